@@ -1,0 +1,38 @@
+# Each target installs what it needs into .venv first. Only Python 3.11 or later is assumed.
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/ready
+PACKAGES := --constraint constraints.txt --editable '.[dev]'
+
+.PHONY: demo test lint install benchmarks constraints
+
+demo: $(READY)
+	$(BIN)/rarecore run examples/crossing.toml --out results/crossing.zarr
+
+test: $(READY)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: $(READY)
+
+benchmarks: $(READY)
+	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
+
+constraints: $(READY)
+	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
+		--upgrade --no-header --no-annotate --quiet --output-file constraints.txt
+
+# uv is many times faster, but only pip reads a mirror from pip.conf.
+$(READY): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("rarecore needs Python 3.11 or later: run make PYTHON=python3.11")'
+	@echo "Installing into .venv"
+	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt uv
+	@$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python $(PACKAGES) \
+		|| $(BIN)/pip install --quiet $(PACKAGES)
+	@touch $@

@@ -1,0 +1,59 @@
+"""The reasons for which a run may not trust its own error bar."""
+
+import enum
+from collections.abc import Iterable
+from typing import Self
+
+
+class Caution(enum.StrEnum):
+    """One entry of `Result.warnings`: a sentence, with a `name` and the `bit` that stores keep.
+
+    Stores outlive releases, so a bit never changes its meaning.
+    """
+
+    bit: int
+
+    def __new__(cls, position: int, message: str) -> Self:
+        member = str.__new__(cls, message)
+        member._value_ = message
+        member.bit = 1 << position
+        return member
+
+    NO_HITS = (
+        0,
+        "No sample reached the event, so the estimate is 0 and the interval only an upper bound. "
+        "Use more samples, or a splitting method.",
+    )
+    FEW_HITS = (
+        1,
+        "Fewer than 10 samples reached the event, so the standard error is rough. "
+        "Use more samples, or a splitting method.",
+    )
+    EXTINCT = (
+        2,
+        "Every particle died before the event, so the estimate is 0. The event may be impossible; "
+        "if not, use more particles, closer levels or a better importance function.",
+    )
+    FEW_ANCESTORS = (
+        3,
+        "The estimate rests on the descendants of a few particles, so it may be far too low and "
+        "its error bar too narrow. Use more particles or a better importance function.",
+    )
+    STAGE_LIMIT = (
+        4,
+        "The levels had not reached the event after max_stages stages. Check that the importance "
+        "function rises toward the event, or raise max_stages.",
+    )
+    BOOLEAN_STOP = (
+        5,
+        "A boolean stop cannot be corrected to continuous time, so paths that cross its boundary "
+        "between steps go on, and the estimate is too high. Return a signed distance from stop.",
+    )
+
+
+def to_bits(cautions: Iterable[Caution]) -> int:
+    return sum({caution.bit for caution in cautions})
+
+
+def from_bits(bits: int) -> tuple[Caution, ...]:
+    return tuple(caution for caution in Caution if bits & caution.bit)

@@ -1,0 +1,39 @@
+"""The processor time that a run is charged for, and the one BLAS thread that it runs on."""
+
+import contextlib
+import functools
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_local = threading.local()
+
+
+def cpu_seconds() -> float:
+    """This thread's processor time, less what it spent in `uncharged` blocks."""
+    return time.thread_time() - getattr(_local, "uncharged", 0.0)
+
+
+@contextlib.contextmanager
+def uncharged() -> Iterator[None]:
+    """Keep one-off work, such as compilation, out of the cost of the run that meets it."""
+    before = cpu_seconds()
+    try:
+        yield
+    finally:
+        _local.uncharged = time.thread_time() - before
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """The number of threads changes the order of sums, and with it the bits."""
+    return _controller().limit(limits=1)
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return (
+        ThreadpoolController()
+    )  # Finding the libraries takes milliseconds: too long for each run.

@@ -1,0 +1,94 @@
+"""Estimates with their error bars, kept as logarithms so that 1e-400 is an ordinary answer."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+from scipy import special
+
+
+def log(value: float) -> float:
+    return math.log(value) if value > 0 else -math.inf
+
+
+def student_quantile(confidence: float, freedom: float) -> float:
+    """The half-width of a two-sided Student interval, in standard errors."""
+    return float(special.stdtrit(freedom, 0.5 + confidence / 2))
+
+
+class ErrorBar(Protocol):
+    @property
+    def estimate(self) -> float: ...
+    @property
+    def log_estimate(self) -> float: ...
+    @property
+    def std_error(self) -> float: ...
+    @property
+    def relative_error(self) -> float: ...
+    def interval(self, confidence: float) -> tuple[float, float]: ...
+
+
+@dataclass(frozen=True)
+class Binomial:
+    """`hits` in independent `trials`, times a factor, with the Clopper-Pearson interval."""
+
+    hits: int
+    trials: int
+    log_factor: float = 0.0
+
+    @property
+    def estimate(self) -> float:
+        return math.exp(self.log_factor) * self.hits / self.trials
+
+    @property
+    def log_estimate(self) -> float:
+        return self.log_factor + log(self.hits / self.trials)
+
+    @property
+    def std_error(self) -> float:
+        return math.exp(self.log_factor) * self._hits_error / self.trials
+
+    @property
+    def relative_error(self) -> float:
+        return self._hits_error / self.hits if self.hits else math.inf
+
+    @property
+    def _hits_error(self) -> float:
+        # Trials that all agree do not prove a variance of zero: one more might have differed.
+        return math.sqrt(self.hits * (1 - self.hits / self.trials)) or 1.0
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        tail, misses = (1 - confidence) / 2, self.trials - self.hits
+        low = special.betaincinv(self.hits, misses + 1, tail) if self.hits else 0.0
+        high = special.betaincinv(self.hits + 1, misses, 1 - tail) if misses else 1.0
+        factor = math.exp(self.log_factor)
+        return factor * float(low), factor * float(high)
+
+
+@dataclass(frozen=True)
+class LogStudent:
+    """A positive estimate, with a Student interval on the log scale that ends at `ceiling`."""
+
+    log_estimate: float
+    relative_error: float
+    freedom: float = math.inf
+    ceiling: float = 1.0
+
+    @property
+    def estimate(self) -> float:
+        return math.exp(self.log_estimate)
+
+    @property
+    def std_error(self) -> float:
+        return self.estimate * self.relative_error
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        reach = student_quantile(confidence, self.freedom) * self.relative_error
+        top = min(log(self.ceiling), 709.0)
+        return (
+            math.exp(min(self.log_estimate - reach, top)),
+            math.exp(min(self.log_estimate + reach, top)),
+        )
+
+
+CERTAIN = LogStudent(log_estimate=0.0, relative_error=0.0)

@@ -1,0 +1,1 @@
+"""Aircraft that stray from their flight plans (Jacquemart 2014, chapter 8)."""

@@ -1,0 +1,189 @@
+"""Read a flight plan, in either of its two CSV forms."""
+
+import csv
+import io
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rarecore.errors import InputError
+from rarecore.paths.particles import Floats
+from rarecore.textfiles import read_text
+
+_PLANAR = ("aircraft", "time", "x", "y", "altitude")
+_GEOGRAPHIC = ("callsign", "timestamp", "latitude", "longitude", "altitude")
+_METRES_PER_NMI = 1852.0
+# At this distance from its centre the map stretches lengths by 0.5%.
+_MAP_RADIUS = 600.0
+
+
+@dataclass(frozen=True)
+class Flight:
+    """One aircraft's plan: rising times in minutes, and x, y (nmi) and altitude (feet) at each."""
+
+    name: str
+    times: Floats
+    points: Floats
+
+
+def crossing() -> list[Flight]:
+    """Two aircraft at 480 knots on tracks at right angles, planned to pass 19.8 nmi apart."""
+    times, level = np.array([0.0, 20.0]), 35_000.0
+    return [
+        Flight("A", times, np.array([[-80, 0, level], [80, 0, level]])),
+        Flight("B", times, np.array([[14, -66, level], [14, 94, level]])),
+    ]
+
+
+def read_plan(path: Path) -> list[Flight]:
+    """The flights, sorted by name, with times counted from the plan's first row."""
+    sheet = _Sheet(path)
+    if sheet.columns == _PLANAR:
+        times, x, y = sheet.numbers("time"), sheet.numbers("x"), sheet.numbers("y")
+    else:
+        times = _minutes(sheet)
+        x, y = _project(sheet)
+    table = np.column_stack([times - times.min(), x, y, sheet.numbers("altitude")])
+    rows_of: dict[str, list[int]] = {}
+    for row, name in enumerate(sheet.cells(sheet.columns[0])):
+        rows_of.setdefault(name, []).append(row)
+    if len(rows_of) < 2:
+        raise InputError(f"{path} holds one aircraft, but a plan needs at least two.")
+    return [_flight(sheet, name, np.array(rows_of[name]), table) for name in sorted(rows_of)]
+
+
+class _Sheet:
+    """The plan's five columns as text, with each row's line for the messages."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        lines = read_text(path, "flight plan").split("\n")
+        first, self._delimiter, header, self.columns = self._find_header(lines)
+        self._position = {name: header.index(name) for name in self.columns}
+        self.lines: list[int] = []
+        self._rows: list[list[str]] = []
+        body = io.StringIO("\n".join(lines[first + 1 :]))
+        reader = csv.reader(body, delimiter=self._delimiter, skipinitialspace=True, strict=True)
+        try:
+            for cells in reader:
+                self._add([cell.strip() for cell in cells], first + 1 + reader.line_num, header)
+        except csv.Error as error:
+            line = first + 1 + reader.line_num
+            raise InputError(f"{path}, line {line}: {error}. Check the quotes.") from None
+        if not self._rows:
+            raise InputError(f"{path} has a header but no rows. Add a row for each waypoint.")
+
+    def _find_header(self, lines: list[str]) -> tuple[int, str, list[str], tuple[str, ...]]:
+        nearest: list[str] = list(_PLANAR)
+        for index, line in enumerate(lines[:20]):
+            for delimiter in ",;\t":
+                header = [cell.strip().strip('"').lower() for cell in line.split(delimiter)]
+                for columns in (_PLANAR, _GEOGRAPHIC):
+                    missing = [name for name in columns if name not in header]
+                    nearest = min(nearest, missing, key=len)
+                    if missing:
+                        continue
+                    for name in columns:
+                        if header.count(name) > 1:
+                            raise InputError(
+                                f"{self.path}, line {index + 1}: two columns are called {name}. "
+                                "Remove one."
+                            )
+                    return index, delimiter, header, columns
+        raise InputError(
+            f"{self.path} has no column {', '.join(nearest)}. A plan's header is either "
+            f"'{','.join(_PLANAR)}' or '{','.join(_GEOGRAPHIC)}'."
+        )
+
+    def _add(self, cells: list[str], line: int, header: list[str]) -> None:
+        if not any(cells) or [cell.lower() for cell in cells] == header:
+            return
+        self.lines.append(line)
+        self._rows.append(cells + [""] * (len(header) - len(cells)))
+        if any(cells[len(header) :]):
+            raise self.error(
+                -1, f"{len(cells)} cells under {len(header)} headings. Check for stray separators"
+            )
+
+    def error(self, row: int, message: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[row]}: {message}.")
+
+    def cells(self, column: str) -> list[str]:
+        cells = [row[self._position[column]] for row in self._rows]
+        if "" in cells:
+            raise self.error(cells.index(""), f"{column} is empty. Fill it in, or remove the row")
+        return cells
+
+    def numbers(self, column: str, limit: float = math.inf) -> Floats:
+        values = np.empty(len(self._rows))
+        for row, cell in enumerate(self.cells(column)):
+            # 35,000 or 35.000 feet could be either of two altitudes, a thousand times apart.
+            grouped = r"[1-9]\d?,\d{3}" if self._delimiter == "," else r"[1-9]\d?[.,]\d{3}"
+            if column == "altitude" and re.fullmatch(grouped, cell):
+                raise self.error(row, f"altitude {cell!r} is ambiguous. Drop the thousands mark")
+            try:
+                values[row] = float(cell if self._delimiter == "," else cell.replace(",", "."))
+            except ValueError:
+                values[row] = math.nan
+            if not math.isfinite(values[row]):
+                raise self.error(row, f"{column} must be a number, not {cell!r}")
+            if abs(values[row]) > limit:
+                raise self.error(row, f"{column} must be within ±{limit:g} degrees, not {cell}")
+        return values
+
+
+def _minutes(sheet: _Sheet) -> Floats:
+    import pandas as pd  # Slow to import, and only this form of plan needs it.
+
+    cells = sheet.cells("timestamp")
+    if re.fullmatch(r"\d+([.,]\d*)?", cells[0]):
+        epoch = sheet.numbers("timestamp")
+        if epoch.max() > 1e13:
+            raise sheet.error(0, "a numeric timestamp counts seconds or milliseconds since 1970")
+        return (epoch - epoch.min()) / (60_000 if epoch.min() > 1e11 else 60)
+    text = pd.Series(cells).str.replace(r"\s*UTC$", "Z", regex=True)
+    stamps = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+    if stamps.isna().any():
+        row = int(stamps.isna().argmax())
+        raise sheet.error(row, f"write timestamp {cells[row]!r} like 2018-08-01 15:00:00")
+    zoned = text.str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|[+-]\d\d(?::?\d\d)?)$").to_numpy()
+    if zoned.any() and not zoned.all():
+        raise sheet.error(int(zoned.argmin()), "this timestamp has no time zone, but others do")
+    return (stamps - stamps.min()).dt.total_seconds().to_numpy() / 60
+
+
+def _project(sheet: _Sheet) -> tuple[Floats, Floats]:
+    """An azimuthal equidistant map on WGS84 about the traffic's centre, in nautical miles."""
+    import pyproj
+
+    latitude, longitude = sheet.numbers("latitude", 90), sheet.numbers("longitude", 360)
+    # Exact sums, so that the order of the rows cannot change the map's last bit.
+    east = math.atan2(*(math.fsum(f(np.radians(longitude))) for f in (np.sin, np.cos)))
+    north = math.fsum(latitude) / len(latitude)
+    projection = pyproj.Proj(proj="aeqd", ellps="WGS84", lat_0=north, lon_0=math.degrees(east))
+    x, y = (np.asarray(axis) / _METRES_PER_NMI for axis in projection(longitude, latitude))
+    radius = np.hypot(x, y)
+    if radius.max() > _MAP_RADIUS:
+        raise sheet.error(
+            int(radius.argmax()),
+            f"this point is {radius.max():.0f} nmi from the traffic's centre, and one flat map is "
+            f"accurate to {_MAP_RADIUS:.0f} nmi only. Correct the row, or split the plan by region",
+        )
+    return x, y
+
+
+def _flight(sheet: _Sheet, name: str, rows: np.ndarray, table: Floats) -> Flight:
+    rows = rows[np.argsort(table[rows, 0], kind="stable")]
+    repeats = np.flatnonzero(np.diff(table[rows, 0]) == 0) + 1
+    for index in repeats:
+        if not np.array_equal(table[rows[index]], table[rows[index - 1]]):
+            raise sheet.error(
+                rows[index],
+                f"{name} is somewhere else at the same time on line "
+                f"{sheet.lines[rows[index - 1]]}. Remove one of the two rows",
+            )
+    rows = np.delete(rows, repeats)
+    return Flight(name, table[rows, 0], table[rows, 1:])

@@ -1,0 +1,140 @@
+"""Lay the encounters out as arrays, for the compiled functions to read step by step."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rarecore.models.aircraft.encounters import Encounter, Relative, Zone, ahead
+from rarecore.models.aircraft.traffic import Traffic
+from rarecore.paths.particles import Floats, Integers
+
+# Both kinds of row begin with the step that reads them, and the places of two errors in the state.
+STEP, FIRST, SECOND = range(3)
+# A watch: the planned relative position before and after the step, the planned velocity, the
+# covariance that the relative error gains, and the step's length: 0 to watch its end alone.
+BEFORE, AFTER, VELOCITY, GAIN, LENGTH = 3, 6, 9, 12, 15
+# A prospect: the segment that the zone will see at a later time (its first point, the vector to
+# its last, and one over that vector's squared length), and the covariance still to come.
+POINT, SPAN, INVERSE, TO_COME = 3, 5, 7, 8
+
+
+class Tables(NamedTuple):
+    """The `params` of an aircraft model.
+
+    A state holds the step's score, then the (x, y) error of each simulated aircraft, then those
+    errors a step earlier.
+
+    Attributes:
+        factors: For each step and aircraft, the Cholesky factor of its error's gain.
+        watch_starts, prospect_starts: Where each step's rows begin.
+        radius: Of the event's zone.
+    """
+
+    factors: Floats
+    watches: Floats
+    watch_starts: Integers
+    prospects: Floats
+    prospect_starts: Integers
+    radius: float
+
+
+def lay_out(traffic: Traffic, encounters: list[Encounter], zone: Zone) -> tuple[Tables, Floats]:
+    """The tables, and the time in minutes after each number of steps."""
+    simulated = sorted({index for encounter in encounters for index in encounter.pair})
+    times = _times(traffic, encounters, simulated)
+    factors = np.zeros((len(times) - 1, len(simulated), 3))
+    for slot, index in enumerate(simulated):
+        last = max(encounter.ends.max() for encounter in encounters if index in encounter.pair)
+        covariance = traffic.tracks[index].covariance(np.minimum(times, last))
+        factors[:, slot] = _cholesky(np.diff(covariance, axis=0))
+    watches, prospects = [np.empty((0, LENGTH + 1))], [np.empty((0, TO_COME + 3))]
+    for encounter in encounters:
+        relative = Relative(*(traffic.tracks[index] for index in encounter.pair))
+        places = [1 + 2 * simulated.index(index) for index in encounter.pair]
+        watches.append(_watches(relative, encounter, times, places))
+        prospects += _prospects(relative, encounter, times, places, zone, traffic.dt)
+    by_step = (*_by_step(watches, len(times)), *_by_step(prospects, len(times)))
+    return Tables(factors, *by_step, zone.distance), times
+
+
+def _times(traffic: Traffic, encounters: list[Encounter], simulated: list[int]) -> Floats:
+    if not encounters:
+        return np.zeros(2)
+    cuts = np.concatenate([np.append(item.starts, item.ends) for item in encounters])
+    first = min(traffic.tracks[index].first for index in simulated)
+    times = np.union1d(cuts, traffic.grid[(traffic.grid >= first) & (traffic.grid < cuts.max())])
+    return np.append(min(first, times[0]), times)  # The first instant is the end of a step too.
+
+
+def _cholesky(covariances: Floats) -> Floats:
+    xx, xy, yy = covariances.T
+    first = np.sqrt(np.maximum(xx, 0.0))
+    mixed = np.divide(xy, first, out=np.zeros_like(xy), where=first > 1e-12)
+    return np.column_stack([first, mixed, np.sqrt(np.maximum(yy - mixed**2, 0.0))])
+
+
+def _watches(relative: Relative, encounter: Encounter, times: Floats, places: list[int]) -> Floats:
+    # Other pairs' cuts may have divided a stretch into several steps.
+    last = np.searchsorted(times, encounter.ends, side="right") - 2
+    instant = encounter.starts == encounter.ends
+    first = np.where(instant, last, np.searchsorted(times, encounter.starts, side="right") - 1)
+    steps = np.concatenate([np.arange(a, b + 1) for a, b in zip(first, last, strict=True)])
+    after = times[steps + 1]
+    before = np.where(np.repeat(instant, last - first + 1), after, times[steps])
+    return np.column_stack(
+        [
+            steps,
+            np.tile(places, (len(steps), 1)),
+            relative.position(before),
+            relative.position(after),
+            relative.velocity((before + after) / 2),
+            relative.covariance(after) - relative.covariance(before),
+            after - before,
+        ]
+    )
+
+
+def _prospects(
+    relative: Relative,
+    encounter: Encounter,
+    times: Floats,
+    places: list[int],
+    zone: Zone,
+    dt: float,
+) -> list[Floats]:
+    """For each step, the later times that its importance looks at: fewer, the further ahead."""
+    starts, ends = encounter.starts[encounter.central], encounter.ends[encounter.central]
+    first, span, exists = (
+        part[0] for part in ahead(relative, starts, ends, np.array([zone]), True)
+    )
+    if not exists.any():
+        return []
+    ends, first, span = ends[exists], first[exists], span[exists]
+    squares = (span * span).sum(axis=1)
+    inverse = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 1e-12)
+    segments = np.column_stack([first, span, inverse])
+    moves = np.hypot(*np.diff(first, axis=0, prepend=first[:1]).T)
+    moves += np.hypot(*np.diff(span, axis=0, prepend=span[:1]).T)
+    final = np.append(np.diff(ends) > 1.5 * dt, True)  # The last chance before a pause
+    # A little variance in every direction keeps the importance finite just before a prospect.
+    covariance = relative.covariance(ends)
+    last_gain = covariance - relative.covariance(ends - dt)
+    covariance += (last_gain[:, [0]] + last_gain[:, [2]] + 1e-12) / 8 * np.array([1.0, 0.0, 1.0])
+
+    rows = []
+    for step, past in enumerate(relative.covariance(times[times < ends[-1]])):
+        later = slice(np.searchsorted(ends, times[step], side="right"), None)
+        to_come = covariance[later] - past
+        spread = np.sqrt((to_come[:, 0] + to_come[:, 2]) / 2)
+        # Take a prospect each time the plan has moved by a deviation, or that has grown by 30%.
+        marks = np.floor(np.cumsum(moves[later] / spread) + np.log(spread / spread[0]) / 0.26)
+        taken = (np.diff(marks, prepend=-1) > 0) | final[later]
+        head = np.tile([step, *places], (int(taken.sum()), 1))
+        rows.append(np.column_stack([head, segments[later][taken], to_come[taken]]))
+    return rows
+
+
+def _by_step(parts: list[Floats], size: int) -> tuple[Floats, Integers]:
+    rows = np.concatenate(parts)
+    rows = rows[np.argsort(rows[:, STEP], kind="stable")]
+    return rows, np.searchsorted(rows[:, STEP], np.arange(size + 1))

@@ -1,0 +1,120 @@
+"""The flights of a plan, the law of their position errors, and the pairs that are watched."""
+
+import itertools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from rarecore import validate
+from rarecore.errors import InputError
+from rarecore.models.aircraft.plan import Flight, crossing, read_plan
+from rarecore.paths.particles import Floats
+
+_MAX_STEPS = 1_000_000
+
+
+class Track:
+    """A flight, linear between its rows, whose error starts at zero at the first.
+
+    From age s to s + dt the error gains independent Gaussian increments along and across the
+    present track, of variance rate^2 ((s + dt)^2 - s^2). Covariances are rows of (xx, xy, yy).
+    """
+
+    def __init__(self, flight: Flight, along: float, cross: float) -> None:
+        self.times, self._points = flight.times, flight.points
+        self.first, self.last = float(flight.times[0]), float(flight.times[-1])
+        self._velocities = np.zeros((max(len(self.times) - 1, 1), 3))
+        if len(self.times) > 1:
+            self._velocities = np.diff(self._points, axis=0) / np.diff(self.times)[:, np.newaxis]
+        east, north = _headings(self._velocities[:, :2]).T
+        self._rates = np.column_stack(
+            [
+                (along * east) ** 2 + (cross * north) ** 2,
+                (along**2 - cross**2) * east * north,
+                (along * north) ** 2 + (cross * east) ** 2,
+            ]
+        )
+        gains = self._rates[: len(self.times) - 1] * np.diff(self._ages(self.times) ** 2, axis=0)
+        self._at_rows = np.vstack([np.zeros(3), np.cumsum(gains, axis=0)])
+
+    def position(self, times: Floats) -> Floats:
+        return np.column_stack([np.interp(times, self.times, axis) for axis in self._points.T])
+
+    def velocity(self, times: Floats) -> Floats:
+        return self._velocities[self._leg(times)]
+
+    def covariance(self, times: Floats) -> Floats:
+        leg = self._leg(times)
+        gain = self._ages(times) ** 2 - self._ages(self.times[leg]) ** 2
+        return self._at_rows[leg] + self._rates[leg] * gain
+
+    def _leg(self, times: Floats) -> np.ndarray:
+        legs = np.searchsorted(self.times, times, side="right") - 1
+        return np.clip(legs, 0, len(self._velocities) - 1)
+
+    def _ages(self, times: Floats) -> Floats:
+        return (np.clip(times, self.first, self.last) - self.first)[:, np.newaxis]
+
+
+def _headings(velocities: Floats) -> Floats:
+    """Unit vectors. An aircraft that stands still keeps the heading it had, or will have."""
+    speeds = np.hypot(*velocities.T)
+    moving = np.flatnonzero(speeds > 0)
+    if not len(moving):
+        return np.tile([1.0, 0.0], (len(velocities), 1))
+    latest = moving[np.maximum(np.searchsorted(moving, np.arange(len(speeds)), "right") - 1, 0)]
+    return velocities[latest] / speeds[latest, np.newaxis]
+
+
+class Traffic:
+    """The checked arguments that the aircraft models share.
+
+    Attributes:
+        pairs: The watched pairs, as indices into `tracks`.
+        grid: The multiples of `dt`, from the plan's first row to its last.
+    """
+
+    def __init__(
+        self,
+        plan: Path | None,
+        aircraft: str | Sequence[str] | None,
+        along: float,
+        cross: float,
+        dt: float,
+        continuous: bool,
+    ) -> None:
+        along = validate.number("along", along, at_least=0)
+        cross = validate.number("cross", cross, at_least=0)
+        self.dt = validate.number("dt", dt, above=0)
+        self.continuous = validate.flag("continuous", continuous)
+        if plan is not None and not isinstance(plan, str | os.PathLike):
+            raise InputError(f"plan must be the path of a CSV file, not {plan!r}.")
+        flights = crossing() if plan is None else read_plan(Path(plan))
+        self.names = [flight.name for flight in flights]
+        self.tracks = [Track(flight, along, cross) for flight in flights]
+        self.pairs = self._watched(aircraft)
+        duration = max(track.last for track in self.tracks)
+        if duration / self.dt > _MAX_STEPS:
+            raise InputError(
+                f"The plan lasts {duration:g} minutes, which is over {_MAX_STEPS} steps of "
+                f"dt={self.dt:g}. Check that its times are in minutes, or raise dt."
+            )
+        self.grid = snap(np.arange(int(duration / self.dt + 1e-6) + 1) * self.dt)
+
+    def _watched(self, aircraft: str | Sequence[str] | None) -> list[tuple[int, int]]:
+        everyone = list(itertools.combinations(range(len(self.names)), 2))
+        if aircraft is None or (aircraft == "all" and "all" not in self.names):
+            return everyone
+        names = list(aircraft) if isinstance(aircraft, list | tuple) else [aircraft]
+        if len(names) not in (1, 2) or names[1:] == names[:1]:
+            raise InputError(f"aircraft must be one name or two different ones, not {aircraft!r}.")
+        validate.known_names(map(str, names), self.names, "The plan", "aircraft")
+        chosen = {self.names.index(str(name)) for name in names}
+        return [pair for pair in everyone if chosen <= set(pair)]
+
+
+def snap(times: Floats) -> Floats:
+    """Round to 6 microseconds, so that times which differ by rounding alone are one."""
+    return np.round(times, 7)

@@ -1,0 +1,1 @@
+"""Events on the paths of a Markov process, and the particle methods that estimate them."""

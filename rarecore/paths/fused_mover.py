@@ -1,0 +1,242 @@
+"""Move particles in one numba loop, into which the model's `@compiled` functions are inlined."""
+
+import functools
+import math
+from typing import Any, NoReturn
+
+import numba
+import numpy as np
+
+from rarecore import clock
+from rarecore.compiling import (
+    Keyless,
+    borrow,
+    explaining_numba,
+    inlined,
+    is_built_in,
+    kernel,
+    read_only,
+)
+from rarecore.errors import ModelError
+from rarecore.paths import fused_pieces as pieces
+from rarecore.paths.fused_pieces import Compiled, Fault
+from rarecore.paths.numpy_mover import NumpyMover
+from rarecore.paths.particles import HIGHEST, OVERSHOOT, Floats, Integers, Leg, Moved, Particles
+from rarecore.paths.processes import Diffusion
+from rarecore.paths.rules import Rules
+
+_NEVER = np.iinfo(np.int64).max
+
+
+class FusedMover:
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
+        process = rules.process
+        self._process: tuple[Any, ...] = (rules.process_params,)
+        if isinstance(process, Diffusion):
+            self._process += (_as_data(process.drift), _as_data(process.noise), math.sqrt(rules.dt))
+        self._limits = (
+            rules.sign,
+            rules.threshold,
+            rules.dt,
+            OVERSHOOT * math.sqrt(rules.dt),
+            _NEVER if rules.last_step is None else rules.last_step,
+            rules.max_steps if rules.last_step is None else _NEVER,
+            not callable(process.start),
+        )
+        self._loop: Compiled | None = None
+
+    def __call__(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved:
+        moved = particles.copy()
+        peaks = np.empty(len(moved))
+        scratch = np.empty((3, moved.states.shape[1]))
+        arguments = (
+            *(moved.states, moved.steps, moved.heights, peaks, scratch, float(leg.level), rng),
+            *(self._limits, self._process, self._rules.event_params),
+        )
+        if self._loop is None:
+            self._loop = self._compile(arguments, dimension=scratch.shape[1])
+        try:
+            fault, step, evaluations = self._loop(*arguments)
+        except pieces.WrongShapeError:
+            fault, step = Fault.SHAPE, 0
+        except IndexError as error:
+            raise ModelError(
+                "A @compiled function indexed past the end of an array. x is one particle's "
+                f"state, of shape ({scratch.shape[1]},); check the indices into it and into params."
+            ) from error
+        if fault != Fault.NONE:
+            self._report(Fault(fault), scratch[0], step, particles, rng)
+        return Moved(moved, peaks, evaluations)
+
+    def _compile(self, arguments: tuple[Any, ...], dimension: int) -> Compiled:
+        rules = self._rules
+        if dimension > 4 and not isinstance(rules.process, Diffusion):
+            dimension = 0  # Left open: unrolling gains little here, and one loop serves every size.
+        signature = tuple(map(numba.typeof, arguments))
+        with clock.uncharged(), explaining_numba():
+            return _fuse(tuple(rules.functions.items()), dimension, rules.continuous, signature)
+
+    def _report(
+        self, fault: Fault, state: Floats, step: int, batch: Particles, rng: np.random.Generator
+    ) -> NoReturn:
+        rules = self._rules
+        if fault == Fault.SHAPE:
+            # The batched calls check each function's shape, and name the one at fault.
+            NumpyMover(rules)(batch[:1], Leg(level=math.inf, guide="model"), rng)
+            raise ModelError("A @compiled function returned the wrong shape for some states.")
+        if fault == Fault.OVERFLOW:
+            raise rules.overflow(state, step * rules.dt)
+        if fault == Fault.ENDLESS:
+            raise rules.endless(state)
+        if fault == Fault.STOPPED_AT_START:
+            raise rules.stopped_at_start(state)
+        raise rules.not_a_number(fault.name.lower(), state, step * rules.dt)
+
+
+def _as_data(coefficient: Any) -> Any:
+    if callable(coefficient):
+        return 0.0
+    return coefficient if coefficient.ndim else float(coefficient)
+
+
+@functools.lru_cache(maxsize=128)
+def _fuse(
+    roles: tuple[tuple[str, Compiled], ...],
+    dimension: int,
+    continuous: bool,
+    signature: tuple[Any, ...],
+) -> Compiled:
+    """The loop for these functions. Numbers are its data, so a sweep compiles it once."""
+    functions = dict(roles)
+    noise_at = pieces.coefficient(functions.get("noise"), position=2)
+    if "step" in functions:
+        advance = Keyless(pieces.chain_step(functions["step"], dimension))
+    else:
+        drift_at = pieces.coefficient(functions.get("drift"), position=1)
+        advance = Keyless(pieces.euler_step(drift_at, noise_at, dimension))
+    look = Keyless(_look(functions, noise_at if continuous else None, dimension))
+
+    def loop(
+        states: Floats,
+        steps: Integers,
+        heights: Floats,
+        peaks: Floats,
+        scratch: Floats,
+        level: float,
+        rng: Any,
+        limits: Any,
+        process: Any,
+        params: Any,
+    ) -> tuple[int, int, int]:
+        """Returns the fault, its step and the steps taken. A fault's state is in `scratch[0]`."""
+        x, spare, steepest = borrow(scratch[0]), borrow(scratch[1]), borrow(scratch[2])
+        process_data, event_data = borrow(process), borrow(params)
+        dt, cap = limits[2], limits[5]
+        evaluations = 0
+        for row in range(len(steps)):
+            step, height = steps[row], heights[row]
+            new = math.isnan(height)
+            peak = -np.inf if new else height
+            for i in range(dimension or len(x)):
+                x[i] = states[row, i]
+            while new or -np.inf < height < level:
+                if not new:
+                    if step >= cap:
+                        return Fault.ENDLESS.value, step, 0
+                    fault = advance(x, spare, step * dt, dt, rng, process_data)
+                    if fault != Fault.NONE:
+                        return fault.value, step, 0
+                    step += 1
+                new = False
+                fault, height = look(x, spare, steepest, step, limits, process_data, event_data)
+                if fault != Fault.NONE:
+                    return fault.value, step, 0
+                peak = height if height > peak else peak
+            for i in range(dimension or len(x)):
+                states[row, i] = x[i]
+            evaluations += step - steps[row]
+            steps[row], heights[row], peaks[row] = step, height, peak
+        return Fault.NONE.value, 0, evaluations
+
+    # A user's function can change without this package changing, so it is never kept on disk.
+    names = [(role, function.__module__, function.__qualname__) for role, function in roles]
+    key = repr((names, dimension, continuous, signature))
+    fused: Any = kernel(loop, key if all(map(is_built_in, functions.values())) else None)
+    fused.compile(signature)
+    return fused
+
+
+def _look(functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int) -> Compiled:
+    """One particle's `NumpyMover._heights`."""
+    score = _boundary(functions["score"], "score", noise_at, dimension)
+    stop = _boundary(functions["stop"], "stop", noise_at, dimension) if "stop" in functions else _go
+    guided = "importance" in functions
+    importance = pieces.as_number(functions["importance"], "importance") if guided else _flat
+
+    @inlined
+    def look(
+        x: Floats,
+        spare: Floats,
+        steepest: Floats,
+        step: int,
+        limits: Any,
+        process: Any,
+        params: Any,
+    ) -> tuple[Fault, float]:
+        sign, threshold, dt, reach, last_step, _, fixed_start = limits
+        t = step * dt
+        height = score(sign, x, spare, steepest, t, reach, process, params)
+        if math.isnan(height):
+            return Fault.SCORE, 0.0
+        stopping = stop(1.0, x, spare, steepest, t, reach, process, params)
+        if math.isnan(stopping):
+            return Fault.STOP, 0.0
+        if stopping >= 0:
+            return Fault.STOPPED_AT_START if step == 0 and fixed_start else Fault.NONE, -np.inf
+        if height >= threshold:
+            return Fault.NONE, np.inf
+        if step >= last_step:
+            return Fault.NONE, -np.inf
+        if guided:
+            height = importance(read_only(x), t, params)
+            if math.isnan(height):
+                return Fault.IMPORTANCE, 0.0
+            height = height if height < HIGHEST else HIGHEST
+        return Fault.NONE, height if height > -HIGHEST else -HIGHEST
+
+    return look
+
+
+def _boundary(function: Compiled, role: str, noise_at: Compiled | None, dimension: int) -> Compiled:
+    """The signed score or `stop`. Given the noise, it is corrected to continuous time."""
+    number = pieces.as_number(function, role)
+    if noise_at is None:
+        return inlined(
+            lambda sign, x, spare, steepest, t, reach, process, params: (
+                sign * number(read_only(x), t, params)
+            )
+        )
+    furthest = pieces.furthest(number, noise_at, dimension)
+
+    @inlined
+    def corrected(
+        sign: float,
+        x: Floats,
+        spare: Floats,
+        steepest: Floats,
+        t: float,
+        reach: float,
+        process: Any,
+        params: Any,
+    ) -> float:
+        value = sign * number(read_only(x), t, params)
+        if t == 0:
+            return value
+        return furthest(value, sign, x, spare, steepest, t, reach, process, params)
+
+    return corrected
+
+
+_go = inlined(lambda sign, x, spare, steepest, t, reach, process, params: -1.0)
+_flat = inlined(lambda x, t, params: 0.0)

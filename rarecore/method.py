@@ -57,15 +57,16 @@ class Method(validate.Checked, abc.ABC, Generic[Kind, Progress]):
     """A way to estimate. Pass one to `rarecore.estimate`."""
 
     name: ClassVar[str]
+    _size_option: ClassVar[str] = "particles"
 
     @abc.abstractmethod
     def _misfit(self, problem: Problem) -> str | None:
         """Why this method cannot take the problem, if it cannot."""
 
     @property
-    @abc.abstractmethod
     def _size(self) -> int:
-        """The number of samples in a stage, from which a study chooses how to fan out."""
+        """The number of samples, to which the work is proportional."""
+        return getattr(self, self._size_option)
 
     @abc.abstractmethod
     def _start(self, run: Run[Kind]) -> Progress: ...

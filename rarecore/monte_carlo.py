@@ -41,6 +41,7 @@ class MonteCarlo(Method[HittingEvent, _Tally]):
     """
 
     name: ClassVar[str] = "monte_carlo"
+    _size_option: ClassVar[str] = "samples"
     samples: int = 100_000
 
     def __post_init__(self) -> None:
@@ -48,10 +49,6 @@ class MonteCarlo(Method[HittingEvent, _Tally]):
 
     def _misfit(self, problem: Problem) -> str | None:
         return None
-
-    @property
-    def _size(self) -> int:
-        return self.samples
 
     def _start(self, run: Run[HittingEvent]) -> _Tally:
         return _Tally(remaining=self.samples)

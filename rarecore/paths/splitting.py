@@ -37,10 +37,6 @@ class LevelMethod(Method[HittingEvent, Climb]):
     def _misfit(self, problem: Problem) -> str | None:
         return None if isinstance(problem, HittingEvent) else "it needs a HittingEvent"
 
-    @property
-    def _size(self) -> int:
-        return self.particles
-
     def _start(self, run: Run[HittingEvent]) -> Climb:
         return Climb(system.launch(run, self.particles))
 

@@ -66,7 +66,7 @@ class Relative:
         return self.tracks[0].covariance(times) + self.tracks[1].covariance(times)
 
     def window(self, starts: Floats, ends: Floats, height: Floats | float) -> tuple[Floats, Floats]:
-        """When each stretch, continued straight on, is within the height: minutes from its start."""
+        """When each stretch, continued straight, is within the height: minutes from its start."""
         gap, climb = self.position(starts)[:, 2], self.velocity((starts + ends) / 2)[:, 2]
         height = height + _FEET_OF_ROUNDING
         level = np.abs(climb) < 1e-9

@@ -101,7 +101,7 @@ class Traffic:
                 f"The plan lasts {duration:g} minutes, which is over {_MAX_STEPS} steps of "
                 f"dt={self.dt:g}. Check that its times are in minutes, or raise dt."
             )
-        self.grid = snap(np.arange(int(duration / self.dt + 1e-6) + 1) * self.dt)
+        self.grid = snap(np.arange(int(duration / self.dt + 1e-6) + 1, dtype=np.float64) * self.dt)
 
     def _watched(self, aircraft: str | Sequence[str] | None) -> list[tuple[int, int]]:
         everyone = list(itertools.combinations(range(len(self.names)), 2))

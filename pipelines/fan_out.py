@@ -1,0 +1,132 @@
+"""Run replicates in this process, whole on workers, or stage by stage across workers."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from distributed import Client, Future, KilledWorker
+
+from pipelines import worker
+from pipelines.model import Model
+from pipelines.worker import Case, Outcome
+from rarecore.errors import ModelError
+from rarecore.method import BATCH_SIZE
+
+FAN_OUTS = ("auto", "replicates", "batches")
+# A round trip to a worker takes tens of milliseconds.
+_TASK_SECONDS = 0.5
+_KILLED = "The run killed its worker several times. Look for a crash, or use fewer particles."
+
+Work = Sequence[tuple[Case, Sequence[int]]]
+
+
+def execute(
+    model: Model, work: Work, seed: int, client: Client | None, fan_out: str
+) -> Iterator[list[Outcome]]:
+    """Yield outcomes as they arrive, and an empty list now and then while none do."""
+    if client is None:
+        for case, replicates in work:
+            for replicate in replicates:
+                yield [worker.run_replicate(model, case, seed, replicate)]
+        return
+    shared = client.submit(worker.keep, model, pure=False)
+    few = sum(len(replicates) for _, replicates in work) < 2 * _threads(client)
+
+    def is_split(case: Case) -> bool:
+        large = case.method._size >= 4 * BATCH_SIZE
+        return fan_out == "batches" or (fan_out == "auto" and few and large)
+
+    yield from _by_replicates(
+        client, shared, [item for item in work if not is_split(item[0])], seed
+    )
+    for case, replicates in work:
+        for replicate in replicates if is_split(case) else ():
+            spread = _ClusterMap(client, shared, case)
+            yield [spread.charge(worker.run_replicate(model, case, seed, replicate, spread))]
+
+
+def _threads(client: Client) -> int:
+    return max(sum(client.nthreads().values()), 1)
+
+
+def _by_replicates(client: Client, model: Future, work: Work, seed: int) -> Iterator[list[Outcome]]:
+    """Keep each thread two tasks deep, and size the tasks by what their case has cost so far."""
+    queue = collections.deque((case, collections.deque(replicates)) for case, replicates in work)
+    remaining = sum(len(replicates) for _, replicates in work)
+    seconds: dict[Any, float] = {}  # Of one replicate: by case, and for a new case by method.
+    running: dict[Future, tuple[Case, list[int]]] = {}
+    finished: SimpleQueue[Future] = SimpleQueue()
+    depth = 2 * _threads(client)
+    try:
+        while queue or running:
+            while queue and len(running) < depth:
+                case, waiting = queue[0]
+                cost = seconds.get(case.cell, seconds.get(case.method, _TASK_SECONDS))
+                size = max(1, min(int(_TASK_SECONDS / cost), len(waiting), remaining // depth))
+                replicates = [waiting.popleft() for _ in range(size)]
+                remaining -= size
+                if not waiting:
+                    queue.popleft()
+                task = client.submit(
+                    worker.run_replicates, model, case, seed, replicates, pure=False
+                )
+                running[task] = case, replicates
+                task.add_done_callback(finished.put)
+            try:
+                task = finished.get(timeout=1)
+            except Empty:
+                depth = 2 * _threads(client)  # The cluster may have grown.
+                yield []
+                continue
+            case, replicates = running.pop(task)
+            try:
+                outcomes = task.result()
+            except KilledWorker:
+                outcomes = [Outcome((*case.cell, index), _KILLED) for index in replicates]
+            costs = [o.result.cpu_seconds for o in outcomes if not isinstance(o.result, str)]
+            if costs:
+                seconds[case.cell] = seconds[case.method] = max(*costs, 1e-4)
+            yield outcomes
+    finally:
+        if running and client.status == "running":
+            client.cancel(list(running))
+
+
+class _ClusterMap:
+    """The `Map` of one replicate whose stages the driver walks."""
+
+    def __init__(self, client: Client, model: Future, case: Case) -> None:
+        self._client, self._model, self._case = client, model, case
+        self._tasks = 2 * _threads(client)
+        self._cpu_seconds = 0.0
+
+    def __call__(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
+        size = -(-len(batches) // self._tasks)
+        tasks = [
+            self._client.submit(
+                worker.run_batches,
+                *(self._model, self._case, function, batches[start : start + size]),
+                pure=False,
+            )
+            for start in range(0, len(batches), size)
+        ]
+        try:
+            answers = self._client.gather(tasks)
+        except KilledWorker:
+            raise ModelError(_KILLED) from None
+        outputs = []
+        for answer in answers:
+            if isinstance(answer, str):
+                raise ModelError(answer)
+            outputs += answer[0]
+            self._cpu_seconds += answer[1]
+        return outputs
+
+    def charge(self, outcome: Outcome) -> Outcome:
+        """Add the workers' processor time to the driver's."""
+        if isinstance(outcome.result, str):
+            return outcome
+        total = outcome.result.cpu_seconds + self._cpu_seconds
+        return Outcome(outcome.cell, dataclasses.replace(outcome.result, cpu_seconds=total))

@@ -1,0 +1,167 @@
+"""Turn a study into its cases, and refuse it before any work if one of them is unsound."""
+
+import dataclasses
+import itertools
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pipelines.arguments import Signature
+from pipelines.model import DataFile, Model, find_model, map_paths
+from pipelines.study import Arguments, Study, Use, located, read_study
+from pipelines.sweep import Axis, canonical, resolve_axis
+from pipelines.worker import Case
+from rarecore import validate
+from rarecore.catalog import METHODS
+from rarecore.driver import check_fit
+from rarecore.errors import InputError
+from rarecore.method import Method
+from rarecore.textfiles import read_bytes
+from storage.schema import Layout
+
+_MAX_POINTS = 100_000
+_MAX_RUNS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A study, checked and ready to run.
+
+    Attributes:
+        references: The true value of each case that knows one, by its cell.
+        resolved: The study with its defaults filled in, as plain JSON.
+    """
+
+    study: Study
+    model: Model
+    layout: Layout
+    cases: list[Case]
+    references: dict[tuple[int, ...], float]
+    resolved: dict[str, Any]
+
+    @property
+    def runs(self) -> int:
+        return math.prod(self.layout.shape)
+
+
+def plan_study(path: Path) -> Plan:
+    study = read_study(path)
+    with located(path):
+        with located("[model]"):
+            model = find_model(study.model.name, path.parent)
+            signature = Signature(model.builder(), study.model.name)
+        with located("[sweep]"):
+            axes = _axes(study, signature)
+        labels = {axis.name: axis.labels for axis in axes}
+        layout = Layout(list(study.methods), labels, study.replicates)
+        _check_size(layout)
+
+        points = [
+            _Point(axes, index) for index in itertools.product(*map(range, layout.shape[1:-1]))
+        ]
+        arguments, files = [], dict[str, DataFile]()
+        for point in points:
+            with located(f"[model]{point.title}"):
+                arguments.append(signature.bind(study.model.arguments | point.of("model")))
+                map_paths(arguments[-1], lambda file: _read_once(files, path.parent, file))
+        model = dataclasses.replace(model, files=files)
+
+        cases, references = [], {}
+        for point, given in zip(points, arguments, strict=True):
+            with located(f"[model]{point.title}"):
+                problem = model.problem(given)
+            for index, (label, use) in enumerate(study.methods.items()):
+                with located(f"[methods.{label}]{point.title}"):
+                    method = _method(use, point.of("method"))
+                    check_fit(problem, method)
+                cell = (index, *point.index)
+                cases.append(Case(cell, point.key(label), label + point.title, given, method))
+                if problem.reference is not None:
+                    references[cell] = problem.reference
+    return Plan(study, model, layout, cases, references, _resolved(study, signature, axes))
+
+
+@dataclass(frozen=True)
+class _Point:
+    axes: Sequence[Axis]
+    index: tuple[int, ...]
+
+    @property
+    def _values(self) -> list[tuple[Axis, Any]]:
+        return [(axis, axis.values[i]) for axis, i in zip(self.axes, self.index, strict=True)]
+
+    @property
+    def title(self) -> str:
+        values = ", ".join(f"{axis.name}={value!r}" for axis, value in self._values)
+        return f" at {values}" if values else ""
+
+    def of(self, owner: str) -> Arguments:
+        return {axis.argument: value for axis, value in self._values if axis.owner == owner}
+
+    def key(self, label: str) -> str:
+        """By values and not by position, so that a longer sweep keeps the numbers it had."""
+        values = {f"{axis.owner}.{axis.argument}": value for axis, value in self._values}
+        return json.dumps([label, canonical(values)], sort_keys=True)
+
+
+def _axes(study: Study, signature: Signature) -> list[Axis]:
+    options = [_options(use.name) for use in study.methods.values()]
+    shared = [name for name in options[0] if all(name in others for others in options)]
+    owners = {"model": list(signature.parameters), "method": shared}
+    axes = [resolve_axis(*item, owners, signature.open) for item in study.sweep.items()]
+    for one, other in itertools.combinations(axes, 2):
+        if (one.owner, one.argument) == (other.owner, other.argument):
+            raise InputError(f"{one.name} and {other.name} are the same axis. Remove one.")
+    return axes
+
+
+def _check_size(layout: Layout) -> None:
+    points, runs = math.prod(layout.shape[1:-1]), math.prod(layout.shape)
+    if points > _MAX_POINTS or runs > _MAX_RUNS:
+        raise InputError(
+            f"the study has {points:,} points and {runs:,} runs, and the limits are "
+            f"{_MAX_POINTS:,} and {_MAX_RUNS:,}. Shorten the sweep, or use fewer replicates."
+        )
+
+
+def _read_once(files: dict[str, DataFile], folder: Path, file: Path) -> None:
+    if file.as_posix() not in files:
+        path = folder / file
+        files[file.as_posix()] = DataFile(str(path), read_bytes(path, "data file"))
+
+
+def _options(method: str) -> dict[str, Any]:
+    """A method's options, with their defaults."""
+    return {option.name: option.default for option in dataclasses.fields(METHODS[method])}
+
+
+def _method(use: Use, swept: Arguments) -> Method:
+    given, options = use.arguments | swept, _options(use.name)
+    validate.known_names(given, options, use.name, "option")
+    for name, default in options.items():
+        if default is dataclasses.MISSING and name not in given:
+            raise InputError(f"{use.name} needs the option {name!r}. Add it.")
+    return METHODS[use.name](**given)
+
+
+def _resolved(study: Study, signature: Signature, axes: Sequence[Axis]) -> dict[str, Any]:
+    def table(use: Use, defaults: Arguments, owner: str) -> Arguments:
+        swept = {axis.argument for axis in axes if axis.owner == owner}
+        values = (defaults | use.arguments).items()
+        return {"use": use.name} | {
+            key: value for key, value in values if key not in swept and value is not None
+        }
+
+    resolved = {
+        "name": study.name,
+        "replicates": study.replicates,
+        "model": table(study.model, signature.defaults(), "model"),
+        "methods": {
+            label: table(use, _options(use.name), "method") for label, use in study.methods.items()
+        },
+        "sweep": study.sweep,
+    }
+    return json.loads(json.dumps(resolved, default=str), parse_constant=str)

@@ -1,0 +1,123 @@
+"""Read a study file, and check its structure."""
+
+import contextlib
+import tomllib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rarecore import validate
+from rarecore.catalog import DEFAULT_METHOD, METHODS
+from rarecore.errors import InputError
+from rarecore.textfiles import read_text
+
+_KEYS = ("name", "seed", "replicates", "model", "methods", "sweep")
+# Larger integers do not survive JSON readers.
+MAX_SEED = 2**53 - 1
+
+Arguments = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Use:
+    """A table that names a model or a method, with its other keys."""
+
+    name: str
+    arguments: Arguments
+
+
+@dataclass(frozen=True)
+class Study:
+    path: Path
+    name: str
+    seed: int | None
+    replicates: int
+    model: Use
+    methods: dict[str, Use]
+    sweep: dict[str, list[Any]]
+
+
+@contextlib.contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put the place in front of the message of an input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def read_study(path: Path) -> Study:
+    text = read_text(path, "study file")
+    with located(path):
+        try:
+            content = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"not valid TOML: {error}. Correct that line.") from None
+        validate.known_names(content, _KEYS, "A study", "key")
+        name = content.get("name", path.stem)
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"name must be a text in quotes, not {name!r}.")
+        return Study(
+            path=path,
+            name=name,
+            seed=_seed(content.get("seed")),
+            replicates=validate.count("replicates", content.get("replicates", 1)),
+            model=_model(_table(content, "model")),
+            methods=_methods(_table(content, "methods")),
+            sweep=_sweep(_table(content, "sweep")),
+        )
+
+
+def _table(content: Arguments, key: str) -> Arguments:
+    table = content.get(key, {})
+    if not isinstance(table, dict):
+        raise InputError(f"{key} must be a table: write [{key}], then its keys.")
+    return dict(table)
+
+
+def _seed(value: Any) -> int | None:
+    if value is not None and validate.count("seed", value, at_least=0) > MAX_SEED:
+        raise InputError(f"seed must be at most {MAX_SEED}, not {value}.")
+    return None if value is None else int(value)
+
+
+def _model(table: Arguments) -> Use:
+    name = table.pop("use", None)
+    if not isinstance(name, str):
+        raise InputError(
+            '[model] needs a key such as use = "aircraft_separation" or use = "my_model.py:build".'
+        )
+    return Use(name, table)
+
+
+def _methods(tables: Arguments) -> dict[str, Use]:
+    methods = {}
+    for label in tables:
+        if not isinstance(tables[label], dict):
+            raise InputError(
+                f"[methods]: {label} must stand under a method's own table, "
+                f"such as [methods.{DEFAULT_METHOD.name}]."
+            )
+        options = dict(tables[label])
+        name = options.pop("use", label)
+        if not isinstance(name, str) or name not in METHODS:
+            hint = ' To keep the label, add use = "<method>".' if name == label else ""
+            raise InputError(
+                f"[methods.{label}]: there is no method {name!r}. "
+                f"{validate.suggestion(name, METHODS)}{hint}"
+            )
+        methods[label] = Use(name, options)
+    return methods or {DEFAULT_METHOD.name: Use(DEFAULT_METHOD.name, {})}
+
+
+def _sweep(table: Arguments) -> dict[str, list[Any]]:
+    axes: dict[str, Any] = {}
+    for name, values in table.items():
+        # Without quotes, TOML reads model.x as a table.
+        nested = values.items() if isinstance(values, dict) else ()
+        axes |= {f"{name}.{inner}": items for inner, items in nested} or {name: values}
+    for name, values in axes.items():
+        if not isinstance(values, list) or not values:
+            raise InputError(f"[sweep]: {name} must be a list of values, such as {name} = [1, 2].")
+    return axes

@@ -1,0 +1,75 @@
+"""What a worker is asked to do: whole replicates, or some batches of one stage."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pipelines.model import Model
+from pipelines.user_code import describe
+from rarecore import clock
+from rarecore.driver import walk
+from rarecore.method import Map, Method
+from rarecore.result import Result
+from rarecore.streams import Stream
+
+
+@dataclass(frozen=True)
+class Case:
+    """One method at one point of the sweep.
+
+    Attributes:
+        cell: The index of the method, then of the value on each axis.
+        key: The label and the point's values, which name its random streams.
+        title: The same, for people.
+    """
+
+    cell: tuple[int, ...]
+    key: str
+    title: str
+    arguments: Mapping[str, Any]
+    method: Method
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A replicate's result, or the message of its failure."""
+
+    cell: tuple[int, ...]
+    result: Result | str
+
+
+def run_replicate(
+    model: Model, case: Case, seed: int, replicate: int, map: Map | None = None
+) -> Outcome:
+    cell = (*case.cell, replicate)
+    stream = Stream.from_seed(seed).child(case.key, replicate)
+    try:
+        return Outcome(cell, walk(model.problem(case.arguments), case.method, stream, map))
+    except (Exception, SystemExit) as error:
+        return Outcome(cell, describe(error))
+
+
+def run_replicates(model: Model, case: Case, seed: int, replicates: Sequence[int]) -> list[Outcome]:
+    return [run_replicate(model, case, seed, replicate) for replicate in replicates]
+
+
+def run_batches(
+    model: Model, case: Case, function: Callable[[Any, Any], Any], batches: Sequence[Any]
+) -> tuple[list[Any], float] | str:
+    """The outputs and their processor time, or the message of a failure.
+
+    An exception would not do: one of the model's own classes cannot be unpickled elsewhere.
+    """
+    try:
+        problem = model.problem(case.arguments)
+        with clock.one_blas_thread():
+            started = clock.cpu_seconds()
+            outputs = [function(problem, batch) for batch in batches]
+            return outputs, clock.cpu_seconds() - started
+    except (Exception, SystemExit) as error:
+        return describe(error)
+
+
+def keep(model: Model) -> Model:
+    """As a task, this sends the model once and, unlike `scatter`, outlives a dead worker."""
+    return model

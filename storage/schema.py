@@ -1,0 +1,108 @@
+"""Format 1: every name that a store uses, with its type and meaning."""
+
+import enum
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from rarecore.cautions import Caution
+
+FORMAT_VERSION = 1
+
+
+class Status(enum.IntEnum):
+    PENDING = 0
+    DONE = 1
+    EXTINCT = 2
+    FAILED = 3
+
+
+FINISHED = (Status.DONE, Status.EXTINCT)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """`dims` are those it has beyond its group's method, axes and replicate."""
+
+    long_name: str
+    dtype: str = "float64"
+    fill: Any = math.nan
+    dims: tuple[str, ...] = ()
+    flags: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The coordinates of a study's runs."""
+
+    methods: Sequence[str]
+    axes: Mapping[str, Sequence[float] | Sequence[bool] | Sequence[str]]
+    replicates: int
+
+    @property
+    def coordinates(self) -> dict[str, Sequence[Any]]:
+        return {"method": self.methods, **self.axes, "replicate": range(self.replicates)}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.coordinates.values()))
+
+
+_WARNING_FLAGS = {
+    "flag_masks": [caution.bit for caution in Caution],
+    "flag_meanings": " ".join(caution.name.lower() for caution in Caution),
+}
+_STATUS_FLAGS = {
+    "flag_values": [status.value for status in Status],
+    "flag_meanings": " ".join(status.name.lower() for status in Status),
+}
+
+RUNS = {
+    "estimate": Variable("estimate"),
+    "log_estimate": Variable("natural logarithm of the estimate"),
+    "std_error": Variable("standard error"),
+    "relative_error": Variable("standard error over the estimate"),
+    "ci_low": Variable("lower end of the 95% interval"),
+    "ci_high": Variable("upper end of the 95% interval"),
+    "evaluations": Variable("model calls or particle steps, pilots included", "int64", 0),
+    "cpu_seconds": Variable("processor seconds, without compilation"),
+    "warnings": Variable("reasons to distrust the error bar", "uint32", 0, flags=_WARNING_FLAGS),
+    "failure_message": Variable("why the run failed", "str", ""),
+    "status": Variable("state of the run", "uint8", 0, flags=_STATUS_FLAGS),
+}
+
+SUMMARY = {
+    "mean": Variable("mean of the replicates' estimates"),
+    "log_mean": Variable("natural logarithm of the mean"),
+    "std_error": Variable("standard error of the mean"),
+    "relative_error": Variable("standard error over the mean"),
+    "ci_low": Variable("lower end of the mean's 95% interval"),
+    "ci_high": Variable("upper end of the mean's 95% interval"),
+    "replicates": Variable("finished replicates, extinct ones included", "int64", 0),
+    "warnings": Variable("warnings of any replicate", "uint32", 0, flags=_WARNING_FLAGS),
+    "relative_std": Variable("relative standard deviation of one run"),
+    "work_variance": Variable("relative variance of one run times its processor seconds"),
+    # These three exist only where the model knows its true value.
+    "reference": Variable("true value"),
+    "relative_bias": Variable("mean over the true value, less one"),
+    "coverage": Variable("share of the runs whose 95% interval holds the true value"),
+}
+
+_STAGE = ("stage",)
+TABLES = {
+    "stages": {
+        "level": Variable("level that the stage's particles had to reach", dims=_STAGE),
+        "success_rate": Variable("share of the particles that reached it", dims=_STAGE),
+        "survivors": Variable("particles that reached it", "int64", -1, _STAGE),
+        "ancestors": Variable("launched particles with a surviving heir", "int64", -1, _STAGE),
+        "evaluations": Variable("cost of the stage, its pilot included", "int64", -1, _STAGE),
+    },
+}
+
+# A sweep axis is a coordinate of every group, so it can take none of these names.
+RESERVED_NAMES = frozenset(
+    {"method", "replicate", "summary", *RUNS, *SUMMARY, *TABLES}
+    | {name for table in TABLES.values() for name in table}
+    | {dim for table in TABLES.values() for column in table.values() for dim in column.dims}
+)

@@ -53,7 +53,9 @@ def read_study(path: Path) -> Study:
         try:
             content = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
-            raise InputError(f"not valid TOML: {error}. Correct that line.") from None
+            last = f"the end of line {len(text.rstrip().splitlines())}"
+            cause = str(error).replace("end of document", last)
+            raise InputError(f"not valid TOML: {cause}. Correct that line.") from None
         validate.known_names(content, _KEYS, "A study", "key")
         name = content.get("name", path.stem)
         if not isinstance(name, str) or not name.strip():

@@ -45,7 +45,7 @@ def is_compiled(function: object) -> bool:
 
 
 def is_built_in(function: Callable[..., Any]) -> bool:
-    return function.__module__.startswith("rarecore.")
+    return (function.__module__ or "").startswith("rarecore.")
 
 
 def as_params(value: Any) -> Any:
@@ -165,6 +165,27 @@ def read_only(typing_context: Any, array: Any) -> Any:
         return _without_owner(context, builder, array, args[0])
 
     return array.copy(readonly=True)(array), generate
+
+
+@intrinsic(prefer_literal=True)
+def scratch_vector(typing_context: Any, vector: Any, length: Any) -> Any:
+    """Borrow a vector to work in, or take one of this constant length from the caller's stack.
+
+    The compiler can keep the latter in registers. A length of 0 is not known until the call.
+    """
+    size = length.literal_value
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        borrowed = _without_owner(context, builder, vector, args[0])
+        if not 0 < size <= 16:
+            return borrowed
+        array = context.make_array(vector)(context, builder, borrowed)
+        array.data = cgutils.alloca_once(builder, context.get_data_type(vector.dtype), size=size)
+        array.nitems = context.get_constant(types.intp, size)
+        array.shape = cgutils.pack_array(builder, [array.nitems])
+        return array._getvalue()
+
+    return vector(vector, length), generate
 
 
 def shape_of(value: Any) -> tuple[int, ...]:

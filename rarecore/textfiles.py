@@ -32,7 +32,7 @@ def read_text(path: Path, what: str) -> str:
             continue
         if "\0" not in text:
             return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"The {what} {path} is not text. Save it as plain text, in UTF-8.")
+    raise InputError(f"The {what} {path} is not text in a known encoding. Save it as UTF-8.")
 
 
 def _encodings(data: bytes) -> list[str]:
@@ -41,4 +41,6 @@ def _encodings(data: bytes) -> list[str]:
             return [encoding]
     if b"\0" in data[:2]:  # UTF-16 without its mark
         return ["utf-16-le" if data[0] else "utf-16-be"]
-    return ["utf-8", "cp1252"]
+    # UTF-8 with a stray byte is no code page: read as one, its names would fall apart.
+    partly_utf8 = not data.decode("utf-8", "ignore").isascii()
+    return ["utf-8"] if partly_utf8 else ["utf-8", "cp1252"]

@@ -16,6 +16,7 @@ from rarecore.compiling import (
     is_built_in,
     kernel,
     read_only,
+    scratch_vector,
 )
 from rarecore.errors import ModelError
 from rarecore.paths import fused_pieces as pieces
@@ -57,16 +58,16 @@ class FusedMover:
         if self._loop is None:
             self._loop = self._compile(arguments, dimension=scratch.shape[1])
         try:
-            fault, step, evaluations = self._loop(*arguments)
+            fault, row, evaluations = self._loop(*arguments)
         except pieces.WrongShapeError:
-            fault, step = Fault.SHAPE, 0
+            fault, row = Fault.SHAPE, 0
         except IndexError as error:
             raise ModelError(
                 "A @compiled function indexed past the end of an array. x is one particle's "
                 f"state, of shape ({scratch.shape[1]},); check the indices into it and into params."
             ) from error
         if fault != Fault.NONE:
-            self._report(Fault(fault), scratch[0], step, particles, rng)
+            self._report(Fault(fault), moved.states[row], moved.steps[row], particles, rng)
         return Moved(moved, peaks, evaluations)
 
     def _compile(self, arguments: tuple[Any, ...], dimension: int) -> Compiled:
@@ -115,7 +116,9 @@ def _fuse(
     else:
         drift_at = pieces.coefficient(functions.get("drift"), position=1)
         advance = Keyless(pieces.euler_step(drift_at, noise_at, dimension))
-    look = Keyless(_look(functions, noise_at if continuous else None, dimension))
+    first_look = look = Keyless(_look(functions, None, dimension))
+    if continuous:
+        look = Keyless(_look(functions, noise_at, dimension))
 
     def loop(
         states: Floats,
@@ -129,34 +132,35 @@ def _fuse(
         process: Any,
         params: Any,
     ) -> tuple[int, int, int]:
-        """Returns the fault, its step and the steps taken. A fault's state is in `scratch[0]`."""
-        x, spare, steepest = borrow(scratch[0]), borrow(scratch[1]), borrow(scratch[2])
+        """Returns the fault, the row that it left at the faulty input, and the steps taken."""
+        x = scratch_vector(scratch[0], dimension)
+        spare = scratch_vector(scratch[1], dimension)
+        steepest = scratch_vector(scratch[2], dimension)
         process_data, event_data = borrow(process), borrow(params)
         dt, cap = limits[2], limits[5]
-        evaluations = 0
+        fault, evaluations = Fault.NONE, 0
         for row in range(len(steps)):
             step, height = steps[row], heights[row]
-            new = math.isnan(height)
-            peak = -np.inf if new else height
-            for i in range(dimension or len(x)):
+            for i in range(len(x)):
                 x[i] = states[row, i]
-            while new or -np.inf < height < level:
-                if not new:
-                    if step >= cap:
-                        return Fault.ENDLESS.value, step, 0
+            if math.isnan(height):
+                fault, height = first_look(x, spare, steepest, 0, limits, process_data, event_data)
+            peak = height
+            while fault == Fault.NONE and -np.inf < height < level:
+                fault = Fault.ENDLESS
+                if step < cap:
                     fault = advance(x, spare, step * dt, dt, rng, process_data)
-                    if fault != Fault.NONE:
-                        return fault.value, step, 0
-                    step += 1
-                new = False
-                fault, height = look(x, spare, steepest, step, limits, process_data, event_data)
                 if fault != Fault.NONE:
-                    return fault.value, step, 0
+                    break
+                step += 1
+                fault, height = look(x, spare, steepest, step, limits, process_data, event_data)
                 peak = height if height > peak else peak
-            for i in range(dimension or len(x)):
+            for i in range(len(x)):
                 states[row, i] = x[i]
             evaluations += step - steps[row]
             steps[row], heights[row], peaks[row] = step, height, peak
+            if fault != Fault.NONE:
+                return fault.value, row, evaluations
         return Fault.NONE.value, 0, evaluations
 
     # A user's function can change without this package changing, so it is never kept on disk.
@@ -231,8 +235,6 @@ def _boundary(function: Compiled, role: str, noise_at: Compiled | None, dimensio
         params: Any,
     ) -> float:
         value = sign * number(read_only(x), t, params)
-        if t == 0:
-            return value
         return furthest(value, sign, x, spare, steepest, t, reach, process, params)
 
     return corrected

@@ -141,8 +141,10 @@ def _minutes(sheet: _Sheet) -> Floats:
     cells = sheet.cells("timestamp")
     if re.fullmatch(r"\d+([.,]\d*)?", cells[0]):
         epoch = sheet.numbers("timestamp")
-        if epoch.max() > 1e13:
-            raise sheet.error(0, "a numeric timestamp counts seconds or milliseconds since 1970")
+        if epoch.min() < 1e8 or epoch.max() > 1e13:  # Such as a spreadsheet's count of days
+            raise sheet.error(
+                0, "write timestamps like 2018-08-01 15:00:00, or as (milli)seconds since 1970"
+            )
         return (epoch - epoch.min()) / (60_000 if epoch.min() > 1e11 else 60)
     text = pd.Series(cells).str.replace(r"\s*UTC$", "Z", regex=True)
     stamps = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")

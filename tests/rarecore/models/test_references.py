@@ -1,0 +1,51 @@
+"""True values from closed forms, quadrature and linear solves, none of them made with rarecore."""
+
+import math
+import runpy
+
+import pytest
+from harness import assert_agrees, assert_same_mean, replicates
+from studies import ROOT
+
+import rarecore as rc
+from rarecore.models import brownian_bridge, drifted_brownian, tandem_queue
+
+CASES = [
+    (brownian_bridge, {"threshold": 3}, 1.56614e-8, 3000),
+    (brownian_bridge, {"threshold": 2, "dt": 0.01}, 3.80512e-4, 20_000),
+    (brownian_bridge, {"threshold": 4, "dt": 0.01}, 2.06971e-14, 40_000),
+    (brownian_bridge, {"threshold": 3, "dt": 0.01, "continuous": False}, 1.00239e-8, 20_000),
+    (drifted_brownian, {"threshold": 5}, 2.65940e-5, 10_000),
+    (drifted_brownian, {"threshold": 12}, 4.77700e-14, 10_000),
+    (drifted_brownian, {"threshold": 9, "continuous": False}, 6.35318e-10, 10_000),
+    (tandem_queue, {"capacity": 8}, 5.60236e-6, 100_000),
+    (tandem_queue, {"capacity": 14}, 1.13893e-9, 100_000),
+]
+
+
+@pytest.mark.parametrize(("model", "arguments", "truth", "particles"), CASES)
+def test_adaptive_splitting(model, arguments, truth, particles):
+    result = rc.estimate(model(**arguments), rc.AdaptiveSplitting(particles=particles), rng=0)
+    assert_agrees(result, truth, cap=0.1)
+    assert not result.warnings
+
+
+def test_fixed_levels_on_the_score():
+    method = rc.Splitting(levels=[0.5 * k for k in range(1, 10)], importance="score")
+    assert_agrees(replicates(drifted_brownian(5), method, 20), 2.65940e-5, cap=0.025)
+
+
+def test_references_are_the_closed_forms():
+    assert math.isclose(drifted_brownian(12).reference, 4.74488e-14, rel_tol=1e-5)
+    assert math.isclose(brownian_bridge(3).reference, math.exp(-18))
+    assert drifted_brownian(continuous=False).reference is None
+
+
+def test_a_users_numpy_model_agrees_with_its_compiled_twin():
+    example = runpy.run_path(ROOT / "examples" / "double_well.py")
+    method = rc.AdaptiveSplitting(particles=15_000)
+    plain, fused = (
+        rc.estimate(example[name](0.25), method, rng=seed)
+        for seed, name in enumerate(["build", "build_compiled"])
+    )
+    assert_same_mean(plain, fused, cap=0.05)

@@ -1,0 +1,71 @@
+"""Small studies, and ways to run and compare them."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import xarray as xr
+
+ROOT = Path(__file__).parents[2]
+
+WALK_MODEL = """
+    import rarecore as rc
+
+    def build(threshold: float = 9.0, steps: int = 10):
+        chain = rc.MarkovChain(0.0, lambda x, t, rng: x + rng.standard_normal(x.shape))
+        return rc.HittingEvent(chain, lambda x, t: x[:, 0], threshold, horizon=steps)
+"""
+
+WALK_STUDY = """
+    seed = 3
+    replicates = 3
+    [model]
+    use = "walk.py:build"
+    [methods.adaptive_splitting]
+    particles = 300
+    [sweep]
+    threshold = [6, 9]
+"""
+
+
+def write(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(textwrap.dedent(text))
+    return path
+
+
+def walk_study(folder, text=WALK_STUDY, model=WALK_MODEL):
+    write(folder / "walk.py", model)
+    return write(folder / "study.toml", text)
+
+
+def numbers(store):
+    """Every group of a store, without its timings."""
+    tree = xr.open_datatree(store, engine="zarr")
+    timings = ["cpu_seconds", "work_variance"]
+    return {n.path: n.to_dataset().drop_vars(timings, errors="ignore").load() for n in tree.subtree}
+
+
+def assert_same_bits(one, other):
+    one, other = numbers(one), numbers(other)
+    assert one.keys() == other.keys()
+    for group in one:
+        xr.testing.assert_equal(one[group], other[group])
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def command(*arguments, cwd=None, env=None, program=None):
+    program = program or Path(sys.executable).with_name("rarecore")
+    return subprocess.run(
+        [program, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=os.environ | (env or {}),
+        timeout=500,
+    )

@@ -1,0 +1,72 @@
+"""The distribution works away from the checkout, in a folder with names that clash with ours."""
+
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from studies import ROOT, command, write
+
+PACKAGES = ["flows", "pipelines", "rarecore", "storage"]
+
+
+def call(*arguments, cwd=None):
+    subprocess.run(list(map(str, arguments)), cwd=cwd, check=True, capture_output=True)
+
+
+def wheel(folder):
+    call(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder, cwd=ROOT)
+    return next(folder.glob("*.whl"))
+
+
+def git_url(folder):
+    for package in PACKAGES:
+        shutil.copytree(
+            ROOT / package, folder / package, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, folder)
+    call("git", "init", cwd=folder)
+    call("git", "add", ".", cwd=folder)
+    call(
+        "git",
+        "-c",
+        "user.name=test",
+        "-c",
+        "user.email=test@example.com",
+        "commit",
+        "-m",
+        "test",
+        cwd=folder,
+    )
+    return f"git+{folder.as_uri()}"
+
+
+@pytest.mark.parametrize(("source", "flags"), [(wheel, []), (git_url, ["--no-prefect"])])
+def test_an_install_runs_the_example(tmp_path, source, flags):
+    # The new environment borrows this one's libraries, but not its editable rarecore.
+    home = tmp_path / "venv"
+    venv.create(home, symlinks=True)
+    libraries = next(home.glob("lib/python*/site-packages"))
+    write(libraries / "libraries.pth", sysconfig.get_path("purelib"))
+    python = home / "bin" / "python"
+    uv = Path(sys.executable).with_name("uv")
+    options = ["--python", python, "--offline", "--no-cache", "--no-deps", "--no-build-isolation"]
+    call(uv, "pip", "install", *options, source(tmp_path / "source"))
+    code = "import pipelines; print(pipelines.__file__)"
+    assert str(libraries) in command("-c", code, program=python, cwd=home).stdout
+
+    folder = tmp_path / "user"
+    write(folder / "flows" / "__init__.py", "raise SystemExit('the wrong flows')")
+    write(folder / "storage.py", "raise SystemExit('the wrong storage')")
+    example = (ROOT / "examples" / "crossing.toml").read_text()
+    write(folder / "crossing.toml", example.replace("replicates = 10", "replicates = 1"))
+    arguments = ("run", "crossing.toml", "--out", "out.zarr", "--workers", 2, *flags)
+    done = command(*arguments, program=home / "bin" / "rarecore", cwd=folder)
+    assert done.returncode == 0, done.stderr
+    assert ("temporary server" in done.stderr) == (not flags)
+    assert (xr.open_zarr(folder / "out.zarr")["status"] == 1).all()

@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/ready
 PACKAGES := --constraint constraints.txt --editable '.[dev]'
 
-.PHONY: demo test lint install benchmarks constraints
+.PHONY: demo test lint install benchmarks options constraints
 
 demo: $(READY)
 	$(BIN)/rarecore run examples/crossing.toml --out results/crossing.zarr
@@ -22,6 +22,9 @@ install: $(READY)
 
 benchmarks: $(READY)
 	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
+
+options: $(READY)
+	$(BIN)/python -c 'from flows.listing import manual_page as p; print(p(), end="")' > docs/options.md
 
 constraints: $(READY)
 	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \

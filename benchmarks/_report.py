@@ -1,9 +1,12 @@
-"""What the benchmarks share: timing side by side, and saying whether a target holds."""
+"""What the benchmarks share: timing side by side, many runs, and saying whether a target holds."""
 
+import math
 import sys
 from collections.abc import Callable, Mapping
 
 import numpy as np
+
+import rarecore as rc
 
 _missed: list[str] = []
 
@@ -28,6 +31,24 @@ def target(name: str, value: float, at_most: float, note: str = "") -> None:
 def ratio_target(name: str, ratios: np.ndarray, at_most: float) -> None:
     low, middle, high = np.percentile(ratios, [25, 50, 75])
     target(name, middle, at_most, f"[quartiles {low:.3g} to {high:.3g}] ")
+
+
+def study(name, problem, method, truth, truth_error=0.0, runs=200, **keywords) -> float:
+    """Hold many runs against the true value. Returns the relative standard deviation of one."""
+    results = [rc.estimate(problem, method, rng=seed, **keywords) for seed in range(runs)]
+    ratios = np.array([result.estimate / truth for result in results])
+    intervals = np.array([result.interval() for result in results])
+    covered = (intervals[:, 0] <= truth) & (truth <= intervals[:, 1])
+    quiet = np.array([not result.warnings for result in results])
+    error, spread = ratios.std(ddof=1) / math.sqrt(runs), ratios.std(ddof=1) / ratios.mean()
+    print(
+        f"{name}: {ratios.mean():.3f} ± {error:.3f} of the truth; one run {spread:.1%}; "
+        f"{covered.mean():.1%} covered, {1 - quiet.mean():.0%} warned, "
+        f"{(quiet & ~covered).mean():.1%} missed without a warning; "
+        f"{np.mean([result.cpu_seconds for result in results]):.2f} s a run"
+    )
+    target(f"{name}: standard errors", abs(ratios.mean() - 1) / math.hypot(error, truth_error), 4)
+    return spread
 
 
 def finish() -> None:

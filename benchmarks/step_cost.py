@@ -1,4 +1,4 @@
-"""The cost of a step, compiled and in NumPy, against a bare numba loop; and memory against steps."""
+"""The cost of a step, compiled and in NumPy, against a bare numba loop; and peak memory."""
 
 import math
 import time

@@ -3,20 +3,37 @@
 import inspect
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from rarecore import models
 from rarecore.catalog import METHODS
 
+_SECTIONS: dict[str, Mapping[str, Callable[..., Any]]] = {
+    "Models": {name: getattr(models, name) for name in models.__all__},
+    "Methods": METHODS,
+}
+
 
 def listing() -> Iterator[str]:
-    yield "Models"
-    for name in models.__all__:
-        yield from _entry(name, getattr(models, name))
-    yield "\nMethods"
-    for name, method in METHODS.items():
-        yield from _entry(name, method)
+    for title, owners in _SECTIONS.items():
+        yield title
+        for name, owner in owners.items():
+            yield from _entry(name, owner)
+        yield ""
+
+
+def manual_page() -> str:
+    """The text of docs/options.md."""
+    lines = ["# Options", "", "`make options` writes this page from the code."]
+    for title, owners in _SECTIONS.items():
+        lines += ["", f"## {title}"]
+        for name, owner in owners.items():
+            prose = re.split(r"\n\n(?:Args|Attributes):", inspect.getdoc(owner) or "")[0]
+            rows = [f"| `{option}` | {rest[0]} | {rest[1]} |" for option, *rest in options(owner)]
+            lines += ["", f"### {name}", "", prose]
+            lines += ["", "| Option | Default | Meaning |", "|---|---|---|", *rows] if rows else []
+    return "\n".join(lines) + "\n"
 
 
 def options(owner: Callable[..., Any]) -> list[tuple[str, str, str]]:

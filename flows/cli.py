@@ -89,7 +89,7 @@ def show(
 
 @app.command("list")
 def list_() -> None:
-    """List the built-in models and the methods, with their options."""
+    """List the built-in models, the methods and the targets, with their options."""
     from flows.listing import listing
 
     print("\n".join(listing()))

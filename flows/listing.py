@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from rarecore import models
-from rarecore.catalog import METHODS
+from rarecore.catalog import METHODS, TARGETS
 
 _SECTIONS: dict[str, Mapping[str, Callable[..., Any]]] = {
     "Models": {name: getattr(models, name) for name in models.__all__},
     "Methods": METHODS,
+    "Targets": TARGETS,
 }
 
 
@@ -38,7 +39,8 @@ def manual_page() -> str:
 
 def options(owner: Callable[..., Any]) -> list[tuple[str, str, str]]:
     """The name, default and description of each argument."""
-    text = inspect.getdoc(owner) or ""
+    lineage = reversed(owner.__mro__) if isinstance(owner, type) else [owner]
+    text = "\n".join(inspect.getdoc(ancestor) or "" for ancestor in lineage)
     described = dict(re.findall(r"^    (\w+): (.*(?:\n        .*)*)", text, re.MULTILINE))
     signature = inspect.signature(owner.__init__ if isinstance(owner, type) else owner)  # type: ignore[misc]
     return [

@@ -28,23 +28,25 @@ def execute(
     """Yield outcomes as they arrive, and an empty list now and then while none do."""
     if client is None:
         for case, replicates in work:
+            shared = worker.prepare_case(model, case, seed)
             for replicate in replicates:
-                yield [worker.run_replicate(model, case, seed, replicate)]
+                yield [worker.run_replicate(model, case, seed, shared, replicate)]
         return
-    shared = client.submit(worker.keep, model, pure=False)
+    sent = client.submit(worker.keep, model, pure=False)
     few = sum(len(replicates) for _, replicates in work) < 2 * _threads(client)
 
     def is_split(case: Case) -> bool:
         large = case.method._size >= 4 * BATCH_SIZE
         return fan_out == "batches" or (fan_out == "auto" and few and large)
 
-    yield from _by_replicates(
-        client, shared, [item for item in work if not is_split(item[0])], seed
-    )
+    yield from _by_replicates(client, sent, [item for item in work if not is_split(item[0])], seed)
     for case, replicates in work:
-        for replicate in replicates if is_split(case) else ():
-            spread = _ClusterMap(client, shared, case)
-            yield [spread.charge(worker.run_replicate(model, case, seed, replicate, spread))]
+        if is_split(case):
+            shared = worker.prepare_case(model, case, seed)
+            for replicate in replicates:
+                spread = _ClusterMap(client, sent, case)
+                outcome = worker.run_replicate(model, case, seed, shared, replicate, spread)
+                yield [spread.charge(outcome)]
 
 
 def _threads(client: Client) -> int:
@@ -58,6 +60,7 @@ def _by_replicates(client: Client, model: Future, work: Work, seed: int) -> Iter
     seconds: dict[Any, float] = {}  # Of one replicate: by case, and for a new case by method.
     running: dict[Future, tuple[Case, list[int]]] = {}
     finished: SimpleQueue[Future] = SimpleQueue()
+    shared: Future | None = None  # For the case at the head of the queue
     depth = 2 * _threads(client)
     try:
         while queue or running:
@@ -67,11 +70,14 @@ def _by_replicates(client: Client, model: Future, work: Work, seed: int) -> Iter
                 size = max(1, min(int(_TASK_SECONDS / cost), len(waiting), remaining // depth))
                 replicates = [waiting.popleft() for _ in range(size)]
                 remaining -= size
+                if shared is None and case.method._shares:
+                    shared = client.submit(worker.prepare_case, model, case, seed, pure=False)
+                task = client.submit(
+                    worker.run_replicates, model, case, seed, shared, replicates, pure=False
+                )
                 if not waiting:
                     queue.popleft()
-                task = client.submit(
-                    worker.run_replicates, model, case, seed, replicates, pure=False
-                )
+                    shared = None
                 running[task] = case, replicates
                 task.add_done_callback(finished.put)
             try:

@@ -14,6 +14,7 @@ from typing import Any
 from pipelines.user_code import Sources, describe, fingerprint, gather, local_module
 from rarecore import clock, models, validate
 from rarecore.errors import InputError
+from rarecore.paths.processes import check_function
 from rarecore.problem import Problem
 from rarecore.textfiles import read_text
 
@@ -104,6 +105,24 @@ class Model:
                 "such as a rarecore.HittingEvent."
             )
         return problem
+
+
+@dataclass(frozen=True, eq=False)
+class UserFunction:
+    """A function of `(x, t)` that a method's option names. Its source travels as a model's does."""
+
+    home: Model
+
+    @classmethod
+    def find(cls, use: str, folder: Path) -> "UserFunction":
+        if ":" not in use:
+            raise InputError(f'name a function like "my_model.py:weight", not {use!r}.')
+        home = find_model(use, folder)
+        check_function(use, home.builder(), "x, t")
+        return cls(home)
+
+    def __call__(self, x: Any, t: Any) -> Any:
+        return self.home.builder()(x, t)
 
 
 def find_model(use: str, folder: Path) -> Model:

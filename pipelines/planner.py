@@ -1,27 +1,29 @@
 """Turn a study into its cases, and refuse it before any work if one of them is unsound."""
 
 import dataclasses
+import functools
 import itertools
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pipelines.arguments import Signature
-from pipelines.model import DataFile, Model, find_model, map_paths
+from pipelines.model import DataFile, Model, UserFunction, find_model, map_paths
 from pipelines.study import Arguments, Study, Use, located, read_study
 from pipelines.sweep import Axis, canonical, resolve_axis
 from pipelines.worker import Case
 from rarecore import validate
-from rarecore.catalog import METHODS
+from rarecore.catalog import METHODS, TARGETS
 from rarecore.driver import check_fit
 from rarecore.errors import InputError
-from rarecore.method import Method
+from rarecore.method import USER_FUNCTION
 from rarecore.textfiles import read_bytes
 from storage.schema import Layout
 
+_KINDS: dict[str, Any] = {**METHODS, **TARGETS}
 _MAX_POINTS = 100_000
 _MAX_RUNS = 10_000_000
 
@@ -45,6 +47,13 @@ class Plan:
     @property
     def runs(self) -> int:
         return math.prod(self.layout.shape)
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        """Of the model's files, and of those that the methods' options name."""
+        options = {id(v): v for case in self.cases for v in vars(case.method).values()}
+        homes = [self.model, *(v.home for v in options.values() if isinstance(v, UserFunction))]
+        return {name: digest for home in homes for name, digest in home.fingerprints.items()}
 
 
 def plan_study(path: Path) -> Plan:
@@ -70,16 +79,22 @@ def plan_study(path: Path) -> Plan:
         model = dataclasses.replace(model, files=files)
 
         cases, references = [], {}
+        functions = functools.cache(lambda use: UserFunction.find(use, path.parent))
         for point, given in zip(points, arguments, strict=True):
             with located(f"[model]{point.title}"):
                 problem = model.problem(given)
+            with located(f"[target]{point.title}"):
+                target = (
+                    _make(study.target, point.of("target"), functions) if study.target else None
+                )
+                problem._check_target(target)
             for index, (label, use) in enumerate(study.methods.items()):
                 with located(f"[methods.{label}]{point.title}"):
-                    method = _method(use, point.of("method"))
-                    check_fit(problem, method)
-                cell = (index, *point.index)
-                cases.append(Case(cell, point.key(label), label + point.title, given, method))
-                if problem.reference is not None:
+                    method = _make(use, point.of("method"), functions)
+                    check_fit(problem, method, target)
+                cell, title = (index, *point.index), label + point.title
+                cases.append(Case(cell, point.key(label), title, given, method, target))
+                if problem.reference is not None and target is None:
                     references[cell] = problem.reference
     return Plan(study, model, layout, cases, references, _resolved(study, signature, axes))
 
@@ -111,6 +126,8 @@ def _axes(study: Study, signature: Signature) -> list[Axis]:
     options = [_options(use.name) for use in study.methods.values()]
     shared = [name for name in options[0] if all(name in others for others in options)]
     owners = {"model": list(signature.parameters), "method": shared}
+    if study.target:
+        owners["target"] = list(_options(study.target.name))
     axes = [resolve_axis(*item, owners, signature.open) for item in study.sweep.items()]
     for one, other in itertools.combinations(axes, 2):
         if (one.owner, one.argument) == (other.owner, other.argument):
@@ -133,18 +150,22 @@ def _read_once(files: dict[str, DataFile], folder: Path, file: Path) -> None:
         files[file.as_posix()] = DataFile(str(path), read_bytes(path, "data file"))
 
 
-def _options(method: str) -> dict[str, Any]:
-    """A method's options, with their defaults."""
-    return {option.name: option.default for option in dataclasses.fields(METHODS[method])}
+def _options(name: str) -> dict[str, Any]:
+    """A method's or a target's options, with their defaults."""
+    return {option.name: option.default for option in dataclasses.fields(_KINDS[name])}
 
 
-def _method(use: Use, swept: Arguments) -> Method:
+def _make(use: Use, swept: Arguments, functions: Callable[[str], UserFunction]) -> Any:
+    """A method or a target."""
     given, options = use.arguments | swept, _options(use.name)
     validate.known_names(given, options, use.name, "option")
     for name, default in options.items():
         if default is dataclasses.MISSING and name not in given:
             raise InputError(f"{use.name} needs the option {name!r}. Add it.")
-    return METHODS[use.name](**given)
+    for option in dataclasses.fields(_KINDS[use.name]):
+        if option.metadata.get(USER_FUNCTION) and isinstance(given.get(option.name), str):
+            given[option.name] = functions(given[option.name])
+    return _KINDS[use.name](**given)
 
 
 def _resolved(study: Study, signature: Signature, axes: Sequence[Axis]) -> dict[str, Any]:
@@ -155,7 +176,7 @@ def _resolved(study: Study, signature: Signature, axes: Sequence[Axis]) -> dict[
             key: value for key, value in values if key not in swept and value is not None
         }
 
-    resolved = {
+    resolved: dict[str, Any] = {
         "name": study.name,
         "replicates": study.replicates,
         "model": table(study.model, signature.defaults(), "model"),
@@ -164,4 +185,7 @@ def _resolved(study: Study, signature: Signature, axes: Sequence[Axis]) -> dict[
         },
         "sweep": study.sweep,
     }
+    if study.target:
+        resolved["target"] = table(study.target, {}, "target")
+        resolved["target"]["quantity"] = resolved["target"].pop("use")
     return json.loads(json.dumps(resolved, default=str), parse_constant=str)

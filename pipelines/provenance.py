@@ -30,7 +30,7 @@ def attributes_for(plan: Plan, out: Path) -> tuple[dict[str, Any], bool]:
     attributes = {
         "study": plan.resolved,
         "seed": seed,
-        "fingerprints": plan.model.fingerprints,
+        "fingerprints": plan.fingerprints,
         "library_versions": versions,
     }
     if stored is None:

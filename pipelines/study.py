@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from rarecore import validate
-from rarecore.catalog import DEFAULT_METHOD, METHODS
+from rarecore.catalog import DEFAULT_METHOD, METHODS, TARGETS
 from rarecore.errors import InputError
 from rarecore.textfiles import read_text
 
-_KEYS = ("name", "seed", "replicates", "model", "methods", "sweep")
+_KEYS = ("name", "seed", "replicates", "model", "target", "methods", "sweep")
 # Larger integers do not survive JSON readers.
 MAX_SEED = 2**53 - 1
 
@@ -21,7 +21,7 @@ Arguments = dict[str, Any]
 
 @dataclass(frozen=True)
 class Use:
-    """A table that names a model or a method, with its other keys."""
+    """A table that names a model, a target or a method, with its other keys."""
 
     name: str
     arguments: Arguments
@@ -34,6 +34,7 @@ class Study:
     seed: int | None
     replicates: int
     model: Use
+    target: Use | None
     methods: dict[str, Use]
     sweep: dict[str, list[Any]]
 
@@ -66,6 +67,7 @@ def read_study(path: Path) -> Study:
             seed=_seed(content.get("seed")),
             replicates=validate.count("replicates", content.get("replicates", 1)),
             model=_model(_table(content, "model")),
+            target=_target(_table(content, "target")),
             methods=_methods(_table(content, "methods")),
             sweep=_sweep(_table(content, "sweep")),
         )
@@ -91,6 +93,15 @@ def _model(table: Arguments) -> Use:
             '[model] needs a key such as use = "aircraft_separation" or use = "my_model.py:build".'
         )
     return Use(name, table)
+
+
+def _target(table: Arguments) -> Use | None:
+    if not table:
+        return None
+    with located("[target]"):
+        if "quantity" not in table:
+            raise InputError(f"add the key quantity, as one of: {', '.join(TARGETS)}.")
+        return Use(validate.choice("quantity", table.pop("quantity"), TARGETS), table)
 
 
 def _methods(tables: Arguments) -> dict[str, Use]:

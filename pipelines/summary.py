@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rarecore.intervals import LogStudent, log
+from rarecore.intervals import LogStudent, log, student_quantile
+from rarecore.targets import Band, Quantile, Target
 from storage.schema import FINISHED
 
 # From this many replicates on, their spread is a better guide than their own error bars.
@@ -20,7 +21,9 @@ REFERENCE_VARIABLES = ("reference", "relative_bias", "coverage")
 Runs = Mapping[str, NDArray[Any]]
 
 
-def summarise(runs: Runs, reference: float | None) -> dict[str, float]:
+def summarise(
+    runs: Runs, reference: float | None, target: Target | None = None
+) -> dict[str, float]:
     """The summary's variables, from the root's along `replicate`. Those left out stay empty."""
     finished = np.isin(runs["status"], FINISHED)
     runs = {name: values[finished] for name, values in runs.items()}
@@ -28,7 +31,11 @@ def summarise(runs: Runs, reference: float | None) -> dict[str, float]:
     summary = {} if reference is None else {"reference": reference}
     if not count:
         return summary
-    summary |= _mean_with_error(runs)
+    if isinstance(target, Quantile):
+        summary |= _mean_of_quantiles(runs)
+    else:
+        ceiling = math.exp(target._log_factor) if isinstance(target, Band) else 1.0
+        summary |= _mean_with_error(runs, ceiling)
     relative_std = summary["relative_error"] * math.sqrt(count)
     summary |= {
         "replicates": count,
@@ -43,12 +50,45 @@ def summarise(runs: Runs, reference: float | None) -> dict[str, float]:
     return summary
 
 
-def _mean_with_error(runs: Runs) -> dict[str, float]:
-    count, logs = len(runs["estimate"]), runs["log_estimate"]
+def _own_bars(runs: Runs) -> list[float]:
+    """The mean's standard error, and its interval's reach below and above, by the runs' own."""
+    estimates = runs["estimate"]
+    with np.errstate(invalid="ignore"):
+        widths = (runs["std_error"], estimates - runs["ci_low"], runs["ci_high"] - estimates)
     # math.hypot rescales, so it holds where the square of 1e-196 does not.
-    own_error = math.hypot(*runs["std_error"]) / count
-    below = math.hypot(*(runs["estimate"] - runs["ci_low"])) / count
-    above = math.hypot(*(runs["ci_high"] - runs["estimate"])) / count
+    return [math.hypot(*width) / len(estimates) for width in widths]
+
+
+def _mean_of_quantiles(runs: Runs) -> dict[str, float]:
+    estimates, (error, below, above) = runs["estimate"], _own_bars(runs)
+    count, values, mean = (
+        len(estimates),
+        np.unique(estimates),
+        sum(estimates.tolist()) / len(estimates),
+    )
+    # A run without a bound has not found the quantile, however well the runs agree.
+    if len(values) > 1 and math.isfinite(below + above):
+        spread = float(estimates.std(ddof=1)) / math.sqrt(count)
+        if count >= _MANY or spread > _DISAGREEMENT * error:
+            error = spread
+            below = above = student_quantile(0.95, count - 1) * spread
+    low, high = mean - below, mean + above
+    if len(values) < count:  # The score has ties, and the quantile is one of its values.
+        low = max(values[values <= low], default=low)
+        high = min(values[values >= high], default=high)
+    return {
+        "mean": mean,
+        "log_mean": math.log(mean) if mean > 0 else math.nan,
+        "std_error": error,
+        "relative_error": error / abs(mean) if mean else math.inf,
+        "ci_low": low,
+        "ci_high": high,
+    }
+
+
+def _mean_with_error(runs: Runs, ceiling: float) -> dict[str, float]:
+    count, logs = len(runs["estimate"]), runs["log_estimate"]
+    own_error, below, above = _own_bars(runs)
     if logs.max() == -np.inf:
         mean, log_mean, relative, low, high = 0.0, -math.inf, math.inf, 0.0, above
     else:
@@ -62,7 +102,7 @@ def _mean_with_error(runs: Runs) -> dict[str, float]:
         spread = scaled.std(ddof=1) / math.sqrt(count) / scaled.mean() if count > 1 else 0.0
         if np.ptp(scaled) > 0 and (count >= _MANY or spread > _DISAGREEMENT * relative):
             relative = spread
-            low, high = LogStudent(log_mean, spread, freedom=count - 1).interval(0.95)
+            low, high = LogStudent(log_mean, spread, count - 1, ceiling).interval(0.95)
     return {
         "mean": mean,
         "log_mean": log_mean,

@@ -13,7 +13,7 @@ from storage.schema import RESERVED_NAMES
 
 @dataclass(frozen=True)
 class Axis:
-    """`owner` is "model" or "method", and `argument` is the name that the owner knows."""
+    """`owner` is "model", "target" or "method", and `argument` is the name that the owner knows."""
 
     name: str
     owner: str
@@ -58,7 +58,8 @@ def resolve_axis(
             f"{owner}.{key}" if prefix else key for owner, keys in owners.items() for key in keys
         ]
         raise InputError(
-            f"{name!r} is neither an argument of the model nor an option that every method has. "
+            f"{name!r} is neither an argument of the model or the target, nor an option that "
+            "every method has. "
             f"{validate.suggestion(name, known)}"
         )
     spelt_out = " or ".join(f'"{owner}.{argument}"' for owner in takers)

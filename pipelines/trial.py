@@ -7,8 +7,9 @@ import numpy as np
 
 from pipelines.planner import Plan
 from pipelines.user_code import describe
-from pipelines.worker import Case, run_replicate
+from pipelines.worker import Case, prepare_case, run_replicate
 from rarecore.errors import InputError
+from rarecore.method import Shared
 
 _TRIAL_SIZE = 200
 _TRIED_POINTS = 20
@@ -24,7 +25,7 @@ class Cost:
 
 
 def try_plan(plan: Plan) -> Cost:
-    evaluations = seconds = 0.0
+    total = np.zeros(2)
     for index in range(len(plan.study.methods)):
         cases = [case for case in plan.cases if case.cell[0] == index]
         for case in _spread(cases, _TRIED_POINTS if index == 0 else 0):
@@ -32,20 +33,23 @@ def try_plan(plan: Plan) -> Cost:
                 plan.model.problem(case.arguments)._try_out()
             except Exception as error:
                 raise _failure(plan, case, describe(error)) from error
-        per_sample = np.mean([_cost(plan, case) for case in _spread(cases, _TIMED_POINTS)], axis=0)
+        timed = [_cost(plan, case) for case in _spread(cases, _TIMED_POINTS)]
+        per_sample, per_case = np.mean(timed, axis=0)
         samples = plan.study.replicates * sum(case.method._size for case in cases)
-        evaluations += per_sample[0] * samples
-        seconds += per_sample[1] * samples
-    return Cost(evaluations, seconds)
+        total += per_sample * samples + per_case * len(cases)
+    return Cost(*total)
 
 
-def _cost(plan: Plan, case: Case) -> tuple[float, float]:
+def _cost(plan: Plan, case: Case) -> list[tuple[float, float]]:
+    """The evaluations and seconds of one sample, and of what the replicates share."""
     size = min(case.method._size, _TRIAL_SIZE)
     small = dataclasses.replace(case.method, **{case.method._size_option: size})
-    result = run_replicate(plan.model, dataclasses.replace(case, method=small), 0, 0).result
+    trial, shared = dataclasses.replace(case, method=small), prepare_case(plan.model, case, 0)
+    result = run_replicate(plan.model, trial, 0, shared, replicate=1).result
     if isinstance(result, str):
         raise _failure(plan, case, result)
-    return result.evaluations / size, result.cpu_seconds / size
+    once = (shared.evaluations, shared.cpu_seconds) if isinstance(shared, Shared) else (0, 0.0)
+    return [(result.evaluations / size, result.cpu_seconds / size), once]
 
 
 def _spread(cases: list[Case], count: int) -> list[Case]:

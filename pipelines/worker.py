@@ -7,10 +7,11 @@ from typing import Any
 from pipelines.model import Model
 from pipelines.user_code import describe
 from rarecore import clock
-from rarecore.driver import walk
-from rarecore.method import Map, Method
+from rarecore.driver import charged, prepare, walk
+from rarecore.method import Map, Method, Shared
 from rarecore.result import Result
 from rarecore.streams import Stream
+from rarecore.targets import Target
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Case:
     title: str
     arguments: Mapping[str, Any]
     method: Method
+    target: Target | None
 
 
 @dataclass(frozen=True)
@@ -38,19 +40,37 @@ class Outcome:
     result: Result | str
 
 
+# What a case's replicates share, if anything, or the message of the failure to compute it.
+Prepared = Shared | str | None
+
+
+def prepare_case(model: Model, case: Case, seed: int) -> Prepared:
+    stream = Stream.from_seed(seed).child(case.key)
+    try:
+        return prepare(model.problem(case.arguments), case.method, stream)
+    except (Exception, SystemExit) as error:
+        return describe(error)
+
+
 def run_replicate(
-    model: Model, case: Case, seed: int, replicate: int, map: Map | None = None
+    model: Model, case: Case, seed: int, shared: Prepared, replicate: int, map: Map | None = None
 ) -> Outcome:
     cell = (*case.cell, replicate)
+    if isinstance(shared, str):
+        return Outcome(cell, shared)
     stream = Stream.from_seed(seed).child(case.key, replicate)
     try:
-        return Outcome(cell, walk(model.problem(case.arguments), case.method, stream, map))
+        result = walk(model.problem(case.arguments), case.method, stream, map, case.target, shared)
+        # The first pays for all, so that the costs add up however many replicates there are.
+        return Outcome(cell, charged(result, shared) if replicate == 0 else result)
     except (Exception, SystemExit) as error:
         return Outcome(cell, describe(error))
 
 
-def run_replicates(model: Model, case: Case, seed: int, replicates: Sequence[int]) -> list[Outcome]:
-    return [run_replicate(model, case, seed, replicate) for replicate in replicates]
+def run_replicates(
+    model: Model, case: Case, seed: int, shared: Prepared, replicates: Sequence[int]
+) -> list[Outcome]:
+    return [run_replicate(model, case, seed, shared, replicate) for replicate in replicates]
 
 
 def run_batches(

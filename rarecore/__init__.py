@@ -9,12 +9,16 @@ from rarecore.cautions import Caution
 from rarecore.compiling import compiled
 from rarecore.driver import estimate
 from rarecore.errors import InputError, ModelError, RarecoreError
+from rarecore.models.aircraft.zones import zone_size
 from rarecore.monte_carlo import MonteCarlo
 from rarecore.paths.adaptive_splitting import AdaptiveSplitting
-from rarecore.paths.events import HittingEvent
+from rarecore.paths.events import HittingEvent, TerminalEvent
 from rarecore.paths.processes import Diffusion, MarkovChain
 from rarecore.paths.splitting import Splitting
+from rarecore.paths.weighted_redistribution import WeightedRedistribution
+from rarecore.paths.weighted_splitting import WeightedSplitting
 from rarecore.result import Result
+from rarecore.targets import Quantile, TailDensity, TailMass
 
 __all__ = [
     "AdaptiveSplitting",
@@ -25,11 +29,18 @@ __all__ = [
     "MarkovChain",
     "ModelError",
     "MonteCarlo",
+    "Quantile",
     "RarecoreError",
     "Result",
     "Splitting",
+    "TailDensity",
+    "TailMass",
+    "TerminalEvent",
+    "WeightedRedistribution",
+    "WeightedSplitting",
     "__version__",
     "compiled",
     "estimate",
     "models",
+    "zone_size",
 ]

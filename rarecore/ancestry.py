@@ -10,28 +10,54 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rarecore.cautions import Caution
-from rarecore.intervals import Binomial, ErrorBar, LogStudent
+from rarecore.intervals import Binomial, LogStudent
 
 # With fewer effective ancestors than this, the interval covers too rarely to be trusted.
 _FEW_ANCESTORS = 10.0
 
 
+class Families:
+    """The weight that the descendants of each launched particle have brought to an event."""
+
+    def __init__(self, launched: int) -> None:
+        self._sums = np.zeros(launched)
+        self._log_unit = -math.inf
+
+    def add(self, log_weights: NDArray[np.float64], ancestors: NDArray[np.int64]) -> "Families":
+        if len(ancestors):
+            unit = max(self._log_unit, float(log_weights.max()))
+            self._sums *= math.exp(self._log_unit - unit)
+            self._sums += np.bincount(ancestors, np.exp(log_weights - unit), len(self._sums))
+            self._log_unit = unit
+        return self
+
+    @property
+    def effective(self) -> float:
+        """How many families of equal weight would be as good."""
+        squares = float(self._sums @ self._sums)
+        return float(self._sums.sum()) ** 2 / squares if squares else 0.0
+
+    def error_bar(self) -> tuple[LogStudent, tuple[Caution, ...]]:
+        """Of the total weight, which must not be zero."""
+        size, effective = len(self._sums), self.effective
+        # One particle's worth of doubt remains even if all families weigh the same.
+        variance = max(size / (size - 1) * (1 / effective - 1 / size), 1 / size**2)
+        log_total = self._log_unit + math.log(self._sums.sum())
+        bar = LogStudent(log_total, math.sqrt(variance), max(effective - 1, 1.0))
+        return bar, (Caution.FEW_ANCESTORS,) if effective < _FEW_ANCESTORS else ()
+
+
 def error_bar(
     log_weights: NDArray[np.float64], ancestors: NDArray[np.int64], hit: NDArray[np.bool_]
-) -> tuple[ErrorBar, tuple[Caution, ...]]:
+) -> tuple[Binomial | LogStudent, tuple[Caution, ...]]:
     """The total weight of the particles that hit. There are as many particles as were launched."""
     size, hits = len(hit), int(hit.sum())
     if not hits:
         log_mass = min(0.0, float(np.logaddexp.reduce(log_weights)))
         return Binomial(0, size, log_mass), (Caution.EXTINCT,)
-    top = float(log_weights[hit].max())
-    families = np.bincount(ancestors[hit], np.exp(log_weights[hit] - top))
-    total = float(families.sum())
-    effective = total**2 / float(np.square(families).sum())
-    warnings = (Caution.FEW_ANCESTORS,) if effective < _FEW_ANCESTORS else ()
-    if np.array_equal(ancestors, np.arange(size)) and np.ptp(log_weights) == 0:
+    bar, warnings = Families(size).add(log_weights[hit], ancestors[hit]).error_bar()
+    if np.array_equal(ancestors, np.arange(size)) and np.allclose(
+        log_weights, -math.log(size), 0, 1e-9
+    ):
         return Binomial(hits, size), warnings  # Nothing was ever selected.
-    # One particle's worth of doubt remains even if all families weigh the same.
-    variance = max(size / (size - 1) * (1 / effective - 1 / size), 1 / size**2)
-    bar = LogStudent(top + math.log(total), math.sqrt(variance), max(effective - 1, 1.0))
     return bar, warnings

@@ -49,6 +49,16 @@ class Caution(enum.StrEnum):
         "A boolean stop cannot be corrected to continuous time, so paths that cross its boundary "
         "between steps go on, and the estimate is too high. Return a signed distance from stop.",
     )
+    OUT_OF_REACH = (
+        6,
+        "No score that was seen is as rare as the quantile, so it may lie anywhere beyond the "
+        "estimate. The score may be bounded; if not, use more particles or a splitting method.",
+    )
+    TUNING_LIMIT = (
+        7,
+        "The pilots found no alpha that brings a fair share of the particles to the event. "
+        "Use a larger pilot, a better importance function, or adaptive_splitting.",
+    )
 
 
 def to_bits(cautions: Iterable[Caution]) -> int:

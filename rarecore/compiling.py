@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.core.errors import NumbaError
 from numba.extending import intrinsic, is_jitted, overload
 
+from rarecore import clock
 from rarecore.errors import InputError, ModelError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -122,6 +123,21 @@ def kernel(function: Function, cache_key: str | None) -> Function:
         except RuntimeError:  # No folder is writable, so compile in each process.
             pass
     return numba.njit(function, **options)
+
+
+def package_kernel(function: Function) -> Function:
+    """One of this package's loops: compiled at its first call, uncharged, and kept on disk."""
+    name = f"{function.__module__}.{function.__qualname__}"
+    build = functools.cache(lambda: kernel(function, name))
+
+    def call(*arguments: Any) -> Any:
+        loop: Any = build()
+        if not loop.signatures:
+            with clock.uncharged():
+                loop.compile(tuple(map(numba.typeof, arguments)))
+        return loop(*arguments)
+
+    return cast(Function, call)
 
 
 @functools.cache

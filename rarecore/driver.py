@@ -4,29 +4,41 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from rarecore import clock
 from rarecore.catalog import DEFAULT_METHOD, METHODS
 from rarecore.errors import InputError
-from rarecore.method import Batch, Map, Method, Output, Run
+from rarecore.method import Batch, Map, Method, Output, Run, Shared
 from rarecore.problem import Problem
 from rarecore.result import Result
 from rarecore.streams import Seed, Stream
+from rarecore.targets import Target
 
 
-def estimate(problem: Problem, method: Method | None = None, *, rng: Seed = None) -> Result:
+def estimate(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    target: Target | None = None,
+    rng: Seed = None,
+) -> Result:
     """Run one method once, in this process.
 
     Args:
         problem: What to estimate, such as a `HittingEvent`.
         method: How. By default, `AdaptiveSplitting()`.
+        target: A `Quantile`, `TailDensity` or `TailMass`. By default, the probability.
         rng: A seed or a NumPy generator. By default, fresh entropy.
     """
     method = DEFAULT_METHOD() if method is None else method
-    check_fit(problem, method)
-    return walk(problem, method, Stream.from_seed(rng))
+    check_fit(problem, method, target)
+    stream = Stream.from_seed(rng)
+    shared = prepare(problem, method, stream)
+    return charged(walk(problem, method, stream, target=target, shared=shared), shared)
 
 
-def check_fit(problem: Problem, method: Method) -> None:
+def check_fit(problem: Problem, method: Method, target: Target | None = None) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a problem such as rarecore.HittingEvent, not {problem!r}.")
     if not isinstance(method, Method):
@@ -34,15 +46,38 @@ def check_fit(problem: Problem, method: Method) -> None:
             f"Expected a method with its options, such as rarecore.AdaptiveSplitting(), "
             f"not {method!r}."
         )
-    reason = method._misfit(problem)
-    if reason:
-        fitting = ", ".join(name for name, kind in METHODS.items() if _fits(problem, kind))
+    if not isinstance(target, Target | None):
         raise InputError(
-            f"{method.name} does not fit this problem: {reason}. Methods that fit: {fitting}."
+            f"Expected a target such as rarecore.Quantile(probability=1e-6), not {target!r}."
+        )
+    problem._check_target(target)
+    reason = method._misfit(problem, target)
+    if reason:
+        fitting = ", ".join(name for name, kind in METHODS.items() if _fits(problem, kind, target))
+        raise InputError(
+            f"{method.name} does not fit this problem: {reason}. "
+            f"Methods that fit with their default options: {fitting}."
         )
 
 
-def walk(problem: Problem, method: Method, stream: Stream, map: Map | None = None) -> Result:
+def prepare(problem: Problem, method: Method, stream: Stream) -> Shared | None:
+    """Compute what all the method's replicates on this problem share, if anything."""
+    if not method._shares:
+        return None
+    with clock.one_blas_thread():
+        started = clock.cpu_seconds()
+        shared = method._prepare(problem, stream.child("shared"))
+        return dataclasses.replace(shared, cpu_seconds=clock.cpu_seconds() - started)
+
+
+def walk(
+    problem: Problem,
+    method: Method,
+    stream: Stream,
+    map: Map | None = None,
+    target: Target | None = None,
+    shared: Shared | None = None,
+) -> Result:
     """One replicate. `cpu_seconds` counts this thread: a remote `map` adds its own."""
 
     def in_process(
@@ -50,19 +85,33 @@ def walk(problem: Problem, method: Method, stream: Stream, map: Map | None = Non
     ) -> list[Output]:
         return [function(problem, batch) for batch in batches]
 
-    run = Run(problem, stream, map or in_process)
+    run = Run(problem, stream, map or in_process, target, shared and shared.value)
+    machine = method._machine(target)
     with clock.one_blas_thread():
         started = clock.cpu_seconds()
-        state = method._start(run)
+        state = machine._start(run)
         while not state.done:
-            state = method._advance(run, state)
-        result = method._finish(run, state)
+            state = machine._advance(run, state)
+        result = machine._finish(run, state)
         return dataclasses.replace(result, cpu_seconds=clock.cpu_seconds() - started)
 
 
-def _fits(problem: Problem, kind: type[Method]) -> bool:
+def charged(result: Result, shared: Shared | None) -> Result:
+    """The result of the one replicate that pays for what they all share."""
+    if shared is None:
+        return result
+    cost = {name: np.array(getattr(shared, name)) for name in ("evaluations", "cpu_seconds")}
+    return dataclasses.replace(
+        result,
+        evaluations=result.evaluations + shared.evaluations,
+        cpu_seconds=result.cpu_seconds + shared.cpu_seconds,
+        tables={**result.tables, "preparation": cost},
+    )
+
+
+def _fits(problem: Problem, kind: type[Method], target: Target | None) -> bool:
     """Whether the method takes the problem with no options given."""
     try:
-        return kind()._misfit(problem) is None
+        return kind()._misfit(problem, target) is None
     except TypeError:  # It has a required option.
         return False

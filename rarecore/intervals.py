@@ -1,9 +1,11 @@
 """Estimates with their error bars, kept as logarithms so that 1e-400 is an ordinary answer."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 
@@ -64,6 +66,9 @@ class Binomial:
         factor = math.exp(self.log_factor)
         return factor * float(low), factor * float(high)
 
+    def scaled(self, log_factor: float) -> "Binomial":
+        return replace(self, log_factor=self.log_factor + log_factor)
+
 
 @dataclass(frozen=True)
 class LogStudent:
@@ -89,6 +94,47 @@ class LogStudent:
             math.exp(min(self.log_estimate - reach, top)),
             math.exp(min(self.log_estimate + reach, top)),
         )
+
+    def scaled(self, log_factor: float) -> "LogStudent":
+        ceiling = self.ceiling * math.exp(log_factor)
+        return replace(self, log_estimate=self.log_estimate + log_factor, ceiling=ceiling)
+
+
+# The one-sided risks at which a quantile's bounds are kept: every hundredth of a normal deviation.
+RISKS = special.ndtr(-np.arange(601) / 100)
+
+
+@dataclass(frozen=True)
+class Bracketed:
+    """A number of either sign, such as a quantile, with its bounds at each of `RISKS`."""
+
+    estimate: float
+    lows: NDArray[np.float64]
+    highs: NDArray[np.float64]
+
+    @property
+    def log_estimate(self) -> float:
+        return math.log(self.estimate) if self.estimate > 0 else math.nan
+
+    @property
+    def std_error(self) -> float:
+        low, high = self.interval(0.95)
+        return (high - low) / 2 / student_quantile(0.95, math.inf) if high > low else 0.0
+
+    @property
+    def relative_error(self) -> float:
+        return (
+            self.std_error / abs(self.estimate) if 0 < abs(self.estimate) < math.inf else math.inf
+        )
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        index = np.count_nonzero((1 - confidence) / 2 < RISKS)
+        if index == len(RISKS):
+            return -math.inf, math.inf
+        return float(self.lows[index]), float(self.highs[index])
+
+    def signed(self, sign: float) -> "Bracketed":
+        return self if sign > 0 else Bracketed(-self.estimate, -self.highs, -self.lows)
 
 
 CERTAIN = LogStudent(log_estimate=0.0, relative_error=0.0)

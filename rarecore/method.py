@@ -14,9 +14,13 @@ from rarecore import validate
 from rarecore.problem import Problem
 from rarecore.result import Result
 from rarecore.streams import Stream
+from rarecore.targets import Target
 
 # Samples that share a stream. Changing it changes every result's bits.
 BATCH_SIZE = 8192
+
+# Marks, in a field's metadata, an option that a study file gives as "file.py:function".
+USER_FUNCTION = "user_function"
 
 Batch = TypeVar("Batch")
 Output = TypeVar("Output")
@@ -37,11 +41,22 @@ class Map(Protocol):
 
 @dataclass(frozen=True)
 class Run(Generic[Kind]):
-    """What a method is given for one replicate."""
+    """What a method is given for one replicate. `shared` is the value from its `_prepare`."""
 
     problem: Kind
     stream: Stream
     map: Map
+    target: Target | None = None
+    shared: Any = None
+
+
+@dataclass(frozen=True)
+class Shared:
+    """Something that is computed once for all the replicates of a method on a problem."""
+
+    value: Any
+    evaluations: int
+    cpu_seconds: float = 0.0
 
 
 class State(Protocol):
@@ -52,22 +67,7 @@ class State(Protocol):
 Progress = TypeVar("Progress", bound=State)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Method(validate.Checked, abc.ABC, Generic[Kind, Progress]):
-    """A way to estimate. Pass one to `rarecore.estimate`."""
-
-    name: ClassVar[str]
-    _size_option: ClassVar[str] = "particles"
-
-    @abc.abstractmethod
-    def _misfit(self, problem: Problem) -> str | None:
-        """Why this method cannot take the problem, if it cannot."""
-
-    @property
-    def _size(self) -> int:
-        """The number of samples, to which the work is proportional."""
-        return getattr(self, self._size_option)
-
+class Machine(abc.ABC, Generic[Kind, Progress]):
     @abc.abstractmethod
     def _start(self, run: Run[Kind]) -> Progress: ...
 
@@ -76,6 +76,35 @@ class Method(validate.Checked, abc.ABC, Generic[Kind, Progress]):
 
     @abc.abstractmethod
     def _finish(self, run: Run[Kind], state: Progress) -> Result: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(validate.Checked, Machine[Kind, Progress]):
+    """A way to estimate. Pass one to `rarecore.estimate`."""
+
+    name: ClassVar[str]
+    _size_option: ClassVar[str] = "particles"
+
+    @abc.abstractmethod
+    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+        """Why this method cannot take the problem, if it cannot."""
+
+    @property
+    def _size(self) -> int:
+        """The number of samples, to which the work is proportional."""
+        return getattr(self, self._size_option)
+
+    @property
+    def _shares(self) -> bool:
+        """Whether the replicates need what `_prepare` computes."""
+        return False
+
+    def _prepare(self, problem: Kind, stream: Stream) -> Shared:
+        raise NotImplementedError
+
+    def _machine(self, target: Target | None) -> Machine[Kind, Any]:
+        """The method itself, unless the target needs other stages than a probability does."""
+        return self
 
 
 def batch_slices(size: int) -> list[slice]:

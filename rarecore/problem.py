@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from rarecore import validate
+from rarecore.targets import Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,9 @@ class Problem(validate.Checked):
     def __post_init__(self) -> None:
         if self.reference is not None:
             self._set(reference=validate.number("reference", self.reference, at_least=0))
+
+    def _check_target(self, target: Target | None) -> None:
+        """Raise `InputError` if no method could answer this about the problem."""
 
     def _try_out(self) -> None:
         """Call the model's functions on a few samples, so that their faults show at once."""

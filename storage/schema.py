@@ -3,7 +3,7 @@
 import enum
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rarecore.cautions import Caution
@@ -89,7 +89,7 @@ SUMMARY = {
     "coverage": Variable("share of the runs whose 95% interval holds the true value"),
 }
 
-_STAGE = ("stage",)
+_STAGE, _POINT, _SAMPLE, _TRIAL = ("stage",), ("tail_point",), ("sample",), ("pilot_run",)
 TABLES = {
     "stages": {
         "level": Variable("level that the stage's particles had to reach", dims=_STAGE),
@@ -97,6 +97,35 @@ TABLES = {
         "survivors": Variable("particles that reached it", "int64", -1, _STAGE),
         "ancestors": Variable("launched particles with a surviving heir", "int64", -1, _STAGE),
         "evaluations": Variable("cost of the stage, its pilot included", "int64", -1, _STAGE),
+    },
+    "tail": {
+        "level": Variable("score", dims=_POINT),
+        "exceedance": Variable("probability of reaching that score", dims=_POINT),
+        "log_exceedance": Variable("its natural logarithm", dims=_POINT),
+        **{
+            name: replace(RUNS[name], dims=_POINT)
+            for name in ("relative_error", "ci_low", "ci_high", "warnings")
+        },
+    },
+    "event_samples": {
+        "sample_weight": Variable("share of the event that the sample stands for", dims=_SAMPLE),
+        "sample_ancestor": Variable(
+            "launched particle that it descends from", "int64", -1, _SAMPLE
+        ),
+        "entrance_time": Variable("time at which the path enters the event", dims=_SAMPLE),
+        "entrance_state": Variable("state at that time", dims=(*_SAMPLE, "coordinate")),
+        "path_time": Variable("times along the path", dims=(*_SAMPLE, "path_point")),
+        "path_state": Variable("states along it", dims=(*_SAMPLE, "path_point", "coordinate")),
+    },
+    "tuning": {
+        "chosen_alpha": Variable("strength of the selection in the final run"),
+        "tried_alpha": Variable("strength of the selection in the pilot", dims=_TRIAL),
+        "share_in_event": Variable("share of the pilot's particles in the event", dims=_TRIAL),
+        "evaluations": Variable("cost of the pilot", "int64", -1, _TRIAL),
+    },
+    "preparation": {
+        "evaluations": Variable("cost of the table that the replicates share", "int64", 0),
+        "cpu_seconds": Variable("its processor seconds"),
     },
 }
 

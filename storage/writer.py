@@ -17,7 +17,7 @@ from storage.schema import FORMAT_VERSION, RUNS, SUMMARY, TABLES, Layout, Variab
 Cell = tuple[int, ...]
 
 _VALUES_IN_A_CHUNK = 16_384
-_ROWS_IN_A_CHUNK = 64
+_ROWS_IN_A_CHUNK = (64, 64, 4)  # Along a table's first, second and third dimension
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Writer:
         if name in group:
             return _array(group, name)
         shape = tuple(map(len, dims.values()))
-        rows = (_ROWS_IN_A_CHUNK,) * len(variable.dims)
+        rows = _ROWS_IN_A_CHUNK[: len(variable.dims)]
         return group.create_array(
             name,
             shape=(*shape, *(0 for _ in rows)),

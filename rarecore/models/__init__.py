@@ -1,13 +1,21 @@
 """Built-in models: functions that return a problem. A study file names them in `use`."""
 
+from rarecore.models.aircraft.conflict import aircraft_conflict
 from rarecore.models.aircraft.separation import aircraft_separation
 from rarecore.models.brownian_bridge import brownian_bridge
+from rarecore.models.credit_portfolio import credit_portfolio
 from rarecore.models.drifted_brownian import drifted_brownian
+from rarecore.models.gaussian_walk import gaussian_walk
+from rarecore.models.optical_fibre import optical_fibre
 from rarecore.models.tandem_queue import tandem_queue
 
 __all__ = [
+    "aircraft_conflict",
     "aircraft_separation",
     "brownian_bridge",
+    "credit_portfolio",
     "drifted_brownian",
+    "gaussian_walk",
+    "optical_fibre",
     "tandem_queue",
 ]

@@ -1,9 +1,11 @@
 """The maximum of a Brownian bridge."""
 
+import functools
 import math
 
 from rarecore import validate
 from rarecore.compiling import compiled
+from rarecore.models.linear_guide import first_coordinate
 from rarecore.paths.events import HittingEvent
 from rarecore.paths.particles import Floats
 from rarecore.paths.processes import Diffusion
@@ -12,11 +14,6 @@ from rarecore.paths.processes import Diffusion
 @compiled
 def _drift(x: Floats, t: float, threshold: float) -> float:
     return -x[0] / (1.0 - t)
-
-
-@compiled
-def _position(x: Floats, t: float, threshold: float) -> float:
-    return x[0]
 
 
 @compiled
@@ -42,10 +39,10 @@ def brownian_bridge(
     threshold = validate.number("threshold", threshold)
     return HittingEvent(
         Diffusion(start=0.0, drift=_drift, noise=1.0, dt=dt, params=threshold),
-        score=_position,
+        score=first_coordinate,
         threshold=threshold,
         horizon=1.0,
         importance=_importance,
         continuous=continuous,
         reference=math.exp(-2 * max(threshold, 0.0) ** 2) if continuous else None,
-    )
+    )._equipped(aim=functools.partial(brownian_bridge, dt=dt, continuous=continuous))

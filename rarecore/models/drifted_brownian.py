@@ -1,5 +1,6 @@
 """A Brownian motion that must climb against its drift."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from scipy import special
 
 from rarecore import validate
 from rarecore.compiling import compiled, inlined
+from rarecore.models.linear_guide import first_coordinate
 from rarecore.paths.events import HittingEvent
 from rarecore.paths.particles import Floats
 from rarecore.paths.processes import Diffusion
@@ -18,11 +20,6 @@ class _Params(NamedTuple):
     speed: float
     horizon: float
     scale: float
-
-
-@compiled
-def _position(x: Floats, t: float, params: _Params) -> float:
-    return x[0]
 
 
 @inlined
@@ -84,11 +81,15 @@ def drifted_brownian(
     scale = -threshold / log_probability if log_probability < -1e-9 else 1.0
     return HittingEvent(
         Diffusion(start=0.0, drift=-speed, noise=1.0, dt=dt),
-        score=_position,
+        score=first_coordinate,
         threshold=threshold,
         horizon=horizon,
         importance=_importance,
         continuous=continuous,
         params=_Params(threshold, speed, horizon, scale),
         reference=math.exp(log_probability) if continuous else None,
+    )._equipped(
+        aim=functools.partial(
+            drifted_brownian, speed=speed, horizon=horizon, dt=dt, continuous=continuous
+        )
     )

@@ -2,18 +2,24 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from rarecore import validate
 from rarecore.cautions import Caution
-from rarecore.method import Run
+from rarecore.method import Machine, Run
 from rarecore.paths import system
-from rarecore.paths.events import HittingEvent
+from rarecore.paths.events import PathEvent
 from rarecore.paths.particles import Floats, Leg
+from rarecore.paths.quantile_search import QuantileSearch
 from rarecore.paths.splitting import LevelMethod
 from rarecore.paths.system import Climb
+from rarecore.tail import Tail
+from rarecore.targets import Quantile, Target
+
+# Where in a stage the tail curve has its points, as powers of the share that succeeds.
+_TAIL_POINTS = np.array([0.25, 0.5, 0.75, 1.0])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,12 +28,9 @@ class AdaptiveSplitting(LevelMethod):
 
     Algorithm 4.1 of Jacquemart (2014). It is unbiased, since a level is fixed before the paths
     that try it are drawn. Its variance depends on the importance function: with a poor one, few
-    ancestors remain and the run warns.
+    ancestors remain and the run warns. When the score guides, it gives the whole tail curve too.
 
     Attributes:
-        particles: N, the number of paths in each stage.
-        importance: What guides the particles: "model" (the problem's importance function, or its
-            score if it has none) or "score".
         pilot: The number of paths that pick each level. By default a tenth of `particles`, from
             50 to 1,000.
         success: p, the share of particles that should reach each level.
@@ -47,18 +50,43 @@ class AdaptiveSplitting(LevelMethod):
             max_stages=validate.count("max_stages", self.max_stages),
         )
 
-    def _advance(self, run: Run[HittingEvent], state: Climb) -> Climb:
+    @property
+    def _finds_quantiles(self) -> bool:
+        return True
+
+    def _machine(self, target: Target | None) -> Machine[PathEvent, Any]:
+        if not isinstance(target, Quantile):
+            return self
+        return QuantileSearch(self._rise, self.particles, self.importance, target.probability)
+
+    def _start(self, run: Run[PathEvent]) -> Climb:
+        # Any other guide neglects the paths that reach a lower score the easy way. The curve would
+        # be far too low there, with nothing in the run to show it.
+        has_tail = run.problem._guided_by_score(self.importance)
+        return replace(self._launch(run), tail=Tail() if has_tail else None)
+
+    def _advance(self, run: Run[PathEvent], state: Climb) -> Climb:
+        return self._rise(run, state, Leg(math.inf, self._guide(run)))
+
+    def _rise(self, run: Run[PathEvent], state: Climb, whole_way: Leg) -> Climb:
+        """One stage, to a level that a pilot picks after going the whole way."""
+        event, population = run.problem, state.population
         stream = run.stream.child(state.stage, "pilot")
-        size = self.pilot or min(max(self.particles // 10, 50), 1000)
-        chosen = stream.generator().integers(self.particles, size=size)
-        to_the_end = Leg(math.inf, self.importance)
-        pilot = system.move(run, state.population.particles[chosen], to_the_end, stream)
-        level = next_level(
-            pilot.peaks, state.levels[-1] if state.stage else -math.inf, self.success
-        )
+        size = self.pilot or min(max(len(population) // 10, 50), 1000)
+        chosen = stream.generator().integers(len(population), size=size)
+        pilot = system.move(run, population.particles[chosen], whole_way, stream)
+        same_way = state.stage > 0 and state.legs[-1].threshold == whole_way.threshold
+        floor = state.legs[-1].level if same_way else -math.inf
+        level = next_level(pilot.peaks, floor, self.success)
         if level < math.inf and state.stage + 1 >= self.max_stages:
             level, state = math.inf, replace(state, warnings=(Caution.STAGE_LIMIT,))
-        return system.climb(run, state, Leg(level, self.importance), pilot.evaluations)
+        if state.tail and event._guided_by_score(whole_way.guide):
+            end = event._height if whole_way.threshold is None else whole_way.threshold
+            points = np.quantile(pilot.peaks, 1 - self.success**_TAIL_POINTS, method="higher")
+            points = np.append(np.minimum(points, end), end)
+            state = replace(state, tail=state.tail.asking(points[points > floor]))
+        leg = replace(whole_way, level=level)
+        return system.climb(run, state, leg, self._potential(event), pilot.evaluations)
 
 
 def next_level(peaks: Floats, level: float, success: float) -> float:

@@ -4,16 +4,17 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from rarecore import validate
 from rarecore.cautions import Caution
 from rarecore.errors import InputError
+from rarecore.paths.chance_table import ChanceTable, Guide, log_chance
 from rarecore.paths.fused_mover import FusedMover
 from rarecore.paths.numpy_mover import NumpyMover
-from rarecore.paths.particles import Leg, Moved, Mover, Particles
+from rarecore.paths.particles import HIGHEST, Floats, Integers, Leg, Moved, Mover, Particles
 from rarecore.paths.processes import (
     Diffusion,
     MarkovChain,
@@ -24,10 +25,174 @@ from rarecore.paths.processes import (
 )
 from rarecore.paths.rules import Rules
 from rarecore.problem import Problem
+from rarecore.targets import Band, Quantile, Target
+
+Function = Callable[..., Any]
+View = Callable[[Floats, Integers], tuple[Floats, Floats]]
+
+
+class PathEvent(Problem):
+    """What the events on paths share: their checks, and how their particles start and move."""
+
+    process: Process
+    score: Function
+    threshold: float
+    horizon: float | None
+    importance: Function | None
+    below: bool
+    params: Any
+    stop: Function | None = None
+    continuous: bool = False
+    max_steps: int = 0
+
+    _aim: Callable[[float], "PathEvent"] | None = None
+    _view: View | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.process, MarkovChain | Diffusion):
+            raise InputError(f"process must be a MarkovChain or a Diffusion, not {self.process!r}.")
+        check_function("score", self.score, "x, t")
+        for name in ("stop", "importance"):
+            if getattr(self, name) is not None:
+                check_function(name, getattr(self, name), "x, t")
+        self._set(
+            threshold=validate.number("threshold", self.threshold),
+            below=validate.flag("below", self.below),
+            params=checked_params(self.params),
+        )
+        if self.horizon is None and isinstance(self, HittingEvent):
+            return
+        if isinstance(self.process, MarkovChain):
+            self._set(horizon=validate.count("horizon, in steps of a chain,", self.horizon))
+        else:
+            self._set(horizon=validate.number("horizon", self.horizon, above=0))
+
+    def _equipped(self, aim: Callable[[float], "PathEvent"], view: View | None = None) -> Self:
+        """Add what a built-in model knows beyond its functions.
+
+        Args:
+            aim: Builds the event for another threshold, with the importance that suits it.
+            view: Turns states and step counts into the states and times that users should see.
+        """
+        self._set(_aim=functools.lru_cache(maxsize=2)(aim), _view=view)
+        return self
+
+    def _check_target(self, target: Target | None) -> None:
+        if isinstance(target, Quantile) and self.horizon is None and self.stop is None:
+            raise InputError("A quantile needs paths that end. Give the event a horizon or a stop.")
+        if isinstance(target, Band) and target._end(self._height) == self._height:
+            raise InputError(f"width is lost in rounding beside {self.threshold:g}. Widen it.")
+
+    @property
+    def _sign(self) -> float:
+        return -1.0 if self.below else 1.0
+
+    @property
+    def _height(self) -> float:
+        """The threshold, for the score turned so that it rises toward the event."""
+        return self._sign * self.threshold
+
+    @property
+    def _last_step(self) -> int | None:
+        if self.horizon is None:
+            return None
+        dt = self.process.dt if isinstance(self.process, Diffusion) else 1
+        return max(1, math.ceil(self.horizon / dt * (1 - 1e-12)))
+
+    @property
+    def _dt(self) -> float:
+        if not isinstance(self.process, Diffusion):
+            return 1
+        return (
+            self.horizon / self._last_step if self.horizon and self._last_step else self.process.dt
+        )
+
+    def _guided_by_score(self, guide: Guide) -> bool:
+        return guide == "score" or (guide == "model" and self.importance is None)
+
+    def _rules(self, guide: Guide) -> Rules:
+        process = self.process
+        given = [params for params in (process.params, self.params) if params is not None] or [()]
+        importance, guide_params = self.importance if guide == "model" else None, given[-1]
+        if isinstance(guide, ChanceTable):
+            importance, guide_params = log_chance, guide
+        return Rules(
+            process=process,
+            score=self.score,
+            stop=self.stop,
+            importance=importance,
+            sign=self._sign,
+            threshold=self._height,
+            dt=self._dt,
+            last_step=self._last_step,
+            max_steps=self.max_steps,
+            continuous=self.continuous and isinstance(process, Diffusion),
+            terminal=isinstance(self, TerminalEvent),
+            process_params=given[0],
+            event_params=given[-1],
+            guide_params=guide_params,
+        )
+
+    @functools.cached_property
+    def _movers(self) -> dict[str, Mover]:
+        return {}
+
+    def _mover(self, guide: Guide) -> Mover:
+        if isinstance(guide, str) and guide in self._movers:
+            return self._movers[guide]
+        rules = self._rules(guide)
+        mover: Mover = FusedMover(rules) if rules.fusable else NumpyMover(rules)
+        return self._movers.setdefault(guide, mover) if isinstance(guide, str) else mover
+
+    def _launch(self, size: int, rng: np.random.Generator) -> Particles:
+        return Particles.at(draw_starts(self.process, size, rng))
+
+    def _move(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved:
+        return self._mover(leg.guide)(particles, leg, rng)
+
+    def _resume(self, hits: Particles, threshold: float) -> Particles:
+        """Particles that have hit, made ready to go on by the score toward a further threshold."""
+        heights = np.minimum(hits.scores, HIGHEST)
+        if self._last_step is not None:
+            heights[hits.steps >= self._last_step] = -np.inf
+        heights[hits.scores >= threshold] = np.inf
+        return Particles(hits.states, hits.steps, heights, hits.scores)
+
+    def _shown(self, states: Floats, steps: Integers) -> tuple[Floats, Floats]:
+        return self._view(states, steps) if self._view else (states, self._times(steps))
+
+    def _times(self, steps: Integers) -> Floats:
+        return steps.astype(np.float64) * self._dt
+
+    def _is_certain(self, hits: int, evaluations: int) -> bool:
+        """Whether every path starts in the event, going by a run's counts."""
+        return hits > 0 and evaluations == 0 and not callable(self.process.start)
+
+    def _try_out(self) -> None:
+        rng = np.random.default_rng(0)
+        self._move(self._launch(11, rng), Leg(level=math.inf, guide="model"), rng)
+
+    @functools.cached_property
+    def _dimension(self) -> int:
+        return draw_starts(self.process, 3, np.random.default_rng(0)).shape[1]
+
+    @functools.cached_property
+    def _warnings(self) -> tuple[Caution, ...]:
+        rules = self._rules("score")
+        if rules.continuous and self.stop is not None:
+            start = draw_starts(self.process, 3, np.random.default_rng(0))
+            if NumpyMover(rules).stop_is_boolean(start):
+                return (Caution.BOOLEAN_STOP,)
+        return ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "_movers"}
+        return state | {"_aim": getattr(self._aim, "__wrapped__", self._aim)}
 
 
 @dataclass(frozen=True, eq=False)
-class HittingEvent(Problem):
+class HittingEvent(PathEvent):
     """`score(x, t)` reaches the threshold by the horizon, and before `stop(x, t) >= 0`.
 
     Attributes:
@@ -45,11 +210,11 @@ class HittingEvent(Problem):
     """
 
     process: Process
-    score: Callable[..., Any]
+    score: Function
     threshold: float
     horizon: float | None = None
-    stop: Callable[..., Any] | None = None
-    importance: Callable[..., Any] | None = None
+    stop: Function | None = None
+    importance: Function | None = None
     _: KW_ONLY
     below: bool = False
     continuous: bool = True
@@ -58,86 +223,24 @@ class HittingEvent(Problem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.process, MarkovChain | Diffusion):
-            raise InputError(f"process must be a MarkovChain or a Diffusion, not {self.process!r}.")
-        check_function("score", self.score, "x, t")
-        for name in ("stop", "importance"):
-            if getattr(self, name) is not None:
-                check_function(name, getattr(self, name), "x, t")
         self._set(
-            threshold=validate.number("threshold", self.threshold),
-            below=validate.flag("below", self.below),
             continuous=validate.flag("continuous", self.continuous),
             max_steps=validate.count("max_steps", self.max_steps),
-            params=checked_params(self.params),
-        )
-        if self.horizon is None:
-            return
-        if isinstance(self.process, MarkovChain):
-            self._set(horizon=validate.count("horizon, in steps of a chain,", self.horizon))
-        else:
-            self._set(horizon=validate.number("horizon", self.horizon, above=0))
-
-    def _rules(self, guide: str) -> Rules:
-        process = self.process
-        dt: float = process.dt if isinstance(process, Diffusion) else 1
-        last_step = None
-        if self.horizon is not None:
-            last_step = max(1, math.ceil(self.horizon / dt * (1 - 1e-12)))
-            dt = self.horizon / last_step if isinstance(process, Diffusion) else 1
-        given = [params for params in (process.params, self.params) if params is not None] or [()]
-        return Rules(
-            process=process,
-            score=self.score,
-            stop=self.stop,
-            importance=self.importance if guide == "model" else None,
-            sign=self._sign,
-            threshold=self._sign * self.threshold,
-            dt=dt,
-            last_step=last_step,
-            max_steps=self.max_steps,
-            continuous=self.continuous and isinstance(process, Diffusion),
-            process_params=given[0],
-            event_params=given[-1],
         )
 
-    @property
-    def _sign(self) -> float:
-        return -1.0 if self.below else 1.0
 
-    def _guided_by_score(self, guide: str) -> bool:
-        return guide == "score" or self.importance is None
+@dataclass(frozen=True, eq=False)
+class TerminalEvent(PathEvent):
+    """`score(x, t)` is at or past the threshold at the horizon, whatever it was before.
 
-    @functools.cached_property
-    def _movers(self) -> dict[str, Mover]:
-        return {}
+    The attributes are those of `HittingEvent`.
+    """
 
-    def _launch(self, size: int, rng: np.random.Generator) -> Particles:
-        states = draw_starts(self.process, size, rng)
-        return Particles(states, np.zeros(size, np.int64), np.full(size, np.nan))
-
-    def _move(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved:
-        if leg.guide not in self._movers:
-            rules = self._rules(leg.guide)
-            self._movers[leg.guide] = FusedMover(rules) if rules.fusable else NumpyMover(rules)
-        return self._movers[leg.guide](particles, leg, rng)
-
-    def _is_certain(self, hits: int, evaluations: int) -> bool:
-        """Whether every path starts in the event, going by a run's counts."""
-        return hits > 0 and evaluations == 0 and not callable(self.process.start)
-
-    def _try_out(self) -> None:
-        rng = np.random.default_rng(0)
-        self._move(self._launch(11, rng), Leg(level=math.inf, guide="model"), rng)
-
-    @functools.cached_property
-    def _warnings(self) -> tuple[Caution, ...]:
-        rules = self._rules("score")
-        if rules.continuous and self.stop is not None:
-            start = draw_starts(self.process, 3, np.random.default_rng(0))
-            if NumpyMover(rules).stop_is_boolean(start):
-                return (Caution.BOOLEAN_STOP,)
-        return ()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_movers"}
+    process: Process
+    score: Function
+    threshold: float
+    horizon: float
+    importance: Function | None = None
+    _: KW_ONLY
+    below: bool = False
+    params: Any = None

@@ -60,7 +60,7 @@ class BatchFunctions:
         self._refuse("step", np.isnan(values), x, t)
         return values
 
-    def coefficient(self, role: str, x: Floats, t: Times) -> Floats:
+    def coefficient(self, role: str, x: Floats, t: Times, *, allow_nan: bool = False) -> Floats:
         """The drift or the noise, with a first axis of particles that may have length 1.
 
         Two axes mean one number a coordinate, or one for all; three, a noise matrix.
@@ -77,7 +77,8 @@ class BatchFunctions:
         elif values.shape[:2] != x.shape or values.ndim > (3 if role == "noise" else 2):
             others = f", ({size},) or ({size}, {dimension}, m)" if role == "noise" else ""
             raise self._wrong_shape(role, values, x, f"{x.shape}{others}")
-        self._refuse(role, ~np.isfinite(values), x, t)
+        if not allow_nan:
+            self._refuse(role, ~np.isfinite(values), x, t)
         return values
 
     def check_coefficients(self, x: Floats, t: Times) -> None:
@@ -97,7 +98,8 @@ class BatchFunctions:
 
 def _batched(rules: Rules, role: str, function: Callable[..., Any]) -> Callable[..., Any]:
     """A `@compiled` function as a function of batches, for models that mix the two kinds."""
-    params = rules.process_params if role in ("step", "drift", "noise") else rules.event_params
+    of_event = rules.guide_params if role == "importance" else rules.event_params
+    params = rules.process_params if role in ("step", "drift", "noise") else of_event
     loop = _row_loop(function, draws=role == "step")
 
     def call(x: Floats, t: Times, rng: np.random.Generator | None = None) -> Any:

@@ -22,14 +22,23 @@ from rarecore.errors import ModelError
 from rarecore.paths import fused_pieces as pieces
 from rarecore.paths.fused_pieces import Compiled, Fault
 from rarecore.paths.numpy_mover import NumpyMover
-from rarecore.paths.particles import HIGHEST, OVERSHOOT, Floats, Integers, Leg, Moved, Particles
+from rarecore.paths.particles import (
+    HIGHEST,
+    NEVER,
+    OVERSHOOT,
+    Floats,
+    Integers,
+    Leg,
+    Moved,
+    Particles,
+)
 from rarecore.paths.processes import Diffusion
 from rarecore.paths.rules import Rules
 
-_NEVER = np.iinfo(np.int64).max
-
 
 class FusedMover:
+    in_turn = True
+
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
         process = rules.process
@@ -38,11 +47,10 @@ class FusedMover:
             self._process += (_as_data(process.drift), _as_data(process.noise), math.sqrt(rules.dt))
         self._limits = (
             rules.sign,
-            rules.threshold,
             rules.dt,
             OVERSHOOT * math.sqrt(rules.dt),
-            _NEVER if rules.last_step is None else rules.last_step,
-            rules.max_steps if rules.last_step is None else _NEVER,
+            NEVER if rules.last_step is None else rules.last_step,
+            rules.max_steps if rules.last_step is None else NEVER,
             not callable(process.start),
         )
         self._loop: Compiled | None = None
@@ -51,9 +59,12 @@ class FusedMover:
         moved = particles.copy()
         peaks = np.empty(len(moved))
         scratch = np.empty((3, moved.states.shape[1]))
+        rules = self._rules
+        threshold = rules.threshold if leg.threshold is None else leg.threshold
         arguments = (
-            *(moved.states, moved.steps, moved.heights, peaks, scratch, float(leg.level), rng),
-            *(self._limits, self._process, self._rules.event_params),
+            *(moved.states, moved.steps, moved.heights, moved.scores, peaks, scratch),
+            *(float(leg.level), leg.steps, rng, (float(threshold), *self._limits)),
+            *(self._process, rules.event_params, rules.guide_params),
         )
         if self._loop is None:
             self._loop = self._compile(arguments, dimension=scratch.shape[1])
@@ -76,7 +87,8 @@ class FusedMover:
             dimension = 0  # Left open: unrolling gains little here, and one loop serves every size.
         signature = tuple(map(numba.typeof, arguments))
         with clock.uncharged(), explaining_numba():
-            return _fuse(tuple(rules.functions.items()), dimension, rules.continuous, signature)
+            roles = tuple(rules.functions.items())
+            return _fuse(roles, dimension, rules.continuous, rules.terminal, signature)
 
     def _report(
         self, fault: Fault, state: Floats, step: int, batch: Particles, rng: np.random.Generator
@@ -106,6 +118,7 @@ def _fuse(
     roles: tuple[tuple[str, Compiled], ...],
     dimension: int,
     continuous: bool,
+    terminal: bool,
     signature: tuple[Any, ...],
 ) -> Compiled:
     """The loop for these functions. Numbers are its data, so a sweep compiles it once."""
@@ -116,63 +129,71 @@ def _fuse(
     else:
         drift_at = pieces.coefficient(functions.get("drift"), position=1)
         advance = Keyless(pieces.euler_step(drift_at, noise_at, dimension))
-    first_look = look = Keyless(_look(functions, None, dimension))
+    first_look = look = Keyless(_look(functions, None, dimension, terminal))
     if continuous:
-        look = Keyless(_look(functions, noise_at, dimension))
+        look = Keyless(_look(functions, noise_at, dimension, terminal))
 
     def loop(
         states: Floats,
         steps: Integers,
         heights: Floats,
+        scores: Floats,
         peaks: Floats,
         scratch: Floats,
         level: float,
+        allowed: int,
         rng: Any,
         limits: Any,
         process: Any,
         params: Any,
+        guide_params: Any,
     ) -> tuple[int, int, int]:
         """Returns the fault, the row that it left at the faulty input, and the steps taken."""
         x = scratch_vector(scratch[0], dimension)
         spare = scratch_vector(scratch[1], dimension)
         steepest = scratch_vector(scratch[2], dimension)
-        process_data, event_data = borrow(process), borrow(params)
+        process_data = borrow(process)
+        data = (process_data, borrow(params), borrow(guide_params))
         dt, cap = limits[2], limits[5]
         fault, evaluations = Fault.NONE, 0
         for row in range(len(steps)):
-            step, height = steps[row], heights[row]
+            step, height, best = steps[row], heights[row], scores[row]
             for i in range(len(x)):
                 x[i] = states[row, i]
             if math.isnan(height):
-                fault, height = first_look(x, spare, steepest, 0, limits, process_data, event_data)
-            peak = height
+                fault, height, best = first_look(x, spare, steepest, 0, limits, data)
+            peak, until = height, min(step + allowed, cap)
             while fault == Fault.NONE and -np.inf < height < level:
-                fault = Fault.ENDLESS
-                if step < cap:
-                    fault = advance(x, spare, step * dt, dt, rng, process_data)
+                if step >= until:
+                    fault = Fault.ENDLESS if step >= cap else Fault.NONE
+                    break
+                fault = advance(x, spare, step * dt, dt, rng, process_data)
                 if fault != Fault.NONE:
                     break
                 step += 1
-                fault, height = look(x, spare, steepest, step, limits, process_data, event_data)
+                fault, height, score = look(x, spare, steepest, step, limits, data)
+                best = score if score > best else best
                 peak = height if height > peak else peak
             for i in range(len(x)):
                 states[row, i] = x[i]
             evaluations += step - steps[row]
-            steps[row], heights[row], peaks[row] = step, height, peak
+            steps[row], heights[row], scores[row], peaks[row] = step, height, best, peak
             if fault != Fault.NONE:
                 return fault.value, row, evaluations
         return Fault.NONE.value, 0, evaluations
 
     # A user's function can change without this package changing, so it is never kept on disk.
     names = [(role, function.__module__, function.__qualname__) for role, function in roles]
-    key = repr((names, dimension, continuous, signature))
+    key = repr((names, dimension, continuous, terminal, signature))
     fused: Any = kernel(loop, key if all(map(is_built_in, functions.values())) else None)
     fused.compile(signature)
     return fused
 
 
-def _look(functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int) -> Compiled:
-    """One particle's `NumpyMover._heights`."""
+def _look(
+    functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int, terminal: bool
+) -> Compiled:
+    """One particle's `NumpyMover._look`."""
     score = _boundary(functions["score"], "score", noise_at, dimension)
     stop = _boundary(functions["stop"], "stop", noise_at, dimension) if "stop" in functions else _go
     guided = "importance" in functions
@@ -185,29 +206,32 @@ def _look(functions: dict[str, Compiled], noise_at: Compiled | None, dimension: 
         steepest: Floats,
         step: int,
         limits: Any,
-        process: Any,
-        params: Any,
-    ) -> tuple[Fault, float]:
-        sign, threshold, dt, reach, last_step, _, fixed_start = limits
+        data: Any,
+    ) -> tuple[Fault, float, float]:
+        threshold, sign, dt, reach, last_step, _, fixed_start = limits
+        process, params, guide_params = data
         t = step * dt
         height = score(sign, x, spare, steepest, t, reach, process, params)
         if math.isnan(height):
-            return Fault.SCORE, 0.0
+            return Fault.SCORE, 0.0, 0.0
         stopping = stop(1.0, x, spare, steepest, t, reach, process, params)
         if math.isnan(stopping):
-            return Fault.STOP, 0.0
+            return Fault.STOP, 0.0, 0.0
         if stopping >= 0:
-            return Fault.STOPPED_AT_START if step == 0 and fixed_start else Fault.NONE, -np.inf
-        if height >= threshold:
-            return Fault.NONE, np.inf
+            fault = Fault.STOPPED_AT_START if step == 0 and fixed_start else Fault.NONE
+            return fault, -np.inf, -np.inf
+        counted = -np.inf if terminal and step < last_step else height
+        if counted >= threshold:
+            return Fault.NONE, np.inf, counted
         if step >= last_step:
-            return Fault.NONE, -np.inf
+            return Fault.NONE, -np.inf, counted
         if guided:
-            height = importance(read_only(x), t, params)
+            height = importance(read_only(x), t, guide_params)
             if math.isnan(height):
-                return Fault.IMPORTANCE, 0.0
+                return Fault.IMPORTANCE, 0.0, 0.0
+        if guided or terminal:
             height = height if height < HIGHEST else HIGHEST
-        return Fault.NONE, height if height > -HIGHEST else -HIGHEST
+        return Fault.NONE, height if height > -HIGHEST else -HIGHEST, counted
 
     return look
 

@@ -11,6 +11,8 @@ from rarecore.paths.rules import Rules
 
 
 class NumpyMover:
+    in_turn = False
+
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
         self._call = BatchFunctions(rules)
@@ -20,16 +22,17 @@ class NumpyMover:
         # What the model's arithmetic does wrong is reported by name, from what it returns.
         with np.errstate(all="ignore"):
             particles = particles.copy()
-            self._look_at_new(particles)
+            threshold = self._rules.threshold if leg.threshold is None else leg.threshold
+            self._look_at_new(particles, threshold)
             peaks = particles.heights.copy()
             steps_before = int(particles.steps.sum())
-            self._walk(particles, peaks, leg, rng)
+            self._walk(particles, peaks, leg, threshold, rng)
         return Moved(particles, peaks, int(particles.steps.sum()) - steps_before)
 
     def stop_is_boolean(self, states: Floats) -> bool:
         return self._call.raw("stop", states, np.zeros(len(states))).dtype == np.bool_
 
-    def _look_at_new(self, particles: Particles) -> None:
+    def _look_at_new(self, particles: Particles, threshold: float) -> None:
         new = np.flatnonzero(np.isnan(particles.heights))
         if not len(new):
             return
@@ -37,30 +40,39 @@ class NumpyMover:
         if not self._checked:
             self._call.check_coefficients(x, steps * self._rules.dt)
             self._checked = True
-        particles.heights[new] = self._heights(x, steps, continuous=False)
+        particles.heights[new], particles.scores[new] = self._look(x, steps, threshold, False)
         if particles.heights[new[0]] == -np.inf and not callable(self._rules.process.start):
             raise self._rules.stopped_at_start(x[0])
 
     def _walk(
-        self, particles: Particles, peaks: Floats, leg: Leg, rng: np.random.Generator
+        self,
+        particles: Particles,
+        peaks: Floats,
+        leg: Leg,
+        threshold: float,
+        rng: np.random.Generator,
     ) -> None:
         rules = self._rules
         moving = np.flatnonzero((particles.heights < leg.level) & (particles.heights > -np.inf))
         x, steps, peak = particles.states[moving], particles.steps[moving], peaks[moving]
+        best, taken = particles.scores[moving], 0
         while len(moving):
             if rules.last_step is None and steps.max() >= rules.max_steps:
                 raise rules.endless(x[steps.argmax()])
             x = self._step(x, steps * rules.dt, rng)
             steps += 1
-            heights = self._heights(x, steps, rules.continuous)
+            taken += 1
+            heights, scores = self._look(x, steps, threshold, rules.continuous)
+            np.maximum(best, scores, out=best)
             np.maximum(peak, heights, out=peak)
-            going = (heights < leg.level) & (heights > -np.inf)
+            going = (heights < leg.level) & (heights > -np.inf) & (taken < leg.steps)
             if going.all():
                 continue
             ended = np.flatnonzero(~going)
             rows = moving[ended]
             particles.states[rows], particles.steps[rows] = x[ended], steps[ended]
             particles.heights[rows], peaks[rows] = heights[ended], peak[ended]
+            particles.scores[rows], best = best[ended], best[going]
             moving, x, steps, peak = moving[going], x.compress(going, 0), steps[going], peak[going]
 
     def _step(self, x: Floats, t: Times, rng: np.random.Generator) -> Floats:
@@ -77,7 +89,10 @@ class NumpyMover:
             raise rules.overflow(x[row], t[row])
         return moved
 
-    def _heights(self, x: Floats, steps: Integers, continuous: bool) -> Floats:
+    def _look(
+        self, x: Floats, steps: Integers, threshold: float, continuous: bool
+    ) -> tuple[Floats, Floats]:
+        """The heights, and the scores that count toward the outcome: -inf where none does."""
         rules = self._rules
         t = steps * rules.dt
         scores = rules.sign * self._call.numbers("score", x, t)
@@ -88,11 +103,12 @@ class NumpyMover:
             if stops is not None:
                 stops = np.fmax(stops, self._furthest("stop", 1.0, x, t, reach))
 
-        hit = scores >= rules.threshold
         dead = np.zeros(len(x), np.bool_) if rules.last_step is None else steps >= rules.last_step
+        counted = np.where(dead, scores, -np.inf) if rules.terminal else scores
         if stops is not None:
-            hit &= stops < 0
+            counted = np.where(stops < 0, counted, -np.inf)
             dead |= stops >= 0
+        hit = counted >= threshold
         ended = hit | dead
         if rules.importance is None:
             heights = scores
@@ -102,10 +118,10 @@ class NumpyMover:
             heights = np.zeros(len(x))
             if not ended.all():
                 heights[~ended] = self._call.numbers("importance", x[~ended], t[~ended])
-        np.clip(heights, -HIGHEST, HIGHEST, out=heights)
+        heights = heights.clip(-HIGHEST, HIGHEST)
         heights[dead] = -np.inf
         heights[hit] = np.inf
-        return heights
+        return heights, counted
 
     def _furthest(self, role: str, sign: float, x: Floats, t: Times, reach: Floats) -> Floats:
         """The greatest value of `sign` times the function that the path touches between steps.

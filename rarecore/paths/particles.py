@@ -8,8 +8,13 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from rarecore.paths.chance_table import Guide
+
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+
+# More steps than any path takes, and still safe to add to.
+NEVER = 2**62
 
 # A living particle's height is kept within this, since the infinities mean hit and dead.
 HIGHEST = sys.float_info.max
@@ -28,20 +33,40 @@ class Particles:
         steps: How many steps each has taken.
         heights: The importance of each. inf: it has hit the event. -inf: it has died, at the
             horizon or by `stop`. NaN: it has just been launched, and not yet looked at.
+        scores: The outcome so far, turned to rise toward the event: the greatest score on the path,
+            or for a terminal event the score at the horizon, and -inf before it.
     """
 
     states: Floats
     steps: Integers
     heights: Floats
+    scores: Floats
+
+    @staticmethod
+    def at(states: Floats) -> "Particles":
+        """Newly launched, at time 0."""
+        size = len(states)
+        return Particles(
+            states, np.zeros(size, np.int64), np.full(size, np.nan), np.full(size, -np.inf)
+        )
 
     def __len__(self) -> int:
         return len(self.steps)
 
     def __getitem__(self, index: Any) -> "Particles":
-        return Particles(self.states[index], self.steps[index], self.heights[index])
+        return Particles(*(column[index] for column in self._columns))
 
     def copy(self) -> "Particles":
-        return Particles(self.states.copy(), self.steps.copy(), self.heights.copy())
+        return Particles(*(column.copy() for column in self._columns))
+
+    @property
+    def _columns(self) -> tuple[Any, ...]:
+        return self.states, self.steps, self.heights, self.scores
+
+    @property
+    def alive(self) -> NDArray[np.bool_]:
+        """Neither hit nor dead."""
+        return np.isfinite(self.heights)
 
     @property
     def hit(self) -> NDArray[np.bool_]:
@@ -51,19 +76,26 @@ class Particles:
     def join(parts: Sequence["Particles"]) -> "Particles":
         if len(parts) == 1:
             return parts[0]
-        return Particles(
-            np.concatenate([part.states for part in parts]),
-            np.concatenate([part.steps for part in parts]),
-            np.concatenate([part.heights for part in parts]),
-        )
+        return Particles(*map(np.concatenate, zip(*(part._columns for part in parts), strict=True)))
 
 
 @dataclass(frozen=True)
 class Leg:
-    """How far to move: until a particle's height, measured by `guide`, reaches `level`."""
+    """How far to move: until a particle's height, measured by `guide`, reaches `level`.
+
+    Attributes:
+        steps: The most that a particle takes.
+        threshold: Replaces the event's, for the score turned to rise toward it.
+    """
 
     level: float
-    guide: str
+    guide: Guide
+    steps: int = NEVER
+    threshold: float | None = None
+
+    @property
+    def is_timed(self) -> bool:
+        return self.steps < NEVER
 
 
 @dataclass(frozen=True)
@@ -74,11 +106,24 @@ class Moved:
     peaks: Floats
     evaluations: int
 
+    @staticmethod
+    def join(parts: Sequence["Moved"]) -> "Moved":
+        return Moved(
+            Particles.join([part.particles for part in parts]),
+            np.concatenate([part.peaks for part in parts]),
+            sum(part.evaluations for part in parts),
+        )
+
 
 class Mover(Protocol):
     """Moves each particle until it reaches the leg's level, hits the event or dies.
 
     It leaves its argument as it was, so a batch can be run twice.
+
+    Attributes:
+        in_turn: It finishes each particle before the next, rather than stepping all together.
     """
+
+    in_turn: bool
 
     def __call__(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved: ...

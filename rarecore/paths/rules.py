@@ -22,6 +22,8 @@ class Rules:
         dt: The time of one step; the integer 1 for a chain.
         last_step: The horizon in steps.
         continuous: Whether to correct the score and `stop` for crossings between steps.
+        terminal: Only the score at the horizon counts.
+        guide_params: The importance's.
     """
 
     process: Process
@@ -34,8 +36,10 @@ class Rules:
     last_step: int | None
     max_steps: int
     continuous: bool
+    terminal: bool
     process_params: Any
     event_params: Any
+    guide_params: Any
 
     @property
     def functions(self) -> dict[str, Callable[..., Any]]:

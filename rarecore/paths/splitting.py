@@ -10,38 +10,29 @@ import numpy as np
 
 from rarecore import validate
 from rarecore.errors import InputError
-from rarecore.method import Method, Run
+from rarecore.method import Run
 from rarecore.paths import system
-from rarecore.paths.events import HittingEvent
+from rarecore.paths.events import PathEvent
+from rarecore.paths.particle_method import ParticleMethod
 from rarecore.paths.particles import Leg
-from rarecore.paths.system import Climb
+from rarecore.paths.system import Climb, Potential
 from rarecore.problem import Problem
 from rarecore.result import Result
-
-GUIDES = ("model", "score")
+from rarecore.targets import Target
 
 
 @dataclass(frozen=True, kw_only=True)
-class LevelMethod(Method[HittingEvent, Climb]):
+class LevelMethod(ParticleMethod[Climb]):
     """What the methods that climb levels share. They differ in how they pick the next one."""
 
-    particles: int = 5000
-    importance: str = "model"
+    def _potential(self, event: PathEvent) -> Potential:
+        return system.survival
 
-    def __post_init__(self) -> None:
-        self._set(
-            particles=validate.count("particles", self.particles, at_least=2),
-            importance=validate.choice("importance", self.importance, GUIDES),
-        )
+    def _start(self, run: Run[PathEvent]) -> Climb:
+        return self._launch(run)
 
-    def _misfit(self, problem: Problem) -> str | None:
-        return None if isinstance(problem, HittingEvent) else "it needs a HittingEvent"
-
-    def _start(self, run: Run[HittingEvent]) -> Climb:
-        return Climb(system.launch(run, self.particles))
-
-    def _finish(self, run: Run[HittingEvent], state: Climb) -> Result:
-        return system.conclude(run.problem, state, self.importance)
+    def _finish(self, run: Run[PathEvent], state: Climb) -> Result:
+        return self._conclude(run, state, self._potential(run.problem))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,10 +44,7 @@ class Splitting(LevelMethod):
     every level, and a last stage runs to the event itself.
 
     Attributes:
-        levels: Values of the importance function, in the order in which paths reach them.
-        particles: N, the number of paths in each stage.
-        importance: What the levels measure: "model" (the problem's importance function, or its
-            score if it has none) or "score".
+        levels: Values of what `importance` names, in the order in which paths reach them.
     """
 
     name: ClassVar[str] = "splitting"
@@ -69,21 +57,23 @@ class Splitting(LevelMethod):
             raise InputError(f"levels must be in order, without repeats, not {levels}.")
         self._set(levels=tuple(levels))
 
-    def _misfit(self, problem: Problem) -> str | None:
-        if not isinstance(problem, HittingEvent) or _rising(self._heights(problem)):
-            return super()._misfit(problem)
+    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+        if not isinstance(problem, PathEvent) or _rising(self._heights(problem)):
+            return super()._misfit(problem, target)
         if not problem._guided_by_score(self.importance):
             return (
-                "levels measure the model's importance function, so they must rise; "
+                "levels measure the importance function, so they must rise; "
                 'for levels on the score, set importance = "score"'
             )
         return f"levels must {'fall' if problem.below else 'rise'} toward the threshold"
 
-    def _advance(self, run: Run[HittingEvent], state: Climb) -> Climb:
-        level = [*self._heights(run.problem), math.inf][state.stage]
-        return system.climb(run, state, Leg(level, self.importance))
+    def _advance(self, run: Run[PathEvent], state: Climb) -> Climb:
+        return system.climb(run, state, self._leg(run, state), self._potential(run.problem))
 
-    def _heights(self, event: HittingEvent) -> list[float]:
+    def _leg(self, run: Run[PathEvent], state: Climb) -> Leg:
+        return Leg([*self._heights(run.problem), math.inf][state.stage], self._guide(run))
+
+    def _heights(self, event: PathEvent) -> list[float]:
         sign = event._sign if event._guided_by_score(self.importance) else 1.0
         return [sign * level for level in self.levels]
 

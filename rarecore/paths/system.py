@@ -6,18 +6,18 @@ the weighted sum of a function of the paths is an unbiased estimate of its expec
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.ancestry import error_bar
 from rarecore.cautions import Caution
-from rarecore.intervals import CERTAIN
 from rarecore.method import Run, batch_slices
-from rarecore.paths.events import HittingEvent
+from rarecore.paths.events import PathEvent
+from rarecore.paths.genealogy import Genealogy
 from rarecore.paths.particles import Floats, Integers, Leg, Moved, Particles
-from rarecore.result import Result, Table
 from rarecore.streams import Stream
+from rarecore.tail import Outcomes, Tail
 
 
 @dataclass(frozen=True)
@@ -31,110 +31,111 @@ class Population:
     def __len__(self) -> int:
         return len(self.particles)
 
-
-def launch(run: Run[HittingEvent], size: int) -> Population:
-    particles = run.problem._launch(size, run.stream.child("start").generator())
-    return Population(particles, np.full(size, -math.log(size)), np.arange(size))
-
-
-def move(run: Run[HittingEvent], particles: Particles, leg: Leg, stream: Stream) -> Moved:
-    """Move the particles batch by batch, wherever the run's map sends them."""
-    batches = [
-        (particles[part], leg, stream.child(index))
-        for index, part in enumerate(batch_slices(len(particles)))
-    ]
-    parts = run.map(_move_batch, batches)
-    return Moved(
-        Particles.join([part.particles for part in parts]),
-        np.concatenate([part.peaks for part in parts]),
-        sum(part.evaluations for part in parts),
-    )
+    @property
+    def outcomes(self) -> Outcomes:
+        return Outcomes(self.particles.scores, self.log_weights, self.ancestors)
 
 
-def _move_batch(event: HittingEvent, batch: tuple[Particles, Leg, Stream]) -> Moved:
-    particles, leg, stream = batch
-    return event._move(particles, leg, stream.generator())
+# The logarithms of the potentials of a population that has just moved: -inf for the dead.
+Potential = Callable[[Population], Floats]
 
 
-def select(population: Population, log_potentials: Floats, stream: Stream) -> Population:
-    """Give each particle offspring in proportion to its weight times its potential.
-
-    Systematic resampling shares the offspring as evenly as whole numbers allow, which has less
-    variance than drawing them, and keeps each family together.
-    """
-    size = len(population)
-    logs = population.log_weights + log_potentials
-    top = logs.max()
-    cumulative = np.cumsum(np.exp(logs - top))
-    total = cumulative[-1]
-    ends = np.floor(cumulative / total * size + stream.generator().random()).astype(np.int64)
-    parents = np.repeat(np.arange(size), np.diff(np.minimum(ends, size), prepend=0))
-    return Population(
-        population.particles[parents],
-        top + math.log(total / size) - log_potentials[parents],
-        population.ancestors[parents],
-    )
+def survival(population: Population) -> Floats:
+    """The potential of plain splitting."""
+    return np.where(population.particles.heights > -np.inf, 0.0, -np.inf)
 
 
 @dataclass(frozen=True)
 class Climb:
-    """The state of a splitting method: the population, and a row for each finished stage."""
+    """The state of a run: the population, a row for each finished stage, and what it observes."""
 
     population: Population
-    levels: tuple[float, ...] = ()
+    legs: tuple[Leg, ...] = ()
     survivors: tuple[int, ...] = ()
     families: tuple[int, ...] = ()
     costs: tuple[int, ...] = ()
     warnings: tuple[Caution, ...] = ()
+    done: bool = False
+    tail: Tail | None = None
+    genealogy: Genealogy | None = None
 
     @property
     def stage(self) -> int:
-        return len(self.levels)
-
-    @property
-    def done(self) -> bool:
-        return self.stage > 0 and (self.levels[-1] == math.inf or self.survivors[-1] == 0)
+        return len(self.legs)
 
 
-def climb(run: Run[HittingEvent], state: Climb, leg: Leg, tuning_cost: int = 0) -> Climb:
-    """One stage of splitting: keep the particles that reach the level, and refill from them."""
-    stream = run.stream.child(state.stage)
-    moved = move(run, state.population.particles, leg, stream.child("move"))
-    population = replace(state.population, particles=moved.particles)
-    survived = moved.particles.heights >= leg.level
-    lineage = population.ancestors[survived]  # Sorted, since selection keeps the order.
-    state = Climb(
-        population,
-        (*state.levels, leg.level),
-        (*state.survivors, len(lineage)),
-        (*state.families, int(np.count_nonzero(np.diff(lineage, prepend=-1)))),
-        (*state.costs, moved.evaluations + tuning_cost),
-        state.warnings,
+def launch(run: Run[PathEvent], size: int) -> Climb:
+    particles = run.problem._launch(size, run.stream.child("start").generator())
+    return Climb(Population(particles, np.full(size, -math.log(size)), np.arange(size)))
+
+
+def batches(particles: Particles, leg: Leg, stream: Stream) -> list[tuple[Particles, Leg, Stream]]:
+    parts = batch_slices(len(particles))
+    return [(particles[part], leg, stream.child(index)) for index, part in enumerate(parts)]
+
+
+def move(run: Run[PathEvent], particles: Particles, leg: Leg, stream: Stream) -> Moved:
+    """Move the particles batch by batch, wherever the run's map sends them."""
+    return Moved.join(run.map(_move_batch, batches(particles, leg, stream)))
+
+
+def _move_batch(event: PathEvent, batch: tuple[Particles, Leg, Stream]) -> Moved:
+    particles, leg, stream = batch
+    return event._move(particles, leg, stream.generator())
+
+
+def resample(log_weights: Floats, size: int, stream: Stream) -> tuple[Integers, float]:
+    """Draw `size` rows in proportion to their weights. Returns the logarithm of their sum too.
+
+    Systematic resampling shares the draws as evenly as whole numbers allow, which has less variance
+    than independent ones, and keeps each family together.
+    """
+    top = log_weights.max()
+    cumulative = np.cumsum(np.exp(log_weights - top))
+    total = cumulative[-1]
+    ends = np.floor(cumulative / total * size + stream.generator().random()).astype(np.int64)
+    counts = np.diff(np.minimum(ends, size), prepend=0)
+    return np.repeat(np.arange(len(log_weights)), counts), top + math.log(total)
+
+
+def select(state: Climb, log_potentials: Floats, stream: Stream) -> Climb:
+    """Give each particle offspring in proportion to its weight times its potential."""
+    old = state.population
+    parents, log_total = resample(old.log_weights + log_potentials, len(old), stream)
+    log_weights = log_total - math.log(len(old)) - log_potentials[parents]
+    return replace(
+        state,
+        population=Population(old.particles[parents], log_weights, old.ancestors[parents]),
+        genealogy=state.genealogy and state.genealogy.extended(parents),
     )
-    if state.done:
-        return state
-    potentials = np.where(survived, 0.0, -np.inf)
-    return replace(state, population=select(population, potentials, stream.child("select")))
 
 
-def conclude(event: HittingEvent, state: Climb, guide: str) -> Result:
-    population, evaluations = state.population, sum(state.costs)
-    hit = population.particles.hit
-    tables = {"stages": _stage_table(event, state, guide)}
-    if event._is_certain(int(hit.sum()), evaluations):
-        return Result(CERTAIN, 0, tables=tables)
-    bar, warnings = error_bar(population.log_weights, population.ancestors, hit)
-    return Result(bar, evaluations, event._warnings + state.warnings + warnings, tables)
-
-
-def _stage_table(event: HittingEvent, state: Climb, guide: str) -> Table:
-    levels = np.array(state.levels)
-    if event._guided_by_score(guide):
-        levels = np.where(levels == np.inf, event.threshold, event._sign * levels)
-    return {
-        "level": levels,
-        "success_rate": np.array(state.survivors) / len(state.population),
-        "survivors": np.array(state.survivors),
-        "ancestors": np.array(state.families),
-        "evaluations": np.array(state.costs),
-    }
+def climb(
+    run: Run[PathEvent],
+    state: Climb,
+    leg: Leg,
+    potential: Potential,
+    tuning_cost: int = 0,
+    mover: Callable[[Run[PathEvent], Particles, Leg, Stream], Moved] = move,
+) -> Climb:
+    """One stage: move along the leg, and refill from the survivors unless all paths have ended."""
+    stream = run.stream.child(state.stage)
+    moved = mover(run, state.population.particles, leg, stream.child("move"))
+    population = replace(state.population, particles=moved.particles)
+    survived, alive = moved.particles.heights > -np.inf, moved.particles.alive
+    lineage = population.ancestors[survived]  # Sorted, since selection keeps the order.
+    tail = state.tail
+    if tail is not None:
+        settled = float(moved.particles.scores[alive].min(initial=np.inf))
+        tail = tail.after(population.outcomes[~survived], population.outcomes[survived], settled)
+    state = replace(
+        state,
+        population=population,
+        legs=(*state.legs, leg),
+        survivors=(*state.survivors, len(lineage)),
+        families=(*state.families, int(np.count_nonzero(np.diff(lineage, prepend=-1)))),
+        costs=(*state.costs, moved.evaluations + tuning_cost),
+        done=not alive.any(),
+        tail=tail,
+    )
+    return state if state.done else select(state, potential(population), stream.child("select"))

@@ -17,11 +17,6 @@ def start_state(tables: Tables, score: float) -> Floats:
     return np.append(score, np.zeros(4 * tables.factors.shape[1]))
 
 
-@compiled
-def step_score(x: Floats, t: int, tables: Tables) -> float:
-    return x[0]
-
-
 @inlined
 def stray(x: Floats, step: int, rng: np.random.Generator, tables: Tables) -> None:
     """Add a step's exact Gaussian increment to each error."""
@@ -101,8 +96,10 @@ def sub_step(
 
 
 @inlined
-def closest(here: Point, there: Point, gain: Covariance, share: float, exponential: float) -> float:
-    """The least distance during a sub-step, given a standard exponential draw.
+def closest(
+    here: Point, there: Point, gain: Covariance, share: float, exponential: float
+) -> tuple[float, float]:
+    """The least distance in a sub-step and its time as a share, given a standard exponential draw.
 
     The distance is a Brownian bridge between its two ends, whose minimum has a closed form, less
     the sag of the chord below the circle.
@@ -115,13 +112,13 @@ def closest(here: Point, there: Point, gain: Covariance, share: float, exponenti
     mx, my = here[0] + there[0], here[1] + there[1]
     radial = share * _variance(gain, mx, my) / (mx * mx + my * my + 1e-300)
     if radial <= 0:
-        return chord
+        return chord, along
     rise = end - start
     width = math.sqrt(rise * rise + 2 * radial * exponential) + 1e-300
     where = (1 - rise / width) / 2
     sideways = travel - rise * rise - (share * (gain[0] + gain[2]) - radial)
     sag = where * (1 - where) * sideways / (start + end + 1e-300)
-    return max(min((start + end - width) / 2 - sag, chord), 0.0)
+    return max(min((start + end - width) / 2 - sag, chord), 0.0), where
 
 
 @compiled

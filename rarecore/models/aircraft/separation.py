@@ -1,5 +1,6 @@
 """Loss of separation between aircraft."""
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from rarecore.models.aircraft import motion
 from rarecore.models.aircraft.encounters import Zone, find_encounters
 from rarecore.models.aircraft.tables import Tables, lay_out
 from rarecore.models.aircraft.traffic import Traffic
+from rarecore.models.linear_guide import first_coordinate
 from rarecore.paths.events import HittingEvent
 from rarecore.paths.particles import Floats
 from rarecore.paths.processes import MarkovChain
@@ -35,7 +37,9 @@ def _least_distance(x: Floats, step: int, rng: np.random.Generator, tables: Tabl
         while left > 0:
             scale = max(motion.norm(here), finest)
             share, there = motion.sub_step(here, end, left, gain, scale, rng)
-            least = min(least, motion.closest(here, there, gain, share, rng.standard_exponential()))
+            least = min(
+                least, motion.closest(here, there, gain, share, rng.standard_exponential())[0]
+            )
             here, left = there, left - share
     return least
 
@@ -68,15 +72,22 @@ def aircraft_separation(
     """
     separation = validate.number("separation", separation, above=0)
     vertical = validate.number("vertical", vertical, at_least=0)
-    traffic = Traffic(plan, aircraft, along, cross, dt, continuous)
+    return _event(Traffic(plan, aircraft, along, cross, dt, continuous), vertical, separation)
+
+
+def _aimed(traffic: Traffic, vertical: float, separation: float) -> HittingEvent:
+    return _event(traffic, vertical, float(np.clip(separation, _LADDER[0], _LADDER[-1])))
+
+
+def _event(traffic: Traffic, vertical: float, separation: float) -> HittingEvent:
     zone = Zone(separation, vertical, look_ahead=0.0)
     ladder = [zone._replace(distance=distance) for distance in _LADDER]
-    tables, times = lay_out(traffic, find_encounters(traffic, zone, ladder), zone)
+    tables, chart = lay_out(traffic, find_encounters(traffic, zone, ladder), zone, separation)
     return HittingEvent(
         MarkovChain(motion.start_state(tables, score=_FAR), _step, params=tables),
-        score=motion.step_score,
+        score=first_coordinate,
         threshold=separation,
         below=True,
-        horizon=len(times) - 1,
+        horizon=len(chart.times) - 1,
         importance=motion.look_ahead,
-    )
+    )._equipped(aim=functools.partial(_aimed, traffic, vertical), view=chart)

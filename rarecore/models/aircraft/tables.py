@@ -1,11 +1,12 @@
 """Lay the encounters out as arrays, for the compiled functions to read step by step."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from rarecore.models.aircraft.encounters import Encounter, Relative, Zone, ahead
-from rarecore.models.aircraft.traffic import Traffic
+from rarecore.models.aircraft.traffic import Track, Traffic
 from rarecore.paths.particles import Floats, Integers
 
 # Both kinds of row begin with the step that reads them, and the places of two errors in the state.
@@ -28,6 +29,7 @@ class Tables(NamedTuple):
         factors: For each step and aircraft, the Cholesky factor of its error's gain.
         watch_starts, prospect_starts: Where each step's rows begin.
         radius: Of the event's zone.
+        threshold: The event's.
     """
 
     factors: Floats
@@ -36,10 +38,36 @@ class Tables(NamedTuple):
     prospects: Floats
     prospect_starts: Integers
     radius: float
+    threshold: float
 
 
-def lay_out(traffic: Traffic, encounters: list[Encounter], zone: Zone) -> tuple[Tables, Floats]:
-    """The tables, and the time in minutes after each number of steps."""
+@dataclass(frozen=True)
+class Chart:
+    """Turns a model's states into what a user would draw.
+
+    Attributes:
+        simulated: The tracks that have an error in the state.
+        times: In minutes, after each number of steps.
+    """
+
+    tracks: list[Track]
+    simulated: list[int]
+    times: Floats
+
+    def __call__(self, states: Floats, steps: Integers) -> tuple[Floats, Floats]:
+        """The x, y and altitude of every aircraft in turn, NaN unless it flies; and the minutes."""
+        times = self.times[steps]
+        positions = [track.position(times) for track in self.tracks]
+        for slot, index in enumerate(self.simulated):
+            positions[index][:, :2] += states[:, 1 + 2 * slot : 3 + 2 * slot]
+        for track, position in zip(self.tracks, positions, strict=True):
+            position[(times < track.first - 1e-6) | (times > track.last + 1e-6)] = np.nan
+        return np.hstack(positions), times
+
+
+def lay_out(
+    traffic: Traffic, encounters: list[Encounter], zone: Zone, threshold: float
+) -> tuple[Tables, Chart]:
     simulated = sorted({index for encounter in encounters for index in encounter.pair})
     times = _times(traffic, encounters, simulated)
     factors = np.zeros((len(times) - 1, len(simulated), 3))
@@ -54,7 +82,9 @@ def lay_out(traffic: Traffic, encounters: list[Encounter], zone: Zone) -> tuple[
         watches.append(_watches(relative, encounter, times, places))
         prospects += _prospects(relative, encounter, times, places, zone, traffic.dt)
     by_step = (*_by_step(watches, len(times)), *_by_step(prospects, len(times)))
-    return Tables(factors, *by_step, zone.distance), times
+    return Tables(factors, *by_step, zone.distance, threshold), Chart(
+        traffic.tracks, simulated, times
+    )
 
 
 def _times(traffic: Traffic, encounters: list[Encounter], simulated: list[int]) -> Floats:

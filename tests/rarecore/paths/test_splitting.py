@@ -10,7 +10,7 @@ from scipy import stats
 import rarecore as rc
 from rarecore.paths.adaptive_splitting import next_level
 from rarecore.paths.particles import Particles
-from rarecore.paths.system import Population, select
+from rarecore.paths.system import Climb, Population, select
 from rarecore.streams import Stream
 
 WALK = rc.MarkovChain(0.0, lambda x, t, rng: x + rng.standard_normal(x.shape))
@@ -131,9 +131,11 @@ def test_a_level_always_rises(peaks, success):
 @given(st.lists(st.booleans(), min_size=2).filter(any), st.integers(0, 2**32))
 def test_survivors_share_the_restarts_evenly_and_keep_their_weight(alive, seed):
     size, alive = len(alive), np.array(alive)
-    particles = Particles(np.zeros((size, 1)), np.zeros(size, int), np.zeros(size))
+    particles = Particles.at(np.zeros((size, 1)))
     population = Population(particles, np.full(size, -700.0), np.arange(size))
-    after = select(population, np.where(alive, 0.0, -np.inf), Stream.from_seed(seed))
+    after = select(
+        Climb(population), np.where(alive, 0.0, -np.inf), Stream.from_seed(seed)
+    ).population
     offspring = np.bincount(after.ancestors, minlength=size)
     assert offspring.sum() == size
     assert not offspring[~alive].any()

@@ -1,0 +1,159 @@
+"""Selection at fixed times, in favour of the particles that have gained most."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from rarecore import validate
+from rarecore.ancestry import Families
+from rarecore.cautions import Caution
+from rarecore.method import Run
+from rarecore.paths import system
+from rarecore.paths.events import HittingEvent, PathEvent
+from rarecore.paths.particle_method import ParticleMethod
+from rarecore.paths.particles import Floats, Leg, Particles
+from rarecore.paths.system import Climb, Population, Potential
+from rarecore.problem import Problem
+from rarecore.result import Result
+from rarecore.targets import Target
+
+_SELECTIONS = 20
+_MAX_PILOTS = 16
+# The shares of a pilot's particles in the event at which its alpha is accepted.
+_FEWEST, _MOST = 0.2, 0.6
+# No particle falls further behind the best than this, in the logarithm of its potential. So none
+# is left without a chance, as by an infinite score, and the weights keep their digits.
+_MAX_LAG = 1000.0
+
+
+class _Trial(NamedTuple):
+    alpha: float
+    share: float
+    ancestors: float
+    evaluations: int
+
+
+@dataclass(frozen=True)
+class _State:
+    """`alpha` is the next pilot's until `climb` has started."""
+
+    alpha: float
+    climb: Climb | None = None
+    trials: tuple[_Trial, ...] = ()
+
+    @property
+    def done(self) -> bool:
+        return self.climb is not None and self.climb.done
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightedRedistribution(ParticleMethod[_State]):
+    """At fixed times, copy each particle in proportion to exp(alpha times its guide's gain).
+
+    Algorithms 3.2 and 7.1 of Jacquemart (2014), after Del Moral and Garnier. It is unbiased, since
+    fresh paths follow the pilots that choose alpha. Its cost does not grow with the event's rarity,
+    and it suits terminal events best. For a hitting event the score guides by its running maximum.
+
+    Attributes:
+        alpha: The strength of the selection. By default, pilots bisect for one that brings 20% to
+            60% of the particles to the event.
+        every: The steps between selections. By default, a twentieth of the horizon.
+        pilot: The number of paths in each pilot. By default a fifth of `particles`, and all of
+            them up to 1,000.
+    """
+
+    name: ClassVar[str] = "weighted_redistribution"
+    alpha: float | None = None
+    every: int | None = None
+    pilot: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(
+            alpha=None if self.alpha is None else validate.number("alpha", self.alpha, at_least=0),
+            every=None if self.every is None else validate.count("every", self.every),
+            pilot=None if self.pilot is None else validate.count("pilot", self.pilot, at_least=2),
+        )
+
+    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+        if isinstance(problem, PathEvent) and problem.horizon is None:
+            return "it selects at fixed times, so it needs a horizon"
+        return super()._misfit(problem, target)
+
+    def _start(self, run: Run[PathEvent]) -> _State:
+        return _State(0.0) if self.alpha is None else _State(self.alpha, self._launch(run))
+
+    def _advance(self, run: Run[PathEvent], state: _State) -> _State:
+        if state.climb is None:
+            return self._tune(run, state)
+        return replace(state, climb=self._stage(run, state.climb, state.alpha))
+
+    def _finish(self, run: Run[PathEvent], state: _State) -> Result:
+        assert state.climb is not None
+        result = self._conclude(run, state.climb, self._potential(run.problem, state.alpha))
+        tuning = {"chosen_alpha": np.array(state.alpha)}
+        if state.trials:
+            alphas, shares, _, costs = map(np.array, zip(*state.trials, strict=True))
+            tuning |= {"tried_alpha": alphas, "share_in_event": shares, "evaluations": costs}
+        return replace(
+            result,
+            evaluations=result.evaluations + sum(trial.evaluations for trial in state.trials),
+            tables={**result.tables, "tuning": tuning},
+        )
+
+    def _stage(self, run: Run[PathEvent], climb: Climb, alpha: float) -> Climb:
+        every = self.every or max(1, round((run.problem._last_step or 1) / _SELECTIONS))
+        leg = Leg(math.inf, self._guide(run), steps=every)
+        return system.climb(run, climb, leg, self._potential(run.problem, alpha))
+
+    def _values(self, event: PathEvent, particles: Particles) -> Floats:
+        """V, for the particles that are alive."""
+        by_maximum = isinstance(event, HittingEvent) and event._guided_by_score(self.importance)
+        values = particles.scores if by_maximum else particles.heights
+        return values[particles.alive].clip(-1e300, 1e300)  # So that differences stay finite
+
+    def _potential(self, event: PathEvent, alpha: float) -> Potential:
+        def tilt(population: Population) -> Floats:
+            # A weight holds exp(-alpha V) from the last selection, so this selects by the gain.
+            particles, log_weights = population.particles, population.log_weights
+            values, alive, hit = self._values(event, particles), particles.alive, particles.hit
+            potentials = np.full(len(particles), -np.inf)
+            with np.errstate(over="ignore"):
+                potentials[alive] = np.maximum(alpha * (values - values.max()), -_MAX_LAG)
+            if hit.any():  # Each keeps one place: copies of a finished path would add nothing.
+                log_alive = np.logaddexp.reduce(log_weights[alive] + potentials[alive])
+                potentials[hit] = log_alive - math.log((~hit).sum()) - log_weights[hit]
+            return potentials
+
+        return tilt
+
+    def _tune(self, run: Run[PathEvent], state: _State) -> _State:
+        """Run one pilot. Double alpha until it is too strong, then bisect."""
+        trial, spread = self._try(run, state)
+        trials = (*state.trials, trial)
+        if trial.share >= _FEWEST and (trial.share <= _MOST or trial.alpha == 0):
+            return _State(trial.alpha, self._launch(run), trials)
+        if len(trials) == _MAX_PILOTS:
+            best = max(trials, key=lambda trial: trial.ancestors)
+            climb = replace(self._launch(run), warnings=(Caution.TUNING_LIMIT,))
+            return _State(best.alpha, climb, trials)
+        weak = max(trial.alpha for trial in trials if trial.share < _FEWEST)
+        strong = min((trial.alpha for trial in trials if trial.share > _MOST), default=None)
+        alpha = (2 * weak or 1 / spread) if strong is None else (weak + strong) / 2
+        return _State(alpha, None, trials)
+
+    def _try(self, run: Run[PathEvent], state: _State) -> tuple[_Trial, float]:
+        """A pilot's findings, and the spread of its V, which gives alpha's scale."""
+        run = replace(run, stream=run.stream.child("pilot", len(state.trials)))
+        size = self.pilot or max(min(self.particles, 1000), self.particles // 5)
+        climb, spreads = system.launch(run, size), []
+        while not (climb := self._stage(run, climb, state.alpha)).done:
+            values = self._values(run.problem, climb.population.particles)
+            spreads.append(np.quantile(values, 0.98) - np.median(values) if len(values) else 0.0)
+        population, hit = climb.population, climb.population.particles.hit
+        families = Families(size).add(population.log_weights[hit], population.ancestors[hit])
+        trial = _Trial(state.alpha, float(hit.mean()), families.effective, sum(climb.costs))
+        positive = [spread for spread in spreads if spread > 0]
+        return trial, float(np.median(positive)) / 2 if positive else 1.0

@@ -33,7 +33,9 @@ def ratio_target(name: str, ratios: np.ndarray, at_most: float) -> None:
     target(name, middle, at_most, f"[quartiles {low:.3g} to {high:.3g}] ")
 
 
-def study(name, problem, method, truth, truth_error=0.0, runs=200, **keywords) -> float:
+def study(
+    name, problem, method, truth, truth_error=0.0, runs=200, check_mean=True, **keywords
+) -> float:
     """Hold many runs against the true value. Returns the relative standard deviation of one."""
     results = [rc.estimate(problem, method, rng=seed, **keywords) for seed in range(runs)]
     ratios = np.array([result.estimate / truth for result in results])
@@ -42,12 +44,14 @@ def study(name, problem, method, truth, truth_error=0.0, runs=200, **keywords) -
     quiet = np.array([not result.warnings for result in results])
     error, spread = ratios.std(ddof=1) / math.sqrt(runs), ratios.std(ddof=1) / ratios.mean()
     print(
-        f"{name}: {ratios.mean():.3f} ± {error:.3f} of the truth; one run {spread:.1%}; "
+        f"{name}: {ratios.mean():.4f} ± {error:.4f} of the truth; one run {spread:.1%}; "
         f"{covered.mean():.1%} covered, {1 - quiet.mean():.0%} warned, "
         f"{(quiet & ~covered).mean():.1%} missed without a warning; "
         f"{np.mean([result.cpu_seconds for result in results]):.2f} s a run"
     )
-    target(f"{name}: standard errors", abs(ratios.mean() - 1) / math.hypot(error, truth_error), 4)
+    if check_mean:
+        distance = abs(ratios.mean() - 1) / math.hypot(error, truth_error)
+        target(f"{name}: standard errors", distance, 4)
     return spread
 
 

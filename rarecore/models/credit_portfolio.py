@@ -51,7 +51,10 @@ def _step(x: Floats, t: int, rng: np.random.Generator, params: _Params) -> Float
 
 @compiled
 def _importance(x: Floats, t: int, params: _Params) -> float:
-    return -x[_ASSETS + params.firms :].sum()
+    # The thesis's guide is the first term. Many defaults take a long spell of high volatility, and
+    # the second term foresees the losses that the present one will bring.
+    excess = (x[_VOLATILITY] - _MEAN_VOLATILITY) * params.firm_volatility
+    return -x[_ASSETS + params.firms :].sum() + 0.7 * params.firms * excess * (1 - t / _CHECKS)
 
 
 def credit_portfolio(
@@ -60,7 +63,8 @@ def credit_portfolio(
     """At least a number of firms default within a year.
 
     The model of Jacquemart (2014), section 7.4.3. Assets start at 90, and a firm defaults if they
-    are at most 36 at one of 20 checks.
+    are at most 36 at one of 20 checks. The state is the number of defaults, the volatility, each
+    firm's logarithm of assets over 36, and the lowest that each of those has been.
 
     Args:
         defaults: How many must default.

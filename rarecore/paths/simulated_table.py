@@ -15,9 +15,9 @@ from rarecore.paths.chance_table import ChanceTable, log_chance
 from rarecore.paths.lattice import Survey
 from rarecore.paths.particles import HIGHEST, Floats, Leg, Particles
 
-_ROWS = 100
-_TIMES = 20
-_PATHS = 200
+_ROWS = 64
+_TIMES = 60
+_PATHS = 64
 # The least chance of reaching the next row, so that no node has zero and the table is never flat.
 _FLOOR = math.log(0.5 / _PATHS)
 # Rows this much further from the event than the start are not simulated.

@@ -19,10 +19,11 @@ from rarecore.problem import Problem
 from rarecore.result import Result
 from rarecore.targets import Target
 
-_SELECTIONS = 20
+_SELECTIONS = 100
 _MAX_PILOTS = 16
-# The shares of a pilot's particles in the event at which its alpha is accepted.
-_FEWEST, _MOST = 0.2, 0.6
+# The shares of a pilot's particles in the event at which its alpha is accepted. A running maximum
+# still favours paths that have fallen back, so forcing as many into the event leaves one family.
+_SHARES, _SHARES_BY_MAXIMUM = (0.2, 0.6), (0.02, 0.07)
 # No particle falls further behind the best than this, in the logarithm of its potential. So none
 # is left without a chance, as by an infinite score, and the weights keep their digits.
 _MAX_LAG = 1000.0
@@ -58,8 +59,8 @@ class WeightedRedistribution(ParticleMethod[_State]):
 
     Attributes:
         alpha: The strength of the selection. By default, pilots bisect for one that brings 20% to
-            60% of the particles to the event.
-        every: The steps between selections. By default, a twentieth of the horizon.
+            60% of the particles to the event, or 2% to 7% by a running maximum.
+        every: The steps between selections. By default, a hundredth of the horizon.
         pilot: The number of paths in each pilot. By default a fifth of `particles`, and all of
             them up to 1,000.
     """
@@ -108,10 +109,12 @@ class WeightedRedistribution(ParticleMethod[_State]):
         leg = Leg(math.inf, self._guide(run), steps=every)
         return system.climb(run, climb, leg, self._potential(run.problem, alpha))
 
+    def _by_maximum(self, event: PathEvent) -> bool:
+        return isinstance(event, HittingEvent) and event._guided_by_score(self.importance)
+
     def _values(self, event: PathEvent, particles: Particles) -> Floats:
         """V, for the particles that are alive."""
-        by_maximum = isinstance(event, HittingEvent) and event._guided_by_score(self.importance)
-        values = particles.scores if by_maximum else particles.heights
+        values = particles.scores if self._by_maximum(event) else particles.heights
         return values[particles.alive].clip(-1e300, 1e300)  # So that differences stay finite
 
     def _potential(self, event: PathEvent, alpha: float) -> Potential:
@@ -133,14 +136,15 @@ class WeightedRedistribution(ParticleMethod[_State]):
         """Run one pilot. Double alpha until it is too strong, then bisect."""
         trial, spread = self._try(run, state)
         trials = (*state.trials, trial)
-        if trial.share >= _FEWEST and (trial.share <= _MOST or trial.alpha == 0):
+        fewest, most = _SHARES_BY_MAXIMUM if self._by_maximum(run.problem) else _SHARES
+        if trial.share >= fewest and (trial.share <= most or trial.alpha == 0):
             return _State(trial.alpha, self._launch(run), trials)
         if len(trials) == _MAX_PILOTS:
             best = max(trials, key=lambda trial: trial.ancestors)
             climb = replace(self._launch(run), warnings=(Caution.TUNING_LIMIT,))
             return _State(best.alpha, climb, trials)
-        weak = max(trial.alpha for trial in trials if trial.share < _FEWEST)
-        strong = min((trial.alpha for trial in trials if trial.share > _MOST), default=None)
+        weak = max(trial.alpha for trial in trials if trial.share < fewest)
+        strong = min((trial.alpha for trial in trials if trial.share > most), default=None)
         alpha = (2 * weak or 1 / spread) if strong is None else (weak + strong) / 2
         return _State(alpha, None, trials)
 

@@ -8,7 +8,14 @@ from harness import assert_agrees, assert_same_mean, replicates
 from studies import ROOT
 
 import rarecore as rc
-from rarecore.models import brownian_bridge, drifted_brownian, tandem_queue
+from rarecore.models import (
+    brownian_bridge,
+    credit_portfolio,
+    drifted_brownian,
+    gaussian_walk,
+    optical_fibre,
+    tandem_queue,
+)
 
 CASES = [
     (brownian_bridge, {"threshold": 3}, 1.56614e-8, 3000),
@@ -18,6 +25,7 @@ CASES = [
     (drifted_brownian, {"threshold": 5}, 2.65940e-5, 10_000),
     (drifted_brownian, {"threshold": 12}, 4.77700e-14, 10_000),
     (drifted_brownian, {"threshold": 9, "continuous": False}, 6.35318e-10, 10_000),
+    (gaussian_walk, {"threshold": 25}, 5.41194e-11, 50_000),
     (tandem_queue, {"capacity": 8}, 5.60236e-6, 100_000),
     (tandem_queue, {"capacity": 14}, 1.13893e-9, 100_000),
 ]
@@ -28,6 +36,21 @@ def test_adaptive_splitting(model, arguments, truth, particles):
     result = rc.estimate(model(**arguments), rc.AdaptiveSplitting(particles=particles), rng=0)
     assert_agrees(result, truth, cap=0.1)
     assert not result.warnings
+
+
+@pytest.mark.parametrize("kind", [rc.AdaptiveSplitting, rc.WeightedRedistribution])
+@pytest.mark.parametrize(
+    ("event", "truth", "error", "particles"),
+    [
+        (optical_fibre(5), 1.625e-4, 0.007, 30_000),
+        (optical_fibre(7), 2.63e-10, 0.007, 50_000),
+        (credit_portfolio(1), 3.75e-3, 0.022, 10_000),
+        (credit_portfolio(40, firm_volatility=1), 1.000e-2, 0.012, 5000),
+    ],
+)
+def test_against_separate_simulations(kind, event, truth, error, particles):
+    result = rc.estimate(event, kind(particles=particles), rng=0)
+    assert_agrees(result, truth, cap=0.1, truth_error=error)
 
 
 def test_fixed_levels_on_the_score():

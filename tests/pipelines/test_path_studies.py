@@ -1,0 +1,113 @@
+"""Targets, shared tables, users' weights and event samples, from study files."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+from studies import WALK_MODEL, assert_same_bits, walk_study, write
+
+import rarecore as rc
+from pipelines import run_study
+from pipelines.planner import plan_study
+from pipelines.trial import try_plan
+
+EVERYTHING = """
+    seed = 1
+    replicates = 3
+    [model]
+    use = "drifted_brownian"
+    dt = 0.05
+    [methods.pde]
+    use = "adaptive_splitting"
+    importance = "pde"
+    particles = 9000
+    event_samples = 4
+    [methods.grid]
+    use = "weighted_redistribution"
+    importance = "grid"
+    particles = 500
+    [methods.weighted_splitting]
+    importance = "score"
+    weight = "favour.py:early"
+    particles = 500
+    [sweep]
+    threshold = [3, 5]
+"""
+
+QUANTILES = """
+    seed = 1
+    replicates = {replicates}
+    [model]
+    use = "gaussian_walk"
+    [target]
+    quantity = "quantile"
+    [methods.adaptive_splitting]
+    particles = 1000
+    [sweep]
+    probability = [0.9, 1e-8]
+"""
+
+
+def run_everywhere(study, scheduler):
+    folder = study.parent
+    assert not run_study(study, folder / "here", workers=0).failures
+    for fan_out in ("replicates", "batches"):
+        run_study(study, folder / fan_out, scheduler=scheduler, fan_out=fan_out)
+        assert_same_bits(folder / "here", folder / fan_out)
+    return xr.open_datatree(folder / "here", engine="zarr")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_every_table_lands_in_the_store_with_the_same_bits(tmp_path, scheduler):
+    write(tmp_path / "favour.py", "def early(x, t): return (1 + t) ** -0.1")
+    study = write(tmp_path / "study.toml", EVERYTHING)
+    tree = run_everywhere(study, scheduler)
+    paid = (tree["preparation"]["evaluations"] > 0).sum("threshold")
+    assert paid.values.tolist() == [[2, 0, 0], [2, 0, 0], [0, 0, 0]]
+    ends = tree["tail"]["exceedance"].sel({"method": "weighted_splitting"}).min("tail_point")
+    assert np.allclose(ends / tree["estimate"].sel({"method": "weighted_splitting"}), 1)
+    paths = tree["event_samples"]["path_state"].sel({"method": "pde", "threshold": 5})
+    assert (paths.max(["path_point", "coordinate"]) > 4.8).all()
+    assert (tree["tuning"]["chosen_alpha"].sel({"method": "grid"}) > 0).all()
+    assert try_plan(plan_study(study)).evaluations > 0
+
+    write(tmp_path / "favour.py", "def early(x, t): return (1 + t) ** -0.2")
+    with pytest.raises(rc.InputError, match=r"favour\.py has changed"):
+        run_study(study, tmp_path / "here", workers=0)
+
+
+@pytest.mark.parametrize("replicates", [2, 12])
+def test_quantiles_of_either_sign_are_swept_and_summarised(tmp_path, scheduler, replicates):
+    study = write(tmp_path / "study.toml", QUANTILES.format(replicates=replicates))
+    tree = run_everywhere(study, scheduler)
+    summary = tree["summary"].dataset.squeeze("method")
+    truth = 15**0.5 * stats.norm.isf([0.9, 1e-8])
+    assert (np.abs(summary["mean"] - truth) <= 4 * summary["std_error"]).all()
+    assert (summary["ci_high"] - summary["ci_low"] < 0.8).all()
+    assert (tree["status"] == 1).all()
+    assert "reference" not in summary
+
+
+def test_a_density_above_one_keeps_its_interval(tmp_path):
+    text = 'replicates = 10\nseed = 1\n[model]\nuse = "walk.py:build"\nthreshold = 0.001\n'
+    text += '[target]\nquantity = "density"\nwidth = 0.001\n[methods.monte_carlo]\nsamples = 1000'
+    study = walk_study(tmp_path, text, WALK_MODEL.replace("x + rng", "x + 0.001 * rng"))
+    summary = run_study(study, tmp_path / "out", workers=0).summary
+    assert summary["ci_high"].item() > summary["mean"].item() > summary["ci_low"].item() > 100
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[target]\nprobability = 0.1", r"\[target\]: add the key quantity"),
+        ('[target]\nquantity = "quantil"', "Did you mean 'quantile'"),
+        ('[target]\nquantity = "quantile"', "needs the option 'probability'"),
+        ('[target]\nquantity = "mass"\nwidth = 1', "no option 'width'"),
+        ('[methods.weighted_splitting]\nweight = "early"', "my_model.py:weight"),
+        ('[methods.weighted_splitting]\nweight = "none.py:f"', "does not exist"),
+        ('[methods.adaptive_splitting]\nimportance = "pde"', "needs a Diffusion"),
+    ],
+)
+def test_bad_studies(tmp_path, text, message):
+    with pytest.raises(rc.InputError, match=message):
+        plan_study(write(tmp_path / "study.toml", f'[model]\nuse = "gaussian_walk"\n{text}'))

@@ -1,0 +1,155 @@
+"""I2S and weighted redistribution, and the hard cases for every method on the particle system."""
+
+import math
+
+import numpy as np
+import pytest
+from harness import assert_agrees, replicates
+from scipy import stats
+
+import rarecore as rc
+from rarecore.models import brownian_bridge, drifted_brownian, gaussian_walk, tandem_queue
+
+WALK = rc.MarkovChain(0.0, lambda x, t, rng: x + rng.standard_normal(x.shape))
+# Each step keeps the state standard normal.
+MIXING = rc.MarkovChain(
+    lambda n, rng: rng.standard_normal(n),
+    lambda x, t, rng: 0.8 * x + 0.6 * rng.standard_normal(x.shape),
+)
+KINDS = [rc.AdaptiveSplitting, rc.WeightedSplitting, rc.WeightedRedistribution]
+every_kind = pytest.mark.parametrize("kind", KINDS)
+every_event = pytest.mark.parametrize("event", [rc.HittingEvent, rc.TerminalEvent])
+
+
+def position(x, t):
+    return x[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("event", "method", "truth"),
+    [
+        (drifted_brownian(9), rc.WeightedSplitting(importance="score"), 7.54653e-10),
+        (tandem_queue(8), rc.WeightedSplitting(levels=range(2, 8), alpha=0.3), 5.60236e-6),
+        (tandem_queue(8), rc.WeightedSplitting(weight=lambda x, t: 1 + x[:, 0]), 5.60236e-6),
+        (drifted_brownian(9), rc.WeightedRedistribution(particles=2000), 7.54653e-10),
+        (brownian_bridge(2, 0.01), rc.WeightedRedistribution(importance="score"), 3.80512e-4),
+        (gaussian_walk(20), rc.WeightedRedistribution(alpha=1.4, every=1), 1.20878e-7),
+        (gaussian_walk(15), rc.WeightedRedistribution(every=2), 5.37556e-5),
+    ],
+)
+def test_true_values(event, method, truth):
+    assert_agrees(replicates(event, method, 12), truth, cap=0.08)
+
+
+@pytest.mark.parametrize(
+    ("event", "truth", "kind"),
+    [(gaussian_walk(20), 1.20878e-7, kind) for kind in KINDS]
+    + [(tandem_queue(), 1.86015e-8, kind) for kind in KINDS[:2]],
+)
+def test_tuning_adds_no_bias(event, truth, kind):
+    assert_agrees(replicates(event, kind(particles=200), 400), truth, cap=0.1)
+
+
+def test_redistribution_with_a_stop_and_random_starts():
+    chain = rc.MarkovChain(
+        lambda n, rng: rng.integers(1, 3, n),
+        lambda x, t, rng: x + np.where(rng.random(x.shape) < 0.25, 1, -1),
+    )
+    event = rc.HittingEvent(chain, position, 10, horizon=100, stop=lambda x, t: -x[:, 0])
+    results = replicates(event, rc.WeightedRedistribution(), 12)
+    assert_agrees(results, (2 + 8) / 2 / (3**10 - 1), cap=0.08)
+
+
+def test_the_tuning_is_reported_and_paid_for():
+    result = rc.estimate(gaussian_walk(20), rc.WeightedRedistribution(), rng=0)
+    tuning = result.tables["tuning"]
+    assert tuning["chosen_alpha"] == tuning["tried_alpha"][-1]
+    assert 1.1 < tuning["chosen_alpha"] < 1.6  # The optimum is 20 / 14.
+    assert result.evaluations == tuning["evaluations"].sum() + 15 * 5000
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_alpha_is_found_on_any_scale(scale):
+    event = rc.TerminalEvent(WALK, lambda x, t: scale * x[:, 0], scale * 15, 15)
+    result = rc.estimate(event, rc.WeightedRedistribution(), rng=0)
+    assert_agrees(result, 5.37556e-5, cap=0.15)
+    assert not result.warnings
+
+
+@every_kind
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda x, t: np.floor(x[:, 0]),
+        lambda x, t: np.where((x[:, 0] > 1) & (x[:, 0] < 3), 1.0, x[:, 0]),
+    ],
+    ids=["ties", "plateau"],
+)
+def test_tied_scores(kind, score):
+    results = replicates(rc.TerminalEvent(MIXING, score, 4, horizon=5), kind(particles=20_000), 12)
+    assert_agrees(results, stats.norm.sf(4), cap=0.2)
+
+
+@every_kind
+def test_infinite_scores(kind):
+    event = rc.TerminalEvent(WALK, lambda x, t: np.where(x[:, 0] > 2, np.inf, -np.inf), 0, 4)
+    assert_agrees(rc.estimate(event, kind(), rng=0), stats.norm.sf(1), cap=0.06)
+
+
+@every_kind
+@every_event
+def test_an_impossible_event_ends_with_zero_and_a_warning(kind, event):
+    result = rc.estimate(event(WALK, lambda x, t: -1 - x[:, 0] ** 2, 0, 10), kind(), rng=0)
+    assert result.estimate == 0 < result.interval()[1] < 0.01
+    assert rc.Caution.EXTINCT in result.warnings
+
+
+@every_kind
+@every_event
+def test_a_certain_event(kind, event):
+    result = rc.estimate(event(WALK, position, 5000, 3, below=True), kind(), rng=0)
+    assert (result.estimate, result.interval()[1], result.warnings) == (1, 1, ())
+
+
+@every_kind
+@pytest.mark.parametrize("probability", [0.01, 0.2, 0.5, 0.99])
+def test_events_that_are_not_rare(kind, probability):
+    event = rc.TerminalEvent(WALK, position, 2 * stats.norm.isf(probability), 4)
+    assert_agrees(rc.estimate(event, kind(), rng=0), probability, cap=0.08)
+
+
+@every_kind
+def test_twenty_particles_warn_and_never_give_nan(kind):
+    for result in replicates(gaussian_walk(25), kind(particles=20), 20):
+        assert result.warnings
+        assert np.isfinite([result.estimate, result.std_error, *result.interval()]).all()
+
+
+@every_kind
+def test_a_process_that_never_moves(kind):
+    still = rc.MarkovChain(0.0, lambda x, t, rng: x)
+    result = rc.estimate(rc.HittingEvent(still, position, 1, horizon=5), kind(particles=50), rng=0)
+    assert result.estimate == 0
+    assert result.warnings
+
+
+def test_a_probability_below_the_smallest_float():
+    result = rc.estimate(
+        gaussian_walk(1200, 900), rc.WeightedRedistribution(every=1, alpha=4 / 3), rng=0
+    )
+    assert result.estimate == 0
+    assert abs(result.log_estimate - stats.norm.logsf(40)) <= 4 * result.relative_error < math.inf
+
+
+def test_redistribution_needs_a_horizon():
+    with pytest.raises(rc.InputError, match=r"needs a horizon.*adaptive_splitting"):
+        rc.estimate(tandem_queue(), rc.WeightedRedistribution())
+
+
+@pytest.mark.parametrize(
+    ("weight", "message"),
+    [(lambda x, t: x[:, 0] - 1, r"weight returned -?\d.* at x=\["), (lambda x, t: x, "shape")],
+)
+def test_a_bad_weight_is_named(weight, message):
+    with pytest.raises(rc.ModelError, match=message):
+        rc.estimate(tandem_queue(), rc.WeightedSplitting(weight=weight), rng=0)

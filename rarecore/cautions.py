@@ -59,6 +59,11 @@ class Caution(enum.StrEnum):
         "The pilots found no alpha that brings a fair share of the particles to the event. "
         "Use a larger pilot, a better importance function, or adaptive_splitting.",
     )
+    FLAT_GUIDE = (
+        8,
+        "The guide is flat across part of the way to the event, so the paths that leap from there "
+        "may be missed and the estimate too low. Give an importance function that rises there.",
+    )
 
 
 def to_bits(cautions: Iterable[Caution]) -> int:

@@ -79,7 +79,8 @@ class AdaptiveSplitting(LevelMethod):
         floor = state.legs[-1].level if same_way else -math.inf
         level = next_level(pilot.peaks, floor, self.success)
         if level < math.inf and state.stage + 1 >= self.max_stages:
-            level, state = math.inf, replace(state, warnings=(Caution.STAGE_LIMIT,))
+            level = math.inf
+            state = replace(state, warnings=(*state.warnings, Caution.STAGE_LIMIT))
         if state.tail and event._guided_by_score(whole_way.guide):
             end = event._height if whole_way.threshold is None else whole_way.threshold
             points = np.quantile(pilot.peaks, 1 - self.success**_TAIL_POINTS, method="higher")

@@ -19,8 +19,7 @@ from rarecore.paths.particles import Floats
 # By the state's dimension: nodes along a coordinate, most time steps, and quadrature points.
 _EFFORT = {1: (400, 2000, 5), 2: (80, 500, 3)}
 _KEPT_TIMES = 100
-# What the logarithm loses in each step where paths end. Minus infinity would not interpolate.
-_KILLING = 3.0
+_DROP = 3.0
 
 
 def solve(survey: Survey, rng: np.random.Generator) -> ChanceTable:
@@ -39,8 +38,8 @@ def solve(survey: Survey, rng: np.random.Generator) -> ChanceTable:
         centres, factors, undefined = _euler_step(survey, nodes, steps[index] * event._dt, dt)
         later = lattice.table(values[np.newaxis], horizon=1.0)
         values = _log_means(later, centres, factors, points, weights)
-        values[dead | undefined] -= _KILLING
         values[hit] = 0.0
+        values = _with_ends(lattice, values, (dead | undefined) & ~hit)
         if index in kept:
             slices.append(values)
     return lattice.table(np.array(slices[::-1]), survey.last_step * event._dt)
@@ -57,6 +56,19 @@ def _at_the_horizon(lattice: Lattice, hit: Mask) -> Floats:
     if not hit.any():
         return np.full(len(hit), -(float(lattice.size) ** 2))
     return -np.square(ndimage.distance_transform_edt(~hit.reshape(lattice.shape))).ravel()
+
+
+def _with_ends(lattice: Lattice, values: Floats, ends: Mask) -> Floats:
+    """Where paths end, drop a little below the nearest node where they go on.
+
+    Minus infinity, or any deep value, would drag down the live states that interpolate with it.
+    """
+    if ends.any() and not ends.all():
+        nearest = ndimage.distance_transform_edt(
+            ends.reshape(lattice.shape), return_distances=False, return_indices=True
+        )
+        values = values.reshape(lattice.shape)[tuple(nearest)].ravel()
+    return values - _DROP * ends
 
 
 def _euler_step(survey: Survey, nodes: Floats, t: float, dt: float) -> tuple[Floats, Floats, Mask]:

@@ -16,6 +16,7 @@ from rarecore.method import Run, batch_slices
 from rarecore.paths.events import PathEvent
 from rarecore.paths.genealogy import Genealogy
 from rarecore.paths.particles import Floats, Integers, Leg, Moved, Particles
+from rarecore.paths.plateau import on_a_plateau
 from rarecore.streams import Stream
 from rarecore.tail import Outcomes, Tail
 
@@ -124,7 +125,9 @@ def climb(
     population = replace(state.population, particles=moved.particles)
     survived, alive = moved.particles.heights > -np.inf, moved.particles.alive
     lineage = population.ancestors[survived]  # Sorted, since selection keeps the order.
-    tail = state.tail
+    tail, warnings = state.tail, state.warnings
+    if Caution.FLAT_GUIDE not in warnings and on_a_plateau(moved.particles):
+        warnings += (Caution.FLAT_GUIDE,)
     if tail is not None:
         settled = float(moved.particles.scores[alive].min(initial=np.inf))
         tail = tail.after(population.outcomes[~survived], population.outcomes[survived], settled)
@@ -135,6 +138,7 @@ def climb(
         survivors=(*state.survivors, len(lineage)),
         families=(*state.families, int(np.count_nonzero(np.diff(lineage, prepend=-1)))),
         costs=(*state.costs, moved.evaluations + tuning_cost),
+        warnings=warnings,
         done=not alive.any(),
         tail=tail,
     )

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rarecore.ancestry import Families
 from rarecore.cautions import Caution
 from rarecore.method import Run
 from rarecore.paths import system
+from rarecore.paths.alpha_search import Trial, next_alpha
 from rarecore.paths.events import HittingEvent, PathEvent
 from rarecore.paths.particle_method import ParticleMethod
 from rarecore.paths.particles import Floats, Leg, Particles
@@ -20,7 +21,7 @@ from rarecore.result import Result
 from rarecore.targets import Target
 
 _SELECTIONS = 100
-_MAX_PILOTS = 16
+_MAX_PILOTS = 20
 # The shares of a pilot's particles in the event at which its alpha is accepted. A running maximum
 # still favours paths that have fallen back, so forcing as many into the event leaves one family.
 _SHARES, _SHARES_BY_MAXIMUM = (0.2, 0.6), (0.02, 0.07)
@@ -29,20 +30,13 @@ _SHARES, _SHARES_BY_MAXIMUM = (0.2, 0.6), (0.02, 0.07)
 _MAX_LAG = 1000.0
 
 
-class _Trial(NamedTuple):
-    alpha: float
-    share: float
-    ancestors: float
-    evaluations: int
-
-
 @dataclass(frozen=True)
 class _State:
     """`alpha` is the next pilot's until `climb` has started."""
 
     alpha: float
     climb: Climb | None = None
-    trials: tuple[_Trial, ...] = ()
+    trials: tuple[Trial, ...] = ()
 
     @property
     def done(self) -> bool:
@@ -59,7 +53,8 @@ class WeightedRedistribution(ParticleMethod[_State]):
 
     Attributes:
         alpha: The strength of the selection. By default, pilots bisect for one that brings 20% to
-            60% of the particles to the event, or 2% to 7% by a running maximum.
+            60% of the particles to the event, or 2% to 7% by a running maximum, and then move it
+            for as long as the variance clearly falls.
         every: The steps between selections. By default, a hundredth of the horizon.
         pilot: The number of paths in each pilot. By default a fifth of `particles`, and all of
             them up to 1,000.
@@ -96,7 +91,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
         result = self._conclude(run, state.climb, self._potential(run.problem, state.alpha))
         tuning = {"chosen_alpha": np.array(state.alpha)}
         if state.trials:
-            alphas, shares, _, costs = map(np.array, zip(*state.trials, strict=True))
+            alphas, shares, _, costs, _ = map(np.array, zip(*state.trials, strict=True))
             tuning |= {"tried_alpha": alphas, "share_in_event": shares, "evaluations": costs}
         return replace(
             result,
@@ -133,23 +128,20 @@ class WeightedRedistribution(ParticleMethod[_State]):
         return tilt
 
     def _tune(self, run: Run[PathEvent], state: _State) -> _State:
-        """Run one pilot. Double alpha until it is too strong, then bisect."""
-        trial, spread = self._try(run, state)
-        trials = (*state.trials, trial)
-        fewest, most = _SHARES_BY_MAXIMUM if self._by_maximum(run.problem) else _SHARES
-        if trial.share >= fewest and (trial.share <= most or trial.alpha == 0):
-            return _State(trial.alpha, self._launch(run), trials)
-        if len(trials) == _MAX_PILOTS:
-            best = max(trials, key=lambda trial: trial.ancestors)
-            climb = replace(self._launch(run), warnings=(Caution.TUNING_LIMIT,))
-            return _State(best.alpha, climb, trials)
-        weak = max(trial.alpha for trial in trials if trial.share < fewest)
-        strong = min((trial.alpha for trial in trials if trial.share > most), default=None)
-        alpha = (2 * weak or 1 / spread) if strong is None else (weak + strong) / 2
-        return _State(alpha, None, trials)
+        """Run one pilot, and launch the estimate if the search for alpha is over."""
+        trials = (*state.trials, self._try(run, state))
+        shares = _SHARES_BY_MAXIMUM if self._by_maximum(run.problem) else _SHARES
+        alpha, settled = next_alpha(trials, shares)
+        if settled:
+            return _State(alpha, self._launch(run), trials)
+        if len(trials) < _MAX_PILOTS:
+            return _State(alpha, None, trials)
+        best = max(trials, key=lambda trial: trial.ancestors)
+        found = any(trial.fits(shares) for trial in trials)
+        climb = replace(self._launch(run), warnings=() if found else (Caution.TUNING_LIMIT,))
+        return _State(best.alpha, climb, trials)
 
-    def _try(self, run: Run[PathEvent], state: _State) -> tuple[_Trial, float]:
-        """A pilot's findings, and the spread of its V, which gives alpha's scale."""
+    def _try(self, run: Run[PathEvent], state: _State) -> Trial:
         run = replace(run, stream=run.stream.child("pilot", len(state.trials)))
         size = self.pilot or max(min(self.particles, 1000), self.particles // 5)
         climb, spreads = system.launch(run, size), []
@@ -158,6 +150,6 @@ class WeightedRedistribution(ParticleMethod[_State]):
             spreads.append(np.quantile(values, 0.98) - np.median(values) if len(values) else 0.0)
         population, hit = climb.population, climb.population.particles.hit
         families = Families(size).add(population.log_weights[hit], population.ancestors[hit])
-        trial = _Trial(state.alpha, float(hit.mean()), families.effective, sum(climb.costs))
         positive = [spread for spread in spreads if spread > 0]
-        return trial, float(np.median(positive)) / 2 if positive else 1.0
+        scale = 2 / float(np.median(positive)) if positive else 1.0
+        return Trial(state.alpha, float(hit.mean()), families.effective, sum(climb.costs), scale)

@@ -43,7 +43,7 @@ def test_the_table_follows_the_closed_form_and_is_nowhere_flat_at_zero(guide, to
     [(drifted_brownian(12), 4.77700e-14), (brownian_bridge(4, dt=0.01), 2.06971e-14)],
 )
 def test_true_values(guide, event, truth):
-    result = split(event, guide)
+    result = split(event, guide, particles=15_000)
     assert_agrees(result, truth, cap=0.12)
     cost = result.tables["preparation"]["evaluations"]
     assert 0 < cost == result.evaluations - result.tables["stages"]["evaluations"].sum()

@@ -63,7 +63,7 @@ def test_redistribution_with_a_stop_and_random_starts():
 def test_the_tuning_is_reported_and_paid_for():
     result = rc.estimate(gaussian_walk(20), rc.WeightedRedistribution(), rng=0)
     tuning = result.tables["tuning"]
-    assert tuning["chosen_alpha"] == tuning["tried_alpha"][-1]
+    assert tuning["chosen_alpha"] in tuning["tried_alpha"]
     assert 1.1 < tuning["chosen_alpha"] < 1.6  # The optimum is 20 / 14.
     assert result.evaluations == tuning["evaluations"].sum() + 15 * 5000
 
@@ -77,17 +77,34 @@ def test_alpha_is_found_on_any_scale(scale):
 
 
 @every_kind
-@pytest.mark.parametrize(
-    "score",
-    [
-        lambda x, t: np.floor(x[:, 0]),
-        lambda x, t: np.where((x[:, 0] > 1) & (x[:, 0] < 3), 1.0, x[:, 0]),
-    ],
-    ids=["ties", "plateau"],
-)
-def test_tied_scores(kind, score):
-    results = replicates(rc.TerminalEvent(MIXING, score, 4, horizon=5), kind(particles=20_000), 12)
+def test_tied_scores(kind):
+    event = rc.TerminalEvent(MIXING, lambda x, t: np.floor(x[:, 0]), 4, horizon=5)
+    results = replicates(event, kind(particles=60_000), 12)
     assert_agrees(results, stats.norm.sf(4), cap=0.2)
+    assert not any(rc.Caution.FLAT_GUIDE in result.warnings for result in results)
+
+
+@every_kind
+@every_event
+def test_a_plateau_from_which_paths_leap_to_the_event_warns(kind, event):
+    flat = event(MIXING, lambda x, t: np.where(np.abs(x[:, 0] - 2) < 1, 1.0, x[:, 0]), 4, horizon=5)
+    for result in replicates(flat, kind(), 5):
+        assert rc.Caution.FLAT_GUIDE in result.warnings
+
+
+@every_kind
+def test_a_score_that_is_flat_only_at_the_bottom_does_not_warn(kind):
+    event = rc.TerminalEvent(WALK, lambda x, t: np.maximum(x[:, 0], 0), 9, horizon=9)
+    result = rc.estimate(event, kind(particles=20_000), rng=0)
+    assert_agrees(result, stats.norm.sf(3), cap=0.1)
+    assert not result.warnings
+
+
+def test_alpha_moves_on_from_the_first_fair_share_toward_the_least_variance():
+    event = drifted_brownian(9)
+    result = rc.estimate(event, rc.WeightedRedistribution(), rng=0)
+    ideal = -math.log(event.reference) / 9  # The potential is then the chance itself.
+    assert 0.65 < result.tables["tuning"]["chosen_alpha"] / ideal < 1.35
 
 
 @every_kind

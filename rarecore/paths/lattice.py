@@ -19,6 +19,8 @@ _SCOUTS = 64
 _LOOKS = 16
 _GROWTH = 1.5
 _MAX_GROWTHS = 40
+# The further growths that follow a boundary which moves away, at the price of a coarser grid.
+_CHASES = 5
 _MARGIN = 0.1
 
 
@@ -89,9 +91,15 @@ class Survey:
         reach = np.maximum(np.ptp(seen, axis=0) / 2, 1e-3 * np.ptp(seen, axis=0).max() + 1e-9)
         for _ in range(_MAX_GROWTHS):
             box, reach = Lattice(centre - reach, centre + reach, size), reach * _GROWTH
-            if len(near := self._boundary(box)):
-                further = self._boundary(Lattice(centre - reach, centre + reach, size))
-                seen = np.vstack([seen, near, further])
+            near, times = self._boundary(box)
+            if times:
+                seen = np.vstack([seen, near])
+                for _ in range(_CHASES):
+                    further, more = self._boundary(Lattice(centre - reach, centre + reach, size))
+                    seen = np.vstack([seen, further])
+                    if more <= times:
+                        break
+                    times, reach = more, reach * _GROWTH
                 margin = np.maximum(_MARGIN * np.ptp(seen, axis=0), 2 * box.spacing)
                 return Lattice(seen.min(axis=0) - margin, seen.max(axis=0) + margin, size)
         raise ModelError(
@@ -109,12 +117,16 @@ class Survey:
             seen.append(particles.states)
         return np.vstack(seen)
 
-    def _boundary(self, box: Lattice) -> Floats:
-        """The event's nodes that have a neighbour outside it, or one node if all are inside."""
+    def _boundary(self, box: Lattice) -> tuple[Floats, int]:
+        """The event's nodes that have a neighbour outside it, or one node if all are inside.
+
+        Also at how many times the event meets the box.
+        """
         nodes = box.nodes()
-        edge = np.zeros(len(nodes), np.bool_)
+        edge, times = np.zeros(len(nodes), np.bool_), 0
         for step in self.steps(_LOOKS):
             hit = self.judge(nodes, step)[0].reshape(box.shape)
             edge |= (hit & ~ndimage.binary_erosion(hit, border_value=1)).ravel()
             edge[len(nodes) // 2] |= hit.all()
-        return nodes[edge]
+            times += bool(hit.any())
+        return nodes[edge], times

@@ -25,6 +25,7 @@ EVERYTHING = """
     [methods.grid]
     use = "weighted_redistribution"
     importance = "grid"
+    every = 20
     particles = 500
     [methods.weighted_splitting]
     importance = "score"

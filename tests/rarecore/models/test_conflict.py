@@ -93,7 +93,7 @@ def test_a_climbing_pair_against_a_plain_simulation(climbing, zone):
 def test_continuous_time_does_not_depend_on_the_step(climbing, zone):
     coarse, fine = (
         rc.estimate(aircraft_conflict(climbing, zone, dt=dt), rc.MonteCarlo(samples=n), rng=0)
-        for dt, n in ((0.5, 100_000), (0.02, 20_000))
+        for dt, n in ((0.5, 100_000), (0.02, 30_000))
     )
     assert_same_mean(coarse, fine, cap=0.035)
 

@@ -6,26 +6,26 @@ They may carry much of the probability, and the paths that do arrive show no sig
 
 import numpy as np
 
-from rarecore.paths.particles import Particles
+from rarecore.paths.particles import Moved
 
 _LOOKED_AT = 1000
 _SHARE = 0.05
-_MANY = 20
+_MANY = 50
 
 
-def on_a_plateau(particles: Particles) -> bool:
-    """Whether many different states share one height, between lower and higher ones.
+def on_a_plateau(moved: Moved) -> bool:
+    """Whether many different states share one height, above many lower ones.
 
-    Most lower heights must be seen once only: a count ties everywhere, and that hides nothing.
+    A count ties everywhere, which hides nothing, and it has too few lower values to pass for this.
     """
-    heights = particles.heights
-    rows = np.flatnonzero(particles.alive)
-    rows = rows[:: max(1, len(rows) // _LOOKED_AT)]
-    if len(rows) < 2 * _MANY:
+    rows = slice(None, None, max(1, len(moved.peaks) // _LOOKED_AT))
+    particles = moved.particles[rows]
+    values, counts = np.unique(particles.heights[particles.alive], return_counts=True)
+    if counts.max(initial=0) < max(_MANY, _SHARE * len(particles)):
         return False
-    values, counts = np.unique(heights[rows], return_counts=True)
-    mode = int(counts.argmax())
-    if counts[mode] < _SHARE * len(rows) or (counts[:mode] == 1).sum() < max(_MANY, 0.9 * mode):
-        return False
-    states = particles.states[rows[heights[rows] == values[mode]]]
-    return bool(heights.max() > values[mode]) and len(np.unique(states, axis=0)) >= _MANY
+    mode = values[counts.argmax()]
+    seen = np.where(particles.alive, particles.heights, moved.peaks[rows])
+    return (
+        len(np.unique(seen[seen < mode])) >= _MANY
+        and len(np.unique(particles.states[particles.heights == mode], axis=0)) >= _MANY
+    )

@@ -6,17 +6,18 @@ They may carry much of the probability, and the paths that do arrive show no sig
 
 import numpy as np
 
-from rarecore.paths.particles import Moved
+from rarecore.paths.particles import Leg, Moved
 
 _LOOKED_AT = 1000
 _SHARE = 0.05
 _MANY = 50
 
 
-def on_a_plateau(moved: Moved) -> bool:
+def on_a_plateau(moved: Moved, leg: Leg) -> bool:
     """Whether many different states share one height, above many lower ones.
 
     A count ties everywhere, which hides nothing, and it has too few lower values to pass for this.
+    Nor does a level that particles reach at one step alone: that is a ceiling which lifts in time.
     """
     rows = slice(None, None, max(1, len(moved.peaks) // _LOOKED_AT))
     particles = moved.particles[rows]
@@ -25,7 +26,7 @@ def on_a_plateau(moved: Moved) -> bool:
         return False
     mode = values[counts.argmax()]
     seen = np.where(particles.alive, particles.heights, moved.peaks[rows])
-    return (
-        len(np.unique(seen[seen < mode])) >= _MANY
-        and len(np.unique(particles.states[particles.heights == mode], axis=0)) >= _MANY
-    )
+    flat = particles[particles.heights == mode]
+    if not leg.is_timed and np.ptp(flat.steps) == 0:
+        return False
+    return min(len(np.unique(seen[seen < mode])), len(np.unique(flat.states, axis=0))) >= _MANY

@@ -126,7 +126,7 @@ def climb(
     survived, alive = moved.particles.heights > -np.inf, moved.particles.alive
     lineage = population.ancestors[survived]  # Sorted, since selection keeps the order.
     tail, warnings = state.tail, state.warnings
-    if Caution.FLAT_GUIDE not in warnings and on_a_plateau(moved):
+    if Caution.FLAT_GUIDE not in warnings and on_a_plateau(moved, leg):
         warnings += (Caution.FLAT_GUIDE,)
     if tail is not None:
         settled = float(moved.particles.scores[alive].min(initial=np.inf))

@@ -17,7 +17,6 @@ def on_a_plateau(moved: Moved, leg: Leg) -> bool:
     """Whether many different states share one height, above many lower ones.
 
     A count ties everywhere, which hides nothing, and it has too few lower values to pass for this.
-    Nor does a level that particles reach at one step alone: that is a ceiling which lifts in time.
     """
     rows = slice(None, None, max(1, len(moved.peaks) // _LOOKED_AT))
     particles = moved.particles[rows]
@@ -26,7 +25,7 @@ def on_a_plateau(moved: Moved, leg: Leg) -> bool:
         return False
     mode = values[counts.argmax()]
     seen = np.where(particles.alive, particles.heights, moved.peaks[rows])
+    if leg.threshold == np.inf and mode == moved.peaks.max():
+        return False  # A quantile's search has met the score's bound, with nothing beyond it.
     flat = particles[particles.heights == mode]
-    if not leg.is_timed and np.ptp(flat.steps) == 0:
-        return False
     return min(len(np.unique(seen[seen < mode])), len(np.unique(flat.states, axis=0))) >= _MANY

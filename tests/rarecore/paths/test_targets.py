@@ -118,6 +118,12 @@ def test_quantile_intervals_cover_and_their_mean_is_unbiased(method, probability
     assert abs(stats.ttest_1samp([result.estimate for result in results], truth).statistic) <= 4
 
 
+def test_a_quantile_just_short_of_the_scores_bound():
+    event = rc.HittingEvent(WALK, lambda x, t: np.minimum(x[:, 0], 2.6), 0, horizon=1)
+    result = rc.estimate(event, target=rc.Quantile(0.01), rng=0)
+    assert_quantile(result, stats.norm.isf(0.01), cap=0.08)
+
+
 def test_the_quantile_of_a_count():
     # 11 is reached with probability 7.7e-8, and 12 with 1.9e-8.
     method = rc.AdaptiveSplitting(particles=20_000)

@@ -75,14 +75,16 @@ def references():
 
 def many_defaults():
     """No true value is known, so two methods must agree."""
-    for defaults in (20, 40):
+    # Near 0.21 the volatility runs away, and some runs that tune alpha themselves warn.
+    for defaults, alpha in ((20, 0.18), (40, 0.2)):
         means, errors = [], []
-        for method in (SPLITTING(particles=10_000), REDISTRIBUTION(particles=20_000)):
+        for method in (SPLITTING(particles=10_000), REDISTRIBUTION(particles=20_000, alpha=alpha)):
             runs = [rc.estimate(credit_portfolio(defaults), method, rng=seed) for seed in range(20)]
             estimates = np.array([run.estimate for run in runs])
             means.append(estimates.mean())
             errors.append(estimates.std(ddof=1) / math.sqrt(20) / means[-1])
             print(f"{defaults} defaults, {method.name}: {means[-1]:.3e} ± {errors[-1]:.1%}")
+        target(f"{defaults} defaults: the larger relative error", max(errors), 0.1)
         distance = abs(math.log(means[0] / means[1])) / math.hypot(*errors)
         target(f"{defaults} defaults: standard errors apart", distance, 4)
 

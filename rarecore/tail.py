@@ -32,7 +32,8 @@ class Outcomes:
     ancestors: NDArray[np.int64]
 
     def __getitem__(self, index: NDArray[np.bool_] | NDArray[np.int64]) -> "Outcomes":
-        return Outcomes(self.scores[index], self.log_weights[index], self.ancestors[index])
+        rows = np.flatnonzero(index) if index.dtype == np.bool_ else index  # A mask is far slower.
+        return Outcomes(self.scores[rows], self.log_weights[rows], self.ancestors[rows])
 
     @staticmethod
     def join(parts: Sequence["Outcomes"]) -> "Outcomes":

@@ -20,7 +20,7 @@ def on_a_plateau(moved: Moved, leg: Leg) -> bool:
     """
     rows = slice(None, None, max(1, len(moved.peaks) // _LOOKED_AT))
     particles = moved.particles[rows]
-    values, counts = np.unique(particles.heights[particles.alive], return_counts=True)
+    values, counts = np.unique(particles.heights.compress(particles.alive), return_counts=True)
     if counts.max(initial=0) < max(_MANY, _SHARE * len(particles)):
         return False
     mode = values[counts.argmax()]

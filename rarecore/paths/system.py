@@ -124,12 +124,12 @@ def climb(
     moved = mover(run, state.population.particles, leg, stream.child("move"))
     population = replace(state.population, particles=moved.particles)
     survived, alive = moved.particles.heights > -np.inf, moved.particles.alive
-    lineage = population.ancestors[survived]  # Sorted, since selection keeps the order.
+    lineage = population.ancestors.compress(survived)  # Sorted, since selection keeps the order.
     tail, warnings = state.tail, state.warnings
     if Caution.FLAT_GUIDE not in warnings and on_a_plateau(moved, leg):
         warnings += (Caution.FLAT_GUIDE,)
     if tail is not None:
-        settled = float(moved.particles.scores[alive].min(initial=np.inf))
+        settled = float(moved.particles.scores.compress(alive).min(initial=np.inf))
         tail = tail.after(population.outcomes[~survived], population.outcomes[survived], settled)
     state = replace(
         state,

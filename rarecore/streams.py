@@ -29,4 +29,4 @@ class Stream:
 
     def generator(self) -> np.random.Generator:
         # SFC64 is NumPy's fastest generator, and a normal draw is most of a cheap step.
-        return np.random.Generator(np.random.SFC64(int.from_bytes(self._key, "little")))
+        return np.random.Generator(np.random.SFC64(np.frombuffer(self._key, "<u4")))

@@ -132,6 +132,9 @@ def _fuse(
     first_look = look = Keyless(_look(functions, None, dimension, terminal))
     if continuous:
         look = Keyless(_look(functions, noise_at, dimension, terminal))
+    # Where the score guides a hitting event, most steps need one comparison and no full look.
+    coasts = not terminal and "importance" not in functions
+    glance = Keyless(_glance(functions, noise_at if continuous else None, dimension))
 
     def loop(
         states: Floats,
@@ -154,7 +157,7 @@ def _fuse(
         steepest = scratch_vector(scratch[2], dimension)
         process_data = borrow(process)
         data = (process_data, borrow(params), borrow(guide_params))
-        dt, cap = limits[2], limits[5]
+        bar, dt, last_step, cap = min(level, limits[0]), limits[2], limits[4], limits[5]
         fault, evaluations = Fault.NONE, 0
         for row in range(len(steps)):
             step, height, best = steps[row], heights[row], scores[row]
@@ -162,22 +165,33 @@ def _fuse(
                 x[i] = states[row, i]
             if math.isnan(height):
                 fault, height, best = first_look(x, spare, steepest, 0, limits, data)
-            peak, until = height, min(step + allowed, cap)
+            peak, coasted, until = height, -np.inf, min(step + allowed, cap)
+            end = min(until, last_step)
             while fault == Fault.NONE and -np.inf < height < level:
                 if step >= until:
                     fault = Fault.ENDLESS if step >= cap else Fault.NONE
                     break
-                fault = advance(x, spare, step * dt, dt, rng, process_data)
+                while True:
+                    fault = advance(x, spare, step * dt, dt, rng, process_data)
+                    if fault != Fault.NONE:
+                        break
+                    step += 1
+                    if not coasts or step >= end:
+                        break
+                    score = glance(x, spare, steepest, step, limits, data)
+                    if not score < bar:
+                        break
+                    coasted = score if score > coasted else coasted
                 if fault != Fault.NONE:
                     break
-                step += 1
                 fault, height, score = look(x, spare, steepest, step, limits, data)
                 best = score if score > best else best
                 peak = height if height > peak else peak
             for i in range(len(x)):
                 states[row, i] = x[i]
             evaluations += step - steps[row]
-            steps[row], heights[row], scores[row], peaks[row] = step, height, best, peak
+            steps[row], heights[row] = step, height
+            scores[row], peaks[row] = max(best, coasted), max(peak, coasted)
             if fault != Fault.NONE:
                 return fault.value, row, evaluations
         return Fault.NONE.value, 0, evaluations
@@ -194,8 +208,7 @@ def _look(
     functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int, terminal: bool
 ) -> Compiled:
     """One particle's `NumpyMover._look`."""
-    score = _boundary(functions["score"], "score", noise_at, dimension)
-    stop = _boundary(functions["stop"], "stop", noise_at, dimension) if "stop" in functions else _go
+    score, stop = _boundaries(functions, noise_at, dimension)
     guided = "importance" in functions
     importance = pieces.as_number(functions["importance"], "importance") if guided else _flat
 
@@ -234,6 +247,29 @@ def _look(
         return Fault.NONE, height if height > -HIGHEST else -HIGHEST, counted
 
     return look
+
+
+def _glance(functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int) -> Compiled:
+    """The signed score, or NaN if `stop` needs a look."""
+    score, stop = _boundaries(functions, noise_at, dimension)
+
+    @inlined
+    def glance(
+        x: Floats, spare: Floats, steepest: Floats, step: int, limits: Any, data: Any
+    ) -> float:
+        sign, t, reach = limits[1], step * limits[2], limits[3]
+        if stop(1.0, x, spare, steepest, t, reach, data[0], data[1]) < 0:
+            return score(sign, x, spare, steepest, t, reach, data[0], data[1])
+        return np.nan
+
+    return glance
+
+
+def _boundaries(
+    functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int
+) -> tuple[Compiled, Compiled]:
+    stop = _boundary(functions["stop"], "stop", noise_at, dimension) if "stop" in functions else _go
+    return _boundary(functions["score"], "score", noise_at, dimension), stop
 
 
 def _boundary(function: Compiled, role: str, noise_at: Compiled | None, dimension: int) -> Compiled:

@@ -21,7 +21,8 @@ class Trial(NamedTuple):
     Attributes:
         share: Of its particles, in the event.
         ancestors: Their effective number, which is about one over the relative variance.
-        scale: An alpha that would make a difference, given the spread of the guide.
+        scale: An alpha that would make a difference, given the spread of the guide. It is measured
+            at alpha 0 only.
     """
 
     alpha: float

@@ -146,8 +146,10 @@ class WeightedRedistribution(ParticleMethod[_State]):
         size = self.pilot or max(min(self.particles, 1000), self.particles // 5)
         climb, spreads = system.launch(run, size), []
         while not (climb := self._stage(run, climb, state.alpha)).done:
-            values = self._values(run.problem, climb.population.particles)
-            spreads.append(np.quantile(values, 0.98) - np.median(values) if len(values) else 0.0)
+            particles = climb.population.particles
+            if state.alpha == 0 and particles.alive.any():
+                values = self._values(run.problem, particles)
+                spreads.append(np.quantile(values, 0.98) - np.median(values))
         population, hit = climb.population, climb.population.particles.hit
         families = Families(size).add(population.log_weights[hit], population.ancestors[hit])
         positive = [spread for spread in spreads if spread > 0]

@@ -61,11 +61,8 @@ def _own_bars(runs: Runs) -> list[float]:
 
 def _mean_of_quantiles(runs: Runs) -> dict[str, float]:
     estimates, (error, below, above) = runs["estimate"], _own_bars(runs)
-    count, values, mean = (
-        len(estimates),
-        np.unique(estimates),
-        sum(estimates.tolist()) / len(estimates),
-    )
+    count, values = len(estimates), np.unique(estimates)
+    mean = sum(estimates.tolist()) / count
     # A run without a bound has not found the quantile, however well the runs agree.
     if len(values) > 1 and math.isfinite(below + above):
         spread = float(estimates.std(ddof=1)) / math.sqrt(count)

@@ -14,7 +14,7 @@ from typing import Any
 from pipelines.user_code import Sources, describe, fingerprint, gather, local_module
 from rarecore import clock, models, validate
 from rarecore.errors import InputError
-from rarecore.paths.processes import check_function
+from rarecore.functions import check_function
 from rarecore.problem import Problem
 from rarecore.textfiles import read_text
 

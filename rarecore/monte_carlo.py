@@ -8,11 +8,12 @@ import numpy as np
 from scipy import special
 
 from rarecore import tail, validate
+from rarecore.arrays import Floats
 from rarecore.cautions import Caution
 from rarecore.intervals import CERTAIN, RISKS, Binomial
 from rarecore.method import BATCH_SIZE, Method, Run, batch_slices
 from rarecore.paths.events import PathEvent
-from rarecore.paths.particles import Floats, Leg
+from rarecore.paths.particles import Leg
 from rarecore.problem import Problem
 from rarecore.result import Result
 from rarecore.streams import Stream

@@ -14,11 +14,10 @@ from numpy.typing import NDArray
 from scipy import special
 
 from rarecore.ancestry import Families
+from rarecore.arrays import Floats
 from rarecore.cautions import Caution, to_bits
 from rarecore.intervals import RISKS, Bracketed
 from rarecore.result import Table
-
-Floats = NDArray[np.float64]
 
 _COLUMNS = ("level", "exceedance", "log_exceedance", "relative_error", "ci_low", "ci_high")
 

@@ -4,10 +4,10 @@ import functools
 import math
 
 from rarecore import validate
+from rarecore.arrays import Floats
 from rarecore.compiling import compiled
 from rarecore.models.linear_guide import first_coordinate
 from rarecore.paths.events import HittingEvent
-from rarecore.paths.particles import Floats
 from rarecore.paths.processes import Diffusion
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rarecore import validate
+from rarecore.arrays import Floats
 from rarecore.compiling import compiled
 from rarecore.models.linear_guide import first_coordinate
 from rarecore.paths.events import TerminalEvent
-from rarecore.paths.particles import Floats
 from rarecore.paths.processes import MarkovChain
 
 # Table 7.5 of Jacquemart (2014), in years.

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from rarecore import validate
+from rarecore.arrays import Floats
 from rarecore.compiling import compiled, inlined
 from rarecore.models.linear_guide import first_coordinate
 from rarecore.paths.events import HittingEvent
-from rarecore.paths.particles import Floats
 from rarecore.paths.processes import Diffusion
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from rarecore import validate
+from rarecore.arrays import Floats
 from rarecore.compiling import compiled
 from rarecore.models.linear_guide import first_coordinate, with_time_left
 from rarecore.paths.events import TerminalEvent
-from rarecore.paths.particles import Floats
 from rarecore.paths.processes import MarkovChain
 
 

@@ -8,8 +8,8 @@ particles, so `weighted_redistribution` selects just as it would by the score.
 
 from typing import Any
 
+from rarecore.arrays import Floats
 from rarecore.compiling import compiled
-from rarecore.paths.particles import Floats
 
 
 @compiled

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from rarecore import validate
+from rarecore.arrays import Floats
 from rarecore.compiling import compiled
 from rarecore.paths.events import HittingEvent
-from rarecore.paths.particles import Floats
 from rarecore.paths.processes import MarkovChain
 
 _ARRIVAL, _FIRST_SERVICE, _SECOND_SERVICE = 3.0, 2.0, 6.0

@@ -4,22 +4,18 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import numpy as np
-
 from rarecore import validate
 from rarecore.cautions import Caution
 from rarecore.method import Machine, Run
 from rarecore.paths import system
 from rarecore.paths.events import PathEvent
-from rarecore.paths.particles import Floats, Leg
+from rarecore.paths.particles import Leg
 from rarecore.paths.quantile_search import QuantileSearch
 from rarecore.paths.splitting import LevelMethod
 from rarecore.paths.system import Climb
+from rarecore.selection import next_level, tail_points
 from rarecore.tail import Tail
 from rarecore.targets import Quantile, Target
-
-# Where in a stage the tail curve has its points, as powers of the share that succeeds.
-_TAIL_POINTS = np.array([0.25, 0.5, 0.75, 1.0])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,17 +79,7 @@ class AdaptiveSplitting(LevelMethod):
             state = replace(state, warnings=(*state.warnings, Caution.STAGE_LIMIT))
         if state.tail and event._guided_by_score(whole_way.guide):
             end = event._height if whole_way.threshold is None else whole_way.threshold
-            points = np.quantile(pilot.peaks, 1 - self.success**_TAIL_POINTS, method="higher")
-            points = np.append(np.minimum(points, end), end)
+            points = tail_points(pilot.peaks, self.success, end)
             state = replace(state, tail=state.tail.asking(points[points > floor]))
         leg = replace(whole_way, level=level)
         return system.climb(run, state, leg, self._potential(event), pilot.evaluations)
-
-
-def next_level(peaks: Floats, level: float, success: float) -> float:
-    """The height that the share `success` of the peaks reach, and in any case above `level`."""
-    ranked = np.sort(peaks)[::-1]
-    higher = ranked[ranked > level]
-    if not len(higher):
-        return math.nextafter(level, math.inf)
-    return float(higher[min(math.ceil(success * len(peaks)), len(higher)) - 1])

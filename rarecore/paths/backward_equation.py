@@ -11,10 +11,10 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from rarecore.arrays import Floats
 from rarecore.compiling import package_kernel
 from rarecore.paths.chance_table import ChanceTable, at_slice
 from rarecore.paths.lattice import Lattice, Mask, Survey
-from rarecore.paths.particles import Floats
 
 # By the state's dimension: nodes along a coordinate, most time steps, and quadrature points.
 _EFFORT = {1: (400, 2000, 5), 2: (80, 500, 3)}

@@ -2,12 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from rarecore.arrays import Floats
 from rarecore.compiling import compiled, inlined
-
-Floats = NDArray[np.float64]
 
 
 class ChanceTable(NamedTuple):

@@ -8,31 +8,19 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rarecore.arrays import Floats, Integers
 from rarecore.errors import ModelError
 from rarecore.method import Run, batch_slices
 from rarecore.paths import system
 from rarecore.paths.events import PathEvent
-from rarecore.paths.particles import Floats, Integers, Leg, Moved, Particles
+from rarecore.paths.particles import Leg, Moved, Particles
 from rarecore.paths.system import Climb, Potential
 from rarecore.result import Table
 from rarecore.streams import Stream
 
 # For each watched row, its states by step.
 Traces = dict[int, dict[int, Floats]]
-
-
-def choose(
-    state: Climb, inside: NDArray[np.bool_], count: int, stream: Stream
-) -> tuple[Integers, Floats]:
-    """At most `count` rows that stand for those in the event, and weights that sum to 1."""
-    rows = np.flatnonzero(inside)
-    log_weights = state.population.log_weights[rows]
-    if len(rows) <= count:
-        return rows, np.exp(log_weights - np.logaddexp.reduce(log_weights))
-    drawn, times = np.unique(system.resample(log_weights, count, stream)[0], return_counts=True)
-    return rows[drawn], times / count
 
 
 def entrances(event: PathEvent, state: Climb, rows: Integers, weights: Floats) -> Table:

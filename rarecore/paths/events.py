@@ -9,17 +9,18 @@ from typing import Any, Self
 import numpy as np
 
 from rarecore import validate
+from rarecore.arrays import Floats, Integers
 from rarecore.cautions import Caution
 from rarecore.errors import InputError
+from rarecore.functions import check_function
 from rarecore.paths.chance_table import ChanceTable, Guide, log_chance
 from rarecore.paths.fused_mover import FusedMover
 from rarecore.paths.numpy_mover import NumpyMover
-from rarecore.paths.particles import HIGHEST, Floats, Integers, Leg, Moved, Mover, Particles
+from rarecore.paths.particles import HIGHEST, Leg, Moved, Mover, Particles
 from rarecore.paths.processes import (
     Diffusion,
     MarkovChain,
     Process,
-    check_function,
     checked_params,
     draw_starts,
 )

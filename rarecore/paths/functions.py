@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rarecore import clock
+from rarecore.arrays import Floats
 from rarecore.compiling import explaining_numba, is_compiled, item_of, read_only, shape_of
 from rarecore.errors import ModelError
-from rarecore.paths.particles import Floats
+from rarecore.functions import real_array
 from rarecore.paths.rules import Rules
 
 Times = NDArray[Any]
@@ -21,7 +22,7 @@ class BatchFunctions:
     """Each function gets copies, so that one which changes its arguments changes nothing else."""
 
     def __init__(self, rules: Rules) -> None:
-        self._rules = rules
+        self._rules, self._originals = rules, rules.functions
         self._functions = {
             role: _batched(rules, role, function) if is_compiled(function) else function
             for role, function in rules.functions.items()
@@ -29,16 +30,7 @@ class BatchFunctions:
 
     def raw(self, role: str, x: Floats, t: Times, *rng: np.random.Generator) -> NDArray[Any]:
         returned = self._functions[role](x.copy(), t.copy(), *rng)
-        try:
-            values = np.array(returned)  # A copy, since the function may reuse its own buffer.
-        except ValueError:
-            values = np.array(None)
-        if values.dtype.kind not in "biuf":
-            raise ModelError(
-                f"{self._rules.describe(role)} must return an array of real numbers, "
-                f"not {returned!r:.80}."
-            )
-        return values
+        return real_array(returned, role, self._originals[role])
 
     def numbers(self, role: str, x: Floats, t: Times, *, allow_nan: bool = False) -> Floats:
         """The score, `stop` or the importance: one number a particle."""

@@ -12,8 +12,8 @@ from typing import Any
 from numba import types
 from numba.extending import overload
 
+from rarecore.arrays import Floats
 from rarecore.compiling import inlined, item_of, read_only, shape_of
-from rarecore.paths.particles import Floats
 
 Compiled = Callable[..., Any]
 

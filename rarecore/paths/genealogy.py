@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.paths.particles import Integers
+from rarecore.arrays import Integers
 
 
 @dataclass(frozen=True)

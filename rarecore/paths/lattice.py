@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from rarecore.arrays import Floats, Integers
 from rarecore.errors import ModelError
 from rarecore.paths.chance_table import ChanceTable
 from rarecore.paths.events import PathEvent, TerminalEvent
 from rarecore.paths.functions import BatchFunctions
-from rarecore.paths.particles import Floats, Integers, Leg
+from rarecore.paths.particles import Leg
 
 Mask = NDArray[np.bool_]
 

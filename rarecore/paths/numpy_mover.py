@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from rarecore.arrays import Floats, Integers
 from rarecore.paths.functions import BatchFunctions, Times
-from rarecore.paths.particles import HIGHEST, OVERSHOOT, Floats, Integers, Leg, Moved, Particles
+from rarecore.paths.particles import HIGHEST, OVERSHOOT, Leg, Moved, Particles
 from rarecore.paths.processes import MarkovChain
 from rarecore.paths.rules import Rules
 

@@ -20,6 +20,7 @@ from rarecore.paths.processes import Diffusion
 from rarecore.paths.system import Climb, Potential
 from rarecore.problem import Problem
 from rarecore.result import Result, Table
+from rarecore.selection import representatives
 from rarecore.streams import Stream
 from rarecore.targets import Band, Quantile, Target
 
@@ -106,7 +107,9 @@ class ParticleMethod(Method[PathEvent, Progress], abc.ABC):
             evaluations += moved.evaluations
         if self.event_samples and inside.any():
             stream = run.stream.child("samples")
-            rows, weights = event_samples.choose(state, inside, self.event_samples, stream)
+            log_weights = population.log_weights[inside]
+            chosen, weights = representatives(log_weights, self.event_samples, stream)
+            rows = np.flatnonzero(inside)[chosen]
             samples = event_samples.entrances(event, state, rows, weights)
             if self.path_points:
                 paths, cost = event_samples.paths(run, state, potential, rows, self.path_points)

@@ -8,10 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from rarecore.arrays import Floats, Integers
 from rarecore.paths.chance_table import Guide
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 # More steps than any path takes, and still safe to add to.
 NEVER = 2**62

@@ -1,6 +1,5 @@
 """The Markov processes whose paths are simulated."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -8,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from rarecore import validate
+from rarecore.arrays import Floats
 from rarecore.compiling import as_params, is_compiled
 from rarecore.errors import InputError, ModelError
-from rarecore.paths.particles import Floats
+from rarecore.functions import check_function
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,21 +89,6 @@ def draw_starts(process: Process, size: int, rng: np.random.Generator) -> Floats
     if isinstance(process, Diffusion):
         process._check_dimension(states.shape[1])
     return states
-
-
-def check_function(name: str, function: Any, arguments: str) -> None:
-    if is_compiled(function):
-        arguments += ", params"
-    if not callable(function):
-        raise InputError(f"{name} must be a function of ({arguments}), not {function!r}.")
-    try:
-        signature = inspect.signature(getattr(function, "py_func", function))
-    except (TypeError, ValueError):  # Some built-in callables have none.
-        return
-    try:
-        signature.bind(*arguments.split(", "))
-    except TypeError:
-        raise InputError(f"{name} must take ({arguments}), but takes {signature}.") from None
 
 
 def checked_params(params: Any) -> Any:

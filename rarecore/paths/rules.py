@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from rarecore.arrays import Floats
 from rarecore.compiling import is_compiled
 from rarecore.errors import ModelError
-from rarecore.paths.particles import Floats
+from rarecore.functions import described, shown
 from rarecore.paths.processes import MarkovChain, Process
 
 
@@ -54,8 +53,7 @@ class Rules:
         return all(map(is_compiled, self.functions.values()))
 
     def describe(self, role: str) -> str:
-        name = getattr(self.functions.get(role), "__name__", role)
-        return role if name in (role, "<lambda>") else f"{role} ({name})"
+        return described(role, self.functions.get(role))
 
     def not_a_number(self, role: str, state: Floats, time: float) -> ModelError:
         what = "NaN or infinity" if role in ("drift", "noise") else "NaN"
@@ -89,5 +87,4 @@ class Rules:
 
 
 def _at(state: Floats, time: float) -> str:
-    text = np.array2string(state, separator=", ", threshold=12, max_line_width=1000)
-    return f"x={text}, t={time:g}"
+    return f"x={shown(state)}, t={time:g}"

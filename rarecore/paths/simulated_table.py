@@ -10,10 +10,11 @@ import math
 import numpy as np
 from scipy import ndimage, special
 
+from rarecore.arrays import Floats
 from rarecore.compiling import package_kernel
 from rarecore.paths.chance_table import ChanceTable, log_chance
 from rarecore.paths.lattice import Survey
-from rarecore.paths.particles import HIGHEST, Floats, Leg, Particles
+from rarecore.paths.particles import HIGHEST, Leg, Particles
 
 _ROWS = 64
 _TIMES = 60

@@ -11,12 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rarecore.arrays import Floats, Integers
 from rarecore.cautions import Caution
 from rarecore.method import Run, batch_slices
 from rarecore.paths.events import PathEvent
 from rarecore.paths.genealogy import Genealogy
-from rarecore.paths.particles import Floats, Integers, Leg, Moved, Particles
+from rarecore.paths.particles import Leg, Moved, Particles
 from rarecore.paths.plateau import on_a_plateau
+from rarecore.selection import resample
 from rarecore.streams import Stream
 from rarecore.tail import Outcomes, Tail
 
@@ -83,20 +85,6 @@ def move(run: Run[PathEvent], particles: Particles, leg: Leg, stream: Stream) ->
 def _move_batch(event: PathEvent, batch: tuple[Particles, Leg, Stream]) -> Moved:
     particles, leg, stream = batch
     return event._move(particles, leg, stream.generator())
-
-
-def resample(log_weights: Floats, size: int, stream: Stream) -> tuple[Integers, float]:
-    """Draw `size` rows in proportion to their weights. Returns the logarithm of their sum too.
-
-    Systematic resampling shares the draws as evenly as whole numbers allow, which has less variance
-    than independent ones, and keeps each family together.
-    """
-    top = log_weights.max()
-    cumulative = np.cumsum(np.exp(log_weights - top))
-    total = cumulative[-1]
-    ends = np.floor(cumulative / total * size + stream.generator().random()).astype(np.int64)
-    counts = np.diff(np.minimum(ends, size), prepend=0)
-    return np.repeat(np.arange(len(log_weights)), counts), top + math.log(total)
 
 
 def select(state: Climb, log_potentials: Floats, stream: Stream) -> Climb:

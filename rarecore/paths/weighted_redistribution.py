@@ -8,13 +8,14 @@ import numpy as np
 
 from rarecore import validate
 from rarecore.ancestry import Families
+from rarecore.arrays import Floats
 from rarecore.cautions import Caution
 from rarecore.method import Run
 from rarecore.paths import system
 from rarecore.paths.alpha_search import Trial, next_alpha
 from rarecore.paths.events import HittingEvent, PathEvent
 from rarecore.paths.particle_method import ParticleMethod
-from rarecore.paths.particles import Floats, Leg, Particles
+from rarecore.paths.particles import Leg, Particles
 from rarecore.paths.system import Climb, Population, Potential
 from rarecore.problem import Problem
 from rarecore.result import Result

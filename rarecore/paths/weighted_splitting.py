@@ -8,14 +8,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rarecore import validate
+from rarecore.arrays import Floats
 from rarecore.compiling import is_compiled
 from rarecore.errors import InputError, ModelError
+from rarecore.functions import check_function
 from rarecore.method import USER_FUNCTION, Run
 from rarecore.paths import system
 from rarecore.paths.adaptive_splitting import AdaptiveSplitting
 from rarecore.paths.events import PathEvent
-from rarecore.paths.particles import Floats, Particles
-from rarecore.paths.processes import check_function
+from rarecore.paths.particles import Particles
 from rarecore.paths.splitting import Splitting
 from rarecore.paths.system import Climb, Population, Potential
 from rarecore.problem import Problem

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rarecore import validate
+from rarecore.arrays import Floats
 from rarecore.compiling import compiled, inlined
 from rarecore.models.aircraft import motion, zones
 from rarecore.models.aircraft import tables as columns
@@ -17,7 +18,6 @@ from rarecore.models.aircraft.traffic import Traffic
 from rarecore.models.aircraft.zones import NOWHERE, TOP, Vector
 from rarecore.models.linear_guide import first_coordinate
 from rarecore.paths.events import HittingEvent
-from rarecore.paths.particles import Floats
 from rarecore.paths.processes import MarkovChain
 
 # From zone 5 to one of 1,000 nmi.

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from rarecore.arrays import Floats
 from rarecore.compiling import compiled, inlined
 from rarecore.models.aircraft import tables as columns
 from rarecore.models.aircraft.tables import Tables
-from rarecore.paths.particles import Floats
 
 Point = tuple[float, float]
 Covariance = tuple[float, float, float]

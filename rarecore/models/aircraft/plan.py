@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rarecore.arrays import Floats
 from rarecore.errors import InputError
-from rarecore.paths.particles import Floats
 from rarecore.textfiles import read_text
 
 _PLANAR = ("aircraft", "time", "x", "y", "altitude")

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rarecore import validate
+from rarecore.arrays import Floats
 from rarecore.compiling import compiled, inlined
 from rarecore.models.aircraft import motion
 from rarecore.models.aircraft.encounters import Zone, find_encounters
@@ -14,7 +15,6 @@ from rarecore.models.aircraft.tables import Tables, lay_out
 from rarecore.models.aircraft.traffic import Traffic
 from rarecore.models.linear_guide import first_coordinate
 from rarecore.paths.events import HittingEvent
-from rarecore.paths.particles import Floats
 from rarecore.paths.processes import MarkovChain
 
 _LADDER = np.geomspace(0.01, 1000.0, 52)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rarecore.arrays import Floats, Integers
 from rarecore.models.aircraft.encounters import Encounter, Relative, Zone, ahead
 from rarecore.models.aircraft.traffic import Track, Traffic
-from rarecore.paths.particles import Floats, Integers
 
 # Both kinds of row begin with the step that reads them, and the places of two errors in the state.
 STEP, FIRST, SECOND = range(3)

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from rarecore import validate
+from rarecore.arrays import Floats
 from rarecore.errors import InputError
 from rarecore.models.aircraft.plan import Flight, crossing, read_plan
-from rarecore.paths.particles import Floats
 
 _MAX_STEPS = 1_000_000
 

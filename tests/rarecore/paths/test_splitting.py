@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import rarecore as rc
-from rarecore.paths.adaptive_splitting import next_level
 from rarecore.paths.particles import Particles
 from rarecore.paths.system import Climb, Population, select
+from rarecore.selection import next_level
 from rarecore.streams import Stream
 
 WALK = rc.MarkovChain(0.0, lambda x, t, rng: x + rng.standard_normal(x.shape))

@@ -1,0 +1,48 @@
+"""Choose levels and particles: what splitting on paths and on random vectors have in common."""
+
+import math
+
+import numpy as np
+
+from rarecore.arrays import Floats, Integers
+from rarecore.streams import Stream
+
+# Where in a stage the tail curve has its points, as powers of the share that succeeds.
+_TAIL_POINTS = np.array([0.25, 0.5, 0.75, 1.0])
+
+
+def resample(log_weights: Floats, size: int, stream: Stream) -> tuple[Integers, float]:
+    """Draw `size` rows in proportion to their weights. Returns the logarithm of their sum too.
+
+    Systematic resampling shares the draws as evenly as whole numbers allow, which has less variance
+    than independent ones, and keeps each family together.
+    """
+    top = log_weights.max()
+    cumulative = np.cumsum(np.exp(log_weights - top))
+    total = cumulative[-1]
+    ends = np.floor(cumulative / total * size + stream.generator().random()).astype(np.int64)
+    counts = np.diff(np.minimum(ends, size), prepend=0)
+    return np.repeat(np.arange(len(log_weights)), counts), top + math.log(total)
+
+
+def representatives(log_weights: Floats, count: int, stream: Stream) -> tuple[Integers, Floats]:
+    """At most `count` rows that stand for all, and weights that sum to 1."""
+    if len(log_weights) <= count:
+        return np.arange(len(log_weights)), np.exp(log_weights - np.logaddexp.reduce(log_weights))
+    drawn, times = np.unique(resample(log_weights, count, stream)[0], return_counts=True)
+    return drawn, times / count
+
+
+def next_level(peaks: Floats, level: float, success: float) -> float:
+    """The height that the share `success` of the peaks reach, and in any case above `level`."""
+    ranked = np.sort(peaks)[::-1]
+    higher = ranked[ranked > level]
+    if not len(higher):
+        return math.nextafter(level, math.inf)
+    return float(higher[min(math.ceil(success * len(peaks)), len(higher)) - 1])
+
+
+def tail_points(peaks: Floats, success: float, end: float) -> Floats:
+    """Levels for the tail curve, evenly spaced in log probability over one stage, and `end`."""
+    points = np.quantile(peaks, 1 - success**_TAIL_POINTS, method="higher")
+    return np.append(np.minimum(points, end), end)

@@ -12,7 +12,6 @@ from pipelines import worker
 from pipelines.model import Model
 from pipelines.worker import Case, Outcome
 from rarecore.errors import ModelError
-from rarecore.method import BATCH_SIZE
 
 FAN_OUTS = ("auto", "replicates", "batches")
 # A round trip to a worker takes tens of milliseconds.
@@ -36,8 +35,7 @@ def execute(
     few = sum(len(replicates) for _, replicates in work) < 2 * _threads(client)
 
     def is_split(case: Case) -> bool:
-        large = case.method._size >= 4 * BATCH_SIZE
-        return fan_out == "batches" or (fan_out == "auto" and few and large)
+        return fan_out == "batches" or (fan_out == "auto" and few and case.method._is_wide)
 
     yield from _by_replicates(client, sent, [item for item in work if not is_split(item[0])], seed)
     for case, replicates in work:

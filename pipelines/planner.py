@@ -16,10 +16,12 @@ from pipelines.study import Arguments, Study, Use, located, read_study
 from pipelines.sweep import Axis, canonical, resolve_axis
 from pipelines.worker import Case
 from rarecore import validate
-from rarecore.catalog import METHODS, TARGETS
+from rarecore.catalog import METHODS, TARGETS, default_method
 from rarecore.driver import check_fit
 from rarecore.errors import InputError
 from rarecore.method import USER_FUNCTION
+from rarecore.problem import Problem
+from rarecore.targets import Band, Target
 from rarecore.textfiles import read_bytes
 from storage.schema import Layout
 
@@ -62,6 +64,8 @@ def plan_study(path: Path) -> Plan:
         with located("[model]"):
             model = find_model(study.model.name, path.parent)
             signature = Signature(model.builder(), study.model.name)
+        if not study.methods:
+            study = dataclasses.replace(study, methods=_default_methods(study, model, signature))
         with located("[sweep]"):
             axes = _axes(study, signature)
         labels = {axis.name: axis.labels for axis in axes}
@@ -71,12 +75,7 @@ def plan_study(path: Path) -> Plan:
         points = [
             _Point(axes, index) for index in itertools.product(*map(range, layout.shape[1:-1]))
         ]
-        arguments, files = [], dict[str, DataFile]()
-        for point in points:
-            with located(f"[model]{point.title}"):
-                arguments.append(signature.bind(study.model.arguments | point.of("model")))
-                map_paths(arguments[-1], lambda file: _read_once(files, path.parent, file))
-        model = dataclasses.replace(model, files=files)
+        model, arguments = _bind(study, model, signature, points)
 
         cases, references = [], {}
         functions = functools.cache(lambda use: UserFunction.find(use, path.parent))
@@ -84,16 +83,15 @@ def plan_study(path: Path) -> Plan:
             with located(f"[model]{point.title}"):
                 problem = model.problem(given)
             with located(f"[target]{point.title}"):
-                target = (
-                    _make(study.target, point.of("target"), functions) if study.target else None
-                )
+                target = _target(study, point)
                 problem._check_target(target)
             for index, (label, use) in enumerate(study.methods.items()):
                 with located(f"[methods.{label}]{point.title}"):
                     method = _make(use, point.of("method"), functions)
                     check_fit(problem, method, target)
                 cell, title = (index, *point.index), label + point.title
-                cases.append(Case(cell, point.key(label), title, given, method, target))
+                key, ceiling = point.key(label), _ceiling(problem, target)
+                cases.append(Case(cell, key, title, given, method, target, ceiling))
                 if problem.reference is not None and target is None:
                     references[cell] = problem.reference
     return Plan(study, model, layout, cases, references, _resolved(study, signature, axes))
@@ -122,8 +120,46 @@ class _Point:
         return json.dumps([label, canonical(values)], sort_keys=True)
 
 
+def _bind(
+    study: Study, model: Model, signature: Signature, points: Sequence[_Point]
+) -> tuple[Model, list[Arguments]]:
+    """The model with its data files, and the builder's arguments at each point."""
+    arguments, files = [], dict[str, DataFile]()
+    for point in points:
+        with located(f"[model]{point.title}"):
+            arguments.append(signature.bind(study.model.arguments | point.of("model")))
+            map_paths(arguments[-1], lambda file: _read_once(files, study.path.parent, file))
+    return dataclasses.replace(model, files=files), arguments
+
+
+def _default_methods(study: Study, model: Model, signature: Signature) -> dict[str, Use]:
+    """The method that suits the problem at the sweep's first point."""
+    with located("[sweep]"):
+        axes = _axes(study, signature)
+    point = _Point(axes, (0,) * len(axes))
+    model, [given] = _bind(study, model, signature, [point])
+    with located(f"[model]{point.title}"):
+        problem = model.problem(given)
+    with located(f"[target]{point.title}"):
+        target = _target(study, point)
+    name = default_method(problem, target).name
+    return {name: Use(name, {})}
+
+
+def _target(study: Study, point: _Point) -> Target | None:
+    return _make(study.target, point.of("target")) if study.target else None
+
+
+def _ceiling(problem: Problem, target: Target | None) -> float:
+    if isinstance(target, Band):
+        return math.exp(target._log_factor)
+    return 1.0 if problem._is_probability and not target else math.inf
+
+
 def _axes(study: Study, signature: Signature) -> list[Axis]:
     options = [_options(use.name) for use in study.methods.values()]
+    # Before the default method is known, an axis may name an option of any.
+    options = options or [{option: None for name in METHODS for option in _options(name)}]
     shared = [name for name in options[0] if all(name in others for others in options)]
     owners = {"model": list(signature.parameters), "method": shared}
     if study.target:
@@ -155,7 +191,7 @@ def _options(name: str) -> dict[str, Any]:
     return {option.name: option.default for option in dataclasses.fields(_KINDS[name])}
 
 
-def _make(use: Use, swept: Arguments, functions: Callable[[str], UserFunction]) -> Any:
+def _make(use: Use, swept: Arguments, functions: Callable[[str], Any] = str) -> Any:
     """A method or a target."""
     given, options = use.arguments | swept, _options(use.name)
     validate.known_names(given, options, use.name, "option")

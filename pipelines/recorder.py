@@ -24,7 +24,7 @@ def summary_variables(plan: Plan) -> list[str]:
 class Recorder:
     def __init__(self, plan: Plan, writer: Writer) -> None:
         self._plan, self._writer = plan, writer
-        self._targets = {case.cell: case.target for case in plan.cases}
+        self._cases = {case.cell: case for case in plan.cases}
         self._runs = writer.read_runs()
         self._summary = {
             name: np.full(plan.layout.shape[:-1], SUMMARY[name].fill, SUMMARY[name].dtype)
@@ -59,8 +59,8 @@ class Recorder:
     def _summarise(self, cells: Iterable[Cell]) -> None:
         for cell in cells:
             runs = {name: values[cell] for name, values in self._runs.items()}
-            reference, target = self._plan.references.get(cell), self._targets[cell]
-            for name, value in summarise(runs, reference, target).items():
+            reference, case = self._plan.references.get(cell), self._cases[cell]
+            for name, value in summarise(runs, reference, case.target, case.ceiling).items():
                 self._summary[name][cell] = value
         self._writer.write_summary(self._summary)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rarecore import validate
-from rarecore.catalog import DEFAULT_METHOD, METHODS, TARGETS
+from rarecore.catalog import METHODS, TARGETS
 from rarecore.errors import InputError
 from rarecore.textfiles import read_text
 
@@ -110,7 +110,7 @@ def _methods(tables: Arguments) -> dict[str, Use]:
         if not isinstance(tables[label], dict):
             raise InputError(
                 f"[methods]: {label} must stand under a method's own table, "
-                f"such as [methods.{DEFAULT_METHOD.name}]."
+                "such as [methods.adaptive_splitting]."
             )
         options = dict(tables[label])
         name = options.pop("use", label)
@@ -121,7 +121,7 @@ def _methods(tables: Arguments) -> dict[str, Use]:
                 f"{validate.suggestion(name, METHODS)}{hint}"
             )
         methods[label] = Use(name, options)
-    return methods or {DEFAULT_METHOD.name: Use(DEFAULT_METHOD.name, {})}
+    return methods
 
 
 def _sweep(table: Arguments) -> dict[str, list[Any]]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rarecore.intervals import LogStudent, log, student_quantile
-from rarecore.targets import Band, Quantile, Target
+from rarecore.targets import Quantile, Target
 from storage.schema import FINISHED
 
 # From this many replicates on, their spread is a better guide than their own error bars.
@@ -22,7 +22,7 @@ Runs = Mapping[str, NDArray[Any]]
 
 
 def summarise(
-    runs: Runs, reference: float | None, target: Target | None = None
+    runs: Runs, reference: float | None, target: Target | None = None, ceiling: float = 1.0
 ) -> dict[str, float]:
     """The summary's variables, from the root's along `replicate`. Those left out stay empty."""
     finished = np.isin(runs["status"], FINISHED)
@@ -31,10 +31,10 @@ def summarise(
     summary = {} if reference is None else {"reference": reference}
     if not count:
         return summary
-    if isinstance(target, Quantile):
-        summary |= _mean_of_quantiles(runs)
+    # A payoff that can be negative gives intervals that can be.
+    if isinstance(target, Quantile) or (runs["ci_low"] < 0).any():
+        summary |= _mean_of_either_sign(runs)
     else:
-        ceiling = math.exp(target._log_factor) if isinstance(target, Band) else 1.0
         summary |= _mean_with_error(runs, ceiling)
     relative_std = summary["relative_error"] * math.sqrt(count)
     summary |= {
@@ -59,13 +59,13 @@ def _own_bars(runs: Runs) -> list[float]:
     return [math.hypot(*width) / len(estimates) for width in widths]
 
 
-def _mean_of_quantiles(runs: Runs) -> dict[str, float]:
+def _mean_of_either_sign(runs: Runs) -> dict[str, float]:
     estimates, (error, below, above) = runs["estimate"], _own_bars(runs)
     count, values = len(estimates), np.unique(estimates)
     mean = sum(estimates.tolist()) / count
     # A run without a bound has not found the quantile, however well the runs agree.
     if len(values) > 1 and math.isfinite(below + above):
-        spread = float(estimates.std(ddof=1)) / math.sqrt(count)
+        spread = math.hypot(*(estimates - mean)) / math.sqrt(count * (count - 1))
         if count >= _MANY or spread > _DISAGREEMENT * error:
             error = spread
             below = above = student_quantile(0.95, count - 1) * spread

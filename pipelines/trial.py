@@ -43,7 +43,7 @@ def try_plan(plan: Plan) -> Cost:
 def _cost(plan: Plan, case: Case) -> list[tuple[float, float]]:
     """The evaluations and seconds of one sample, and of what the replicates share."""
     size = min(case.method._size, _TRIAL_SIZE)
-    small = dataclasses.replace(case.method, **{case.method._size_option: size})
+    small = case.method._resized(size)
     trial, shared = dataclasses.replace(case, method=small), prepare_case(plan.model, case, 0)
     result = run_replicate(plan.model, trial, 0, shared, replicate=1).result
     if isinstance(result, str):

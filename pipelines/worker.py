@@ -22,6 +22,7 @@ class Case:
         cell: The index of the method, then of the value on each axis.
         key: The label and the point's values, which name its random streams.
         title: The same, for people.
+        ceiling: The most that the true value can be.
     """
 
     cell: tuple[int, ...]
@@ -30,6 +31,7 @@ class Case:
     arguments: Mapping[str, Any]
     method: Method
     target: Target | None
+    ceiling: float
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,9 @@ from rarecore.cautions import Caution
 from rarecore.compiling import compiled
 from rarecore.driver import estimate
 from rarecore.errors import InputError, ModelError, RarecoreError
+from rarecore.inputs.copula import GaussianCopula
+from rarecore.inputs.density import Density
+from rarecore.inputs.elliptical import Elliptical, StandardNormal
 from rarecore.models.aircraft.zones import zone_size
 from rarecore.monte_carlo import MonteCarlo
 from rarecore.paths.adaptive_splitting import AdaptiveSplitting
@@ -19,13 +22,28 @@ from rarecore.paths.weighted_redistribution import WeightedRedistribution
 from rarecore.paths.weighted_splitting import WeightedSplitting
 from rarecore.result import Result
 from rarecore.targets import Quantile, TailDensity, TailMass
+from rarecore.vectors.aloe import Aloe
+from rarecore.vectors.aloe_splitting import AloeSplitting
+from rarecore.vectors.directional import Directional
+from rarecore.vectors.events import StaticEvent, UnionEvent
+from rarecore.vectors.half_spaces import HalfSpaceUnion
+from rarecore.vectors.last_particle import LastParticle
+from rarecore.vectors.subset_simulation import SubsetSimulation
 
 __all__ = [
     "AdaptiveSplitting",
+    "Aloe",
+    "AloeSplitting",
     "Caution",
+    "Density",
     "Diffusion",
+    "Directional",
+    "Elliptical",
+    "GaussianCopula",
+    "HalfSpaceUnion",
     "HittingEvent",
     "InputError",
+    "LastParticle",
     "MarkovChain",
     "ModelError",
     "MonteCarlo",
@@ -33,9 +51,13 @@ __all__ = [
     "RarecoreError",
     "Result",
     "Splitting",
+    "StandardNormal",
+    "StaticEvent",
+    "SubsetSimulation",
     "TailDensity",
     "TailMass",
     "TerminalEvent",
+    "UnionEvent",
     "WeightedRedistribution",
     "WeightedSplitting",
     "__version__",

@@ -13,14 +13,20 @@ from rarecore.cautions import Caution
 from rarecore.intervals import Binomial, LogStudent
 
 # With fewer effective ancestors than this, the interval covers too rarely to be trusted.
-_FEW_ANCESTORS = 10.0
+FEW_ANCESTORS = 10.0
 
 
 class Families:
-    """The weight that the descendants of each launched particle have brought to an event."""
+    """The weight that the descendants of each launched particle have brought to an event.
 
-    def __init__(self, launched: int) -> None:
-        self._sums = np.zeros(launched)
+    Args:
+        churn: The relative variance among the families that comes only from sharing restarts
+            unevenly. It leaves their total alone, so it is no error (Lee and Whiteley 2018). It is
+            about the least variance that the kills before those restarts cause.
+    """
+
+    def __init__(self, launched: int, churn: float = 0.0) -> None:
+        self._sums, self._churn = np.zeros(launched), churn
         self._log_unit = -math.inf
 
     def add(self, log_weights: NDArray[np.float64], ancestors: NDArray[np.int64]) -> "Families":
@@ -41,21 +47,25 @@ class Families:
         """Of the total weight, which must not be zero."""
         size, effective = len(self._sums), self.effective
         # One particle's worth of doubt remains even if all families weigh the same.
-        variance = max(size / (size - 1) * (1 / effective - 1 / size), 1 / size**2)
+        spread = size / (size - 1) * (1 / effective - 1 / size)
+        variance = max(spread - self._churn, self._churn, 1 / size**2)
         log_total = self._log_unit + math.log(self._sums.sum())
         bar = LogStudent(log_total, math.sqrt(variance), max(effective - 1, 1.0))
-        return bar, (Caution.FEW_ANCESTORS,) if effective < _FEW_ANCESTORS else ()
+        return bar, (Caution.FEW_ANCESTORS,) if effective < FEW_ANCESTORS else ()
 
 
 def error_bar(
-    log_weights: NDArray[np.float64], ancestors: NDArray[np.int64], hit: NDArray[np.bool_]
+    log_weights: NDArray[np.float64],
+    ancestors: NDArray[np.int64],
+    hit: NDArray[np.bool_],
+    churn: float = 0.0,
 ) -> tuple[Binomial | LogStudent, tuple[Caution, ...]]:
     """The total weight of the particles that hit. There are as many particles as were launched."""
     size, hits = len(hit), int(hit.sum())
     if not hits:
         log_mass = min(0.0, float(np.logaddexp.reduce(log_weights)))
         return Binomial(0, size, log_mass), (Caution.EXTINCT,)
-    bar, warnings = Families(size).add(log_weights[hit], ancestors[hit]).error_bar()
+    bar, warnings = Families(size, churn).add(log_weights[hit], ancestors[hit]).error_bar()
     if np.array_equal(ancestors, np.arange(size)) and np.allclose(
         log_weights, -math.log(size), 0, 1e-9
     ):

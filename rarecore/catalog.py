@@ -6,7 +6,13 @@ from rarecore.paths.adaptive_splitting import AdaptiveSplitting
 from rarecore.paths.splitting import Splitting
 from rarecore.paths.weighted_redistribution import WeightedRedistribution
 from rarecore.paths.weighted_splitting import WeightedSplitting
+from rarecore.problem import Problem
 from rarecore.targets import Quantile, TailDensity, TailMass, Target
+from rarecore.vectors.aloe import Aloe
+from rarecore.vectors.aloe_splitting import AloeSplitting
+from rarecore.vectors.directional import Directional
+from rarecore.vectors.last_particle import LastParticle
+from rarecore.vectors.subset_simulation import SubsetSimulation
 
 _KINDS: list[type[Method]] = [
     MonteCarlo,
@@ -14,7 +20,16 @@ _KINDS: list[type[Method]] = [
     AdaptiveSplitting,
     WeightedSplitting,
     WeightedRedistribution,
+    SubsetSimulation,
+    LastParticle,
+    Aloe,
+    Directional,
+    AloeSplitting,
 ]
 METHODS = {kind.name: kind for kind in _KINDS}
-DEFAULT_METHOD = AdaptiveSplitting
 TARGETS: dict[str, type[Target]] = {kind.name: kind for kind in (Quantile, TailDensity, TailMass)}
+
+
+def default_method(problem: Problem, target: Target | None) -> Method:
+    fitting = (m for m in (AdaptiveSplitting(), Aloe()) if m._misfit(problem, target) is None)
+    return next(fitting, SubsetSimulation())

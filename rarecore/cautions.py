@@ -32,17 +32,17 @@ class Caution(enum.StrEnum):
     EXTINCT = (
         2,
         "Every particle died before the event, so the estimate is 0. The event may be impossible; "
-        "if not, use more particles, closer levels or a better importance function.",
+        "if not, use more particles, closer levels, or a better score or importance function.",
     )
     FEW_ANCESTORS = (
         3,
         "The estimate rests on the descendants of a few particles, so it may be far too low and "
-        "its error bar too narrow. Use more particles or a better importance function.",
+        "its error bar too narrow. Use more particles, or a better score or importance function.",
     )
     STAGE_LIMIT = (
         4,
-        "The levels had not reached the event after max_stages stages. Check that the importance "
-        "function rises toward the event, or raise max_stages.",
+        "The levels had not reached the event after max_stages stages. Check that the score or the "
+        "importance function rises toward the event, or raise max_stages.",
     )
     BOOLEAN_STOP = (
         5,
@@ -63,6 +63,27 @@ class Caution(enum.StrEnum):
         8,
         "The guide is flat across part of the way to the event, so the paths that leap from there "
         "may be missed and the estimate too low. Give an importance function that rises there.",
+    )
+    HEAVY_WEIGHTS = (
+        9,
+        "A few samples carry most of the estimate, so it may be far too low and its error bar too "
+        "narrow. Use more samples or another method; on half-spaces, aloe.",
+    )
+    MISSED_REGION = (
+        10,
+        "An independent check found more of the event than the estimate allows, so the estimate is "
+        "too low. Give each way to fail its own score in a UnionEvent and use aloe_splitting, or "
+        "use more particles; on half-spaces, use aloe.",
+    )
+    LOST_EVENT = (
+        11,
+        "Every particle died on the way to one of the union's events, which counts as 0 though it "
+        "might matter. It may be impossible; if not, use more particles or a smoother score.",
+    )
+    UNMIXED = (
+        12,
+        "The chains that sample the Density never forgot where they started, so its modes or its "
+        "tails may have the wrong weights. Rescale the inputs, or give them in another form.",
     )
 
 

@@ -1,15 +1,13 @@
 """Walk a method's stages from start to finish."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from rarecore import clock
-from rarecore.catalog import DEFAULT_METHOD, METHODS
+from rarecore.catalog import METHODS, default_method
 from rarecore.errors import InputError
-from rarecore.method import Batch, Map, Method, Output, Run, Shared
+from rarecore.method import Map, Method, Run, Shared, in_process
 from rarecore.problem import Problem
 from rarecore.result import Result
 from rarecore.streams import Seed, Stream
@@ -26,12 +24,13 @@ def estimate(
     """Run one method once, in this process.
 
     Args:
-        problem: What to estimate, such as a `HittingEvent`.
-        method: How. By default, `AdaptiveSplitting()`.
+        problem: What to estimate, such as a `StaticEvent` or a `HittingEvent`.
+        method: How. By default the first that fits of `AdaptiveSplitting()`, `Aloe()` and
+            `SubsetSimulation()`.
         target: A `Quantile`, `TailDensity` or `TailMass`. By default, the probability.
         rng: A seed or a NumPy generator. By default, fresh entropy.
     """
-    method = DEFAULT_METHOD() if method is None else method
+    method = default_method(problem, target) if method is None else method
     check_fit(problem, method, target)
     stream = Stream.from_seed(rng)
     shared = prepare(problem, method, stream)
@@ -40,7 +39,7 @@ def estimate(
 
 def check_fit(problem: Problem, method: Method, target: Target | None = None) -> None:
     if not isinstance(problem, Problem):
-        raise InputError(f"Expected a problem such as rarecore.HittingEvent, not {problem!r}.")
+        raise InputError(f"Expected a problem such as rarecore.StaticEvent, not {problem!r}.")
     if not isinstance(method, Method):
         raise InputError(
             f"Expected a method with its options, such as rarecore.AdaptiveSplitting(), "
@@ -79,13 +78,7 @@ def walk(
     shared: Shared | None = None,
 ) -> Result:
     """One replicate. `cpu_seconds` counts this thread: a remote `map` adds its own."""
-
-    def in_process(
-        function: Callable[[Any, Batch], Output], batches: Sequence[Batch]
-    ) -> list[Output]:
-        return [function(problem, batch) for batch in batches]
-
-    run = Run(problem, stream, map or in_process, target, shared and shared.value)
+    run = Run(problem, stream, map or in_process(problem), target, shared and shared.value)
     machine = method._machine(target)
     with clock.one_blas_thread():
         started = clock.cpu_seconds()

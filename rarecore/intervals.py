@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from rarecore.cautions import Caution
+
 
 def log(value: float) -> float:
     return math.log(value) if value > 0 else -math.inf
@@ -28,6 +30,10 @@ class ErrorBar(Protocol):
     @property
     def relative_error(self) -> float: ...
     def interval(self, confidence: float) -> tuple[float, float]: ...
+
+
+# An error bar, and the reasons to distrust it
+Judged = tuple[ErrorBar, tuple[Caution, ...]]
 
 
 @dataclass(frozen=True)
@@ -95,9 +101,47 @@ class LogStudent:
             math.exp(min(self.log_estimate + reach, top)),
         )
 
+    def log_high(self, confidence: float) -> float:
+        """The logarithm of the interval's upper end, which holds where that underflows."""
+        return self.log_estimate + student_quantile(confidence, self.freedom) * self.relative_error
+
     def scaled(self, log_factor: float) -> "LogStudent":
         ceiling = self.ceiling * math.exp(log_factor)
         return replace(self, log_estimate=self.log_estimate + log_factor, ceiling=ceiling)
+
+
+@dataclass(frozen=True)
+class Signed:
+    """A mean of either sign and its error, in units of `exp(log_unit)`, with Student's interval."""
+
+    mean: float
+    error: float
+    log_unit: float = 0.0
+    freedom: float = math.inf
+
+    @property
+    def estimate(self) -> float:
+        return self.mean * math.exp(self.log_unit)
+
+    @property
+    def log_estimate(self) -> float:
+        return self.log_unit + log(self.mean) if self.mean >= 0 else math.nan
+
+    @property
+    def std_error(self) -> float:
+        return self.error * math.exp(self.log_unit)
+
+    @property
+    def relative_error(self) -> float:
+        return self.error / abs(self.mean) if self.mean else math.inf
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        reach = student_quantile(confidence, self.freedom) * self.std_error
+        return self.estimate - reach, self.estimate + reach
+
+    def on_log_scale(self, ceiling: float) -> LogStudent:
+        """The better interval, for a mean of values that are never negative."""
+        return LogStudent(self.log_estimate, self.relative_error, self.freedom, ceiling)
 
 
 # The one-sided risks at which a quantile's bounds are kept: every hundredth of a normal deviation.
@@ -138,3 +182,6 @@ class Bracketed:
 
 
 CERTAIN = LogStudent(log_estimate=0.0, relative_error=0.0)
+IMPOSSIBLE = LogStudent(log_estimate=-math.inf, relative_error=0.0)
+# An expectation of which no sample has shown anything has no bound.
+UNKNOWN = Signed(0.0, math.inf)

@@ -7,7 +7,7 @@ process or on a cluster: the batches carry their own streams, so the bits are th
 
 import abc
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from rarecore import validate
@@ -59,6 +59,15 @@ class Shared:
     cpu_seconds: float = 0.0
 
 
+def in_process(problem: Problem) -> Map:
+    def map_here(
+        function: Callable[[Any, Batch], Output], batches: Sequence[Batch]
+    ) -> list[Output]:
+        return [function(problem, batch) for batch in batches]
+
+    return map_here
+
+
 class State(Protocol):
     @property
     def done(self) -> bool: ...
@@ -93,6 +102,14 @@ class Method(validate.Checked, Machine[Kind, Progress]):
     def _size(self) -> int:
         """The number of samples, to which the work is proportional."""
         return getattr(self, self._size_option)
+
+    def _resized(self, size: int) -> "Method[Kind, Progress]":
+        return replace(self, **{self._size_option: size})
+
+    @property
+    def _is_wide(self) -> bool:
+        """Whether a stage has enough batches to be worth spreading over workers."""
+        return self._size >= 4 * BATCH_SIZE
 
     @property
     def _shares(self) -> bool:

@@ -1,7 +1,7 @@
 """Plain Monte Carlo."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -9,115 +9,182 @@ from scipy import special
 
 from rarecore import tail, validate
 from rarecore.arrays import Floats
+from rarecore.averages import Average
 from rarecore.cautions import Caution
+from rarecore.exceedances import FEW_HITS, Exceedances
 from rarecore.intervals import CERTAIN, RISKS, Binomial
 from rarecore.method import BATCH_SIZE, Method, Run, batch_slices
 from rarecore.paths.events import PathEvent
 from rarecore.paths.particles import Leg
-from rarecore.problem import Problem
+from rarecore.problem import Event, Problem
 from rarecore.result import Result
 from rarecore.streams import Stream
 from rarecore.targets import Band, Quantile, Target
+from rarecore.vectors.events import VectorEvent
+from rarecore.vectors.findings import Findings, inspect
 
 _STAGE_SIZE = 512 * BATCH_SIZE
-_FEW_HITS = 10
+# For a tail curve: the outcomes that choose its levels, and the greatest that are kept after them.
+_FIRST_STAGE_SIZE, _KEPT = 32 * BATCH_SIZE, 1000
 
 
 @dataclass(frozen=True)
 class _Tally:
-    """`furthest` holds the greatest outcomes in falling order, as many as a quantile needs."""
+    """Of one batch, or of all so far."""
 
-    remaining: int
-    stage: int = 0
+    outcomes: Exceedances
     hits: int = 0
     evaluations: int = 0
-    furthest: Floats = field(default_factory=lambda: np.empty(0))
+    payoffs: Average = Average()  # noqa: RUF009 (it is frozen)
+    findings: Findings = Findings()  # noqa: RUF009
+    stage: int = 0
+    done: bool = False
 
-    @property
-    def done(self) -> bool:
-        return self.remaining == 0
+
+@dataclass(frozen=True)
+class _Batch:
+    """`rows` numbers its samples among all; the `kept` greatest outcomes are returned."""
+
+    method: "MonteCarlo"
+    rows: range
+    target: Target | None
+    levels: Floats
+    kept: int
+    stream: Stream
 
 
 @dataclass(frozen=True, kw_only=True)
-class MonteCarlo(Method[PathEvent, _Tally]):
+class MonteCarlo(Method[Event, _Tally]):
     """Count the independent samples that reach the event: the baseline, in constant memory.
 
     Unbiased, with the Clopper-Pearson interval. A relative error of 10% takes 100 / p samples. For
     a quantile it keeps the samples beyond it, and the interval is that of their order statistics.
+    On a random vector it gives the tail curve too.
 
     Attributes:
-        samples: How many paths to draw.
+        samples: How many paths or vectors to draw.
+        event_samples: How many of the vectors in the event to keep, at most.
     """
 
     name: ClassVar[str] = "monte_carlo"
     _size_option: ClassVar[str] = "samples"
     samples: int = 100_000
+    event_samples: int = 0
 
     def __post_init__(self) -> None:
-        self._set(samples=validate.count("samples", self.samples))
-
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
-        return None
-
-    def _start(self, run: Run[PathEvent]) -> _Tally:
-        return _Tally(remaining=self.samples)
-
-    def _advance(self, run: Run[PathEvent], state: _Tally) -> _Tally:
-        size, kept = min(state.remaining, _STAGE_SIZE), 0
-        if isinstance(run.target, Quantile):
-            expected = self.samples * run.target.probability
-            kept = int(expected + 7 * math.sqrt(expected) + 30)  # Past the last of RISKS
-        batches = [
-            (part.stop - part.start, run.target, kept, run.stream.child(state.stage, index))
-            for index, part in enumerate(batch_slices(size))
-        ]
-        hits, evaluations, furthest = zip(*run.map(_sample, batches), strict=True)
-        return _Tally(
-            state.remaining - size,
-            state.stage + 1,
-            state.hits + sum(hits),
-            state.evaluations + sum(evaluations),
-            _greatest(np.concatenate([state.furthest, *furthest]), kept),
+        self._set(
+            samples=validate.count("samples", self.samples),
+            event_samples=validate.count("event_samples", self.event_samples, at_least=0),
         )
 
-    def _finish(self, run: Run[PathEvent], state: _Tally) -> Result:
+    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+        if self.event_samples and isinstance(problem, PathEvent):
+            return "on paths only the particle methods keep event_samples"
+        if self.event_samples and isinstance(target, Quantile):
+            return "a quantile has no event to sample, so remove event_samples"
+        return None
+
+    def _start(self, run: Run[Event]) -> _Tally:
+        return _Tally(Exceedances())
+
+    def _advance(self, run: Run[Event], state: _Tally) -> _Tally:
+        has_curve, stream = isinstance(run.problem, VectorEvent), run.stream.child(state.stage)
+        kept, chooses = _KEPT * has_curve, has_curve and not state.stage
+        if isinstance(run.target, Quantile):
+            expected = self.samples * run.target.probability
+            kept = max(kept, int(expected + 7 * math.sqrt(expected) + 30))  # Past the last of RISKS
+        left = range(state.outcomes.count, self.samples)
+        rows = left[: _FIRST_STAGE_SIZE if chooses else _STAGE_SIZE]
+        wanted = len(rows) if chooses else kept
+        batches = [
+            _Batch(
+                self,
+                rows[part],
+                run.target,
+                state.outcomes.levels,
+                wanted,
+                run.stream.child(state.stage, index),
+            )
+            for index, part in enumerate(batch_slices(len(rows)))
+        ]
+        parts = [state, *run.map(_sample_vectors if has_curve else _sample_paths, batches)]
+        outcomes = Exceedances.join([part.outcomes for part in parts], wanted)
+        return _Tally(
+            outcomes.with_levels(run.problem._height, kept) if chooses else outcomes,
+            sum(part.hits for part in parts),
+            sum(part.evaluations for part in parts),
+            sum((part.payoffs for part in parts), Average()),
+            Findings.join([part.findings for part in parts], self.event_samples, stream),
+            state.stage + 1,
+            done=len(rows) == len(left),
+        )
+
+    def _finish(self, run: Run[Event], state: _Tally) -> Result:
         event, target = run.problem, run.target
-        if isinstance(target, Quantile):
-            return self._quantile(event, state, target.probability)
+        result = (
+            self._quantile(event, state, target)
+            if isinstance(target, Quantile)
+            else self._mean(run, state)
+        )
+        if not isinstance(event, VectorEvent):
+            return result
+        tables = {"tail": state.outcomes.table(event._sign), **state.findings.tables(event)}
+        return replace(result, tables=tables)
+
+    def _mean(self, run: Run[Event], state: _Tally) -> Result:
+        event, target = run.problem, run.target
+        if not event._is_probability:
+            bar, warnings = state.payoffs.error_bar(is_probability=False)
+            return Result(bar, state.evaluations, event._warnings + warnings)
         if target is None and event._is_certain(state.hits, state.evaluations):
             return Result(CERTAIN, 0)
         warnings = event._warnings
-        if state.hits < _FEW_HITS:
+        if state.hits < FEW_HITS:
             warnings += (Caution.FEW_HITS if state.hits else Caution.NO_HITS,)
         log_factor = target._log_factor if isinstance(target, Band) else 0.0
         return Result(Binomial(state.hits, self.samples, log_factor), state.evaluations, warnings)
 
-    def _quantile(self, event: PathEvent, state: _Tally, probability: float) -> Result:
+    def _quantile(self, event: Event, state: _Tally, target: Quantile) -> Result:
         # The k-th greatest outcome lies beyond the quantile if a binomial count reaches k.
-        ranked = np.concatenate([[np.inf], state.furthest, [-np.inf]])
-        at_most = special.bdtr(np.arange(len(state.furthest) + 1), self.samples, probability)
+        furthest, probability = state.outcomes.furthest, target.probability
+        ranked = np.concatenate([[np.inf], furthest, [-np.inf]])
+        at_most = special.bdtr(np.arange(len(furthest) + 1), self.samples, probability)
         highs = ranked[np.searchsorted(at_most, RISKS)]
         lows = ranked[np.minimum(np.searchsorted(at_most, 1 - RISKS) + 1, len(ranked) - 1)]
         estimate = float(ranked[math.ceil(self.samples * probability)])
-        few = (Caution.FEW_HITS,) if self.samples * probability < _FEW_HITS else ()
+        few = (Caution.FEW_HITS,) if self.samples * probability < FEW_HITS else ()
         bar, warnings = tail.bracket(estimate, lows, highs, np.inf, few)
         return Result(bar.signed(event._sign), state.evaluations, event._warnings + warnings)
 
 
-def _greatest(scores: Floats, count: int) -> Floats:
-    return np.sort(scores)[::-1][:count].copy() if count else np.empty(0)
-
-
-def _sample(
-    event: PathEvent, batch: tuple[int, Target | None, int, Stream]
-) -> tuple[int, int, Floats]:
-    """The number in the event or its band, the steps taken, and the `kept` greatest outcomes."""
-    size, target, kept, stream = batch
-    rng, threshold = stream.generator(), math.inf if kept else event._height
+def _sample_paths(event: PathEvent, batch: _Batch) -> _Tally:
+    target, rng = batch.target, batch.stream.generator()
+    threshold = math.inf if batch.kept else event._height
     if isinstance(target, Band):
         threshold = target._end(threshold)
-    moved = event._move(event._launch(size, rng), Leg(math.inf, "score", threshold=threshold), rng)
+    launched = event._launch(len(batch.rows), rng)
+    moved = event._move(launched, Leg(math.inf, "score", threshold=threshold), rng)
     inside = moved.particles.scores >= event._height
     if isinstance(target, Band):
         inside &= ~moved.particles.hit
-    return int(inside.sum()), moved.evaluations, _greatest(moved.particles.scores, kept)
+    outcomes = Exceedances.of(moved.particles.scores, batch.levels, batch.kept)
+    return _Tally(outcomes, int(inside.sum()), moved.evaluations)
+
+
+def _sample_vectors(event: VectorEvent, batch: _Batch) -> _Tally:
+    size, target, keep = len(batch.rows), batch.target, batch.method.event_samples
+    latent = event._inputs._draw(size, batch.stream.generator())
+    heights = event._heights(latent, "score")
+    inside = heights >= event._height
+    if isinstance(target, Band):
+        inside &= heights < target._end(event._height)
+    hits, origins = latent[inside], batch.rows.start + np.flatnonzero(inside)
+    found, calls = inspect(event, hits, -math.log(batch.method.samples), origins, keep, not target)
+    payoffs = event._payoff(event._inputs._values(hits)) if event._payoff else np.empty(0)
+    return _Tally(
+        Exceedances.of(heights, batch.levels, batch.kept),
+        len(hits),
+        size * event._calls("score") + calls,
+        Average.of(np.zeros(len(payoffs)), payoffs, size),
+        Findings.join([found], keep, batch.stream.child("keep")),
+    )

@@ -7,9 +7,6 @@ import numpy as np
 from rarecore.arrays import Floats, Integers
 from rarecore.streams import Stream
 
-# Where in a stage the tail curve has its points, as powers of the share that succeeds.
-_TAIL_POINTS = np.array([0.25, 0.5, 0.75, 1.0])
-
 
 def resample(log_weights: Floats, size: int, stream: Stream) -> tuple[Integers, float]:
     """Draw `size` rows in proportion to their weights. Returns the logarithm of their sum too.
@@ -40,9 +37,3 @@ def next_level(peaks: Floats, level: float, success: float) -> float:
     if not len(higher):
         return math.nextafter(level, math.inf)
     return float(higher[min(math.ceil(success * len(peaks)), len(higher)) - 1])
-
-
-def tail_points(peaks: Floats, success: float, end: float) -> Floats:
-    """Levels for the tail curve, evenly spaced in log probability over one stage, and `end`."""
-    points = np.quantile(peaks, 1 - success**_TAIL_POINTS, method="higher")
-    return np.append(np.minimum(points, end), end)

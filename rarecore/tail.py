@@ -16,7 +16,7 @@ from scipy import special
 from rarecore.ancestry import Families
 from rarecore.arrays import Floats
 from rarecore.cautions import Caution, to_bits
-from rarecore.intervals import RISKS, Bracketed
+from rarecore.intervals import RISKS, Bracketed, ErrorBar
 from rarecore.result import Table
 
 _COLUMNS = ("level", "exceedance", "log_exceedance", "relative_error", "ci_low", "ci_high")
@@ -63,13 +63,15 @@ class Tail:
         wanted = levels[(levels > done) & (levels < math.inf)]
         return replace(self, pending=np.union1d(self.pending, wanted))
 
-    def after(self, ended: Outcomes, others: Outcomes, settled: float) -> "Tail":
+    def after(
+        self, ended: Outcomes, others: Outcomes, settled: float, churn: float = 0.0
+    ) -> "Tail":
         """Take in a stage. None of the `others` can still end below `settled`."""
         parts, due = (*self.ended, ended), self.pending <= settled
         rows = self.rows
         if due.any():
             launched = len(ended.scores) + len(others.scores)
-            rows += _rows(Outcomes.join([*parts, others]), self.pending[due], launched)
+            rows += _rows(Outcomes.join([*parts, others]), self.pending[due], launched, churn)
             if self.forgets:
                 kept = (part[part.scores >= settled] for part in parts)
                 parts = tuple(part for part in kept if len(part.scores))
@@ -81,23 +83,28 @@ class Tail:
         return table | {"level": sign * table["level"], "warnings": bits.astype(np.uint32)}
 
 
-def _rows(outcomes: Outcomes, levels: Floats, launched: int) -> tuple[tuple[float, ...], ...]:
+def _rows(
+    outcomes: Outcomes, levels: Floats, launched: int, churn: float
+) -> tuple[tuple[float, ...], ...]:
     """A row for each level that some path has reached."""
     reached = np.searchsorted(levels, outcomes.scores, side="right")
     order = np.argsort(reached.astype(np.min_scalar_type(len(levels))), kind="stable")
     groups = np.split(order, np.cumsum(np.bincount(reached, minlength=len(levels) + 1))[:-1])
-    families, rows = Families(launched), list[tuple[float, ...]]()
+    families, rows = Families(launched, churn), list[tuple[float, ...]]()
     for level, group in zip(levels[::-1], groups[:0:-1], strict=True):
         families.add(outcomes.log_weights[group], outcomes.ancestors[group])
         if rows or len(group):
-            bar, warnings = families.error_bar()
-            estimates = (bar.estimate, bar.log_estimate, bar.relative_error)
-            rows.append((float(level), *estimates, *bar.interval(0.95), to_bits(warnings)))
+            rows.append(row(float(level), *families.error_bar()))
     return tuple(reversed(rows))
 
 
+def row(level: float, bar: ErrorBar, warnings: tuple[Caution, ...]) -> tuple[float, ...]:
+    estimates = (bar.estimate, bar.log_estimate, bar.relative_error)
+    return (level, *estimates, *bar.interval(0.95), to_bits(warnings))
+
+
 def quantile(
-    outcomes: Outcomes, probability: float, launched: int
+    outcomes: Outcomes, probability: float, launched: int, churn: float = 0.0
 ) -> tuple[Bracketed, tuple[Caution, ...]]:
     """Invert the curve, and the error bar that it has at the quantile."""
     ranked = outcomes[np.argsort(-outcomes.scores, kind="stable")]
@@ -107,7 +114,8 @@ def quantile(
         return np.minimum(np.searchsorted(log_curve, log_probability), len(log_curve) - 1)
 
     reached = ranked[ranked.scores >= ranked.scores[rank(math.log(probability))]]
-    bar, warnings = Families(launched).add(reached.log_weights, reached.ancestors).error_bar()
+    families = Families(launched, churn).add(reached.log_weights, reached.ancestors)
+    bar, warnings = families.error_bar()
     # An unbiased estimate's logarithm is too low by half its variance. Averaging many replicates
     # would not remove that.
     centre = math.log(probability) - math.log1p(bar.relative_error**2) / 2

@@ -87,13 +87,26 @@ def array(name: str, value: object, *, max_ndim: int) -> NDArray[np.float64]:
     try:
         result = np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be {wanted}, not {value!r}.") from None
+        raise InputError(f"{name} must be {wanted}, not {value!r:.200}.") from None
     if result.ndim > max_ndim or result.size == 0:
         raise InputError(f"{name} must be {wanted}, not an array of shape {result.shape}.")
     if not np.isfinite(result).all():
-        raise InputError(f"{name} must hold finite numbers only, not {value!r}.")
+        place = np.argwhere(~np.isfinite(result))[0]
+        where = f" at {place.tolist()}" if result.ndim else ""
+        raise InputError(f"{name} must hold finite numbers only, not {result[*place]}{where}.")
     result.flags.writeable = False
     return result
+
+
+def one_each(name: str, value: object, size: int, things: str) -> NDArray[np.float64]:
+    """A finite number for each of `size` things, from a vector or from one number for all."""
+    result = array(name, value, max_ndim=1)
+    if result.ndim and len(result) != size:
+        raise InputError(
+            f"{name} has shape {result.shape}, but there are {size} {things}. "
+            "Give one number for each, or one for all."
+        )
+    return np.broadcast_to(result, (size,))
 
 
 class Checked:

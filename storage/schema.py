@@ -90,6 +90,7 @@ SUMMARY = {
 }
 
 _STAGE, _POINT, _SAMPLE, _TRIAL = ("stage",), ("tail_point",), ("sample",), ("pilot_run",)
+_EVENT = ("event",)
 TABLES = {
     "stages": {
         "level": Variable("level that the stage's particles had to reach", dims=_STAGE),
@@ -97,6 +98,8 @@ TABLES = {
         "survivors": Variable("particles that reached it", "int64", -1, _STAGE),
         "ancestors": Variable("launched particles with a surviving heir", "int64", -1, _STAGE),
         "evaluations": Variable("cost of the stage, its pilot included", "int64", -1, _STAGE),
+        "move_acceptance": Variable("share of the moves that were accepted", dims=_STAGE),
+        "move_step": Variable("size of the moves", dims=_STAGE),
     },
     "tail": {
         "level": Variable("score", dims=_POINT),
@@ -112,10 +115,18 @@ TABLES = {
         "sample_ancestor": Variable(
             "launched particle that it descends from", "int64", -1, _SAMPLE
         ),
+        "sample_input": Variable("value of the inputs", dims=(*_SAMPLE, "coordinate")),
         "entrance_time": Variable("time at which the path enters the event", dims=_SAMPLE),
         "entrance_state": Variable("state at that time", dims=(*_SAMPLE, "coordinate")),
         "path_time": Variable("times along the path", dims=(*_SAMPLE, "path_point")),
         "path_state": Variable("states along it", dims=(*_SAMPLE, "path_point", "coordinate")),
+    },
+    "union": {
+        "risk_share": Variable("event's share of the union's probability", dims=_EVENT),
+        "event_probability": Variable("event's own probability", dims=_EVENT),
+        "log_event_probability": Variable("its natural logarithm", dims=_EVENT),
+        "union_bound": Variable("sum of the events' probabilities"),
+        "log_union_bound": Variable("natural logarithm of that sum"),
     },
     "tuning": {
         "chosen_alpha": Variable("strength of the selection in the final run"),

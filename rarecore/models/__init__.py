@@ -5,8 +5,13 @@ from rarecore.models.aircraft.separation import aircraft_separation
 from rarecore.models.brownian_bridge import brownian_bridge
 from rarecore.models.credit_portfolio import credit_portfolio
 from rarecore.models.drifted_brownian import drifted_brownian
+from rarecore.models.four_branch import four_branch
 from rarecore.models.gaussian_walk import gaussian_walk
+from rarecore.models.linear import linear
 from rarecore.models.optical_fibre import optical_fibre
+from rarecore.models.parabolas import parabolas
+from rarecore.models.polygon import polygon
+from rarecore.models.random_half_spaces import random_half_spaces
 from rarecore.models.tandem_queue import tandem_queue
 
 __all__ = [
@@ -15,7 +20,12 @@ __all__ = [
     "brownian_bridge",
     "credit_portfolio",
     "drifted_brownian",
+    "four_branch",
     "gaussian_walk",
+    "linear",
     "optical_fibre",
+    "parabolas",
+    "polygon",
+    "random_half_spaces",
     "tandem_queue",
 ]

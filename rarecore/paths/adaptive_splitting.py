@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
+
 from rarecore import validate
 from rarecore.cautions import Caution
 from rarecore.method import Machine, Run
@@ -13,9 +15,12 @@ from rarecore.paths.particles import Leg
 from rarecore.paths.quantile_search import QuantileSearch
 from rarecore.paths.splitting import LevelMethod
 from rarecore.paths.system import Climb
-from rarecore.selection import next_level, tail_points
+from rarecore.selection import next_level
 from rarecore.tail import Tail
 from rarecore.targets import Quantile, Target
+
+# Where in a stage the tail curve has its points, as powers of the share that succeeds.
+_TAIL_POINTS = np.array([0.25, 0.5, 0.75, 1.0])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +84,8 @@ class AdaptiveSplitting(LevelMethod):
             state = replace(state, warnings=(*state.warnings, Caution.STAGE_LIMIT))
         if state.tail and event._guided_by_score(whole_way.guide):
             end = event._height if whole_way.threshold is None else whole_way.threshold
-            points = tail_points(pilot.peaks, self.success, end)
+            points = np.quantile(pilot.peaks, 1 - self.success**_TAIL_POINTS, method="higher")
+            points = np.append(np.minimum(points, end), end)
             state = replace(state, tail=state.tail.asking(points[points > floor]))
         leg = replace(whole_way, level=level)
         return system.climb(run, state, leg, self._potential(event), pilot.evaluations)

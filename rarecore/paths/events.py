@@ -25,22 +25,20 @@ from rarecore.paths.processes import (
     draw_starts,
 )
 from rarecore.paths.rules import Rules
-from rarecore.problem import Problem
-from rarecore.targets import Band, Quantile, Target
+from rarecore.problem import Event
+from rarecore.targets import Quantile, Target
 
 Function = Callable[..., Any]
 View = Callable[[Floats, Integers], tuple[Floats, Floats]]
 
 
-class PathEvent(Problem):
+class PathEvent(Event):
     """What the events on paths share: their checks, and how their particles start and move."""
 
     process: Process
     score: Function
-    threshold: float
     horizon: float | None
     importance: Function | None
-    below: bool
     params: Any
     stop: Function | None = None
     continuous: bool = False
@@ -82,17 +80,7 @@ class PathEvent(Problem):
     def _check_target(self, target: Target | None) -> None:
         if isinstance(target, Quantile) and self.horizon is None and self.stop is None:
             raise InputError("A quantile needs paths that end. Give the event a horizon or a stop.")
-        if isinstance(target, Band) and target._end(self._height) == self._height:
-            raise InputError(f"width is lost in rounding beside {self.threshold:g}. Widen it.")
-
-    @property
-    def _sign(self) -> float:
-        return -1.0 if self.below else 1.0
-
-    @property
-    def _height(self) -> float:
-        """The threshold, for the score turned so that it rises toward the event."""
-        return self._sign * self.threshold
+        super()._check_target(target)
 
     @property
     def _last_step(self) -> int | None:

@@ -1,0 +1,53 @@
+"""What every kind of inputs offers to the methods."""
+
+import abc
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from rarecore.arrays import Floats
+from rarecore.cautions import Caution
+
+
+class Inputs(abc.ABC):
+    """A random vector, as a function of a latent one: independent standard normals, by default.
+
+    Attributes:
+        _dimension: Of the vector that the user's functions see.
+        _is_normal: Whether the latent vector is standard normal.
+    """
+
+    _dimension: int
+    _is_normal: ClassVar[bool] = True
+    _longest_step: ClassVar[float] = 1.0
+
+    @property
+    def _latent_dimension(self) -> int:
+        return self._dimension
+
+    @property
+    def _warnings(self) -> tuple[Caution, ...]:
+        return ()
+
+    @abc.abstractmethod
+    def _values(self, latent: Floats) -> Floats:
+        """In the user's own space. It may be the same array."""
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Floats:
+        return rng.standard_normal((size, self._latent_dimension))
+
+    def _propose(self, latent: Floats, step: float, rng: np.random.Generator) -> Floats:
+        """A reversible move from each point.
+
+        This one, preconditioned Crank-Nicolson, keeps the normal law in any dimension. So only a
+        level can refuse it.
+        """
+        moved = rng.standard_normal(latent.shape)
+        moved *= step
+        moved += math.sqrt(1 - step**2) * latent
+        return moved
+
+    def _log_ratios(self, latent: Floats) -> Floats | None:
+        """The log density over the one that `_propose` keeps, or None if they are the same."""
+        return None

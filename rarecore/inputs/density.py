@@ -1,0 +1,112 @@
+"""Inputs whose density is known up to a constant."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rarecore import clock, validate
+from rarecore.arrays import Floats
+from rarecore.cautions import Caution
+from rarecore.errors import InputError
+from rarecore.inputs.base import Inputs
+from rarecore.inputs.calls import Function
+from rarecore.inputs.survey import Box, Survey, leap
+
+
+@dataclass(frozen=True, eq=False)
+class Density(validate.Checked, Inputs):
+    """Inputs with a density that is known up to a constant, sampled by Metropolis chains.
+
+    Tempering first finds the density's modes. Each sample is then the end of a chain of its own,
+    long enough to forget where it started. If no chain is, every run warns.
+
+    Attributes:
+        log_density: A function of a batch `(n, d)`. It may return -inf.
+        dimension: d, unless `bounds` or `centre` tells it.
+        bounds: A `(low, high)` for each input. They may be infinite.
+        centre: Where the search for the modes starts, for inputs without two finite bounds.
+        scale: How widely it starts, for those: a vector, or one number for all.
+    """
+
+    log_density: Callable[..., Any]
+    dimension: int | None = None
+    _: KW_ONLY
+    bounds: Any = None
+    centre: Any = 0.0
+    scale: Any = 1.0
+
+    _is_normal: ClassVar[bool] = False
+    _longest_step: ClassVar[float] = math.inf
+
+    def __post_init__(self) -> None:
+        self._set(_dimension=self._stated_dimension())
+        self._set(dimension=self._dimension)
+        _ = self._box, self._function
+
+    def _stated_dimension(self) -> int:
+        if self.dimension is not None:
+            return validate.count("dimension", self.dimension)
+        if self.bounds is not None:
+            return len(_pairs(self.bounds))
+        centre = validate.array("centre", self.centre, max_ndim=1)
+        if not centre.ndim:
+            raise InputError("Density needs its dimension, or bounds, or a vector as its centre.")
+        return len(centre)
+
+    @functools.cached_property
+    def _box(self) -> Box:
+        size = self._dimension
+        pairs = _pairs([(-np.inf, np.inf)] * size if self.bounds is None else self.bounds)
+        if len(pairs) != size:
+            raise InputError(f"bounds has {len(pairs)} pairs, but dimension is {size}. Match them.")
+        centre, scale = (
+            validate.one_each(name, getattr(self, name), size, "inputs")
+            for name in ("centre", "scale")
+        )
+        validate.number("scale", scale.min(), above=0)
+        low, high = pairs.T
+        return Box(low, high, np.clip(centre, low, high), scale)
+
+    @functools.cached_property
+    def _function(self) -> Function:
+        return Function("log_density", self.log_density, refused=(np.inf,))
+
+    @functools.cached_property
+    def _survey(self) -> Survey:
+        with clock.uncharged(), clock.one_blas_thread():
+            return Survey(self._box, self._log_ratios)
+
+    @property
+    def _warnings(self) -> tuple[Caution, ...]:
+        return () if self._survey.mixes else (Caution.UNMIXED,)
+
+    def _values(self, latent: Floats) -> Floats:
+        return latent
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Floats:
+        return self._survey.draw(size, rng)
+
+    def _propose(self, latent: Floats, step: float, rng: np.random.Generator) -> Floats:
+        return leap(latent, self._survey.pool, step, rng)
+
+    def _log_ratios(self, latent: Floats) -> Floats:
+        logs, inside = np.full(len(latent), -np.inf), self._box.holds(latent)
+        logs[inside] = self._function(latent[inside])
+        return logs
+
+
+def _pairs(bounds: Any) -> Floats:
+    try:
+        pairs = np.atleast_2d(np.array(bounds, dtype=np.float64))
+    except (TypeError, ValueError):
+        pairs = np.empty(0)
+    if pairs.shape[1:] != (2,) or not (pairs[:, 0] < pairs[:, 1]).all():
+        raise InputError(
+            "bounds must be a (low, high) for each input, with low below high, and inf for an "
+            f"open end, not {bounds!r:.80}."
+        )
+    return pairs

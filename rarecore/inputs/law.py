@@ -1,0 +1,111 @@
+"""One face for SciPy's two kinds of univariate distribution."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rarecore.arrays import Floats
+from rarecore.errors import InputError
+
+Curve = Callable[[Any], Any]
+
+_CLASSIC_NAMES = ("ppf", "isf", "logcdf", "logsf")
+_NEWER_NAMES = ("icdf", "iccdf", "logcdf", "logccdf")
+
+
+@dataclass(frozen=True)
+class Law:
+    """A distribution on the line.
+
+    Attributes:
+        name: For messages.
+        log_density: For a discrete law, the logarithm of the mass.
+        family: SciPy's classic name for it, if it has one.
+        parameters: That family's shapes, then its location and its scale.
+        atoms: The values of a law that was given by a list of them.
+    """
+
+    name: str
+    ppf: Curve
+    isf: Curve
+    logcdf: Curve
+    logsf: Curve
+    log_density: Curve
+    low: float
+    median: float
+    high: float
+    discrete: bool = False
+    family: str = ""
+    parameters: tuple[float, ...] = ()
+    atoms: Floats | None = field(default=None, compare=False)
+
+
+def quietly(function: Curve, values: Any) -> Floats:
+    """SciPy warns of what happens far in a tail. The callers check the values instead."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return np.array(function(values), dtype=np.float64)
+
+
+def is_distribution(given: Any) -> bool:
+    return hasattr(given, "support") and (hasattr(given, "isf") or hasattr(given, "iccdf"))
+
+
+def law_of(given: Any, name: str) -> Law:
+    """From a classic frozen distribution, or one of the newer distribution objects."""
+    if not is_distribution(given) or isinstance(given, type):
+        raise InputError(
+            f"{name} must be a SciPy distribution of one number, such as stats.norm(0, 1), "
+            f"not {given!r:.80}."
+        )
+    if hasattr(given, "freeze"):
+        if given.numargs:
+            raise InputError(f"{name} needs its parameters, as in {given.name}({given.shapes}).")
+        given = given.freeze()
+    classic = hasattr(given, "isf")
+    curves = [getattr(given, curve) for curve in (_CLASSIC_NAMES if classic else _NEWER_NAMES)]
+    name += f" ({given.dist.name if classic else type(given).__name__})"
+    median = quietly(curves[0], 0.5)
+    if median.ndim:
+        raise InputError(
+            f"{name} has parameters of shape {median.shape}. List one distribution for each input."
+        )
+    if not np.isfinite(median):
+        raise InputError(f"{name} has parameters that SciPy does not accept. Correct them.")
+    discrete = hasattr(given, "pmf") and bool(quietly(given.pmf, median) > 0)
+    low, high = map(float, given.support())
+    family, parameters = _classic_family(given) if classic else _newer_family(given)
+    listed = getattr(given.dist, "xk", None) if classic else None
+    atoms = None if listed is None else np.array(listed - listed[0] + low, dtype=np.float64)
+    log_density = given.logpmf if discrete else given.logpdf
+    ppf, isf, logcdf, logsf = curves
+    places = (low, float(median), high)
+    return Law(
+        name, ppf, isf, logcdf, logsf, log_density, *places, discrete, family, parameters, atoms
+    )
+
+
+def _classic_family(given: Any) -> tuple[str, tuple[float, ...]]:
+    from scipy import stats  # Slow to load, but whoever has a distribution has loaded it.
+
+    kind = given.dist
+    builtin: Any = getattr(stats, kind.name, None)
+    # A user's own class may have taken the name, or changed the support.
+    if type(kind) is not type(builtin) or (kind.a, kind.b) != (builtin.a, builtin.b):
+        return "", ()
+    names = [*(kind.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    values = {"loc": 0, "scale": 1} | dict(zip(names, given.args, strict=False)) | given.kwds
+    return kind.name, tuple(float(values[name]) for name in names)
+
+
+def _newer_family(given: Any) -> tuple[str, tuple[float, ...]]:
+    from scipy import stats
+
+    if isinstance(given, stats.Normal):
+        return "norm", (float(given.mean()), float(given.standard_deviation()))
+    if isinstance(given, stats.Uniform):
+        return "uniform", (float(given.a), float(given.b - given.a))
+    return "", ()

@@ -1,0 +1,1 @@
+"""Events on random vectors, and the methods for them."""

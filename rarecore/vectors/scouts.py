@@ -1,0 +1,70 @@
+"""Look for parts of an event that splitting has missed.
+
+Particles follow the score, and a run shows no sign of a region to which the score does not lead.
+Scouts ignore the score. Half go far out in a random direction, and half along one input, at every
+rarity down to the estimate's. Their importance weights are too noisy for an estimate, but can prove
+one too low: betting on them gains nothing, on average, unless it is (Waudby-Smith and Ramdas 2024).
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from rarecore.cautions import Caution
+from rarecore.inputs.elliptical import unit_rows
+from rarecore.inputs.law import quietly
+from rarecore.inputs.quantiles import Side
+from rarecore.inputs.radii import gaussian_radius
+from rarecore.method import Run
+from rarecore.streams import Stream
+from rarecore.vectors.events import Gauge, VectorEvent
+
+_STAKES = 0.5 ** np.arange(1, 12)[:, np.newaxis]
+# One over this bounds the chance of a false alarm. In practice it is far smaller.
+_ALARM = 50.0
+# Nothing rarer than the estimate by more than this is tried, so a model need not be defined there.
+_LOG_BEYOND = math.log(10)
+
+
+def scout(
+    run: Run[VectorEvent], gauge: Gauge, height: float, log_most: float, spent: int
+) -> tuple[tuple[Caution, ...], int]:
+    """A warning if reaching the height is likelier than `log_most`, and the calls that it took.
+
+    They are at most a thirtieth of those `spent`, beyond the first hundred points.
+    """
+    event = run.problem
+    if not event._inputs._is_normal or not -math.inf < log_most < 0:
+        return (), 0
+    size = min(max(spent // event._calls(gauge) // 30, 100), 2000)
+    [(alarm, tried)] = run.map(_scout, [(size, gauge, height, log_most, run.stream.child("scout"))])
+    return (Caution.MISSED_REGION,) * alarm, tried * event._calls(gauge)
+
+
+def _scout(event: VectorEvent, batch: tuple[int, Gauge, float, float, Stream]) -> tuple[bool, int]:
+    size, gauge, height, log_most, stream = batch
+    rng, dimension = stream.generator(), event._inputs._latent_dimension
+    depth, radius = _LOG_BEYOND - log_most, gaussian_radius(dimension)
+    latent, log_tails = event._inputs._draw(size, rng), -depth * rng.random(size)
+    radial = rng.random(size) < 0.5
+    lengths = Side(radius, upper=True).quantiles(log_tails[radial])
+    latent[radial] = unit_rows(latent[radial]) * lengths[:, np.newaxis]
+    cells = np.flatnonzero(~radial), rng.integers(dimension, size=size - len(lengths))
+    latent[cells] = np.sign(latent[cells]) * special.ndtri_exp(log_tails[~radial] - math.log(2))
+
+    # Either way of drawing makes a tail's probability p log-uniform: a density of 1 / (p depth).
+    depths = -np.column_stack(
+        [
+            quietly(radius.logsf, np.linalg.norm(latent, axis=1)),
+            special.log_ndtr(-abs(latent)) + math.log(2),
+        ]
+    )
+    chances = np.array([1, *[1 / dimension] * dimension]) / (2 * depth)
+    depths[depths > depth * (1 + 1e-6)] = -np.inf
+    log_ratios = -special.logsumexp(depths, b=chances, axis=1) - log_most
+    tried, ratios = log_ratios > -_LOG_BEYOND, np.zeros(size)
+    hit = event._heights(latent[tried], gauge) >= height
+    ratios[tried] = hit * np.exp(np.minimum(log_ratios[tried], 500))
+    log_gain = special.logsumexp(np.log1p(_STAKES * (ratios - 1)).sum(axis=1), b=1 / len(_STAKES))
+    return bool(log_gain > math.log(_ALARM)), int(tried.sum())

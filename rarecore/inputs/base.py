@@ -20,7 +20,7 @@ class Inputs(abc.ABC):
 
     _dimension: int
     _is_normal: ClassVar[bool] = True
-    _longest_step: ClassVar[float] = 1.0
+    _longest_step: ClassVar[float] = 5.0
 
     @property
     def _latent_dimension(self) -> int:
@@ -41,11 +41,12 @@ class Inputs(abc.ABC):
         """A reversible move from each point.
 
         This one, preconditioned Crank-Nicolson, keeps the normal law in any dimension. So only a
-        level can refuse it.
+        level can refuse it. The step is the ratio of the new noise to the old point.
         """
         moved = rng.standard_normal(latent.shape)
         moved *= step
-        moved += math.sqrt(1 - step**2) * latent
+        moved += latent
+        moved *= 1 / math.hypot(1, step)
         return moved
 
     def _log_ratios(self, latent: Floats) -> Floats | None:

@@ -21,6 +21,7 @@ from rarecore.tail import Outcomes, Tail
 from rarecore.targets import Quantile
 from rarecore.vectors import chains
 from rarecore.vectors.events import Gauge, VectorEvent
+from rarecore.vectors.slides import Slide
 
 _FIRST_STEP = 0.7
 # In log probability: between points of the tail curve, and the span over which a stall shows.
@@ -46,6 +47,7 @@ class Rung:
     acceptance: float = math.nan
     step: float = math.nan
     better_step: float = math.nan
+    slide: Slide | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Ascent:
     unbooked: int
     log_mass: float = 0.0
     step: float = _FIRST_STEP
+    slide: Slide | None = None
     churn: float = 0.0
     rungs: tuple[Rung, ...] = ()
     tail: Tail | None = None
@@ -102,7 +105,6 @@ class Refilled:
 
     walked: chains.Walked
     parents: Integers
-    moves: int
     churn: float = 0.0
 
 
@@ -142,13 +144,16 @@ def rise(
     survivors = np.flatnonzero(survived)
     new = refill(run, state, survivors, level, run.stream.child(len(state.rungs)))
     walked = new.walked
-    step = chains.tuned(state.step, walked.accepted, new.moves, run.problem._inputs._longest_step)
+    step = chains.tuned(
+        state.step, walked.accepted, walked.steps, run.problem._inputs._longest_step
+    )
     rung = replace(
         _rung(state, survived, level),
         evaluations=state.unbooked + walked.evaluations,
-        acceptance=walked.accepted / max(new.moves, 1),
+        acceptance=walked.accepted / max(walked.steps, 1),
         step=state.step,
         better_step=step,
+        slide=state.slide,
     )
     return replace(
         state,

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.arrays import Floats
+from rarecore.arrays import Flags, Floats
 from rarecore.streams import Stream
 from rarecore.vectors.events import Gauge, VectorEvent
+from rarecore.vectors.slides import Slide
 
 _ACCEPTANCE = 0.44
+# Against a level, acceptance falls faster with the step than in the Gaussian case.
+_DAMPING = 0.75
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Chains:
     Attributes:
         moves: How many the chains try in all. They take turns, so the first may get one more.
         whole: Whether to return every state, the starts first, and not only the last.
+        slide: If given, it makes every other move.
     """
 
     latent: Floats
@@ -30,12 +34,16 @@ class Chains:
     moves: int
     whole: bool
     stream: Stream
+    slide: Slide | None = None
 
 
 @dataclass(frozen=True)
 class Walked:
+    """`steps` and `accepted` count the moves that are no slides."""
+
     latent: Floats
     heights: Floats
+    steps: int
     accepted: int
     evaluations: int
 
@@ -44,41 +52,59 @@ class Walked:
         return Walked(
             np.concatenate([part.latent for part in parts]),
             np.concatenate([part.heights for part in parts]),
+            sum(part.steps for part in parts),
             sum(part.accepted for part in parts),
             sum(part.evaluations for part in parts),
         )
 
 
 def walk(event: VectorEvent, chains: Chains) -> Walked:
-    inputs, rng, count = event._inputs, chains.stream.generator(), len(chains.latent)
+    rng, count = chains.stream.generator(), len(chains.latent)
     size = count + chains.moves * chains.whole
     latent, heights = np.empty((size, chains.latent.shape[1])), np.empty(size)
     latent[:count], heights[:count] = chains.latent, chains.heights
-    log_ratios, accepted, called = inputs._log_ratios(chains.latent), 0, 0
-    for moved in range(0, chains.moves, count):
-        active = min(count, chains.moves - moved)
-        source = moved * chains.whole
+    log_ratios, steps, accepted, called = event._inputs._log_ratios(chains.latent), 0, 0, 0
+    for turn, moved in enumerate(range(0, chains.moves, count)):
+        active, source = min(count, chains.moves - moved), moved * chains.whole
         here = slice(source, source + active)
         there = slice(source + count, source + count + active) if chains.whole else here
-        proposed = inputs._propose(latent[here], chains.step, rng)
-        new_ratios = inputs._log_ratios(proposed)
-        if log_ratios is None or new_ratios is None:
-            new_heights, called = event._heights(proposed, chains.gauge), called + active
-            taken = new_heights >= chains.level
-        else:  # The density is asked first, since the model may be dear or undefined out there.
-            taken = new_ratios > log_ratios[:active] - rng.standard_exponential(active)
-            new_heights, called = np.zeros(active), called + int(taken.sum())
-            new_heights[taken] = event._heights(proposed[taken], chains.gauge)
-            taken &= new_heights >= chains.level
-            np.copyto(log_ratios[:active], new_ratios, where=taken)
-        latent[there] = np.where(taken[:, np.newaxis], proposed, latent[here])
-        heights[there] = np.where(taken, new_heights, heights[here])
-        accepted += int(np.count_nonzero(taken))
-    return Walked(latent, heights, accepted, called * event._calls(chains.gauge))
+        if chains.slide and turn % 2 == 0:
+            proposed, new_heights, taken = chains.slide.attempt(
+                event, latent[here], heights[here], chains.gauge, chains.level, rng
+            )
+            called += active
+        else:
+            proposed = event._inputs._propose(latent[here], chains.step, rng)
+            new_heights, taken, calls = _judge(event, chains, proposed, log_ratios, rng)
+            steps, accepted, called = steps + active, accepted + int(taken.sum()), called + calls
+        np.copyto(proposed, latent[here], where=~taken[:, np.newaxis])
+        latent[there], heights[there] = proposed, np.where(taken, new_heights, heights[here])
+    return Walked(latent, heights, steps, accepted, called * event._calls(chains.gauge))
+
+
+def _judge(
+    event: VectorEvent,
+    chains: Chains,
+    proposed: Floats,
+    log_ratios: Floats | None,
+    rng: np.random.Generator,
+) -> tuple[Floats, Flags, int]:
+    """Heights, which are accepted, and how many were needed. It updates `log_ratios` in place."""
+    size, new_ratios = len(proposed), event._inputs._log_ratios(proposed)
+    if log_ratios is None or new_ratios is None:
+        heights = event._heights(proposed, chains.gauge)
+        return heights, heights >= chains.level, size
+    # The density is asked first, since the model may be dear, or undefined where that is 0.
+    likely = new_ratios > log_ratios[:size] - rng.standard_exponential(size)
+    heights = np.zeros(size)
+    heights[likely] = event._heights(proposed[likely], chains.gauge)
+    taken = likely & (heights >= chains.level)
+    np.copyto(log_ratios[:size], new_ratios, where=taken)
+    return heights, taken, int(likely.sum())
 
 
 def tuned(step: float, accepted: int, moves: int, longest: float) -> float:
     """The step that would have had 44% accepted, were the law Gaussian. Few moves say little."""
     rate = (accepted + 0.5) / (moves + 1)
     factor = math.tan(math.pi / 2 * rate) / math.tan(math.pi / 2 * _ACCEPTANCE)
-    return min(step * min(max(factor, 0.05), 10) ** (moves / (moves + 50)), longest)
+    return min(step * min(max(factor, 0.05), 10) ** (_DAMPING * moves / (moves + 50)), longest)

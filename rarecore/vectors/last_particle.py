@@ -99,4 +99,4 @@ class LastParticle(LevelMethod[Ascent]):
         uneven = len(killed) % len(survivors)  # The survivors with one more child than the rest
         churn = uneven * (1 - uneven / len(survivors)) / size**2
         walked = replace(moved, latent=latent, heights=heights)
-        return Refilled(walked, parents, self.moves * len(killed), churn)
+        return Refilled(walked, parents, churn)

@@ -12,7 +12,7 @@ from rarecore.method import Run, batch_slices
 from rarecore.result import Result
 from rarecore.selection import next_level, resample
 from rarecore.streams import Stream
-from rarecore.vectors import ascent, chains
+from rarecore.vectors import ascent, chains, slides
 from rarecore.vectors.ascent import Ascent, Refilled, Rung
 from rarecore.vectors.chains import Chains
 from rarecore.vectors.events import VectorEvent
@@ -37,7 +37,8 @@ class SubsetSimulation(LevelMethod[_Progress]):
 
     The method of Au and Beck (2001). Its preconditioned Crank-Nicolson moves work in any dimension,
     with their step tuned toward 44% acceptance. A pilot picks the levels and the steps, which makes
-    the estimate unbiased. It gives the whole tail curve too.
+    the estimate unbiased. Where it finds that the score rises along one line, every other move
+    slides along that line. It gives the whole tail curve too.
 
     Attributes:
         success: The share of the particles that should reach each level.
@@ -47,7 +48,7 @@ class SubsetSimulation(LevelMethod[_Progress]):
     """
 
     name: ClassVar[str] = "subset_simulation"
-    success: float = 0.2
+    success: float = 0.1
     pilot: int | None = None
 
     def __post_init__(self) -> None:
@@ -69,14 +70,14 @@ class SubsetSimulation(LevelMethod[_Progress]):
             plan = climb.rungs if climb.arrived and run.target is None else climb.rungs[:-1]
             fresh = self._launch(run)
             return _Progress(replace(fresh, unbooked=fresh.unbooked + climb.evaluations), plan)
-        if state.plan and stage < len(state.plan):
-            level, climb = (
-                state.plan[stage].level,
-                replace(climb, step=state.plan[stage].better_step),
-            )
+        if state.plan is None:
+            run, level = _of_pilot(run), self._level(climb)
+            climb = _with_slide(run, climb, level)
+        elif stage < len(state.plan):
+            rung = state.plan[stage]
+            level, climb = rung.level, replace(climb, step=rung.better_step, slide=rung.slide)
         else:
             level = self._level(climb)
-        run = _of_pilot(run) if state.plan is None else run
         climb = ascent.rise(run, climb, level, self._refill, self._cap(self.success))
         return replace(state, ascent=climb)
 
@@ -114,12 +115,19 @@ class SubsetSimulation(LevelMethod[_Progress]):
                 moves=size - len(rows),
                 whole=True,
                 stream=stream.child(index),
+                slide=state.slide,
             )
             for index, (rows, size) in enumerate(zip(groups, sizes, strict=True))
         ]
         parents = np.concatenate(list(map(np.resize, groups, sizes)))
         walked = chains.Walked.join(run.map(chains.walk, batches))
-        return Refilled(walked, parents, len(parents) - len(starts))
+        return Refilled(walked, parents)
+
+
+def _with_slide(run: Run[VectorEvent], state: Ascent, level: float) -> Ascent:
+    trial = replace(run, stream=run.stream.child("slide", len(state.rungs)))
+    slide, calls = slides.find(trial, state.latent, state.heights, state.gauge, level)
+    return replace(state, slide=slide, unbooked=state.unbooked + calls)
 
 
 def _of_pilot(run: Run[VectorEvent]) -> Run[VectorEvent]:

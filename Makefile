@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
-PACKAGES := --constraint constraints.txt --editable '.[dev]'
+PACKAGES := --constraint constraints.txt --editable '.[dev,grid]'
 
 .PHONY: demo test lint install benchmarks options constraints
 
@@ -21,13 +21,14 @@ lint: $(READY)
 install: $(READY)
 
 benchmarks: $(READY)
+	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt -e '.[peers]'
 	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
 
 options: $(READY)
 	$(BIN)/python -c 'from flows.listing import manual_page as p; print(p(), end="")' > docs/options.md
 
 constraints: $(READY)
-	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
 		--upgrade --no-header --no-annotate --quiet --output-file constraints.txt
 
 # uv is many times faster, but only pip reads a mirror from pip.conf.

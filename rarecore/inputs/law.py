@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Law:
         family: SciPy's classic name for it, if it has one.
         parameters: That family's shapes, then its location and its scale.
         atoms: The values of a law that was given by a list of them.
+        slow_quantiles: Whether SciPy would search for each one alone, though `logcdf` is quick.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Law:
     family: str = ""
     parameters: tuple[float, ...] = ()
     atoms: Floats | None = field(default=None, compare=False)
+    slow_quantiles: bool = False
 
 
 def quietly(function: Curve, values: Any) -> Floats:
@@ -82,10 +84,15 @@ def law_of(given: Any, name: str) -> Law:
     atoms = None if listed is None else np.array(listed - listed[0] + low, dtype=np.float64)
     log_density = given.logpmf if discrete else given.logpdf
     ppf, isf, logcdf, logsf = curves
-    places = (low, float(median), high)
-    return Law(
-        name, ppf, isf, logcdf, logsf, log_density, *places, discrete, family, parameters, atoms
-    )
+    law = Law(name, ppf, isf, logcdf, logsf, log_density, low, float(median), high, discrete)
+    slow = classic and not _defines(given.dist, "_ppf") and _defines(given.dist, "_cdf")
+    return replace(law, family=family, parameters=parameters, atoms=atoms, slow_quantiles=slow)
+
+
+def _defines(kind: Any, hook: str) -> bool:
+    from scipy import stats
+
+    return getattr(type(kind), hook) is not getattr(stats.rv_continuous, hook)
 
 
 def _classic_family(given: Any) -> tuple[str, tuple[float, ...]]:

@@ -32,7 +32,9 @@ class Side:
         It tries the law's own quantile, then inverts its tail, then the integral of its density.
         Where all fail, that is an error, or NaN unless `strict`.
         """
-        points = quietly(self._guess, np.exp(log_tails))
+        points = np.full(len(log_tails), np.nan)
+        if not self._law.slow_quantiles:
+            points = quietly(self._guess, np.exp(log_tails))
         rows = np.flatnonzero((log_tails < _LOG_SUSPECT) | ~np.isfinite(points))
         rows = rows[~self._fits(self._log_tail, points[rows], log_tails[rows], _ACCURATE)]
         for log_tail, tolerance in ((self._log_tail, _ACCURATE), (self._log_integral, _USABLE)):

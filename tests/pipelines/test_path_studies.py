@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-import xarray as xr
 from scipy import stats
-from studies import WALK_MODEL, assert_same_bits, walk_study, write
+from studies import WALK_MODEL, run_everywhere, walk_study, write
 
 import rarecore as rc
 from pipelines import run_study
@@ -47,15 +46,6 @@ QUANTILES = """
     [sweep]
     probability = [0.9, 1e-8]
 """
-
-
-def run_everywhere(study, scheduler):
-    folder = study.parent
-    assert not run_study(study, folder / "here", workers=0).failures
-    for fan_out in ("replicates", "batches"):
-        run_study(study, folder / fan_out, scheduler=scheduler, fan_out=fan_out)
-        assert_same_bits(folder / "here", folder / fan_out)
-    return xr.open_datatree(folder / "here", engine="zarr")
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

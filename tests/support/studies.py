@@ -8,6 +8,8 @@ from pathlib import Path
 
 import xarray as xr
 
+from pipelines import run_study
+
 ROOT = Path(__file__).parents[2]
 
 WALK_MODEL = """
@@ -53,6 +55,15 @@ def assert_same_bits(one, other):
     assert one.keys() == other.keys()
     for group in one:
         xr.testing.assert_equal(one[group], other[group])
+
+
+def run_everywhere(study, scheduler):
+    folder = study.parent
+    assert not run_study(study, folder / "here", workers=0).failures
+    for fan_out in ("replicates", "batches"):
+        run_study(study, folder / fan_out, scheduler=scheduler, fan_out=fan_out)
+        assert_same_bits(folder / "here", folder / fan_out)
+    return xr.open_datatree(folder / "here", engine="zarr")
 
 
 def snapshot(folder):

@@ -27,6 +27,11 @@ class Inputs(abc.ABC):
         return self._dimension
 
     @property
+    def _thinning(self) -> int:
+        """How many of its moves go as far as one Crank-Nicolson move."""
+        return 1
+
+    @property
     def _warnings(self) -> tuple[Caution, ...]:
         return ()
 

@@ -81,6 +81,10 @@ class Density(validate.Checked, Inputs):
             return Survey(self._box, self._log_ratios)
 
     @property
+    def _thinning(self) -> int:
+        return 4 + self._dimension  # A random walk slows in proportion to the dimension.
+
+    @property
     def _warnings(self) -> tuple[Caution, ...]:
         return () if self._survey.mixes else (Caution.UNMIXED,)
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,16 +78,30 @@ def law_of(given: Any, name: str) -> Law:
         )
     if not np.isfinite(median):
         raise InputError(f"{name} has parameters that SciPy does not accept. Correct them.")
-    discrete = hasattr(given, "pmf") and bool(quietly(given.pmf, median) > 0)
+    discrete = _is_discrete(given)
     low, high = map(float, given.support())
     family, parameters = _classic_family(given) if classic else _newer_family(given)
     listed = getattr(given.dist, "xk", None) if classic else None
     atoms = None if listed is None else np.array(listed - listed[0] + low, dtype=np.float64)
     log_density = given.logpmf if discrete else given.logpdf
     ppf, isf, logcdf, logsf = curves
+    if classic and not discrete:  # SciPy's fallbacks search for the median at every point.
+        logcdf = logcdf if _defines(given.dist, "_logcdf") else partial(_log_of, given.cdf)
+        logsf = logsf if _defines(given.dist, "_logsf") else partial(_log_of, given.sf)
     law = Law(name, ppf, isf, logcdf, logsf, log_density, low, float(median), high, discrete)
     slow = classic and not _defines(given.dist, "_ppf") and _defines(given.dist, "_cdf")
     return replace(law, family=family, parameters=parameters, atoms=atoms, slow_quantiles=slow)
+
+
+def _is_discrete(given: Any) -> bool:
+    """The newer objects all have both a `pdf` and a `pmf`. At an atom, the `pdf` is infinite."""
+    if hasattr(given, "isf"):
+        return not hasattr(given, "pdf")
+    return bool((quietly(given.pdf, quietly(given.icdf, [0.3, 0.5, 0.7])) == np.inf).all())
+
+
+def _log_of(curve: Curve, points: Floats) -> Floats:
+    return np.log(curve(points))
 
 
 def _defines(kind: Any, hook: str) -> bool:

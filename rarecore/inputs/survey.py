@@ -50,7 +50,7 @@ class Box:
 def leap(points: Floats, pool: Floats, step: float, rng: np.random.Generator) -> Floats:
     """A symmetric random walk, whose steps are scaled differences between members of the pool.
 
-    So they have the density's own shape (ter Braak and Vrugt 2008).
+    So they have the density's own shape.
     """
     size = len(points)
     ones, others = pool[rng.integers(len(pool), size=(2, size))]

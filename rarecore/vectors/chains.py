@@ -22,7 +22,8 @@ class Chains:
 
     Attributes:
         moves: How many the chains try in all. They take turns, so the first may get one more.
-        whole: Whether to return every state, the starts first, and not only the last.
+        whole: Whether to return every state, the starts first, and not only the last. Each move
+            is then repeated as often as the inputs' `_thinning` says.
         slide: If given, it makes every other move.
     """
 
@@ -68,17 +69,20 @@ def walk(event: VectorEvent, chains: Chains) -> Walked:
         active, source = min(count, chains.moves - moved), moved * chains.whole
         here = slice(source, source + active)
         there = slice(source + count, source + count + active) if chains.whole else here
-        if chains.slide and turn % 2 == 0:
-            proposed, new_heights, taken = chains.slide.attempt(
-                event, latent[here], heights[here], chains.gauge, chains.level, rng
-            )
-            called += active
-        else:
-            proposed = event._inputs._propose(latent[here], chains.step, rng)
-            new_heights, taken, calls = _judge(event, chains, proposed, log_ratios, rng)
-            steps, accepted, called = steps + active, accepted + int(taken.sum()), called + calls
-        np.copyto(proposed, latent[here], where=~taken[:, np.newaxis])
-        latent[there], heights[there] = proposed, np.where(taken, new_heights, heights[here])
+        points, scores = latent[here], heights[here]
+        for _ in range(event._inputs._thinning if chains.whole else 1):
+            if chains.slide and turn % 2 == 0:
+                proposed, new_heights, taken = chains.slide.attempt(
+                    event, points, scores, chains.gauge, chains.level, rng
+                )
+                calls = active
+            else:
+                proposed = event._inputs._propose(points, chains.step, rng)
+                new_heights, taken, calls = _judge(event, chains, proposed, log_ratios, rng)
+                steps, accepted = steps + active, accepted + int(taken.sum())
+            np.copyto(proposed, points, where=~taken[:, np.newaxis])
+            points, scores, called = proposed, np.where(taken, new_heights, scores), called + calls
+        latent[there], heights[there] = points, scores
     return Walked(latent, heights, steps, accepted, called * event._calls(chains.gauge))
 
 

@@ -3,7 +3,8 @@
 Particles follow the score, and a run shows no sign of a region to which the score does not lead.
 Scouts ignore the score. Half go far out in a random direction, and half along one input, at every
 rarity down to the estimate's. Their importance weights are too noisy for an estimate, but can prove
-one too low: betting on them gains nothing, on average, unless it is (Waudby-Smith and Ramdas 2024).
+one too low. A bet on them gains nothing, on average, unless it is, so by Markov's inequality a
+large gain is an alarm.
 """
 
 import math
@@ -37,7 +38,7 @@ def scout(
     event = run.problem
     if not event._inputs._is_normal or not -math.inf < log_most < 0:
         return (), 0
-    size = min(max(spent // event._calls(gauge) // 30, 100), 2000)
+    size = 2 * min(max(spent // event._calls(gauge) // 60, 50), 1000)
     [(alarm, tried)] = run.map(_scout, [(size, gauge, height, log_most, run.stream.child("scout"))])
     return (Caution.MISSED_REGION,) * alarm, tried * event._calls(gauge)
 
@@ -46,12 +47,14 @@ def _scout(event: VectorEvent, batch: tuple[int, Gauge, float, float, Stream]) -
     size, gauge, height, log_most, stream = batch
     rng, dimension = stream.generator(), event._inputs._latent_dimension
     depth, radius = _LOG_BEYOND - log_most, gaussian_radius(dimension)
-    latent, log_tails = event._inputs._draw(size, rng), -depth * rng.random(size)
-    radial = rng.random(size) < 0.5
-    lengths = Side(radius, upper=True).quantiles(log_tails[radial])
-    latent[radial] = unit_rows(latent[radial]) * lengths[:, np.newaxis]
-    cells = np.flatnonzero(~radial), rng.integers(dimension, size=size - len(lengths))
-    latent[cells] = np.sign(latent[cells]) * special.ndtri_exp(log_tails[~radial] - math.log(2))
+    half, latent = size // 2, event._inputs._draw(size, rng)
+    spread = (np.arange(half) + rng.random((2, half))) / half  # No input or rarity is left out.
+    lengths = Side(radius, upper=True).quantiles(-depth * spread[0])
+    latent[:half] = unit_rows(latent[:half]) * lengths[:, np.newaxis]
+    rarities, ends = np.modf(2 * dimension * spread[1])
+    axes, sides = np.divmod(ends.astype(np.int64), 2)
+    lows = special.ndtri_exp(-depth * rarities - math.log(2))
+    latent[half + np.arange(half), axes] = (1 - 2 * sides) * lows
 
     # Either way of drawing makes a tail's probability p log-uniform: a density of 1 / (p depth).
     depths = -np.column_stack(

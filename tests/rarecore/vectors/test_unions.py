@@ -94,12 +94,17 @@ def test_the_union_bound_and_the_shares(method):
     """The last two rows are one event in other units, and the first is independent of it."""
     event = rc.HalfSpaceUnion(PLANE, [[1, 0], [0, 1e-3], [0, 50], [0, 0]], [2, 2.5e-3, 125, 1])
     one, other = special.ndtr([-2, -2.5])
-    result = rc.estimate(event, type(method)(event_samples=100), rng=0)
+    result, *others = replicates(event, type(method)(event_samples=100), 20)
     union, truth = result.tables["union"], one + other - one * other
     assert_agrees(result, truth, cap=0.1)
     assert math.isclose(union["union_bound"], one + 2 * other)
     shared = other * ((1 - one) / 2 + one / 3) / truth
-    assert np.allclose(union["risk_share"], [1 - 2 * shared, shared, shared, 0], rtol=0.3, atol=0)
+    shares = np.array([run.tables["union"]["risk_share"] for run in others])
+    ratios = shares[:, :3] / [1 - 2 * shared, shared, shared]
+    errors = stats.sem(ratios)
+    assert (abs(ratios.mean(axis=0) - 1) < 4 * errors).all()
+    assert errors.max() < 0.05
+    assert not shares[:, 3].any()
     samples = result.tables["event_samples"]
     assert (samples["sample_input"] @ event.normals.T >= event.offsets).any(axis=1).all()
     assert abs(samples["sample_weight"] @ (samples["sample_input"][:, 0] > 2) - one / truth) < 0.15

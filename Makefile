@@ -22,7 +22,8 @@ install: $(READY)
 
 benchmarks: $(READY)
 	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt -e '.[peers]'
-	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
+	missed=0; for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || missed=1; done; \
+		exit $$missed
 
 options: $(READY)
 	$(BIN)/python -c 'from flows.listing import manual_page as p; print(p(), end="")' > docs/options.md

@@ -35,7 +35,7 @@ class _Progress:
 class SubsetSimulation(LevelMethod[_Progress]):
     """Climb the score in large stages. Each grows short Markov chains from the best particles.
 
-    The method of Au and Beck (2001). Its preconditioned Crank-Nicolson moves work in any dimension,
+    The method of Au and Beck. Its preconditioned Crank-Nicolson moves work in any dimension,
     with their step tuned toward 44% acceptance. A pilot picks the levels and the steps, which makes
     the estimate unbiased. Where it finds that the score rises along one line, every other move
     slides along that line. It gives the whole tail curve too.

@@ -221,7 +221,7 @@ def test_faults_of_the_score_are_named(method):
 def test_misfits_name_the_methods_that_fit():
     with pytest.raises(rc.InputError, match="monte_carlo, subset_simulation, last_particle\\."):
         rc.estimate(models.linear(), rc.Aloe())
-    with pytest.raises(rc.InputError, match="needs a StaticEvent.*adaptive_splitting"):
+    with pytest.raises(rc.InputError, match=r"needs a StaticEvent.*adaptive_splitting"):
         rc.estimate(models.gaussian_walk(), rc.SubsetSimulation())
     with pytest.raises(rc.InputError, match="Did you mean 'success'"):
         rc.SubsetSimulation(sucess=0.1)

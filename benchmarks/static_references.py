@@ -1,6 +1,6 @@
 """Every model on random vectors against its true value, by each method that is meant for it."""
 
-from _report import finish, study
+from _report import finish, study, target
 
 import rarecore as rc
 from rarecore import models
@@ -18,7 +18,7 @@ ROWS = [
     ("four_branch", {"margin": 2}, 3.629936e-7, SPLITTING),
     ("polygon", {"radius": 3}, 1.110773e-2, EXACT + SPLITTING + PLAIN + EACH),
     ("polygon", {"radius": 6}, 1.522302e-8, EXACT + SPLITTING + EACH),
-    ("polygon", {"radius": 30}, 3.652116e-196, EXACT + SPLITTING),
+    ("polygon", {"radius": 30}, 3.652116e-196, [*EXACT, rc.LastParticle()]),
     ("polygon", {"sides": 6}, 5.917190e-9, EXACT + SPLITTING + EACH),
     ("polygon", {"df": 5, "radius": 6}, 5.193273e-3, EXACT + SPLITTING + PLAIN + EACH),
     ("polygon", {"df": 5, "radius": 30}, 2.268695e-6, EXACT + SPLITTING + EACH),
@@ -33,4 +33,8 @@ for name, arguments, truth, methods in ROWS:
         runs = 200 if method in EXACT else 10 if slow else 30
         # The true values have seven digits.
         study(f"{name} {arguments}, {method.name}", problem, method, truth, 3e-7, runs)
+# Beyond its reach: too few families last through 195 levels. Its runs must say so.
+polygon, subset = models.polygon(radius=30), rc.SubsetSimulation()
+quiet = sum(not rc.estimate(polygon, subset, rng=seed).warnings for seed in range(30))
+target("subset simulation at 1e-196: runs without a warning", quiet, 0)
 finish()

@@ -63,7 +63,16 @@ def check(study: StudyFile) -> None:
     plan = plan_study(study)
     cost = try_plan(plan)
     print(f"{plan.study.name} is valid: {display.extent(plan)}.")
-    print(f"Roughly {cost.evaluations:.0e} evaluations and {cost.cpu_seconds:,.1f} CPU seconds.")
+    if cost.call_seconds is None:
+        print(
+            f"Roughly {cost.evaluations:.0e} evaluations and {cost.cpu_seconds:,.1f} CPU seconds."
+        )
+    else:
+        print(
+            f"One call of the simulator took {cost.call_seconds:.2g} s. One for each sample or "
+            f"particle makes {cost.evaluations:,.0f} calls and {cost.cpu_seconds:,.1f} s of one "
+            "worker. Pilots add to that, and splitting repeats it at every level."
+        )
 
 
 @app.command()

@@ -12,10 +12,12 @@ from pipelines import worker
 from pipelines.model import Model
 from pipelines.worker import Case, Outcome
 from rarecore.errors import ModelError
+from rarecore.method import equal_slices
 
 FAN_OUTS = ("auto", "replicates", "batches")
 # A round trip to a worker takes tens of milliseconds.
 _TASK_SECONDS = 0.5
+_MOST_TASKS_A_THREAD = 64
 _KILLED = "The run killed its worker several times. Look for a crash, or use fewer particles."
 
 Work = Sequence[tuple[Case, Sequence[int]]]
@@ -35,7 +37,8 @@ def execute(
     few = sum(len(replicates) for _, replicates in work) < 2 * _threads(client)
 
     def is_split(case: Case) -> bool:
-        return fan_out == "batches" or (fan_out == "auto" and few and case.method._is_wide)
+        wide = case.is_simulator or case.method._is_wide
+        return fan_out == "batches" or (fan_out == "auto" and few and wide)
 
     yield from _by_replicates(client, sent, [item for item in work if not is_split(item[0])], seed)
     for case, replicates in work:
@@ -102,31 +105,34 @@ class _ClusterMap:
     """The `Map` of one replicate whose stages the driver walks."""
 
     def __init__(self, client: Client, model: Future, case: Case) -> None:
-        self._client, self._model, self._case = client, model, case
-        self._tasks = 2 * _threads(client)
+        self._client, self._model = client, model
+        self._case = dataclasses.replace(case, calls=None)  # Only the driver needs those.
+        self._threads = _threads(client)
         self._cpu_seconds = 0.0
+        self._seconds: dict[Any, float] = {}  # Of one batch, by function
 
     def __call__(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
-        size = -(-len(batches) // self._tasks)
-        tasks = [
-            self._client.submit(
-                worker.run_batches,
-                *(self._model, self._case, function, batches[start : start + size]),
-                pure=False,
-            )
-            for start in range(0, len(batches), size)
-        ]
+        # Every thread gets as many tasks. Long work is cut finer, in case its batches are uneven.
+        seconds = self._seconds.get(function, _TASK_SECONDS) * len(batches)
+        each = min(max(int(seconds / self._threads / _TASK_SECONDS), 1), _MOST_TASKS_A_THREAD)
+        parts = equal_slices(len(batches), min(each * self._threads, len(batches)))
+        tasks = self._client.map(
+            worker.run_batches,
+            *([fixed] * len(parts) for fixed in (self._model, self._case, function)),
+            [batches[part] for part in parts],
+            pure=False,
+        )
         try:
-            answers = self._client.gather(tasks)
+            answers = self._client.gather(tasks)  # It raises at the first failure.
         except KilledWorker:
             raise ModelError(_KILLED) from None
-        outputs = []
-        for answer in answers:
-            if isinstance(answer, str):
-                raise ModelError(answer)
-            outputs += answer[0]
-            self._cpu_seconds += answer[1]
-        return outputs
+        finally:
+            for task in tasks:
+                task.release()
+        outputs, cpu_seconds, seconds_each = zip(*answers, strict=True)
+        self._cpu_seconds += sum(cpu_seconds)
+        self._seconds[function] = sum(seconds_each) / len(batches)
+        return [output for part in outputs for output in part]
 
     def charge(self, outcome: Outcome) -> Outcome:
         """Add the workers' processor time to the driver's."""

@@ -109,20 +109,20 @@ class Model:
 
 @dataclass(frozen=True, eq=False)
 class UserFunction:
-    """A function of `(x, t)` that a method's option names. Its source travels as a model's does."""
+    """A function that a method's option names. Its source travels as a model's does."""
 
     home: Model
 
     @classmethod
-    def find(cls, use: str, folder: Path) -> "UserFunction":
+    def find(cls, use: str, arguments: str, folder: Path) -> "UserFunction":
         if ":" not in use:
             raise InputError(f'name a function like "my_model.py:weight", not {use!r}.')
         home = find_model(use, folder)
-        check_function(use, home.builder(), "x, t")
+        check_function(use, home.builder(), arguments)
         return cls(home)
 
-    def __call__(self, x: Any, t: Any) -> Any:
-        return self.home.builder()(x, t)
+    def __call__(self, *arguments: Any) -> Any:
+        return self.home.builder()(*arguments)
 
 
 def find_model(use: str, folder: Path) -> Model:

@@ -78,10 +78,11 @@ def plan_study(path: Path) -> Plan:
         model, arguments = _bind(study, model, signature, points)
 
         cases, references = [], {}
-        functions = functools.cache(lambda use: UserFunction.find(use, path.parent))
+        functions = functools.cache(functools.partial(UserFunction.find, folder=path.parent))
         for point, given in zip(points, arguments, strict=True):
             with located(f"[model]{point.title}"):
                 problem = model.problem(given)
+                dear = problem._is_simulator
             with located(f"[target]{point.title}"):
                 target = _target(study, point)
                 problem._check_target(target)
@@ -91,7 +92,7 @@ def plan_study(path: Path) -> Plan:
                     check_fit(problem, method, target)
                 cell, title = (index, *point.index), label + point.title
                 key, ceiling = point.key(label), _ceiling(problem, target)
-                cases.append(Case(cell, key, title, given, method, target, ceiling))
+                cases.append(Case(cell, key, title, given, method, target, ceiling, dear))
                 if problem.reference is not None and target is None:
                     references[cell] = problem.reference
     return Plan(study, model, layout, cases, references, _resolved(study, signature, axes))
@@ -191,7 +192,7 @@ def _options(name: str) -> dict[str, Any]:
     return {option.name: option.default for option in dataclasses.fields(_KINDS[name])}
 
 
-def _make(use: Use, swept: Arguments, functions: Callable[[str], Any] = str) -> Any:
+def _make(use: Use, swept: Arguments, functions: Callable[[str, str], Any] | None = None) -> Any:
     """A method or a target."""
     given, options = use.arguments | swept, _options(use.name)
     validate.known_names(given, options, use.name, "option")
@@ -199,8 +200,10 @@ def _make(use: Use, swept: Arguments, functions: Callable[[str], Any] = str) -> 
         if default is dataclasses.MISSING and name not in given:
             raise InputError(f"{use.name} needs the option {name!r}. Add it.")
     for option in dataclasses.fields(_KINDS[use.name]):
-        if option.metadata.get(USER_FUNCTION) and isinstance(given.get(option.name), str):
-            given[option.name] = functions(given[option.name])
+        value, arguments = given.get(option.name), option.metadata.get(USER_FUNCTION)
+        is_word = isinstance(option.default, str) and ":" not in str(value)  # It takes words too.
+        if functions and arguments and isinstance(value, str) and not is_word:
+            given[option.name] = functions(value, arguments)
     return _KINDS[use.name](**given)
 
 

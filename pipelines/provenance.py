@@ -1,5 +1,6 @@
 """What a store records about its study, and whether a study may continue a store."""
 
+import copy
 import importlib.metadata
 import platform
 import secrets
@@ -10,6 +11,7 @@ from typing import Any
 import rarecore
 from pipelines.planner import Plan
 from pipelines.study import MAX_SEED
+from rarecore.catalog import METHODS
 from rarecore.errors import InputError
 from storage.destination import results_at
 
@@ -35,6 +37,7 @@ def attributes_for(plan: Plan, out: Path) -> tuple[dict[str, Any], bool]:
     }
     if stored is None:
         return attributes, False
+    stored = _with_raised_budgets(stored, plan)
     difference = next(_differences(_identity(stored), _identity(attributes), ""), None)
     if difference:
         raise InputError(
@@ -42,6 +45,17 @@ def attributes_for(plan: Plan, out: Path) -> tuple[dict[str, Any], bool]:
             "Choose another --out."
         )
     return stored, True
+
+
+def _with_raised_budgets(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
+    """A run with a larger budget starts with the stored calls, and so may take their place."""
+    stored = copy.deepcopy(stored)
+    for label, new in plan.resolved["methods"].items():
+        old, kind = stored["study"]["methods"].get(label, {}), METHODS[new["use"]]
+        option = kind._size_option
+        if kind._reuses_calls and option in old and new.get(option, 0) > old[option]:
+            old[option] = new[option]
+    return stored
 
 
 def _identity(attributes: dict[str, Any]) -> dict[str, Any]:

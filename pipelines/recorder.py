@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,9 +36,18 @@ class Recorder:
         # The last writer may have died between the runs and their summary.
         self._summarise(case.cell for case in plan.cases)
 
-    def unfinished(self, case: Case) -> list[int]:
-        """The replicates that are pending, or that failed and are worth another try."""
-        return np.flatnonzero(~np.isin(self._runs["status"][case.cell], FINISHED)).tolist()
+    def unfinished(self, case: Case) -> tuple[Case, list[int]]:
+        """The replicates that are pending, failed, or had a smaller budget than the case's.
+
+        The case comes back with the calls that they can reuse.
+        """
+        left = ~np.isin(self._runs["status"][case.cell], FINISHED)
+        stored = self._writer.read_table("bounds", case.cell) if case.method._reuses_calls else {}
+        if stored:
+            left |= stored["allowed_calls"] < case.method._size
+            longest = stored["allowed_calls"].argmax()
+            case = replace(case, calls={name: values[longest] for name, values in stored.items()})
+        return case, np.flatnonzero(left).tolist()
 
     def add(self, outcomes: Iterable[Outcome]) -> None:
         self._waiting += map(_record, outcomes)

@@ -81,7 +81,7 @@ def run_plan(
         if not continues:
             clear(out)
         recorder = Recorder(plan, Writer(out, plan.layout, attributes, summary_variables(plan)))
-        work = [(case, left) for case in plan.cases if (left := recorder.unfinished(case))]
+        work = [(case, left) for case, left in map(recorder.unfinished, plan.cases) if left]
         ended = plan.runs - sum(len(left) for _, left in work)
         report = progress or (lambda ended, total: None)
         report(ended, plan.runs)

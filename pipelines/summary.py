@@ -34,6 +34,8 @@ def summarise(
     # A payoff that can be negative gives intervals that can be.
     if isinstance(target, Quantile) or (runs["ci_low"] < 0).any():
         summary |= _mean_of_either_sign(runs)
+    elif np.isnan(runs["std_error"]).all():
+        summary |= _mean_of_bounds(runs)
     else:
         summary |= _mean_with_error(runs, ceiling)
     relative_std = summary["relative_error"] * math.sqrt(count)
@@ -57,6 +59,19 @@ def _own_bars(runs: Runs) -> list[float]:
         widths = (runs["std_error"], estimates - runs["ci_low"], runs["ci_high"] - estimates)
     # math.hypot rescales, so it holds where the square of 1e-196 does not.
     return [math.hypot(*width) / len(estimates) for width in widths]
+
+
+def _mean_of_bounds(runs: Runs) -> dict[str, float]:
+    """The gap between bounds is no sampling error, so replicates do not narrow it."""
+    log_mean = np.logaddexp.reduce(runs["log_estimate"]) - math.log(len(runs["estimate"]))
+    return {
+        "mean": float(runs["estimate"].mean()),
+        "log_mean": float(log_mean),
+        "std_error": math.nan,
+        "relative_error": math.nan,
+        "ci_low": float(runs["ci_low"].mean()),
+        "ci_high": float(runs["ci_high"].mean()),
+    }
 
 
 def _mean_of_either_sign(runs: Runs) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """Try a study on a few particles, to find its model's faults and gauge its cost."""
 
 import dataclasses
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,21 +19,30 @@ _TIMED_POINTS = 3
 
 @dataclass(frozen=True)
 class Cost:
-    """Rough totals for the whole study."""
+    """Rough totals for the whole study. A simulator is too dear to try a method on.
+
+    Attributes:
+        call_seconds: If the model is a simulator, the time of one call. The totals are then only
+            those of one call for each sample, particle or unit of a budget.
+    """
 
     evaluations: float
     cpu_seconds: float
+    call_seconds: float | None = None
 
 
 def try_plan(plan: Plan) -> Cost:
+    if simulated := [case for case in plan.cases if case.is_simulator]:
+        started = time.perf_counter()
+        tried = _try_out(plan, simulated[0])
+        seconds = (time.perf_counter() - started) / tried
+        calls = plan.study.replicates * sum(case.method._size for case in plan.cases)
+        return Cost(calls, calls * seconds, seconds)
     total = np.zeros(2)
     for index in range(len(plan.study.methods)):
         cases = [case for case in plan.cases if case.cell[0] == index]
         for case in _spread(cases, _TRIED_POINTS if index == 0 else 0):
-            try:
-                plan.model.problem(case.arguments)._try_out()
-            except Exception as error:
-                raise _failure(plan, case, describe(error)) from error
+            _try_out(plan, case)
         timed = [_cost(plan, case) for case in _spread(cases, _TIMED_POINTS)]
         per_sample, per_case = np.mean(timed, axis=0)
         samples = plan.study.replicates * sum(case.method._size for case in cases)
@@ -40,16 +50,22 @@ def try_plan(plan: Plan) -> Cost:
     return Cost(*total)
 
 
+def _try_out(plan: Plan, case: Case) -> int:
+    try:
+        return plan.model.problem(case.arguments)._try_out()
+    except Exception as error:
+        raise _failure(plan, case, describe(error)) from error
+
+
 def _cost(plan: Plan, case: Case) -> list[tuple[float, float]]:
     """The evaluations and seconds of one sample, and of what the replicates share."""
-    size = min(case.method._size, _TRIAL_SIZE)
-    small = case.method._resized(size)
+    small = case.method._resized(min(case.method._size, _TRIAL_SIZE))
     trial, shared = dataclasses.replace(case, method=small), prepare_case(plan.model, case, 0)
     result = run_replicate(plan.model, trial, 0, shared, replicate=1).result
     if isinstance(result, str):
         raise _failure(plan, case, result)
     once = (shared.evaluations, shared.cpu_seconds) if isinstance(shared, Shared) else (0, 0.0)
-    return [(result.evaluations / size, result.cpu_seconds / size), once]
+    return [(result.evaluations / small._size, result.cpu_seconds / small._size), once]
 
 
 def _spread(cases: list[Case], count: int) -> list[Case]:

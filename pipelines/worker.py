@@ -1,5 +1,6 @@
 """What a worker is asked to do: whole replicates, or some batches of one stage."""
 
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +9,9 @@ from pipelines.model import Model
 from pipelines.user_code import describe
 from rarecore import clock
 from rarecore.driver import charged, prepare, walk
+from rarecore.errors import ModelError
 from rarecore.method import Map, Method, Shared
-from rarecore.result import Result
+from rarecore.result import Result, Table
 from rarecore.streams import Stream
 from rarecore.targets import Target
 
@@ -23,6 +25,8 @@ class Case:
         key: The label and the point's values, which name its random streams.
         title: The same, for people.
         ceiling: The most that the true value can be.
+        is_simulator: Whether its model takes one point at a time.
+        calls: Those that the store holds from a smaller budget.
     """
 
     cell: tuple[int, ...]
@@ -32,6 +36,8 @@ class Case:
     method: Method
     target: Target | None
     ceiling: float
+    is_simulator: bool
+    calls: Table | None = None
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,8 @@ def run_replicate(
         return Outcome(cell, shared)
     stream = Stream.from_seed(seed).child(case.key, replicate)
     try:
-        result = walk(model.problem(case.arguments), case.method, stream, map, case.target, shared)
+        problem = model.problem(case.arguments)
+        result = walk(problem, case.method, stream, map, case.target, shared, case.calls)
         # The first pays for all, so that the costs add up however many replicates there are.
         return Outcome(cell, charged(result, shared) if replicate == 0 else result)
     except (Exception, SystemExit) as error:
@@ -77,19 +84,18 @@ def run_replicates(
 
 def run_batches(
     model: Model, case: Case, function: Callable[[Any, Any], Any], batches: Sequence[Any]
-) -> tuple[list[Any], float] | str:
-    """The outputs and their processor time, or the message of a failure.
-
-    An exception would not do: one of the model's own classes cannot be unpickled elsewhere.
-    """
+) -> tuple[list[Any], float, float]:
+    """The outputs, their processor time, and the time by the clock."""
     try:
         problem = model.problem(case.arguments)
         with clock.one_blas_thread():
-            started = clock.cpu_seconds()
+            started, began = clock.cpu_seconds(), time.perf_counter()
             outputs = [function(problem, batch) for batch in batches]
-            return outputs, clock.cpu_seconds() - started
+            return outputs, clock.cpu_seconds() - started, time.perf_counter() - began
     except (Exception, SystemExit) as error:
-        return describe(error)
+        message = describe(error)
+    # With no cause attached: one of the model's own classes cannot be unpickled elsewhere.
+    raise ModelError(message)
 
 
 def keep(model: Model) -> Model:

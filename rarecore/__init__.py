@@ -26,8 +26,11 @@ from rarecore.vectors.aloe import Aloe
 from rarecore.vectors.aloe_splitting import AloeSplitting
 from rarecore.vectors.directional import Directional
 from rarecore.vectors.events import StaticEvent, UnionEvent
+from rarecore.vectors.expectation import Expectation
 from rarecore.vectors.half_spaces import HalfSpaceUnion
 from rarecore.vectors.last_particle import LastParticle
+from rarecore.vectors.lipschitz.bounds import LipschitzBounds
+from rarecore.vectors.projected.importance import ProjectedImportance
 from rarecore.vectors.subset_simulation import SubsetSimulation
 
 __all__ = [
@@ -39,14 +42,17 @@ __all__ = [
     "Diffusion",
     "Directional",
     "Elliptical",
+    "Expectation",
     "GaussianCopula",
     "HalfSpaceUnion",
     "HittingEvent",
     "InputError",
     "LastParticle",
+    "LipschitzBounds",
     "MarkovChain",
     "ModelError",
     "MonteCarlo",
+    "ProjectedImportance",
     "Quantile",
     "RarecoreError",
     "Result",

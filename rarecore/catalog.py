@@ -12,6 +12,8 @@ from rarecore.vectors.aloe import Aloe
 from rarecore.vectors.aloe_splitting import AloeSplitting
 from rarecore.vectors.directional import Directional
 from rarecore.vectors.last_particle import LastParticle
+from rarecore.vectors.lipschitz.bounds import LipschitzBounds
+from rarecore.vectors.projected.importance import ProjectedImportance
 from rarecore.vectors.subset_simulation import SubsetSimulation
 
 _KINDS: list[type[Method]] = [
@@ -25,11 +27,18 @@ _KINDS: list[type[Method]] = [
     Aloe,
     Directional,
     AloeSplitting,
+    ProjectedImportance,
+    LipschitzBounds,
 ]
 METHODS = {kind.name: kind for kind in _KINDS}
 TARGETS: dict[str, type[Target]] = {kind.name: kind for kind in (Quantile, TailDensity, TailMass)}
 
 
 def default_method(problem: Problem, target: Target | None) -> Method:
-    fitting = (m for m in (AdaptiveSplitting(), Aloe()) if m._misfit(problem, target) is None)
-    return next(fitting, SubsetSimulation())
+    preferred: list[Method] = [
+        AdaptiveSplitting(),
+        Aloe(),
+        SubsetSimulation(),
+        ProjectedImportance(),
+    ]
+    return next((m for m in preferred if m._misfit(problem, target) is None), MonteCarlo())

@@ -67,7 +67,7 @@ class Caution(enum.StrEnum):
     HEAVY_WEIGHTS = (
         9,
         "A few samples carry most of the estimate, so it may be far too low and its error bar too "
-        "narrow. Use more samples or another method; on half-spaces, aloe.",
+        "narrow. Use more samples, a larger pilot or another method; on half-spaces, aloe.",
     )
     MISSED_REGION = (
         10,
@@ -84,6 +84,11 @@ class Caution(enum.StrEnum):
         12,
         "The chains that sample the Density never forgot where they started, so its modes or its "
         "tails may have the wrong weights. Rescale the inputs, or give them in another form.",
+    )
+    SHORT_PILOT = (
+        13,
+        "The pilot did not reach the event, or where the integrand matters, so the samples may "
+        "have missed it. It may be impossible; if not, use a larger pilot or another source.",
     )
 
 

@@ -9,7 +9,7 @@ from rarecore.catalog import METHODS, default_method
 from rarecore.errors import InputError
 from rarecore.method import Map, Method, Run, Shared, in_process
 from rarecore.problem import Problem
-from rarecore.result import Result
+from rarecore.result import Result, Table
 from rarecore.streams import Seed, Stream
 from rarecore.targets import Target
 
@@ -20,21 +20,27 @@ def estimate(
     *,
     target: Target | None = None,
     rng: Seed = None,
+    reuse: Result | None = None,
 ) -> Result:
     """Run one method once, in this process.
 
     Args:
         problem: What to estimate, such as a `StaticEvent` or a `HittingEvent`.
-        method: How. By default the first that fits of `AdaptiveSplitting()`, `Aloe()` and
-            `SubsetSimulation()`.
+        method: How. By default the first that fits of `AdaptiveSplitting()`, `Aloe()`,
+            `SubsetSimulation()`, `ProjectedImportance()` and `MonteCarlo()`.
         target: A `Quantile`, `TailDensity` or `TailMass`. By default, the probability.
         rng: A seed or a NumPy generator. By default, fresh entropy.
+        reuse: An earlier result of `LipschitzBounds` with the same score, whose calls are then not
+            made again.
     """
     method = default_method(problem, target) if method is None else method
     check_fit(problem, method, target)
+    calls = reuse.tables.get("bounds") if isinstance(reuse, Result) else None
+    if reuse is not None and not (calls and method._reuses_calls):
+        raise InputError("reuse takes a result of LipschitzBounds, for that method. Remove it.")
     stream = Stream.from_seed(rng)
     shared = prepare(problem, method, stream)
-    return charged(walk(problem, method, stream, target=target, shared=shared), shared)
+    return charged(walk(problem, method, stream, None, target, shared, calls), shared)
 
 
 def check_fit(problem: Problem, method: Method, target: Target | None = None) -> None:
@@ -76,9 +82,17 @@ def walk(
     map: Map | None = None,
     target: Target | None = None,
     shared: Shared | None = None,
+    calls: Table | None = None,
 ) -> Result:
-    """One replicate. `cpu_seconds` counts this thread: a remote `map` adds its own."""
-    run = Run(problem, stream, map or in_process(problem), target, shared and shared.value)
+    """One replicate. `cpu_seconds` counts this thread: a remote `map` adds its own.
+
+    A simulator's batches stay here, and its single calls go to the map. `calls` has earlier ones.
+    """
+    if map and problem._is_simulator:
+        problem, map = problem._calling_through(map), None
+    pairs = zip(calls["call_input"], calls["call_score"], strict=True) if calls else ()
+    known = {point[~np.isnan(point)].tobytes(): score for point, score in pairs}  # A store pads.
+    run = Run(problem, stream, map or in_process(problem), target, shared and shared.value, known)
     machine = method._machine(target)
     with clock.one_blas_thread():
         started = clock.cpu_seconds()

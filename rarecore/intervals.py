@@ -181,6 +181,36 @@ class Bracketed:
         return self if sign > 0 else Bracketed(-self.estimate, -self.highs, -self.lows)
 
 
+@dataclass(frozen=True)
+class Bounded:
+    """The midpoint of two bounds on a probability, which has no standard error.
+
+    Bounds that are themselves estimates have relative errors, which widen the interval.
+    """
+
+    log_lower: float
+    log_upper: float
+    lower_error: float = 0.0
+    upper_error: float = 0.0
+    std_error: float = math.nan
+    relative_error: float = math.nan
+
+    @property
+    def estimate(self) -> float:
+        return math.exp(self.log_estimate)
+
+    @property
+    def log_estimate(self) -> float:
+        return float(np.logaddexp(self.log_lower, self.log_upper)) - math.log(2)
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        reach = student_quantile(confidence, math.inf)
+        return (
+            max(math.exp(self.log_lower) * (1 - reach * self.lower_error), 0.0),
+            min(math.exp(self.log_upper) * (1 + reach * self.upper_error), 1.0),
+        )
+
+
 CERTAIN = LogStudent(log_estimate=0.0, relative_error=0.0)
 IMPOSSIBLE = LogStudent(log_estimate=-math.inf, relative_error=0.0)
 # An expectation of which no sample has shown anything has no bound.

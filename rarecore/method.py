@@ -6,8 +6,8 @@ process or on a cluster: the batches carry their own streams, so the bits are th
 """
 
 import abc
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from rarecore import validate
@@ -19,7 +19,8 @@ from rarecore.targets import Target
 # Samples that share a stream. Changing it changes every result's bits.
 BATCH_SIZE = 8192
 
-# Marks, in a field's metadata, an option that a study file gives as "file.py:function".
+# Marks, in a field's metadata, an option that a study file gives as "file.py:function". The
+# mark's value lists the function's arguments.
 USER_FUNCTION = "user_function"
 
 Batch = TypeVar("Batch")
@@ -41,13 +42,19 @@ class Map(Protocol):
 
 @dataclass(frozen=True)
 class Run(Generic[Kind]):
-    """What a method is given for one replicate. `shared` is the value from its `_prepare`."""
+    """What a method is given for one replicate.
+
+    Attributes:
+        shared: The value from its `_prepare`.
+        known: The scores of an earlier run's calls, by the bytes of their inputs.
+    """
 
     problem: Kind
     stream: Stream
     map: Map
     target: Target | None = None
     shared: Any = None
+    known: Mapping[bytes, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -93,6 +100,8 @@ class Method(validate.Checked, Machine[Kind, Progress]):
 
     name: ClassVar[str]
     _size_option: ClassVar[str] = "particles"
+    # Whether a run of a larger size starts with the calls of a smaller one
+    _reuses_calls: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _misfit(self, problem: Problem, target: Target | None) -> str | None:
@@ -126,5 +135,8 @@ class Method(validate.Checked, Machine[Kind, Progress]):
 
 def batch_slices(size: int) -> list[slice]:
     """Equal batches, as few as `BATCH_SIZE` allows."""
-    batches = -(-size // BATCH_SIZE)
-    return [slice(size * i // batches, size * (i + 1) // batches) for i in range(batches)]
+    return equal_slices(size, -(-size // BATCH_SIZE))
+
+
+def equal_slices(size: int, parts: int) -> list[slice]:
+    return [slice(size * i // parts, size * (i + 1) // parts) for i in range(parts)]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,7 @@ from rarecore.result import Result
 from rarecore.streams import Stream
 from rarecore.targets import Band, Quantile, Target
 from rarecore.vectors.events import VectorEvent
+from rarecore.vectors.expectation import Expectation
 from rarecore.vectors.findings import Findings, inspect
 
 _STAGE_SIZE = 512 * BATCH_SIZE
@@ -54,12 +55,12 @@ class _Batch:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MonteCarlo(Method[Event, _Tally]):
+class MonteCarlo(Method[Any, _Tally]):
     """Count the independent samples that reach the event: the baseline, in constant memory.
 
     Unbiased, with the Clopper-Pearson interval. A relative error of 10% takes 100 / p samples. For
     a quantile it keeps the samples beyond it, and the interval is that of their order statistics.
-    On a random vector it gives the tail curve too.
+    On a random vector it gives the tail curve too. Of an `Expectation`, it gives the plain mean.
 
     Attributes:
         samples: How many paths or vectors to draw.
@@ -80,6 +81,8 @@ class MonteCarlo(Method[Event, _Tally]):
     def _misfit(self, problem: Problem, target: Target | None) -> str | None:
         if self.event_samples and isinstance(problem, PathEvent):
             return "on paths only the particle methods keep event_samples"
+        if self.event_samples and isinstance(problem, Expectation):
+            return "an Expectation has no event to sample, so remove event_samples"
         if self.event_samples and isinstance(target, Quantile):
             return "a quantile has no event to sample, so remove event_samples"
         return None
@@ -107,7 +110,7 @@ class MonteCarlo(Method[Event, _Tally]):
             )
             for index, part in enumerate(batch_slices(len(rows)))
         ]
-        parts = [state, *run.map(_sample_vectors if has_curve else _sample_paths, batches)]
+        parts = [state, *run.map(_sample, batches)]
         outcomes = Exceedances.join([part.outcomes for part in parts], wanted)
         return _Tally(
             outcomes.with_levels(run.problem._height, kept) if chooses else outcomes,
@@ -155,6 +158,16 @@ class MonteCarlo(Method[Event, _Tally]):
         few = (Caution.FEW_HITS,) if self.samples * probability < FEW_HITS else ()
         bar, warnings = tail.bracket(estimate, lows, highs, np.inf, few)
         return Result(bar.signed(event._sign), state.evaluations, event._warnings + warnings)
+
+
+def _sample(problem: PathEvent | VectorEvent | Expectation, batch: _Batch) -> _Tally:
+    if isinstance(problem, PathEvent):
+        return _sample_paths(problem, batch)
+    if isinstance(problem, VectorEvent):
+        return _sample_vectors(problem, batch)
+    size = len(batch.rows)
+    logs = problem._heights(problem._inputs._draw(size, batch.stream.generator()), "score")
+    return _Tally(Exceedances.of(logs, batch.levels, 0), 0, size, Average.of(logs, 1, size))
 
 
 def _sample_paths(event: PathEvent, batch: _Batch) -> _Tally:

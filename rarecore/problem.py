@@ -1,11 +1,15 @@
 """What all problems have in common, and what all events have."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Self
 
 from rarecore import validate
 from rarecore.cautions import Caution
 from rarecore.errors import InputError
 from rarecore.targets import Band, Target
+
+if TYPE_CHECKING:
+    from rarecore.method import Map
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +41,17 @@ class Problem(validate.Checked):
     def _check_target(self, target: Target | None) -> None:
         """Raise `InputError` if no method could answer this about the problem."""
 
-    def _try_out(self) -> None:
-        """Call the model's functions on a few samples, so that their faults show at once."""
+    @property
+    def _is_simulator(self) -> bool:
+        """Whether its model takes one point at a time, and so may be dear."""
+        return False
+
+    def _calling_through(self, map: "Map") -> Self:
+        """The same simulator, with each of its calls as a batch for the map."""
+        raise NotImplementedError
+
+    def _try_out(self) -> int:
+        """Call the model on a few samples, so that its faults show at once. Returns the cost."""
         raise NotImplementedError
 
 

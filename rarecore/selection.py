@@ -37,3 +37,14 @@ def next_level(peaks: Floats, level: float, success: float) -> float:
     if not len(higher):
         return math.nextafter(level, math.inf)
     return float(higher[min(math.ceil(success * len(peaks)), len(higher)) - 1])
+
+
+def bearable(gains: Floats, most: float, kept: float = 0.5) -> float:
+    """The rise in heat, up to `most`, whose weights keep that share of the points that count."""
+    gains = gains[np.isfinite(gains)] - gains.max()
+    rise = most
+    while True:
+        weights = np.exp(rise * gains)
+        if weights.sum() ** 2 >= kept * len(weights) * (weights @ weights):
+            return rise
+        rise *= 0.8

@@ -36,7 +36,8 @@ def results_at(path: Path) -> dict[str, Any] | None:
     if not (path / "status" / "zarr.json").exists():
         return None
     status = zarr.open_array(path / "status", mode="r")[...]
-    return attributes if np.isin(status, FINISHED).any() else None
+    has_calls = (path / "bounds" / "zarr.json").exists()  # They outlive a rerun that fails.
+    return attributes if np.isin(status, FINISHED).any() or has_calls else None
 
 
 @contextlib.contextmanager

@@ -90,7 +90,7 @@ SUMMARY = {
 }
 
 _STAGE, _POINT, _SAMPLE, _TRIAL = ("stage",), ("tail_point",), ("sample",), ("pilot_run",)
-_EVENT = ("event",)
+_EVENT, _CALL = ("event",), ("call",)
 TABLES = {
     "stages": {
         "level": Variable("level that the stage's particles had to reach", dims=_STAGE),
@@ -127,6 +127,24 @@ TABLES = {
         "log_event_probability": Variable("its natural logarithm", dims=_EVENT),
         "union_bound": Variable("sum of the events' probabilities"),
         "log_union_bound": Variable("natural logarithm of that sum"),
+    },
+    "proposal": {
+        "eigenvalue": Variable("eigenvalue of the pilot's covariance", dims=("eigenvalue_rank",)),
+        "proposal_mean": Variable("mean of the pilot's standard normals", dims=("coordinate",)),
+        "kept_directions": Variable("directions with a variance of their own", "int64", -1),
+        "partial_divergence": Variable("partial Kullback-Leibler divergence D'"),
+        "effective_samples": Variable("equal weights that the weights are worth"),
+        "tail_index": Variable("Pareto shape of the greatest weights"),
+        "pilot_evaluations": Variable("cost of the pilot", "int64", -1),
+    },
+    "bounds": {
+        "call_input": Variable("value of the inputs", dims=(*_CALL, "coordinate")),
+        "call_score": Variable("score there", dims=_CALL),
+        "lower_bound": Variable("lower bound after that call", dims=_CALL),
+        "upper_bound": Variable("upper bound after that call", dims=_CALL),
+        "lower_bound_error": Variable("standard error of the last lower bound"),
+        "upper_bound_error": Variable("standard error of the last upper bound"),
+        "allowed_calls": Variable("budget of the run", "int64", -1),
     },
     "tuning": {
         "chosen_alpha": Variable("strength of the selection in the final run"),

@@ -67,6 +67,12 @@ class Writer:
     def read_runs(self) -> dict[str, NDArray[Any]]:
         return {name: np.asarray(array[...]) for name, array in self._runs.items()}
 
+    def read_table(self, name: str, cell: Cell) -> dict[str, NDArray[Any]]:
+        """Its columns at a cell or the start of one, with their padding. It may have none."""
+        if name not in self._root:
+            return {}
+        return {column: np.asarray(array[cell]) for column, array in self._table(name, []).items()}
+
     def write_runs(self, records: Sequence[Record]) -> None:
         """Write the status last, so that a reader who sees it finds the values too."""
         for name in sorted({name for record in records for name in record.tables}):

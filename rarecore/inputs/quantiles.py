@@ -49,6 +49,19 @@ class Side:
         points[rows] = np.nan
         return points
 
+    def log_tails(self, points: Floats) -> Floats:
+        """The law's own, unless they look like one less the other tail, rounded off."""
+        logs = quietly(self._log_tail, points)
+        tails = np.exp(logs)
+        rounded = (logs == -np.inf) | ((tails > 1e-17) & (tails < 1e-7))
+        rows = np.flatnonzero(rounded & (points != self._end) & (not self._law.discrete))
+        rows = rows[abs((tails[rows] * 2**53 + 0.5) % 1 - 0.5) < 1e-4]
+        if len(rows):
+            integrals = quietly(self._log_integral, points[rows])
+            agree = abs(np.exp(integrals) - tails[rows]) < 1e-15
+            logs[rows[agree]] = integrals[agree]
+        return logs
+
     def atoms(self, log_tails: Floats) -> Floats:
         """The same for a law on the integers, or on a shift of them."""
         median = self._law.median

@@ -9,7 +9,7 @@ import numpy as np
 
 from rarecore.arrays import Flags, Floats
 from rarecore.errors import ModelError
-from rarecore.selection import resample
+from rarecore.selection import bearable, resample
 from rarecore.streams import Stream
 
 LogDensity = Callable[[Floats], Floats]
@@ -88,7 +88,7 @@ class Survey:
                     "log_density is -inf nearly everywhere that it was tried. Give Density the "
                     "bounds of its support, or a centre and a scale that lead there."
                 )
-            rise = _bearable(gains, 1 - heat)
+            rise = bearable(gains, 1 - heat)
             self.pool = self.pool[resample(rise * gains, _POOL, stream.child(stage))[0]]
             if rise == 1 - heat:
                 return
@@ -135,14 +135,3 @@ class Survey:
     def _tempered(self, heat: float, points: Floats) -> Floats:
         logs = self._log_density(points)
         return logs if heat == 1 else heat * logs + (1 - heat) * self._box.log_density(points)
-
-
-def _bearable(gains: Floats, most: float) -> float:
-    """The rise in heat, up to `most`, whose weights keep half of the points that count at all."""
-    gains = gains[np.isfinite(gains)] - gains.max()
-    rise = most
-    while True:
-        weights = np.exp(rise * gains)
-        if weights.sum() ** 2 >= len(weights) / 2 * (weights @ weights):
-            return rise
-        rise *= 0.8

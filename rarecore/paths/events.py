@@ -158,9 +158,10 @@ class PathEvent(Event):
         """Whether every path starts in the event, going by a run's counts."""
         return hits > 0 and evaluations == 0 and not callable(self.process.start)
 
-    def _try_out(self) -> None:
+    def _try_out(self) -> int:
         rng = np.random.default_rng(0)
-        self._move(self._launch(11, rng), Leg(level=math.inf, guide="model"), rng)
+        leg = Leg(level=math.inf, guide="model")
+        return self._move(self._launch(11, rng), leg, rng).evaluations
 
     @functools.cached_property
     def _dimension(self) -> int:

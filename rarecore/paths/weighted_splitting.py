@@ -41,7 +41,7 @@ class WeightedSplitting(AdaptiveSplitting):
     name: ClassVar[str] = "weighted_splitting"
     levels: Sequence[float] | None = None
     alpha: float = 0.05
-    weight: Callable[..., Any] | None = field(default=None, metadata={USER_FUNCTION: True})
+    weight: Callable[..., Any] | None = field(default=None, metadata={USER_FUNCTION: "x, t"})
 
     def __post_init__(self) -> None:
         super().__post_init__()

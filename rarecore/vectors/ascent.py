@@ -20,7 +20,8 @@ from rarecore.streams import Stream
 from rarecore.tail import Outcomes, Tail
 from rarecore.targets import Quantile
 from rarecore.vectors import chains
-from rarecore.vectors.events import Gauge, VectorEvent
+from rarecore.vectors.events import VectorEvent
+from rarecore.vectors.problem import Gauge
 from rarecore.vectors.slides import Slide
 
 _FIRST_STEP = 0.7

@@ -8,7 +8,8 @@ import numpy as np
 
 from rarecore.arrays import Flags, Floats
 from rarecore.streams import Stream
-from rarecore.vectors.events import Gauge, VectorEvent
+from rarecore.vectors.events import VectorEvent
+from rarecore.vectors.problem import Gauge
 from rarecore.vectors.slides import Slide
 
 _ACCEPTANCE = 0.44

@@ -3,53 +3,23 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from rarecore import validate
 from rarecore.arrays import Flags, Floats
-from rarecore.cautions import Caution
 from rarecore.errors import InputError
-from rarecore.inputs.base import Inputs
-from rarecore.inputs.calls import Function
-from rarecore.inputs.convert import as_inputs
+from rarecore.inputs.calls import RETRIES, Function
 from rarecore.problem import Event
-from rarecore.targets import Target
-
-# What a particle's height measures: the score, a better guide to the same event, or the margin of
-# one event of a union, by its index.
-Gauge = Literal["score", "guide"] | int
+from rarecore.vectors.problem import Gauge, VectorProblem
 
 
-class VectorEvent(Event):
+class VectorEvent(VectorProblem, Event):
     """What the events on random vectors share."""
 
-    inputs: Any
-    _inputs: Inputs
-    _payoff: Function | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(_inputs=as_inputs(self.inputs))
-
-    def _heights(self, latent: Floats, gauge: Gauge) -> Floats:
-        """By any gauge, the event is that these reach `_height`."""
-        raise NotImplementedError
-
-    def _calls(self, gauge: Gauge) -> int:
-        """What the height of one point costs."""
-        return 1
-
-    def _gauge(self, target: Target | None) -> Gauge:
-        return "score"
-
-    @property
-    def _warnings(self) -> tuple[Caution, ...]:
-        return self._inputs._warnings
-
-    def _try_out(self) -> None:
-        self._heights(self._inputs._draw(11, np.random.default_rng(0)), "score")
+    def _log_worth(self, heights: Floats) -> Floats:
+        return np.where(heights >= self._height, 0.0, -np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +34,11 @@ class StaticEvent(VectorEvent):
             error.
         threshold: The event is `score >= threshold`.
         below: The event is `score <= threshold`.
-        vectorized: If false, the score takes one point `(d,)` and returns one number.
+        vectorized: If false, the score takes one point `(d,)` and returns one number. It is then a
+            simulator, whose calls a study spreads over its workers.
+        retries: How often a simulator's failed call is made again, before the run fails.
+        lipschitz: For `LipschitzBounds`: the most that the score can change when no input changes
+            by more than 1, and in proportion for smaller changes.
     """
 
     inputs: Any
@@ -73,22 +47,21 @@ class StaticEvent(VectorEvent):
     _: KW_ONLY
     below: bool = False
     vectorized: bool = True
+    retries: int = RETRIES
+    lipschitz: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
             threshold=validate.number("threshold", self.threshold),
             below=validate.flag("below", self.below),
-            vectorized=validate.flag("vectorized", self.vectorized),
+            _functions=[Function("score", self.score, self.vectorized, self.retries)],
         )
-        _ = self._score
-
-    @functools.cached_property
-    def _score(self) -> Function:
-        return Function("score", self.score, self.vectorized)
+        if self.lipschitz is not None:
+            self._set(lipschitz=validate.number("lipschitz", self.lipschitz, above=0))
 
     def _heights(self, latent: Floats, gauge: Gauge) -> Floats:
-        return self._sign * self._score(self._inputs._values(latent))
+        return self._sign * self._functions[0](self._inputs._values(latent))
 
 
 class Union(VectorEvent):
@@ -131,6 +104,7 @@ class UnionEvent(Union):
         thresholds: One for each score, or one for all.
         below: Whether an event is `score <= threshold`: one flag for each, or one for all.
         vectorized: If false, the scores take one point.
+        retries: How often a failed call of such a score is made again.
     """
 
     inputs: Any
@@ -139,6 +113,7 @@ class UnionEvent(Union):
     _: KW_ONLY
     below: Any = False
     vectorized: bool = True
+    retries: int = RETRIES
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -147,20 +122,18 @@ class UnionEvent(Union):
         self._set(
             scores=tuple(self.scores),
             thresholds=validate.one_each("thresholds", self.thresholds, len(self.scores), "scores"),
-            vectorized=validate.flag("vectorized", self.vectorized),
+            _functions=[
+                Function(f"scores[{index}]", score, self.vectorized, self.retries)
+                for index, score in enumerate(self.scores)
+            ],
         )
-        _ = self._signs, self._scores
+        _ = self._signs
 
     @functools.cached_property
     def _signs(self) -> Floats:
         flags = np.array(self.below, dtype=object)
         signs = [-1 if validate.flag("below", flag) else 1 for flag in flags.flat]
         return validate.one_each("below", np.reshape(signs, flags.shape), self._count, "scores")
-
-    @functools.cached_property
-    def _scores(self) -> list[Function]:
-        named = enumerate(self.scores)
-        return [Function(f"scores[{index}]", score, self.vectorized) for index, score in named]
 
     @property
     def _count(self) -> int:
@@ -179,4 +152,4 @@ class UnionEvent(Union):
         return np.column_stack([self._margins(x, index) >= 0 for index in range(self._count)])
 
     def _margins(self, x: Floats, index: int) -> Floats:
-        return self._signs[index] * (self._scores[index](x) - self.thresholds[index])
+        return self._signs[index] * (self._functions[index](x) - self.thresholds[index])

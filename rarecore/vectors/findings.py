@@ -10,7 +10,8 @@ from rarecore.arrays import Flags, Floats, Integers
 from rarecore.result import Table
 from rarecore.selection import representatives
 from rarecore.streams import Stream
-from rarecore.vectors.events import Union, VectorEvent
+from rarecore.vectors.events import Union
+from rarecore.vectors.problem import VectorProblem
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Findings:
             sum(shares[1:], shares[0]) if shares else None,
         )
 
-    def tables(self, event: VectorEvent) -> dict[str, Table]:
+    def tables(self, event: VectorProblem) -> dict[str, Table]:
         tables = {"event_samples": self.samples.table()} if self.samples else {}
         if not isinstance(event, Union):
             return tables
@@ -110,14 +111,14 @@ class Findings:
 
 
 def inspect(
-    event: VectorEvent,
+    event: VectorProblem,
     latent: Floats,
-    log_weight: float,
+    log_weight: float | Floats,
     origins: Integers,
     keep: int,
     shares: bool,
 ) -> tuple[Findings, int]:
-    """Of equally weighted points of the event, and the calls that it took."""
+    """Of weighted points of the event, and the calls that it took."""
     if not len(latent):
         return Findings(), 0
     log_weights = np.full(len(latent), log_weight)

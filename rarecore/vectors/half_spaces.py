@@ -15,7 +15,8 @@ from rarecore.inputs.calls import Function
 from rarecore.inputs.elliptical import Conditionable, EllipticalInputs
 from rarecore.inputs.matrices import times
 from rarecore.targets import Target
-from rarecore.vectors.events import Gauge, Union
+from rarecore.vectors.events import Union
+from rarecore.vectors.problem import Gauge
 
 # Margins in one block of rows: few enough for memory, and enough for a quick matrix product.
 _BLOCK = 2**21

@@ -19,7 +19,8 @@ from rarecore.inputs.quantiles import Side
 from rarecore.inputs.radii import gaussian_radius
 from rarecore.method import Run
 from rarecore.streams import Stream
-from rarecore.vectors.events import Gauge, VectorEvent
+from rarecore.vectors.events import VectorEvent
+from rarecore.vectors.problem import Gauge
 
 _STAKES = 0.5 ** np.arange(1, 12)[:, np.newaxis]
 # One over this bounds the chance of a false alarm. In practice it is far smaller.

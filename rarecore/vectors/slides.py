@@ -14,7 +14,8 @@ from scipy import special
 from rarecore.arrays import Flags, Floats
 from rarecore.method import Run
 from rarecore.streams import Stream
-from rarecore.vectors.events import Gauge, VectorEvent
+from rarecore.vectors.events import VectorEvent
+from rarecore.vectors.problem import Gauge
 
 _TRIED = 20
 _NEAR, _FAR = 0.2, 1.0
@@ -63,13 +64,19 @@ def find(
     enough = len(rows) >= _TRIED // 2 and len(latent) >= _POINTS_AN_INPUT * latent.shape[1]
     if not (enough and event._inputs._is_normal and abs(heights).max() < 1e150):
         return None, 0
-    centred = latent - latent.mean(axis=0)
-    fitted = np.linalg.lstsq(centred.T @ centred, centred.T @ (heights - heights.mean()))[0]
+    fitted = slope_of(latent, heights)
     lines = [line / math.hypot(*line) for line in (latent[rows].mean(axis=0), fitted) if line.any()]
     rows = run.stream.generator().permutation(rows)[:_TRIED]
     batch = (lines, latent[rows], heights[rows], gauge, level, run.stream.child("trial"))
     [(slide, passes)] = run.map(_try, [batch])
     return slide, passes * len(rows) * event._calls(gauge)
+
+
+def slope_of(latent: Floats, heights: Floats) -> Floats:
+    """The gradient of a linear fit."""
+    centred = latent - latent.mean(axis=0)
+    ridge = 1e-9 * np.eye(latent.shape[1])  # Copies of a few points may not span the space.
+    return np.linalg.solve(centred.T @ centred + ridge, centred.T @ (heights - heights.mean()))
 
 
 def _try(

@@ -71,15 +71,22 @@ class SubsetSimulation(LevelMethod[_Progress]):
             fresh = self._launch(run)
             return _Progress(replace(fresh, unbooked=fresh.unbooked + climb.evaluations), plan)
         if state.plan is None:
-            run, level = _of_pilot(run), self._level(climb)
-            climb = _with_slide(run, climb, level)
-        elif stage < len(state.plan):
+            return replace(state, ascent=self._explore(_of_pilot(run), climb))
+        if stage < len(state.plan):
             rung = state.plan[stage]
             level, climb = rung.level, replace(climb, step=rung.better_step, slide=rung.slide)
         else:
             level = self._level(climb)
         climb = ascent.rise(run, climb, level, self._refill, self._cap(self.success))
         return replace(state, ascent=climb)
+
+    def _explore(self, run: Run[VectorEvent], climb: Ascent) -> Ascent:
+        """A pilot's stage, which picks its own level and moves."""
+        level = self._level(climb)
+        trial = replace(run, stream=run.stream.child("slide", len(climb.rungs)))
+        slide, calls = slides.find(trial, climb.latent, climb.heights, climb.gauge, level)
+        climb = replace(climb, slide=slide, unbooked=climb.unbooked + calls)
+        return ascent.rise(run, climb, level, self._refill, self._cap(self.success))
 
     def _finish(self, run: Run[VectorEvent], state: _Progress) -> Result:
         return self._conclude(run, state.ascent)
@@ -122,12 +129,6 @@ class SubsetSimulation(LevelMethod[_Progress]):
         parents = np.concatenate(list(map(np.resize, groups, sizes)))
         walked = chains.Walked.join(run.map(chains.walk, batches))
         return Refilled(walked, parents)
-
-
-def _with_slide(run: Run[VectorEvent], state: Ascent, level: float) -> Ascent:
-    trial = replace(run, stream=run.stream.child("slide", len(state.rungs)))
-    slide, calls = slides.find(trial, state.latent, state.heights, state.gauge, level)
-    return replace(state, slide=slide, unbooked=state.unbooked + calls)
 
 
 def _of_pilot(run: Run[VectorEvent]) -> Run[VectorEvent]:

@@ -1,0 +1,1 @@
+"""Certain bounds on a probability, from a Lipschitz constant and few calls."""

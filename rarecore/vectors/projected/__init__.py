@@ -1,0 +1,1 @@
+"""Importance sampling in high dimension, with a covariance fitted in few directions."""

@@ -1,0 +1,102 @@
+"""Sample a proposal, weigh the samples, and judge the weights."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rarecore.arrays import Floats, Integers
+from rarecore.averages import Average
+from rarecore.method import BATCH_SIZE, Run, batch_slices
+from rarecore.streams import Stream
+from rarecore.vectors.findings import Findings, inspect
+from rarecore.vectors.problem import VectorProblem
+from rarecore.vectors.projected.proposals import Proposal
+
+_STAGE_SIZE = 128 * BATCH_SIZE
+
+
+@dataclass(frozen=True)
+class Tally:
+    """`largest` holds the logarithms of the greatest weights, in rising order."""
+
+    average: Average = Average()  # noqa: RUF009 (it is frozen)
+    largest: Floats = field(default_factory=lambda: np.empty(0))
+    findings: Findings = Findings()  # noqa: RUF009
+    evaluations: int = 0
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """`rows` numbers its samples among the run's `total`."""
+
+    proposal: Proposal
+    rows: range
+    total: int
+    keep: int
+    stream: Stream
+
+
+def more(run: Run[VectorProblem], proposal: Proposal, tally: Tally, total: int, keep: int) -> Tally:
+    """One stage further toward `total` samples, of which `keep` stand for the event."""
+    rows = range(tally.average.count, total)[:_STAGE_SIZE]
+    stream = run.stream.child("samples", rows.start)
+    batches = [
+        _Batch(proposal, rows[part], total, keep, stream.child(index))
+        for index, part in enumerate(batch_slices(len(rows)))
+    ]
+    parts = [tally, *run.map(_sample, batches)]
+    return Tally(
+        sum((part.average for part in parts), Average()),
+        _largest(np.concatenate([part.largest for part in parts]), total),
+        Findings.join([part.findings for part in parts], keep, stream),
+        sum(part.evaluations for part in parts),
+    )
+
+
+def weighed(
+    problem: VectorProblem, proposal: Proposal, size: int, stream: Stream
+) -> tuple[Integers, Floats, Floats]:
+    """Of `size` samples, those that count for something: their rows, values and log weights."""
+    latent = proposal.draw(size, stream.generator())
+    logs = problem._log_worth(problem._heights(latent, problem._gauge(None)))
+    rows = np.flatnonzero(logs > -np.inf)
+    return rows, latent[rows], logs[rows] - proposal.log_ratios(latent[rows])
+
+
+def _sample(problem: VectorProblem, batch: _Batch) -> Tally:
+    size, gauge = len(batch.rows), problem._gauge(None)
+    rows, latent, logs = weighed(problem, batch.proposal, size, batch.stream)
+    payoffs = problem._payoff(problem._inputs._values(latent)) if problem._payoff else 1.0
+    shares, origins = logs - math.log(batch.total), batch.rows.start + rows
+    found, calls = inspect(problem, latent, shares, origins, batch.keep, shares=True)
+    with np.errstate(divide="ignore"):
+        largest = _largest(logs + np.log(np.abs(payoffs)), batch.total)
+    found = Findings.join([found], batch.keep, batch.stream.child("keep"))
+    return Tally(
+        Average.of(logs, payoffs, size), largest, found, size * problem._calls(gauge) + calls
+    )
+
+
+def _largest(logs: Floats, total: int) -> Floats:
+    return np.sort(logs[logs > -np.inf])[-int(min(total / 5, 3 * math.sqrt(total))) - 1 :]
+
+
+def tail_index(largest: Floats) -> float:
+    """The shape of a generalised Pareto law for the greatest weights, or NaN if they are too few.
+
+    Weights have moments only below one over it. It is the mean over a grid of the law's other
+    parameter, weighted by the profile likelihood, which is steadier than the maximum.
+    """
+    weights = np.exp(largest - largest.max(initial=-np.inf))
+    excesses = (weights - weights[:1])[1:]
+    size = len(excesses)
+    if size < 10 or not excesses[size // 4] > 1e-300:
+        return math.nan
+    points = 30 + math.isqrt(size)
+    ranks = 1 - np.sqrt(points / (np.arange(points) + 0.5))
+    rates = 1 / excesses[-1] + ranks / (3 * excesses[size // 4])
+    shapes = np.log1p(-rates[:, np.newaxis] * excesses).mean(axis=1)
+    likelihoods = size * (np.log(-rates / shapes) - shapes - 1)
+    rate = rates @ np.exp(likelihoods - np.logaddexp.reduce(likelihoods))
+    return float(np.log1p(-rate * excesses).mean())

@@ -20,7 +20,7 @@ def build(log: str):
         began = time.time()
         time.sleep({SECONDS})
         with open(f"{{log}}/{{os.getpid()}}.log", "a") as file:
-            print(began, file=file)
+            print(began, time.time(), file=file)
         return x.sum()
 
     laws = [stats.truncnorm(-6, 6)] * 2
@@ -36,13 +36,13 @@ def idle_share(scheduler: str, method: str) -> float:
         text = f"seed = 1\n[model]\nuse = 'sleeper.py:build'\nlog = '{name}'\n[methods.{method}"
         (folder / "study.toml").write_text(text)
         assert not run_study(folder / "study.toml", folder / "store", scheduler=scheduler).failures
-        starts = np.concatenate([np.loadtxt(log, ndmin=1) for log in folder.glob("*.log")])
-    return 1 - len(starts) * SECONDS / WORKERS / (np.ptp(starts) + SECONDS)
+        times = np.concatenate([np.loadtxt(log, ndmin=2) for log in folder.glob("*.log")])
+    return 1 - np.diff(times).sum() / WORKERS / np.ptp(times)
 
 
 if __name__ == "__main__":
     with local_cluster(WORKERS) as address:
         idle_share(address, "monte_carlo]\nsamples = 400")  # The workers load SciPy.
-        for method in ("subset_simulation]\nparticles = 2000", "lipschitz_bounds]\nbudget = 2000"):
+        for method in ("subset_simulation]\nparticles = 4000", "lipschitz_bounds]\nbudget = 5000"):
             target(f"{method.split(']')[0]}: idle share", idle_share(address, method), 0.2)
     finish()

@@ -2,10 +2,15 @@
 
 import collections
 import dataclasses
+import itertools
+import math
+import time
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from queue import Empty, SimpleQueue
 from typing import Any
 
+import dask
 from distributed import Client, Future, KilledWorker
 
 from pipelines import worker
@@ -18,6 +23,7 @@ FAN_OUTS = ("auto", "replicates", "batches")
 # A round trip to a worker takes tens of milliseconds.
 _TASK_SECONDS = 0.5
 _MOST_TASKS_A_THREAD = 64
+_ASK_SECONDS = 2.0
 _KILLED = "The run killed its worker several times. Look for a crash, or use fewer particles."
 
 Work = Sequence[tuple[Case, Sequence[int]]]
@@ -107,21 +113,27 @@ class _ClusterMap:
     def __init__(self, client: Client, model: Future, case: Case) -> None:
         self._client, self._model = client, model
         self._case = dataclasses.replace(case, calls=None)  # Only the driver needs those.
-        self._threads = _threads(client)
-        self._cpu_seconds = 0.0
+        self._cpu_seconds, self._asked, self._addresses = 0.0, -math.inf, list[str]()
         self._seconds: dict[Any, float] = {}  # Of one batch, by function
 
     def __call__(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
         # Every thread gets as many tasks. Long work is cut finer, in case its batches are uneven.
-        seconds = self._seconds.get(function, _TASK_SECONDS) * len(batches)
-        each = min(max(int(seconds / self._threads / _TASK_SECONDS), 1), _MOST_TASKS_A_THREAD)
-        parts = equal_slices(len(batches), min(each * self._threads, len(batches)))
-        tasks = self._client.map(
-            worker.run_batches,
-            *([fixed] * len(parts) for fixed in (self._model, self._case, function)),
-            [batches[part] for part in parts],
-            pure=False,
+        threads, seconds = (
+            self._threads(),
+            self._seconds.get(function, _TASK_SECONDS) * len(batches),
         )
+        each = min(max(int(seconds / len(threads) / _TASK_SECONDS), 1), _MOST_TASKS_A_THREAD)
+        parts = equal_slices(len(batches), min(each * len(threads), len(batches)))
+        keys = [f"run_batches-{uuid.uuid4().hex}" for _ in parts]
+        # Dask would pile them on the worker that holds the model. This is a wish, not an order.
+        places = dict(zip(keys, itertools.cycle(threads)))
+        with dask.annotate(workers=places.get, allow_other_workers=True):
+            tasks = self._client.map(
+                worker.run_batches,
+                *([fixed] * len(parts) for fixed in (self._model, self._case, function)),
+                [batches[part] for part in parts],
+                key=keys,
+            )
         try:
             answers = self._client.gather(tasks)  # It raises at the first failure.
         except KilledWorker:
@@ -133,6 +145,14 @@ class _ClusterMap:
         self._cpu_seconds += sum(cpu_seconds)
         self._seconds[function] = sum(seconds_each) / len(batches)
         return [output for part in outputs for output in part]
+
+    def _threads(self) -> Sequence[str | None]:
+        """The address of each thread's worker. The cluster may change, so it is asked at times."""
+        if time.monotonic() >= self._asked + _ASK_SECONDS:
+            counts, self._asked = self._client.nthreads(), time.monotonic()
+            turns = range(max(counts.values(), default=0))
+            self._addresses = [name for turn in turns for name in counts if turn < counts[name]]
+        return self._addresses or [None]
 
     def charge(self, outcome: Outcome) -> Outcome:
         """Add the workers' processor time to the driver's."""

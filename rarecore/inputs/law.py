@@ -120,6 +120,8 @@ def _classic_family(given: Any) -> tuple[str, tuple[float, ...]]:
         return "", ()
     names = [*(kind.shapes or "").replace(",", " ").split(), "loc", "scale"]
     values = {"loc": 0, "scale": 1} | dict(zip(names, given.args, strict=False)) | given.kwds
+    if any(np.ndim(values[name]) for name in names):  # As poisson_binom's are
+        return "", ()
     return kind.name, tuple(float(values[name]) for name in names)
 
 

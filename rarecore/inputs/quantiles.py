@@ -15,6 +15,7 @@ from rarecore.inputs.law import Curve, Law, quietly
 _LOG_SUSPECT = math.log(1e-5)
 # Relative errors in a quantile's probability: one that is left alone, and one that is refused.
 _ACCURATE, _USABLE = 1e-8, 1e-3
+_NEWTON_STEPS = 3
 _LARGEST = sys.float_info.max
 
 
@@ -37,6 +38,12 @@ class Side:
             points = quietly(self._guess, np.exp(log_tails))
         rows = np.flatnonzero((log_tails < _LOG_SUSPECT) | ~np.isfinite(points))
         rows = rows[~self._fits(self._log_tail, points[rows], log_tails[rows], _ACCURATE)]
+        for log_tail in (self._log_tail, self._log_integral):  # A guess is often nearly right.
+            near = rows[np.isfinite(points[rows])]
+            if len(near):
+                polished = self._polished(log_tail, points[near], log_tails[near])
+                good = self._fits(log_tail, polished, log_tails[near], _ACCURATE)
+                points[near[good]], rows = polished[good], np.setdiff1d(rows, near[good])
         for log_tail, tolerance in ((self._log_tail, _ACCURATE), (self._log_integral, _USABLE)):
             if len(rows):
                 points[rows] = self._search(log_tail, log_tails[rows])
@@ -90,6 +97,16 @@ class Side:
             # A heavy tail that goes on past the largest float
             last = (abs(points) >= _LARGEST) & (log_nearer >= wanted) & (log_nearer < log_gaps + 50)
         return np.isfinite(points) & (close | steep | rounded | last)
+
+    def _polished(self, log_tail: Curve, points: Floats, wanted: Floats) -> Floats:
+        """By Newton's method. A point that it would send out of the support stays."""
+        for _ in range(_NEWTON_STEPS):
+            logs = quietly(log_tail, points)
+            with np.errstate(all="ignore"):
+                scales = np.exp(logs - quietly(self._law.log_density, points))
+                moved = points + self._sign * (logs - wanted) * scales
+            points = np.where((moved > self._law.low) & (moved < self._law.high), moved, points)
+        return points
 
     def _search(self, log_tail: Curve, wanted: Floats) -> Floats:
         """The first floats, going outward, whose tail is at most as wanted.

@@ -121,6 +121,7 @@ def test_listed_values_and_a_newer_discrete_law():
     listed = stats.rv_discrete(values=([0.5, 2.25, 70], [0.5, 0.5, 1e-20]))
     assert values(listed, [-40, -0.1, 0.1, 9, 9.5]).tolist() == [0.5, 0.5, 2.25, 2.25, 70]
     assert (values(stats.Binomial(n=40, p=0.1)) == values(stats.binom(40, 0.1))).all()
+    assert values(stats.poisson_binom([0.5, 1e-9]), [-1, 1, 6.5]).tolist() == [0, 1, 2]
 
 
 GAPPED = as_inputs([stats.rv_histogram(([1, 0, 3], [0, 1, 2, 3])), stats.gamma(2)])

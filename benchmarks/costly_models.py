@@ -27,10 +27,11 @@ for name, problem, truth, samples, runs in [
 
 
 def bell(dimension: int, as_density: bool) -> rc.StaticEvent:
-    density = rc.Density(lambda x: -(x**2).sum(axis=1) / 2, bounds=[(-5, 5)] * dimension)
-    inputs = density if as_density else [stats.truncnorm(-5, 5)] * dimension
+    """Standard normals, cut at 4, have a sum of three standard deviations."""
+    density = rc.Density(lambda x: -(x**2).sum(axis=1) / 2, bounds=[(-4, 4)] * dimension)
+    inputs = density if as_density else [stats.truncnorm(-4, 4)] * dimension
     return rc.StaticEvent(
-        inputs, lambda x: x.sum(axis=1), 3.1 * dimension**0.5, lipschitz=dimension
+        inputs, lambda x: x.sum(axis=1), 3.01 * dimension**0.5, lipschitz=dimension
     )
 
 
@@ -48,8 +49,8 @@ for dimension in (2, 3, 4):
             f"{result}"
         )
 
-for dimension, budget in ((1, 30), (2, 300), (3, 1000), (4, 2000)):
-    method, runs = rc.LipschitzBounds(budget=budget, samples=10_000), 100
+for dimension, budget in ((1, 30), (2, 300), (3, 500), (4, 500)):
+    method, runs = rc.LipschitzBounds(budget=budget, samples=10_000), 100 if dimension < 4 else 40
     tables = [
         rc.estimate(bell(dimension, True), method, rng=s).tables["bounds"] for s in range(runs)
     ]

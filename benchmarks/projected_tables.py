@@ -36,16 +36,18 @@ PAPER = {
 }
 
 
-def optimal_density(problem):
-    """Its covariance and a sampler, from a large weighted sample of a shifted normal."""
+def optimal_density(problem, narrow: list[int]):
+    """Its covariance and a sampler, from a large weighted sample of a shifted, pinched normal."""
     rng = np.random.default_rng(0)
     mean = rc.estimate(problem, rc.ProjectedImportance(), rng=0).tables["proposal"]["proposal_mean"]
     points, weights = [], []
     for _ in range(100):
-        x = mean + rng.standard_normal((10_000, len(mean)))
+        noise = rng.standard_normal((10_000, len(mean)))
+        x = mean + noise
+        x[:, narrow] = 0.2 * noise[:, narrow]
         is_event = isinstance(problem, rc.StaticEvent)
         worth = problem.score(x) >= problem.threshold if is_event else problem.integrand(x)
-        weight = worth * np.exp(mean @ mean / 2 - x @ mean)
+        weight = worth * np.exp((noise**2 - x**2).sum(axis=1) / 2)
         points.append(x[weight > 0].astype(np.float32))
         weights.append(weight[weight > 0])
     points, weights = np.concatenate(points), np.concatenate(weights)
@@ -62,7 +64,7 @@ def compare(table: str) -> None:
     if source is banana:
         true, pooled = np.diag([0.0025, 9, *[1] * 98]), banana
     else:
-        true, pooled = optimal_density(problem)
+        true, pooled = optimal_density(problem, [1, 2] if table == "3" else [])
     variances, vectors = np.linalg.eigh(true)
     known = vectors.T[np.argsort(np.log(variances) - variances)][: 2 if table in "34" else 1]
     options = {"known directions": {"directions": known}, "known covariance": {"covariance": true}}

@@ -36,7 +36,7 @@ def shown(point: Floats) -> str:
 
 
 def real_array(returned: Any, role: str, function: Any) -> NDArray[Any]:
-    """A copy of what the function returned, since it may reuse its own buffer."""
+    """A copy of what the function returned, since it may reuse its buffer. Masked is NaN."""
     try:
         values = np.array(returned)
     except ValueError:
@@ -46,4 +46,6 @@ def real_array(returned: Any, role: str, function: Any) -> NDArray[Any]:
             f"{described(role, function)} must return an array of real numbers, "
             f"not {returned!r:.80}."
         )
-    return values
+    return (
+        np.where(np.ma.getmask(returned), np.nan, values) if np.ma.is_masked(returned) else values
+    )

@@ -57,11 +57,11 @@ class Side:
         return points
 
     def log_tails(self, points: Floats) -> Floats:
-        """The law's own, unless they look like one less the other tail, rounded off."""
+        """A continuous law's own, unless they look like one less the other tail, rounded off."""
         logs = quietly(self._log_tail, points)
         tails = np.exp(logs)
         rounded = (logs == -np.inf) | ((tails > 1e-17) & (tails < 1e-7))
-        rows = np.flatnonzero(rounded & (points != self._end) & (not self._law.discrete))
+        rows = np.flatnonzero(rounded & (points > self._law.low) & (points < self._law.high))
         rows = rows[abs((tails[rows] * 2**53 + 0.5) % 1 - 0.5) < 1e-4]
         if len(rows):
             integrals = quietly(self._log_integral, points[rows])

@@ -94,6 +94,15 @@ class StepTable:
                 )
         return values
 
+    def log_tails(self, points: Floats, upper: bool) -> Floats:
+        """Of the mass above each point, or up to it. Between two values SciPy may interpolate."""
+        atoms, steps = self._steps
+        logs = special.log_ndtr((1 - 2 * upper) * steps[np.searchsorted(atoms, points, "right")])
+        beyond, law = (points < atoms[0]) | (points > atoms[-1]), self._law
+        whole = law.median + np.floor(points[beyond] - law.median)
+        logs[beyond] = quietly(law.logsf if upper else law.logcdf, whole)
+        return logs
+
     @functools.cached_property
     def _steps(self) -> tuple[Floats, Floats]:
         """The tails are sums of masses, since many a discrete `sf` is only 1 - `cdf`."""

@@ -13,6 +13,9 @@ from rarecore.targets import Target
 from rarecore.vectors.half_spaces import HalfSpaceUnion
 from rarecore.vectors.sampler import Draw, Drawn, Sampler, Sampling
 
+# With a payoff, this share of the samples is spread evenly, over all but negligible half-spaces.
+_EVENLY, _NEGLIGIBLE = 0.2, 1e-30
+
 
 @dataclass(frozen=True, kw_only=True)
 class Aloe(Sampler):
@@ -21,6 +24,7 @@ class Aloe(Sampler):
     ALOE, of Owen, Maximov and Chertkov, as in section 2.2 of Le Bail (2022), for Gaussian and
     Student-t inputs. The estimate is the union bound times the mean of one over that count. It is
     unbiased, and however rare the event, its relative variance is under half-spaces / samples.
+    With a payoff, a fifth of the samples pick their half-space uniformly.
     """
 
     name: ClassVar[str] = "aloe"
@@ -51,12 +55,18 @@ def _draw(event: HalfSpaceUnion, size: int, rng: np.random.Generator) -> Drawn:
     assert isinstance(inputs, Conditionable)
     assert log_chances is not None
     weights = np.exp(log_chances - log_chances.max())
-    chosen = rng.choice(len(weights), size, p=weights / weights.sum())
+    log_bound, chances = log_chances.max() + math.log(weights.sum()), weights / weights.sum()
+    picks, counted = chances, chances > _NEGLIGIBLE
+    if event._payoff:  # It may be greatest in the least likely half-space.
+        picks = (1 - _EVENLY) * chances + _EVENLY * counted / counted.sum()
+    chosen = rng.choice(len(weights), size, p=picks)
     along = inputs._projections(log_chances[chosen] - rng.standard_exponential(size))
     points, units = inputs._across(along, rng), planes.units[chosen]
     points += units * (along - np.einsum("ij,ij->i", points, units))[:, np.newaxis]
     holds = points @ planes.units.T >= planes.distances
     holds[np.arange(size), chosen] = True  # Whatever rounding says
     counts = holds.sum(axis=1, dtype=np.int32)
-    log_bound = log_chances.max() + math.log(weights.sum())
-    return Drawn(points, log_bound - np.log(counts), holds, counts)
+    boosts = np.divide(picks, chances, out=np.full(len(picks), 1 - _EVENLY), where=counted)
+    return Drawn(
+        points, log_bound - np.log(holds @ boosts if event._payoff else counts), holds, counts
+    )

@@ -8,10 +8,12 @@ large gain is an alarm.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from rarecore.arrays import Floats
 from rarecore.cautions import Caution
 from rarecore.inputs.elliptical import unit_rows
 from rarecore.inputs.law import quietly
@@ -27,6 +29,34 @@ _STAKES = 0.5 ** np.arange(1, 12)[:, np.newaxis]
 _ALARM = 50.0
 # Nothing rarer than the estimate by more than this is tried, so a model need not be defined there.
 _LOG_BEYOND = math.log(10)
+
+
+@dataclass(frozen=True)
+class Scouts:
+    """Their law. Either way of drawing makes a tail's log probability uniform, to -`depth`."""
+
+    dimension: int
+    depth: float
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        half = (size + 1) // 2
+        latent = rng.standard_normal((2 * half, self.dimension))
+        spread = (np.arange(half) + rng.random((2, half))) / half  # No input or rarity is left out.
+        lengths = Side(gaussian_radius(self.dimension), True).quantiles(-self.depth * spread[0])
+        latent[:half] = unit_rows(latent[:half]) * lengths[:, np.newaxis]
+        rarities, ends = np.modf(2 * self.dimension * spread[1])
+        axes, sides = np.divmod(ends.astype(np.int64), 2)
+        lows = special.ndtri_exp(-self.depth * rarities - math.log(2))
+        latent[half + np.arange(half), axes] = (1 - 2 * sides) * lows
+        return np.delete(latent, rng.integers(2 * half), axis=0) if size % 2 else latent
+
+    def log_ratios(self, points: Floats) -> Floats:
+        """Their density over the normal's: a mean of 1 / (p depth), over the tails p of a point."""
+        radial = -quietly(gaussian_radius(self.dimension).logsf, np.linalg.norm(points, axis=1))
+        depths, depth = -special.log_ndtr(-abs(points)) - math.log(2), self.depth * (1 + 1e-6)
+        depths[depths > depth], radial[radial > depth] = -np.inf, -np.inf
+        along = special.logsumexp(depths, axis=1) - math.log(self.dimension)
+        return np.logaddexp(radial, along) - math.log(2 * self.depth)
 
 
 def scout(
@@ -46,27 +76,9 @@ def scout(
 
 def _scout(event: VectorEvent, batch: tuple[int, Gauge, float, float, Stream]) -> tuple[bool, int]:
     size, gauge, height, log_most, stream = batch
-    rng, dimension = stream.generator(), event._inputs._latent_dimension
-    depth, radius = _LOG_BEYOND - log_most, gaussian_radius(dimension)
-    half, latent = size // 2, event._inputs._draw(size, rng)
-    spread = (np.arange(half) + rng.random((2, half))) / half  # No input or rarity is left out.
-    lengths = Side(radius, upper=True).quantiles(-depth * spread[0])
-    latent[:half] = unit_rows(latent[:half]) * lengths[:, np.newaxis]
-    rarities, ends = np.modf(2 * dimension * spread[1])
-    axes, sides = np.divmod(ends.astype(np.int64), 2)
-    lows = special.ndtri_exp(-depth * rarities - math.log(2))
-    latent[half + np.arange(half), axes] = (1 - 2 * sides) * lows
-
-    # Either way of drawing makes a tail's probability p log-uniform: a density of 1 / (p depth).
-    depths = -np.column_stack(
-        [
-            quietly(radius.logsf, np.linalg.norm(latent, axis=1)),
-            special.log_ndtr(-abs(latent)) + math.log(2),
-        ]
-    )
-    chances = np.array([1, *[1 / dimension] * dimension]) / (2 * depth)
-    depths[depths > depth * (1 + 1e-6)] = -np.inf
-    log_ratios = -special.logsumexp(depths, b=chances, axis=1) - log_most
+    law = Scouts(event._inputs._latent_dimension, _LOG_BEYOND - log_most)
+    latent = law.draw(size, stream.generator())
+    log_ratios = -law.log_ratios(latent) - log_most
     tried, ratios = log_ratios > -_LOG_BEYOND, np.zeros(size)
     hit = event._heights(latent[tried], gauge) >= height
     ratios[tried] = hit * np.exp(np.minimum(log_ratios[tried], 500))

@@ -123,15 +123,15 @@ def test_a_users_sampler_and_matrices_travel(tmp_path, scheduler):
     assert tree["proposal"]["eigenvalue"].shape[-1] == 100
 
 
-@pytest.mark.parametrize("fault", [ZeroDivisionError, SystemExit, None])
+@pytest.mark.parametrize("fault", [ZeroDivisionError, SystemExit, np.nan, np.ma.masked])
 def test_a_failed_call_is_made_again_and_never_counts_as_safe(fault):
     tried = []
 
     def flaky(x):
         tried.append(x[0])
-        if len(tried) % 3 and fault:
+        if len(tried) % 3 and isinstance(fault, type):
             raise fault
-        return np.nan if len(tried) % 3 else x[0]
+        return fault if len(tried) % 3 else x[0]
 
     def estimate(score, **keywords):
         event = rc.StaticEvent(stats.norm(), score, 0, vectorized=False, **keywords)

@@ -22,7 +22,7 @@ from rarecore.vectors.lipschitz.tree import Cells, Grid
 _INSIDE, _UNCERTAIN, _OUTSIDE = 1, 0, -1
 _MOST_CHILDREN = 2**19  # That are held at once
 # Exact bounds are widened by this share, for the rounding of the masses.
-_ROUNDING = 1e-12
+_ROUNDING = 1e-10
 # The share of the upper bound that unmixed chains may move before a run warns
 _DOUBT = 0.01
 
@@ -113,7 +113,8 @@ class LipschitzBounds(Method[StaticEvent, _Search]):
         scores = np.append(state.scores, _scores(run, points[first:]))
         contradictions.check(points, scores, first, event.lipschitz)
         margins = event._sign * scores[first:] - event._height
-        reach = event.lipschitz * grid.sides(cells).max(axis=1) / 2
+        slack = 2 * np.spacing(abs(points[first:]))  # For the rounding of the centres
+        reach = event.lipschitz * (grid.sides(cells) / 2 + slack).max(axis=1)
         labels = np.select([margins >= reach, margins < -reach], [_INSIDE, _OUTSIDE], _UNCERTAIN)
         all_labels = np.append(state.labels, labels)
         state = _Search(called, scores, all_labels, state.waiting[size:], state.log_beyond)

@@ -39,5 +39,5 @@ def check(points: Floats, scores: Floats, first_new: int, constant: float) -> No
             f"Two calls contradict lipschitz={constant:g}: the score is {scores[one]:.12g} at "
             f"x={shown(points[one])} and {scores[other]:.12g} at x={shown(points[other])}, a slope "
             f"of {slopes.max():.6g} in the sup norm. Raise the constant to the greatest sum of the "
-            "absolute partial derivatives."
+            "absolute partial derivatives. Or the score is noisy, rounded, or not that of reuse."
         )

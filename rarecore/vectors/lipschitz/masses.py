@@ -1,5 +1,7 @@
 """The box that the inputs lie in, and the probabilities of its cells."""
 
+import functools
+
 import numpy as np
 from scipy import special
 
@@ -9,9 +11,11 @@ from rarecore.inputs.copula import Joined
 from rarecore.inputs.density import Density
 from rarecore.inputs.law import Law
 from rarecore.inputs.quantiles import Side
+from rarecore.inputs.tables import StepTable
 from rarecore.vectors.lipschitz.tree import Cells, Grid
 
 _PROBES = 16
+_steps = functools.lru_cache(maxsize=32)(StepTable)
 
 
 def unfit(inputs: Inputs) -> str | None:
@@ -46,7 +50,8 @@ def log_masses(inputs: Inputs, grid: Grid, cells: Cells) -> Floats:
         logs = [inputs._log_ratios(grid.at(cells, share)) for share in (*shares, *(1 - shares))]
         return np.logaddexp.reduce(logs) + np.log(grid.sides(cells)).sum(axis=1)
     assert isinstance(inputs, Joined)
-    columns = zip(inputs._laws, grid.at(cells, 0.0).T, grid.at(cells, 1.0).T, strict=True)
+    lows = np.where(cells.places, grid.at(cells, 0.0), -np.inf)  # An atom at the end counts too.
+    columns = zip(inputs._laws, lows.T, grid.at(cells, 1.0).T, strict=True)
     return np.sum([_log_between(*column) for column in columns], axis=0)
 
 
@@ -56,9 +61,9 @@ def _log_between(law: Law, lows: Floats, highs: Floats) -> Floats:
     for upper in (False, True):
         rows = (lows > law.median) == upper
         ends, places = np.unique([lows[rows], highs[rows]], return_inverse=True)
-        tails = Side(law, upper).log_tails(ends)
-        if not upper:  # An atom at the law's lower end belongs to the first cell.
-            tails[ends <= law.low] = -np.inf
+        tails = (
+            _steps(law).log_tails(ends, upper) if law.discrete else Side(law, upper).log_tails(ends)
+        )
         less, more = np.sort(tails[places].reshape(2, -1), axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs[rows] = np.where(more == less, -np.inf, more + np.log(-special.expm1(less - more)))

@@ -106,7 +106,8 @@ def _refined(
     # The favours make each share a ratio. This takes off its bias, to first order.
     shares = np.exp(log_shares)
     each = shares / np.maximum(counts, 1)
-    log_shares += np.log1p(each - (shares * each).sum(axis=1, keepdims=True))
+    with np.errstate(divide="ignore"):
+        log_shares += np.log1p(each - (shares * each).sum(axis=1, keepdims=True))
     flatness = _flatness(sums - np.log(chains * (moves + 1))[:, np.newaxis], tops)
     return Layer(probed.cells, probed.calls, log_shares, counts, (1 - flatness) ** moves)
 

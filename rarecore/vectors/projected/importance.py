@@ -62,7 +62,7 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
         directions: For "optimal": how many to keep, or a row for each known one. By default, those
             before the largest gap in the spectrum.
         source: Of the pilot: "adaptive", "rejection", "mcmc", or your own function `(n, rng)`.
-        defensive: The share of the samples that come from wider Gaussians, which tame the
+        defensive: The share of the samples that come from wider laws, which tame the
             weights. 0 is the paper's method.
         true_covariance: That of the optimal density, if known. It serves only to report D'.
         divergence_samples: Instead, the size of a separate sample from `source` that estimates it.
@@ -166,11 +166,11 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
         if state.separate and not state.separate.done:
             return replace(state, separate=second.advance(second_run, state.separate))
         if state.proposal is None:
-            return self._fitted(state)
+            return self._fitted(state, run.problem._is_probability)
         tally = weighing.more(run, state.proposal, state.tally, self.samples, self.event_samples)
         return replace(state, tally=tally, done=tally.average.count == self.samples)
 
-    def _fitted(self, state: _Progress) -> _Progress:
+    def _fitted(self, state: _Progress, is_probability: bool) -> _Progress:
         points = state.pilot.points
         spectrum, true = Spectrum.of_sample(points), self.true_covariance
         if state.separate and not state.separate.short:
@@ -185,7 +185,7 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
             if true is not None:
                 fit["partial_divergence"] = np.array(gaussian.partial_divergence(np.array(true)))
         if self.defensive:
-            proposal = defended(proposal, points, spectrum, self.defensive)
+            proposal = defended(proposal, points, spectrum, self.defensive, is_probability)
         return replace(state, proposal=proposal, fit=fit)
 
     def _gaussian(self, points: Floats, spectrum: Spectrum) -> LowRank:
@@ -203,12 +203,11 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
         problem, tally = run.problem, state.tally
         piloted = sum(part.cloud.evaluations for part in (state.pilot, state.separate) if part)
         short = (Caution.SHORT_PILOT,) * state.pilot.short
-        if not tally.average.size:  # Samples of another law set no bound on the probability.
-            nothing = (
-                Binomial(0, state.pilot.cloud.evaluations)
-                if self.source == "rejection"
-                else UNKNOWN
-            )
+        if not tally.average.size:  # Only plain draws set a bound on the probability.
+            cloud, calls = state.pilot.cloud, problem._calls(problem._gauge(None))
+            plain = self.source == "rejection" and not len(cloud.latent)
+            bound = Binomial(0, cloud.evaluations // calls if plain else 1)
+            nothing = bound if problem._is_probability else UNKNOWN
             return Result(nothing, piloted + tally.evaluations, (*short, Caution.NO_HITS))
         bar, warnings = tally.average.error_bar(problem._is_probability)
         index = weighing.tail_index(tally.largest)

@@ -10,6 +10,9 @@ from scipy import special
 from rarecore.arrays import Floats
 from rarecore.inputs.elliptical import unit_rows
 from rarecore.vectors.projected.spectrum import SMALLEST, Spectrum
+from rarecore.vectors.scouts import Scouts
+
+_BEYOND, _ANYWHERE = math.log(300), math.log(1e14)
 
 
 class Proposal(Protocol):
@@ -114,18 +117,22 @@ class Mixture:
         return np.logaddexp.reduce(logs + np.log(self.shares)[:, np.newaxis])
 
 
-def defended(fitted: Proposal, points: Floats, spectrum: Spectrum, share: float) -> Mixture:
+def defended(
+    fitted: Proposal, points: Floats, spectrum: Spectrum, share: float, is_probability: bool
+) -> Mixture:
     """With that share of ever wider laws, each to catch what the one before would seldom draw.
 
-    The last is centred, and as far out as the points. It bounds an event's weights, and in a few
-    dimensions it meets the regions that a pilot has lost.
+    The last is that of the scouts, who may meet a region that the pilot has lost. They go somewhat
+    further out than the points, or for an expectation, which may come from anywhere, much further.
     """
     wider = guard = guard_for(points, spectrum)
     if isinstance(fitted, LowRank):
         wider = replace(fitted, variances=4 * fitted.variances)
-    spread = max(float((points**2).mean()), 1.0)
-    around = LowRank(np.zeros(points.shape[1]), points[:0], np.empty(0), spread)
-    return Mixture((fitted, wider, guard, around), (1 - share, *[share / 3] * 3))
+    excess = float((points**2).sum(axis=1).mean()) - points.shape[1]
+    depth = max(excess / 2 + _BEYOND, _BEYOND if is_probability else _ANYWHERE)
+    return Mixture(
+        (fitted, wider, guard, Scouts(points.shape[1], depth)), (1 - share, *[share / 3] * 3)
+    )
 
 
 def guard_for(points: Floats, spectrum: Spectrum, noise: float = 0.0) -> LowRank:

@@ -14,6 +14,7 @@ from rarecore import models
 from rarecore.vectors.projected.proposals import FisherNakagami, LowRank, Mixture
 from rarecore.vectors.projected.spectrum import Spectrum
 from rarecore.vectors.projected.weighing import tail_index
+from rarecore.vectors.scouts import Scouts
 
 LINE = np.full(100, 0.1)
 
@@ -133,6 +134,7 @@ def test_expectations_by_every_route():
     [
         LowRank(np.array([0.5, 0, -0.3]), np.array([[0.6, 0.8, 0]]), np.array([0.7]), 1.5),
         FisherNakagami(np.array([0, 0.6, 0.8]), 1.5, 1.3, 3.0),
+        Mixture([Scouts(3, 9.0), LowRank(np.zeros(3), np.eye(3), np.full(3, 2))], (0.9, 0.1)),
         Mixture(
             [LowRank(np.full(3, m), np.eye(3), np.full(3, 1 + m)) for m in (-0.5, 1)], (0.7, 0.3)
         ),
@@ -156,6 +158,35 @@ def test_the_largest_gap_counts_whatever_its_sign():
 def test_the_tail_index_is_the_pareto_shape(shape):
     weights = 1 + stats.genpareto(shape).rvs(5000, np.random.default_rng(0))
     assert abs(tail_index(np.log(np.sort(weights))) - shape) < 4 * (1 + shape) / math.sqrt(5000)
+
+
+@pytest.mark.parametrize(
+    ("problem", "truth"),
+    [
+        (
+            rc.Expectation(
+                rc.StandardNormal(30), lambda x: np.exp(x[:, 0] - 0.5) + np.exp(7 * x[:, 1] - 24.5)
+            ),
+            2,
+        ),
+        (
+            rc.HalfSpaceUnion(
+                rc.StandardNormal(30),
+                np.eye(30)[:2],
+                [3, 5],
+                payoff=lambda x: 1 + 5e3 * (x[:, 1] > 5),
+            ),
+            special.ndtr(-3) + 5e3 * special.ndtr(-5),
+        ),
+    ],
+)
+def test_half_of_an_expectation_may_lie_where_no_pilot_goes(problem, truth):
+    """The first has a ninth beyond even the scouts' reach."""
+    results = replicates(problem, rc.ProjectedImportance(), 10)
+    assert all(result.warnings or result.interval(0.9999)[1] > truth for result in results)
+    assert np.mean([result.estimate for result in results]) > 0.7 * truth
+    if isinstance(problem, rc.HalfSpaceUnion):
+        assert_agrees(rc.estimate(problem, rc.Aloe(), rng=0), truth, cap=0.02)
 
 
 def test_a_score_that_points_the_wrong_way_is_right_or_warns():

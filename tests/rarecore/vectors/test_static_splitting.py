@@ -219,7 +219,7 @@ def test_faults_of_the_score_are_named(method):
 
 
 def test_misfits_name_the_methods_that_fit():
-    with pytest.raises(rc.InputError, match="monte_carlo, subset_simulation, last_particle\\."):
+    with pytest.raises(rc.InputError, match="monte_carlo, subset_simulation, last_particle, proj"):
         rc.estimate(models.linear(), rc.Aloe())
     with pytest.raises(rc.InputError, match=r"needs a StaticEvent.*adaptive_splitting"):
         rc.estimate(models.gaussian_walk(), rc.SubsetSimulation())

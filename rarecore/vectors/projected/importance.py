@@ -30,6 +30,8 @@ from rarecore.vectors.scouts import scout
 _COVARIANCES = ("optimal", "mean", "full", "vmfn")
 # Beyond this tail index, no practical number of samples gives a mean that can be trusted.
 _HEAVIEST_TAIL = 0.7
+# Beyond this one there is no variance, and an expectation's weights have no bound to end the tail.
+_HEAVIEST_UNBOUNDED = 0.5
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -211,7 +213,8 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
             return Result(nothing, piloted + tally.evaluations, (*short, Caution.NO_HITS))
         bar, warnings = tally.average.error_bar(problem._is_probability)
         index = weighing.tail_index(tally.largest)
-        if index > _HEAVIEST_TAIL or _unseen(problem, state) > 2 * bar.relative_error:
+        heaviest = _HEAVIEST_TAIL if problem._is_probability else _HEAVIEST_UNBOUNDED
+        if index > heaviest or _unseen(problem, state) > 2 * bar.relative_error:
             warnings = (Caution.HEAVY_WEIGHTS,)
         spent = piloted + tally.evaluations
         if isinstance(problem, VectorEvent) and isinstance(bar, LogStudent) and not problem._payoff:

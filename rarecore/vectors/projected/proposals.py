@@ -130,9 +130,9 @@ def defended(
         wider = replace(fitted, variances=4 * fitted.variances)
     excess = float((points**2).sum(axis=1).mean()) - points.shape[1]
     depth = max(excess / 2 + _BEYOND, _BEYOND if is_probability else _ANYWHERE)
-    return Mixture(
-        (fitted, wider, guard, Scouts(points.shape[1], depth)), (1 - share, *[share / 3] * 3)
-    )
+    parts = np.array([1, 1, 1 if is_probability else 4])
+    shares = (1 - share, *(share * parts / parts.sum()))
+    return Mixture((fitted, wider, guard, Scouts(points.shape[1], depth)), shares)
 
 
 def guard_for(points: Floats, spectrum: Spectrum, noise: float = 0.0) -> LowRank:

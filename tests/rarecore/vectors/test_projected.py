@@ -182,8 +182,8 @@ def test_the_tail_index_is_the_pareto_shape(shape):
 )
 def test_half_of_an_expectation_may_lie_where_no_pilot_goes(problem, truth):
     """The first has a ninth beyond even the scouts' reach."""
-    results = replicates(problem, rc.ProjectedImportance(), 10)
-    assert all(result.warnings or result.interval(0.9999)[1] > truth for result in results)
+    results = replicates(problem, rc.ProjectedImportance(), 20)
+    assert sum(not r.warnings and r.interval()[1] < truth for r in results) <= 2
     assert np.mean([result.estimate for result in results]) > 0.7 * truth
     if isinstance(problem, rc.HalfSpaceUnion):
         assert_agrees(rc.estimate(problem, rc.Aloe(), rng=0), truth, cap=0.02)

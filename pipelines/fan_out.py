@@ -118,10 +118,8 @@ class _ClusterMap:
 
     def __call__(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
         # Every thread gets as many tasks. Long work is cut finer, in case its batches are uneven.
-        threads, seconds = (
-            self._threads(),
-            self._seconds.get(function, _TASK_SECONDS) * len(batches),
-        )
+        threads = self._threads()
+        seconds = self._seconds.get(function, _TASK_SECONDS) * len(batches)
         each = min(max(int(seconds / len(threads) / _TASK_SECONDS), 1), _MOST_TASKS_A_THREAD)
         parts = equal_slices(len(batches), min(each * len(threads), len(batches)))
         keys = [f"run_batches-{uuid.uuid4().hex}" for _ in parts]

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from rarecore.arrays import Floats
 from rarecore.inputs.elliptical import Conditionable
 from rarecore.intervals import Judged
 from rarecore.problem import Problem
@@ -56,9 +57,7 @@ def _draw(event: HalfSpaceUnion, size: int, rng: np.random.Generator) -> Drawn:
     assert log_chances is not None
     weights = np.exp(log_chances - log_chances.max())
     log_bound, chances = log_chances.max() + math.log(weights.sum()), weights / weights.sum()
-    picks, counted = chances, chances > _NEGLIGIBLE
-    if event._payoff:  # It may be greatest in the least likely half-space.
-        picks = (1 - _EVENLY) * chances + _EVENLY * counted / counted.sum()
+    picks, boosts = _evened(chances) if event._payoff else (chances, None)
     chosen = rng.choice(len(weights), size, p=picks)
     along = inputs._projections(log_chances[chosen] - rng.standard_exponential(size))
     points, units = inputs._across(along, rng), planes.units[chosen]
@@ -66,7 +65,12 @@ def _draw(event: HalfSpaceUnion, size: int, rng: np.random.Generator) -> Drawn:
     holds = points @ planes.units.T >= planes.distances
     holds[np.arange(size), chosen] = True  # Whatever rounding says
     counts = holds.sum(axis=1, dtype=np.int32)
-    boosts = np.divide(picks, chances, out=np.full(len(picks), 1 - _EVENLY), where=counted)
-    return Drawn(
-        points, log_bound - np.log(holds @ boosts if event._payoff else counts), holds, counts
-    )
+    overlaps = counts if boosts is None else holds @ boosts
+    return Drawn(points, log_bound - np.log(overlaps), holds, counts)
+
+
+def _evened(chances: Floats) -> tuple[Floats, Floats]:
+    """New chances, and their ratios to the old. A payoff may be greatest in a rare half-space."""
+    counted = chances > _NEGLIGIBLE
+    picks = (1 - _EVENLY) * chances + _EVENLY * counted / counted.sum()
+    return picks, np.divide(picks, chances, out=np.full(len(picks), 1 - _EVENLY), where=counted)

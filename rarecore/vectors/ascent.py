@@ -24,7 +24,6 @@ from rarecore.vectors.events import VectorEvent
 from rarecore.vectors.problem import Gauge
 from rarecore.vectors.slides import Slide
 
-_FIRST_STEP = 0.7
 # In log probability: between points of the tail curve, and the span over which a stall shows.
 _TAIL_SPACING = math.log(10) / 4
 _STALL_SPAN = math.log(1e4)
@@ -68,7 +67,7 @@ class Ascent:
     ancestors: Integers
     unbooked: int
     log_mass: float = 0.0
-    step: float = _FIRST_STEP
+    step: float = chains.FIRST_STEP
     slide: Slide | None = None
     churn: float = 0.0
     rungs: tuple[Rung, ...] = ()

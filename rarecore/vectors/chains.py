@@ -12,6 +12,7 @@ from rarecore.vectors.events import VectorEvent
 from rarecore.vectors.problem import Gauge
 from rarecore.vectors.slides import Slide
 
+FIRST_STEP = 0.7
 _ACCEPTANCE = 0.44
 # Against a level, acceptance falls faster with the step than in the Gaussian case.
 _DAMPING = 0.75

@@ -46,6 +46,10 @@ class VectorProblem(Problem):
         """What the height of one point costs."""
         return 1
 
+    def _cost(self, points: int) -> int:
+        """What their heights cost, by the gauge for the problem's own answer."""
+        return points * self._calls(self._gauge(None))
+
     def _gauge(self, target: Target | None) -> Gauge:
         return "score"
 

@@ -101,7 +101,9 @@ class LipschitzBounds(Method[StaticEvent, _Search]):
     def _start(self, run: Run[StaticEvent]) -> _Search:
         whole = Cells.whole(run.problem._inputs._dimension)
         empty = _Search(whole[:0], np.empty(0), np.empty(0, np.int64), whole[:0])
-        return self._split(run.problem, empty, whole, np.array([-1]))
+        return self._split(
+            run.problem, masses.grid_of(run.problem._inputs), empty, whole, np.array([-1])
+        )
 
     def _advance(self, run: Run[StaticEvent], state: _Search) -> _Search:
         event, first = run.problem, len(state.called)
@@ -119,12 +121,13 @@ class LipschitzBounds(Method[StaticEvent, _Search]):
         all_labels = np.append(state.labels, labels)
         state = _Search(called, scores, all_labels, state.waiting[size:], state.log_beyond)
         rows = np.flatnonzero(labels == _UNCERTAIN)
-        return self._split(event, state, cells[rows], first + rows)
+        return self._split(event, grid, state, cells[rows], first + rows)
 
-    def _split(self, event: StaticEvent, state: _Search, cells: Cells, calls: Integers) -> _Search:
+    def _split(
+        self, event: StaticEvent, grid: Grid, state: _Search, cells: Cells, calls: Integers
+    ) -> _Search:
         """Queue the children of these uncertain cells."""
-        inputs, grid = event._inputs, masses.grid_of(event._inputs)
-        left, waiting = self.budget - len(state.called), state.waiting
+        inputs, left, waiting = event._inputs, self.budget - len(state.called), state.waiting
         split = grid.can_split(cells) & (left > 0)
         beyond = np.logaddexp.reduce(cells.log_masses[~split], initial=state.log_beyond)
         rows, step = np.flatnonzero(split), max(_MOST_CHILDREN >> inputs._dimension, 1)

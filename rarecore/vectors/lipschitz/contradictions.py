@@ -13,8 +13,6 @@ _ROUNDING = 16 * np.finfo(float).eps
 
 
 def check(points: Floats, scores: Floats, first_new: int, constant: float) -> None:
-    from scipy.spatial import KDTree  # Slow to load.
-
     if not np.isfinite(scores).all():
         raise ModelError(
             f"The score is infinite at x={shown(points[np.isinf(scores)][0])}, which contradicts "
@@ -24,6 +22,8 @@ def check(points: Floats, scores: Floats, first_new: int, constant: float) -> No
     if len(new) * len(points) <= _ALL_PAIRS:
         others = np.broadcast_to(np.arange(len(points)), (len(new), len(points)))
     else:
+        from scipy.spatial import KDTree  # Slow to load.
+
         others = KDTree(points).query(points[first_new:], _NEIGHBOURS, p=np.inf)[1]
     distances = np.zeros(others.shape)
     for column in points.T:

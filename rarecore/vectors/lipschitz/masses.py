@@ -43,8 +43,6 @@ def grid_of(inputs: Inputs) -> Grid:
 
 def log_masses(inputs: Inputs, grid: Grid, cells: Cells) -> Floats:
     """Exact for independent marginals. For a density, a guess that serves only to rank cells."""
-    if not len(cells):
-        return np.empty(0)
     if isinstance(inputs, Density):
         shares = np.random.default_rng(0).random((_PROBES // 2, len(grid.low)))
         logs = [inputs._log_ratios(grid.at(cells, share)) for share in (*shares, *(1 - shares))]

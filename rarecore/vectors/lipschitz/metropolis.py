@@ -65,6 +65,12 @@ class _Batch:
     log_factors: Floats
     stream: Stream
 
+    @property
+    def owners(self) -> Integers:
+        """The row of each chain's cell, the longest chains first."""
+        rows = np.argsort(self.moves, kind="stable")[::-1]
+        return rows.repeat(self.chains[rows])
+
 
 def estimate(
     run: Run[StaticEvent], grid: Grid, called: Cells, log_kept: Floats, samples: int
@@ -127,8 +133,7 @@ def _normalised(logs: Floats) -> Floats:
 
 def _spread(run: Run[StaticEvent], work: _Batch) -> tuple[Floats, Floats, Floats]:
     """By cell and child: the chains that end there, and the log sum and peak of what they tried."""
-    owners = np.argsort(work.moves, kind="stable")[::-1]
-    owners = owners.repeat(work.chains[owners])
+    owners = work.owners
     pieces = [
         np.unique(owners[start : start + _BATCH], return_counts=True)
         for start in range(0, len(owners), _BATCH)
@@ -144,10 +149,8 @@ def _spread(run: Run[StaticEvent], work: _Batch) -> tuple[Floats, Floats, Floats
         )
         for index, (rows, chains) in enumerate(pieces)
     ]
-    counts, (sums, tops) = (
-        np.zeros(work.log_factors.shape),
-        np.full((2, *work.log_factors.shape), -np.inf),
-    )
+    counts = np.zeros(work.log_factors.shape)
+    sums, tops = np.full((2, *counts.shape), -np.inf)
     for (rows, _), (count, total, top) in zip(pieces, run.map(_walk, batches), strict=True):
         counts[rows] += count
         sums[rows], tops[rows] = np.logaddexp(sums[rows], total), np.maximum(tops[rows], top)
@@ -156,8 +159,7 @@ def _spread(run: Run[StaticEvent], work: _Batch) -> tuple[Floats, Floats, Floats
 
 def _walk(event: StaticEvent, batch: _Batch) -> tuple[Floats, Floats, Floats]:
     rng, grid, factors = batch.stream.generator(), batch.grid, batch.log_factors
-    owners = np.argsort(batch.moves, kind="stable")[::-1]  # So that those still moving come first
-    owners = owners.repeat(batch.chains[owners])
+    owners = batch.owners  # Those still moving come first.
     corners, sides = grid.at(batch.cells, 0.0)[owners], grid.sides(batch.cells)[owners]
     halved = np.flatnonzero(grid.offsets(int(batch.cells.depths[0]))[-1])
     digits, moves = 2 ** np.arange(len(halved))[::-1], batch.moves[owners]

@@ -206,9 +206,9 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
         piloted = sum(part.cloud.evaluations for part in (state.pilot, state.separate) if part)
         short = (Caution.SHORT_PILOT,) * state.pilot.short
         if not tally.average.size:  # Only plain draws set a bound on the probability.
-            cloud, calls = state.pilot.cloud, problem._calls(problem._gauge(None))
+            cloud = state.pilot.cloud
             plain = self.source == "rejection" and not len(cloud.latent)
-            bound = Binomial(0, cloud.evaluations // calls if plain else 1)
+            bound = Binomial(0, cloud.evaluations // problem._cost(1) if plain else 1)
             nothing = bound if problem._is_probability else UNKNOWN
             return Result(nothing, piloted + tally.evaluations, (*short, Caution.NO_HITS))
         bar, warnings = tally.average.error_bar(problem._is_probability)

@@ -97,7 +97,7 @@ class Given(Source):
                 f"Most samples of {name} lie outside the event, or where the integrand is 0. It "
                 "must sample the inputs' density times the event's indicator, or the integrand."
             )
-        return Pilot(Cloud(latent[counts], heights[counts], _cost(problem, self.size)), done=True)
+        return Pilot(Cloud(latent[counts], heights[counts], problem._cost(self.size)), done=True)
 
 
 @dataclass(frozen=True)
@@ -106,13 +106,13 @@ class Rejection(Source):
 
     def _next(self, run: Run[VectorProblem], state: Pilot, stream: Stream) -> Pilot:
         cloud = state.cloud
-        drawn, found = cloud.evaluations // _cost(run.problem, 1), len(cloud.heights)
+        drawn, found = cloud.evaluations // run.problem._cost(1), len(cloud.heights)
         needed = math.ceil((self.size - found) * (drawn + 1) / (found + 1))
         size = min(needed, max(4 * drawn, self.size), 64 * BATCH_SIZE)
         batches = [(p.stop - p.start, stream.child(i)) for i, p in enumerate(batch_slices(size))]
         parts = zip((cloud.latent, cloud.heights), *run.map(_hits, batches), strict=True)
         latent, heights = (np.concatenate(column)[: self.size] for column in parts)
-        cloud = Cloud(latent, heights, _cost(run.problem, drawn + size))
+        cloud = Cloud(latent, heights, run.problem._cost(drawn + size))
         short = len(heights) < self.size and drawn + size >= _MOST_DRAWS * self.size
         return Pilot(cloud, done=short or len(heights) == self.size, short=short)
 
@@ -138,7 +138,7 @@ class Adaptive(Source):
 
     def _refined(self, run: Run[VectorProblem], state: Pilot, stream: Stream) -> Pilot:
         found = refined(run, state.points, _mean_noise(state, 0), stream)
-        spent = state.cloud.evaluations + _cost(run.problem, DRAWS_A_POINT * self.size)
+        spent = state.cloud.evaluations + run.problem._cost(DRAWS_A_POINT * self.size)
         state = replace(state, cloud=replace(state.cloud, evaluations=spent))
         if found is None:  # Then moves are all that there is.
             return replace(state, done=bool(state.powers), families=math.inf)
@@ -212,10 +212,6 @@ def _mean_noise(state: Pilot, moves: int) -> float:
     cloud = state.cloud
     memory = float(np.mean(cloud.memories)) ** max(moves / cloud.moves, 1)
     return cloud.latent.shape[1] * memory**2 / state.families
-
-
-def _cost(problem: VectorProblem, points: int) -> int:
-    return points * problem._calls(problem._gauge(None))
 
 
 def _score(problem: VectorProblem, latent: Floats) -> Floats:

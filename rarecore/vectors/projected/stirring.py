@@ -14,14 +14,13 @@ import numpy as np
 from rarecore.arrays import Flags, Floats
 from rarecore.method import Run, batch_slices
 from rarecore.streams import Stream
-from rarecore.vectors.chains import tuned
+from rarecore.vectors.chains import FIRST_STEP, tuned
 from rarecore.vectors.events import VectorEvent
 from rarecore.vectors.problem import VectorProblem
 from rarecore.vectors.projected.spectrum import Spectrum, orthonormal
 from rarecore.vectors.slides import slope_of
 
 _KINDS = ("plain", "slope", "narrow", "narrow and mean", "centred")
-_FIRST_STEP, _LONGEST_STEP = 0.7, 5.0
 # A kind of move is dropped once it gains less than this share of what the best does.
 _WORTHWHILE = 0.4
 
@@ -78,7 +77,7 @@ def moved(run: Run[VectorProblem], cloud: Cloud, stream: Stream, kind: str) -> C
             return cloud
     elif kind != "plain" and not 0 < len(held) < held.shape[1]:
         return cloud
-    step, size = cloud.steps.get(kind, _FIRST_STEP), len(cloud.latent)
+    step, size = cloud.steps.get(kind, FIRST_STEP), len(cloud.latent)
     batches = [
         _Batch(
             cloud.latent[part],
@@ -93,12 +92,13 @@ def moved(run: Run[VectorProblem], cloud: Cloud, stream: Stream, kind: str) -> C
     ]
     latent, heights, taken = map(np.concatenate, zip(*run.map(_move, batches), strict=True))
     kept = np.where(taken, 1 / math.hypot(1, step), 1)
+    better = tuned(step, int(taken.sum()), size, run.problem._inputs._longest_step)
     return replace(
         cloud,
         latent=latent,
         heights=heights,
-        evaluations=cloud.evaluations + size * run.problem._calls(run.problem._gauge(None)),
-        steps={**cloud.steps, kind: tuned(step, int(taken.sum()), size, _LONGEST_STEP)},
+        evaluations=cloud.evaluations + run.problem._cost(size),
+        steps={**cloud.steps, kind: better},
         gains={**cloud.gains, kind: 1 - float(kept.mean())},
         memories=cloud.memories * kept,
         moves=cloud.moves + 1,

@@ -65,7 +65,7 @@ def weighed(
 
 
 def _sample(problem: VectorProblem, batch: _Batch) -> Tally:
-    size, gauge = len(batch.rows), problem._gauge(None)
+    size = len(batch.rows)
     rows, latent, logs = weighed(problem, batch.proposal, size, batch.stream)
     payoffs = problem._payoff(problem._inputs._values(latent)) if problem._payoff else 1.0
     shares, origins = logs - math.log(batch.total), batch.rows.start + rows
@@ -73,9 +73,7 @@ def _sample(problem: VectorProblem, batch: _Batch) -> Tally:
     with np.errstate(divide="ignore"):
         largest = _largest(logs + np.log(np.abs(payoffs)), batch.total)
     found = Findings.join([found], batch.keep, batch.stream.child("keep"))
-    return Tally(
-        Average.of(logs, payoffs, size), largest, found, size * problem._calls(gauge) + calls
-    )
+    return Tally(Average.of(logs, payoffs, size), largest, found, problem._cost(size) + calls)
 
 
 def _largest(logs: Floats, total: int) -> Floats:

@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
-PACKAGES := --constraint constraints.txt --editable '.[dev,grid]'
+PACKAGES := --constraint constraints.txt --editable '.[dev,grid,jobqueue,s3]'
 
 .PHONY: demo test lint install benchmarks options constraints
 

@@ -1,13 +1,18 @@
 """The `rarecore` command. Each command imports what it needs, so that help and errors come fast."""
 
+import contextlib
+import signal
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-SOME_RUNS_FAILED = 1
+from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
+
+INCOMPLETE = 1
 BAD_INPUT = 2
 
 app = typer.Typer(
@@ -19,17 +24,34 @@ app = typer.Typer(
 )
 
 StudyFile = Annotated[Path, Argument(help="The study file. It runs the Python that it names.")]
+Workers = Annotated[
+    int | None,
+    Option(help="Local workers; 0: in this process. Default: the [cluster], or one a core."),
+]
+Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to use.")]
+FanOut = Annotated[str, Option(help="What workers get: replicates, batches or auto.")]
+Seed = Annotated[int | None, Option(help="In place of the study file's.")]
+Replicates = Annotated[int | None, Option(help="In place of the study file's.")]
+MoreReplicates = Annotated[
+    int, Option(help="If the store exists, give each point this many more than it has.")
+]
+WorkerTimeout = Annotated[float, Option(help="Stop after this many seconds without a worker.")]
+StallTimeout = Annotated[float, Option(help="Stop after this many seconds without progress.")]
 
 
 @app.command()
 def run(
+    context: typer.Context,
     study: StudyFile,
-    out: Annotated[Path, Option(help="The store's folder.")],
-    workers: Annotated[
-        int | None, Option(help="Worker processes. Default: one a core. 0: in this process.")
-    ] = None,
-    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler to use.")] = None,
-    fan_out: Annotated[str, Option(help="What workers get: replicates, batches or auto.")] = "auto",
+    out: Annotated[str, Option(help="The store's folder or URL.")],
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    fan_out: FanOut = "auto",
+    seed: Seed = None,
+    replicates: Replicates = None,
+    add_replicates: MoreReplicates = 0,
+    worker_timeout: WorkerTimeout = WORKER_TIMEOUT,
+    stall_timeout: StallTimeout = STALL_TIMEOUT,
     no_prefect: Annotated[bool, Option("--no-prefect", help="Run without Prefect.")] = False,
 ) -> None:
     """Run or resume a study as a Prefect flow, then print its summary."""
@@ -37,30 +59,72 @@ def run(
     from flows.launch import run_flow
     from pipelines.rows import summary_rows
     from pipelines.runner import prepare, run_plan
+    from pipelines.settings import Observer, Settings
+    from storage.location import Location
 
-    plan = prepare(study, out, workers, scheduler, fan_out)
+    location, settings = Location(out), Settings.among(context.params)
+    plan = prepare(study, location, settings)
     display.say(f"{plan.study.name}: {display.extent(plan)}")
     if no_prefect:
-        display.say_waiting(workers, scheduler)
-        with display.progress_bar(plan.study.name) as progress:
-            result = run_plan(plan, out, workers, scheduler, fan_out, progress)
+        display.say_waiting(settings, plan.study.cluster)
+        with _terminated_as_by_ctrl_c(), display.progress_bar(plan.study.name) as progress:
+            observer = Observer(progress, display.say_dashboard, display.say)
+            result = run_plan(plan, location, settings, observer)
     else:
-        result = run_flow(study, out, workers, scheduler, fan_out)
+        result = run_flow(plan.study, location, settings)
     display.print_table(summary_rows(result.summary))
     display.say_failures(result.failures)
-    display.say(f"Stored in {out}")
+    display.say(f"Stored in {location}")
     if result.failures:
-        raise typer.Exit(SOME_RUNS_FAILED)
+        raise typer.Exit(INCOMPLETE)
+
+
+@app.command()
+def serve(
+    context: typer.Context,
+    study: StudyFile,
+    cron: Annotated[str, Option(help="When to run, such as '0 2 * * *' for 02:00 each night.")],
+    out: Annotated[
+        str,
+        Option(help="The folder or URL for the dated stores. With --add-replicates, the store."),
+    ] = "results",
+    add_replicates: MoreReplicates = 0,
+    timezone: Annotated[str, Option(help="Of the schedule, such as Europe/Paris.")] = "UTC",
+    name: Annotated[str | None, Option(help="Of the deployment. Default: the study's.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    fan_out: FanOut = "auto",
+    seed: Seed = None,
+    replicates: Replicates = None,
+    worker_timeout: WorkerTimeout = WORKER_TIMEOUT,
+    stall_timeout: StallTimeout = STALL_TIMEOUT,
+) -> None:
+    """Run a study on a schedule, as a Prefect deployment, until stopped.
+
+    Each run writes a dated store, or with --add-replicates adds to one store.
+    """
+    from flows.launch import serve_flow
+    from pipelines.runner import prepare
+    from pipelines.settings import Settings
+    from storage.destination import check_holds_stores
+    from storage.location import Location
+
+    location, settings = Location(out), Settings.among(context.params)
+    plan = prepare(study, location if add_replicates else None, settings)
+    if not add_replicates:
+        check_holds_stores(location)
+    serve_flow(plan.study, location, settings, cron, timezone, name)
 
 
 @app.command()
 def check(study: StudyFile) -> None:
     """Validate a study, try its model on a few particles, and say how much work it is."""
     from flows import display
-    from pipelines.planner import plan_study
+    from pipelines.runner import prepare
+    from pipelines.settings import Settings
     from pipelines.trial import try_plan
 
-    plan = plan_study(study)
+    plan = prepare(study, None, Settings())
     cost = try_plan(plan)
     print(f"{plan.study.name} is valid: {display.extent(plan)}.")
     if cost.call_seconds is None:
@@ -77,7 +141,7 @@ def check(study: StudyFile) -> None:
 
 @app.command()
 def show(
-    store: Annotated[Path, Argument(help="The store's folder.")],
+    store: Annotated[str, Argument(help="The store's folder or URL.")],
     as_json: Annotated[bool, Option("--json", help="Every variable, as JSON.")] = False,
     as_csv: Annotated[bool, Option("--csv", help="Every variable, as CSV.")] = False,
 ) -> None:
@@ -91,7 +155,7 @@ def show(
     tree = open_store(store)
     write = display.print_json if as_json else display.print_csv if as_csv else display.print_table
     write(summary_rows(summary_of(tree)))
-    display.say_failures(failure_lines(tree))
+    display.say_failures(failure_lines(tree.to_dataset()))
     if pending := pending_runs(tree):
         display.say(f"{display.plural(pending, 'run')} pending: run the study again to finish it.")
 
@@ -104,13 +168,27 @@ def list_() -> None:
     print("\n".join(listing()))
 
 
+@contextlib.contextmanager
+def _terminated_as_by_ctrl_c() -> Iterator[None]:
+    """So that what has ended is stored first. Under Prefect, its own handler does that."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def main() -> None:
     try:
         app()
-    except ValueError as error:
-        from rarecore.errors import InputError
+    except Exception as error:
+        from rarecore.errors import InputError, StoppedError
 
-        if not isinstance(error, InputError):
+        if not isinstance(error, InputError | StoppedError):
             raise
-        print(f"rarecore: {error}", file=sys.stderr)
-        sys.exit(BAD_INPUT)
+        from storage.credentials import redacted
+
+        is_bad = isinstance(error, InputError)
+        resume = "" if is_bad else " What has ended is stored, and the same command resumes."
+        print(f"rarecore: {redacted(str(error))}{resume}", file=sys.stderr)
+        sys.exit(BAD_INPUT if is_bad else INCOMPLETE)

@@ -15,6 +15,8 @@ from rich.table import Table
 
 if TYPE_CHECKING:
     from pipelines.planner import Plan
+    from pipelines.settings import Settings
+    from pipelines.study import Use
 
 Row = dict[str, Any]
 
@@ -25,11 +27,17 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def say_waiting(workers: int | None, scheduler: str | None) -> None:
-    if scheduler:
-        say(f"Waiting for the Dask scheduler at {scheduler}, and for a worker")
-    elif workers != 0:
-        say(f"Starting Dask workers on this machine ({workers or 'one a core'})")
+def say_waiting(settings: "Settings", cluster: "Use | None") -> None:
+    if settings.scheduler:
+        say(f"Waiting for the Dask scheduler at {settings.scheduler}, and for a worker")
+    elif cluster and settings.workers is None:
+        say(f"Starting {cluster.name}, and waiting for a worker")
+    elif settings.workers != 0:
+        say(f"Starting Dask workers on this machine ({settings.workers or 'one a core'})")
+
+
+def say_dashboard(link: str) -> None:
+    say(f"Dask dashboard: {link}")
 
 
 def say_failures(failures: Sequence[str]) -> None:

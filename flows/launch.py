@@ -1,52 +1,106 @@
-"""Start the flow from the command line, with whichever servers it lacks."""
+"""Start or schedule the flow from the command line, with whichever servers it lacks."""
 
 import contextlib
+import dataclasses
 import os
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from typing import Any
 
 from flows import display
 from pipelines import cluster
 from pipelines.runner import StudyResult
-from rarecore.errors import InputError
+from pipelines.settings import Settings
+from pipelines.study import Study
+from rarecore.errors import InputError, StoppedError
+from storage.location import Location
 
-_COMMAND_DEFAULTS = {
+# Keeps the user's own modules, in the working folder, out of the servers' imports.
+_SAFE_PATH = {"PYTHONSAFEPATH": "1"}
+_RUN_DEFAULTS = {
     # The command reports progress and errors itself. The UI still gets the flow's log.
     "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
     "PREFECT_SERVER_EPHEMERAL_ENABLED": "true",
-    # Keeps the user's own modules, in the working folder, out of the servers' imports.
-    "PYTHONSAFEPATH": "1",
 }
 
 
-def run_flow(
-    study: Path, out: Path, workers: int | None, scheduler: str | None, fan_out: str
-) -> StudyResult:
-    for name, value in _COMMAND_DEFAULTS.items():
-        os.environ.setdefault(name, value)
+def run_flow(study: Study, out: Location, settings: Settings) -> StudyResult:
+    _set_defaults(_SAFE_PATH | _RUN_DEFAULTS)
+    display.say_waiting(settings, study.cluster)
     with contextlib.ExitStack() as stack:
-        count = 0 if scheduler else cluster.worker_count(workers)
+        count = cluster.local_workers(settings, study.cluster)
         # Both take seconds to start, so the cluster starts beside the server.
         with ThreadPoolExecutor(1) as beside:
-            starting = None
-            if count:
-                display.say_waiting(workers, scheduler)
-                starting = beside.submit(stack.enter_context, cluster.local_cluster(count))
-            _reach_prefect()
+            starting = count and beside.submit(stack.enter_context, cluster.local_cluster(count))
+            _reach_prefect(", or pass --no-prefect")
         if starting:
-            workers, scheduler = None, starting.result()
-        elif scheduler:
-            display.say_waiting(workers, scheduler)
+            settings = dataclasses.replace(settings, workers=None, scheduler=starting.result())
+
+        from prefect.exceptions import CancelledRun
 
         from flows.study import RunsFailedError, study_flow
 
         try:
-            return study_flow(study, out, workers, scheduler, fan_out)
+            return study_flow(study.path, str(out), **dataclasses.asdict(settings))
         except RunsFailedError as error:
             return error.result
+        except CancelledRun:
+            raise StoppedError("The run was cancelled in Prefect.") from None
 
 
-def _reach_prefect() -> None:
+def serve_flow(
+    study: Study, out: Location, settings: Settings, cron: str, timezone: str, name: str | None
+) -> None:
+    """Until it is interrupted."""
+    _set_defaults(_SAFE_PATH)
+    from prefect.schedules import Cron
+    from prefect.settings import get_current_settings
+    from prefect.types.entrypoint import EntrypointType
+
+    from flows.study import slug, study_flow
+
+    try:
+        schedule = Cron(cron, timezone=timezone)
+        _check_timezone(timezone)
+    except ValueError as error:
+        raise InputError(
+            f"{str(error).rstrip('.')}. Write --cron like '0 2 * * *' (minute, hour, day, month, "
+            "weekday), and --timezone like Europe/Paris."
+        ) from None
+    if not get_current_settings().api.url:
+        raise InputError(
+            "A schedule needs a Prefect server. Run `prefect server start`, and set "
+            "PREFECT_API_URL=http://127.0.0.1:4200/api."
+        )
+    _reach_prefect("")
+    parameters: dict[str, Any] = {
+        **dataclasses.asdict(settings),
+        "study": str(study.path.absolute()),
+        "out": str(out.folder or out),
+        "dated": not settings.add_replicates,
+    }
+    study_flow.serve(
+        name=name or slug(study.name),
+        schedule=schedule,
+        parameters=parameters,
+        description=f"The study {study.name}",
+        limit=1,  # A run that is due waits for the last, whose store or cores it would want.
+        entrypoint_type=EntrypointType.MODULE_PATH,
+    )
+
+
+def _check_timezone(name: str) -> None:
+    import zoneinfo
+
+    if name not in zoneinfo.available_timezones():
+        raise ValueError(f"There is no time zone {name!r}")
+
+
+def _set_defaults(values: dict[str, str]) -> None:
+    for name, value in values.items():
+        os.environ.setdefault(name, value)
+
+
+def _reach_prefect(other_fix: str) -> None:
     from prefect import get_client
     from prefect.settings import get_current_settings
 
@@ -62,7 +116,7 @@ def _reach_prefect() -> None:
         failure = error
     if failure:
         what = "The server that PREFECT_API_URL names" if url else "Prefect's temporary server"
-        fix = "Start it, unset PREFECT_API_URL, or pass" if url else "Pass"
+        fix = "Start it, correct PREFECT_API_URL" if url else "Try again"
         raise InputError(
-            f"{what} does not answer ({type(failure).__name__}). {fix} --no-prefect."
+            f"{what} does not answer ({type(failure).__name__}). {fix}{other_fix}."
         ) from failure

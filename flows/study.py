@@ -5,29 +5,33 @@ Prefect task on a worker costs fifty times a Dask task, and every worker would n
 """
 
 import re
-import time
+from datetime import UTC
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from prefect import flow, get_run_logger, task
-from prefect.artifacts import (
-    create_progress_artifact,
-    create_table_artifact,
-    update_progress_artifact,
-)
+from prefect import Flow, get_run_logger, task
+from prefect.artifacts import create_table_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
+from prefect.states import Cancelled
 from prefect.utilities.annotations import quote
+from pydantic import Field
 
 from flows import display
+from flows.monitor import CancelledInPrefect, Monitor
+from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
 from pipelines.planner import Plan
 from pipelines.rows import summary_rows
 from pipelines.runner import StudyResult, prepare, run_plan
+from pipelines.settings import Settings
 from pipelines.study import read_study
 from rarecore.errors import InputError, RarecoreError
+from storage.credentials import without_url_credentials
+from storage.location import Location
 
-_SECONDS_BETWEEN_UPDATES = 2.0
 _ROWS_IN_THE_UI = 1000
+# So that the server refuses a URL with a password or a query, before it records the run.
+_Address = Annotated[str, Field(json_schema_extra={"pattern": r"^(?!.*://(?:.*:.*@|.*\?))"})]
 
 
 class RunsFailedError(RarecoreError):
@@ -41,6 +45,60 @@ class RunsFailedError(RarecoreError):
         return "\n".join(self.result.failures)
 
 
+class _DiscreetFlow(Flow[..., StudyResult]):
+    """Prefect records a call's parameters before the flow can refuse them."""
+
+    def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        plain = super().serialize_parameters(parameters).items()
+        return {k: without_url_credentials(v) if isinstance(v, str) else v for k, v in plain}
+
+
+def _study(
+    study: Path,
+    out: _Address,
+    workers: int | None = None,
+    scheduler: _Address | None = None,
+    fan_out: str = "auto",
+    seed: int | None = None,
+    replicates: int | None = None,
+    add_replicates: int = 0,
+    dated: bool = False,
+    worker_timeout: float = WORKER_TIMEOUT,
+    stall_timeout: float = STALL_TIMEOUT,
+) -> Any:
+    """Run a study file, or what its store still lacks.
+
+    Args:
+        study: The study file. It runs the Python that it names.
+        out: The store's folder or URL, without credentials.
+        workers: Worker processes to start, and 0 works in the flow's. By default the study's
+            [cluster], or else one a core.
+        scheduler: The address of a running Dask scheduler to use instead.
+        fan_out: What workers get: replicates, batches or auto.
+        seed: In place of the study file's.
+        replicates: In place of the study file's.
+        add_replicates: If the store exists, give each point this many more than it has.
+        dated: Write a new store within out, named by the study and the run's scheduled time.
+        worker_timeout: Stop after this many seconds without a worker.
+        stall_timeout: Stop after this many seconds in which no batch has ended.
+    """
+    settings = Settings.among(locals())
+    location = Location(out)
+    if dated:  # By the schedule and not the clock, so that a retry resumes the same store.
+        when = flow_run.scheduled_start_time.astimezone(UTC)
+        location = Location(f"{location}/{slug(_run_name())}-{when:%Y-%m-%dT%H%M%SZ}.zarr")
+    # Quoted, or Prefect would search every case for futures.
+    run: Any = quote((location, settings))
+    plan: Any = quote(_plan(Path(study), run))
+    result = _estimate(plan, run)
+    if result is None:
+        return Cancelled(message=f"Cancelled. Running it again resumes {location}.")
+    _publish(_run_name(), display.text_rows(summary_rows(result.summary)[:_ROWS_IN_THE_UI]))
+    if result.failures:
+        raise RunsFailedError(result)
+    return result
+
+
 def _run_name() -> str:
     path = Path(flow_run.parameters["study"])
     try:
@@ -49,50 +107,40 @@ def _run_name() -> str:
         return path.stem
 
 
-@flow(name="rarecore-study", flow_run_name=_run_name, persist_result=False)
-def study_flow(
-    study: Path,
-    out: Path,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    fan_out: str = "auto",
-) -> StudyResult:
-    """Run a study file, or what its store still lacks. The arguments are `run_study`'s."""
-    plan = _plan(Path(study), Path(out), workers, scheduler, fan_out)
-    quoted: Any = quote(plan)  # Or Prefect would search every case for futures.
-    result = _estimate(quoted, Path(out), workers, scheduler, fan_out)
-    _publish(plan.study.name, display.text_rows(summary_rows(result.summary)[:_ROWS_IN_THE_UI]))
-    if result.failures:
-        raise RunsFailedError(result)
-    return result
+def slug(name: str) -> str:
+    return "-".join(re.findall("[a-z0-9]+", name.lower())) or "study"
 
 
-@task(name="Check and plan", cache_policy=NO_CACHE)
-def _plan(study: Path, out: Path, workers: int | None, scheduler: str | None, fan_out: str) -> Plan:
-    plan = prepare(study, out, workers, scheduler, fan_out)
-    get_run_logger().info("%s: %s, into %s", plan.study.name, display.extent(plan), out)
+_study.__name__ = _study.__qualname__ = "study_flow"  # By which a deployment finds it
+study_flow = _DiscreetFlow(
+    _study,
+    name="rarecore-study",
+    flow_run_name=_run_name,
+    persist_result=False,
+    validate_parameters=False,  # The study's own checks say more, and quote no credentials.
+)
+
+
+@task(name="Check and plan", task_run_name="Check and plan", cache_policy=NO_CACHE)
+def _plan(study: Path, run: tuple[Location, Settings]) -> Plan:
+    plan = prepare(study, *run)
+    get_run_logger().info("%s: %s, into %s", plan.study.name, display.extent(plan), run[0])
     return plan
 
 
-@task(name="Estimate", cache_policy=NO_CACHE)
-def _estimate(
-    plan: Plan, out: Path, workers: int | None, scheduler: str | None, fan_out: str
-) -> StudyResult:
-    artifact: Any = create_progress_artifact(0.0, description=f"Runs of {plan.study.name}")
-    updated = time.monotonic()
-    with display.progress_bar(plan.study.name) as show:
-
-        def progress(ended: int, total: int) -> None:
-            nonlocal updated
-            show(ended, total)
-            if ended == total or time.monotonic() > updated + _SECONDS_BETWEEN_UPDATES:
-                update_progress_artifact(artifact, 100 * ended / total)
-                updated = time.monotonic()
-
-        return run_plan(plan, out, workers, scheduler, fan_out, progress)
+@task(name="Estimate", task_run_name="Estimate", cache_policy=NO_CACHE)
+def _estimate(plan: Plan, run: tuple[Location, Settings]) -> StudyResult | None:
+    """None if the flow run was cancelled."""
+    try:
+        with (
+            display.progress_bar(plan.study.name) as bar,
+            Monitor(plan.study.name, bar) as observer,
+        ):
+            return run_plan(plan, *run, observer)
+    except CancelledInPrefect:
+        return None
 
 
-@task(name="Publish the summary", cache_policy=NO_CACHE)
+@task(name="Publish the summary", task_run_name="Publish the summary", cache_policy=NO_CACHE)
 def _publish(name: str, rows: list[dict[str, str]]) -> None:
-    key = "-".join([*re.findall("[a-z0-9]+", name.lower()), "summary"])
-    create_table_artifact(rows, key=key, description=f"Summary of {name}")
+    create_table_artifact(rows, key=f"{slug(name)}-summary", description=f"Summary of {name}")

@@ -1,57 +1,61 @@
-"""Start a Dask cluster on loopback, or connect to one that is running."""
+"""Start a Dask cluster, on loopback or as a study file says, or connect to one that is running."""
 
 import contextlib
 import importlib.machinery
 import logging
+import pkgutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
+import dask.config
 import dask.system
 from distributed import Client, LocalCluster
 
+from pipelines.settings import Settings
+from pipelines.study import Use
 from rarecore import validate
 from rarecore.errors import InputError
+from storage.credentials import is_secret, redacted
 
 _CONNECT_SECONDS = 10
-_WORKER_SECONDS = 600
+_LOCAL_CONFIG = {
+    # A task that has seen two workers die goes on in a child process, so more tries gain nothing.
+    "distributed.scheduler.allowed-failures": 1,
+    # After this time Dask would forget a dead worker, and stop the nanny that is restarting it.
+    "distributed.deploy.lost-worker-timeout": "365d",
+}
 
 
-def check_choice(workers: int | None, scheduler: str | None) -> None:
-    if workers is not None:
-        validate.count("workers", workers, at_least=0)
-        if scheduler is not None:
-            raise InputError(
-                "Give either workers or scheduler: a running cluster has its own size."
-            )
-
-
-def worker_count(workers: int | None) -> int:
-    return dask.system.CPU_COUNT if workers is None else workers
+def local_workers(settings: Settings, cluster: Use | None) -> int | None:
+    """How many to start on this machine, or None if the work goes to another cluster."""
+    if settings.workers is None and not settings.scheduler and not cluster:
+        return dask.system.CPU_COUNT
+    return settings.workers
 
 
 @contextlib.contextmanager
-def connect(workers: int | None, scheduler: str | None) -> Iterator[Client | None]:
-    """A client with at least one worker, or None to work in this process."""
-    if scheduler is None and worker_count(workers) == 0:
+def connect(settings: Settings, cluster: Use | None) -> Iterator[Client | None]:
+    """A client, or None to work in this process. The settings overrule the study's cluster."""
+    workers = local_workers(settings, cluster)
+    if workers == 0:
         yield None
         return
     with contextlib.ExitStack() as stack:
-        address = scheduler or stack.enter_context(local_cluster(worker_count(workers)))
+        place: Any = settings.scheduler
+        if workers:
+            place = stack.enter_context(local_cluster(workers))
+        elif cluster and not place:
+            place = stack.enter_context(_started(cluster))
         try:
-            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError, TypeError) as error:
+            client = Client(place, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except Exception as error:
             raise InputError(
-                f"No Dask scheduler answers at {address} ({error}). Check the address, such as "
-                "tcp://127.0.0.1:8786, or leave it out to use this machine's cores."
+                f"No Dask scheduler answers at {place} ({error}). Check the address, such as "
+                "tcp://127.0.0.1:8786, and for tls:// the certificates in Dask's settings. Or "
+                "leave it out, to use this machine's cores."
             ) from None
-        stack.callback(client.close)
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise InputError(
-                f"The scheduler at {address} had no worker for {_WORKER_SECONDS} s. "
-                f"Start one with: dask worker {address} --nthreads 1"
-            ) from None
+        stack.callback(_close, client)
         yield client
 
 
@@ -60,6 +64,7 @@ def local_cluster(workers: int) -> Iterator[str]:
     """Worker processes of one thread each. Yields the scheduler's address."""
     with (
         _without_main(),
+        dask.config.set(_LOCAL_CONFIG),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
@@ -71,6 +76,56 @@ def local_cluster(workers: int) -> Iterator[str]:
         ) as cluster,
     ):
         yield cluster.scheduler_address
+
+
+def cluster_class(cluster: Use) -> Callable[..., Any]:
+    if "scale" in cluster.arguments:
+        validate.count("[cluster]: scale", cluster.arguments["scale"])
+    try:
+        return pkgutil.resolve_name(cluster.name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"[cluster]: there is no class {cluster.name!r} ({error}). Install its package, and "
+            'name it like "dask_jobqueue:SLURMCluster".'
+        ) from None
+
+
+@contextlib.contextmanager
+def _started(cluster: Use) -> Iterator[Any]:
+    kind, arguments = cluster_class(cluster), dict(cluster.arguments)
+    scale = arguments.pop("scale", None)
+    with _without_main(), contextlib.ExitStack() as stack:
+        try:
+            started = stack.enter_context(kind(**arguments))
+            if scale:
+                started.scale(scale)
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}".rstrip(".")
+            for secret in _secrets(arguments):
+                cause = cause.replace(secret, "***")
+            raise InputError(
+                f"[cluster]: {cluster.name} did not start. {redacted(cause)}. Correct its keys."
+            ) from None
+        yield started
+
+
+def _secrets(value: Any, is_hidden: bool = False) -> Iterator[str]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _secrets(item, is_hidden or is_secret(key))
+    elif is_hidden and value:
+        yield str(value)
+
+
+def _close(client: Client) -> None:
+    """If its scheduler has gone, Dask logs a traceback for the attempt to reach it again."""
+    log = logging.getLogger("distributed.client")
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        with contextlib.suppress(OSError):
+            client.close(timeout=_CONNECT_SECONDS)
+    finally:
+        log.disabled = was_disabled
 
 
 @contextlib.contextmanager

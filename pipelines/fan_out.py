@@ -1,160 +1,207 @@
-"""Run replicates in this process, whole on workers, or stage by stage across workers."""
+"""Deal a study's replicates out as jobs, and deal again what comes back unfinished."""
 
 import collections
-import dataclasses
-import itertools
-import math
+import concurrent.futures
 import time
-import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field, replace
 from queue import Empty, SimpleQueue
-from typing import Any
 
-import dask
-from distributed import Client, Future, KilledWorker
+from distributed import Future, KilledWorker
 
-from pipelines import worker
+from pipelines import lanes
+from pipelines.cluster_map import TASK_SECONDS
+from pipelines.link import Link
 from pipelines.model import Model
-from pipelines.worker import Case, Outcome
-from rarecore.errors import ModelError
-from rarecore.method import equal_slices
+from pipelines.settings import Settings
+from pipelines.worker import Case, Job, Outcome
+from rarecore.errors import StoppedError
 
-FAN_OUTS = ("auto", "replicates", "batches")
-# A round trip to a worker takes tens of milliseconds.
-_TASK_SECONDS = 0.5
-_MOST_TASKS_A_THREAD = 64
-_ASK_SECONDS = 2.0
+_TICK_SECONDS = 0.25
+# A simulator's stages leave most of the driver idle, so several replicates may walk side by side.
+_SIMULATORS_AT_ONCE = 4
+# Even in a child process, a run may stand beside another that kills workers.
+_MOST_KILLINGS = 3
 _KILLED = "The run killed its worker several times. Look for a crash, or use fewer particles."
 
 Work = Sequence[tuple[Case, Sequence[int]]]
 
 
-def execute(
-    model: Model, work: Work, seed: int, client: Client | None, fan_out: str
-) -> Iterator[list[Outcome]]:
-    """Yield outcomes as they arrive, and an empty list now and then while none do."""
-    if client is None:
+@dataclass(eq=False)
+class _Backlog:
+    """A case, its replicates that wait, and the checkpoints of those among them that have begun."""
+
+    case: Case
+    waiting: collections.deque[int]
+    begun: dict[int, bytes] = field(default_factory=dict)
+    memory: lanes.Memory = field(default_factory=lanes.Memory)
+    seconds: float | None = None
+    killings: collections.Counter[int] = field(default_factory=collections.Counter)
+
+
+@dataclass(frozen=True)
+class _Running:
+    """`task` is None for a job in the driver."""
+
+    backlog: _Backlog
+    job: Job
+    task: Future | None
+
+
+class Dealer:
+    """Keeps each of the cluster's threads two jobs deep. Without a link it works in this process.
+
+    `checkpoint` finds a replicate's stored one.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        seed: int,
+        link: Link | None,
+        settings: Settings,
+        checkpoint: Callable[[Case, int], bytes | None],
+    ) -> None:
+        self._seed, self._link, self._settings, self._checkpoint = seed, link, settings, checkpoint
+        self._threads = lanes.DriverThreads(model, link)
+        # By whether the stages of their cases are worth spreading
+        self._queues = {wide: collections.deque[_Backlog]() for wide in (False, True)}
+        self._running: dict[lanes.Answer, _Running] = {}
+        self._finished: SimpleQueue[lanes.Answer] = SimpleQueue()
+        self._seconds: dict[int, float] = {}  # Of a replicate, by method: a guess for a new case
+        self._runs = self._waiting = 0
+        self._moved = self._staffed = time.monotonic()
+
+    def outcomes(self, work: Work) -> Generator[list[Outcome], None, None]:
+        """Yield them as they arrive, and an empty list now and then while none do."""
         for case, replicates in work:
-            shared = worker.prepare_case(model, case, seed)
-            for replicate in replicates:
-                yield [worker.run_replicate(model, case, seed, shared, replicate)]
-        return
-    sent = client.submit(worker.keep, model, pure=False)
-    few = sum(len(replicates) for _, replicates in work) < 2 * _threads(client)
-
-    def is_split(case: Case) -> bool:
-        wide = case.is_simulator or case.method._is_wide
-        return fan_out == "batches" or (fan_out == "auto" and few and wide)
-
-    yield from _by_replicates(client, sent, [item for item in work if not is_split(item[0])], seed)
-    for case, replicates in work:
-        if is_split(case):
-            shared = worker.prepare_case(model, case, seed)
-            for replicate in replicates:
-                spread = _ClusterMap(client, sent, case)
-                outcome = worker.run_replicate(model, case, seed, shared, replicate, spread)
-                yield [spread.charge(outcome)]
-
-
-def _threads(client: Client) -> int:
-    return max(sum(client.nthreads().values()), 1)
-
-
-def _by_replicates(client: Client, model: Future, work: Work, seed: int) -> Iterator[list[Outcome]]:
-    """Keep each thread two tasks deep, and size the tasks by what their case has cost so far."""
-    queue = collections.deque((case, collections.deque(replicates)) for case, replicates in work)
-    remaining = sum(len(replicates) for _, replicates in work)
-    seconds: dict[Any, float] = {}  # Of one replicate: by case, and for a new case by method.
-    running: dict[Future, tuple[Case, list[int]]] = {}
-    finished: SimpleQueue[Future] = SimpleQueue()
-    shared: Future | None = None  # For the case at the head of the queue
-    depth = 2 * _threads(client)
-    try:
-        while queue or running:
-            while queue and len(running) < depth:
-                case, waiting = queue[0]
-                cost = seconds.get(case.cell, seconds.get(case.method, _TASK_SECONDS))
-                size = max(1, min(int(_TASK_SECONDS / cost), len(waiting), remaining // depth))
-                replicates = [waiting.popleft() for _ in range(size)]
-                remaining -= size
-                if shared is None and case.method._shares:
-                    shared = client.submit(worker.prepare_case, model, case, seed, pure=False)
-                task = client.submit(
-                    worker.run_replicates, model, case, seed, shared, replicates, pure=False
-                )
-                if not waiting:
-                    queue.popleft()
-                    shared = None
-                running[task] = case, replicates
-                task.add_done_callback(finished.put)
-            try:
-                task = finished.get(timeout=1)
-            except Empty:
-                depth = 2 * _threads(client)  # The cluster may have grown.
-                yield []
-                continue
-            case, replicates = running.pop(task)
-            try:
-                outcomes = task.result()
-            except KilledWorker:
-                outcomes = [Outcome((*case.cell, index), _KILLED) for index in replicates]
-            costs = [o.result.cpu_seconds for o in outcomes if not isinstance(o.result, str)]
-            if costs:
-                seconds[case.cell] = seconds[case.method] = max(*costs, 1e-4)
-            yield outcomes
-    finally:
-        if running and client.status == "running":
-            client.cancel(list(running))
-
-
-class _ClusterMap:
-    """The `Map` of one replicate whose stages the driver walks."""
-
-    def __init__(self, client: Client, model: Future, case: Case) -> None:
-        self._client, self._model = client, model
-        self._case = dataclasses.replace(case, calls=None)  # Only the driver needs those.
-        self._cpu_seconds, self._asked, self._addresses = 0.0, -math.inf, list[str]()
-        self._seconds: dict[Any, float] = {}  # Of one batch, by function
-
-    def __call__(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
-        # Every thread gets as many tasks. Long work is cut finer, in case its batches are uneven.
-        threads = self._threads()
-        seconds = self._seconds.get(function, _TASK_SECONDS) * len(batches)
-        each = min(max(int(seconds / len(threads) / _TASK_SECONDS), 1), _MOST_TASKS_A_THREAD)
-        parts = equal_slices(len(batches), min(each * len(threads), len(batches)))
-        keys = [f"run_batches-{uuid.uuid4().hex}" for _ in parts]
-        # Dask would pile them on the worker that holds the model. This is a wish, not an order.
-        places = dict(zip(keys, itertools.cycle(threads)))
-        with dask.annotate(workers=places.get, allow_other_workers=True):
-            tasks = self._client.map(
-                worker.run_batches,
-                *([fixed] * len(parts) for fixed in (self._model, self._case, function)),
-                [batches[part] for part in parts],
-                key=keys,
-            )
+            if case.failure:
+                yield [Outcome((*case.cell, index), case.failure) for index in replicates]
+            else:
+                self._queue_of(case).append(_Backlog(case, collections.deque(replicates)))
+                self._runs = self._waiting = self._waiting + len(replicates)
         try:
-            answers = self._client.gather(tasks)  # It raises at the first failure.
-        except KilledWorker:
-            raise ModelError(_KILLED) from None
+            while self._waiting or self._running:
+                if self._finished.empty():
+                    self._check()
+                self._deal()
+                try:
+                    answer = self._finished.get(timeout=_TICK_SECONDS)
+                except Empty:
+                    yield []
+                else:
+                    yield self._collect(answer) if answer in self._running else []
         finally:
-            for task in tasks:
-                task.release()
-        outputs, cpu_seconds, seconds_each = zip(*answers, strict=True)
-        self._cpu_seconds += sum(cpu_seconds)
-        self._seconds[function] = sum(seconds_each) / len(batches)
-        return [output for part in outputs for output in part]
+            for running in self._running.values():
+                if running.task:
+                    running.task.release()
+            self._threads.close()
 
-    def _threads(self) -> Sequence[str | None]:
-        """The address of each thread's worker. The cluster may change, so it is asked at times."""
-        if time.monotonic() >= self._asked + _ASK_SECONDS:
-            counts, self._asked = self._client.nthreads(), time.monotonic()
-            turns = range(max(counts.values(), default=0))
-            self._addresses = [name for turn in turns for name in counts if turn < counts[name]]
-        return self._addresses or [None]
+    def _queue_of(self, case: Case) -> collections.deque[_Backlog]:
+        return self._queues[bool(self._link) and (case.is_simulator or case.method._is_wide)]
 
-    def charge(self, outcome: Outcome) -> Outcome:
-        """Add the workers' processor time to the driver's."""
-        if isinstance(outcome.result, str):
-            return outcome
-        total = outcome.result.cpu_seconds + self._cpu_seconds
-        return Outcome(outcome.cell, dataclasses.replace(outcome.result, cpu_seconds=total))
+    def _deal(self) -> None:
+        depth = 2 * len(self._link.threads) if self._link else 1
+        fan_out = self._settings.fan_out
+        for is_wide, queue in self._queues.items():
+            is_split = fan_out == "batches" or (
+                fan_out == "auto" and is_wide and self._runs < depth
+            )
+            link = None if is_split else self._link
+            while queue and depth:
+                backlog = queue[0]
+                side_by_side = _SIMULATORS_AT_ONCE if is_wide and backlog.case.is_simulator else 1
+                beside = sum((r.task is None) == (link is None) for r in self._running.values())
+                if beside >= (depth if link else side_by_side):
+                    break
+                job = self._take(backlog, max(self._waiting // depth, 1) if link else 1)
+                if not backlog.waiting:
+                    queue.popleft()
+                if link:
+                    answer, task = lanes.on_worker(link, job, backlog.memory)
+                else:
+                    answer, task = self._threads.start(job, backlog.memory), None
+                self._running[answer] = _Running(backlog, job, task)
+                answer.add_done_callback(self._finished.put)
+
+    def _take(self, backlog: _Backlog, most: int) -> Job:
+        """Enough replicates to fill a task, by their cost so far. One that has begun goes alone."""
+        case, waiting = backlog.case, backlog.waiting
+        cost = backlog.seconds or self._seconds.get(case.cell[0], TASK_SECONDS)
+        size, replicates, checkpoint = min(int(TASK_SECONDS / cost), most), list[int](), None
+        while waiting and (not replicates or len(replicates) < size):
+            index = waiting[0]
+            if checkpoint := backlog.begun.get(index) or self._checkpoint(case, index):
+                backlog.begun[index] = checkpoint
+                if replicates:
+                    break
+                size = 1
+            replicates.append(waiting.popleft())
+        self._waiting -= len(replicates)
+        return Job(case, self._seed, replicates, backlog.begun.pop(replicates[0], None))
+
+    def _collect(self, answer: lanes.Answer) -> list[Outcome]:
+        running, self._moved = self._running.pop(answer), time.monotonic()
+        backlog, job = running.backlog, running.job
+        try:
+            outcomes, seconds = answer.result()
+        except KilledWorker:
+            return self._suspect(running)
+        except (concurrent.futures.CancelledError, OSError) as error:
+            raise self._link.lost() if self._link else error from None
+        backlog.seconds = self._seconds[job.case.cell[0]] = max(seconds / len(outcomes), 1e-4)
+        self._put_back(backlog, job.replicates[len(outcomes) :], None)
+        for outcome in outcomes:
+            if isinstance(outcome.result, bytes):
+                self._put_back(backlog, outcome.cell[-1:], outcome.result)
+        return outcomes
+
+    def _suspect(self, running: _Running) -> list[Outcome]:
+        """Dask blames every task that a dead worker held, so this one may be innocent."""
+        backlog, job = running.backlog, running.job
+        backlog.case = replace(backlog.case, is_suspect=True)
+        for answer, other in list(self._running.items()):
+            if other.backlog is backlog and other.task and not other.job.case.is_suspect:
+                self._running.pop(answer)
+                other.task.release()
+                self._put_back(backlog, other.job.replicates, other.job.checkpoint)
+        first, *others = job.replicates
+        backlog.killings[first] += 1
+        if backlog.killings[first] <= _MOST_KILLINGS:
+            self._put_back(backlog, job.replicates, job.checkpoint)
+            return []
+        self._put_back(backlog, others, None)
+        return [Outcome((*job.case.cell, first), _KILLED)]
+
+    def _put_back(
+        self, backlog: _Backlog, replicates: Sequence[int], checkpoint: bytes | None
+    ) -> None:
+        if replicates and not backlog.waiting:
+            self._queue_of(backlog.case).appendleft(backlog)
+        backlog.waiting.extendleft(reversed(replicates))
+        self._waiting += len(replicates)
+        if checkpoint:
+            backlog.begun[replicates[0]] = checkpoint
+
+    def _check(self) -> None:
+        now, link, settings = time.monotonic(), self._link, self._settings
+        if link:
+            link.check()
+            if not link.threads:
+                if now > self._staffed + settings.worker_timeout:
+                    raise StoppedError(
+                        f"The scheduler at {link.address} had no worker for "
+                        f"{settings.worker_timeout:g} s. Start one with `dask worker "
+                        f"{link.address}`, or raise --worker-timeout."
+                    )
+                self._moved = now
+                return
+            self._staffed = now
+        moved = max(self._moved, self._threads.heard, link.heard if link else self._moved)
+        if now > moved + settings.stall_timeout and self._running:
+            titles = sorted({running.job.case.title for running in self._running.values()})
+            raise StoppedError(
+                f"The study made no progress for {settings.stall_timeout:g} s, waiting for "
+                f"{'; '.join(titles[:3])}. Look for a model that hangs or a cluster that is taken, "
+                "or raise --stall-timeout."
+            )

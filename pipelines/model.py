@@ -13,7 +13,7 @@ from typing import Any
 
 from pipelines.user_code import Sources, describe, fingerprint, gather, local_module
 from rarecore import clock, models, validate
-from rarecore.errors import InputError
+from rarecore.errors import InputError, ModelError
 from rarecore.functions import check_function
 from rarecore.problem import Problem
 from rarecore.textfiles import read_text
@@ -32,7 +32,7 @@ class DataFile:
         """The original where this process sees it unchanged, and otherwise a copy."""
         original = Path(self.original)
         try:
-            if original.read_bytes() == self.data:
+            if original.stat().st_size == len(self.data) and original.read_bytes() == self.data:
                 return original
         except OSError:
             pass
@@ -97,8 +97,10 @@ class Model:
         builder = self.builder()
         try:
             problem = builder(**arguments)
+        except InputError:
+            raise
         except (Exception, SystemExit) as error:
-            raise InputError(describe(error)) from error
+            raise ModelError(describe(error)) from error
         if not isinstance(problem, Problem):
             raise InputError(
                 f"{self.function} returned {problem!r:.60}, but must return a problem, "

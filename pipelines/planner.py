@@ -5,11 +5,12 @@ import functools
 import itertools
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pipelines import limits
 from pipelines.arguments import Signature
 from pipelines.model import DataFile, Model, UserFunction, find_model, map_paths
 from pipelines.study import Arguments, Study, Use, located, read_study
@@ -18,16 +19,15 @@ from pipelines.worker import Case
 from rarecore import validate
 from rarecore.catalog import METHODS, TARGETS, default_method
 from rarecore.driver import check_fit
-from rarecore.errors import InputError
+from rarecore.errors import InputError, ModelError
 from rarecore.method import USER_FUNCTION
 from rarecore.problem import Problem
 from rarecore.targets import Band, Target
 from rarecore.textfiles import read_bytes
+from storage.credentials import redacted, without_url_credentials
 from storage.schema import Layout
 
 _KINDS: dict[str, Any] = {**METHODS, **TARGETS}
-_MAX_POINTS = 100_000
-_MAX_RUNS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Plan:
     Attributes:
         references: The true value of each case that knows one, by its cell.
         resolved: The study with its defaults filled in, as plain JSON.
+        defaults: The same, as if the study gave no argument or option.
     """
 
     study: Study
@@ -45,6 +46,7 @@ class Plan:
     cases: list[Case]
     references: dict[tuple[int, ...], float]
     resolved: dict[str, Any]
+    defaults: dict[str, Any]
 
     @property
     def runs(self) -> int:
@@ -59,7 +61,12 @@ class Plan:
 
 
 def plan_study(path: Path) -> Plan:
-    study = read_study(path)
+    return plan_of(read_study(path), limits.RUN_BYTES)
+
+
+def plan_of(study: Study, memory: float) -> Plan:
+    """`memory` is the most bytes that one run may need."""
+    path = study.path
     with located(path):
         with located("[model]"):
             model = find_model(study.model.name, path.parent)
@@ -70,32 +77,31 @@ def plan_study(path: Path) -> Plan:
             axes = _axes(study, signature)
         labels = {axis.name: axis.labels for axis in axes}
         layout = Layout(list(study.methods), labels, study.replicates)
-        _check_size(layout)
+        limits.check_size(layout)
 
-        points = [
-            _Point(axes, index) for index in itertools.product(*map(range, layout.shape[1:-1]))
-        ]
+        points = list(_points(axes))
         model, arguments = _bind(study, model, signature, points)
 
         cases, references = [], {}
         functions = functools.cache(functools.partial(UserFunction.find, folder=path.parent))
         for point, given in zip(points, arguments, strict=True):
-            with located(f"[model]{point.title}"):
-                problem = model.problem(given)
-                dear = problem._is_simulator
+            problem = _problem(model, point, given)
             with located(f"[target]{point.title}"):
                 target = _target(study, point)
-                problem._check_target(target)
+                if isinstance(problem, Problem):
+                    problem._check_target(target)
             for index, (label, use) in enumerate(study.methods.items()):
+                cell, title = (index, *point.index), label + point.title
                 with located(f"[methods.{label}]{point.title}"):
                     method = _make(use, point.of("method"), functions)
-                    check_fit(problem, method, target)
-                cell, title = (index, *point.index), label + point.title
-                key, ceiling = point.key(label), _ceiling(problem, target)
-                cases.append(Case(cell, key, title, given, method, target, ceiling, dear))
-                if problem.reference is not None and target is None:
+                    case = Case(cell, point.key(label), title, given, method, target)
+                    cases.append(_fitted(case, problem, memory))
+                if isinstance(problem, Problem) and problem.reference is not None and not target:
                     references[cell] = problem.reference
-    return Plan(study, model, layout, cases, references, _resolved(study, signature, axes))
+        if all(case.failure for case in cases):
+            raise InputError(f"[model]{points[0].title}: {cases[0].failure}")
+    resolved, defaults = (_resolved(study, signature, axes, given) for given in (True, False))
+    return Plan(study, model, layout, cases, references, resolved, defaults)
 
 
 @dataclass(frozen=True)
@@ -121,6 +127,11 @@ class _Point:
         return json.dumps([label, canonical(values)], sort_keys=True)
 
 
+def _points(axes: Sequence[Axis]) -> Iterator[_Point]:
+    for index in itertools.product(*(range(len(axis.values)) for axis in axes)):
+        yield _Point(axes, index)
+
+
 def _bind(
     study: Study, model: Model, signature: Signature, points: Sequence[_Point]
 ) -> tuple[Model, list[Arguments]]:
@@ -133,18 +144,41 @@ def _bind(
     return dataclasses.replace(model, files=files), arguments
 
 
+def _problem(model: Model, point: _Point, given: Arguments) -> Problem | str:
+    """A builder's own fault fails its point alone, and comes back as a message.
+
+    What rarecore refuses is bad input, and stops the study.
+    """
+    with located(f"[model]{point.title}"):
+        try:
+            return model.problem(given)
+        except ModelError as error:
+            return redacted(str(error))
+
+
+def _fitted(case: Case, problem: Problem | str, memory: float) -> Case:
+    if isinstance(problem, str):
+        return dataclasses.replace(case, failure=problem)
+    check_fit(problem, case.method, case.target)
+    limits.check_run(problem, case.method, memory)
+    ceiling = _ceiling(problem, case.target)
+    return dataclasses.replace(case, ceiling=ceiling, is_simulator=problem._is_simulator)
+
+
 def _default_methods(study: Study, model: Model, signature: Signature) -> dict[str, Use]:
-    """The method that suits the problem at the sweep's first point."""
+    """The method that suits the first problem of the sweep."""
     with located("[sweep]"):
         axes = _axes(study, signature)
-    point = _Point(axes, (0,) * len(axes))
-    model, [given] = _bind(study, model, signature, [point])
-    with located(f"[model]{point.title}"):
-        problem = model.problem(given)
-    with located(f"[target]{point.title}"):
-        target = _target(study, point)
-    name = default_method(problem, target).name
-    return {name: Use(name, {})}
+    limits.check_size(Layout([""], {axis.name: axis.labels for axis in axes}, 1))
+    failures = []
+    for point in _points(axes):
+        bound, [given] = _bind(study, model, signature, [point])
+        if isinstance(problem := _problem(bound, point, given), Problem):
+            with located(f"[target]{point.title}"):
+                name = default_method(problem, _target(study, point)).name
+            return {name: Use(name, {})}
+        failures.append(f"[model]{point.title}: {problem}")
+    raise InputError(failures[0])
 
 
 def _target(study: Study, point: _Point) -> Target | None:
@@ -172,19 +206,11 @@ def _axes(study: Study, signature: Signature) -> list[Axis]:
     return axes
 
 
-def _check_size(layout: Layout) -> None:
-    points, runs = math.prod(layout.shape[1:-1]), math.prod(layout.shape)
-    if points > _MAX_POINTS or runs > _MAX_RUNS:
-        raise InputError(
-            f"the study has {points:,} points and {runs:,} runs, and the limits are "
-            f"{_MAX_POINTS:,} and {_MAX_RUNS:,}. Shorten the sweep, or use fewer replicates."
-        )
-
-
 def _read_once(files: dict[str, DataFile], folder: Path, file: Path) -> None:
     if file.as_posix() not in files:
         path = folder / file
-        files[file.as_posix()] = DataFile(str(path), read_bytes(path, "data file"))
+        room = limits.DATA_BYTES - sum(len(other.data) for other in files.values())
+        files[file.as_posix()] = DataFile(str(path), read_bytes(path, "data file", room))
 
 
 def _options(name: str) -> dict[str, Any]:
@@ -207,10 +233,12 @@ def _make(use: Use, swept: Arguments, functions: Callable[[str, str], Any] | Non
     return _KINDS[use.name](**given)
 
 
-def _resolved(study: Study, signature: Signature, axes: Sequence[Axis]) -> dict[str, Any]:
+def _resolved(
+    study: Study, signature: Signature, axes: Sequence[Axis], as_given: bool
+) -> dict[str, Any]:
     def table(use: Use, defaults: Arguments, owner: str) -> Arguments:
         swept = {axis.argument for axis in axes if axis.owner == owner}
-        values = (defaults | use.arguments).items()
+        values = (defaults | use.arguments if as_given else defaults).items()
         return {"use": use.name} | {
             key: value for key, value in values if key not in swept and value is not None
         }
@@ -227,4 +255,13 @@ def _resolved(study: Study, signature: Signature, axes: Sequence[Axis]) -> dict[
     if study.target:
         resolved["target"] = table(study.target, {}, "target")
         resolved["target"]["quantity"] = resolved["target"].pop("use")
-    return json.loads(json.dumps(resolved, default=str), parse_constant=str)
+    return _public(json.loads(json.dumps(resolved, default=str), parse_constant=str))
+
+
+def _public(value: Any) -> Any:
+    """Without the credentials of its URLs."""
+    if isinstance(value, dict):
+        return {key: _public(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_public, value))
+    return without_url_credentials(value) if isinstance(value, str) else value

@@ -1,73 +1,75 @@
 """What a store records about its study, and whether a study may continue a store."""
 
 import copy
-import importlib.metadata
 import platform
 import secrets
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import rarecore
+from pipelines import versions
 from pipelines.planner import Plan
 from pipelines.study import MAX_SEED
 from rarecore.catalog import METHODS
-from rarecore.errors import InputError
-from storage.destination import results_at
+
+Attributes = dict[str, Any]
 
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "zarr", "xarray")
 
 
-def attributes_for(plan: Plan, out: Path) -> tuple[dict[str, Any], bool]:
-    """The root attributes for this plan at `out`, and whether it continues results there.
-
-    Raises if `out` holds anything else. Nothing is written.
-    """
-    stored = results_at(out)
+def attributes_of(plan: Plan, stored: Attributes | None) -> Attributes:
+    """A study without a seed takes the store's, or draws one."""
     seed = plan.study.seed
     if seed is None:
         seed = stored["seed"] if stored else secrets.randbelow(MAX_SEED)
-    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-    versions |= {"rarecore": rarecore.__version__, "python": platform.python_version()}
-    attributes = {
-        "study": plan.resolved,
+    own = {"rarecore": rarecore.__version__, "python": platform.python_version()}
+    return {
+        "study": copy.deepcopy(plan.resolved),
         "seed": seed,
         "fingerprints": plan.fingerprints,
-        "library_versions": versions,
+        "library_versions": versions.libraries(*_LIBRARIES) | own,
     }
-    if stored is None:
-        return attributes, False
-    stored = _with_raised_budgets(stored, plan)
-    difference = next(_differences(_identity(stored), _identity(attributes), ""), None)
-    if difference:
-        raise InputError(
-            f"{out} holds the results of a different study, and has been left alone: {difference}. "
-            "Choose another --out."
-        )
-    return stored, True
 
 
-def _with_raised_budgets(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
-    """A run with a larger budget starts with the stored calls, and so may take their place."""
-    stored = copy.deepcopy(stored)
-    for label, new in plan.resolved["methods"].items():
-        old, kind = stored["study"]["methods"].get(label, {}), METHODS[new["use"]]
-        option = kind._size_option
-        if kind._reuses_calls and option in old and new.get(option, 0) > old[option]:
-            old[option] = new[option]
-    return stored
+def difference(stored: Attributes, new: Attributes, plan: Plan) -> str | None:
+    """In words, the first thing that keeps the plan's numbers from standing beside the store's."""
+    old, now = _identity(stored), _identity(new)
+    for label, options in list(now["methods"].items()):
+        if label not in old["methods"]:
+            del now["methods"][label]  # A new method changes no other's numbers.
+        elif old["methods"][label]["use"] == options["use"]:
+            _allow_raised_budget(old["methods"][label], options)
+            _allow_new_options(old["methods"][label], options, plan.defaults["methods"][label])
+    _allow_new_options(old["model"], now["model"], plan.defaults["model"])
+    # A data file comes and goes with the sweep's values. A new module would hide an installed one.
+    names = [name for name in now["file"] if name in old["file"] or name not in plan.model.files]
+    old["file"] = {name: old["file"].get(name) for name in names}
+    now["file"] = {name: now["file"][name] for name in names}
+    return next(_differences(old, now, ""), None)
 
 
-def _identity(attributes: dict[str, Any]) -> dict[str, Any]:
-    """What decides the numbers, and their places in the store."""
-    study = {key: value for key, value in attributes["study"].items() if key != "name"}
+def _identity(attributes: Attributes) -> dict[str, Any]:
+    """What decides the numbers, and the meaning of the store's dimensions."""
+    study = copy.deepcopy(attributes["study"])
     return {
-        **study,
+        "the sweep's axes": list(study["sweep"]),
+        **{key: study.get(key) for key in ("model", "target", "methods")},
         "seed": attributes["seed"],
         "file": attributes["fingerprints"],
-        "the order of the methods": list(study["methods"]),
-        "the order of the axes": list(study["sweep"]),
     }
+
+
+def _allow_raised_budget(old: dict[str, Any], new: dict[str, Any]) -> None:
+    """A run with a larger budget starts with the stored calls, and so may take their place."""
+    kind = METHODS[new["use"]]
+    option = kind._size_option
+    if kind._reuses_calls and option in old and new.get(option, 0) > old[option]:
+        old[option] = new[option]
+
+
+def _allow_new_options(old: dict[str, Any], new: dict[str, Any], defaults: dict[str, Any]) -> None:
+    """An earlier release's store lacks the options added since, whose defaults change nothing."""
+    old |= {key: new[key] for key in new.keys() - old.keys() if new[key] == defaults.get(key)}
 
 
 def _differences(old: Any, new: Any, place: str) -> Iterator[str]:

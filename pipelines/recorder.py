@@ -1,84 +1,160 @@
 """Take outcomes as they arrive, and write them and their summary to the store."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pipelines import versions
+from pipelines.placement import Placement
 from pipelines.planner import Plan
 from pipelines.summary import REFERENCE_VARIABLES, summarise
 from pipelines.worker import Case, Outcome
 from rarecore.cautions import to_bits
+from rarecore.errors import StoppedError
+from rarecore.result import Result
+from storage.checkpoints import Checkpoints
+from storage.credentials import redacted
+from storage.destination import clear, remove_drafts
+from storage.location import Location
 from storage.schema import FINISHED, RUNS, SUMMARY, Status
 from storage.writer import Cell, Record, Writer
 
-# Wait this many times as long as a write took, so that writing takes a tenth of the driver's time.
-_PAUSE = 10.0
-
-
-def summary_variables(plan: Plan) -> list[str]:
-    return [name for name in SUMMARY if plan.references or name not in REFERENCE_VARIABLES]
+# A write costs much the same for few results as for many. So the next waits until this many times
+# its duration has passed, but not longer than a crash may lose or memory can hold.
+_PAUSE = 25.0
+_LONGEST_PAUSE = 20.0
+_MOST_WAITING_BYTES = 100e6
+_LONGEST_MESSAGE = 2000
 
 
 class Recorder:
-    def __init__(self, plan: Plan, writer: Writer) -> None:
-        self._plan, self._writer = plan, writer
-        self._cases = {case.cell: case for case in plan.cases}
-        self._runs = writer.read_runs()
-        self._summary = {
-            name: np.full(plan.layout.shape[:-1], SUMMARY[name].fill, SUMMARY[name].dtype)
-            for name in summary_variables(plan)
-        }
-        self._waiting: list[Record] = []
-        self._next_write = 0.0
-        # The last writer may have died between the runs and their summary.
-        self._summarise(case.cell for case in plan.cases)
+    """It writes in a thread of its own, so that the workers are fed meanwhile.
 
-    def unfinished(self, case: Case) -> tuple[Case, list[int]]:
-        """The replicates that are pending, failed, or had a smaller budget than the case's.
+    `check_lock` raises if this process may no longer write.
+    """
 
-        The case comes back with the calls that they can reuse.
+    def __init__(
+        self, plan: Plan, placement: Placement, out: Location, check_lock: Callable[[], None]
+    ) -> None:
+        self._out, self._check_lock, self._placement = out, check_lock, placement
+        cases = [replace(case, cell=placement.cell(case.cell)) for case in plan.cases]
+        self._cases = {case.cell: case for case in cases}
+        self._references = {placement.cell(cell): true for cell, true in plan.references.items()}
+        variables = [name for name in SUMMARY if plan.references or name not in REFERENCE_VARIABLES]
+        with self._writing():
+            remove_drafts(out)
+            if not placement.continues:
+                clear(out)
+            self._writer = Writer(out, placement.layout, placement.attributes, variables)
+            self._checkpoints = Checkpoints(out)
+            self._runs = self._writer.read("", leave_out="failure_message")
+            self._summary = self._writer.read("summary")
+            self._summarise(self._cases)  # The last writer may have died just before its summary.
+        self._waiting: dict[Cell, Outcome] = {}
+        self._waiting_bytes, self._next_write = 0, 0.0
+        self._thread = ThreadPoolExecutor(1)
+        self._write: Future[None] = self._thread.submit(lambda: None)
+
+    def unfinished(self) -> list[tuple[Case, list[int]]]:
+        """The replicates that are pending, failed, or had a smaller budget than their case's.
+
+        Each case comes with the calls that they can reuse.
         """
-        left = ~np.isin(self._runs["status"][case.cell], FINISHED)
-        stored = self._writer.read_table("bounds", case.cell) if case.method._reuses_calls else {}
-        if stored:
-            left |= stored["allowed_calls"] < case.method._size
-            longest = stored["allowed_calls"].argmax()
-            case = replace(case, calls={name: values[longest] for name, values in stored.items()})
-        return case, np.flatnonzero(left).tolist()
+        work = []
+        for cell, case in self._cases.items():
+            left = ~np.isin(self._runs["status"][cell], FINISHED)
+            if stored := case.method._reuses_calls and self._writer.read("bounds", cell):
+                left |= stored["allowed_calls"] < case.method._size
+                longest = np.isfinite(stored["call_score"]).sum(axis=1).argmax()
+                case = replace(case, calls={name: rows[longest] for name, rows in stored.items()})
+            if replicates := np.flatnonzero(left[: self._placement.replicates]).tolist():
+                work.append((case, replicates))
+        return work
+
+    def checkpoint(self, case: Case, replicate: int) -> bytes | None:
+        if not self._checkpoints:
+            return None
+        with self._out.failing_as(StoppedError, "read", "Mend that."):
+            return self._checkpoints.read(self._key((*case.cell, replicate)))
 
     def add(self, outcomes: Iterable[Outcome]) -> None:
-        self._waiting += map(_record, outcomes)
-        if time.monotonic() >= self._next_write:
-            self.flush()
+        for outcome in outcomes:
+            self._waiting[outcome.cell] = outcome
+            self._waiting_bytes += _bytes(outcome)
+        is_due = self._write.done() and time.monotonic() >= self._next_write
+        if is_due or self._waiting_bytes > _MOST_WAITING_BYTES:
+            self._start_writing()
 
-    def flush(self) -> None:
-        if not self._waiting:
-            return
+    def close(self) -> None:
+        """Store what still waits."""
+        with self._thread:
+            self._start_writing()
+            self._write.result()
+        if np.isin(self._runs["status"], FINISHED).all():
+            with self._writing():
+                self._checkpoints.clear()  # Any left are from another version or budget.
+
+    def _start_writing(self) -> None:
+        self._write.result()
+        if self._waiting:
+            self._write = self._thread.submit(self._store, list(self._waiting.values()))
+            self._waiting, self._waiting_bytes = {}, 0
+
+    def _store(self, outcomes: list[Outcome]) -> None:
         started = time.monotonic()
-        self._writer.write_runs(self._waiting)
-        for record in self._waiting:
-            for name, values in self._runs.items():
-                values[record.cell] = record.values.get(name, RUNS[name].fill)
-        self._summarise({record.cell[:-1] for record in self._waiting})
-        self._waiting = []
-        self._next_write = started + _PAUSE * (time.monotonic() - started)
+        records = [_record(o.cell, o.result) for o in outcomes if not isinstance(o.result, bytes)]
+        with self._writing():
+            self._check_lock()
+            if records:
+                self._writer.write_runs(records)
+                for record in records:
+                    for name, values in self._runs.items():
+                        values[record.cell] = record.values.get(name, RUNS[name].fill)
+                self._summarise({record.cell[:-1] for record in records})
+            if self._checkpoints:
+                done = [r.cell for r in records if r.values["status"] in FINISHED]
+                self._checkpoints.remove(map(self._key, done))
+            for outcome in outcomes:
+                if isinstance(outcome.result, bytes):
+                    self._checkpoints.write(self._key(outcome.cell), outcome.result)
+        self._next_write = started + min(_PAUSE * (time.monotonic() - started), _LONGEST_PAUSE)
 
     def _summarise(self, cells: Iterable[Cell]) -> None:
         for cell in cells:
             runs = {name: values[cell] for name, values in self._runs.items()}
-            reference, case = self._plan.references.get(cell), self._cases[cell]
-            for name, value in summarise(runs, reference, case.target, case.ceiling).items():
-                self._summary[name][cell] = value
+            reference, case = self._references.get(cell), self._cases[cell]
+            found = summarise(runs, reference, case.target, case.ceiling)
+            for name, values in self._summary.items():
+                values[cell] = found.get(name, SUMMARY[name].fill)
         self._writer.write_summary(self._summary)
 
+    def _key(self, cell: Cell) -> str:
+        """The store refuses any other change that would bear on a state."""
+        case, seed = self._cases[cell[:-1]], self._placement.attributes["seed"]
+        return repr((seed, case.key, cell[-1], case.method._size, versions.HERE))
 
-def _record(outcome: Outcome) -> Record:
-    result = outcome.result
+    def _writing(self) -> AbstractContextManager[None]:
+        return self._out.failing_as(
+            StoppedError, "write to", "Free some space, or mend the access."
+        )
+
+
+def _bytes(outcome: Outcome) -> int:
+    if not isinstance(outcome.result, Result):
+        return len(outcome.result)
+    columns = [column for table in outcome.result.tables.values() for column in table.values()]
+    return 1000 + sum(200 + column.nbytes for column in columns)
+
+
+def _record(cell: Cell, result: Result | str) -> Record:
     if isinstance(result, str):
-        return Record(outcome.cell, {"status": Status.FAILED, "failure_message": result})
+        message = redacted(result)[:_LONGEST_MESSAGE].encode(errors="replace").decode()
+        return Record(cell, {"status": Status.FAILED, "failure_message": message})
     low, high = result.interval(0.95)
     values: dict[str, Any] = {
         "estimate": result.estimate,
@@ -92,4 +168,4 @@ def _record(outcome: Outcome) -> Record:
         "warnings": to_bits(result.warnings),
         "status": Status.EXTINCT if result.log_estimate == -np.inf else Status.DONE,
     }
-    return Record(outcome.cell, values, result.tables)
+    return Record(cell, values, result.tables)

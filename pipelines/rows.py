@@ -29,15 +29,15 @@ def summary_rows(summary: xarray.Dataset) -> list[Row]:
     return rows
 
 
-def failure_lines(tree: xarray.DataTree) -> tuple[str, ...]:
+def failure_lines(runs: xarray.Dataset) -> tuple[str, ...]:
     """For each method and point with failed runs: how many, and the first one's message."""
-    status = tree.dataset["status"]
+    status = runs["status"]
     failed = collections.defaultdict(list)
     for index in np.argwhere(status.values == Status.FAILED):
         failed[tuple(index[:-1])].append(index[-1])
     if not failed:
         return ()
-    messages = tree.dataset["failure_message"].values
+    messages = runs["failure_message"].values
     coordinates = {dim: status[dim].values.tolist() for dim in status.dims[:-1]}
     lines = []
     for cell, replicates in failed.items():

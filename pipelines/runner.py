@@ -1,31 +1,38 @@
 """Run a whole study into its store."""
 
+import contextlib
+import dataclasses
 import os
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import xarray
+from distributed.system import MEMORY_LIMIT
 
-from pipelines import cluster
-from pipelines.fan_out import FAN_OUTS, execute
-from pipelines.planner import Plan, plan_study
-from pipelines.provenance import attributes_for
-from pipelines.recorder import Recorder, summary_variables
+from pipelines import cluster, limits
+from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
+from pipelines.fan_out import Dealer
+from pipelines.link import Link
+from pipelines.placement import Placement, place
+from pipelines.planner import Plan, plan_of
+from pipelines.recorder import Recorder
 from pipelines.rows import failure_lines, summary_of
-from rarecore import validate
+from pipelines.settings import Observer, Progress, Settings
+from pipelines.study import located, read_study
+from rarecore import clock
 from storage import open_store
-from storage.destination import sole_writer
-from storage.writer import Writer, clear
-
-Progress = Callable[[int, int], None]
+from storage.location import Location
+from storage.lock import sole_writer
 
 
 @dataclass(frozen=True)
 class StudyResult:
-    """Where a study's results are, their summary, and one line for each kind of failure."""
+    """Where a study's results are, their summary, and one line for each kind of failure.
 
-    store: Path
+    `store` is a `Path` for a folder, and a text for a URL.
+    """
+
+    store: Path | str
     summary: xarray.Dataset
     failures: tuple[str, ...]
 
@@ -37,60 +44,87 @@ def run_study(
     workers: int | None = None,
     scheduler: str | None = None,
     fan_out: str = "auto",
+    seed: int | None = None,
+    replicates: int | None = None,
+    add_replicates: int = 0,
+    worker_timeout: float = WORKER_TIMEOUT,
+    stall_timeout: float = STALL_TIMEOUT,
     progress: Progress | None = None,
 ) -> StudyResult:
     """Run a study file, or what its store still lacks. A run that fails does not stop the rest.
 
     Args:
         study: The study file. It runs the Python that it names.
-        out: The store's folder.
-        workers: Worker processes to start: by default one a core, and 0 works in this process.
+        out: The store's folder, or its fsspec URL.
+        workers: Worker processes to start here, and 0 works in this process. By default the
+            study's [cluster], or else one a core.
         scheduler: The address of a running Dask scheduler to use instead.
         fan_out: What workers get: "replicates", each stage's "batches", or by "auto" either.
             The numbers are the same.
+        seed: In place of the study file's.
+        replicates: In place of the study file's.
+        add_replicates: If the store exists, give each point this many more than it has.
+        worker_timeout: Stop after this many seconds without a worker.
+        stall_timeout: Stop after this many seconds in which no batch has ended.
         progress: Called with the number of runs that have ended, and their total.
 
     Raises:
         InputError: For bad input, before anything is written.
+        StoppedError: If the cluster or the store fails. Running the study again resumes it.
     """
-    plan = prepare(Path(study), Path(out), workers, scheduler, fan_out)
-    return run_plan(plan, Path(out), workers, scheduler, fan_out, progress)
+    settings = Settings.among(locals())
+    location, observer = Location(out), Observer(progress) if progress else Observer()
+    return run_plan(prepare(Path(study), location, settings), location, settings, observer)
 
 
-def prepare(
-    study: Path, out: Path, workers: int | None, scheduler: str | None, fan_out: str
-) -> Plan:
+def prepare(path: Path, out: Location | None, settings: Settings) -> Plan:
     """Make every check that needs no server."""
-    cluster.check_choice(workers, scheduler)
-    validate.choice("fan_out", fan_out, FAN_OUTS)
-    plan = plan_study(study)
-    attributes_for(plan, out)
+    study = read_study(path)
+    study = dataclasses.replace(
+        study,
+        seed=study.seed if settings.seed is None else int(settings.seed),
+        replicates=int(settings.replicates or study.replicates),
+    )
+    is_here = cluster.local_workers(settings, study.cluster) is not None
+    if study.cluster and not is_here and not settings.scheduler:
+        with located(path):
+            cluster.cluster_class(study.cluster)
+    plan = plan_of(study, MEMORY_LIMIT if is_here else limits.RUN_BYTES)
+    if out:
+        place(plan, out, settings.add_replicates)
     return plan
 
 
-def run_plan(
-    plan: Plan,
-    out: Path,
-    workers: int | None,
-    scheduler: str | None,
-    fan_out: str,
-    progress: Progress | None,
-) -> StudyResult:
-    with cluster.connect(workers, scheduler) as client, sole_writer(out):
-        attributes, continues = attributes_for(plan, out)  # Again, now that no one else can write.
-        if not continues:
-            clear(out)
-        recorder = Recorder(plan, Writer(out, plan.layout, attributes, summary_variables(plan)))
-        work = [(case, left) for case, left in map(recorder.unfinished, plan.cases) if left]
-        ended = plan.runs - sum(len(left) for _, left in work)
-        report = progress or (lambda ended, total: None)
-        report(ended, plan.runs)
-        try:
-            for outcomes in execute(plan.model, work, attributes["seed"], client, fan_out):
-                recorder.add(outcomes)
-                ended += len(outcomes)
-                report(ended, plan.runs)
-        finally:
-            recorder.flush()
-    tree = open_store(out)
-    return StudyResult(out, summary_of(tree), failure_lines(tree))
+def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) -> StudyResult:
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(clock.one_blas_thread())
+        check_lock = stack.enter_context(sole_writer(out))
+        placement = place(plan, out, settings.add_replicates)  # Again, now that no one else writes
+        link = None
+        if client := stack.enter_context(cluster.connect(settings, plan.study.cluster)):
+            link = stack.enter_context(contextlib.closing(Link(client, plan.model)))
+            if dashboard := client.dashboard_link:
+                observer.dashboard(dashboard)
+        recorder = stack.enter_context(
+            contextlib.closing(Recorder(plan, placement, out, check_lock))
+        )
+        work, total = recorder.unfinished(), len(plan.cases) * placement.replicates
+        ended = total - sum(len(replicates) for _, replicates in work)
+        observer.progress(ended, total)
+        seed = placement.attributes["seed"]
+        dealer = Dealer(plan.model, seed, link, settings, recorder.checkpoint)
+        for outcomes in stack.enter_context(contextlib.closing(dealer.outcomes(work))):
+            recorder.add(outcomes)
+            if more := sum(outcome.has_ended for outcome in outcomes):
+                observer.progress(ended := ended + more, total)
+            while link and not link.notes.empty():
+                observer.note(link.notes.get())
+            observer.tick()
+    return _result(out, placement)
+
+
+def _result(out: Location, placement: Placement) -> StudyResult:
+    """Of the study's own points, in its order."""
+    tree = open_store(out.given)
+    runs = tree.to_dataset().isel(placement.places | {"replicate": slice(placement.replicates)})
+    return StudyResult(out.given, summary_of(tree).isel(placement.places), failure_lines(runs))

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pipelines import limits
 from rarecore import validate
 from rarecore.catalog import METHODS, TARGETS
 from rarecore.errors import InputError
 from rarecore.textfiles import read_text
 
-_KEYS = ("name", "seed", "replicates", "model", "target", "methods", "sweep")
+_KEYS = ("name", "seed", "replicates", "model", "target", "methods", "sweep", "cluster")
 # Larger integers do not survive JSON readers.
 MAX_SEED = 2**53 - 1
 
@@ -21,7 +22,7 @@ Arguments = dict[str, Any]
 
 @dataclass(frozen=True)
 class Use:
-    """A table that names a model, a target or a method, with its other keys."""
+    """A table that names a model, a target, a method or a cluster, with its other keys."""
 
     name: str
     arguments: Arguments
@@ -37,6 +38,7 @@ class Study:
     target: Use | None
     methods: dict[str, Use]
     sweep: dict[str, list[Any]]
+    cluster: Use | None
 
 
 @contextlib.contextmanager
@@ -49,7 +51,7 @@ def located(place: object) -> Iterator[None]:
 
 
 def read_study(path: Path) -> Study:
-    text = read_text(path, "study file")
+    text = read_text(path, "study file", limits.STUDY_FILE_BYTES, exact=True)
     with located(path):
         try:
             content = tomllib.loads(text)
@@ -57,6 +59,8 @@ def read_study(path: Path) -> Study:
             last = f"the end of line {len(text.rstrip().splitlines())}"
             cause = str(error).replace("end of document", last)
             raise InputError(f"not valid TOML: {cause}. Correct that line.") from None
+        except RecursionError:
+            raise InputError("its lists are nested too deeply. Flatten them.") from None
         validate.known_names(content, _KEYS, "A study", "key")
         name = content.get("name", path.stem)
         if not isinstance(name, str) or not name.strip():
@@ -64,12 +68,13 @@ def read_study(path: Path) -> Study:
         return Study(
             path=path,
             name=name,
-            seed=_seed(content.get("seed")),
+            seed=check_seed(content.get("seed")),
             replicates=validate.count("replicates", content.get("replicates", 1)),
             model=_model(_table(content, "model")),
             target=_target(_table(content, "target")),
             methods=_methods(_table(content, "methods")),
             sweep=_sweep(_table(content, "sweep")),
+            cluster=_cluster(_table(content, "cluster")),
         )
 
 
@@ -80,7 +85,7 @@ def _table(content: Arguments, key: str) -> Arguments:
     return dict(table)
 
 
-def _seed(value: Any) -> int | None:
+def check_seed(value: Any) -> int | None:
     if value is not None and validate.count("seed", value, at_least=0) > MAX_SEED:
         raise InputError(f"seed must be at most {MAX_SEED}, not {value}.")
     return None if value is None else int(value)
@@ -92,6 +97,15 @@ def _model(table: Arguments) -> Use:
         raise InputError(
             '[model] needs a key such as use = "aircraft_separation" or use = "my_model.py:build".'
         )
+    return Use(name, table)
+
+
+def _cluster(table: Arguments) -> Use | None:
+    if not table:
+        return None
+    name = table.pop("use", None)
+    if not isinstance(name, str):
+        raise InputError('[cluster] needs a key such as use = "dask_jobqueue:SLURMCluster".')
     return Use(name, table)
 
 

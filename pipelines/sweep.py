@@ -8,6 +8,7 @@ from typing import Any
 
 from rarecore import validate
 from rarecore.errors import InputError
+from storage.credentials import refuse_credentials
 from storage.schema import RESERVED_NAMES
 
 
@@ -70,6 +71,7 @@ def resolve_axis(
     if name in RESERVED_NAMES:
         raise InputError(f"the store uses the name {name!r}. Write {spelt_out}.")
     axis = Axis(name, takers[0], argument, values)
+    refuse_credentials(" ".join(map(str, values)))  # They would be the store's labels.
     if len(set(axis.labels)) < len(values):
         raise InputError(f"{name} lists a value twice. Remove the repeat.")
     return axis

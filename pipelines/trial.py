@@ -1,6 +1,7 @@
 """Try a study on a few particles, to find its model's faults and gauge its cost."""
 
 import dataclasses
+import math
 import time
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from pipelines.user_code import describe
 from pipelines.worker import Case, prepare_case, run_replicate
 from rarecore.errors import InputError
 from rarecore.method import Shared
+from rarecore.result import Result
 
 _TRIAL_SIZE = 200
 _TRIED_POINTS = 20
@@ -32,6 +34,9 @@ class Cost:
 
 
 def try_plan(plan: Plan) -> Cost:
+    for case in plan.cases:
+        if case.failure:
+            raise _failure(plan, case, case.failure)
     if simulated := [case for case in plan.cases if case.is_simulator]:
         started = time.perf_counter()
         tried = _try_out(plan, simulated[0])
@@ -61,9 +66,9 @@ def _cost(plan: Plan, case: Case) -> list[tuple[float, float]]:
     """The evaluations and seconds of one sample, and of what the replicates share."""
     small = case.method._resized(min(case.method._size, _TRIAL_SIZE))
     trial, shared = dataclasses.replace(case, method=small), prepare_case(plan.model, case, 0)
-    result = run_replicate(plan.model, trial, 0, shared, replicate=1).result
-    if isinstance(result, str):
-        raise _failure(plan, case, result)
+    result = run_replicate(plan.model, trial, 0, shared, 1, None, math.inf)
+    if not isinstance(result, Result):
+        raise _failure(plan, case, str(result))
     once = (shared.evaluations, shared.cpu_seconds) if isinstance(shared, Shared) else (0, 0.0)
     return [(result.evaluations / small._size, result.cpu_seconds / small._size), once]
 

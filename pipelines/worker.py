@@ -1,10 +1,12 @@
-"""What a worker is asked to do: whole replicates, or some batches of one stage."""
+"""What a worker is asked to do: some seconds of whole replicates, or some batches of one stage."""
 
+import functools
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from pipelines import isolation, pulse
 from pipelines.model import Model
 from pipelines.user_code import describe
 from rarecore import clock
@@ -14,6 +16,11 @@ from rarecore.method import Map, Method, Shared
 from rarecore.result import Result, Table
 from rarecore.streams import Stream
 from rarecore.targets import Target
+
+# A job returns after this long, with a checkpoint if a replicate is under way: later if that is
+# large, so that sending and saving it cost little beside the work.
+_JOB_SECONDS = 2.0
+_CHECKPOINT_BYTES_A_SECOND = 1e6
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,9 @@ class Case:
         title: The same, for people.
         ceiling: The most that the true value can be.
         is_simulator: Whether its model takes one point at a time.
+        failure: The message of its builder, if that raised.
         calls: Those that the store holds from a smaller budget.
+        is_suspect: Whether it was there when workers died, and so runs in a child process.
     """
 
     cell: tuple[int, ...]
@@ -35,17 +44,33 @@ class Case:
     arguments: Mapping[str, Any]
     method: Method
     target: Target | None
-    ceiling: float
-    is_simulator: bool
+    ceiling: float = 1.0
+    is_simulator: bool = False
+    failure: str | None = None
     calls: Table | None = None
+    is_suspect: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    """Replicates of one case. `checkpoint` is where the first of them stands."""
+
+    case: Case
+    seed: int
+    replicates: Sequence[int]
+    checkpoint: bytes | None = None
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A replicate's result, or the message of its failure."""
+    """A replicate's result, the message of its failure, or its checkpoint."""
 
     cell: tuple[int, ...]
-    result: Result | str
+    result: Result | str | bytes
+
+    @property
+    def has_ended(self) -> bool:
+        return not isinstance(self.result, bytes)
 
 
 # What a case's replicates share, if anything, or the message of the failure to compute it.
@@ -55,42 +80,74 @@ Prepared = Shared | str | None
 def prepare_case(model: Model, case: Case, seed: int) -> Prepared:
     stream = Stream.from_seed(seed).child(case.key)
     try:
+        if case.is_suspect:
+            return _apart(prepare_case, model, case, seed)
         return prepare(model.problem(case.arguments), case.method, stream)
     except (Exception, SystemExit) as error:
         return describe(error)
 
 
+def run_job(
+    model: Model, job: Job, shared: Prepared, map: Map | None = None
+) -> tuple[list[Outcome], float]:
+    """The outcomes of as many replicates as there was time for, and the seconds that they took."""
+    outcomes, began, checkpoint = [], time.monotonic(), job.checkpoint
+    for replicate in job.replicates:
+        seconds = max(_JOB_SECONDS, len(checkpoint or b"") / _CHECKPOINT_BYTES_A_SECOND)
+        result = run_replicate(
+            model, job.case, job.seed, shared, replicate, checkpoint, seconds, map
+        )
+        outcomes.append(Outcome((*job.case.cell, replicate), result))
+        checkpoint = None
+        if time.monotonic() >= began + _JOB_SECONDS:
+            break
+    return outcomes, time.monotonic() - began
+
+
 def run_replicate(
-    model: Model, case: Case, seed: int, shared: Prepared, replicate: int, map: Map | None = None
-) -> Outcome:
-    cell = (*case.cell, replicate)
+    model: Model,
+    case: Case,
+    seed: int,
+    shared: Prepared,
+    replicate: int,
+    checkpoint: bytes | None,
+    seconds: float,
+    map: Map | None = None,
+) -> Result | str | bytes:
     if isinstance(shared, str):
-        return Outcome(cell, shared)
+        return shared
     stream = Stream.from_seed(seed).child(case.key, replicate)
     try:
+        if case.is_suspect and not map:
+            return _apart(run_replicate, model, case, seed, shared, replicate, checkpoint, seconds)
         problem = model.problem(case.arguments)
-        result = walk(problem, case.method, stream, map, case.target, shared, case.calls)
-        # The first pays for all, so that the costs add up however many replicates there are.
-        return Outcome(cell, charged(result, shared) if replicate == 0 else result)
+        map = map or functools.partial(_map_here, problem)
+        result = walk(
+            problem, case.method, stream, map, case.target, shared, case.calls, checkpoint, seconds
+        )
     except (Exception, SystemExit) as error:
-        return Outcome(cell, describe(error))
-
-
-def run_replicates(
-    model: Model, case: Case, seed: int, shared: Prepared, replicates: Sequence[int]
-) -> list[Outcome]:
-    return [run_replicate(model, case, seed, shared, replicate) for replicate in replicates]
+        return describe(error)
+    # The first pays for all, so that the costs add up however many replicates there are.
+    return charged(result, shared) if replicate == 0 and isinstance(result, Result) else result
 
 
 def run_batches(
     model: Model, case: Case, function: Callable[[Any, Any], Any], batches: Sequence[Any]
 ) -> tuple[list[Any], float, float]:
     """The outputs, their processor time, and the time by the clock."""
+    if case.is_suspect:
+        parts = []
+        for batch in batches:
+            where = f" at x={batch[1].tolist()}" if case.is_simulator else ""
+            parts.append(_apart(run_batches, model, case, function, [batch], where=where))
+            pulse.beat()
+        singles, cpu_seconds, seconds = zip(*parts, strict=True)
+        return [output for [output] in singles], sum(cpu_seconds), sum(seconds)
     try:
         problem = model.problem(case.arguments)
         with clock.one_blas_thread():
             started, began = clock.cpu_seconds(), time.perf_counter()
-            outputs = [function(problem, batch) for batch in batches]
+            outputs = _map_here(problem, function, batches)
             return outputs, clock.cpu_seconds() - started, time.perf_counter() - began
     except (Exception, SystemExit) as error:
         message = describe(error)
@@ -101,3 +158,17 @@ def run_batches(
 def keep(model: Model) -> Model:
     """As a task, this sends the model once and, unlike `scatter`, outlives a dead worker."""
     return model
+
+
+def _map_here(problem: Any, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list:
+    outputs = []
+    for batch in batches:
+        outputs.append(function(problem, batch))
+        pulse.beat()
+    return outputs
+
+
+def _apart(
+    function: Callable[..., Any], model: Model, case: Case, *rest: Any, where: str = ""
+) -> Any:
+    return isolation.call(function, model, replace(case, is_suspect=False), *rest, where=where)

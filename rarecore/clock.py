@@ -27,13 +27,21 @@ def uncharged() -> Iterator[None]:
         _local.uncharged = time.thread_time() - before
 
 
+def charge(seconds: float) -> None:
+    """Count work that was done elsewhere for this thread."""
+    _local.uncharged = getattr(_local, "uncharged", 0.0) - seconds
+
+
 def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
-    """The number of threads changes the order of sums, and with it the bits."""
+    """The number of threads changes the order of sums, and with it the bits.
+
+    With most libraries the limit is the whole process's, and the first thread to leave lifts it.
+    So whoever runs methods in several threads holds it around them all.
+    """
     return _controller().limit(limits=1)
 
 
 @functools.cache
 def _controller() -> ThreadpoolController:
-    return (
-        ThreadpoolController()
-    )  # Finding the libraries takes milliseconds: too long for each run.
+    """Finding the libraries takes milliseconds: too long for each run."""
+    return ThreadpoolController()

@@ -1,10 +1,12 @@
 """Walk a method's stages from start to finish."""
 
 import dataclasses
+import math
+import time
 
 import numpy as np
 
-from rarecore import clock
+from rarecore import checkpoints, clock
 from rarecore.catalog import METHODS, default_method
 from rarecore.errors import InputError
 from rarecore.method import Map, Method, Run, Shared, in_process
@@ -40,7 +42,9 @@ def estimate(
         raise InputError("reuse takes a result of LipschitzBounds, for that method. Remove it.")
     stream = Stream.from_seed(rng)
     shared = prepare(problem, method, stream)
-    return charged(walk(problem, method, stream, None, target, shared, calls), shared)
+    result = walk(problem, method, stream, None, target, shared, calls)
+    assert isinstance(result, Result)
+    return charged(result, shared)
 
 
 def check_fit(problem: Problem, method: Method, target: Target | None = None) -> None:
@@ -83,9 +87,12 @@ def walk(
     target: Target | None = None,
     shared: Shared | None = None,
     calls: Table | None = None,
-) -> Result:
-    """One replicate. `cpu_seconds` counts this thread: a remote `map` adds its own.
+    checkpoint: bytes | None = None,
+    seconds: float = math.inf,
+) -> Result | bytes:
+    """One replicate, from its start or from a checkpoint.
 
+    If it has stages left after `seconds`, it returns a checkpoint in place of its result.
     A simulator's batches stay here, and its single calls go to the map. `calls` has earlier ones.
     """
     if map and problem._is_simulator:
@@ -95,10 +102,13 @@ def walk(
     run = Run(problem, stream, map or in_process(problem), target, shared and shared.value, known)
     machine = method._machine(target)
     with clock.one_blas_thread():
-        started = clock.cpu_seconds()
-        state = machine._start(run)
+        started, deadline = clock.cpu_seconds(), time.monotonic() + seconds
+        state, spent = checkpoints.unpack(checkpoint) if checkpoint else (machine._start(run), 0.0)
+        started -= spent
         while not state.done:
             state = machine._advance(run, state)
+            if not state.done and time.monotonic() >= deadline:
+                return checkpoints.pack((state, clock.cpu_seconds() - started))
         result = machine._finish(run, state)
         return dataclasses.replace(result, cpu_seconds=clock.cpu_seconds() - started)
 

@@ -115,6 +115,10 @@ class Method(validate.Checked, Machine[Kind, Progress]):
     def _resized(self, size: int) -> "Method[Kind, Progress]":
         return replace(self, **{self._size_option: size})
 
+    def _held(self, problem: Kind) -> int:
+        """Roughly how many numbers a stage holds. By default, the particles and their marks."""
+        return self._size * (problem._dimension + 3)
+
     @property
     def _is_wide(self) -> bool:
         """Whether a stage has enough batches to be worth spreading over workers."""

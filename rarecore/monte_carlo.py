@@ -78,6 +78,9 @@ class MonteCarlo(Method[Any, _Tally]):
             event_samples=validate.count("event_samples", self.event_samples, at_least=0),
         )
 
+    def _held(self, problem: Problem) -> int:
+        return min(self.event_samples, self.samples) * problem._dimension
+
     def _misfit(self, problem: Problem, target: Target | None) -> str | None:
         if self.event_samples and isinstance(problem, PathEvent):
             return "on paths only the particle methods keep event_samples"

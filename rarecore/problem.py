@@ -34,6 +34,11 @@ class Problem(validate.Checked):
         return True
 
     @property
+    def _dimension(self) -> int:
+        """Of a state, or of the inputs."""
+        raise NotImplementedError
+
+    @property
     def _warnings(self) -> tuple[Caution, ...]:
         """Those that hold for any run."""
         return ()

@@ -1,67 +1,97 @@
-"""Decide whether a study may write to a folder, and keep other writers out of it."""
+"""Decide whether a study may write to a place, and find what it would continue there."""
 
-import contextlib
 import os
-import sys
-from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 
 from rarecore.errors import InputError
-from storage.reader import stored_attributes
-from storage.schema import FINISHED
+from storage.checkpoints import checkpoint_names
+from storage.location import PARTIAL, Location
+from storage.reader import READ_FIX, stored_attributes
+from storage.schema import FINISHED, WORK, Layout
 
 
-def results_at(path: Path) -> dict[str, Any] | None:
-    """The attributes of the store at `path` if it holds results, or None if the place is free.
+@dataclass(frozen=True)
+class Stored:
+    attributes: dict[str, Any]
+    layout: Layout
+    status: NDArray[np.uint8]
+
+
+def results_at(location: Location) -> Stored | None:
+    """The store there if it holds any work, or None if the place is free.
 
     Anything else there is an error. Nothing is written.
     """
-    existing = next(place for place in (path, *path.absolute().parents) if os.path.lexists(place))
+    with location.failing_as(InputError, "read", READ_FIX):
+        if location.folder:
+            _check_folder(location.folder)
+        elif location.is_file():
+            raise _is_a_file(location)
+        if all(name == WORK or name.endswith(PARTIAL) for name in location.names()):
+            return None
+        attributes = stored_attributes(location)
+        if attributes is None:
+            raise InputError(
+                f"{location} holds something other than a rarecore store, and has been left "
+                "alone. Give --out a new or empty folder."
+            )
+        if not location.is_file("status/zarr.json"):
+            return None
+
+        def read(name: str, *lengths: int) -> NDArray[Any]:
+            array = zarr.open_array(location.zarr_store(read_only=True), path=name, mode="r")
+            return np.asarray(array[tuple(map(slice, lengths))])
+
+        # The attributes say how far the store reaches: a writer may have died while extending it.
+        study = attributes["study"]
+        axes = {name: read(name, len(values)).tolist() for name, values in study["sweep"].items()}
+        layout = Layout(list(study["methods"]), axes, study["replicates"])
+        status = read("status", *layout.shape)
+        has_calls = location.is_file("bounds/zarr.json")  # They outlive a rerun that fails.
+        if np.isin(status, FINISHED).any() or has_calls or checkpoint_names(location):
+            return Stored(attributes, layout, status)
+        return None
+
+
+def check_holds_stores(location: Location) -> None:
+    """Raise unless new stores can be put within it."""
+    with location.failing_as(InputError, "read", READ_FIX):
+        if location.folder:
+            _check_folder(location.folder)
+        if location.read("zarr.json"):
+            raise InputError(
+                f"{location} is a store itself. Give --add-replicates to add to it, or another "
+                "--out for dated stores."
+            )
+
+
+def clear(location: Location) -> None:
+    """Remove a store's arrays and groups, and leave whatever else is in its folder."""
+    for name in sorted(location.names(), key=lambda name: name != "status"):
+        if location.is_file(f"{name}/zarr.json"):
+            location.remove_folder(name)
+
+
+def remove_drafts(location: Location) -> None:
+    """A writer that was killed leaves the files that it had not yet renamed."""
+    for name in location.files() if location.folder else ():
+        if name.endswith(PARTIAL) and Path(name).name.startswith(".") and not name.startswith(WORK):
+            location.remove(name)
+
+
+def _check_folder(path: Path) -> None:
+    existing = next(place for place in (path, *path.parents) if os.path.lexists(place))
     if not existing.is_dir():
-        raise InputError(f"{existing} is a file, but a store is a folder. Choose another --out.")
+        raise _is_a_file(existing)
     if not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"The folder {existing} is not writable. Choose another --out.")
-    if existing != path or not any(path.iterdir()):
-        return None
-    attributes = stored_attributes(path)
-    if attributes is None:
-        raise InputError(
-            f"{path} holds something other than a rarecore store, and has been left alone. "
-            "Give --out a new or empty folder."
-        )
-    if not (path / "status" / "zarr.json").exists():
-        return None
-    status = zarr.open_array(path / "status", mode="r")[...]
-    has_calls = (path / "bounds" / "zarr.json").exists()  # They outlive a rerun that fails.
-    return attributes if np.isin(status, FINISHED).any() or has_calls else None
 
 
-@contextlib.contextmanager
-def sole_writer(path: Path) -> Iterator[None]:
-    """Two writers to one chunk lose values. The system frees this lock when its holder dies."""
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot create {path}: {error.strerror}. Choose another --out.") from None
-    if sys.platform == "win32":  # It cannot lock a folder.
-        yield
-        return
-    import fcntl
-
-    folder = os.open(path, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"Another process is writing to {path}. Wait for it, or choose another --out."
-            ) from None
-        except OSError:  # Nor can some network file systems.
-            pass
-        yield
-    finally:
-        os.close(folder)
+def _is_a_file(place: object) -> InputError:
+    return InputError(f"{place} is a file, but a store is a folder. Choose another --out.")

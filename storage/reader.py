@@ -2,39 +2,53 @@
 
 import json
 import os
-from pathlib import Path
 from typing import Any
 
 import xarray
 
 from rarecore.errors import InputError
+from storage.location import Location
 from storage.schema import FORMAT_VERSION
 
+READ_FIX = "Check the address and your access to it."
 
-def stored_attributes(path: Path) -> dict[str, Any] | None:
-    """The root attributes, or None if the path is not one of rarecore's stores."""
+
+def stored_attributes(location: Location) -> dict[str, Any] | None:
+    """The root attributes, or None if the place is not one of rarecore's stores."""
     try:
-        attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        attributes = json.loads(location.read("zarr.json") or b"")["attributes"]
         version, _ = attributes["format_version"], attributes["library_versions"]["rarecore"]
-    except (OSError, ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError):
         return None
     if version != FORMAT_VERSION:
         raise InputError(
-            f"{path} has store format {version}, and this rarecore reads format {FORMAT_VERSION}. "
-            "Upgrade rarecore."
+            f"{location} has store format {version}, and this rarecore reads format "
+            f"{FORMAT_VERSION}. Upgrade rarecore."
         )
     return attributes
 
 
 def open_store(path: str | os.PathLike[str]) -> xarray.DataTree:
-    """All the groups of a store, read lazily, after checking that it is one."""
-    path = Path(path)
-    if stored_attributes(path) is None:
-        what = "is not a rarecore store" if path.exists() else "does not exist"
-        raise InputError(f"{path} {what}. Give the folder that `rarecore run --out` wrote.")
-    try:
-        return xarray.open_datatree(path, engine="zarr", consolidated=True)
-    except ValueError as error:
-        raise InputError(
-            f"{path} is incomplete ({error}). Run its study again to mend it."
-        ) from None
+    """All the groups of the store in a folder or at a URL, after checking that it is one.
+
+    The status is read at once, and all else lazily. So even while a study writes, a run that the
+    status calls done has all its values.
+    """
+    location = Location(path)
+    with location.failing_as(InputError, "read", READ_FIX):
+        if stored_attributes(location) is None:
+            exists = location.names() or location.is_file()
+            what = "is not a rarecore store" if exists else "does not exist, or is empty"
+            raise InputError(f"{location} {what}. Give the folder that `rarecore run --out` wrote.")
+        while True:
+            outline = location.read("zarr.json")
+            try:
+                store: Any = location.zarr_store(read_only=True)
+                tree = xarray.open_datatree(store, engine="zarr", consolidated=True)
+            except ValueError as error:
+                raise InputError(
+                    f"{location} is incomplete ({error}). Run its study again to mend it."
+                ) from None
+            tree["status"].variable.load()
+            if location.read("zarr.json") == outline:  # No table has grown meanwhile.
+                return tree

@@ -9,6 +9,8 @@ from typing import Any
 from rarecore.cautions import Caution
 
 FORMAT_VERSION = 1
+# The folder of a store that holds its writer's lock and its unfinished runs, and no result
+WORK = ".work"
 
 
 class Status(enum.IntEnum):

@@ -1,23 +1,31 @@
-"""Create a store's template, then fill its cells as results arrive."""
+"""Create or extend a store's template, then fill its cells as results arrive.
 
+Nothing is atomic across files, so the order of the writes carries the promises. A run's status
+follows its values. Readers go by the root's consolidated metadata, which follows the arrays' own.
+The attributes, by which the next writer goes, follow both.
+"""
+
+import json
 import math
-import shutil
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from storage.schema import FORMAT_VERSION, RUNS, SUMMARY, TABLES, Layout, Variable
+from storage.location import Location
+from storage.schema import FORMAT_VERSION, RUNS, SUMMARY, TABLES, Layout, Status, Variable
 
 Cell = tuple[int, ...]
+Coordinates = Mapping[str, Sequence[Any]]
 
 _VALUES_IN_A_CHUNK = 16_384
 _ROWS_IN_A_CHUNK = (64, 64, 4)  # Along a table's first, second and third dimension
+# A chunk has room for this many, however few the study starts with.
+_REPLICATES_IN_A_CHUNK = 32
 
 
 @dataclass(frozen=True)
@@ -29,140 +37,143 @@ class Record:
     tables: Mapping[str, Mapping[str, NDArray[Any]]] = field(default_factory=dict)
 
 
-def clear(path: Path) -> None:
-    """Remove a store's arrays and groups, and leave whatever else is in its folder."""
-    for member in path.iterdir():
-        if (member / "zarr.json").exists():
-            shutil.rmtree(member)
-
-
 class Writer:
-    """The one writer of a store. Opening creates whatever is missing, and changes no result."""
+    """The one writer of a store. Opening brings it to the layout, and changes no result.
+
+    The layout must start with the stored one along each dimension: a cell never moves, or a reader
+    who has the store open would find it under another's label.
+    """
 
     def __init__(
-        self, path: Path, layout: Layout, attributes: Mapping[str, Any], summary: Sequence[str]
+        self,
+        location: Location,
+        layout: Layout,
+        attributes: Mapping[str, Any],
+        summary: Sequence[str],
     ) -> None:
-        self._layout = layout
+        self._layout, self._store = layout, location.zarr_store()
         attributes = {"format_version": FORMAT_VERSION, **attributes}
-        if (path / "zarr.json").exists():
-            self._root = zarr.open_group(path, mode="r+", use_consolidated=False)
-            self._root.attrs.put(attributes)
-        else:
-            self._root = zarr.create_group(path, zarr_format=3, attributes=attributes)
-        self._add_coordinates(self._root, layout.coordinates)
-        self._runs = {
-            name: self._require(self._root, name, variable, layout.coordinates)
-            for name, variable in RUNS.items()
-        }
-        points = {dim: values for dim, values in layout.coordinates.items() if dim != "replicate"}
-        group = self._root.require_group("summary")
-        self._add_coordinates(group, points)
-        self._summary = {
-            name: self._require(group, name, SUMMARY[name], points) for name in summary
-        }
-        self._tables: dict[str, dict[str, zarr.Array]] = {}
-        self._table("stages", list(TABLES["stages"]))
-        self._consolidate()
+        if not location.is_file("status/zarr.json"):
+            # In one write, where Zarr would either keep the old outline or empty the folder.
+            outline = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+            location.write("zarr.json", json.dumps(outline).encode())
+        self._root = zarr.open_group(self._store, mode="r+", use_consolidated=False)
+        self._groups: dict[str, dict[str, zarr.Array]] = {}
+        self._require("", list(RUNS))
+        self._require("summary", summary)
+        for name in TABLES:
+            if name == "stages" or location.is_file(f"{name}/zarr.json"):
+                self._require(name, list(TABLES[name]) if name == "stages" else [])
+                self._lengthen(name, [])
+        self._consolidate(attributes)
 
-    def read_runs(self) -> dict[str, NDArray[Any]]:
-        return {name: np.asarray(array[...]) for name, array in self._runs.items()}
-
-    def read_table(self, name: str, cell: Cell) -> dict[str, NDArray[Any]]:
-        """Its columns at a cell or the start of one, with their padding. It may have none."""
-        if name not in self._root:
-            return {}
-        return {column: np.asarray(array[cell]) for column, array in self._table(name, []).items()}
+    def read(self, group: str, cell: Cell = (), leave_out: str = "") -> dict[str, NDArray[Any]]:
+        """A group's variables, whole or at the start of a cell. The group may have none."""
+        arrays = self._groups.get(group, {}).items()
+        return {name: np.asarray(array[cell]) for name, array in arrays if name != leave_out}
 
     def write_runs(self, records: Sequence[Record]) -> None:
-        """Write the status last, so that a reader who sees it finds the values too."""
+        runs, cells = self._groups[""], tuple(np.array([record.cell for record in records]).T)
+        if np.any(runs["status"].vindex[cells]):  # No status vouches for values that are changing.
+            runs["status"].vindex[cells] = np.full(len(records), Status.PENDING, np.uint8)
         for name in sorted({name for record in records for name in record.tables}):
             self._write_table(name, [record for record in records if name in record.tables])
-        cells = tuple(np.array([record.cell for record in records]).T)
         for name in sorted(RUNS, key=lambda name: name == "status"):
             values = [record.values.get(name, RUNS[name].fill) for record in records]
-            array = self._runs[name]
-            array.vindex[cells] = np.array(values, dtype=array.dtype)
+            runs[name].vindex[cells] = np.array(values, dtype=runs[name].dtype)
 
     def write_summary(self, summary: Mapping[str, NDArray[Any]]) -> None:
-        for name, array in self._summary.items():
+        for name, array in self._groups["summary"].items():
             array[...] = summary[name]
 
     def _write_table(self, name: str, records: Sequence[Record]) -> None:
-        columns = {column for record in records for column in record.tables[name]}
-        known = len(self._tables.get(name, ()))
-        arrays = self._table(name, sorted(columns))
-        sizes: dict[str, int] = {}
-        for column, array in arrays.items():
-            shapes = [r.tables[name][column].shape for r in records if column in r.tables[name]]
-            stored = array.shape[len(self._layout.shape) :]
-            for dim, *lengths in zip(TABLES[name][column].dims, stored, *shapes, strict=True):
-                sizes[dim] = max(sizes.get(dim, 0), *lengths)
-        changed = len(arrays) > known
-        for column, array in arrays.items():
-            shape = (*self._layout.shape, *(sizes[dim] for dim in TABLES[name][column].dims))
-            if shape != array.shape:
-                array.resize(shape)
-                changed = True
-        if changed:
+        tables = [record.tables[name] for record in records]
+        columns = {column for table in tables for column in table}
+        is_new = not columns <= self._groups.get(name, {}).keys()
+        if is_new:
+            self._require(name, sorted(columns))
+        if self._lengthen(name, tables) or is_new:
             self._consolidate()
         for column in columns:
             parts = [(r.cell, r.tables[name][column]) for r in records if column in r.tables[name]]
-            _write_parts(arrays[column], parts)
+            _write_parts(self._groups[name][column], parts)
 
-    def _table(self, name: str, columns: Sequence[str]) -> dict[str, zarr.Array]:
-        if name not in self._tables or set(columns) - self._tables[name].keys():
-            group = self._root.require_group(name)
-            self._add_coordinates(group, self._layout.coordinates)
-            self._tables[name] = {
-                column: self._require(group, column, variable, self._layout.coordinates)
-                for column, variable in TABLES[name].items()
-                if column in columns or column in group
-            }
-        return self._tables[name]
+    def _lengthen(self, name: str, tables: Sequence[Mapping[str, NDArray[Any]]]) -> bool:
+        """Give a table's columns room for these rows, and for each other's. Says if any grew."""
+        arrays, sizes, grew = self._groups[name], dict[str, int](), False
+        for column, array in arrays.items():
+            shapes = [table[column].shape for table in tables if column in table]
+            stored = array.shape[len(self._layout.shape) :]
+            for dim, *lengths in zip(TABLES[name][column].dims, stored, *shapes, strict=True):
+                sizes[dim] = max(sizes.get(dim, 0), *lengths)
+        for column, array in arrays.items():
+            rows = [sizes[dim] for dim in TABLES[name][column].dims]
+            grew |= _resize(array, (*self._layout.shape, *rows))
+        return grew
 
-    def _add_coordinates(self, group: zarr.Group, coordinates: Mapping[str, Sequence[Any]]) -> None:
-        """Each group has its own copy, so that it can be opened alone."""
-        for name, values in coordinates.items():
-            data = np.array(values)
-            if name not in group:
-                group.create_array(
-                    name,
-                    shape=data.shape,
-                    dtype="str" if data.dtype.kind == "U" else data.dtype,
-                    dimension_names=[name],
-                    attributes={"long_name": name},
-                )
-            _array(group, name)[...] = data
+    def _require(self, name: str, wanted: Sequence[str]) -> None:
+        """Open a group with the variables that it has and those that are wanted, at full size."""
+        group = self._root.require_group(name) if name else self._root
+        variables = {"": RUNS, "summary": SUMMARY, **TABLES}[name]
+        coordinates = self._layout.coordinates
+        if name == "summary":
+            del coordinates["replicate"]
+        shape, arrays = tuple(map(len, coordinates.values())), {}
+        _set_coordinates(group, coordinates)
+        for column, variable in variables.items():
+            if isinstance(array := group.get(column), zarr.Array):
+                _resize(array, (*shape, *array.shape[len(shape) :]))
+                arrays[column] = array
+            elif column in wanted:
+                arrays[column] = _create(group, column, variable, coordinates)
+        self._groups[name] = arrays
 
-    def _require(
-        self, group: zarr.Group, name: str, variable: Variable, dims: Mapping[str, Sequence[Any]]
-    ) -> zarr.Array:
-        if name in group:
-            return _array(group, name)
-        shape = tuple(map(len, dims.values()))
-        rows = _ROWS_IN_A_CHUNK[: len(variable.dims)]
-        return group.create_array(
-            name,
-            shape=(*shape, *(0 for _ in rows)),
-            chunks=(*_chunks(shape, _VALUES_IN_A_CHUNK // math.prod(rows)), *rows),
-            dtype=variable.dtype,
-            fill_value=variable.fill,
-            dimension_names=[*dims, *variable.dims],
-            attributes={"long_name": variable.long_name, **variable.flags},
-        )
-
-    def _consolidate(self) -> None:
-        with warnings.catch_warnings():
-            # xarray warns readers without it, and Zarr warns the writer that it is not standard.
-            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-            warnings.filterwarnings("ignore", "Object at .* is not recognized")
-            zarr.consolidate_metadata(self._root.store)
+    def _consolidate(self, attributes: Mapping[str, Any] | None = None) -> None:
+        # xarray warns readers without it, and Zarr warns the writer that it is not standard. The
+        # filters stay, since `catch_warnings` would undo those of other threads.
+        for message in ("Consolidated metadata is currently not", "Object at .* of a Zarr"):
+            warnings.filterwarnings("ignore", message)
+        root = zarr.consolidate_metadata(self._store)
+        if attributes and root.attrs.asdict() != attributes:
+            root.attrs.put(dict(attributes))
 
 
-def _array(group: zarr.Group, name: str) -> zarr.Array:
-    member = group[name]
-    assert isinstance(member, zarr.Array)
-    return member
+def _set_coordinates(group: zarr.Group, coordinates: Coordinates) -> None:
+    """Each group has its own copy, so that it can be opened alone."""
+    for name, values in coordinates.items():
+        data = np.array(values)
+        if not isinstance(array := group.get(name), zarr.Array):
+            array = group.create_array(
+                name,
+                shape=data.shape,
+                chunks=(max(len(data), 1024),),
+                dtype="str" if data.dtype.kind == "U" else data.dtype,
+                dimension_names=[name],
+                attributes={"long_name": name},
+            )
+        _resize(array, data.shape)
+        array[...] = data
+
+
+def _create(group: zarr.Group, name: str, variable: Variable, dims: Coordinates) -> zarr.Array:
+    shape = tuple(map(len, dims.values()))
+    room = (*shape[:-1], max(shape[-1], _REPLICATES_IN_A_CHUNK))
+    rows = _ROWS_IN_A_CHUNK[: len(variable.dims)]
+    return group.create_array(
+        name,
+        shape=(*shape, *(0 for _ in rows)),
+        chunks=(*_chunks(room, _VALUES_IN_A_CHUNK // math.prod(rows)), *rows),
+        dtype=variable.dtype,
+        fill_value=variable.fill,
+        dimension_names=[*dims, *variable.dims],
+        attributes={"long_name": variable.long_name, **variable.flags},
+    )
+
+
+def _resize(array: zarr.Array, shape: Cell) -> bool:
+    if changes := shape != array.shape:
+        array.resize(shape)
+    return changes
 
 
 def _chunks(shape: Cell, cells: int) -> Cell:
@@ -184,6 +195,8 @@ def _write_parts(array: zarr.Array, parts: Sequence[tuple[Cell, NDArray[Any]]]) 
         region = tuple(slice(a, a + length) for a, length in zip(corner, lengths, strict=True))
         block = np.asarray(array[region])
         for cell, part in members:
-            within = tuple(np.subtract(cell, corner))
-            block[(*within, *map(slice, part.shape))] = part
+            within = tuple(index - start for index, start in zip(cell, corner, strict=True))
+            rows: Any = (*within, *map(slice, part.shape))
+            block[within] = array.fill_value
+            block[rows] = part
         array[region] = block

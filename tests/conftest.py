@@ -21,3 +21,35 @@ def scheduler():
 
     with local_cluster(2) as address:
         yield address
+
+
+@pytest.fixture(scope="module")
+def s3():
+    """A bucket on a local S3 server, with the environment that leads to it and nowhere else."""
+    import fsspec
+    from servers import Process, answers, free_port
+    from studies import SECRET
+
+    url = f"http://127.0.0.1:{(port := free_port())}"
+    env = {
+        "AWS_ENDPOINT_URL": url,
+        "AWS_ACCESS_KEY_ID": "test-key-id",
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "NO_PROXY": "127.0.0.1",
+    }
+    with (
+        Process("moto_server", "-H", "127.0.0.1", "-p", port) as server,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+            patch.delenv(name)
+        for name, value in env.items():
+            patch.setenv(name, value)
+        server.until(lambda: answers(url))
+        fsspec.get_filesystem_class("s3").clear_instance_cache()
+        fsspec.filesystem("s3").mkdir("results")
+        yield "s3://results"

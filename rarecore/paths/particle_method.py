@@ -60,6 +60,10 @@ class ParticleMethod(Method[PathEvent, Progress], abc.ABC):
     def _finds_quantiles(self) -> bool:
         return False
 
+    def _held(self, problem: PathEvent) -> int:
+        paths = min(self.event_samples, self.particles) * self.path_points
+        return super()._held(problem) + paths * (problem._dimension + 1)
+
     def _misfit(self, problem: Problem, target: Target | None) -> str | None:
         if not isinstance(problem, PathEvent):
             return "it needs a HittingEvent or a TerminalEvent"

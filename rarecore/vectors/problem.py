@@ -54,6 +54,10 @@ class VectorProblem(Problem):
         return "score"
 
     @property
+    def _dimension(self) -> int:
+        return self._inputs._dimension
+
+    @property
     def _warnings(self) -> tuple[Caution, ...]:
         return self._inputs._warnings
 

@@ -75,6 +75,9 @@ class Sampler(Method[HalfSpaceUnion, Sampling], abc.ABC):
     @abc.abstractmethod
     def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> Judged: ...
 
+    def _held(self, problem: Problem) -> int:
+        return min(self.event_samples, self.samples) * problem._dimension
+
     def _misfit(self, problem: Problem, target: Target | None) -> str | None:
         if not isinstance(problem, HalfSpaceUnion):
             return "it needs a HalfSpaceUnion"

@@ -1,53 +1,44 @@
 """The flow, against real Prefect servers on loopback."""
 
-import os
+import importlib
+import json
 import socket
-import subprocess
 import sys
-import time
 from pathlib import Path
 
+import fsspec
 import httpx
 import pytest
-from studies import WALK_MODEL, assert_same_bits, command, walk_study
+import xarray as xr
+from servers import Process, prefect_server, until
+from studies import (
+    ROOT,
+    SECRET,
+    WALK_MODEL,
+    WALK_STUDY,
+    assert_same_bits,
+    command,
+    walk_study,
+    write,
+)
 
 from pipelines import run_study
 
+SLOW_MODEL = WALK_MODEL.replace("x + rng", "__import__('time').sleep(0.005) or x + rng")
+
 
 @pytest.fixture(scope="module")
-def api(tmp_path_factory):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    url = f"http://127.0.0.1:{port}/api"
-    prefect = Path(sys.executable).with_name("prefect")
-    quiet = {"DO_NOT_TRACK": "1", "PREFECT_SERVER_ANALYTICS_ENABLED": "false"}
-    server = subprocess.Popen(
-        [prefect, "server", "start", "--host", "127.0.0.1", "--port", str(port), "--no-ui"],
-        env=os.environ | quiet,
-        stdout=subprocess.DEVNULL,
-    )
-    try:
-        deadline = time.monotonic() + 300
-        while not answers(url):
-            assert server.poll() is None
-            assert time.monotonic() < deadline
-            time.sleep(0.5)
+def api():
+    with prefect_server("--no-ui") as url:
         yield url
-    finally:
-        server.terminate()
-        server.wait(60)
 
 
-def answers(url):
-    try:
-        return httpx.get(f"{url}/health", trust_env=False).is_success
-    except httpx.TransportError:
-        return False
+def post(api, path, **body):
+    return httpx.post(f"{api}/{path}", json=body, trust_env=False, timeout=60)
 
 
 def search(api, what, **body):
-    return httpx.post(f"{api}/{what}/filter", json=body, trust_env=False, timeout=60).json()
+    return post(api, f"{what}/filter", **body).json()
 
 
 def flow_run(api, name):
@@ -74,6 +65,9 @@ def test_a_configured_server_and_scheduler_are_used(tmp_path, api, scheduler):
     artifacts = {artifact["type"]: artifact["data"] for artifact in found}
     assert artifacts["progress"] == 100
     assert "adaptive_splitting" in artifacts["table"]
+    assert "[Dask dashboard](http://127.0.0.1:" in artifacts["markdown"]
+    tasks = search(api, "task_runs", task_runs={"flow_run_id": {"any_": [run["id"]]}})
+    assert {"Check and plan", "Estimate"} <= {task["name"] for task in tasks}
     run_study(study, tmp_path / "plain", workers=0)
     assert_same_bits(tmp_path / "out", tmp_path / "plain")
 
@@ -99,3 +93,121 @@ def test_a_server_that_does_not_answer_is_bad_input(tmp_path):
     assert done.returncode == 2
     assert "--no-prefect" in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+def ended(api, run_id):
+    [run] = search(api, "flow_runs", flow_runs={"id": {"any_": [run_id]}})
+    return run["state_type"] in ("COMPLETED", "FAILED", "CRASHED", "CANCELLED") and run
+
+
+def cancel(api, run_id):
+    """As the UI's button does."""
+    assert post(api, f"flow_runs/{run_id}/set_state", state={"type": "CANCELLING"}).is_success
+
+
+def has_results(store):
+    return (store / "status" / "c").exists()
+
+
+def test_cancelling_in_prefect_stops_the_command(tmp_path, api, scheduler):
+    study = walk_study(tmp_path, model=SLOW_MODEL).rename(tmp_path / "endless.toml")
+    options = ("--out", tmp_path / "out", "--scheduler", scheduler, "--replicates", 10_000)
+    with Process("rarecore", "run", study, *options, env={"PREFECT_API_URL": api}) as driver:
+        driver.until(lambda: has_results(tmp_path / "out"))
+        cancel(api, flow_run(api, "endless")["id"])
+        assert driver.wait(200) == 1
+        assert "cancelled in Prefect" in driver.output
+    assert flow_run(api, "endless")["state_type"] == "CANCELLED"
+    assert not run_study(study, tmp_path / "out", workers=0).failures
+
+
+def test_a_schedule_fires_and_its_deployment_takes_other_parameters(tmp_path, api, scheduler, s3):
+    """From a folder whose own modules have our packages' names."""
+    walk_study(tmp_path, "name = 'Every Minute'" + WALK_STUDY, SLOW_MODEL)
+    write(tmp_path / "flows" / "__init__.py", "raise SystemExit('the wrong flows')")
+    write(tmp_path / "storage.py", "raise SystemExit('the wrong storage')")
+    env = {"PREFECT_API_URL": api, "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    options = ("--cron", "* * * * *", "--scheduler", scheduler, "--name", "often")
+    with Process("rarecore", "serve", "study.toml", *options, cwd=tmp_path, env=env) as server:
+        states = {"name": {"any_": ["Every Minute"]}}
+        first = server.until(lambda: search(api, "flow_runs", flow_runs=states))[0]
+        deployment = f"deployments/{first['deployment_id']}"
+        post(api, f"{deployment}/pause_deployment")
+        assert first["auto_scheduled"]
+        assert until(lambda: ended(api, first["id"]))["state_type"] == "COMPLETED", server.output
+        stamp = first["expected_start_time"][:19].replace(":", "")
+        store = tmp_path / "results" / f"every-minute-{stamp}Z.zarr"
+        assert (xr.open_zarr(store)["status"] == 1).all()
+
+        def start(**parameters):
+            return post(api, f"{deployment}/create_flow_run", parameters=parameters)
+
+        assert not start(out=f"s3://key:{SECRET}@results/x").is_success
+        added = start(out=str(store), dated=False, add_replicates=2).json()["id"]
+        assert until(lambda: ended(api, added))["state_type"] == "COMPLETED"
+        assert xr.open_zarr(store)["status"].values.tolist() == [[[1] * 5] * 2]
+
+        url = f"{s3}/endless"
+        endless = start(out=url, dated=False, replicates=10_000).json()["id"]
+        files = fsspec.filesystem("s3", use_listings_cache=False)
+        server.until(lambda: files.exists(f"{url}/status/c"))
+        cancel(api, endless)
+        assert until(lambda: ended(api, endless))["state_type"] == "CANCELLED"
+        until(lambda: not files.exists(f"{url}/.work"), 60)
+        assert not run_study(tmp_path / "study.toml", url, workers=0).failures
+        assert SECRET not in server.output + everything(api)
+
+
+def everything(api):
+    kinds = ("flow_runs", "task_runs", "logs", "artifacts", "deployments")
+    return json.dumps([search(api, kind) for kind in kinds])
+
+
+def test_credentials_in_a_call_reach_no_record(tmp_path, api):
+    walk_study(tmp_path).rename(tmp_path / "careless.toml")
+    code = "import flows, sys; flows.study_flow('careless.toml', sys.argv[1])"
+    out, env = f"s3://key:{SECRET}@bucket/out", {"PREFECT_API_URL": api}
+    done = command("-c", code, out, program=sys.executable, cwd=tmp_path, env=env)
+    assert "holds credentials" in done.stderr
+    assert flow_run(api, "careless")["parameters"]["out"] == "s3://***@bucket/out"
+    assert SECRET not in done.stderr + everything(api)
+
+
+def test_the_work_pool_example_runs(tmp_path, api):
+    walk_study(tmp_path, WALK_STUDY).rename(tmp_path / "crossing.toml")
+    text = (ROOT / "examples/prefect.yaml").read_text().replace("/srv/studies", str(tmp_path))
+    write(tmp_path / "prefect.yaml", text.replace("add_replicates: 10", "workers: 0"))
+    assert post(
+        api, "work_pools/", name="sweeps", type="process", base_job_template=template()
+    ).is_success
+    place = {"program": Path(sys.executable).with_name("prefect"), "cwd": tmp_path}
+    env = {"PREFECT_API_URL": api, "DO_NOT_TRACK": "1"}
+    done = command("--no-prompt", "deploy", "--all", env=env, **place)
+    assert done.returncode == 0, done.stdout + done.stderr
+    [deployment] = search(api, "deployments", deployments={"name": {"any_": ["crossing-nightly"]}})
+    run = post(api, f"deployments/{deployment['id']}/create_flow_run").json()
+    with Process("prefect", "worker", "start", "--pool", "sweeps", env=env) as worker:
+        assert worker.until(lambda: ended(api, run["id"]))["state_type"] == "COMPLETED"
+    assert (xr.open_zarr(tmp_path / "results/crossing.zarr")["status"] == 1).all()
+
+
+def template():
+    import flows  # noqa: F401 (it turns Prefect's reporting off)
+
+    return importlib.import_module(
+        "prefect.workers.process"
+    ).ProcessWorker.get_default_base_job_template()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--cron", "every night"], "Write --cron like"),
+        (["--cron", "0 2 * * *", "--timezone", "Mars/Olympus"], "no time zone"),
+        (["--cron", "0 2 * * *"], "A schedule needs a Prefect server"),
+    ],
+)
+def test_a_schedule_that_cannot_work_is_refused(tmp_path, options, message):
+    done = command("serve", walk_study(tmp_path), *options, cwd=tmp_path)
+    assert done.returncode == 2
+    assert message in done.stderr

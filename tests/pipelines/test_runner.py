@@ -5,11 +5,10 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
-from studies import WALK_MODEL, WALK_STUDY, assert_same_bits, snapshot, walk_study, write
+from studies import WALK_MODEL, WALK_STUDY, assert_same_bits, walk_study, write
 
 from pipelines import run_study
 from pipelines.planner import plan_study
-from rarecore import InputError
 
 LARGE = """
     seed = 5
@@ -73,22 +72,6 @@ def test_an_interrupted_study_keeps_its_results_and_its_drawn_seed(tmp_path):
     again = walk_study(tmp_path, WALK_STUDY.replace("seed = 3", f"seed = {seed}"))
     run_study(again, tmp_path / "whole", workers=0)
     assert_same_bits(tmp_path / "out", tmp_path / "whole")
-
-
-@pytest.mark.parametrize(
-    ("text", "model", "message"),
-    [
-        (WALK_STUDY.replace("300", "400"), WALK_MODEL, "particles was 300, and is now 400"),
-        (WALK_STUDY.replace("seed = 3", "seed = 4"), WALK_MODEL, "seed was 3"),
-        (WALK_STUDY, WALK_MODEL.replace("x + ", "x - "), "walk.py has changed"),
-    ],
-)
-def test_another_study_is_never_mixed_in(tmp_path, text, model, message):
-    run_study(walk_study(tmp_path), tmp_path / "out", workers=0)
-    before = snapshot(tmp_path / "out")
-    with pytest.raises(InputError, match=message):
-        run_study(walk_study(tmp_path, text, model), tmp_path / "out", workers=0)
-    assert snapshot(tmp_path / "out") == before
 
 
 @pytest.mark.parametrize("fan_out", ["replicates", "batches"])

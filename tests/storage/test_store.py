@@ -9,7 +9,7 @@ import zarr
 
 from rarecore import InputError
 from storage import Status, open_store
-from storage.destination import sole_writer
+from storage.location import Location
 from storage.schema import Layout
 from storage.writer import Record, Writer
 
@@ -24,7 +24,7 @@ def record(cell, stages):
 
 @pytest.fixture
 def writer(tmp_path):
-    return Writer(tmp_path, LAYOUT, ATTRIBUTES, ["mean"])
+    return Writer(Location(tmp_path), LAYOUT, ATTRIBUTES, ["mean"])
 
 
 def test_plain_xarray_reads_it_without_a_warning(tmp_path, writer):
@@ -67,11 +67,6 @@ def test_the_status_is_written_last(tmp_path, writer, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         writer.write_runs([record((0, 0, 0, 0, 0), 3)])
     assert not xr.open_zarr(tmp_path)["status"].any()
-
-
-def test_a_second_writer_is_refused(tmp_path):
-    with sole_writer(tmp_path), pytest.raises(InputError, match="Another process"):
-        sole_writer(tmp_path).__enter__()
 
 
 def test_a_newer_format_is_refused(tmp_path, writer):

@@ -11,6 +11,7 @@ import numpy as np
 
 from rarecore.arrays import Floats
 from rarecore.errors import InputError
+from rarecore.models.aircraft import timestamps
 from rarecore.textfiles import read_text
 
 _PLANAR = ("aircraft", "time", "x", "y", "altitude")
@@ -44,7 +45,7 @@ def read_plan(path: Path) -> list[Flight]:
     if sheet.columns == _PLANAR:
         times, x, y = sheet.numbers("time"), sheet.numbers("x"), sheet.numbers("y")
     else:
-        times = _minutes(sheet)
+        times = timestamps.minutes(sheet.cells("timestamp"), sheet.error)
         x, y = _project(sheet)
     table = np.column_stack([times - times.min(), x, y, sheet.numbers("altitude")])
     rows_of: dict[str, list[int]] = {}
@@ -133,28 +134,6 @@ class _Sheet:
             if abs(values[row]) > limit:
                 raise self.error(row, f"{column} must be within ±{limit:g} degrees, not {cell}")
         return values
-
-
-def _minutes(sheet: _Sheet) -> Floats:
-    import pandas as pd  # Slow to import, and only this form of plan needs it.
-
-    cells = sheet.cells("timestamp")
-    if re.fullmatch(r"\d+([.,]\d*)?", cells[0]):
-        epoch = sheet.numbers("timestamp")
-        if epoch.min() < 1e8 or epoch.max() > 1e13:  # Such as a spreadsheet's count of days
-            raise sheet.error(
-                0, "write timestamps like 2018-08-01 15:00:00, or as (milli)seconds since 1970"
-            )
-        return (epoch - epoch.min()) / (60_000 if epoch.min() > 1e11 else 60)
-    text = pd.Series(cells).str.replace(r"\s*UTC$", "Z", regex=True)
-    stamps = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-    if stamps.isna().any():
-        row = int(stamps.isna().argmax())
-        raise sheet.error(row, f"write timestamp {cells[row]!r} like 2018-08-01 15:00:00")
-    zoned = text.str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|[+-]\d\d(?::?\d\d)?)$").to_numpy()
-    if zoned.any() and not zoned.all():
-        raise sheet.error(int(zoned.argmin()), "this timestamp has no time zone, but others do")
-    return (stamps - stamps.min()).dt.total_seconds().to_numpy() / 60
 
 
 def _project(sheet: _Sheet) -> tuple[Floats, Floats]:

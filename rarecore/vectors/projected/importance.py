@@ -109,6 +109,10 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
             if self.covariance != "optimal":
                 raise InputError('directions goes with covariance="optimal". Remove one of them.')
 
+    def _held(self, problem: Problem) -> int:
+        points = (self.pilot or 0) + (self.divergence_samples or 0)
+        return (points + min(self.event_samples, self.samples)) * problem._dimension
+
     def _misfit(self, problem: Problem, target: Target | None) -> str | None:
         if not isinstance(problem, VectorProblem) or not problem._inputs._is_normal:
             return "it needs an Expectation or an event on a random vector, and no Density"

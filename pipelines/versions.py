@@ -1,0 +1,35 @@
+"""Which rarecore a process has. Two that differ could mix two methods' numbers in one store."""
+
+import hashlib
+import importlib.metadata
+import platform
+from pathlib import Path
+
+import rarecore
+
+
+def _code() -> str:
+    """The version, and a digest of the source: a checkout changes under one version number."""
+    folders = (Path(rarecore.__file__).parent, Path(__file__).parent)
+    sources = [path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))]
+    digest = hashlib.sha256(b"".join(sources).replace(b"\r", b"")).hexdigest()
+    return f"{rarecore.__version__} (source {digest[:8]})"
+
+
+def libraries(*names: str) -> dict[str, str]:
+    return {name: importlib.metadata.version(name) for name in names}
+
+
+# All that decides the bits, beside the machine. Plain, so that any process can send it to another.
+HERE = {
+    "rarecore": _code(),
+    "python": ".".join(platform.python_version_tuple()[:2]),
+    **libraries("numpy", "scipy", "numba"),
+}
+
+
+def mismatch(who: str, theirs: str, drivers: str) -> str:
+    return (
+        f"{who} has rarecore {theirs}, but the driver has {drivers}. Install the same "
+        "rarecore on the scheduler and on every worker, and restart them."
+    )

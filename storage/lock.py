@@ -1,0 +1,129 @@
+"""Keep a second writer out of a store, since two writers to one chunk lose values.
+
+Object stores and network disks have no lock that dies with its holder. So each writer leaves a file
+of its own and then looks for others: of two that start at once, at least one sees the other. The
+file's name tells whether its process lives, if that is on this machine. Otherwise the file must
+change within the lease, which takes no clock in common.
+"""
+
+import contextlib
+import hashlib
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import psutil
+
+from rarecore.errors import InputError, StoppedError
+from storage.location import Location
+from storage.schema import WORK
+
+LEASE_SECONDS = 60.0
+_RENEWALS_IN_A_LEASE = 20
+
+_held: set[str] = set()  # By this process
+
+
+@contextlib.contextmanager
+def sole_writer(location: Location) -> Iterator[Callable[[], None]]:
+    """Yields a check to call before writing: a writer that froze may have been taken for dead."""
+    name = "_".join([*_this_writer(location), uuid.uuid4().hex]) + ".lock"
+    path, released = f"{WORK}/{name}", threading.Event()
+
+    def sign() -> None:
+        location.write(path, f"{socket.gethostname()} {time.time()}".encode())
+
+    def check() -> None:
+        if not location.is_file(path):
+            raise StoppedError(
+                f"This run has lost its lock on {location}: another writer took it for dead, or "
+                "the store was removed. Run the study again."
+            )
+
+    def renew() -> None:
+        while not released.wait(LEASE_SECONDS / _RENEWALS_IN_A_LEASE):
+            with contextlib.suppress(Exception):  # The next write reports it.
+                check()
+                sign()
+
+    renewal = threading.Thread(target=renew, daemon=True)
+    with _leaving_no_empty_folder(location):
+        try:
+            _held.add(name)
+            renewal.start()
+            with location.failing_as(InputError, "write to", "Mend that, or choose another --out."):
+                sign()
+                for other in location.names(WORK):
+                    if other.endswith(".lock") and other != name:
+                        _outlive(location, other)
+            yield check
+        finally:
+            released.set()
+            renewal.join()
+            _held.remove(name)
+            with contextlib.suppress(Exception):  # Left behind, it blocks no one.
+                location.remove(path)
+
+
+def _this_writer(location: Location) -> list[str]:
+    """The space of process ids, the store's address, the process, and the time it started."""
+    machine = [socket.gethostname()]
+    with contextlib.suppress(OSError):  # Containers and cloned machines may share a name.
+        machine.append(str(Path("/proc/self/ns/pid").readlink()))
+        machine.append(Path("/proc/sys/kernel/random/boot_id").read_text())
+    address = location.folder.resolve() if location.folder else str(location)
+    digests = [hashlib.sha256(repr(part).encode()).hexdigest()[:12] for part in (machine, address)]
+    return [*digests, str(os.getpid()), str(_start_of(os.getpid()))]
+
+
+def _start_of(process_id: int) -> int | None:
+    """In ticks since the machine started, which no change of its clock moves. None if dead."""
+    try:
+        boot, process = psutil.boot_time(), psutil.Process(process_id)
+        if process.status() != psutil.STATUS_ZOMBIE:
+            return round(100 * (process.create_time() - boot))
+    except psutil.Error:
+        pass
+    return None
+
+
+def _outlive(location: Location, name: str) -> None:
+    """Remove another writer's file if that writer is dead, and otherwise refuse."""
+    path, (here, address, this, _) = f"{WORK}/{name}", _this_writer(location)
+    machine, store, process, started, _ = name.split("_")
+    signature = location.read(path)
+    if machine == here and str(_start_of(int(process))) != started:
+        lives = False
+    elif (machine, store) == (here, address):
+        lives = process != this or name in _held
+    else:
+        deadline = time.monotonic() + LEASE_SECONDS
+        while (latest := location.read(path)) and latest == signature:
+            if time.monotonic() > deadline:
+                break
+            time.sleep(LEASE_SECONDS / 100)
+        lives = latest not in (signature, None)
+    if lives and signature:
+        raise InputError(
+            f"Another process is writing to {location}: process {process} on "
+            f"{signature.decode().split()[0]}. Wait for it, or choose another --out."
+        )
+    location.remove(path)
+
+
+@contextlib.contextmanager
+def _leaving_no_empty_folder(location: Location) -> Iterator[None]:
+    folders = []
+    if location.folder:
+        work = location.folder / WORK
+        folders = [work, *(folder for folder in work.parents if not os.path.lexists(folder))]
+    try:
+        yield
+    finally:
+        for folder in folders:
+            with contextlib.suppress(OSError):
+                folder.rmdir()

@@ -1,0 +1,123 @@
+"""Real servers as processes on loopback, which a test starts and stops."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import httpx
+import psutil
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def until(condition, seconds=300):
+    """Wait for the condition's first true value. The limit only ends a test that would hang."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "It never happened."
+        time.sleep(0.05)
+    return value
+
+
+def answers(url):
+    with contextlib.suppress(httpx.TransportError):
+        return httpx.get(url, trust_env=False).is_success
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Process(subprocess.Popen):
+    """A program of this environment, in a process group that ends with the `with` block."""
+
+    def __init__(self, program, *arguments, env=None, cwd=None):
+        self._log = tempfile.NamedTemporaryFile("w")  # noqa: SIM115
+        super().__init__(
+            [Path(sys.executable).parent / program, *map(str, arguments)],
+            env=os.environ | (env or {}),
+            cwd=cwd,
+            stdout=self._log,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+            # A shell's background jobs ignore Ctrl-C, and would hand that down.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+
+    @property
+    def output(self):
+        return Path(self._log.name).read_text()
+
+    def until(self, condition):
+        def holds():
+            is_running = self.poll() is None
+            value = condition()
+            assert value or is_running, self.output
+            return value
+
+        return until(holds)
+
+    def __exit__(self, *_):
+        with contextlib.suppress(psutil.Error):
+            for child in psutil.Process(self.pid).children(True) if self.poll() is None else ():
+                child.kill()
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.pid, signal.SIGKILL)
+        self.wait()
+        print(self.output[-3000:], file=sys.stderr)
+
+
+class Cluster(contextlib.ExitStack):
+    """`dask scheduler`, and a `dask worker` for each call of `add_worker`."""
+
+    def __init__(self, folder, env=None, protocol="tcp"):
+        super().__init__()
+        folder.mkdir(exist_ok=True)
+        self._place, self._protocol = {"cwd": folder, "env": env or {}}, protocol
+        self.port = free_port()
+        self.address = f"{protocol}://127.0.0.1:{self.port}"
+
+    def __enter__(self):
+        hosts = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0")
+        listening = ("--port", self.port, "--protocol", self._protocol)
+        self.scheduler = self.enter_context(
+            Process("dask", "scheduler", *hosts, *listening, **self._place)
+        )
+        self.scheduler.until(lambda: listens(self.port))
+        return self
+
+    def add_worker(self, *options, threads=1, env=None, wait=True):
+        hosts = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+        place = self._place | {"env": self._place["env"] | (env or {})}
+        arguments = ("worker", self.address, "--nthreads", threads, *hosts, *options)
+        worker = self.enter_context(Process("dask", *arguments, **place))
+        if wait:
+            worker.until(lambda: "Registered to" in worker.output)
+        return worker
+
+
+@contextlib.contextmanager
+def prefect_server(*options):
+    port = free_port()
+    url = f"http://127.0.0.1:{port}/api"
+    env = {
+        "DO_NOT_TRACK": "1",
+        "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2",
+        "PREFECT_SERVER_UI_API_URL": url,
+    }
+    arguments = ("server", "start", "--host", "127.0.0.1", "--port", port, *options)
+    with Process("prefect", *arguments, env=env) as server:
+        server.until(lambda: answers(f"{url}/health"))
+        yield url

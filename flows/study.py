@@ -4,6 +4,7 @@ The tasks are coarse and stay in the flow's process, and a plain Dask client doe
 Prefect task on a worker costs fifty times a Dask task, and every worker would need the API.
 """
 
+import logging
 import re
 from datetime import UTC
 from pathlib import Path
@@ -131,6 +132,7 @@ def _plan(study: Path, run: tuple[Location, Settings]) -> Plan:
 @task(name="Estimate", task_run_name="Estimate", cache_policy=NO_CACHE)
 def _estimate(plan: Plan, run: tuple[Location, Settings]) -> StudyResult | None:
     """None if the flow run was cancelled."""
+    logging.getLogger("distributed").setLevel(logging.WARNING)  # Prefect would print it all.
     try:
         with (
             display.progress_bar(plan.study.name) as bar,

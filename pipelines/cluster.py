@@ -24,6 +24,12 @@ _LOCAL_CONFIG = {
     "distributed.scheduler.allowed-failures": 1,
     # After this time Dask would forget a dead worker, and stop the nanny that is restarting it.
     "distributed.deploy.lost-worker-timeout": "365d",
+    # At Dask's defaults, watching itself takes a tenth of a small cluster's processor time.
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.gil.enabled": False,
 }
 
 

@@ -128,7 +128,8 @@ class Dealer:
         """Enough replicates to fill a task, by their cost so far. One that has begun goes alone."""
         case, waiting = backlog.case, backlog.waiting
         cost = backlog.seconds or self._seconds.get(case.cell[0], TASK_SECONDS)
-        size, replicates, checkpoint = min(int(TASK_SECONDS / cost), most), list[int](), None
+        tasks = max(int(len(waiting) * cost / TASK_SECONDS), 1)
+        size, replicates = min(-(-len(waiting) // tasks), most), list[int]()
         while waiting and (not replicates or len(replicates) < size):
             index = waiting[0]
             if checkpoint := backlog.begun.get(index) or self._checkpoint(case, index):

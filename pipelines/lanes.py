@@ -1,6 +1,7 @@
 """The two places where a job runs: whole on a worker, or in a thread of the driver."""
 
 import concurrent.futures
+import pickle
 import threading
 import time
 from dataclasses import dataclass, field
@@ -32,8 +33,8 @@ class Memory:
 def on_worker(link: Link, job: Job, memory: Memory) -> tuple[Answer, Future]:
     if job.case.method._shares and (not memory.shared_task or memory.shared_task.status == "error"):
         memory.shared_task = link.submit(worker.prepare_case, job.case, job.seed)
-    task = link.submit(worker.run_job, job, memory.shared_task)
-    return link.fetch(task), task
+    task = link.submit(worker.run_job_packed, job, memory.shared_task)
+    return link.fetch(task, pickle.loads), task
 
 
 class DriverThreads:

@@ -22,7 +22,7 @@ from pipelines.model import Model
 from pipelines.task import TOPIC, Task
 from rarecore.errors import InputError, StoppedError
 
-_ASK_SECONDS = 0.5
+_ASK_SECONDS = 1.0
 _FIRST_ANSWER_SECONDS = 120.0
 _VERSIONS = (pkgutil.resolve_name, f"{versions.__name__}:HERE")  # Needs nothing of ours to be sent
 
@@ -80,11 +80,13 @@ class Link:
         with self._sending(), dask.annotate(workers=places.get, allow_other_workers=True):
             return self._client.map(self._task(function), *columns, parts, key=keys)
 
-    def fetch(self, tasks: Any) -> concurrent.futures.Future[Any]:
+    def fetch(
+        self, tasks: Any, unpack: Callable[[Any], Any] = list
+    ) -> concurrent.futures.Future[Any]:
         """The result of a task or a list of them, or the first failure."""
 
         async def gather() -> Any:
-            return await self._client.gather(tasks, asynchronous=True)
+            return unpack(await self._client.gather(tasks, asynchronous=True))
 
         with self._sending():
             return asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop)  # type: ignore[union-attr]

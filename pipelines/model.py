@@ -68,9 +68,10 @@ class Model:
     def problem(self, arguments: Mapping[str, Any]) -> Problem:
         """Build the problem, or reuse it if this process has done so lately."""
         key = (self._key, repr(arguments))
-        with _lock, clock.uncharged(), clock.one_blas_thread():
+        with _lock:
             if key not in _problems:
-                _problems[key] = self._build(arguments)
+                with clock.uncharged(), clock.one_blas_thread():
+                    _problems[key] = self._build(arguments)
                 if len(_problems) > _KEPT_PROBLEMS:
                     _problems.popitem(last=False)
             _problems.move_to_end(key)
@@ -88,7 +89,7 @@ class Model:
             contents[self.module] = installed.read_bytes() if installed.is_file() else b""
         return {name: fingerprint(data) for name, data in sorted(contents.items())}
 
-    @property
+    @functools.cached_property
     def _key(self) -> str:
         return repr((self.module, self.function, self.fingerprints))
 

@@ -147,8 +147,8 @@ class Recorder:
 def _bytes(outcome: Outcome) -> int:
     if not isinstance(outcome.result, Result):
         return len(outcome.result)
-    columns = [column for table in outcome.result.tables.values() for column in table.values()]
-    return 1000 + sum(200 + column.nbytes for column in columns)
+    tables = outcome.result.tables.values()
+    return 3000 + sum([column.nbytes for table in tables for column in table.values()])
 
 
 def _record(cell: Cell, result: Result | str) -> Record:

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from distributed import Reschedule, get_worker
+from threadpoolctl import threadpool_limits
 
 from pipelines import pulse, versions
-from rarecore import clock
 from rarecore.errors import StoppedError
 
 TOPIC = "rarecore-progress"
-_SECONDS_BETWEEN_BEATS = 0.5
+_SECONDS_BETWEEN_BEATS = 1.0
 
 
 @dataclass(frozen=True)
@@ -48,4 +48,4 @@ class Task:
 @functools.cache
 def _one_blas_thread_for_good() -> None:
     """As Dask's nanny sets it too."""
-    clock.one_blas_thread()
+    threadpool_limits(limits=1)

@@ -1,6 +1,7 @@
 """What a worker is asked to do: some seconds of whole replicates, or some batches of one stage."""
 
 import functools
+import pickle
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -76,9 +77,11 @@ class Outcome:
 # What a case's replicates share, if anything, or the message of the failure to compute it.
 Prepared = Shared | str | None
 
+_root = functools.lru_cache(Stream.from_seed)
+
 
 def prepare_case(model: Model, case: Case, seed: int) -> Prepared:
-    stream = Stream.from_seed(seed).child(case.key)
+    stream = _root(seed).child(case.key)
     try:
         if case.is_suspect:
             return _apart(prepare_case, model, case, seed)
@@ -87,6 +90,7 @@ def prepare_case(model: Model, case: Case, seed: int) -> Prepared:
         return describe(error)
 
 
+@clock.one_blas_thread()
 def run_job(
     model: Model, job: Job, shared: Prepared, map: Map | None = None
 ) -> tuple[list[Outcome], float]:
@@ -104,6 +108,11 @@ def run_job(
     return outcomes, time.monotonic() - began
 
 
+def run_job_packed(model: Model, job: Job, shared: Prepared) -> bytes:
+    """Dask would send each of the results' thousands of small arrays as a frame of its own."""
+    return pickle.dumps(run_job(model, job, shared), protocol=4)
+
+
 def run_replicate(
     model: Model,
     case: Case,
@@ -116,7 +125,7 @@ def run_replicate(
 ) -> Result | str | bytes:
     if isinstance(shared, str):
         return shared
-    stream = Stream.from_seed(seed).child(case.key, replicate)
+    stream = _root(seed).child(case.key, replicate)
     try:
         if case.is_suspect and not map:
             return _apart(run_replicate, model, case, seed, shared, replicate, checkpoint, seconds)

@@ -5,7 +5,6 @@ import functools
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -32,13 +31,22 @@ def charge(seconds: float) -> None:
     _local.uncharged = getattr(_local, "uncharged", 0.0) - seconds
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
     """The number of threads changes the order of sums, and with it the bits.
 
     With most libraries the limit is the whole process's, and the first thread to leave lifts it.
     So whoever runs methods in several threads holds it around them all.
     """
-    return _controller().limit(limits=1)
+    if getattr(_local, "is_limited", False):  # Setting it again would take 0.1 ms.
+        yield
+        return
+    with _controller().limit(limits=1):
+        _local.is_limited = True
+        try:
+            yield
+        finally:
+            _local.is_limited = False
 
 
 @functools.cache

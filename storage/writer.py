@@ -5,6 +5,7 @@ follows its values. Readers go by the root's consolidated metadata, which follow
 The attributes, by which the next writer goes, follow both.
 """
 
+import collections
 import json
 import math
 import warnings
@@ -23,7 +24,10 @@ Cell = tuple[int, ...]
 Coordinates = Mapping[str, Sequence[Any]]
 
 _VALUES_IN_A_CHUNK = 16_384
-_ROWS_IN_A_CHUNK = (64, 64, 4)  # Along a table's first, second and third dimension
+_VALUES_IN_A_TABLES_CHUNK = 131_072  # Much of it is padding, which compresses to nothing.
+# Along a table's own dimensions, near their usual lengths
+_ROWS_IN_A_CHUNK = {"stage": 16, "tail_point": 16, "pilot_run": 16, "coordinate": 16, "call": 512}
+_OTHER_ROWS_IN_A_CHUNK = 64
 # A chunk has room for this many, however few the study starts with.
 _REPLICATES_IN_A_CHUNK = 32
 
@@ -94,15 +98,16 @@ class Writer:
             self._require(name, sorted(columns))
         if self._lengthen(name, tables) or is_new:
             self._consolidate()
+        cells = np.array([record.cell for record in records])
         for column in columns:
-            parts = [(r.cell, r.tables[name][column]) for r in records if column in r.tables[name]]
-            _write_parts(self._groups[name][column], parts)
+            parts = [table[column] for table in tables if column in table]
+            _write_parts(self._groups[name][column], cells[[column in t for t in tables]], parts)
 
     def _lengthen(self, name: str, tables: Sequence[Mapping[str, NDArray[Any]]]) -> bool:
         """Give a table's columns room for these rows, and for each other's. Says if any grew."""
         arrays, sizes, grew = self._groups[name], dict[str, int](), False
         for column, array in arrays.items():
-            shapes = [table[column].shape for table in tables if column in table]
+            shapes = {table[column].shape for table in tables if column in table}
             stored = array.shape[len(self._layout.shape) :]
             for dim, *lengths in zip(TABLES[name][column].dims, stored, *shapes, strict=True):
                 sizes[dim] = max(sizes.get(dim, 0), *lengths)
@@ -158,11 +163,12 @@ def _set_coordinates(group: zarr.Group, coordinates: Coordinates) -> None:
 def _create(group: zarr.Group, name: str, variable: Variable, dims: Coordinates) -> zarr.Array:
     shape = tuple(map(len, dims.values()))
     room = (*shape[:-1], max(shape[-1], _REPLICATES_IN_A_CHUNK))
-    rows = _ROWS_IN_A_CHUNK[: len(variable.dims)]
+    rows = [_ROWS_IN_A_CHUNK.get(dim, _OTHER_ROWS_IN_A_CHUNK) for dim in variable.dims]
+    values = _VALUES_IN_A_TABLES_CHUNK if rows else _VALUES_IN_A_CHUNK
     return group.create_array(
         name,
         shape=(*shape, *(0 for _ in rows)),
-        chunks=(*_chunks(room, _VALUES_IN_A_CHUNK // math.prod(rows)), *rows),
+        chunks=(*_chunks(room, values // math.prod(rows)), *rows),
         dtype=variable.dtype,
         fill_value=variable.fill,
         dimension_names=[*dims, *variable.dims],
@@ -184,19 +190,20 @@ def _chunks(shape: Cell, cells: int) -> Cell:
     return tuple(lengths)
 
 
-def _write_parts(array: zarr.Array, parts: Sequence[tuple[Cell, NDArray[Any]]]) -> None:
+def _write_parts(array: zarr.Array, cells: NDArray[Any], parts: Sequence[NDArray[Any]]) -> None:
     """Put each part at the start of its cell, reading and writing each chunk once."""
-    lengths = array.chunks[: len(parts[0][0])]
-    by_chunk: dict[Cell, list[tuple[Cell, NDArray[Any]]]] = {}
-    for cell, part in parts:
-        corner = tuple(index - index % length for index, length in zip(cell, lengths, strict=True))
-        by_chunk.setdefault(corner, []).append((cell, part))
-    for corner, members in by_chunk.items():
+    lengths, fill = array.chunks[: len(cells[0])], array.fill_value
+    corners, withins = np.divmod(cells, lengths)
+    chunks = np.ravel_multi_index(corners.T, array.shape[: len(lengths)])
+    for chunk in np.unique(chunks):
+        members = np.flatnonzero(chunks == chunk)
+        corner = corners[members[0]] * lengths
         region = tuple(slice(a, a + length) for a, length in zip(corner, lengths, strict=True))
         block = np.asarray(array[region])
-        for cell, part in members:
-            within = tuple(index - start for index, start in zip(cell, corner, strict=True))
-            rows: Any = (*within, *map(slice, part.shape))
-            block[within] = array.fill_value
-            block[rows] = part
+        block[tuple(withins[members].T)] = fill
+        by_shape = collections.defaultdict(list)
+        for index in members.tolist():
+            by_shape[parts[index].shape].append(index)
+        for shape, indices in by_shape.items():
+            block[(*withins[indices].T, *map(slice, shape))] = [parts[i] for i in indices]
         array[region] = block

@@ -132,7 +132,8 @@ def test_a_schedule_fires_and_its_deployment_takes_other_parameters(tmp_path, ap
         states = {"name": {"any_": ["Every Minute"]}}
         first = server.until(lambda: search(api, "flow_runs", flow_runs=states))[0]
         deployment = f"deployments/{first['deployment_id']}"
-        post(api, f"{deployment}/pause_deployment")
+        [schedule] = httpx.get(f"{api}/{deployment}/schedules", trust_env=False).json()
+        httpx.delete(f"{api}/{deployment}/schedules/{schedule['id']}", trust_env=False)
         assert first["auto_scheduled"]
         assert until(lambda: ended(api, first["id"]))["state_type"] == "COMPLETED", server.output
         stamp = first["expected_start_time"][:19].replace(":", "")
@@ -142,8 +143,8 @@ def test_a_schedule_fires_and_its_deployment_takes_other_parameters(tmp_path, ap
         def start(**parameters):
             return post(api, f"{deployment}/create_flow_run", parameters=parameters)
 
-        assert not start(out=f"s3://key:{SECRET}@results/x").is_success
-        added = start(out=str(store), dated=False, add_replicates=2).json()["id"]
+        assert "does not match" in start(out=f"s3://key:{SECRET}@results/x").text
+        added = start(out=str(store), dated=False, add_replicates=2).raise_for_status().json()["id"]
         assert until(lambda: ended(api, added))["state_type"] == "COMPLETED"
         assert xr.open_zarr(store)["status"].values.tolist() == [[[1] * 5] * 2]
 

@@ -51,6 +51,10 @@ def read_plan(path: Path) -> list[Flight]:
     rows_of: dict[str, list[int]] = {}
     for row, name in enumerate(sheet.cells(sheet.columns[0])):
         rows_of.setdefault(name, []).append(row)
+    spellings: dict[str, str] = {}
+    for name, rows in rows_of.items():
+        if (other := spellings.setdefault(name.casefold(), name)) != name:
+            raise sheet.error(rows[0], f"{name} may be {other}, or another aircraft. Rename one")
     if len(rows_of) < 2:
         raise InputError(f"{path} holds one aircraft, but a plan needs at least two.")
     return [_flight(sheet, name, np.array(rows_of[name]), table) for name in sorted(rows_of)]
@@ -125,8 +129,9 @@ class _Sheet:
             grouped = r"[1-9]\d?,\d{3}" if self._delimiter == "," else r"[1-9]\d?[.,]\d{3}"
             if column == "altitude" and re.fullmatch(grouped, cell):
                 raise self.error(row, f"altitude {cell!r} is ambiguous. Drop the thousands mark")
+            plain = re.sub(r"(?<=\d)\s(?=\d{3}\b)", "", cell).replace("\u2212", "-")
             try:
-                values[row] = float(cell if self._delimiter == "," else cell.replace(",", "."))
+                values[row] = float(plain if self._delimiter == "," else plain.replace(",", "."))
             except ValueError:
                 values[row] = math.nan
             if not math.isfinite(values[row]):

@@ -90,6 +90,11 @@ class Caution(enum.StrEnum):
         "The pilot did not reach the event, or where the integrand matters, so the samples may "
         "have missed it. It may be impossible; if not, use a larger pilot or another source.",
     )
+    IMPRECISE = (
+        14,
+        "The work reached its limit before the error was as small as relative_error asks. Raise "
+        "max_evaluations, or a study's max_replicates, or ask for less.",
+    )
 
 
 def to_bits(cautions: Iterable[Caution]) -> int:

@@ -154,6 +154,15 @@ TABLES = {
         "share_in_event": Variable("share of the pilot's particles in the event", dims=_TRIAL),
         "evaluations": Variable("cost of the pilot", "int64", -1, _TRIAL),
     },
+    "auto": {
+        "chosen_method": Variable("method that gave the estimate", "str", ""),
+        "chosen_guide": Variable("what guided its particles, on paths", "str", ""),
+        "final_samples": Variable("samples or particles of the estimate", "int64", -1),
+        "pilot_evaluations": Variable("cost of choosing and tuning", "int64", -1),
+        "region_share": Variable("region's share of the answer", dims=("region",)),
+        "effective_samples": Variable("equal weights that the weights are worth"),
+        "tail_index": Variable("Pareto shape of the greatest weights"),
+    },
     "preparation": {
         "evaluations": Variable("cost of the table that the replicates share", "int64", 0),
         "cpu_seconds": Variable("its processor seconds"),

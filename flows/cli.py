@@ -24,6 +24,7 @@ app = typer.Typer(
 )
 
 StudyFile = Annotated[Path, Argument(help="The study file. It runs the Python that it names.")]
+Store = Annotated[str, Argument(help="The store's folder or URL.")]
 Workers = Annotated[
     int | None,
     Option(help="Local workers; 0: in this process. Default: the [cluster], or one a core."),
@@ -141,13 +142,14 @@ def check(study: StudyFile) -> None:
 
 @app.command()
 def show(
-    store: Annotated[str, Argument(help="The store's folder or URL.")],
+    store: Store,
     as_json: Annotated[bool, Option("--json", help="Every variable, as JSON.")] = False,
     as_csv: Annotated[bool, Option("--csv", help="Every variable, as CSV.")] = False,
 ) -> None:
     """Print a store's summary."""
     from flows import display
     from pipelines.rows import failure_lines, pending_runs, summary_of, summary_rows
+    from pipelines.text import plural
     from storage import open_store
 
     if as_json and as_csv:
@@ -157,7 +159,19 @@ def show(
     write(summary_rows(summary_of(tree)))
     display.say_failures(failure_lines(tree.to_dataset()))
     if pending := pending_runs(tree):
-        display.say(f"{display.plural(pending, 'run')} pending: run the study again to finish it.")
+        display.say(f"{plural(pending, 'run')} pending: run the study again to finish it.")
+
+
+@app.command()
+def report(
+    store: Store, out: Annotated[str, Option(help="The HTML file to write, or its URL.")]
+) -> None:
+    """Write a store's results, plots and warnings as one page that needs no network."""
+    from flows import display
+    from pipelines import write_report
+
+    write_report(store, out)
+    display.say(f"Wrote {out}")
 
 
 @app.command("list")

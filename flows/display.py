@@ -4,6 +4,8 @@ import contextlib
 import csv
 import json
 import math
+import re
+import string
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -13,6 +15,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from pipelines.text import plural, text_rows
+
 if TYPE_CHECKING:
     from pipelines.planner import Plan
     from pipelines.settings import Settings
@@ -21,6 +25,9 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 
 _LISTED_FAILURES = 10
+_FORMULA = re.compile(r"[\t\r]|\s*[=+@-]")
+_NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[+-]?\d+)?")  # On an axis that mixes numbers and text
+_MARKUP = re.compile(f"[{re.escape(string.punctuation)}]")
 
 
 def say(message: str) -> None:
@@ -54,10 +61,6 @@ def extent(plan: "Plan") -> str:
     return f"{product} = {plural(plan.runs, 'run')}"
 
 
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 @contextlib.contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn())
@@ -73,28 +76,6 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     finally:
         if bar.live.is_started:
             bar.stop()
-
-
-def text_rows(rows: Sequence[Row]) -> list[dict[str, str]]:
-    """The columns that a reader wants first, as text."""
-    texts = []
-    for row in rows:
-        coordinates = list(row)[: list(row).index("mean")]
-        text = {name: _label(row[name]) for name in coordinates}
-        text |= {
-            "mean": _number(row["mean"], row["log_mean"]),
-            "95% interval": f"{_number(row['ci_low'])} to {_number(row['ci_high'])}",
-            "rel. error": f"{row['relative_error']:.1%}"
-            if row["relative_error"] < math.inf
-            else "-",
-            "finished runs": str(row["replicates"]),
-        }
-        if "reference" in row:
-            text["reference"] = _number(row["reference"])
-        if any(other["warnings"] for other in rows):
-            text["warnings"] = " ".join(row["warnings"])
-        texts.append(text)
-    return texts
 
 
 def print_table(rows: Sequence[Row]) -> None:
@@ -120,19 +101,21 @@ def print_json(rows: Sequence[Row]) -> None:
 
 
 def print_csv(rows: Sequence[Row]) -> None:
-    writer = csv.DictWriter(sys.stdout, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(row | {"warnings": " ".join(row["warnings"])} for row in rows)
+    lines = [list(rows[0])]
+    lines += [list((row | {"warnings": " ".join(row["warnings"])}).values()) for row in rows]
+    # Before Python 3.13 a carriage return goes unquoted, and what follows it would start a row.
+    has_return = any("\r" in str(cell) for line in lines for cell in line)
+    quoting: Any = csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL
+    writer = csv.writer(sys.stdout, lineterminator="\n", quoting=quoting)
+    writer.writerows(map(_not_a_formula, line) for line in lines)
 
 
-def _label(value: Any) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
+def _not_a_formula(cell: Any) -> Any:
+    """Spreadsheets take what follows an apostrophe as text."""
+    is_risky = isinstance(cell, str) and _FORMULA.match(cell) and not _NEGATIVE.fullmatch(cell)
+    return f"'{cell}" if is_risky else cell
 
 
-def _number(value: float, logarithm: float = -math.inf) -> str:
-    if value == 0 and math.isfinite(logarithm):  # Too small for a float.
-        exponent, fraction = divmod(logarithm / math.log(10), 1)
-        return f"{10**fraction:.3f}e{exponent:.0f}"
-    if math.isnan(value):
-        return "-"
-    return f"{value:.4g}" if value == 0 or abs(value) >= 0.01 else f"{value:.3e}"
+def not_markdown(text: str) -> str:
+    """One line that Markdown shows as it is."""
+    return _MARKUP.sub(r"\\\g<0>", " ".join(text.split()))

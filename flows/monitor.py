@@ -64,7 +64,7 @@ class Monitor:
         while not is_last:
             is_last = artifact is not None and self._ended.wait(_SECONDS_BETWEEN_UPDATES)
             try:
-                description = f"Runs of {self._name}"
+                description = f"Runs of {display.not_markdown(self._name)}"
                 artifact = artifact or create_progress_artifact(0.0, description=description)
                 if not self._links.empty():
                     link = self._links.get()

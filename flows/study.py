@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from prefect import Flow, get_run_logger, task
-from prefect.artifacts import create_table_artifact
+from prefect.artifacts import create_image_artifact, create_table_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
 from prefect.states import Cancelled
@@ -26,8 +26,9 @@ from pipelines.rows import summary_rows
 from pipelines.runner import StudyResult, prepare, run_plan
 from pipelines.settings import Settings
 from pipelines.study import read_study
+from pipelines.text import text_rows
 from rarecore.errors import InputError, RarecoreError
-from storage.credentials import without_url_credentials
+from storage.credentials import redacted, without_url_credentials
 from storage.location import Location
 
 _ROWS_IN_THE_UI = 1000
@@ -94,7 +95,8 @@ def _study(
     result = _estimate(plan, run)
     if result is None:
         return Cancelled(message=f"Cancelled. Running it again resumes {location}.")
-    _publish(_run_name(), display.text_rows(summary_rows(result.summary)[:_ROWS_IN_THE_UI]))
+    _publish(_run_name(), text_rows(summary_rows(result.summary)[:_ROWS_IN_THE_UI]))
+    _publish_plot(_run_name(), str(location))
     if result.failures:
         raise RunsFailedError(result)
     return result
@@ -145,4 +147,20 @@ def _estimate(plan: Plan, run: tuple[Location, Settings]) -> StudyResult | None:
 
 @task(name="Publish the summary", task_run_name="Publish the summary", cache_policy=NO_CACHE)
 def _publish(name: str, rows: list[dict[str, str]]) -> None:
-    create_table_artifact(rows, key=f"{slug(name)}-summary", description=f"Summary of {name}")
+    description = f"Summary of {display.not_markdown(name)}"
+    create_table_artifact(rows, key=f"{slug(name)}-summary", description=description)
+
+
+@task(name="Publish the plot", task_run_name="Publish the plot", cache_policy=NO_CACHE)
+def _publish_plot(name: str, store: str) -> None:
+    """The picture is in the artifact itself, so the UI needs no access to the store."""
+    try:
+        from pipelines.report.plots import plot
+        from pipelines.report.sheet import data_url
+
+        description = f"Estimates of {display.not_markdown(name)}"
+        create_image_artifact(data_url(plot(store)), f"{slug(name)}-estimates", description)
+    except Exception as error:  # The results are stored, and matter more than their picture.
+        message = redacted(f"No plot for the Prefect UI ({type(error).__name__}: {error}).")
+        display.say(message)
+        get_run_logger().warning("%s", message)

@@ -1,0 +1,1 @@
+"""A store's plots, and the page that holds them all."""

@@ -1,0 +1,158 @@
+"""Draw values with intervals, also those that are 0, unbounded or too small for a float."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.transforms import offset_copy
+from numpy.typing import NDArray
+
+from pipelines.report.sheet import WARNED, Sheet
+from pipelines.text import log_interval
+from rarecore.arrays import Floats
+
+# Matplotlib's logarithmic axis holds, with its margins, within e to the plus or minus this.
+_FLOAT_RANGE = 550.0
+_CROWD = 60
+
+
+@dataclass(frozen=True)
+class Bars:
+    """`values` and their natural `logs` have three rows: the value, and its interval's ends."""
+
+    values: Floats
+    logs: Floats
+    doubtful: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, value: Any, low: Any = np.nan, high: Any = np.nan, doubtful: Any = False) -> Self:
+        values = np.array(np.broadcast_arrays(np.atleast_1d(value), low, high), dtype=float)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return cls(values, np.log(values), np.broadcast_to(doubtful, values.shape[1:]))
+
+    @classmethod
+    def of_estimates(cls, columns: dict[str, Any], name: str, doubtful: Any) -> Self:
+        """From a store's variables, where `name` is "mean", "estimate" or "exceedance"."""
+        bars = cls.of(columns[name], columns["ci_low"], columns["ci_high"], doubtful)
+        logs, errors = columns[f"log_{name}"], columns["relative_error"]
+        runs = np.broadcast_to(columns.get("replicates", 1), logs.shape)
+        for i in np.flatnonzero((bars.values[0] == 0) & np.isfinite(logs)):
+            bars.logs[0, i] = logs[i]
+            if bars.values[2, i] == 0:
+                bars.logs[1:, i] = log_interval(logs[i], errors[i], runs[i])
+        return bars
+
+
+class Scale:
+    """The axis of a panel that the values run along: logarithmic, unless they cannot be."""
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        panel: Axes,
+        everything: Sequence[Bars],
+        name: str,
+        is_upright: bool = True,
+    ) -> None:
+        self._sheet, self._panel, self._is_upright = sheet, panel, is_upright
+        values = np.hstack([bars.values for bars in everything])
+        logs = np.hstack([bars.logs for bars in everything])
+        logs = logs[np.isfinite(logs)]
+        self._is_linear = name == "quantile" or bool((values < 0).any()) or not logs.size
+        self._is_exponent = not self._is_linear and np.abs(logs).max() > _FLOAT_RANGE
+        shown = values[np.isfinite(values)] if self._is_linear else logs
+        low, high = (shown.min(), shown.max()) if shown.size else (0.0, 0.0)
+        margin = 0.08 * (high - low)
+        if margin <= 1e-12 * abs(high):
+            margin = 0.1 * (abs(high) or 1) if self._is_linear else 0.1
+        ends = np.array([low - margin, high + margin])
+        self._ends = ends if self._is_linear else self._from_logs(ends)
+        self._set_axis(name, ends[1] - ends[0])
+
+    def _from_logs(self, logs: Floats) -> Floats:
+        return logs / math.log(10) if self._is_exponent else np.exp(np.clip(logs, -700, 700))
+
+    def _set_axis(self, name: str, span: float) -> None:
+        letter, is_log = "xy"[self._is_upright], not (self._is_linear or self._is_exponent)
+        settings: dict[str, Any] = {
+            f"{letter}scale": "log" if is_log else "linear",
+            f"{letter}lim": self._ends,
+            f"{letter}label": f"log10 of {name}" if self._is_exponent else name,
+        }
+        self._panel.set(**settings)
+        axis = self._panel.yaxis if self._is_upright else self._panel.xaxis
+        most, decades = 6 if self._is_upright else 3, span / math.log(10)
+        if is_log and decades > 1:
+            steps = (1.0,) if decades > 2.2 else (1.0, 3.0)
+            axis.set_major_locator(LogLocator(subs=steps, numticks=most + 2))
+        else:
+            axis.set_major_locator(MaxNLocator(most))
+        axis.set_minor_locator(NullLocator())
+        axis.set_major_formatter(FuncFormatter(_tick))
+
+    def places(self, bars: Bars) -> Floats:
+        """The three rows as drawn. What has no place on the axis is at its end."""
+        return np.clip(bars.values if self._is_linear else self._from_logs(bars.logs), *self._ends)
+
+    def draw(
+        self, bars: Bars, across: Any, color: str, shift: float = 0, is_joined: bool = False
+    ) -> None:
+        """`shift` moves them aside by so many points, clear of another method's."""
+        panel, across = self._panel, np.asarray(across, dtype=float)
+        value, low, high = self.places(bars)
+        moved = offset_copy(panel.transData, self._sheet.figure, x=shift, units="points")
+        style: dict[str, Any] = {"color": color, "transform": moved, "clip_on": False}
+        size = 5.0 if len(across) < _CROWD else 2.5
+
+        def mark(where: Any, places: Floats, key: str = "", **look: Any) -> None:
+            if where.any():
+                pair = (across[where], places[where])[:: 1 if self._is_upright else -1]
+                panel.plot(*pair, **style | {"linestyle": "none", "markersize": size} | look)
+                if key:
+                    self._sheet.key(key, **look | {"markersize": 7})
+
+        is_zero = (bars.logs[0] == -np.inf) & (not self._is_linear or bars.values[2] > 0)
+        is_zero &= not self._is_linear or not (bars.values[1] < 0).any()
+        is_bound, is_plain = is_zero & (bars.values[2] > 0), ~is_zero & ~np.isnan(value)
+        lines = panel.vlines if self._is_upright else panel.hlines
+        lines(across, low, high, linewidth=size / 4, **style)
+        if is_joined:
+            panel.plot(across, np.where(is_plain, value, np.nan), linewidth=0.8, alpha=0.6, **style)
+        down, up = ("v", "^") if self._is_upright else ("<", ">")
+        mark(is_plain & ~bars.doubtful, value, marker="o")
+        mark(is_plain & bars.doubtful, value, marker="o", markerfacecolor="white")
+        mark(is_bound, high, "0, with its upper bound", marker=down, markerfacecolor="white")
+        mark(is_zero & ~is_bound, value, "0", marker="s", markerfacecolor="white")
+        mark(is_plain & (low == self._ends[0]), low, "interval runs on", marker=down)
+        mark(is_plain & (high == self._ends[1]), high, "interval runs on", marker=up)
+        mark(
+            bars.doubtful & ~np.isnan(value),
+            np.where(is_bound, high, value),
+            "warned, or runs failed",
+            marker="o",
+            color=WARNED,
+            markerfacecolor="none",
+            markersize=2.3 * size,
+        )
+
+    def rule(self, bars: Bars, key: str, color: str, linestyle: str) -> None:
+        """One value right across the panel, with its interval as a band."""
+        (value, low, high), panel = self.places(bars)[:, 0], self._panel
+        if not np.isnan(value):
+            line = panel.axhline if self._is_upright else panel.axvline
+            line(value, color=color, linestyle=linestyle, linewidth=1)
+            self._sheet.key(key, color, linestyle=linestyle)
+        if not np.isnan(low + high):
+            band = panel.axhspan if self._is_upright else panel.axvspan
+            band(low, high, color=color, alpha=0.15, linewidth=0)
+
+
+def _tick(value: float, _: int) -> str:
+    if value == 0 or 1e-3 <= abs(value) < 1e5:
+        return f"{value:.10g}"
+    mantissa, exponent = f"{value:.9e}".split("e")
+    return f"{float(mantissa):.10g}e{int(exponent)}"

@@ -1,0 +1,80 @@
+"""In words, every reason to distrust a store's numbers, and what to do about it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipelines.report.estimates import means
+from pipelines.report.results import Results
+from pipelines.rows import failure_lines, pending_runs
+from pipelines.text import plural, shortened
+from rarecore.cautions import Caution, to_bits
+from storage.credentials import redacted
+
+_MOST_PLACES, _LONGEST_PLACE = 10, 800
+
+
+@dataclass(frozen=True)
+class Notice:
+    title: str
+    advice: str
+    places: Sequence[str] = ()
+
+
+def notices(results: Results) -> Iterator[Notice]:
+    if failures := failure_lines(results.tree.to_dataset()):
+        yield Notice(
+            f"Runs failed in {plural(len(failures), 'case')}",
+            "A mean leaves its failed runs out, which biases it if they failed because of where "
+            "they went. Mend the cause and run the study again. failure_message has every message.",
+            _listed(failures),
+        )
+    if pending := pending_runs(results.tree):
+        yield Notice(
+            f"{plural(pending, 'run')} pending",
+            "The numbers are of the finished runs alone. Run the study again to finish it.",
+        )
+    yield from _warnings(results)
+    if points := _disagreements(results):
+        yield Notice(
+            f"The methods disagree at {plural(len(points), 'point')}",
+            "Two methods' intervals do not overlap. Chance does that to about one pair in 200; "
+            "otherwise one is wrong, most often the lower. Add replicates and particles.",
+            _listed(points) if results.axes else (),
+        )
+
+
+def _warnings(results: Results) -> Iterator[Notice]:
+    bits, finished = results.summary["warnings"], results.finished
+    own = np.where(finished, results.tree.dataset["warnings"].values, 0)
+    known = [(caution.name.lower(), str(caution), caution.bit) for caution in Caution]
+    later = ("unknown", "A later release gave this warning. Upgrade rarecore to read it.")
+    for name, advice, mask in [*known, (*later, 2**32 - 1 - to_bits(Caution))]:
+        counts, totals = np.count_nonzero(own & mask, axis=-1), finished.sum(axis=-1)
+        places = [
+            results.case_title(case)
+            + (f": {counts[case]} of {plural(totals[case], 'run')}" if counts[case] else "")
+            for case in results.cases
+            if counts[case] or bits[case] & mask
+        ]
+        if places:
+            yield Notice(
+                f"Warning {name}, in {plural(len(places), 'case')}", advice, _listed(places)
+            )
+
+
+def _disagreements(results: Results) -> list[str]:
+    bars, shape = means(results, results.cases), (3, len(results.order["method"]), -1)
+    apart = np.zeros(len(results.points), dtype=bool)
+    for _, low, high in (bars.values.reshape(shape), bars.logs.reshape(shape)):
+        # Methods that are exact may differ by rounding.
+        highest, lowest = np.fmax.reduce(low), np.fmin.reduce(high)
+        apart |= (highest > lowest) & ~np.isclose(highest, lowest, rtol=1e-9, atol=0)
+    return [results.point_title(p) for p, flag in zip(results.points, apart, strict=True) if flag]
+
+
+def _listed(places: Sequence[str]) -> list[str]:
+    lines = [shortened(redacted(place), _LONGEST_PLACE) for place in places[:_MOST_PLACES]]
+    more = len(places) - len(lines)
+    return [*lines, f"and {more:,} more"] if more else lines

@@ -1,0 +1,110 @@
+"""Write the report: one HTML page that holds its own pictures."""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import resources
+
+import jinja2
+
+from pipelines.report import tables
+from pipelines.report.notices import notices
+from pipelines.report.plots import draw
+from pipelines.report.results import Results
+from pipelines.report.samples import is_of_aircraft
+from pipelines.report.sheet import data_url
+from pipelines.text import plural, shortened
+from rarecore.errors import InputError
+from storage.location import Location
+from storage.reader import READ_FIX
+
+_MOST_AXES, _MOST_METHODS, _LONGEST_RECORD = 4, 8, 20_000
+
+
+@dataclass(frozen=True)
+class _Picture:
+    url: str
+    description: str
+
+
+def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> None:
+    """Write a store's results, plots and warnings as one HTML page that needs no network.
+
+    Args:
+        store: The store's folder or URL. Its study may be unfinished.
+        out: The page's file or URL. An earlier page is replaced.
+
+    Raises:
+        InputError: If the store cannot be read, or the page cannot be written there.
+    """
+    source, target = Location(store), Location(out)
+    with source.failing_as(InputError, "read", READ_FIX):
+        results = Results.open(store)
+    fix = "Give --out a file in a folder that you may write to."
+    with target.failing_as(InputError, "write", fix):
+        _check_target(source, target)
+    page = _page(results).encode(errors="backslashreplace")
+    with target.failing_as(InputError, "write", fix):
+        target.write("", page)
+
+
+def _check_target(store: Location, out: Location) -> None:
+    if store.folder and out.folder:
+        is_inside = out.folder.resolve().is_relative_to(store.folder.resolve())
+    else:
+        is_inside = f"{out}/".startswith(f"{store}/")
+    if is_inside:
+        raise InputError(f"{out} is inside the store. Give --out a file beside it.")
+    if out.folder.is_dir() if out.folder else out.names():
+        raise InputError(f"{out} is a folder. Give --out a file, such as {out}/report.html.")
+    exists = out.folder.exists() if out.folder else out.is_file()
+    if exists and not str(out).lower().endswith((".html", ".htm")):
+        raise InputError(f"{out} exists, and is no page. Give --out a name that ends in .html.")
+    for parent in out.folder.parents if out.folder else ():
+        if parent.is_file():
+            raise InputError(f"{parent} is a file, so it cannot hold {out}. Give another --out.")
+
+
+def _pictures(results: Results, kind: str, along: str | None = None) -> Iterator[_Picture]:
+    if sheet := draw(results, kind, along):
+        title = f"Plot of {kind.replace('_', ' ')}{f' along {along}' if along else ''}."
+        yield _Picture(data_url(sheet.figure), " ".join([title, *sheet.notes]))
+
+
+def _page(results: Results) -> str:
+    axes, labels = results.swept_axes, results.labels["method"]
+    by_method = {label: results.at({"method": label}) for label in labels[:_MOST_METHODS]}
+    counts = {
+        "method": len(labels),
+        "point": math.prod(results.status.shape[1:-1]),
+        "finished run": int(results.finished.sum()),
+    }
+    kinds = ["replicates", "levels", "tail", "map" if is_of_aircraft(results) else "samples"]
+    kinds += ["work_variance"] if len(labels) > 1 else []
+    kinds += ["methods"] if len(labels) > 1 and axes else []  # Or else it is that of the estimates
+    pictures = {kind: list(_pictures(results, kind)) for kind in kinds}
+    pictures["estimates"] = [
+        picture
+        for axis in axes[:_MOST_AXES] or [""]
+        for picture in _pictures(results, "estimates", axis or None)
+    ]
+    record = json.dumps(dict(results.tree.attrs), indent=2, ensure_ascii=False, default=str)
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    return environment.from_string(template).render(
+        study=results.study,
+        extent=", ".join(plural(count, noun) for noun, count in counts.items()),
+        notices=list(notices(results)),
+        pictures=pictures,
+        axes_left_out=axes[_MOST_AXES:],
+        estimates=tables.estimates(results),
+        variance_study=tables.variance_study(results),
+        diagnostics=[
+            (label, tables.diagnostics(part), list(_pictures(part, "diagnostics")))
+            for label, part in by_method.items()
+        ],
+        methods_left_out=len(labels) - len(by_method),
+        record=shortened(record, _LONGEST_RECORD),
+    )

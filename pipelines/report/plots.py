@@ -1,0 +1,70 @@
+"""Every kind of plot, by its public name."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from pipelines.report import curves, estimates, samples
+from pipelines.report.results import Results
+from pipelines.report.sheet import Sheet
+from rarecore import validate
+from rarecore.errors import InputError
+
+# How each is drawn, and what it needs
+_KINDS: dict[str, tuple[Callable[..., None], str]] = {
+    "estimates": (estimates.estimates, "a finished run"),
+    "methods": (estimates.methods, "a finished run"),
+    "replicates": (estimates.replicates, "a finished run"),
+    "work_variance": (estimates.work_variance, "an estimate with a standard error"),
+    "levels": (curves.levels, "a method that splits at levels"),
+    "tail": (curves.tail, 'a method that gives a tail curve: on paths, importance = "score"'),
+    "samples": (samples.samples, "a method with event_samples above 0"),
+    "map": (samples.aircraft_map, "an aircraft model, and a method with event_samples above 0"),
+    "diagnostics": (curves.diagnostics, "a method that records some"),
+}
+_ALONG_AN_AXIS = ("estimates", "work_variance")
+
+
+def plot(
+    store: str | os.PathLike[str],
+    kind: str = "estimates",
+    *,
+    along: str | None = None,
+    at: Mapping[str, Any] | None = None,
+) -> Figure:
+    """One of the report's plots, as a matplotlib figure that pyplot knows nothing of.
+
+    Args:
+        store: The store's folder or URL.
+        kind: "estimates", "methods", "replicates", "work_variance", "levels", "tail", "samples",
+            "map" or "diagnostics".
+        along: The sweep axis, for "estimates" and "work_variance". By default the longest
+            numeric one.
+        at: A value, or a list of them, for "method" or any axis. By default all.
+
+    Raises:
+        InputError: For bad input, or if the store has nothing for this kind of plot.
+    """
+    validate.choice("kind", kind, _KINDS)
+    if not isinstance(at, Mapping | None):
+        raise InputError(f"at must be a dictionary, such as {{'method': 'aloe'}}, not {at!r}.")
+    results = Results.open(store).at(at or {})
+    if along is not None:
+        if kind not in _ALONG_AN_AXIS or not results.axes:
+            raise InputError(f"This store's plot {kind!r} runs along no axis. Leave out along.")
+        validate.choice("along", along, results.axes)
+    if sheet := draw(results, kind, along):
+        return sheet.figure
+    raise InputError(f"There is nothing to plot as {kind!r}. It needs {_KINDS[kind][1]}.")
+
+
+def draw(results: Results, kind: str, along: str | None = None) -> Sheet | None:
+    """None if the results have nothing of this kind."""
+    sheet = Sheet()
+    _KINDS[kind][0](sheet, results, *([] if along is None else [along]))
+    if not sheet.figure.axes:
+        return None
+    sheet.finish()
+    return sheet

@@ -1,0 +1,128 @@
+"""The page's tables: the estimates, the variance study, and each method's figures."""
+
+import collections
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipelines.report.results import Cell, Results, spread
+from pipelines.text import number, percent, shortened, text_rows
+from rarecore.cautions import from_bits
+from storage.schema import Status
+
+_MOST_ROWS, _MOST_DIAGNOSED = 300, 20
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each row has a flag for whether it is doubtful, and its cells."""
+
+    header: list[str]
+    rows: list[tuple[bool, list[str]]]
+    note: str
+
+
+def _table(
+    results: Results,
+    cases: Sequence[Cell],
+    most: int,
+    columns: Callable[[Cell], Mapping[str, str]],
+) -> Table:
+    """With too many cases, the doubtful ones get at least half of the rows."""
+    cases = sorted(cases, key=_by_point(results))
+    doubtful = [case for case in cases if results.doubtful[case]]
+    sound = [case for case in cases if not results.doubtful[case]]
+    chosen = set(spread(doubtful, max(most // 2, most - len(sound))))
+    chosen |= set(spread(sound, most - len(chosen)))
+    texts = {case: columns(case) for case in cases if case in chosen}
+    names = list(dict.fromkeys(name for text in texts.values() for name in text))
+    rows = [
+        (
+            bool(results.doubtful[case]),
+            [*map(results.name, results.labels, case), *(text.get(name, "") for name in names)],
+        )
+        for case, text in texts.items()
+    ]
+    note = f"Only {most} of {len(cases):,} cases are listed." if len(cases) > most else ""
+    return Table([*results.labels, *names], rows, note)
+
+
+def _by_point(results: Results) -> Callable[[Cell], int]:
+    ranks = {point: rank for rank, point in enumerate(results.points)}
+    return lambda case: ranks[case[1:]]
+
+
+def _row(results: Results, case: Cell) -> dict[str, Any]:
+    return {name: values[case].item() for name, values in results.summary.items()}
+
+
+def estimates(results: Results) -> Table:
+    def columns(case: Cell) -> dict[str, str]:
+        row = _row(results, case)
+        remarks = [caution.name.lower() for caution in from_bits(row["warnings"])]
+        for status in (Status.FAILED, Status.PENDING):
+            if count := np.count_nonzero(results.status[case] == status):
+                remarks.append(f"{count} {status.name.lower()}")
+        [text] = text_rows([{"mean": row["mean"]} | row | {"warnings": []}])
+        return text | ({"warnings": ", ".join(remarks)} if remarks else {})
+
+    return _table(results, results.cases, _MOST_ROWS, columns)
+
+
+def variance_study(results: Results) -> Table:
+    def columns(case: Cell) -> dict[str, str]:
+        row = collections.defaultdict(lambda: math.nan, _row(results, case))
+        text = {"runs": str(row["replicates"]), "one run's rel. std": percent(row["relative_std"])}
+        if "reference" in row:
+            text["bias"] = percent(row["relative_bias"], sign="+")
+            if math.isfinite(error := row["relative_bias_error"]):
+                text["bias"] += f" ± {percent(error)}"
+            text["coverage"] = percent(row["coverage"])
+        text["work variance, s"] = number(row["work_variance"])
+        if "work_variance_low" in row:
+            low, high = row["work_variance_low"], row["work_variance_high"]
+            text["its interval"] = "-" if math.isnan(low) else f"{number(low)} to {number(high)}"
+        if "monte_carlo_gain" in row:
+            text["gain over Monte Carlo"] = number(row["monte_carlo_gain"])
+        return text
+
+    cases = [case for case in results.cases if results.summary["replicates"][case]]
+    return _table(results, cases, _MOST_ROWS, columns)
+
+
+def diagnostics(results: Results) -> Table:
+    """The cost, and every variable of the other groups that has one value for a run."""
+    finished = results.finished
+    singles = {
+        (group, str(name)): results.runs_with(group, str(name))
+        for group, node in results.tree.children.items()
+        for name, variable in node.dataset.data_vars.items()
+        if variable.ndim == results.status.ndim
+    }
+
+    def columns(case: Cell) -> dict[str, str]:
+        costs = results.read("/", case, "evaluations", "cpu_seconds")
+        text = {name: _typical(values[finished[case]]) for name, values in costs.items()}
+        for (group, name), runs in singles.items():
+            if case in runs:
+                values = results.read(group, case, name)[name][runs[case]]
+                text[f"{group} {name}" if name in text else name] = _typical(values)
+        return {name.replace("_", " "): value for name, value in text.items()}
+
+    cases = [case for case in results.cases if finished[case].any()]
+    return _table(results, cases, _MOST_DIAGNOSED, columns)
+
+
+def _typical(values: NDArray[Any]) -> str:
+    if values.dtype.kind not in "fu":
+        counts = collections.Counter(values.tolist()).most_common()
+        return shortened(", ".join(f"{text} ({count})" for text, count in counts), 200)
+    low, middle, high = (
+        f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else number(value)
+        for value in np.quantile(values.astype(float), [0, 0.5, 1], method="nearest")
+    )
+    return middle if low == high else f"{middle} ({low} to {high})"

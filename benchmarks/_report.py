@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Mapping
 
 import numpy as np
+from _coverage import Coverage
 
 import rarecore as rc
 
@@ -22,10 +23,13 @@ def interleaved(
 
 
 def target(name: str, value: float, at_most: float, note: str = "") -> None:
-    holds = value <= at_most
-    print(f"{name}: {value:.3g} {note}(at most {at_most:g}: {'holds' if holds else 'MISSED'})")
+    verdict(f"{name}: {value:.3g} {note}(at most {at_most:g})", value <= at_most)
+
+
+def verdict(line: str, holds: bool) -> None:
+    print(f"{line}: {'holds' if holds else 'MISSED'}", flush=True)
     if not holds:
-        _missed.append(name)
+        _missed.append(line)
 
 
 def ratio_target(name: str, ratios: np.ndarray, at_most: float) -> None:
@@ -38,17 +42,10 @@ def study(
 ) -> float:
     """Hold many runs against the true value. Returns the relative standard deviation of one."""
     results = [rc.estimate(problem, method, rng=seed, **keywords) for seed in range(runs)]
-    ratios = np.array([result.estimate / truth for result in results])
-    intervals = np.array([result.interval() for result in results])
-    covered = (intervals[:, 0] <= truth) & (truth <= intervals[:, 1])
-    quiet = np.array([not result.warnings for result in results])
+    found = Coverage.of(results, truth, truth_error)
+    print(f"{name}: {found}; {np.mean([result.cpu_seconds for result in results]):.2f} s a run")
+    ratios = found.ratios
     error, spread = ratios.std(ddof=1) / math.sqrt(runs), ratios.std(ddof=1) / ratios.mean()
-    print(
-        f"{name}: {ratios.mean():.4f} ± {error:.4f} of the truth; one run {spread:.1%}; "
-        f"{covered.mean():.1%} covered, {1 - quiet.mean():.0%} warned, "
-        f"{(quiet & ~covered).mean():.1%} missed without a warning; "
-        f"{np.mean([result.cpu_seconds for result in results]):.2f} s a run"
-    )
     if check_mean:
         distance = abs(ratios.mean() - 1) / math.hypot(error, truth_error)
         target(f"{name}: standard errors", distance, 4)

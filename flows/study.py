@@ -96,7 +96,8 @@ def _study(
     if result is None:
         return Cancelled(message=f"Cancelled. Running it again resumes {location}.")
     _publish(_run_name(), text_rows(summary_rows(result.summary)[:_ROWS_IN_THE_UI]))
-    _publish_plot(_run_name(), str(location))
+    if result.summary["replicates"].any():
+        _publish_plot(_run_name(), str(location))
     if result.failures:
         raise RunsFailedError(result)
     return result

@@ -26,14 +26,27 @@ def shortened(text: str, most: int) -> str:
 def number(value: float, logarithm: float = -math.inf) -> str:
     if value == 0 and math.isfinite(logarithm):  # Too small for a float.
         exponent, fraction = divmod(logarithm / math.log(10), 1)
-        return f"{10**fraction:.3f}e{exponent:.0f}"
+        mantissa, carry = f"{10**fraction:.3e}".split("e")
+        return f"{mantissa}e{exponent + int(carry):.0f}"
     if math.isnan(value):
         return "-"
     return f"{value:.4g}" if value == 0 or abs(value) >= 0.01 else f"{value:.3e}"
 
 
 def percent(share: float, sign: str = "") -> str:
-    return f"{share:{sign}.1%}" if math.isfinite(share) else "-"
+    if not math.isfinite(share):
+        return "-"
+    is_fixed = share == 0 or 5e-4 <= abs(share) < 1e3
+    return f"{share:{sign}.1%}" if is_fixed else f"{100 * share:{sign}.1g}%"
+
+
+def span(low: float, high: float) -> str:
+    """With more digits, up to eight, where the ends would look alike."""
+    ends = number(low), number(high)
+    for digits in range(4, 8):
+        if low < high and ends[0] == ends[1]:
+            ends = f"{low:.{digits}e}", f"{high:.{digits}e}"
+    return "-" if ends == ("-", "-") else " to ".join(ends)
 
 
 def log_interval(log_mean: float, relative_error: float, runs: int = 1) -> tuple[float, float]:
@@ -74,4 +87,4 @@ def _interval(row: Row) -> str:
     if row["ci_high"] == row["mean"] == 0 and math.isfinite(row["log_mean"]):
         ends = log_interval(row["log_mean"], row["relative_error"], row["replicates"])
         return "about " + " to ".join(number(0, end) if end < math.inf else "inf" for end in ends)
-    return f"{number(row['ci_low'])} to {number(row['ci_high'])}"
+    return span(row["ci_low"], row["ci_high"])

@@ -7,17 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import offset_copy
 from numpy.typing import NDArray
 
-from pipelines.report.sheet import WARNED, Sheet
+from pipelines.report.sheet import WARNED, Sheet, set_ticks
 from pipelines.text import log_interval
 from rarecore.arrays import Floats
 
 # Matplotlib's logarithmic axis holds, with its margins, within e to the plus or minus this.
 _FLOAT_RANGE = 550.0
-_CROWD = 60
+_CROWD = 25
 
 
 @dataclass(frozen=True)
@@ -71,12 +70,15 @@ class Scale:
             margin = 0.1 * (abs(high) or 1) if self._is_linear else 0.1
         ends = np.array([low - margin, high + margin])
         self._ends = ends if self._is_linear else self._from_logs(ends)
-        self._set_axis(name, ends[1] - ends[0])
+        self._set_axis(name)
+        if np.isnan(values).all():
+            (panel.set_yticks if is_upright else panel.set_xticks)([])
+            panel.text(0.5, 0.5, "no value", ha="center", va="center", transform=panel.transAxes)
 
     def _from_logs(self, logs: Floats) -> Floats:
         return logs / math.log(10) if self._is_exponent else np.exp(np.clip(logs, -700, 700))
 
-    def _set_axis(self, name: str, span: float) -> None:
+    def _set_axis(self, name: str) -> None:
         letter, is_log = "xy"[self._is_upright], not (self._is_linear or self._is_exponent)
         settings: dict[str, Any] = {
             f"{letter}scale": "log" if is_log else "linear",
@@ -85,14 +87,7 @@ class Scale:
         }
         self._panel.set(**settings)
         axis = self._panel.yaxis if self._is_upright else self._panel.xaxis
-        most, decades = 6 if self._is_upright else 3, span / math.log(10)
-        if is_log and decades > 1:
-            steps = (1.0,) if decades > 2.2 else (1.0, 3.0)
-            axis.set_major_locator(LogLocator(subs=steps, numticks=most + 2))
-        else:
-            axis.set_major_locator(MaxNLocator(most))
-        axis.set_minor_locator(NullLocator())
-        axis.set_major_formatter(FuncFormatter(_tick))
+        set_ticks(axis, 6 if self._is_upright else 4)
 
     def places(self, bars: Bars) -> Floats:
         """The three rows as drawn. What has no place on the axis is at its end."""
@@ -106,7 +101,7 @@ class Scale:
         value, low, high = self.places(bars)
         moved = offset_copy(panel.transData, self._sheet.figure, x=shift, units="points")
         style: dict[str, Any] = {"color": color, "transform": moved, "clip_on": False}
-        size = 5.0 if len(across) < _CROWD else 2.5
+        size = 5.0 if len(across) < _CROWD else 3.0
 
         def mark(where: Any, places: Floats, key: str = "", **look: Any) -> None:
             if where.any():
@@ -149,10 +144,3 @@ class Scale:
         if not np.isnan(low + high):
             band = panel.axhspan if self._is_upright else panel.axvspan
             band(low, high, color=color, alpha=0.15, linewidth=0)
-
-
-def _tick(value: float, _: int) -> str:
-    if value == 0 or 1e-3 <= abs(value) < 1e5:
-        return f"{value:.10g}"
-    mantissa, exponent = f"{value:.9e}".split("e")
-    return f"{float(mantissa):.10g}e{int(exponent)}"

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from pipelines.report.bars import Bars, Scale
 from pipelines.report.results import Cell, Results, spread
-from pipelines.report.sheet import GREY, Sheet, colour, count_along
+from pipelines.report.sheet import GREY, Sheet, colour, count_along, set_ticks
 
 _MOST_CASES, _MOST_RUNS, _MOST_POINTS, _MOST_MARKS = 6, 10, 3, 40
 _MOST_DIAGNOSTICS = 12
@@ -83,6 +83,7 @@ def _draw(panel: Axes, results: Results, curve: _Curve, case: Cell, runs: list[i
             marker="." if is_sparse or not curve.is_joined else "",
         )
     panel.set(xlabel=curve.across, ylabel=curve.name)
+    set_ticks(panel.yaxis, 6)
     if not curve.against:
         count_along(panel, curve.across)
 

@@ -154,7 +154,7 @@ def _by_method(sheet: Sheet, results: Results, measure: Measure, name: str) -> N
 
 def replicates(sheet: Sheet, results: Results) -> None:
     finished = results.finished
-    cases = [case for case in results.cases if finished[case].any()]
+    cases = [case for case in results.cases if finished[case].sum() > 1]
     for case, panel in sheet.case_panels(results, cases, _MOST_CASES, height=2.4):
         runs = results.read("/", case, *_RUN_COLUMNS)
         ranked = np.lexsort((runs["log_estimate"], runs["estimate"]))

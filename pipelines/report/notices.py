@@ -41,7 +41,7 @@ def notices(results: Results) -> Iterator[Notice]:
             f"The methods disagree at {plural(len(points), 'point')}",
             "Two methods' intervals do not overlap. Chance does that to about one pair in 200; "
             "otherwise one is wrong, most often the lower. Add replicates and particles.",
-            _listed(points) if results.axes else (),
+            _listed(points),
         )
 
 
@@ -66,12 +66,16 @@ def _warnings(results: Results) -> Iterator[Notice]:
 
 def _disagreements(results: Results) -> list[str]:
     bars, shape = means(results, results.cases), (3, len(results.order["method"]), -1)
-    apart = np.zeros(len(results.points), dtype=bool)
+    points, methods, lines = results.points, results.order["method"], {}
     for _, low, high in (bars.values.reshape(shape), bars.logs.reshape(shape)):
         # Methods that are exact may differ by rounding.
         highest, lowest = np.fmax.reduce(low), np.fmin.reduce(high)
-        apart |= (highest > lowest) & ~np.isclose(highest, lowest, rtol=1e-9, atol=0)
-    return [results.point_title(p) for p, flag in zip(results.points, apart, strict=True) if flag]
+        apart = (highest > lowest) & ~np.isclose(highest, lowest, rtol=1e-9, atol=0)
+        for i in np.flatnonzero(apart):
+            under = results.name("method", methods[np.nanargmin(high[:, i])])
+            over = results.case_title((methods[np.nanargmax(low[:, i])], *points[i]))
+            lines[i] = f"{under} is below {over}"
+    return [lines[i] for i in sorted(lines)]
 
 
 def _listed(places: Sequence[str]) -> list[str]:

@@ -97,6 +97,8 @@ def _page(results: Results) -> str:
         study=results.study,
         extent=", ".join(plural(count, noun) for noun, count in counts.items()),
         notices=list(notices(results)),
+        has_finished=results.finished.any(),
+        has_bounds="bounds" in results.tree.children,
         pictures=pictures,
         axes_left_out=axes[_MOST_AXES:],
         estimates=tables.estimates(results),

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from pipelines.report import curves, estimates, samples
@@ -16,7 +17,7 @@ from rarecore.errors import InputError
 _KINDS: dict[str, tuple[Callable[..., None], str]] = {
     "estimates": (estimates.estimates, "a finished run"),
     "methods": (estimates.methods, "a finished run"),
-    "replicates": (estimates.replicates, "a finished run"),
+    "replicates": (estimates.replicates, "a case with two finished runs"),
     "work_variance": (estimates.work_variance, "an estimate with a standard error"),
     "levels": (curves.levels, "a method that splits at levels"),
     "tail": (curves.tail, 'a method that gives a tail curve: on paths, importance = "score"'),
@@ -62,9 +63,11 @@ def plot(
 
 def draw(results: Results, kind: str, along: str | None = None) -> Sheet | None:
     """None if the results have nothing of this kind."""
-    sheet = Sheet()
-    _KINDS[kind][0](sheet, results, *([] if along is None else [along]))
-    if not sheet.figure.axes:
-        return None
-    sheet.finish()
+    # Whatever the user's own settings are, a study's names must not reach TeX.
+    with rc_context({"text.usetex": False, "text.parse_math": True}):
+        sheet = Sheet()
+        _KINDS[kind][0](sheet, results, *([] if along is None else [along]))
+        if not sheet.figure.axes:
+            return None
+        sheet.finish()
     return sheet

@@ -13,7 +13,7 @@ from rarecore.arrays import Floats
 _GROUP = "event_samples"
 _MOST_CASES, _MOST_PATHS, _MOST_VECTORS, _MOST_COORDINATES = 4, 40, 500, 3
 _AIRCRAFT_MODELS = ("aircraft_separation", "aircraft_conflict")
-_ENTRANCE: dict[str, Any] = {"marker": "o", "markersize": 3.5, "markeredgecolor": "black"}
+_ENTRANCE: dict[str, Any] = {"marker": "o", "markersize": 3.5, "mec": "black", "mew": 0.4}
 
 
 def is_of_aircraft(results: Results) -> bool:
@@ -95,13 +95,12 @@ def _draw_map(sheet: Sheet, panel: Axes, table: Columns) -> None:
         color, (x, y, _) = colour(rank), paths[:, :, i].T
         panel.plot(x, y, color=color, alpha=0.35, linewidth=0.7)
         panel.plot(*ends[:, i, :2].T, color=color, linestyle="none", zorder=3, **_ENTRANCE)
-        seen = np.vstack([paths[0, :, i], ends[:, i]])
-        first = seen[np.isfinite(seen[:, 0])][:1]
-        for east, north, _ in first:
-            box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": color}
-            panel.text(east, north, str(i + 1), size=8, ha="center", va="center", bbox=box)
+        start = paths[0, np.isfinite(paths[0, :, i, 0]), i, :2][:1]
+        panel.plot(*start.T, "s", color=color, markersize=5, label=f"aircraft {i + 1}")
+    panel.legend(fontsize=8, loc="best")
+    sheet.key("start", marker="s")
     sheet.key("where each aircraft is as the event begins", **_ENTRANCE)
-    sheet.note("Aircraft are numbered where they start, in the order of their names.")
+    sheet.note("Aircraft are numbered in the order of their names.")
     panel.set(xlabel="x, nmi", ylabel="y, nmi")
     panel.set_aspect("equal", adjustable="datalim")
 

@@ -9,9 +9,10 @@ from typing import Any
 
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from pipelines.report.results import Cell, Item, Results, spread
 from pipelines.text import shortened
@@ -23,7 +24,8 @@ WARNED = "#d11a2a"
 GREY = "#666666"
 
 _WIDTH, _DOTS_AN_INCH = 9.0, 130
-_LETTERS_ACROSS = 108
+_LETTERS_ACROSS, _SMALL_LETTERS_ACROSS = 108, 128
+_STEPS = (1, 2, 5, 10)
 
 
 def colour(place: int) -> str:
@@ -31,10 +33,15 @@ def colour(place: int) -> str:
 
 
 def plain(text: str) -> str:
-    """As matplotlib must be given it to show it: no mathematics, and no boxes for rare letters."""
+    """As matplotlib must be given it to show it, and not read it as mathematics."""
+    return _legible(text).replace("$", r"\$")
+
+
+def _legible(text: str) -> str:
+    """With escapes for the letters that the font would show as boxes, all alike."""
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
     letters = (c if c == "\n" or font.get_char_index(ord(c)) else ascii(c)[1:-1] for c in text)
-    return "".join(letters).replace("$", r"\$")
+    return "".join(letters)
 
 
 def data_url(figure: Figure) -> str:
@@ -46,7 +53,27 @@ def data_url(figure: Figure) -> str:
 
 def count_along(panel: Axes, name: str) -> None:
     panel.set_xlabel(name)
-    panel.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    panel.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS, integer=True, min_n_ticks=1))
+
+
+def set_ticks(axis: Axis, most: int) -> None:
+    """Round ones, for the axis's present scale and limits."""
+    low, high = axis.get_view_interval()
+    decades = math.log10(high) - math.log10(low) if axis.get_scale() == "log" else 0
+    if decades > 0.8:
+        steps = (1.0,) if decades > 2.2 else (1.0, 2.0, 5.0)
+        axis.set_major_locator(LogLocator(subs=steps, numticks=most + 2))
+    else:
+        axis.set_major_locator(MaxNLocator(most, steps=_STEPS))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(_tick))
+
+
+def _tick(value: float, _: int) -> str:
+    if value == 0 or 1e-3 <= abs(value) < 1e5:
+        return f"{value:.10g}"
+    mantissa, exponent = f"{value:.9e}".split("e")
+    return f"{float(mantissa):.10g}e{int(exponent)}"
 
 
 class Sheet:
@@ -86,7 +113,7 @@ class Sheet:
         lines = [
             line
             for part in text.split("\n", 1)
-            for line in textwrap.wrap(shortened(part, 2 * width), width)
+            for line in textwrap.wrap(shortened(_legible(part), 2 * width), width)
         ]
         lines += ["(warned, or runs failed)"] if is_doubtful else []
         panel.set_title(plain("\n".join(lines)), size=9, color=WARNED if is_doubtful else "black")
@@ -106,7 +133,7 @@ class Sheet:
             panel.xaxis.label.set_fontsize(9)
             panel.yaxis.label.set_fontsize(9)
         if self._keys:
-            across = max(1, min(4, _LETTERS_ACROSS // (max(map(len, self._keys)) + 6)))
+            across = max(1, min(5, _SMALL_LETTERS_ACROSS // (max(map(len, self._keys)) + 6)))
             blanks = [" "] * len(self._keys)  # A label that starts with "_" would be dropped.
             style: dict[str, Any] = {"ncols": across, "frameon": False, "fontsize": 9}
             legend = self.figure.legend(
@@ -116,7 +143,7 @@ class Sheet:
                 text.set_text(plain(name))
             extra += 0.22 * math.ceil(len(self._keys) / across)
         if self.notes:
-            lines = textwrap.wrap(" ".join(self.notes), _LETTERS_ACROSS + 20)
+            lines = textwrap.wrap(" ".join(self.notes), _SMALL_LETTERS_ACROSS)
             self.figure.supxlabel(plain("\n".join(lines)), size=8, color=GREY)
             extra += 0.16 * len(lines)
         self.figure.set_figheight(self.figure.get_figheight() + extra)

@@ -10,11 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipelines.report.results import Cell, Results, spread
-from pipelines.text import number, percent, shortened, text_rows
+from pipelines.text import number, percent, shortened, span, text_rows
 from rarecore.cautions import from_bits
-from storage.schema import Status
+from storage.schema import FINISHED, Status
 
 _MOST_ROWS, _MOST_DIAGNOSED = 300, 20
+# The runs that only tell a study how many replicates it needs. They match none of its replicates.
+_PILOTS = "pilots"
+_PICKS: tuple[Callable[[Any], float], ...] = (np.min, np.median, np.max)
 
 
 @dataclass(frozen=True)
@@ -84,13 +87,13 @@ def variance_study(results: Results) -> Table:
             text["coverage"] = percent(row["coverage"])
         text["work variance, s"] = number(row["work_variance"])
         if "work_variance_low" in row:
-            low, high = row["work_variance_low"], row["work_variance_high"]
-            text["its interval"] = "-" if math.isnan(low) else f"{number(low)} to {number(high)}"
+            text["its 95% interval"] = span(row["work_variance_low"], row["work_variance_high"])
         if "monte_carlo_gain" in row:
             text["gain over Monte Carlo"] = number(row["monte_carlo_gain"])
         return text
 
-    cases = [case for case in results.cases if results.summary["replicates"][case]]
+    has_spread = np.isfinite(results.summary["relative_std"]) | (results.summary["replicates"] > 1)
+    cases = [case for case in results.cases if has_spread[case]]
     return _table(results, cases, _MOST_ROWS, columns)
 
 
@@ -102,6 +105,8 @@ def diagnostics(results: Results) -> Table:
         for group, node in results.tree.children.items()
         for name, variable in node.dataset.data_vars.items()
         if variable.ndim == results.status.ndim
+        and group != _PILOTS
+        and not str(name).startswith("log_")
     }
 
     def columns(case: Cell) -> dict[str, str]:
@@ -109,20 +114,27 @@ def diagnostics(results: Results) -> Table:
         text = {name: _typical(values[finished[case]]) for name, values in costs.items()}
         for (group, name), runs in singles.items():
             if case in runs:
-                values = results.read(group, case, name)[name][runs[case]]
-                text[f"{group} {name}" if name in text else name] = _typical(values)
+                found = results.read(group, (*case, runs[case]), name, f"log_{name}")
+                text[f"{group} {name}" if name in text else name] = _typical(*found.values())
+        if _PILOTS in results.tree.children:
+            pilots = results.read(_PILOTS, case, "status")["status"]
+            text["pilot runs of the study"] = str(np.isin(pilots, FINISHED).sum())
         return {name.replace("_", " "): value for name, value in text.items()}
 
     cases = [case for case in results.cases if finished[case].any()]
     return _table(results, cases, _MOST_DIAGNOSED, columns)
 
 
-def _typical(values: NDArray[Any]) -> str:
+def _typical(values: NDArray[Any], logs: NDArray[Any] | None = None) -> str:
+    """The median, with the range on a second line. Of text, how often each value came."""
     if values.dtype.kind not in "fu":
         counts = collections.Counter(values.tolist()).most_common()
-        return shortened(", ".join(f"{text} ({count})" for text, count in counts), 200)
+        return shortened("\n".join(f"{text} ({count})" for text, count in counts), 200)
     low, middle, high = (
-        f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else number(value)
-        for value in np.quantile(values.astype(float), [0, 0.5, 1], method="nearest")
+        _figure(pick(values), -math.inf if logs is None else pick(logs)) for pick in _PICKS
     )
-    return middle if low == high else f"{middle} ({low} to {high})"
+    return middle if low == high else f"{middle}\n({low} to {high})"
+
+
+def _figure(value: float, logarithm: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else number(value, logarithm)

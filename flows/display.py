@@ -27,6 +27,7 @@ Row = dict[str, Any]
 _LISTED_FAILURES = 10
 _FORMULA = re.compile(r"[\t\r]|\s*[=+@-]")
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[+-]?\d+)?")  # On an axis that mixes numbers and text
+_ORDINARY = re.compile(r"-|(?!.*www\.|\d+\. )-?[^\W_]+((_|[ .,+-]+)[^\W_]+)*%?")
 _MARKUP = re.compile(f"[{re.escape(string.punctuation)}]")
 
 
@@ -117,5 +118,5 @@ def _not_a_formula(cell: Any) -> Any:
 
 
 def not_markdown(text: str) -> str:
-    """One line that Markdown shows as it is."""
-    return _MARKUP.sub(r"\\\g<0>", " ".join(text.split()))
+    """One line that Markdown shows as it is. Ordinary names and numbers need no escapes."""
+    return text if _ORDINARY.fullmatch(text) else _MARKUP.sub(r"\\\g<0>", " ".join(text.split()))

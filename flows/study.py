@@ -149,6 +149,8 @@ def _estimate(plan: Plan, run: tuple[Location, Settings]) -> StudyResult | None:
 @task(name="Publish the summary", task_run_name="Publish the summary", cache_policy=NO_CACHE)
 def _publish(name: str, rows: list[dict[str, str]]) -> None:
     description = f"Summary of {display.not_markdown(name)}"
+    # The older of Prefect's two UIs reads each cell as Markdown.
+    rows = [{name: display.not_markdown(cell) for name, cell in row.items()} for row in rows]
     create_table_artifact(rows, key=f"{slug(name)}-summary", description=description)
 
 

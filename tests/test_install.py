@@ -70,3 +70,7 @@ def test_an_install_runs_the_example(tmp_path, source, flags):
     assert done.returncode == 0, done.stderr
     assert ("temporary server" in done.stderr) == (not flags)
     assert (xr.open_zarr(folder / "out.zarr")["status"] == 1).all()
+    arguments = ("report", "out.zarr", "--out", "out.html")
+    done = command(*arguments, program=home / "bin" / "rarecore", cwd=folder)
+    assert done.returncode == 0, done.stderr
+    assert "<h1>crossing</h1>" in (folder / "out.html").read_text("utf-8")

@@ -69,6 +69,8 @@ class Scale:
         if margin <= 1e-12 * abs(high):
             margin = 0.1 * (abs(high) or 1) if self._is_linear else 0.1
         ends = np.array([low - margin, high + margin])
+        if not self._is_linear and high <= 0:  # No room for probabilities far above 1
+            ends[1] = min(ends[1], 1.0)
         self._ends = ends if self._is_linear else self._from_logs(ends)
         self._set_axis(name)
         if np.isnan(values).all():

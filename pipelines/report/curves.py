@@ -103,4 +103,7 @@ def tail(sheet: Sheet, results: Results) -> None:
             panel.plot(score, scale.places(curve)[0], color=GREY, alpha=0.5, linewidth=0.7)
             sheet.key("other runs", linestyle="-")
         scale.draw(curves[0], scores[0], colour(case[0]), is_joined=True)
+        # Matplotlib leaves what is drawn with a shift out of the limits that it finds.
+        panel.update_datalim([(score, 1) for score in scores[0]], updatey=False)
+        panel.autoscale(axis="x")
         panel.set_xlabel("score")

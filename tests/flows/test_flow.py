@@ -1,5 +1,6 @@
 """The flow, against real Prefect servers on loopback."""
 
+import base64
 import importlib
 import json
 import socket
@@ -65,6 +66,9 @@ def test_a_configured_server_and_scheduler_are_used(tmp_path, api, scheduler):
     artifacts = {artifact["type"]: artifact["data"] for artifact in found}
     assert artifacts["progress"] == 100
     assert "adaptive_splitting" in artifacts["table"]
+    header, picture = artifacts["image"].split(",")
+    assert header == "data:image/png;base64"
+    assert base64.b64decode(picture).startswith(b"\x89PNG")
     assert "[Dask dashboard](http://127.0.0.1:" in artifacts["markdown"]
     tasks = search(api, "task_runs", task_runs={"flow_run_id": {"any_": [run["id"]]}})
     assert {"Check and plan", "Estimate"} <= {task["name"] for task in tasks}
@@ -74,7 +78,8 @@ def test_a_configured_server_and_scheduler_are_used(tmp_path, api, scheduler):
 
 def test_failed_runs_fail_the_flow_and_exit_with_1(tmp_path, api):
     model = WALK_MODEL.replace("x[:, 0], threshold", "x[:, int(threshold == 9)], threshold")
-    study = walk_study(tmp_path, model=model).rename(tmp_path / "broken.toml")
+    text = WALK_STUDY.replace("adaptive_splitting]", '"<b>"]\nuse = "adaptive_splitting"')
+    study = walk_study(tmp_path, text, model).rename(tmp_path / "broken.toml")
     done = command(
         "run", study, "--out", tmp_path / "out", "--workers", 0, env={"PREFECT_API_URL": api}
     )
@@ -82,6 +87,9 @@ def test_failed_runs_fail_the_flow_and_exit_with_1(tmp_path, api):
     assert "3 of 3 runs failed" in done.stderr
     assert "Traceback" not in done.stderr
     assert flow_run(api, "broken")["state_type"] == "FAILED"
+    [table] = search(api, "artifacts", artifacts={"key": {"any_": ["broken-summary"]}})
+    assert json.loads(table["data"])[0]["method"] == r"\<b\>"
+    assert search(api, "artifacts", artifacts={"key": {"any_": ["broken-estimates"]}})
 
 
 def test_a_server_that_does_not_answer_is_bad_input(tmp_path):

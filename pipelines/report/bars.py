@@ -108,9 +108,11 @@ class Scale:
         def mark(where: Any, places: Floats, key: str = "", **look: Any) -> None:
             if where.any():
                 pair = (across[where], places[where])[:: 1 if self._is_upright else -1]
-                panel.plot(*pair, **style | {"linestyle": "none", "markersize": size} | look)
+                look.setdefault("markersize", size)
+                panel.plot(*pair, linestyle="none", **style | look)
                 if key:
-                    self._sheet.key(key, **look | {"markersize": 7})
+                    look["markersize"] = 7
+                    self._sheet.key(key, **look)
 
         is_zero = (bars.logs[0] == -np.inf) & (not self._is_linear or bars.values[2] > 0)
         is_zero &= not self._is_linear or not (bars.values[1] < 0).any()

@@ -107,8 +107,8 @@ def _draw_map(sheet: Sheet, panel: Axes, table: Columns) -> None:
 
 def _nearest(ends: Floats) -> Any:
     """The aircraft that are most often in the closest pair, with 1,000 feet as far as 5 nmi."""
-    scaled, pairs = ends * [1, 1, 5 / 1000], []
-    for positions in scaled:
+    pairs: list[int] = []
+    for positions in ends * [1, 1, 5 / 1000]:
         gaps = np.linalg.norm(positions[:, np.newaxis] - positions, axis=-1)
         gaps[np.isnan(gaps) | np.eye(len(gaps), dtype=bool)] = np.inf
         pairs += divmod(int(gaps.argmin()), len(gaps))

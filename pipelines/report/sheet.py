@@ -93,7 +93,8 @@ class Sheet:
             self.notes.append(text)
 
     def key(self, name: str, color: str = GREY, **style: Any) -> None:
-        self._keys[name] = Line2D([], [], color=color, **{"linestyle": "none"} | style)
+        style.setdefault("linestyle", "none")
+        self._keys[name] = Line2D([], [], color=color, **style)
 
     def panels(self, count: int, height: float = 2.7, across: int = 3) -> list[Axes]:
         """`height` is that of a row, in inches."""

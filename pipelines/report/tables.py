@@ -122,7 +122,11 @@ def diagnostics(results: Results) -> Table:
         return {name.replace("_", " "): value for name, value in text.items()}
 
     cases = [case for case in results.cases if finished[case].any()]
-    return _table(results, cases, _MOST_DIAGNOSED, columns)
+    table = _table(results, cases, _MOST_DIAGNOSED, columns)
+    if len(results.order["method"]) > 1:
+        return table
+    # The page's heading names the method, and these tables are wide.
+    return Table(table.header[1:], [(flag, cells[1:]) for flag, cells in table.rows], table.note)
 
 
 def _typical(values: NDArray[Any], logs: NDArray[Any] | None = None) -> str:

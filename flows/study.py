@@ -96,7 +96,8 @@ def _study(
     if result is None:
         return Cancelled(message=f"Cancelled. Running it again resumes {location}.")
     _publish(_run_name(), text_rows(summary_rows(result.summary)[:_ROWS_IN_THE_UI]))
-    _publish_plot(_run_name(), str(location))
+    if result.summary["replicates"].any():
+        _publish_plot(_run_name(), str(location))
     if result.failures:
         raise RunsFailedError(result)
     return result
@@ -148,6 +149,8 @@ def _estimate(plan: Plan, run: tuple[Location, Settings]) -> StudyResult | None:
 @task(name="Publish the summary", task_run_name="Publish the summary", cache_policy=NO_CACHE)
 def _publish(name: str, rows: list[dict[str, str]]) -> None:
     description = f"Summary of {display.not_markdown(name)}"
+    # The older of Prefect's two UIs reads each cell as Markdown.
+    rows = [{name: display.not_markdown(cell) for name, cell in row.items()} for row in rows]
     create_table_artifact(rows, key=f"{slug(name)}-summary", description=description)
 
 

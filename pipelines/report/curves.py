@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from pipelines.report.bars import Bars, Scale
 from pipelines.report.results import Cell, Results, spread
-from pipelines.report.sheet import GREY, Sheet, colour, count_along
+from pipelines.report.sheet import GREY, Sheet, colour, count_along, set_ticks
 
 _MOST_CASES, _MOST_RUNS, _MOST_POINTS, _MOST_MARKS = 6, 10, 3, 40
 _MOST_DIAGNOSTICS = 12
@@ -83,6 +83,7 @@ def _draw(panel: Axes, results: Results, curve: _Curve, case: Cell, runs: list[i
             marker="." if is_sparse or not curve.is_joined else "",
         )
     panel.set(xlabel=curve.across, ylabel=curve.name)
+    set_ticks(panel.yaxis, 6)
     if not curve.against:
         count_along(panel, curve.across)
 
@@ -102,4 +103,7 @@ def tail(sheet: Sheet, results: Results) -> None:
             panel.plot(score, scale.places(curve)[0], color=GREY, alpha=0.5, linewidth=0.7)
             sheet.key("other runs", linestyle="-")
         scale.draw(curves[0], scores[0], colour(case[0]), is_joined=True)
+        # Matplotlib leaves what is drawn with a shift out of the limits that it finds.
+        panel.update_datalim([(score, 1) for score in scores[0]], updatey=False)
+        panel.autoscale(axis="x")
         panel.set_xlabel("score")

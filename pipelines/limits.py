@@ -2,6 +2,7 @@
 
 import math
 
+from pipelines.precision import Precision
 from rarecore.errors import InputError
 from rarecore.method import Method
 from rarecore.problem import Problem
@@ -17,12 +18,16 @@ _MOST_SAMPLES = 10**13
 _COPIES = 3
 
 
-def check_size(layout: Layout) -> None:
-    points, runs = math.prod(layout.shape[1:-1]), math.prod(layout.shape)
+def check_size(layout: Layout, precision: Precision | None = None) -> None:
+    replicates = max(layout.replicates, precision.max_replicates if precision else 0)
+    points, runs = math.prod(layout.shape[1:-1]), math.prod(layout.shape[:-1]) * replicates
     if points > _MOST_POINTS or runs > _MOST_RUNS:
+        about, fix = (
+            ("up to ", "lower max_replicates") if precision else ("", "use fewer replicates")
+        )
         raise InputError(
-            f"the study has {points:,} points and {runs:,} runs, and the limits are "
-            f"{_MOST_POINTS:,} and {_MOST_RUNS:,}. Shorten the sweep, or use fewer replicates."
+            f"the study has {points:,} points and {about}{runs:,} runs, and the limits are "
+            f"{_MOST_POINTS:,} and {_MOST_RUNS:,}. Shorten the sweep, or {fix}."
         )
 
 

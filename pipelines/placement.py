@@ -14,7 +14,7 @@ from pipelines.sweep import canonical
 from rarecore.errors import InputError
 from storage.destination import Stored, results_at
 from storage.location import Location
-from storage.schema import Layout, Status
+from storage.schema import ENDED, Layout
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Placement:
 
     Attributes:
         places: For `method` and each axis, the store's index of each of the plan's values.
-        replicates: How many of each case are to be finished.
+        replicates: How many of each case are to be finished, unless the study has a precision.
         continues: Whether the store holds work already.
     """
 
@@ -85,7 +85,7 @@ def _extended(stored: Stored, plan: Plan, new: Attributes, add_replicates: int) 
         )
     study["replicates"] = max(replicates, stored.layout.replicates)
     layout = Layout(methods, axes, study["replicates"])
-    limits.check_size(layout)
+    limits.check_size(layout, plan.study.precision)
     attributes = old | {"study": study, "fingerprints": old["fingerprints"] | new["fingerprints"]}
     later = old.get("later_library_versions", [])
     if new["library_versions"] not in [old["library_versions"], *later]:
@@ -101,5 +101,5 @@ def _whole(stored: Stored, places: dict[str, list[int]]) -> int:
     """The replicates that every point has run. Adding to those makes up any arrears first."""
     *lengths, replicates = stored.status.shape
     held = [[i for i in own if i < n] for own, n in zip(places.values(), lengths, strict=True)]
-    pending = stored.status[np.ix_(*held)].reshape(-1, replicates) == Status.PENDING
+    pending = ~np.isin(stored.status[np.ix_(*held)].reshape(-1, replicates), ENDED)
     return int(np.append(pending.any(axis=0), True).argmax())

@@ -24,6 +24,7 @@ from rarecore.method import USER_FUNCTION
 from rarecore.problem import Problem
 from rarecore.targets import Band, Target
 from rarecore.textfiles import read_bytes
+from rarecore.vectors.problem import VectorProblem
 from storage.credentials import redacted, without_url_credentials
 from storage.schema import Layout
 
@@ -77,7 +78,7 @@ def plan_of(study: Study, memory: float) -> Plan:
             axes = _axes(study, signature)
         labels = {axis.name: axis.labels for axis in axes}
         layout = Layout(list(study.methods), labels, study.replicates)
-        limits.check_size(layout)
+        limits.check_size(layout, study.precision)
 
         points = list(_points(axes))
         model, arguments = _bind(study, model, signature, points)
@@ -162,7 +163,10 @@ def _fitted(case: Case, problem: Problem | str, memory: float) -> Case:
     check_fit(problem, case.method, case.target)
     limits.check_run(problem, case.method, memory)
     ceiling = _ceiling(problem, case.target)
-    return dataclasses.replace(case, ceiling=ceiling, is_simulator=problem._is_simulator)
+    cost = problem._calls("score") if isinstance(problem, VectorProblem) else math.nan
+    return dataclasses.replace(
+        case, ceiling=ceiling, sample_cost=cost, is_simulator=problem._is_simulator
+    )
 
 
 def _default_methods(study: Study, model: Model, signature: Signature) -> dict[str, Use]:
@@ -246,6 +250,7 @@ def _resolved(
     resolved: dict[str, Any] = {
         "name": study.name,
         "replicates": study.replicates,
+        **(dataclasses.asdict(study.precision) if study.precision else {}),
         "model": table(study.model, signature.defaults(), "model"),
         "methods": {
             label: table(use, _options(use.name), "method") for label, use in study.methods.items()

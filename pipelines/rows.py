@@ -31,7 +31,7 @@ def summary_rows(summary: xarray.Dataset) -> list[Row]:
 
 def failure_lines(runs: xarray.Dataset) -> tuple[str, ...]:
     """For each method and point with failed runs: how many, and the first one's message."""
-    status = runs["status"]
+    status = runs["status"].load()
     failed = collections.defaultdict(list)
     for index in np.argwhere(status.values == Status.FAILED):
         failed[tuple(index[:-1])].append(index[-1])
@@ -44,7 +44,8 @@ def failure_lines(runs: xarray.Dataset) -> tuple[str, ...]:
         place = zip(coordinates.items(), cell, strict=True)
         title = ", ".join(f"{dim}={values[index]}" for (dim, values), index in place)
         message = messages[(*cell, replicates[0])]
-        lines.append(f"{title}: {len(replicates)} of {status.shape[-1]} runs failed. {message}")
+        used = np.count_nonzero(status.values[cell] != Status.UNUSED)
+        lines.append(f"{title}: {len(replicates)} of {used} runs failed. {message}")
     return tuple(lines)
 
 

@@ -16,10 +16,12 @@ from pipelines.link import Link
 from pipelines.placement import Placement, place
 from pipelines.planner import Plan, plan_of
 from pipelines.recorder import Recorder
+from pipelines.rounds import fixed_round, precise_rounds
 from pipelines.rows import failure_lines, summary_of
 from pipelines.settings import Observer, Progress, Settings
 from pipelines.study import located, read_study
 from rarecore import clock
+from rarecore.errors import InputError
 from storage import open_store
 from storage.location import Location
 from storage.lock import sole_writer
@@ -62,11 +64,12 @@ def run_study(
         fan_out: What workers get: "replicates", each stage's "batches", or by "auto" either.
             The numbers are the same.
         seed: In place of the study file's.
-        replicates: In place of the study file's.
+        replicates: In place of the study file's, or of its relative_error.
         add_replicates: If the store exists, give each point this many more than it has.
         worker_timeout: Stop after this many seconds without a worker.
         stall_timeout: Stop after this many seconds in which no batch has ended.
-        progress: Called with the number of runs that have ended, and their total.
+        progress: Called with the number of runs that have ended, and their total. With a
+            relative_error, pilots count too, and the total grows as they find it.
 
     Raises:
         InputError: For bad input, before anything is written.
@@ -84,7 +87,13 @@ def prepare(path: Path, out: Location | None, settings: Settings) -> Plan:
         study,
         seed=study.seed if settings.seed is None else int(settings.seed),
         replicates=int(settings.replicates or study.replicates),
+        precision=None if settings.replicates else study.precision,
     )
+    if study.precision and settings.add_replicates:
+        raise InputError(
+            f"{path}: its relative_error sets the number of replicates, so --add-replicates "
+            "cannot. Lower relative_error, or give --replicates too."
+        )
     is_here = cluster.local_workers(settings, study.cluster) is not None
     if study.cluster and not is_here and not settings.scheduler:
         with located(path):
@@ -108,23 +117,24 @@ def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) 
         recorder = stack.enter_context(
             contextlib.closing(Recorder(plan, placement, out, check_lock))
         )
-        work, total = recorder.unfinished(), len(plan.cases) * placement.replicates
-        ended = total - sum(len(replicates) for _, replicates in work)
-        observer.progress(ended, total)
-        seed = placement.attributes["seed"]
-        dealer = Dealer(plan.model, seed, link, settings, recorder.checkpoint)
-        for outcomes in stack.enter_context(contextlib.closing(dealer.outcomes(work))):
-            recorder.add(outcomes)
-            if more := sum(outcome.has_ended for outcome in outcomes):
-                observer.progress(ended := ended + more, total)
-            while link and not link.notes.empty():
-                observer.note(link.notes.get())
-            observer.tick()
-    return _result(out, placement)
+        seed, precision = placement.attributes["seed"], plan.study.precision
+        most = precision.max_replicates if precision else placement.replicates
+        rounds = precise_rounds(recorder, precision) if precision else [fixed_round(recorder, most)]
+        for work, ended, total in rounds:
+            observer.progress(ended, total)
+            dealer = Dealer(plan.model, seed, link, settings, recorder.checkpoint)
+            for outcomes in stack.enter_context(contextlib.closing(dealer.outcomes(work))):
+                recorder.add(outcomes)
+                if more := sum(outcome.has_ended for outcome in outcomes):
+                    observer.progress(ended := ended + more, total)
+                while link and not link.notes.empty():
+                    observer.note(link.notes.get())
+                observer.tick()
+    return _result(out, placement, most)
 
 
-def _result(out: Location, placement: Placement) -> StudyResult:
+def _result(out: Location, placement: Placement, replicates: int) -> StudyResult:
     """Of the study's own points, in its order."""
     tree = open_store(out.given)
-    runs = tree.to_dataset().isel(placement.places | {"replicate": slice(placement.replicates)})
+    runs = tree.to_dataset().isel(placement.places | {"replicate": slice(replicates)})
     return StudyResult(out.given, summary_of(tree).isel(placement.places), failure_lines(runs))

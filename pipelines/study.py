@@ -8,12 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from pipelines import limits
+from pipelines.precision import MAX_REPLICATES, Precision
 from rarecore import validate
 from rarecore.catalog import METHODS, TARGETS
 from rarecore.errors import InputError
 from rarecore.textfiles import read_text
 
-_KEYS = ("name", "seed", "replicates", "model", "target", "methods", "sweep", "cluster")
+_KEYS = (
+    *("name", "seed", "replicates", "relative_error", "max_replicates"),
+    *("model", "target", "methods", "sweep", "cluster"),
+)
 # Larger integers do not survive JSON readers.
 MAX_SEED = 2**53 - 1
 
@@ -30,10 +34,13 @@ class Use:
 
 @dataclass(frozen=True)
 class Study:
+    """With a `precision`, `replicates` does not count."""
+
     path: Path
     name: str
     seed: int | None
     replicates: int
+    precision: Precision | None
     model: Use
     target: Use | None
     methods: dict[str, Use]
@@ -70,6 +77,7 @@ def read_study(path: Path) -> Study:
             name=name,
             seed=check_seed(content.get("seed")),
             replicates=validate.count("replicates", content.get("replicates", 1)),
+            precision=_precision(content),
             model=_model(_table(content, "model")),
             target=_target(_table(content, "target")),
             methods=_methods(_table(content, "methods")),
@@ -89,6 +97,25 @@ def check_seed(value: Any) -> int | None:
     if value is not None and validate.count("seed", value, at_least=0) > MAX_SEED:
         raise InputError(f"seed must be at most {MAX_SEED}, not {value}.")
     return None if value is None else int(value)
+
+
+def _precision(content: Arguments) -> Precision | None:
+    if "relative_error" not in content:
+        if "max_replicates" in content:
+            raise InputError(
+                "max_replicates limits a study with a relative_error. Add relative_error, or "
+                "write replicates instead."
+            )
+        return None
+    if "replicates" in content:
+        raise InputError(
+            "replicates and relative_error both set the number of replicates. Remove one, or "
+            "write max_replicates for a limit."
+        )
+    return Precision(
+        validate.number("relative_error", content["relative_error"], above=0, below=1),
+        validate.count("max_replicates", content.get("max_replicates", MAX_REPLICATES)),
+    )
 
 
 def _model(table: Arguments) -> Use:

@@ -1,30 +1,34 @@
 """Combine the replicates of one case."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pipelines.efficiency import Runs, monte_carlo_gain, work_variance
 from rarecore.intervals import LogStudent, log, student_quantile
 from rarecore.targets import Quantile, Target
 from storage.schema import FINISHED
 
 # From this many replicates on, their spread is a better guide than their own error bars.
-_MANY = 10
+MANY = 10
 # With fewer, it takes over if it is this many times what their own error bars promise.
 _DISAGREEMENT = 2.0
 
-REFERENCE_VARIABLES = ("reference", "relative_bias", "coverage")
-
-Runs = Mapping[str, NDArray[Any]]
+REFERENCE_VARIABLES = ("reference", "relative_bias", "relative_bias_error", "coverage")
 
 
 def summarise(
-    runs: Runs, reference: float | None, target: Target | None = None, ceiling: float = 1.0
+    runs: Runs,
+    reference: float | None,
+    target: Target | None = None,
+    ceiling: float = 1.0,
+    sample_cost: float = math.nan,
+    pilot_cost: float = 0.0,
 ) -> dict[str, float]:
-    """The summary's variables, from the root's along `replicate`. Those left out stay empty."""
+    """The summary's variables, from the root's along `replicate`. Those left out stay empty.
+
+    The costs are the evaluations of one sample of plain Monte Carlo, and of the study's pilots.
+    """
     finished = np.isin(runs["status"], FINISHED)
     runs = {name: values[finished] for name, values in runs.items()}
     count = int(finished.sum())
@@ -43,12 +47,18 @@ def summarise(
         "replicates": count,
         "warnings": int(np.bitwise_or.reduce(runs["warnings"])),
         "relative_std": relative_std,
-        "work_variance": relative_std**2 * float(runs["cpu_seconds"].mean()),
+        **work_variance(runs, relative_std),
     }
+    if sample_cost > 0:  # A plain sample counts as the ceiling or as 0, where there is a ceiling.
+        samples = (float(runs["evaluations"].sum()) + pilot_cost) / count / sample_cost
+        log_chance = summary["log_mean"] - math.log(ceiling)
+        summary["monte_carlo_gain"] = monte_carlo_gain(log_chance, relative_std, samples)
     if reference is not None:
         covered = (runs["ci_low"] <= reference) & (reference <= runs["ci_high"])
         summary["coverage"] = float(covered.mean())
-        summary["relative_bias"] = summary["mean"] / reference - 1 if reference else math.nan
+    if reference:
+        summary["relative_bias"] = summary["mean"] / reference - 1
+        summary["relative_bias_error"] = summary["std_error"] / abs(reference)
     return summary
 
 
@@ -81,7 +91,7 @@ def _mean_of_either_sign(runs: Runs) -> dict[str, float]:
     # A run without a bound has not found the quantile, however well the runs agree.
     if len(values) > 1 and math.isfinite(below + above):
         spread = math.hypot(*(estimates - mean)) / math.sqrt(count * (count - 1))
-        if count >= _MANY or spread > _DISAGREEMENT * error:
+        if count >= MANY or spread > _DISAGREEMENT * error:
             error = spread
             below = above = student_quantile(0.95, count - 1) * spread
     low, high = mean - below, mean + above
@@ -112,7 +122,7 @@ def _mean_with_error(runs: Runs, ceiling: float) -> dict[str, float]:
         relative = max(relative, own_error / mean) if mean else relative
         low, high = max(mean - below, 0.0), mean + above
         spread = scaled.std(ddof=1) / math.sqrt(count) / scaled.mean() if count > 1 else 0.0
-        if np.ptp(scaled) > 0 and (count >= _MANY or spread > _DISAGREEMENT * relative):
+        if np.ptp(scaled) > 0 and (count >= MANY or spread > _DISAGREEMENT * relative):
             relative = spread
             low, high = LogStudent(log_mean, spread, count - 1, ceiling).interval(0.95)
     return {

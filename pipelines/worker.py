@@ -1,6 +1,7 @@
 """What a worker is asked to do: some seconds of whole replicates, or some batches of one stage."""
 
 import functools
+import math
 import pickle
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 
 from pipelines import isolation, pulse
 from pipelines.model import Model
+from pipelines.plain_paths import with_plain_cost
 from pipelines.user_code import describe
 from rarecore import clock
 from rarecore.driver import charged, prepare, walk
@@ -17,6 +19,7 @@ from rarecore.method import Map, Method, Shared
 from rarecore.result import Result, Table
 from rarecore.streams import Stream
 from rarecore.targets import Target
+from rarecore.vectors.lipschitz.bounds import LipschitzBounds
 
 # A job returns after this long, with a checkpoint if a replicate is under way: later if that is
 # large, so that sending and saving it cost little beside the work.
@@ -33,6 +36,7 @@ class Case:
         key: The label and the point's values, which name its random streams.
         title: The same, for people.
         ceiling: The most that the true value can be.
+        sample_cost: The evaluations of one sample of plain Monte Carlo. On paths it is measured.
         is_simulator: Whether its model takes one point at a time.
         failure: The message of its builder, if that raised.
         calls: Those that the store holds from a smaller budget.
@@ -46,10 +50,16 @@ class Case:
     method: Method
     target: Target | None
     ceiling: float = 1.0
+    sample_cost: float = math.nan
     is_simulator: bool = False
     failure: str | None = None
     calls: Table | None = None
     is_suspect: bool = False
+
+    @property
+    def gives_bounds(self) -> bool:
+        """Which more replicates do not narrow."""
+        return isinstance(self.method, LipschitzBounds)
 
 
 @dataclass(frozen=True)
@@ -78,6 +88,14 @@ class Outcome:
 Prepared = Shared | str | None
 
 _root = functools.lru_cache(Stream.from_seed)
+
+
+def pilot_replicate(index: int) -> int:
+    """Pilots travel as the replicates -1, -2 and so on, and so have streams of their own.
+
+    This is its own inverse.
+    """
+    return -1 - index
 
 
 def prepare_case(model: Model, case: Case, seed: int) -> Prepared:
@@ -136,8 +154,12 @@ def run_replicate(
         )
     except (Exception, SystemExit) as error:
         return describe(error)
+    if replicate != 0 or not isinstance(result, Result):
+        return result
+    if case.ceiling < math.inf:
+        result = with_plain_cost(result, problem, case.method, case.target, stream, map)
     # The first pays for all, so that the costs add up however many replicates there are.
-    return charged(result, shared) if replicate == 0 and isinstance(result, Result) else result
+    return charged(result, shared)
 
 
 def run_batches(

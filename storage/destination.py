@@ -54,7 +54,9 @@ def results_at(location: Location) -> Stored | None:
         layout = Layout(list(study["methods"]), axes, study["replicates"])
         status = read("status", *layout.shape)
         has_calls = location.is_file("bounds/zarr.json")  # They outlive a rerun that fails.
-        if np.isin(status, FINISHED).any() or has_calls or checkpoint_names(location):
+        pilots = read("pilots/status") if location.is_file("pilots/status/zarr.json") else ()
+        has_runs = np.isin(status, FINISHED).any() or np.isin(pilots, FINISHED).any()
+        if has_runs or has_calls or checkpoint_names(location):
             return Stored(attributes, layout, status)
         return None
 

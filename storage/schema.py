@@ -18,9 +18,11 @@ class Status(enum.IntEnum):
     DONE = 1
     EXTINCT = 2
     FAILED = 3
+    UNUSED = 4
 
 
 FINISHED = (Status.DONE, Status.EXTINCT)
+ENDED = (*FINISHED, Status.FAILED)
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,13 @@ SUMMARY = {
     "warnings": Variable("warnings of any replicate", "uint32", 0, flags=_WARNING_FLAGS),
     "relative_std": Variable("relative standard deviation of one run"),
     "work_variance": Variable("relative variance of one run times its processor seconds"),
-    # These three exist only where the model knows its true value.
+    "work_variance_low": Variable("lower end of work_variance's 95% interval"),
+    "work_variance_high": Variable("upper end of work_variance's 95% interval"),
+    "monte_carlo_gain": Variable("plain Monte Carlo's evaluations for this error, over those made"),
+    # These four exist only where the model knows its true value.
     "reference": Variable("true value"),
     "relative_bias": Variable("mean over the true value, less one"),
+    "relative_bias_error": Variable("standard error of relative_bias"),
     "coverage": Variable("share of the runs whose 95% interval holds the true value"),
 }
 
@@ -167,6 +173,8 @@ TABLES = {
         "evaluations": Variable("cost of the table that the replicates share", "int64", 0),
         "cpu_seconds": Variable("its processor seconds"),
     },
+    "plain_paths": {"evaluations": Variable("mean steps of one path of plain Monte Carlo")},
+    "pilots": RUNS | {"status": replace(RUNS["status"], fill=Status.UNUSED.value)},
 }
 
 # A sweep axis is a coordinate of every group, so it can take none of these names.

@@ -10,7 +10,7 @@ import json
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ import zarr
 from numpy.typing import NDArray
 
 from storage.location import Location
-from storage.schema import FORMAT_VERSION, RUNS, SUMMARY, TABLES, Layout, Status, Variable
+from storage.schema import ENDED, FORMAT_VERSION, RUNS, SUMMARY, TABLES, Layout, Status, Variable
 
 Cell = tuple[int, ...]
 Coordinates = Mapping[str, Sequence[Any]]
@@ -54,9 +54,10 @@ class Writer:
         layout: Layout,
         attributes: Mapping[str, Any],
         summary: Sequence[str],
+        has_pilots: bool = False,
     ) -> None:
         self._layout, self._store = layout, location.zarr_store()
-        attributes = {"format_version": FORMAT_VERSION, **attributes}
+        self._attributes = attributes = {"format_version": FORMAT_VERSION, **attributes}
         if not location.is_file("status/zarr.json"):
             # In one write, where Zarr would either keep the old outline or empty the folder.
             outline = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
@@ -66,8 +67,9 @@ class Writer:
         self._require("", list(RUNS))
         self._require("summary", summary)
         for name in TABLES:
-            if name == "stages" or location.is_file(f"{name}/zarr.json"):
-                self._require(name, list(TABLES[name]) if name == "stages" else [])
+            is_whole = name == "stages" or (name == "pilots" and has_pilots)
+            if is_whole or location.is_file(f"{name}/zarr.json"):
+                self._require(name, list(TABLES[name]) if is_whole or name == "pilots" else [])
                 self._lengthen(name, [])
         self._consolidate(attributes)
 
@@ -76,9 +78,24 @@ class Writer:
         arrays = self._groups.get(group, {}).items()
         return {name: np.asarray(array[cell]) for name, array in arrays if name != leave_out}
 
-    def write_runs(self, records: Sequence[Record]) -> None:
-        runs, cells = self._groups[""], tuple(np.array([record.cell for record in records]).T)
-        if np.any(runs["status"].vindex[cells]):  # No status vouches for values that are changing.
+    def widen(self, replicates: int) -> None:
+        """Make room for that many in all. The new cells are unused."""
+        before, self._layout = self._layout.replicates, replace(self._layout, replicates=replicates)
+        for name in list(self._groups):
+            self._require(name, [])
+        self._groups[""]["status"][..., before:] = Status.UNUSED.value
+        study = self._attributes["study"] | {"replicates": replicates}
+        self._consolidate(self._attributes | {"study": study})
+
+    def write_status(self, status: NDArray[np.uint8]) -> None:
+        """Of all the runs. Only those that are pending or unused may differ from the store's."""
+        self._groups[""]["status"][...] = status
+
+    def write_runs(self, records: Sequence[Record], group: str = "") -> None:
+        """Into the root, or into "pilots"."""
+        runs, cells = self._groups[group], tuple(np.array([record.cell for record in records]).T)
+        # No status vouches for values that are changing.
+        if np.isin(runs["status"].vindex[cells], ENDED).any():
             runs["status"].vindex[cells] = np.full(len(records), Status.PENDING, np.uint8)
         for name in sorted({name for record in records for name in record.tables}):
             self._write_table(name, [record for record in records if name in record.tables])
@@ -128,6 +145,8 @@ class Writer:
         for column, variable in variables.items():
             if isinstance(array := group.get(column), zarr.Array):
                 _resize(array, (*shape, *array.shape[len(shape) :]))
+                if any(array.attrs.get(key) != flags for key, flags in variable.flags.items()):
+                    array.attrs.update(variable.flags)  # An earlier release knew fewer.
                 arrays[column] = array
             elif column in wanted:
                 arrays[column] = _create(group, column, variable, coordinates)

@@ -138,3 +138,5 @@ def test_the_kept_store_of_format_1_opens_whole_and_continues(tmp_path):
     later = open_store(tmp_path / "store.zarr")
     assert later["status"].values.tolist() == [[[1, 1, 1], [3, 3, 3]]]
     assert np.array_equal(later["estimate"][0, 0, :2], tree["estimate"][0, 0])
+    assert later["status"].attrs["flag_meanings"].endswith("unused")
+    assert later["summary/work_variance_high"][0, 0] > later["summary/work_variance"][0, 0]

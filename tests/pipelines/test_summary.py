@@ -1,25 +1,11 @@
 import math
 
 import numpy as np
+import pytest
+from runs import runs
 from scipy import stats
 
 from pipelines.summary import summarise
-
-
-def runs(estimates, relative=0.1, status=None):
-    estimates = np.array(estimates, dtype=float)
-    found = estimates > 0
-    return {
-        "estimate": estimates,
-        "log_estimate": np.log(estimates, out=np.full(len(estimates), -np.inf), where=found),
-        "std_error": np.where(found, relative * estimates, 1e-9),
-        "relative_error": np.where(found, relative, np.inf),
-        "ci_low": estimates * (1 - 2 * relative),
-        "ci_high": np.where(found, estimates * (1 + 2 * relative), 3e-9),
-        "cpu_seconds": np.full(len(estimates), 2.0),
-        "warnings": np.where(found, 0, 4),
-        "status": np.where(found, 1, 2) if status is None else np.array(status),
-    }
 
 
 def test_many_replicates_use_their_spread_even_where_squares_underflow():
@@ -50,3 +36,39 @@ def test_extinct_runs_count_and_failed_ones_do_not():
 def test_all_zero_keeps_an_upper_bound():
     summary = summarise(runs([0] * 12), None)
     assert summary["mean"] == 0 < summary["std_error"] < summary["ci_high"]
+
+
+def test_the_bias_has_the_error_of_the_mean():
+    values = np.arange(1.0, 21.0)
+    summary = summarise(runs(values * 1e-196), reference=10e-196)
+    assert math.isclose(summary["relative_bias_error"], stats.sem(values) / 10)
+
+
+@pytest.mark.parametrize("count", [20, 200])
+@pytest.mark.parametrize(
+    "law", [stats.norm(1, 0.1), stats.lognorm(0.5), stats.lognorm(1), stats.expon()], ids=range(4)
+)
+def test_the_work_variance_interval_covers_skewed_estimators(law, count):
+    rng, true = np.random.default_rng(0), 2 * law.var() / law.mean() ** 2
+    found = [summarise(runs(row * 1e-196), None) for row in law.rvs((500, count), rng)]
+    low, high = (np.array([s[f"work_variance_{end}"] for s in found]) for end in ("low", "high"))
+    assert np.mean((low <= true) & (true <= high)) > 0.95 - 4 * math.sqrt(0.95 * 0.05 / 500)
+    assert np.median(high / low) < {20: 30, 200: 5}[count]
+
+
+def test_the_work_variance_has_no_interval_without_a_spread():
+    for estimates in ([1e-5], [1e-5] * 20, [0] * 20):
+        assert "work_variance_low" not in summarise(runs(estimates), None)
+    few = summarise(runs([1e-5, 1.001e-5, 1.002e-5]), None)
+    assert few["work_variance_low"] < few["work_variance"] <= few["work_variance_high"]
+
+
+def test_the_gain_counts_steps_and_pilots_and_holds_for_tiny_chances():
+    def gain(estimate, **keywords):
+        return summarise(runs([estimate] * 4), None, **keywords)["monte_carlo_gain"]
+
+    assert math.isclose(gain(1e-196, sample_cost=1), 1e196 / 0.1**2 / 1000)
+    assert math.isclose(gain(0.5, sample_cost=30, pilot_cost=8000), 30 / 0.1**2 / 3000)
+    assert math.isclose(gain(2.0, sample_cost=1, ceiling=10), 4 / 0.1**2 / 1000)
+    assert math.isnan(gain(0.5, sample_cost=1, ceiling=math.inf))
+    assert math.isnan(gain(0.0, sample_cost=1))

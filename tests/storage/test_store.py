@@ -28,7 +28,8 @@ def writer(tmp_path):
 
 
 def test_plain_xarray_reads_it_without_a_warning(tmp_path, writer):
-    writer.write_runs([record((0, 0, 0, 0, 0), 3)])
+    texts = {"auto": {"chosen_method": np.array("aloe"), "region_share": np.ones(2)}}
+    writer.write_runs([record((0, 0, 0, 0, 0), 3), Record((0, 0, 0, 0, 1), {}, texts)])
     code = (
         "import sys, xarray as xr; path = sys.argv[1]; xr.open_zarr(path).load();"
         "xr.open_datatree(path, engine='zarr').load(); xr.open_zarr(path, group='summary').load();"
@@ -53,6 +54,16 @@ def test_results_show_as_they_arrive_and_tables_grow(tmp_path, writer):
     assert tree["estimate"].sel(where) == 1e-200
     assert tree["stages/survivors"].sel(where)[:4].values.tolist() == [0, 1, 2, -1]
     assert all("long_name" in v.attrs for node in tree.subtree for v in node.data_vars.values())
+
+
+def test_tables_hold_texts_of_any_length(tmp_path, writer):
+    def chose(replicate, name):
+        return Record((0, 0, 0, 0, replicate), {}, {"auto": {"chosen_method": np.array(name)}})
+
+    writer.write_runs([chose(0, "aloe"), chose(2, "mixture_importance")])
+    writer.write_runs([chose(2, "splitting"), chose(3, "adaptive_splitting")])
+    names = xr.open_zarr(tmp_path, group="auto")["chosen_method"].values[0, 0, 0, 0, :5]
+    assert names.tolist() == ["aloe", "", "splitting", "adaptive_splitting", ""]
 
 
 def test_the_status_is_written_last(tmp_path, writer, monkeypatch):

@@ -47,7 +47,7 @@ def walk_study(folder, text=WALK_STUDY, model=WALK_MODEL):
 def numbers(store):
     """Every group of a store, without its timings."""
     tree = xr.open_datatree(store, engine="zarr")
-    timings = ["cpu_seconds", "work_variance"]
+    timings = ["cpu_seconds", "work_variance", "work_variance_low", "work_variance_high"]
     return {n.path: n.to_dataset().drop_vars(timings, errors="ignore").load() for n in tree.subtree}
 
 

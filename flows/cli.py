@@ -32,7 +32,9 @@ Workers = Annotated[
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to use.")]
 FanOut = Annotated[str, Option(help="What workers get: replicates, batches or auto.")]
 Seed = Annotated[int | None, Option(help="In place of the study file's.")]
-Replicates = Annotated[int | None, Option(help="In place of the study file's.")]
+Replicates = Annotated[
+    int | None, Option(help="In place of the study file's, or of its relative_error.")
+]
 MoreReplicates = Annotated[
     int, Option(help="If the store exists, give each point this many more than it has.")
 ]
@@ -128,6 +130,9 @@ def check(study: StudyFile) -> None:
     plan = prepare(study, None, Settings())
     cost = try_plan(plan)
     print(f"{plan.study.name} is valid: {display.extent(plan)}.")
+    if plan.study.precision:
+        about = "Perhaps" if cost.call_seconds is None else "At least"
+        print(f"{about} {cost.runs:,} runs, pilots included.")
     if cost.call_seconds is None:
         print(
             f"Roughly {cost.evaluations:.0e} evaluations and {cost.cpu_seconds:,.1f} CPU seconds."
@@ -159,7 +164,8 @@ def show(
     write(summary_rows(summary_of(tree)))
     display.say_failures(failure_lines(tree.to_dataset()))
     if pending := pending_runs(tree):
-        display.say(f"{plural(pending, 'run')} pending: run the study again to finish it.")
+        about = "At least " if "relative_error" in tree.attrs["study"] else ""
+        display.say(f"{about}{plural(pending, 'run')} pending: run the study again to finish it.")
 
 
 @app.command()

@@ -56,9 +56,13 @@ def say_failures(failures: Sequence[str]) -> None:
 
 def extent(plan: "Plan") -> str:
     methods, *axes, replicates = plan.layout.shape
-    counts = {"method": methods, "point": math.prod(axes), "replicate": replicates}
-    product = " x ".join(plural(count, noun) for noun, count in counts.items())
-    return f"{product} = {plural(plan.runs, 'run')}"
+    cases = f"{plural(methods, 'method')} x {plural(math.prod(axes), 'point')}"
+    if precision := plan.study.precision:
+        return (
+            f"{cases}, each to a relative error of {precision.relative_error:g} "
+            f"in at most {plural(precision.max_replicates, 'replicate')}"
+        )
+    return f"{cases} x {plural(replicates, 'replicate')} = {plural(plan.runs, 'run')}"
 
 
 @contextlib.contextmanager

@@ -78,7 +78,7 @@ def _study(
         scheduler: The address of a running Dask scheduler to use instead.
         fan_out: What workers get: replicates, batches or auto.
         seed: In place of the study file's.
-        replicates: In place of the study file's.
+        replicates: In place of the study file's, or of its relative_error.
         add_replicates: If the store exists, give each point this many more than it has.
         dated: Write a new store within out, named by the study and the run's scheduled time.
         worker_timeout: Stop after this many seconds without a worker.

@@ -61,19 +61,17 @@ class Precision:
             if _is_futile(summary):
                 return count, min(FEWEST_REPLICATES, self.max_replicates)
             deviation, freedom = summary["relative_std"], count - 1.0
-            is_doubted = bool(summary["warnings"])
+            is_doubted, has_hit = bool(summary["warnings"]), summary["log_mean"] != -math.inf
             if spread:
                 seen = math.sqrt(spread.relative_variance)
                 own = math.hypot(*first["relative_error"]) / math.sqrt(count)
-                deviation, is_doubted = (
-                    max(deviation, seen),
-                    is_doubted or seen > _DISAGREEMENT * own,
-                )
+                deviation = max(deviation, seen)
+                is_doubted |= seen > _DISAGREEMENT * own
                 freedom = math.sqrt(spread.freedom * spread.upward_freedom)
-            elif summary["log_mean"] == -math.inf:  # As if the next run were the first to hit
+            elif not has_hit:  # As if the next run were the first to hit, which is the best case
                 deviation = math.sqrt(count)
             planned, is_settled = self._judge(count, deviation, freedom, is_doubted)
-            if is_settled:
+            if is_settled and (has_hit or planned == self.max_replicates):
                 break
         return count, planned
 

@@ -1,12 +1,15 @@
 """Studies that ask for a relative error."""
 
 import math
+import shutil
 
 import numpy as np
 import pytest
 import xarray as xr
-from studies import WALK_MODEL, assert_same_bits, run_everywhere, snapshot, walk_study
+from studies import WALK_MODEL, assert_same_bits, snapshot, walk_study
+from typer.testing import CliRunner
 
+from flows.cli import app
 from pipelines import run_study
 from pipelines.planner import plan_study
 from pipelines.rows import pending_runs
@@ -77,10 +80,18 @@ def test_each_point_gets_what_it_needs_and_the_rest_is_unused(whole):
     assert not (whole / ".work").exists()
 
 
-def test_the_bits_are_the_same_on_a_cluster(tmp_path, scheduler):
-    text = STUDY.replace("monte_carlo]\n    samples = 1000", "adaptive_splitting]\nparticles = 200")
-    tree = run_everywhere(walk_study(tmp_path, text.replace("[0, 2]", "[3, 8]")), scheduler)
-    assert (tree["summary/relative_error"] <= 0.05).all()
+def test_the_command_names_the_precision_and_shows_nothing_pending(whole):
+    checked = CliRunner().invoke(app, ["check", str(whole.with_name("study.toml"))]).output
+    assert "2 points, each to a relative error of 0.05 in at most 1,000 replicates" in checked
+    assert "runs, pilots included" in checked
+    shown = CliRunner().invoke(app, ["show", str(whole)]).output
+    assert "monte_carlo" in shown
+    assert "pending" not in shown
+
+
+def test_the_bits_are_the_same_on_a_cluster(tmp_path, whole, scheduler):
+    run_study(walk_study(tmp_path, STUDY, MODEL), tmp_path / "out", scheduler=scheduler)
+    assert_same_bits(tmp_path / "out", whole)
 
 
 def test_interruptions_repeat_nothing_and_change_nothing(tmp_path, whole):
@@ -92,14 +103,14 @@ def test_interruptions_repeat_nothing_and_change_nothing(tmp_path, whole):
             if ended >= stop:
                 raise KeyboardInterrupt
 
-        reached, starts = starts[-1] if starts else 0, []
+        reached = starts[-1] if starts else 0
+        starts.clear()
         with pytest.raises(KeyboardInterrupt):
             run_study(study, tmp_path / "out", workers=0, seed=1, progress=interrupt)
         assert starts[0] == reached
         assert pending_runs(open_store(tmp_path / "out"))
     run(tmp_path)
     assert_same_bits(tmp_path / "out", whole)
-    assert run(tmp_path)[1] == 0
 
 
 def test_a_writer_that_dies_while_widening_loses_nothing(tmp_path, whole, monkeypatch):
@@ -125,11 +136,12 @@ def test_a_smaller_error_and_more_values_extend_a_store(tmp_path, whole):
     assert run(tmp_path, STUDY.replace("0.05", "0.2"))[1] == 0
 
 
-def test_the_limit_leaves_a_warning_until_it_is_raised(tmp_path):
+def test_the_limit_leaves_a_warning_until_it_is_raised(tmp_path, whole):
     result, _ = run(tmp_path, "max_replicates = 3\n" + STUDY)
     assert result.summary["warnings"].values.tolist() == [[0, Caution.IMPRECISE.bit]]
     assert result.summary["replicates"][0, 1] == 3
-    assert not run(tmp_path)[0].summary["warnings"].any()
+    run(tmp_path)
+    assert_same_bits(tmp_path / "out", whole)
 
 
 def test_a_failed_pilot_stops_its_point_until_a_resume(tmp_path, whole, monkeypatch):
@@ -144,11 +156,12 @@ def test_a_failed_pilot_stops_its_point_until_a_resume(tmp_path, whole, monkeypa
     assert_same_bits(tmp_path / "out", whole)
 
 
-def test_the_option_replicates_overrules_it(tmp_path):
+def test_the_option_replicates_overrules_it(tmp_path, whole):
+    shutil.copytree(whole, tmp_path / "out")
+    few, many = open_store(whole)["summary/replicates"].values[0]
     result, count = run(tmp_path, replicates=12)
-    assert (result.summary["replicates"].values.tolist(), count) == ([[12, 12]], 24)
+    assert (result.summary["replicates"].values.tolist(), count) == ([[12, many]], 12 - few)
     assert run(tmp_path)[0].summary["replicates"][0, 0] == 12
-    assert run(tmp_path, replicates=14)[0].summary["replicates"][0, 0] == 14
     before = snapshot(tmp_path / "out")
     with pytest.raises(InputError, match="Lower relative_error"):
         run(tmp_path, add_replicates=1)

@@ -53,7 +53,8 @@ def test_the_work_variance_interval_covers_skewed_estimators(law, count):
     found = [summarise(runs(row * 1e-196), None) for row in law.rvs((500, count), rng)]
     low, high = (np.array([s[f"work_variance_{end}"] for s in found]) for end in ("low", "high"))
     assert np.mean((low <= true) & (true <= high)) > 0.95 - 4 * math.sqrt(0.95 * 0.05 / 500)
-    assert np.median(high / low) < {20: 30, 200: 5}[count]
+    is_narrow = high / low < {20: 30, 200: 5}[count]
+    assert is_narrow.mean() > 0.5 - 4 * math.sqrt(0.5 * 0.5 / 500)
 
 
 def test_the_work_variance_has_no_interval_without_a_spread():

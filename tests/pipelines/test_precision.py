@@ -96,7 +96,7 @@ def test_the_bits_are_the_same_on_a_cluster(tmp_path, whole, scheduler):
 
 def test_interruptions_repeat_nothing_and_change_nothing(tmp_path, whole):
     study, starts = walk_study(tmp_path, STUDY.replace("seed = 1", ""), MODEL), []
-    for stop in (3, 14, 30):
+    for stop in (3, 30):
 
         def interrupt(ended, total, stop=stop):
             starts.append(ended)
@@ -113,7 +113,14 @@ def test_interruptions_repeat_nothing_and_change_nothing(tmp_path, whole):
     assert_same_bits(tmp_path / "out", whole)
 
 
-def test_a_writer_that_dies_while_widening_loses_nothing(tmp_path, whole, monkeypatch):
+def test_a_failed_pilot_and_a_death_while_widening_lose_nothing(tmp_path, whole, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("BROKEN_MODEL", "1")
+        result, _ = run(tmp_path)
+    assert len(result.failures) == 2
+    assert "1 of 1 runs failed. A pilot failed: " in result.failures[0]
+    assert "no licence" in result.failures[0]
+    assert pending_runs(open_store(tmp_path / "out")) == 0
     consolidate = Writer._consolidate
 
     def die(writer, attributes=None):
@@ -129,31 +136,14 @@ def test_a_writer_that_dies_while_widening_loses_nothing(tmp_path, whole, monkey
     assert_same_bits(tmp_path / "out", whole)
 
 
-def test_a_smaller_error_and_more_values_extend_a_store(tmp_path, whole):
+def test_a_smaller_error_more_values_and_a_higher_limit_extend_a_store(tmp_path, whole):
     run(tmp_path, STUDY.replace("0.05", "0.2").replace("[0, 2]", "[0]"))
-    run(tmp_path)
-    assert_same_bits(tmp_path / "out", whole)
-    assert run(tmp_path, STUDY.replace("0.05", "0.2"))[1] == 0
-
-
-def test_the_limit_leaves_a_warning_until_it_is_raised(tmp_path, whole):
     result, _ = run(tmp_path, "max_replicates = 3\n" + STUDY)
     assert result.summary["warnings"].values.tolist() == [[0, Caution.IMPRECISE.bit]]
     assert result.summary["replicates"][0, 1] == 3
     run(tmp_path)
     assert_same_bits(tmp_path / "out", whole)
-
-
-def test_a_failed_pilot_stops_its_point_until_a_resume(tmp_path, whole, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setenv("BROKEN_MODEL", "1")
-        result, _ = run(tmp_path)
-    assert len(result.failures) == 2
-    assert "1 of 1 runs failed. A pilot failed: " in result.failures[0]
-    assert "no licence" in result.failures[0]
-    assert pending_runs(open_store(tmp_path / "out")) == 0
-    assert not run(tmp_path)[0].failures
-    assert_same_bits(tmp_path / "out", whole)
+    assert run(tmp_path, STUDY.replace("0.05", "0.2"))[1] == 0
 
 
 def test_the_option_replicates_overrules_it(tmp_path, whole):

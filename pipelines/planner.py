@@ -17,7 +17,7 @@ from pipelines.study import Arguments, Study, Use, located, read_study
 from pipelines.sweep import Axis, canonical, resolve_axis
 from pipelines.worker import Case
 from rarecore import validate
-from rarecore.catalog import METHODS, TARGETS, default_method
+from rarecore.catalog import METHODS, TARGETS
 from rarecore.driver import check_fit
 from rarecore.errors import InputError, ModelError
 from rarecore.method import USER_FUNCTION
@@ -72,8 +72,6 @@ def plan_of(study: Study, memory: float) -> Plan:
         with located("[model]"):
             model = find_model(study.model.name, path.parent)
             signature = Signature(model.builder(), study.model.name)
-        if not study.methods:
-            study = dataclasses.replace(study, methods=_default_methods(study, model, signature))
         with located("[sweep]"):
             axes = _axes(study, signature)
         labels = {axis.name: axis.labels for axis in axes}
@@ -169,22 +167,6 @@ def _fitted(case: Case, problem: Problem | str, memory: float) -> Case:
     )
 
 
-def _default_methods(study: Study, model: Model, signature: Signature) -> dict[str, Use]:
-    """The method that suits the first problem of the sweep."""
-    with located("[sweep]"):
-        axes = _axes(study, signature)
-    limits.check_size(Layout([""], {axis.name: axis.labels for axis in axes}, 1))
-    failures = []
-    for point in _points(axes):
-        bound, [given] = _bind(study, model, signature, [point])
-        if isinstance(problem := _problem(bound, point, given), Problem):
-            with located(f"[target]{point.title}"):
-                name = default_method(problem, _target(study, point)).name
-            return {name: Use(name, {})}
-        failures.append(f"[model]{point.title}: {problem}")
-    raise InputError(failures[0])
-
-
 def _target(study: Study, point: _Point) -> Target | None:
     return _make(study.target, point.of("target")) if study.target else None
 
@@ -197,8 +179,6 @@ def _ceiling(problem: Problem, target: Target | None) -> float:
 
 def _axes(study: Study, signature: Signature) -> list[Axis]:
     options = [_options(use.name) for use in study.methods.values()]
-    # Before the default method is known, an axis may name an option of any.
-    options = options or [{option: None for name in METHODS for option in _options(name)}]
     shared = [name for name in options[0] if all(name in others for others in options)]
     owners = {"model": list(signature.parameters), "method": shared}
     if study.target:

@@ -10,6 +10,7 @@ from typing import Any
 from pipelines import limits
 from pipelines.precision import MAX_REPLICATES, Precision
 from rarecore import validate
+from rarecore.auto.method import Auto
 from rarecore.catalog import METHODS, TARGETS
 from rarecore.errors import InputError
 from rarecore.textfiles import read_text
@@ -162,7 +163,7 @@ def _methods(tables: Arguments) -> dict[str, Use]:
                 f"{validate.suggestion(name, METHODS)}{hint}"
             )
         methods[label] = Use(name, options)
-    return methods
+    return methods or {Auto.name: Use(Auto.name, {})}
 
 
 def _sweep(table: Arguments) -> dict[str, list[Any]]:

@@ -5,6 +5,7 @@ The names listed here and in `rarecore.models` are public. Submodules are not.
 
 from rarecore import models
 from rarecore._version import __version__
+from rarecore.auto.method import Auto
 from rarecore.cautions import Caution
 from rarecore.compiling import compiled
 from rarecore.driver import estimate
@@ -37,6 +38,7 @@ __all__ = [
     "AdaptiveSplitting",
     "Aloe",
     "AloeSplitting",
+    "Auto",
     "Caution",
     "Density",
     "Diffusion",

@@ -1,12 +1,12 @@
 """The methods and targets by the names that study files use. Models are in `rarecore.models`."""
 
+from rarecore.auto.method import Auto
 from rarecore.method import Method
 from rarecore.monte_carlo import MonteCarlo
 from rarecore.paths.adaptive_splitting import AdaptiveSplitting
 from rarecore.paths.splitting import Splitting
 from rarecore.paths.weighted_redistribution import WeightedRedistribution
 from rarecore.paths.weighted_splitting import WeightedSplitting
-from rarecore.problem import Problem
 from rarecore.targets import Quantile, TailDensity, TailMass, Target
 from rarecore.vectors.aloe import Aloe
 from rarecore.vectors.aloe_splitting import AloeSplitting
@@ -17,6 +17,7 @@ from rarecore.vectors.projected.importance import ProjectedImportance
 from rarecore.vectors.subset_simulation import SubsetSimulation
 
 _KINDS: list[type[Method]] = [
+    Auto,
     MonteCarlo,
     Splitting,
     AdaptiveSplitting,
@@ -32,13 +33,3 @@ _KINDS: list[type[Method]] = [
 ]
 METHODS = {kind.name: kind for kind in _KINDS}
 TARGETS: dict[str, type[Target]] = {kind.name: kind for kind in (Quantile, TailDensity, TailMass)}
-
-
-def default_method(problem: Problem, target: Target | None) -> Method:
-    preferred: list[Method] = [
-        AdaptiveSplitting(),
-        Aloe(),
-        SubsetSimulation(),
-        ProjectedImportance(),
-    ]
-    return next((m for m in preferred if m._misfit(problem, target) is None), MonteCarlo())

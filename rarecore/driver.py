@@ -7,7 +7,8 @@ import time
 import numpy as np
 
 from rarecore import checkpoints, clock
-from rarecore.catalog import METHODS, default_method
+from rarecore.auto.method import Auto
+from rarecore.catalog import METHODS
 from rarecore.errors import InputError
 from rarecore.method import Map, Method, Run, Shared, in_process
 from rarecore.problem import Problem
@@ -28,14 +29,13 @@ def estimate(
 
     Args:
         problem: What to estimate, such as a `StaticEvent` or a `HittingEvent`.
-        method: How. By default the first that fits of `AdaptiveSplitting()`, `Aloe()`,
-            `SubsetSimulation()`, `ProjectedImportance()` and `MonteCarlo()`.
+        method: How. By default `Auto()`, which chooses a method and runs it to an error of 5%.
         target: A `Quantile`, `TailDensity` or `TailMass`. By default, the probability.
         rng: A seed or a NumPy generator. By default, fresh entropy.
         reuse: An earlier result of `LipschitzBounds` with the same score, whose calls are then not
             made again.
     """
-    method = default_method(problem, target) if method is None else method
+    method = Auto() if method is None else method
     check_fit(problem, method, target)
     calls = reuse.tables.get("bounds") if isinstance(reuse, Result) else None
     if reuse is not None and not (calls and method._reuses_calls):

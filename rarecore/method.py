@@ -57,6 +57,20 @@ class Run(Generic[Kind]):
     known: Mapping[bytes, float] = field(default_factory=dict)
 
 
+def on_twin(run: Run[Any], twin: Callable[[Any], Kind]) -> Run[Kind]:
+    """The run on `twin(problem)`, here and wherever its batches go."""
+
+    def map_twin(function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
+        return run.map(_call_on_twin, [(twin, function, batch) for batch in batches])
+
+    return replace(run, problem=twin(run.problem), map=map_twin)
+
+
+def _call_on_twin(problem: Problem, work: tuple[Any, Any, Any]) -> Any:
+    twin, function, batch = work
+    return function(twin(problem), batch)
+
+
 @dataclass(frozen=True)
 class Shared:
     """Something that is computed once for all the replicates of a method on a problem."""
@@ -135,6 +149,10 @@ class Method(validate.Checked, Machine[Kind, Progress]):
     def _machine(self, target: Target | None) -> Machine[Kind, Any]:
         """The method itself, unless the target needs other stages than a probability does."""
         return self
+
+    def _tuned(self, state: Progress) -> tuple["Method[Kind, Progress]", int]:
+        """The method with what a finished run has learned, and the evaluations that this saves."""
+        return self, 0
 
 
 def batch_slices(size: int) -> list[slice]:

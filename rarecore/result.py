@@ -1,5 +1,6 @@
 """What one run returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from rarecore import validate
 from rarecore.cautions import Caution
-from rarecore.intervals import ErrorBar
+from rarecore.intervals import Bracketed, ErrorBar
 
 Table = Mapping[str, NDArray[Any]]
 
@@ -51,6 +52,15 @@ class Result:
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """A two-sided confidence interval."""
         return self._bar.interval(validate.number("confidence", confidence, above=0, below=1))
+
+    def _exceeds(self, other: "Result", errors: float) -> bool:
+        """Whether it is a positive mean, and the greater by so many standard errors."""
+        if isinstance(self._bar, Bracketed) or not self.log_estimate > -math.inf:
+            return False
+        if other.log_estimate == -math.inf:
+            return True
+        spread = math.hypot(self.relative_error, other.relative_error)
+        return self.log_estimate - other.log_estimate > errors * spread
 
     def __repr__(self) -> str:
         low, high = self.interval()

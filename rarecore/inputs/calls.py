@@ -24,6 +24,7 @@ class Function:
         retries: How often a simulator's failed call is made again.
         refused: The infinities that are errors, as NaN always is.
         spread: Has `simulate` called elsewhere, on each row of a batch.
+        lenient: Lets NaN through, for points that no estimate rests on.
     """
 
     role: str
@@ -32,6 +33,7 @@ class Function:
     retries: int = 0
     refused: tuple[float, ...] = ()
     spread: Callable[[Floats], Sequence[Floats]] | None = None
+    lenient: bool = False
 
     def __post_init__(self) -> None:
         if is_compiled(self.function):
@@ -85,6 +87,8 @@ class Function:
         bad = np.isnan(values)
         for infinity in self.refused:
             bad |= values == infinity
+        if bad.any() and self.lenient:
+            return np.where(bad, np.nan, values)
         if bad.any():
             value = values[bad][0]
             raise ModelError(

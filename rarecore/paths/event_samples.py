@@ -60,7 +60,7 @@ def paths(
         path[int(step)] = last
         shown.append(run.problem._shown(np.array(list(path.values())), np.array(list(path))))
     states, times = zip(*shown, strict=True)
-    return {"path_time": _padded(times), "path_state": _padded(states)}, sum(replay.costs)
+    return {"path_time": _padded(times), "path_state": _padded(states)}, replay.evaluations
 
 
 def _padded(parts: tuple[Floats, ...]) -> Floats:

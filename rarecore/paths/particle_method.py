@@ -98,7 +98,7 @@ class ParticleMethod(Method[PathEvent, Progress], abc.ABC):
         return replace(state, genealogy=Genealogy() if keeps_paths else None)
 
     def _conclude(self, run: Run[PathEvent], state: Climb, potential: Potential) -> Result:
-        event, population, evaluations = run.problem, state.population, sum(state.costs)
+        event, population, evaluations = run.problem, state.population, state.evaluations
         inside, tables = population.particles.hit, diagnostics(event, state)
         hits, band = int(inside.sum()), run.target if isinstance(run.target, Band) else None
         certain = not band and event._is_certain(hits, evaluations)

@@ -6,14 +6,14 @@ first find one a little short of the quantile. The importance guides up to it, a
 """
 
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from rarecore import tail
-from rarecore.method import Machine, Run
+from rarecore.method import Machine, Run, on_twin
 from rarecore.paths import system
 from rarecore.paths.events import PathEvent
 from rarecore.paths.particle_method import diagnostics
@@ -40,6 +40,10 @@ class _Search:
     @property
     def done(self) -> bool:
         return self.climb is not None and self.climb.done
+
+    @property
+    def evaluations(self) -> int:
+        return self.tuning_cost + (self.climb.evaluations if self.climb else 0)
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,7 @@ class QuantileSearch(Machine[PathEvent, _Search]):
         bar, warnings = tail.quantile(_outcomes(climb), self.probability, self.particles)
         return Result(
             bar.signed(event._sign),
-            sum(climb.costs) + state.tuning_cost,
+            state.evaluations,
             event._warnings + climb.warnings + warnings,
             diagnostics(event, climb),
         )
@@ -88,7 +92,7 @@ class QuantileSearch(Machine[PathEvent, _Search]):
         state = _Search(
             aim if math.isfinite(aim) else None,
             pilots=state.pilots + 1,
-            tuning_cost=state.tuning_cost + sum(climb.costs),
+            tuning_cost=state.tuning_cost + climb.evaluations,
         )
         if settled or state.aim is None:
             return replace(state, climb=_launch(_aimed(run, state.aim), self.particles))
@@ -125,14 +129,4 @@ def _aimed(run: Run[PathEvent], aim: float | None) -> Run[PathEvent]:
     """The run on the event with that threshold, here and wherever its batches go."""
     if aim is None or run.problem._aim is None:
         return run
-
-    def map_aimed(function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
-        return run.map(_call_aimed, [(aim, function, batch) for batch in batches])
-
-    return replace(run, problem=run.problem._aim(aim), map=map_aimed)
-
-
-def _call_aimed(event: PathEvent, work: tuple[float, Callable[[Any, Any], Any], Any]) -> Any:
-    aim, function, batch = work
-    assert event._aim is not None
-    return function(event._aim(aim), batch)
+    return on_twin(run, operator.methodcaller("_aim", aim))

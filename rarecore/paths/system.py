@@ -66,6 +66,10 @@ class Climb:
     def stage(self) -> int:
         return len(self.legs)
 
+    @property
+    def evaluations(self) -> int:
+        return sum(self.costs)
+
 
 def launch(run: Run[PathEvent], size: int) -> Climb:
     particles = run.problem._launch(size, run.stream.child("start").generator())

@@ -8,7 +8,7 @@ import numpy as np
 
 from rarecore import validate
 from rarecore.ancestry import Families
-from rarecore.arrays import Floats
+from rarecore.arrays import Floats, log_sum
 from rarecore.cautions import Caution
 from rarecore.method import Run
 from rarecore.paths import system
@@ -42,6 +42,14 @@ class _State:
     @property
     def done(self) -> bool:
         return self.climb is not None and self.climb.done
+
+    @property
+    def tuning_cost(self) -> int:
+        return sum(trial.evaluations for trial in self.trials)
+
+    @property
+    def evaluations(self) -> int:
+        return self.tuning_cost + (self.climb.evaluations if self.climb else 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,12 +104,15 @@ class WeightedRedistribution(ParticleMethod[_State]):
             tuning |= {"tried_alpha": alphas, "share_in_event": shares, "evaluations": costs}
         return replace(
             result,
-            evaluations=result.evaluations + sum(trial.evaluations for trial in state.trials),
+            evaluations=result.evaluations + state.tuning_cost,
             tables={**result.tables, "tuning": tuning},
         )
 
+    def _tuned(self, state: _State) -> tuple["WeightedRedistribution", int]:
+        return replace(self, alpha=state.alpha), state.tuning_cost
+
     def _stage(self, run: Run[PathEvent], climb: Climb, alpha: float) -> Climb:
-        every = self.every or max(1, round((run.problem._last_step or 1) / _SELECTIONS))
+        every = self.every or steps_between_selections(run.problem)
         leg = Leg(math.inf, self._guide(run), steps=every)
         return system.climb(run, climb, leg, self._potential(run.problem, alpha))
 
@@ -114,19 +125,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
         return values[particles.alive].clip(-1e300, 1e300)  # So that differences stay finite
 
     def _potential(self, event: PathEvent, alpha: float) -> Potential:
-        def tilt(population: Population) -> Floats:
-            # A weight holds exp(-alpha V) from the last selection, so this selects by the gain.
-            particles, log_weights = population.particles, population.log_weights
-            values, alive, hit = self._values(event, particles), particles.alive, particles.hit
-            potentials = np.full(len(particles), -np.inf)
-            with np.errstate(over="ignore"):
-                potentials[alive] = np.maximum(alpha * (values - values.max()), -_MAX_LAG)
-            if hit.any():  # Each keeps one place: copies of a finished path would add nothing.
-                log_alive = np.logaddexp.reduce(log_weights[alive] + potentials[alive])
-                potentials[hit] = log_alive - math.log((~hit).sum()) - log_weights[hit]
-            return potentials
-
-        return tilt
+        return lambda population: tilt(population, self._values(event, population.particles), alpha)
 
     def _tune(self, run: Run[PathEvent], state: _State) -> _State:
         """Run one pilot, and launch the estimate if the search for alpha is over."""
@@ -155,4 +154,26 @@ class WeightedRedistribution(ParticleMethod[_State]):
         families = Families(size).add(population.log_weights[hit], population.ancestors[hit])
         positive = [spread for spread in spreads if spread > 0]
         scale = 2 / float(np.median(positive)) if positive else 1.0
-        return Trial(state.alpha, float(hit.mean()), families.effective, sum(climb.costs), scale)
+        return Trial(state.alpha, float(hit.mean()), families.effective, climb.evaluations, scale)
+
+
+def steps_between_selections(event: PathEvent) -> int:
+    return max(1, round((event._last_step or 1) / _SELECTIONS))
+
+
+def tilt(population: Population, values: Floats, alpha: float) -> Floats:
+    """The potentials, given V for the living.
+
+    A weight holds exp(-alpha V) from the last selection, so this selects by the gain.
+    """
+    particles, log_weights = population.particles, population.log_weights
+    with np.errstate(over="ignore"):
+        living = np.maximum(alpha * (values - values.max()), -_MAX_LAG)
+    if len(living) == len(particles):
+        return living
+    alive, hit, potentials = particles.alive, particles.hit, np.full(len(particles), -np.inf)
+    potentials[alive] = living
+    if hit.any():  # Each keeps one place: copies of a finished path would add nothing.
+        log_alive = log_sum(log_weights[alive] + living)
+        potentials[hit] = log_alive - math.log((~hit).sum()) - log_weights[hit]
+    return potentials

@@ -1,7 +1,7 @@
 """The expectation of a function of a random vector."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,13 @@ from rarecore.arrays import Floats
 from rarecore.errors import InputError, ModelError
 from rarecore.functions import shown
 from rarecore.inputs.calls import RETRIES, Function
+from rarecore.inputs.law import quietly
 from rarecore.targets import Target
 from rarecore.vectors.problem import Gauge, VectorProblem
+
+# Beyond this squared length the normal density is under 1e-200 of its usual value. An integrand
+# that overflows there counts as 0.
+_FAR = 920.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +53,13 @@ class Expectation(VectorProblem):
     def _heights(self, latent: Floats, gauge: Gauge) -> Floats:
         """The integrand's logarithm."""
         x = self._inputs._values(latent)
-        values = self._functions[0](x)
+        far = np.einsum("ij,ij->i", latent, latent) > latent.shape[1] + _FAR
+        if self._inputs._is_normal and far.any() and not self._is_simulator:
+            values = np.empty(len(x))
+            values[~far] = self._functions[0](x[~far])
+            values[far] = np.nan_to_num(quietly(replace(self._functions[0], lenient=True), x[far]))
+        else:
+            values = self._functions[0](x)
         if (values < 0).any():
             raise ModelError(
                 f"{self._functions[0].name} is negative, {values.min():g}, at "

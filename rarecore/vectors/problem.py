@@ -66,9 +66,13 @@ class VectorProblem(Problem):
         return any(not function.vectorized for function in self._functions)
 
     def _calling_through(self, map: Map) -> Self:
-        twin, indexed = copy.copy(self), enumerate(self._functions)
+        indexed = enumerate(self._functions)
         spread = [replace(f, spread=functools.partial(_spread, map, index)) for index, f in indexed]
-        twin._set(_functions=spread)
+        return self._with_functions(spread)
+
+    def _with_functions(self, functions: Sequence[Function]) -> Self:
+        twin = copy.copy(self)
+        twin._set(_functions=functions)
         return twin
 
     def _try_out(self) -> int:

@@ -30,6 +30,10 @@ class _Progress:
     def done(self) -> bool:
         return self.plan is not None and self.ascent.done
 
+    @property
+    def evaluations(self) -> int:
+        return self.ascent.evaluations
+
 
 @dataclass(frozen=True, kw_only=True)
 class SubsetSimulation(LevelMethod[_Progress]):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from rarecore.errors import InputError
 from rarecore.functions import check_function
 from rarecore.inputs.elliptical import Gaussian
 from rarecore.inputs.matrices import root_of
-from rarecore.intervals import UNKNOWN, Binomial, LogStudent
+from rarecore.intervals import UNKNOWN, Binomial
 from rarecore.method import USER_FUNCTION, Method, Run
 from rarecore.problem import Problem
 from rarecore.result import Result, Table
@@ -25,13 +25,8 @@ from rarecore.vectors.projected.proposals import FisherNakagami, LowRank, Propos
 from rarecore.vectors.projected.sources import Pilot, Source
 from rarecore.vectors.projected.spectrum import Spectrum, orthonormal
 from rarecore.vectors.projected.weighing import Tally
-from rarecore.vectors.scouts import scout
 
 _COVARIANCES = ("optimal", "mean", "full", "vmfn")
-# Beyond this tail index, no practical number of samples gives a mean that can be trusted.
-_HEAVIEST_TAIL = 0.7
-# Beyond this one there is no variance, and an expectation's weights have no bound to end the tail.
-_HEAVIEST_UNBOUNDED = 0.5
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -215,34 +210,14 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
             bound = Binomial(0, cloud.evaluations // problem._cost(1) if plain else 1)
             nothing = bound if problem._is_probability else UNKNOWN
             return Result(nothing, piloted + tally.evaluations, (*short, Caution.NO_HITS))
-        bar, warnings = tally.average.error_bar(problem._is_probability)
-        index = weighing.tail_index(tally.largest)
-        heaviest = _HEAVIEST_TAIL if problem._is_probability else _HEAVIEST_UNBOUNDED
-        if index > heaviest or _unseen(problem, state) > 2 * bar.relative_error:
-            warnings = (Caution.HEAVY_WEIGHTS,)
-        spent = piloted + tally.evaluations
-        if isinstance(problem, VectorEvent) and isinstance(bar, LogStudent) and not problem._payoff:
-            aim = problem._gauge(None), problem._height, bar.log_high(0.95)
-            missed, calls = scout(cast(Run[VectorEvent], run), *aim, tally.evaluations)
-            warnings, spent = warnings + missed, spent + calls
-        table = {
-            **state.fit,
-            "effective_samples": np.array(tally.average.effective),
-            "tail_index": np.array(index),
-            "pilot_evaluations": np.array(piloted),
-        }
+        assert state.proposal is not None
+        cloud = state.pilot.cloud
+        witnesses = problem._log_worth(cloud.heights) - state.proposal.log_ratios(cloud.latent)
+        bar, warnings, weights = weighing.judged(problem, tally, witnesses)
+        missed, calls = weighing.scouted(run, bar, tally.evaluations)
+        table = {**state.fit, **weights, "pilot_evaluations": np.array(piloted)}
         tables = {"proposal": table, **tally.findings.tables(problem)}
-        return Result(bar, spent, short + warnings, tables)
-
-
-def _unseen(problem: VectorProblem, state: _Progress) -> float:
-    """The share of the pilot, and so of the answer, with greater weights than any sample had."""
-    assert state.proposal is not None
-    cloud = state.pilot.cloud
-    if problem._payoff:
-        return 0.0
-    logs = problem._log_worth(cloud.heights) - state.proposal.log_ratios(cloud.latent)
-    return max(int((logs > state.tally.largest[-1]).sum()) - 1, 0) / len(logs)
+        return Result(bar, piloted + tally.evaluations + calls, short + warnings + missed, tables)
 
 
 def _is_standard(problem: VectorProblem) -> bool:

@@ -12,7 +12,7 @@ from rarecore.inputs.elliptical import unit_rows
 from rarecore.vectors.projected.spectrum import SMALLEST, Spectrum
 from rarecore.vectors.scouts import Scouts
 
-_BEYOND, _ANYWHERE = math.log(300), math.log(1e14)
+_BEYOND, ANYWHERE = math.log(300), math.log(1e14)
 
 
 class Proposal(Protocol):
@@ -47,16 +47,16 @@ class LowRank:
         along = points @ self.directions.T - self.directions @ self.mean
         distances = (squares - 2 * points @ self.mean + self.mean @ self.mean) / self.rest
         distances += along**2 @ (1 / self.variances - 1 / self.rest)
-        return (squares - distances - self._log_determinant) / 2
+        return (squares - distances - self.log_determinant) / 2
 
     def partial_divergence(self, true_covariance: Floats) -> float:
         """D': the log determinant of the covariance, plus the trace of the true one over it."""
         true = ((self.directions @ true_covariance) * self.directions).sum(axis=1)
         excess = true @ (1 / self.variances - 1 / self.rest)
-        return float(self._log_determinant + np.trace(true_covariance) / self.rest + excess)
+        return float(self.log_determinant + np.trace(true_covariance) / self.rest + excess)
 
     @property
-    def _log_determinant(self) -> float:
+    def log_determinant(self) -> float:
         return np.log(self.variances / self.rest).sum() + len(self.mean) * math.log(self.rest)
 
 
@@ -129,7 +129,7 @@ def defended(
     if isinstance(fitted, LowRank):
         wider = replace(fitted, variances=4 * fitted.variances)
     excess = float((points**2).sum(axis=1).mean()) - points.shape[1]
-    depth = max(excess / 2 + _BEYOND, _BEYOND if is_probability else _ANYWHERE)
+    depth = max(excess / 2 + _BEYOND, _BEYOND if is_probability else ANYWHERE)
     parts = np.array([1, 1, 1 if is_probability else 4])
     shares = (1 - share, *(share * parts / parts.sum()))
     return Mixture((fitted, wider, guard, Scouts(points.shape[1], depth)), shares)

@@ -32,8 +32,12 @@ class Spectrum:
     @staticmethod
     def of_sample(points: Floats) -> "Spectrum":
         """With no more points than inputs, it has only the directions that they span."""
-        centred = (points - points.mean(axis=0)) / math.sqrt(len(points))
-        if len(points) > points.shape[1]:
+        return Spectrum.of_scatter((points - points.mean(axis=0)) / math.sqrt(len(points)))
+
+    @staticmethod
+    def of_scatter(centred: Floats) -> "Spectrum":
+        """Of centred rows whose products sum to the covariance."""
+        if len(centred) > centred.shape[1]:
             return Spectrum.of(centred.T @ centred)
         _, values, rows = np.linalg.svd(centred, full_matrices=False)
         return Spectrum._ranked(values[:-1] ** 2, rows[:-1])

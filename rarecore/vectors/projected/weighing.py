@@ -2,18 +2,28 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from rarecore.arrays import Floats, Integers
 from rarecore.averages import Average
+from rarecore.cautions import Caution
+from rarecore.intervals import ErrorBar, LogStudent
 from rarecore.method import BATCH_SIZE, Run, batch_slices
+from rarecore.result import Table
 from rarecore.streams import Stream
+from rarecore.vectors.events import VectorEvent
 from rarecore.vectors.findings import Findings, inspect
 from rarecore.vectors.problem import VectorProblem
 from rarecore.vectors.projected.proposals import Proposal
+from rarecore.vectors.scouts import scout
 
 _STAGE_SIZE = 128 * BATCH_SIZE
+# Beyond this tail index, no practical number of samples gives a mean that can be trusted.
+_HEAVIEST_TAIL = 0.7
+# Beyond this one there is no variance, and an expectation's weights have no bound to end the tail.
+_HEAVIEST_UNBOUNDED = 0.5
 
 
 @dataclass(frozen=True)
@@ -48,7 +58,7 @@ def more(run: Run[VectorProblem], proposal: Proposal, tally: Tally, total: int, 
     parts = [tally, *run.map(_sample, batches)]
     return Tally(
         sum((part.average for part in parts), Average()),
-        _largest(np.concatenate([part.largest for part in parts]), total),
+        largest_of(np.concatenate([part.largest for part in parts]), total),
         Findings.join([part.findings for part in parts], keep, stream),
         sum(part.evaluations for part in parts),
     )
@@ -71,13 +81,39 @@ def _sample(problem: VectorProblem, batch: _Batch) -> Tally:
     shares, origins = logs - math.log(batch.total), batch.rows.start + rows
     found, calls = inspect(problem, latent, shares, origins, batch.keep, shares=True)
     with np.errstate(divide="ignore"):
-        largest = _largest(logs + np.log(np.abs(payoffs)), batch.total)
+        largest = largest_of(logs + np.log(np.abs(payoffs)), batch.total)
     found = Findings.join([found], batch.keep, batch.stream.child("keep"))
     return Tally(Average.of(logs, payoffs, size), largest, found, problem._cost(size) + calls)
 
 
-def _largest(logs: Floats, total: int) -> Floats:
+def largest_of(logs: Floats, total: int) -> Floats:
     return np.sort(logs[logs > -np.inf])[-int(min(total / 5, 3 * math.sqrt(total))) - 1 :]
+
+
+def judged(
+    problem: VectorProblem, tally: Tally, witnesses: Floats
+) -> tuple[ErrorBar, tuple[Caution, ...], Table]:
+    """The error bar of a tally with hits, the reasons to distrust it, and its diagnostics.
+
+    `witnesses` are the log weights of a pilot's samples of the optimal density. The share of them
+    that exceeds every weight of the tally is a share of the answer that no sample has seen.
+    """
+    bar, warnings = tally.average.error_bar(problem._is_probability)
+    index = tail_index(tally.largest)
+    heaviest = _HEAVIEST_TAIL if problem._is_probability else _HEAVIEST_UNBOUNDED
+    unseen = 0 if problem._payoff else int((witnesses > tally.largest[-1]).sum()) - 1
+    if index > heaviest or unseen > 2 * bar.relative_error * len(witnesses):
+        warnings = (Caution.HEAVY_WEIGHTS,)
+    table = {"effective_samples": np.array(tally.average.effective), "tail_index": np.array(index)}
+    return bar, warnings, table
+
+
+def scouted(run: Run[Any], bar: ErrorBar, spent: int) -> tuple[tuple[Caution, ...], int]:
+    """What `scout` says of a probability, and its calls."""
+    event = run.problem
+    if not isinstance(event, VectorEvent) or not isinstance(bar, LogStudent) or event._payoff:
+        return (), 0
+    return scout(run, event._gauge(None), event._height, bar.log_high(0.95), spent)
 
 
 def tail_index(largest: Floats) -> float:

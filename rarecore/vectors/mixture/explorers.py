@@ -1,0 +1,145 @@
+"""Look for regions to which the score does not lead.
+
+Explorers ignore the score. Most are normals scaled until any half-space as likely as the estimate
+holds one in forty, whatever the dimension, and the others go out along each input. Those that hit
+where the mixture does not reach then sink, by Markov chains, toward where their region is likeliest.
+
+No estimate rests on them, so a model that fails so far out only loses those explorers. A
+simulator's failure may do more harm than that, so it is sent no further than scouts go.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rarecore.arrays import Floats
+from rarecore.inputs.law import quietly
+from rarecore.method import Run
+from rarecore.streams import Stream
+from rarecore.vectors.mixture.gaussians import Gaussians
+from rarecore.vectors.mixture.regions import large
+from rarecore.vectors.problem import VectorProblem
+from rarecore.vectors.projected.spectrum import orthonormal
+from rarecore.vectors.projected.stirring import Cloud
+from rarecore.vectors.scouts import Scouts
+
+_EXPLORERS_A_CHAIN, _MOVES, _KEPT_MOVES = 8, 40, 12
+# In log probability: how much rarer than the estimate a region is still looked for, and how far
+# over the estimate a point's weight must be for the point to be new.
+_BEYOND, _NEW = math.log(1e3), math.log(50)
+_LOG_UNKNOWN = math.log(1e-14)
+
+
+@dataclass(frozen=True)
+class _Batch:
+    size: int
+    known: Gaussians | None
+    log_mass: float
+    stream: Stream
+
+
+def explore(
+    run: Run[VectorProblem], size: int, known: Gaussians | None, log_mass: float, stream: Stream
+) -> Cloud:
+    """Points that count, and that the law `known` would seldom draw. There may be none.
+
+    `log_mass` is the answer so far, or NaN.
+    """
+    return run.map(_explore, [_Batch(size, known, log_mass, stream)])[0]
+
+
+def _explore(problem: VectorProblem, batch: _Batch) -> Cloud:
+    rng = batch.stream.generator()
+    if not problem._is_simulator:
+        problem = problem._with_functions([replace(f, lenient=True) for f in problem._functions])
+    latent = _explorers(problem, batch, rng)
+    heights, calls = _heights(problem, latent), len(latent)
+    excess = _excess(problem, batch, latent, heights)
+    rows = rng.permutation(np.flatnonzero(excess > _NEW))
+    if batch.known and 2 * len(batch.known.directions) < latent.shape[1]:
+        # Those that hit whatever they are in all the other directions are nothing new.
+        held, redrawn = orthonormal(batch.known.directions), problem._inputs._draw(len(rows), rng)
+        redrawn += (latent[rows] - redrawn) @ held.T @ held
+        new_heights, calls = _heights(problem, redrawn), calls + len(rows)
+        kept = problem._log_worth(new_heights) > problem._log_worth(heights[rows]) - 1
+        latent[rows[kept]], heights[rows[kept]] = redrawn[kept], new_heights[kept]
+        rows = rows[_excess(problem, batch, latent[rows], heights[rows]) > _NEW]
+    rows = rows[: max(batch.size // _EXPLORERS_A_CHAIN, 1)]
+    latent, heights = latent[rows], heights[rows]
+    steps, trail = np.full((len(rows), 1), 0.4), []
+    for move in range(_MOVES if len(rows) else 0):
+        latent, heights, steps = _sunk(problem, latent, heights, steps, move, rng)
+        calls += len(latent)
+        if move % 10 == 9:  # Those that have joined a known region are done.
+            new = _excess(problem, batch, latent, heights) > _NEW
+            latent, heights, steps = latent[new], heights[new], steps[new]
+        if not len(latent):
+            trail = []
+            break
+        trail.append((latent, heights))
+    if trail:
+        latent, heights = map(np.concatenate, zip(*trail[-_KEPT_MOVES:], strict=True))
+    return Cloud(latent, heights, problem._cost(calls))
+
+
+def _explorers(problem: VectorProblem, batch: _Batch, rng: np.random.Generator) -> Floats:
+    dimension, size = problem._inputs._latent_dimension, batch.size
+    has_scale = batch.log_mass < math.inf and problem._is_probability
+    depth = -min(batch.log_mass, 0.0) if has_scale else -_LOG_UNKNOWN
+    if problem._is_simulator:
+        return Scouts(dimension, depth + math.log(10)).draw(size, rng)
+    reach = math.sqrt(2 * (depth + _BEYOND))
+    probes = max(min(size // 2, 8 * dimension), 2 * dimension)
+    latent = rng.standard_normal((size + probes, dimension))
+    ends = np.arange(probes) % (2 * dimension)
+    lengths = reach * np.where(np.arange(probes) < 2 * dimension, 1, rng.uniform(0.7, 1, probes))
+    latent[np.arange(probes), ends // 2] = np.where(ends % 2, lengths, -lengths)
+    latent[probes:] *= np.maximum(reach * rng.uniform(0.25, 0.6, (size, 1)), 1)
+    return latent.clip(-reach, reach)
+
+
+def _heights(problem: VectorProblem, latent: Floats) -> Floats:
+    """NaN where the model fails."""
+    try:
+        return quietly(lambda points: problem._heights(points, problem._gauge(None)), latent)
+    except Exception:
+        if problem._is_simulator:
+            raise
+        return np.full(len(latent), np.nan)
+
+
+def _excess(problem: VectorProblem, batch: _Batch, latent: Floats, heights: Floats) -> Floats:
+    """The logarithm of each point's weight over the answer."""
+    logs = problem._log_worth(heights)
+    counts, excess = logs > -np.inf, np.full(len(logs), -np.inf)
+    excess[counts] = (
+        logs[counts] - batch.known.log_ratios(latent[counts]) - batch.log_mass
+        if batch.known
+        else np.inf
+    )
+    return excess
+
+
+def _sunk(
+    problem: VectorProblem,
+    latent: Floats,
+    heights: Floats,
+    steps: Floats,
+    move: int,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats, Floats]:
+    """One move of each chain, which tunes its own step. Every third redraws the small inputs."""
+    noise, redraws = rng.standard_normal(latent.shape), move % 3 == 2
+    if redraws:
+        sizes = abs(latent)
+        least = np.maximum(large(latent.shape[1]), sizes.max(axis=1, keepdims=True) / 2)
+        proposed = np.where(sizes > least, latent, noise)
+    else:
+        proposed = (latent + steps * noise) / np.hypot(1, steps)
+    new_heights = _heights(problem, proposed)
+    gains = problem._log_worth(new_heights) - problem._log_worth(heights)
+    taken = (gains > -rng.standard_exponential(len(gains)))[:, np.newaxis]
+    if not redraws:
+        steps = np.minimum(steps * np.where(taken, 1.3, 0.87), 1.0)
+    return np.where(taken, proposed, latent), np.where(taken[:, 0], new_heights, heights), steps

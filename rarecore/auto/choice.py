@@ -12,7 +12,7 @@ from rarecore.paths.adaptive_splitting import AdaptiveSplitting
 from rarecore.paths.events import PathEvent, TerminalEvent
 from rarecore.paths.learned_redistribution import LearnedRedistribution
 from rarecore.paths.weighted_redistribution import WeightedRedistribution
-from rarecore.targets import Quantile
+from rarecore.targets import Quantile, Target
 from rarecore.vectors.aloe import Aloe
 from rarecore.vectors.aloe_splitting import AloeSplitting
 from rarecore.vectors.events import Union, VectorEvent
@@ -24,6 +24,8 @@ _TRIAL, _SURVEY, _FEWEST = 1000, 2000, 20
 _GROWTH, _MOST_PARTICLES = 4, 256_000
 # Plain samples are taken if so few reach the precision, or the event is so likely.
 _FEW_PLAIN, _COMMON = 20_000, 0.25
+# The most calls, or steps on paths, of a large trial when none before has found the event
+_FORLORN = 0, 10**7
 # The trials may take this share of the budget.
 TRIAL_SHARE = 0.6
 # Splitting's relative variance times calls is at least this times the log probability squared.
@@ -51,7 +53,7 @@ def next_trials(brief: Brief) -> list[Method]:
         return _larger(brief, trials[-1:]) if not trials[-1].is_telling else []
     others = [trial for trial in trials if not isinstance(trial.method, MonteCarlo)]
     if isinstance(problem, PathEvent):
-        return _on_paths(brief, others)
+        return _on_paths(brief, others) or _unguided(brief)
     mixture = MixtureImportance(
         samples=_size(brief, _SURVEY, problem._cost(40)),
         budget=brief.left - int((1 - TRIAL_SHARE) * brief.budget),
@@ -64,7 +66,7 @@ def next_trials(brief: Brief) -> list[Method]:
     split = [trial for trial in others if not isinstance(trial.method, MixtureImportance)]
     if split:
         return [] if any(trial.is_telling for trial in others) else _larger(brief, split[-1:])
-    return [] if others and _beats_splitting(others[0]) else [_splitting(brief)]
+    return [] if others and _beats_splitting(others[0], target) else [_splitting(brief)]
 
 
 def best(trials: Sequence[Finished]) -> Finished:
@@ -144,6 +146,15 @@ def _on_paths(brief: Brief, tried: Sequence[Finished]) -> list[Method]:
     return list(map(_unlearned, _larger(brief, ranked[:2])))
 
 
+def _unguided(brief: Brief) -> list[Method]:
+    """A guide can be worse than none, so plain paths get as many steps as the last trial had."""
+    plain, last = brief.trials[0], brief.trials[-1]
+    if any(trial.is_telling for trial in brief.trials) or isinstance(last.method, MonteCarlo):
+        return []
+    steps = min(_GROWTH * last.cost, brief.left // 4)
+    return [plain.method._resized(max(steps * plain.method._size // max(plain.cost, 1), _FEWEST))]
+
+
 def _kind(method: Any) -> tuple[Any, str]:
     return type(method), method.importance
 
@@ -158,16 +169,20 @@ def _larger(brief: Brief, trials: Sequence[Finished]) -> list[Method]:
     size = _GROWTH * min(trial.method._size for trial in trials)
     cost = _GROWTH * sum(trial.result.evaluations for trial in trials)
     found = any(trial.result.log_estimate != -math.inf for trial in brief.trials)
+    on_paths = isinstance(brief.run.problem, PathEvent)
     affordable = cost < brief.left - (1 - TRIAL_SHARE) * brief.budget
-    if size > (_MOST_PARTICLES if found else _GROWTH * _TRIAL) or not affordable:
+    is_hopeless = not found and size > _GROWTH * _TRIAL and cost > _FORLORN[on_paths]
+    if size > _MOST_PARTICLES or is_hopeless or not affordable:
         return []
     return [trial.method._resized(_GROWTH * trial.method._size) for trial in trials]
 
 
-def _beats_splitting(trial: Finished) -> bool:
+def _beats_splitting(trial: Finished, target: Target | None) -> bool:
     result = trial.result
     if not trial.is_telling or result.warnings:
         return False
+    if isinstance(target, Quantile):
+        return True
     depth = -result.log_estimate if result.log_estimate < 0 else 0.0
     return (
         trial.work_variance

@@ -27,6 +27,8 @@ _MARGIN = 1.3
 # A larger final run goes in pieces, each of which holds at most so many numbers.
 _MOST_HELD = 2 * 10**7
 _MOST_ADDITIONS = 8
+# Evaluations for what a run does whatever its size, such as scouting
+_RESERVE = 150
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,8 @@ class Auto(Method[Any, _State]):
 
     def _budget(self, problem: Problem) -> int:
         calls = _MOST_SIMULATIONS if problem._is_simulator else _MOST_CALLS
-        return self.max_evaluations or (_MOST_STEPS if isinstance(problem, PathEvent) else calls)
+        most = self.max_evaluations or (_MOST_STEPS if isinstance(problem, PathEvent) else calls)
+        return most - _RESERVE
 
     def _start(self, run: Run[Any]) -> _State:
         return _State()

@@ -9,7 +9,7 @@ from rarecore.intervals import Binomial, ErrorBar, LogStudent, Signed
 
 
 def pooled(bars: Sequence[ErrorBar], sizes: Sequence[int], ceiling: float) -> ErrorBar:
-    """Each weighs as its size. Weights from the errors would favour the runs that found too little."""
+    """Each weighs as its size. Weights from the errors would favour runs that found too little."""
     if len(bars) == 1:
         return bars[0]
     counts = [bar for bar in bars if isinstance(bar, Binomial)]

@@ -19,14 +19,14 @@ from rarecore.paths.events import PathEvent
 from rarecore.paths.particle_method import ParticleMethod
 from rarecore.paths.particles import Leg, Particles
 from rarecore.paths.system import Climb, Population
-from rarecore.paths.weighted_redistribution import steps_between_selections, tilt
+from rarecore.paths.weighted_redistribution import tilt
 from rarecore.result import Result
 from rarecore.selection import resample
 
-_MOST_PILOT = 32_000
+_MOST_PILOT, _SELECTIONS = 32_000, 50
 # The pilot misses rare leaps, so its chances fall too steeply. This share of the particles is
-# spread evenly over the guide's rarities, whatever the chance.
-_EVENLY = 0.3
+# selected by the chance's square root.
+_DEFENCE = 0.15
 _BANDS = 32
 # In log probability: how far the pilot spreads beyond the event, and the most that the chance falls
 # from one band to the next
@@ -90,7 +90,7 @@ class LearnedRedistribution(ParticleMethod[_State]):
         return _State(_Pilot(first.particles, first.log_weights, np.zeros(size, np.int64)))
 
     def _advance(self, run: Run[PathEvent], state: _State) -> _State:
-        leg = Leg(math.inf, self.importance, steps=steps_between_selections(run.problem))
+        leg = Leg(math.inf, self.importance, steps=_interval(run.problem))
         if state.pilot is not None:
             return self._learn(run, state.pilot, leg, state.tuning_cost)
         assert state.climb is not None
@@ -99,7 +99,7 @@ class LearnedRedistribution(ParticleMethod[_State]):
 
     def _finish(self, run: Run[PathEvent], state: _State) -> Result:
         assert state.climb is not None
-        potential = _following(state.curves, steps_between_selections(run.problem))
+        potential = _following(state.curves, _interval(run.problem))
         result = self._conclude(run, state.climb, potential)
         return replace(result, evaluations=result.evaluations + state.tuning_cost)
 
@@ -126,14 +126,20 @@ class LearnedRedistribution(ParticleMethod[_State]):
         return _State(pilot, tuning_cost=spent)
 
 
+def _interval(event: PathEvent) -> int:
+    """Over shorter ones, the pilot's particles would seldom change bands."""
+    return max(1, round((event._last_step or 1) / _SELECTIONS))
+
+
 def _following(curves: tuple[Curve, ...], every: int) -> system.Potential:
     def potential(population: Population) -> Floats:
         particles = population.particles
         alive = particles.alive
         heights, index = particles.heights[alive], int(particles.steps[alive.argmax()]) // every - 1
-        # Paths that outlive the whole pilot are left as they are.
-        values = _at(curves[index], heights) if index < len(curves) else None
-        return tilt(population, -population.log_weights[alive] if values is None else values, 1.0)
+        log_weights = population.log_weights[alive]
+        if index >= len(curves):  # Paths that outlive the whole pilot are left as they are.
+            return tilt(population, -log_weights, 1.0)
+        return tilt(population, _defended(_at(curves[index], heights), log_weights), 1.0)
 
     return potential
 
@@ -170,7 +176,7 @@ def _curves(moves: tuple[_Move, ...], ended: Particles, log_hit: float) -> tuple
         sizes = np.diff(firsts, append=len(values))  # The weights within a band are equal.
         chances = np.logaddexp.reduceat(values, firsts) - np.log(sizes)
         later = np.add.reduceat(move.before, firsts) / sizes, _rising(chances)
-        curves.append((later[0], _defended(later[1], move.log_weights[firsts] + np.log(sizes))))
+        curves.append(later)
     return tuple(reversed(curves))
 
 
@@ -182,11 +188,10 @@ def _rising(chances: Floats) -> Floats:
     return np.maximum.accumulate(np.maximum.accumulate((chances - ramp)[::-1])[::-1] + ramp)
 
 
-def _defended(chances: Floats, log_masses: Floats) -> Floats:
-    even = -np.logaddexp.accumulate(log_masses[::-1])[::-1]
-    even += log_sum(log_masses + chances) - log_sum(log_masses + even)
-    mixed = np.logaddexp(chances, even + math.log(_EVENLY / (1 - _EVENLY)))
-    return mixed - max(mixed.max(), 0)
+def _defended(log_chances: Floats, log_weights: Floats) -> Floats:
+    roots = np.exp(np.maximum(log_chances - log_chances.max(), -300) / 2)
+    masses = np.exp(log_weights - log_weights.max()) * roots
+    return np.log(roots * (roots + _DEFENCE / (1 - _DEFENCE) * (masses @ roots) / masses.sum()))
 
 
 def _at(curve: Curve, heights: Floats) -> Floats:

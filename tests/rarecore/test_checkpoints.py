@@ -43,6 +43,11 @@ RUNS = [
     (PLANES, rc.Directional(samples=3000), None),
     (models.parabolas(), rc.AloeSplitting(particles=100), None),
     (BOX, rc.LipschitzBounds(budget=30, samples=1000), None),
+    (models.four_branch(margin=2), rc.Auto(event_samples=5), None),
+    (models.linear(5), rc.Auto(), QUANTILE),
+    (models.banana(3), rc.Auto(relative_error=0.2), None),
+    (PLANES, rc.Auto(), None),
+    (HIT, rc.Auto(relative_error=0.2, event_samples=5), None),
 ]
 
 

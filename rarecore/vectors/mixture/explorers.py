@@ -2,7 +2,7 @@
 
 Explorers ignore the score. Most are normals scaled until any half-space as likely as the estimate
 holds one in forty, whatever the dimension, and the others go out along each input. Those that hit
-where the mixture does not reach then sink, by Markov chains, toward where their region is likeliest.
+where the mixture does not reach then sink, by Markov chains, to where their region is likeliest.
 
 No estimate rests on them, so a model that fails so far out only loses those explorers. A
 simulator's failure may do more harm than that, so it is sent no further than scouts go.
@@ -53,6 +53,8 @@ def _explore(problem: VectorProblem, batch: _Batch) -> Cloud:
     rng = batch.stream.generator()
     if not problem._is_simulator:
         problem = problem._with_functions([replace(f, lenient=True) for f in problem._functions])
+    # The law's broad part draws any point that is far enough out, but not the point it sinks to.
+    whole, batch = batch, replace(batch, known=batch.known and batch.known.local)
     latent = _explorers(problem, batch, rng)
     heights, calls = _heights(problem, latent), len(latent)
     excess = _excess(problem, batch, latent, heights)
@@ -67,19 +69,19 @@ def _explore(problem: VectorProblem, batch: _Batch) -> Cloud:
         rows = rows[_excess(problem, batch, latent[rows], heights[rows]) > _NEW]
     rows = rows[: max(batch.size // _EXPLORERS_A_CHAIN, 1)]
     latent, heights = latent[rows], heights[rows]
-    steps, trail = np.full((len(rows), 1), 0.4), []
+    steps, trail = np.full((len(rows), 1), 0.4), list[tuple[Floats, Floats]]()
     for move in range(_MOVES if len(rows) else 0):
         latent, heights, steps = _sunk(problem, latent, heights, steps, move, rng)
         calls += len(latent)
+        trail = [*trail[1 - _KEPT_MOVES :], (latent, heights)]
         if move % 10 == 9:  # Those that have joined a known region are done.
-            new = _excess(problem, batch, latent, heights) > _NEW
+            new = _excess(problem, batch if move + 1 < _MOVES else whole, latent, heights) > _NEW
             latent, heights, steps = latent[new], heights[new], steps[new]
+            trail = [(points[new], values[new]) for points, values in trail]
         if not len(latent):
-            trail = []
             break
-        trail.append((latent, heights))
     if trail:
-        latent, heights = map(np.concatenate, zip(*trail[-_KEPT_MOVES:], strict=True))
+        latent, heights = map(np.concatenate, zip(*trail, strict=True))
     return Cloud(latent, heights, problem._cost(calls))
 
 
@@ -129,12 +131,12 @@ def _sunk(
     move: int,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, Floats]:
-    """One move of each chain, which tunes its own step. Every third redraws the small inputs."""
+    """A move of each chain, by its own step. Every third redraws all but some large inputs."""
     noise, redraws = rng.standard_normal(latent.shape), move % 3 == 2
     if redraws:
         sizes = abs(latent)
         least = np.maximum(large(latent.shape[1]), sizes.max(axis=1, keepdims=True) / 2)
-        proposed = np.where(sizes > least, latent, noise)
+        proposed = np.where((sizes > least) & (rng.random(sizes.shape) < 0.7), latent, noise)
     else:
         proposed = (latent + steps * noise) / np.hypot(1, steps)
     new_heights = _heights(problem, proposed)

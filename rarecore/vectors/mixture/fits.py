@@ -88,7 +88,7 @@ class Tried:
     def of(run: Run[Any], fit: Fit, drawn: Round) -> "Tried":
         if isinstance(run.target, Quantile):
             bar, warnings = tail.quantile(drawn.outcomes, run.target.probability, drawn.size)
-            tally = drawn.above(bar.estimate).tally
+            tally = drawn.above(min(bar.estimate, fit.height)).tally  # As far as the witnesses
             beyond = fit.judged(replace(run, target=None), tally)
             warnings += beyond.warnings
             result = replace(beyond, _bar=bar.signed(run.problem._sign), warnings=warnings)

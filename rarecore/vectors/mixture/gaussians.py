@@ -31,6 +31,11 @@ class Gaussians(Mixture):
     def directions(self) -> Floats:
         return np.vstack([part.directions for part in self.parts[:: self.layers]])
 
+    @property
+    def local(self) -> "Gaussians":
+        """Without the last run of parts, which `mixture` puts about the origin."""
+        return replace(self, parts=self.parts[: -self.layers], shares=self.shares[: -self.layers])
+
     def log_ratios(self, points: Floats) -> Floats:
         fits, size = self.parts[:: self.layers], max(_BLOCK // len(self.parts), 128)
         count, rank = len(fits), max(len(fit.variances) for fit in fits)

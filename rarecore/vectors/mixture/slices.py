@@ -19,7 +19,7 @@ class _Slice(VectorEvent):
     _event: VectorEvent
     _ends: tuple[float, float]
 
-    def __init__(self, event: VectorEvent, ends: tuple[float, float]) -> None:
+    def __init__(self, ends: tuple[float, float], event: VectorEvent) -> None:
         self._set(_event=event, _ends=ends, _inputs=event._inputs, _functions=event._functions)
 
     @property
@@ -38,7 +38,7 @@ class _Slice(VectorEvent):
         return self._event._calls("score")
 
     def _with_functions(self, functions: Sequence[Function]) -> Self:
-        return type(self)(self._event._with_functions(functions), self._ends)
+        return type(self)(self._ends, self._event._with_functions(functions))
 
 
 def aimed(run: Run[Any], height: float, beyond: bool = False) -> Run[Any]:
@@ -47,7 +47,7 @@ def aimed(run: Run[Any], height: float, beyond: bool = False) -> Run[Any]:
     With `beyond`, a band has no end.
     """
     end = run.target._end(height) if isinstance(run.target, Band) and not beyond else math.inf
-    return on_twin(run, functools.partial(_Slice, ends=(height, end))) if run.target else run
+    return on_twin(run, functools.partial(_Slice, (height, end))) if run.target else run
 
 
 def counted(run: Run[Any]) -> Run[Any]:

@@ -69,7 +69,7 @@ def start(run: Run[Any], size: int) -> Approach:
         return Approach(pilot=Adaptive(size).start(run))
     gauges: list[Gauge] = [event._gauge(run.target)]
     if isinstance(event, Union) and not run.target and 1 <= event._possible.sum() <= MOST_PARTS:
-        gauges = np.flatnonzero(event._possible).tolist()
+        gauges = list(map(int, np.flatnonzero(event._possible)))
     each = max(size // len(gauges), size // 4)
     return Approach(tuple(ascent.launch(_of_part(run, gauge), each, gauge) for gauge in gauges))
 

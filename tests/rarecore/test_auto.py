@@ -1,11 +1,11 @@
 """`auto` reaches the precision on problems that it knows nothing of, or says why not."""
 
+import _unseen as unseen
 import numpy as np
 import pytest
-import unseen
+from _unseen import beyond, first
 from harness import assert_agrees, replicates
 from scipy import stats
-from unseen import beyond, first
 
 import rarecore as rc
 from rarecore import models

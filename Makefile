@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/ready
 PACKAGES := --constraint constraints.txt --editable '.[dev,grid,jobqueue,s3]'
 
-.PHONY: demo test lint install benchmarks options constraints
+.PHONY: demo test lint install peers speed benchmarks options constraints
 
 demo: $(READY)
 	$(BIN)/rarecore run examples/crossing.toml --out results/crossing.zarr
@@ -20,10 +20,13 @@ lint: $(READY)
 
 install: $(READY)
 
-benchmarks: $(READY)
+peers: $(READY) .venv-particles/ready
 	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt -e '.[peers]'
-	missed=0; for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || missed=1; done; \
-		exit $$missed
+
+speed: SCRIPTS := benchmarks/*_speed.py benchmarks/scaling.py benchmarks/start_up.py
+benchmarks: SCRIPTS := benchmarks/[a-z]*.py
+speed benchmarks: peers
+	missed=0; for script in $(SCRIPTS); do $(BIN)/python $$script || missed=1; done; exit $$missed
 
 options: $(READY)
 	$(BIN)/python -c 'from flows.listing import manual_page as p; print(p(), end="")' > docs/options.md
@@ -31,6 +34,12 @@ options: $(READY)
 constraints: $(READY)
 	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
 		--upgrade --no-header --no-annotate --quiet --output-file constraints.txt
+
+# This peer needs NumPy 1, so it has an environment of its own.
+.venv-particles/ready:
+	$(PYTHON) -m venv .venv-particles
+	.venv-particles/bin/pip install --quiet --disable-pip-version-check particles==0.4
+	@touch $@
 
 # uv is many times faster, but only pip reads a mirror from pip.conf.
 $(READY): pyproject.toml constraints.txt

@@ -32,9 +32,17 @@ def verdict(line: str, holds: bool) -> None:
         _missed.append(line)
 
 
+def quartiles(values: np.ndarray) -> str:
+    low, middle, high = np.percentile(values, [25, 50, 75])
+    return f"{middle:.3g} [quartiles {low:.3g} to {high:.3g}]"
+
+
 def ratio_target(name: str, ratios: np.ndarray, at_most: float) -> None:
-    low, middle, high = np.percentile(ratios, [25, 50, 75])
-    target(name, middle, at_most, f"[quartiles {low:.3g} to {high:.3g}] ")
+    verdict(f"{name}: {quartiles(ratios)} (at most {at_most:g})", np.median(ratios) <= at_most)
+
+
+def ratio_floor(name: str, ratios: np.ndarray, at_least: float) -> None:
+    verdict(f"{name}: {quartiles(ratios)} (at least {at_least:g})", np.median(ratios) >= at_least)
 
 
 def study(

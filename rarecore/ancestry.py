@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from rarecore.arrays import log_sum
 from rarecore.cautions import Caution
 from rarecore.intervals import Binomial, LogStudent
 
@@ -63,7 +64,7 @@ def error_bar(
     """The total weight of the particles that hit. There are as many particles as were launched."""
     size, hits = len(hit), int(hit.sum())
     if not hits:
-        log_mass = min(0.0, float(np.logaddexp.reduce(log_weights)))
+        log_mass = min(0.0, log_sum(log_weights))
         return Binomial(0, size, log_mass), (Caution.EXTINCT,)
     bar, warnings = Families(size, churn).add(log_weights[hit], ancestors[hit]).error_bar()
     if np.array_equal(ancestors, np.arange(size)) and np.allclose(

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.errors import NumbaError
@@ -20,6 +21,11 @@ from rarecore import clock
 from rarecore.errors import InputError, ModelError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Taken at import, so that a process that outlives an upgrade keeps its old kernels apart.
+_SOURCE_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+).digest()
 
 
 def inlined(function: Function) -> Function:
@@ -116,7 +122,7 @@ def kernel(function: Function, cache_key: str | None) -> Function:
     """Compile an outer loop. With a key, keep it on disk until this package's source changes."""
     options = {"error_model": "numpy", "nogil": True}
     if cache_key is not None:
-        digest = hashlib.sha256(_source_digest() + cache_key.encode()).hexdigest()
+        digest = hashlib.sha256(_SOURCE_DIGEST + cache_key.encode()).hexdigest()
         function.__qualname__ = f"kernel_{digest[:24]}"
         try:
             return numba.njit(function, cache=True, **options)
@@ -132,18 +138,12 @@ def package_kernel(function: Function) -> Function:
 
     def call(*arguments: Any) -> Any:
         loop: Any = build()
-        if not loop.signatures:
+        if not loop.overloads:
             with clock.uncharged():
                 loop.compile(tuple(map(numba.typeof, arguments)))
         return loop(*arguments)
 
     return cast(Function, call)
-
-
-@functools.cache
-def _source_digest() -> bytes:
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
 
 
 def _without_owner(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -202,6 +202,34 @@ def scratch_vector(typing_context: Any, vector: Any, length: Any) -> Any:
         return array._getvalue()
 
     return vector(vector, length), generate
+
+
+@intrinsic
+def rarely(typing_context: Any, condition: Any) -> Any:
+    """The condition, with a hint to keep the registers for the branch in which it is false."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = args[0].type
+        expect = builder.module.declare_intrinsic(
+            "llvm.expect", [kind], ir.FunctionType(kind, [kind, kind])
+        )
+        return builder.call(expect, [args[0], kind(0)])
+
+    return types.boolean(types.boolean), generate
+
+
+@intrinsic
+def greater(typing_context: Any, one: Any, other: Any) -> Any:
+    """`max` of two floats that are not NaN. A loop that takes it can use vector instructions."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = args[0].type
+        maximum = builder.module.declare_intrinsic(
+            "llvm.maxnum", [kind], ir.FunctionType(kind, [kind, kind])
+        )
+        return builder.call(maximum, args, fastmath=("nnan", "nsz"))
+
+    return types.float64(types.float64, types.float64), generate
 
 
 def shape_of(value: Any) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rarecore.arrays import Floats, Integers
+from rarecore.arrays import Floats, Integers, log_sum
 from rarecore.streams import Stream
 
 
@@ -25,7 +25,7 @@ def resample(log_weights: Floats, size: int, stream: Stream) -> tuple[Integers, 
 def representatives(log_weights: Floats, count: int, stream: Stream) -> tuple[Integers, Floats]:
     """At most `count` rows that stand for all, and weights that sum to 1."""
     if len(log_weights) <= count:
-        return np.arange(len(log_weights)), np.exp(log_weights - np.logaddexp.reduce(log_weights))
+        return np.arange(len(log_weights)), np.exp(log_weights - log_sum(log_weights))
     drawn, times = np.unique(resample(log_weights, count, stream)[0], return_counts=True)
     return drawn, times / count
 

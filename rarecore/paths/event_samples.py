@@ -11,7 +11,7 @@ import numpy as np
 
 from rarecore.arrays import Floats, Integers
 from rarecore.errors import ModelError
-from rarecore.method import Run, batch_slices
+from rarecore.method import Run
 from rarecore.paths import system
 from rarecore.paths.events import PathEvent
 from rarecore.paths.particles import Leg, Moved, Particles
@@ -80,10 +80,11 @@ class _Watcher:
     def __call__(
         self, run: Run[PathEvent], particles: Particles, leg: Leg, stream: Stream
     ) -> Moved:
-        rows, parts = self._rows, batch_slices(len(particles))
+        rows, parts = self._rows, system.batch_rows(run.problem, len(particles), leg)
+        batches = system.batches(run.problem, particles, leg, stream)
         work = [
             (*batch, rows[(rows >= part.start) & (rows < part.stop)] - part.start, self._stride)
-            for batch, part in zip(system.batches(particles, leg, stream), parts, strict=True)
+            for batch, part in zip(batches, parts, strict=True)
         ]
         outputs = run.map(_watch_batch, work)
         for part, (_, traces) in zip(parts, outputs, strict=True):

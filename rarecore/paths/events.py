@@ -26,6 +26,7 @@ from rarecore.paths.processes import (
 )
 from rarecore.paths.rules import Rules
 from rarecore.problem import Event
+from rarecore.streams import Stream
 from rarecore.targets import Quantile, Target
 
 Function = Callable[..., Any]
@@ -159,7 +160,7 @@ class PathEvent(Event):
         return hits > 0 and evaluations == 0 and not callable(self.process.start)
 
     def _try_out(self) -> int:
-        rng = np.random.default_rng(0)
+        rng = Stream.from_seed(0).generator()
         leg = Leg(level=math.inf, guide="model")
         return self._move(self._launch(11, rng), leg, rng).evaluations
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numba
 import numpy as np
 
-from rarecore import clock
+from rarecore import clock, draws
 from rarecore.compiling import (
     Keyless,
     borrow,
@@ -26,8 +26,8 @@ from rarecore.paths.particles import (
     HIGHEST,
     NEVER,
     OVERSHOOT,
+    Columns,
     Floats,
-    Integers,
     Leg,
     Moved,
     Particles,
@@ -56,14 +56,14 @@ class FusedMover:
         self._loop: Compiled | None = None
 
     def __call__(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved:
-        moved = particles.copy()
+        moved = particles.blank()
         peaks = np.empty(len(moved))
         scratch = np.empty((3, moved.states.shape[1]))
         rules = self._rules
         threshold = rules.threshold if leg.threshold is None else leg.threshold
         arguments = (
-            *(moved.states, moved.steps, moved.heights, moved.scores, peaks, scratch),
-            *(float(leg.level), leg.steps, rng, (float(threshold), *self._limits)),
+            *(tuple(map(np.ascontiguousarray, particles.columns)), moved.columns, peaks, scratch),
+            *(float(leg.level), leg.steps, draws.handle(rng), (float(threshold), *self._limits)),
             *(self._process, rules.event_params, rules.guide_params),
         )
         if self._loop is None:
@@ -83,7 +83,7 @@ class FusedMover:
 
     def _compile(self, arguments: tuple[Any, ...], dimension: int) -> Compiled:
         rules = self._rules
-        if dimension > 4 and not isinstance(rules.process, Diffusion):
+        if dimension > 9 and not isinstance(rules.process, Diffusion):
             dimension = 0  # Left open: unrolling gains little here, and one loop serves every size.
         signature = tuple(map(numba.typeof, arguments))
         with clock.uncharged(), explaining_numba():
@@ -137,21 +137,21 @@ def _fuse(
     glance = Keyless(_glance(functions, noise_at if continuous else None, dimension))
 
     def loop(
-        states: Floats,
-        steps: Integers,
-        heights: Floats,
-        scores: Floats,
+        before: Columns,
+        after: Columns,
         peaks: Floats,
         scratch: Floats,
         level: float,
         allowed: int,
-        rng: Any,
+        generator: tuple[int, int],
         limits: Any,
         process: Any,
         params: Any,
         guide_params: Any,
     ) -> tuple[int, int, int]:
         """Returns the fault, the row that it left at the faulty input, and the steps taken."""
+        states, steps, heights, scores = after
+        rng = draws.generator_of(generator)
         x = scratch_vector(scratch[0], dimension)
         spare = scratch_vector(scratch[1], dimension)
         steepest = scratch_vector(scratch[2], dimension)
@@ -160,9 +160,9 @@ def _fuse(
         bar, dt, last_step, cap = min(level, limits[0]), limits[2], limits[4], limits[5]
         fault, evaluations = Fault.NONE, 0
         for row in range(len(steps)):
-            step, height, best = steps[row], heights[row], scores[row]
+            step, height, best = before[1][row], before[2][row], before[3][row]
             for i in range(len(x)):
-                x[i] = states[row, i]
+                x[i] = before[0][row, i]
             if math.isnan(height):
                 fault, height, best = first_look(x, spare, steepest, 0, limits, data)
             peak, coasted, until = height, -np.inf, min(step + allowed, cap)
@@ -189,7 +189,7 @@ def _fuse(
                 peak = height if height > peak else peak
             for i in range(len(x)):
                 states[row, i] = x[i]
-            evaluations += step - steps[row]
+            evaluations += step - before[1][row]
             steps[row], heights[row] = step, height
             scores[row], peaks[row] = max(best, coasted), max(peak, coasted)
             if fault != Fault.NONE:

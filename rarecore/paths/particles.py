@@ -21,6 +21,9 @@ HIGHEST = sys.float_info.max
 # effect, than at the steps: -zeta(1/2) / sqrt(2 pi) (Jacquemart 2014, section 5.2).
 OVERSHOOT = 0.5825971579390107
 
+# The `columns` of particles, as kernels take them
+Columns = tuple[Floats, Integers, Floats, Floats]
+
 
 @dataclass(frozen=True)
 class Particles:
@@ -52,13 +55,17 @@ class Particles:
         return len(self.steps)
 
     def __getitem__(self, index: Any) -> "Particles":
-        return Particles(*(column[index] for column in self._columns))
+        return Particles(*(column[index] for column in self.columns))
+
+    def blank(self) -> "Particles":
+        """Room for as many."""
+        return Particles(*(np.empty(column.shape, column.dtype) for column in self.columns))
 
     def copy(self) -> "Particles":
-        return Particles(*(column.copy() for column in self._columns))
+        return Particles(*(column.copy() for column in self.columns))
 
     @property
-    def _columns(self) -> tuple[Any, ...]:
+    def columns(self) -> tuple[Any, ...]:
         return self.states, self.steps, self.heights, self.scores
 
     @property
@@ -74,7 +81,7 @@ class Particles:
     def join(parts: Sequence["Particles"]) -> "Particles":
         if len(parts) == 1:
             return parts[0]
-        return Particles(*map(np.concatenate, zip(*(part._columns for part in parts), strict=True)))
+        return Particles(*map(np.concatenate, zip(*(part.columns for part in parts), strict=True)))
 
 
 @dataclass(frozen=True)
@@ -106,6 +113,8 @@ class Moved:
 
     @staticmethod
     def join(parts: Sequence["Moved"]) -> "Moved":
+        if len(parts) == 1:
+            return parts[0]
         return Moved(
             Particles.join([part.particles for part in parts]),
             np.concatenate([part.peaks for part in parts]),

@@ -10,9 +10,8 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from rarecore import tail
+from rarecore.arrays import log_sum
 from rarecore.method import Machine, Run, on_twin
 from rarecore.paths import system
 from rarecore.paths.events import PathEvent
@@ -87,7 +86,7 @@ class QuantileSearch(Machine[PathEvent, _Search]):
         outcomes, short = _outcomes(climb), min(_SHORT * self.probability, 0.9)
         aim = run.problem._sign * tail.quantile(outcomes, short, size)[0].estimate
         reached = outcomes.log_weights[outcomes.scores >= trial.problem._height]
-        was_near = abs(np.logaddexp.reduce(reached) - math.log(short)) < math.log(10)
+        was_near = abs(log_sum(reached) - math.log(short)) < math.log(10)
         settled = was_near or aim == state.aim or state.pilots + 1 == _MAX_PILOTS
         state = _Search(
             aim if math.isfinite(aim) else None,
@@ -103,7 +102,7 @@ class QuantileSearch(Machine[PathEvent, _Search]):
             climb = self.rise(run, climb, Leg(math.inf, "model"))
             hit = climb.population.particles.hit
             return _go_on(run, climb) if hit.all() or (climb.done and hit.any()) else climb
-        if np.logaddexp.reduce(climb.population.log_weights) < math.log(self.probability):
+        if log_sum(climb.population.log_weights) < math.log(self.probability):
             return system.climb(run, climb, _BY_SCORE, system.survival)
         return self.rise(run, climb, _BY_SCORE)
 

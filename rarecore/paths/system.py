@@ -13,14 +13,17 @@ import numpy as np
 
 from rarecore.arrays import Floats, Integers
 from rarecore.cautions import Caution
-from rarecore.method import Run, batch_slices
+from rarecore.method import BATCH_SIZE, Run, batch_slices, equal_slices
+from rarecore.paths import passes
 from rarecore.paths.events import PathEvent
 from rarecore.paths.genealogy import Genealogy
 from rarecore.paths.particles import Leg, Moved, Particles
 from rarecore.paths.plateau import on_a_plateau
-from rarecore.selection import resample
 from rarecore.streams import Stream
 from rarecore.tail import Outcomes, Tail
+
+# A batch of this many compiled steps takes a millisecond or more. Changing it changes the bits.
+_COMPILED_STEPS = 2**17
 
 
 @dataclass(frozen=True)
@@ -76,14 +79,24 @@ def launch(run: Run[PathEvent], size: int) -> Climb:
     return Climb(Population(particles, np.full(size, -math.log(size)), np.arange(size)))
 
 
-def batches(particles: Particles, leg: Leg, stream: Stream) -> list[tuple[Particles, Leg, Stream]]:
-    parts = batch_slices(len(particles))
+def batch_rows(event: PathEvent, size: int, leg: Leg) -> list[slice]:
+    """A short leg of a compiled model has larger batches, or their upkeep would outweigh them."""
+    most = _COMPILED_STEPS // max(leg.steps, 1)
+    if most > BATCH_SIZE and event._mover(leg.guide).in_turn:
+        return equal_slices(size, -(-size // most))
+    return batch_slices(size)
+
+
+def batches(
+    event: PathEvent, particles: Particles, leg: Leg, stream: Stream
+) -> list[tuple[Particles, Leg, Stream]]:
+    parts = batch_rows(event, len(particles), leg)
     return [(particles[part], leg, stream.child(index)) for index, part in enumerate(parts)]
 
 
 def move(run: Run[PathEvent], particles: Particles, leg: Leg, stream: Stream) -> Moved:
     """Move the particles batch by batch, wherever the run's map sends them."""
-    return Moved.join(run.map(_move_batch, batches(particles, leg, stream)))
+    return Moved.join(run.map(_move_batch, batches(run.problem, particles, leg, stream)))
 
 
 def _move_batch(event: PathEvent, batch: tuple[Particles, Leg, Stream]) -> Moved:
@@ -94,11 +107,18 @@ def _move_batch(event: PathEvent, batch: tuple[Particles, Leg, Stream]) -> Moved
 def select(state: Climb, log_potentials: Floats, stream: Stream) -> Climb:
     """Give each particle offspring in proportion to its weight times its potential."""
     old = state.population
-    parents, log_total = resample(old.log_weights + log_potentials, len(old), stream)
-    log_weights = log_total - math.log(len(old)) - log_potentials[parents]
+    shift = stream.generator().random()
+    parents, log_total = passes.parents_of(old.log_weights, log_potentials, shift)
+    columns, log_weights, ancestors = passes.offspring(
+        parents,
+        old.particles.columns,
+        old.ancestors,
+        log_potentials,
+        log_total - math.log(len(old)),
+    )
     return replace(
         state,
-        population=Population(old.particles[parents], log_weights, old.ancestors[parents]),
+        population=Population(Particles(*columns), log_weights, ancestors),
         genealogy=state.genealogy and state.genealogy.extended(parents),
     )
 
@@ -115,23 +135,23 @@ def climb(
     stream = run.stream.child(state.stage)
     moved = mover(run, state.population.particles, leg, stream.child("move"))
     population = replace(state.population, particles=moved.particles)
-    survived, alive = moved.particles.heights > -np.inf, moved.particles.alive
-    lineage = population.ancestors.compress(survived)  # Sorted, since selection keeps the order.
+    living, survivors, families = passes.census(moved.particles.heights, population.ancestors)
     tail, warnings = state.tail, state.warnings
     if Caution.FLAT_GUIDE not in warnings and on_a_plateau(moved, leg):
         warnings += (Caution.FLAT_GUIDE,)
     if tail is not None:
+        survived, alive = moved.particles.heights > -np.inf, moved.particles.alive
         settled = float(moved.particles.scores.compress(alive).min(initial=np.inf))
         tail = tail.after(population.outcomes[~survived], population.outcomes[survived], settled)
     state = replace(
         state,
         population=population,
         legs=(*state.legs, leg),
-        survivors=(*state.survivors, len(lineage)),
-        families=(*state.families, int(np.count_nonzero(np.diff(lineage, prepend=-1)))),
+        survivors=(*state.survivors, survivors),
+        families=(*state.families, families),
         costs=(*state.costs, moved.evaluations + tuning_cost),
         warnings=warnings,
-        done=not alive.any(),
+        done=not living,
         tail=tail,
     )
     return state if state.done else select(state, potential(population), stream.child("select"))

@@ -11,7 +11,7 @@ from rarecore.ancestry import Families
 from rarecore.arrays import Floats, log_sum
 from rarecore.cautions import Caution
 from rarecore.method import Run
-from rarecore.paths import system
+from rarecore.paths import passes, system
 from rarecore.paths.alpha_search import Trial, next_alpha
 from rarecore.paths.events import HittingEvent, PathEvent
 from rarecore.paths.particle_method import ParticleMethod
@@ -122,7 +122,8 @@ class WeightedRedistribution(ParticleMethod[_State]):
     def _values(self, event: PathEvent, particles: Particles) -> Floats:
         """V, for the particles that are alive."""
         values = particles.scores if self._by_maximum(event) else particles.heights
-        return values[particles.alive].clip(-1e300, 1e300)  # So that differences stay finite
+        alive = particles.alive
+        return values if alive.all() else values.compress(alive)
 
     def _potential(self, event: PathEvent, alpha: float) -> Potential:
         return lambda population: tilt(population, self._values(event, population.particles), alpha)
@@ -148,7 +149,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
         while not (climb := self._stage(run, climb, state.alpha)).done:
             particles = climb.population.particles
             if state.alpha == 0 and particles.alive.any():
-                values = self._values(run.problem, particles)
+                values = self._values(run.problem, particles).clip(-passes.LARGE, passes.LARGE)
                 spreads.append(np.quantile(values, 0.98) - np.median(values))
         population, hit = climb.population, climb.population.particles.hit
         families = Families(size).add(population.log_weights[hit], population.ancestors[hit])
@@ -167,8 +168,7 @@ def tilt(population: Population, values: Floats, alpha: float) -> Floats:
     A weight holds exp(-alpha V) from the last selection, so this selects by the gain.
     """
     particles, log_weights = population.particles, population.log_weights
-    with np.errstate(over="ignore"):
-        living = np.maximum(alpha * (values - values.max()), -_MAX_LAG)
+    living = passes.lags(values, float(alpha), _MAX_LAG)
     if len(living) == len(particles):
         return living
     alive, hit, potentials = particles.alive, particles.hit, np.full(len(particles), -np.inf)

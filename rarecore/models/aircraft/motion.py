@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rarecore.arrays import Floats
-from rarecore.compiling import compiled, inlined
+from rarecore.compiling import compiled, greater, inlined
 from rarecore.models.aircraft import tables as columns
 from rarecore.models.aircraft.tables import Tables
 
@@ -129,18 +129,26 @@ def look_ahead(x: Floats, t: int, tables: Tables) -> float:
 
 @inlined
 def _fewest_deviations(x: Floats, step: int, tables: Tables) -> float:
-    rows, to_come = tables.prospects, columns.TO_COME
-    fewest = np.inf  # Squared, with its sign: one root is enough.
-    for row in range(tables.prospect_starts[step], tables.prospect_starts[step + 1]):
-        a, b = int(rows[row, columns.FIRST]), int(rows[row, columns.SECOND])
-        px = rows[row, columns.POINT] + x[a] - x[b]
-        py = rows[row, columns.POINT + 1] + x[a + 1] - x[b + 1]
-        if rows[row, columns.INVERSE] > 0:
-            sx, sy = rows[row, columns.SPAN], rows[row, columns.SPAN + 1]
-            along = min(max(-(px * sx + py * sy) * rows[row, columns.INVERSE], 0.0), 1.0)
-            px, py = px + along * sx, py + along * sy
-        square = px * px + py * py
-        covariance = (rows[row, to_come], rows[row, to_come + 1], rows[row, to_come + 2])
-        gap = math.sqrt(square) - tables.radius
-        fewest = min(fewest, gap * abs(gap) * square / (_variance(covariance, px, py) + 1e-300))
-    return math.copysign(math.sqrt(abs(fewest)), fewest)
+    outlooks = tables.outlooks
+    nearness = -np.inf  # Squared, with its sign: one root is enough.
+    for row in range(tables.outlook_starts[step], tables.outlook_starts[step + 1]):
+        a, b = outlooks[row, columns.FIRST], outlooks[row, columns.SECOND]
+        error, swept = (x[a] - x[b], x[a + 1] - x[b + 1]), outlooks[row, columns.SWEPT] > 0
+        begin, end = np.uint64(outlooks[row, columns.BEGIN]), np.uint64(outlooks[row, columns.END])
+        for prospect in range(begin, end):
+            nearness = greater(nearness, _nearness(error, prospect, swept, tables))
+    return -math.copysign(math.sqrt(abs(nearness)), nearness)
+
+
+@inlined
+def _nearness(error: Point, at: int, swept: bool, tables: Tables) -> float:
+    values, to_come = tables.prospects, columns.TO_COME
+    px, py = values[columns.POINT, at] + error[0], values[columns.POINT + 1, at] + error[1]
+    if swept:
+        sx, sy = values[columns.SPAN, at], values[columns.SPAN + 1, at]
+        along = min(max(-(px * sx + py * sy) * values[columns.INVERSE, at], 0.0), 1.0)
+        px, py = px + along * sx, py + along * sy
+    square = px * px + py * py
+    covariance = (values[to_come, at], values[to_come + 1, at], values[to_come + 2, at])
+    depth = tables.radius - math.sqrt(square)
+    return depth * abs(depth) * square / (_variance(covariance, px, py) + 1e-300)

@@ -1,15 +1,16 @@
 """Lay the encounters out as arrays, for the compiled functions to read step by step."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rarecore.arrays import Floats, Integers
 from rarecore.models.aircraft.encounters import Encounter, Relative, Zone, ahead
 from rarecore.models.aircraft.traffic import Track, Traffic
 
-# Both kinds of row begin with the step that reads them, and the places of two errors in the state.
+# All kinds of row begin with the step that reads them, and the places of two errors in the state.
 STEP, FIRST, SECOND = range(3)
 # A watch: the planned relative position before and after the step, the planned velocity, the
 # covariance that the relative error gains, and the step's length: 0 to watch its end alone.
@@ -17,6 +18,10 @@ BEFORE, AFTER, VELOCITY, GAIN, LENGTH = 3, 6, 9, 12, 15
 # A prospect: the segment that the zone will see at a later time (its first point, the vector to
 # its last, and one over that vector's squared length), and the covariance still to come.
 POINT, SPAN, INVERSE, TO_COME = 3, 5, 7, 8
+# An outlook: where a pair's prospects at a step begin and end, and whether any has a length.
+BEGIN, END, SWEPT = 3, 4, 5
+# The processor takes this many prospects at once, so each outlook is padded to a multiple.
+_LANES = 4
 
 
 class Tables(NamedTuple):
@@ -27,7 +32,8 @@ class Tables(NamedTuple):
 
     Attributes:
         factors: For each step and aircraft, the Cholesky factor of its error's gain.
-        watch_starts, prospect_starts: Where each step's rows begin.
+        watch_starts, outlook_starts: Where each step's rows begin.
+        prospects: One column each, so that vector instructions can read them.
         radius: Of the event's zone.
         threshold: The event's.
     """
@@ -35,8 +41,9 @@ class Tables(NamedTuple):
     factors: Floats
     watches: Floats
     watch_starts: Integers
+    outlooks: Integers
+    outlook_starts: Integers
     prospects: Floats
-    prospect_starts: Integers
     radius: float
     threshold: float
 
@@ -75,16 +82,16 @@ def lay_out(
         last = max(encounter.ends.max() for encounter in encounters if index in encounter.pair)
         covariance = traffic.tracks[index].covariance(np.minimum(times, last))
         factors[:, slot] = _cholesky(np.diff(covariance, axis=0))
-    watches, prospects = [np.empty((0, LENGTH + 1))], [np.empty((0, TO_COME + 3))]
+    watches, prospects = [np.empty((0, LENGTH + 1))], []
     for encounter in encounters:
         relative = Relative(*(traffic.tracks[index] for index in encounter.pair))
         places = [1 + 2 * simulated.index(index) for index in encounter.pair]
         watches.append(_watches(relative, encounter, times, places))
         prospects += _prospects(relative, encounter, times, places, zone, traffic.dt)
-    by_step = (*_by_step(watches, len(times)), *_by_step(prospects, len(times)))
-    return Tables(factors, *by_step, zone.distance, threshold), Chart(
-        traffic.tracks, simulated, times
-    )
+    by_step = (*_by_step(watches, len(times)), *_by_step([_outlooks(prospects)], len(times)))
+    side_by_side = np.concatenate([np.empty((0, TO_COME + 3)), *prospects]).T
+    tables = Tables(factors, *by_step, side_by_side, zone.distance, threshold)
+    return tables, Chart(traffic.tracks, simulated, times)
 
 
 def _times(traffic: Traffic, encounters: list[Encounter], simulated: list[int]) -> Floats:
@@ -158,13 +165,23 @@ def _prospects(
         spread = np.sqrt((to_come[:, 0] + to_come[:, 2]) / 2)
         # Take a prospect each time the plan has moved by a deviation, or that has grown by 30%.
         marks = np.floor(np.cumsum(moves[later] / spread) + np.log(spread / spread[0]) / 0.26)
-        taken = (np.diff(marks, prepend=-1) > 0) | final[later]
-        head = np.tile([step, *places], (int(taken.sum()), 1))
+        taken = np.flatnonzero((np.diff(marks, prepend=-1) > 0) | final[later])
+        taken = np.resize(taken, -(-len(taken) // _LANES) * _LANES)
+        head = np.tile([step, *places], (len(taken), 1))
         rows.append(np.column_stack([head, segments[later][taken], to_come[taken]]))
     return rows
 
 
-def _by_step(parts: list[Floats], size: int) -> tuple[Floats, Integers]:
+def _outlooks(prospects: list[Floats]) -> Integers:
+    ends = np.cumsum([len(part) for part in prospects])
+    rows = [
+        (*part[0, :POINT], end - len(part), end, part[:, INVERSE].any())
+        for part, end in zip(prospects, ends, strict=True)
+    ]
+    return np.array(rows, np.int64).reshape(-1, SWEPT + 1)
+
+
+def _by_step(parts: list[NDArray[Any]], size: int) -> tuple[NDArray[Any], Integers]:
     rows = np.concatenate(parts)
     rows = rows[np.argsort(rows[:, STEP], kind="stable")]
     return rows, np.searchsorted(rows[:, STEP], np.arange(size + 1))

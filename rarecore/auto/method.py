@@ -150,13 +150,14 @@ class Auto(Method[Any, _State]):
         error, size = _bar(run, pieces).relative_error, sum(piece.method._size for piece in pieces)
         is_exact = _bar(run, pieces).std_error == 0 and isinstance(run.target, Quantile)
         doubted = bool(OF_SIZE & set(_largest(pieces).result.warnings))
-        if state.pieces and (is_exact or error <= self.relative_error):
+        is_reached = is_exact or error <= self.relative_error
+        if state.pieces and is_reached and not (doubted and state.plans == 1):
             return replace(state, done=True)
         if _bar(run, pieces).log_estimate == -math.inf or state.plans > _MOST_ADDITIONS:
             return replace(state, done=True)
         growth = 1.0 if is_exact else _MARGIN * min(error / self.relative_error, 1e9) ** 2
         if doubted:  # Then so is the error, and a larger run will tell it better.
-            growth = min(max(growth, 2), 16)
+            growth = min(max(growth, 4), 16)
         adds = bool(state.pieces) and not isinstance(run.target, Quantile)
         least = chosen.method._size
         wanted = max(math.ceil(size * (growth - adds)), least)

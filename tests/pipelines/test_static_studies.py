@@ -61,16 +61,16 @@ def test_every_method_fans_out_to_the_same_bits(tmp_path, scheduler):
 def test_a_users_inputs_travel_and_get_the_default_method(tmp_path, scheduler):
     write(tmp_path / "own.py", MODELS)
     text = 'seed = 1\n[model]\nuse = "own.py:loads"\n[sweep]\nkind = ["laws", "density"]'
-    tree = run_everywhere(write(tmp_path / "study.toml", text + "\nparticles = [9000]"), scheduler)
-    assert tree["method"].values.tolist() == ["subset_simulation"]
+    tree = run_everywhere(write(tmp_path / "study.toml", text), scheduler)
+    assert tree["method"].values.tolist() == ["auto"]
+    assert tree["auto"]["chosen_method"].values[0, 1, 0] == "subset_simulation"
 
 
 def test_a_payoffs_summary_may_be_huge_negative_or_tiny(tmp_path):
     write(tmp_path / "own.py", MODELS)
-    text = 'seed = 1\nreplicates = 12\n[model]\nuse = "own.py:corner"\n'
+    text = 'seed = 1\nreplicates = 12\n[model]\nuse = "own.py:corner"\n[methods.aloe]\n'
     study = write(tmp_path / "study.toml", text + "[sweep]\nfactor = [-1e-200, -5, 1e9]")
     summary = run_study(study, tmp_path / "out", workers=0).summary
-    assert summary["method"].values.tolist() == ["aloe"]
     assert (abs(summary["relative_bias"]) < 4 * summary["relative_error"]).all()
     assert (summary["relative_error"] < 0.01).all()
     assert ((summary["ci_low"] < summary["mean"]) & (summary["mean"] < summary["ci_high"])).all()

@@ -86,7 +86,12 @@ def test_a_climbing_pair_against_a_plain_simulation(climbing, zone):
         entered |= in_zone(zone, [48, 6, -5700] + t * velocity + errors, velocity)
     event = aircraft_conflict(climbing, zone, dt=0.25, continuous=False)
     error = entered.std() / entered.mean() / np.sqrt(len(entered))
-    assert_agrees(rc.estimate(event, rng=0), entered.mean(), cap=0.06, truth_error=error)
+    assert_agrees(
+        rc.estimate(event, rc.AdaptiveSplitting(), rng=0),
+        entered.mean(),
+        cap=0.06,
+        truth_error=error,
+    )
 
 
 @pytest.mark.parametrize("zone", [0.99, 2.2, 3.6])

@@ -138,7 +138,7 @@ def test_infinite_scores_are_legal(fused):
         lambda x, t, p: np.inf if x[0] > 1 else -np.inf,
     )
     event = rc.HittingEvent(rc.Diffusion(0, 0, 1, 0.02), score, 0, horizon=1)
-    assert_agrees(rc.estimate(event, rng=0), 2 * stats.norm.sf(1), cap=0.03)
+    assert_agrees(rc.estimate(event, rc.AdaptiveSplitting(), rng=0), 2 * stats.norm.sf(1), cap=0.03)
 
 
 @both

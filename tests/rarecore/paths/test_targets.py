@@ -66,7 +66,7 @@ def test_the_density_of_a_paths_maximum(method):
 def test_a_density_runs_into_the_event_and_may_exceed_one():
     process = rc.Diffusion(0, 0, 0.01, 0.25)
     event = rc.TerminalEvent(process, position, -0.02, horizon=1, below=True)
-    result = rc.estimate(event, target=rc.TailDensity(width=0.005), rng=0)
+    result = rc.estimate(event, rc.AdaptiveSplitting(), target=rc.TailDensity(width=0.005), rng=0)
     truth = (stats.norm.sf(2) - stats.norm.sf(2.5)) / 0.005
     assert_agrees(result, truth, cap=0.08)
     assert result.interval()[1] > result.estimate > 1
@@ -120,7 +120,7 @@ def test_quantile_intervals_cover_and_their_mean_is_unbiased(method, probability
 
 def test_a_quantile_just_short_of_the_scores_bound():
     event = rc.HittingEvent(WALK, lambda x, t: np.minimum(x[:, 0], 2.6), 0, horizon=1)
-    result = rc.estimate(event, target=rc.Quantile(0.01), rng=0)
+    result = rc.estimate(event, rc.AdaptiveSplitting(), target=rc.Quantile(0.01), rng=0)
     assert_quantile(result, stats.norm.isf(0.01), cap=0.08)
 
 

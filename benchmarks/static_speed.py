@@ -1,7 +1,7 @@
 """`auto` at 1% beside OpenTURNS, in relative squared error times CPU seconds, on one core.
 
-The contenders take turns, each for about the same time. The best of OpenTURNS's settings is picked after
-the measurement, so chance favours it. An argument gives the seconds for each, 20 by default.
+The contenders take turns, each for about the same time. The best of OpenTURNS's settings is picked
+afterward, so chance favours it. An argument gives the seconds for each, 20 by default.
 """
 
 import functools

@@ -1,6 +1,7 @@
 """Estimates with their error bars, kept as logarithms so that 1e-400 is an ordinary answer."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -138,6 +139,17 @@ class Signed:
     def interval(self, confidence: float) -> tuple[float, float]:
         reach = student_quantile(confidence, self.freedom) * self.std_error
         return self.estimate - reach, self.estimate + reach
+
+    @staticmethod
+    def total(terms: Sequence["Signed"]) -> "Signed":
+        """Of independent terms, with Satterthwaite's degrees of freedom."""
+        rows = [(t.mean, t.error, t.log_unit, max(t.freedom, 1)) for t in terms]
+        means, errors, log_units, freedoms = np.array(rows).T
+        scales = np.exp(log_units - (log_unit := float(log_units.max())))
+        variances = (errors * scales) ** 2
+        variance, doubt = float(variances.sum()), float((variances**2 / freedoms).sum())
+        freedom = variance**2 / doubt if doubt else math.inf
+        return Signed(float(means @ scales), math.sqrt(variance), log_unit, freedom)
 
     def on_log_scale(self, ceiling: float) -> LogStudent:
         """The better interval, for a mean of values that are never negative."""

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore.arrays import Floats
+from rarecore.arrays import Floats, log_sum
 from rarecore.inputs.elliptical import Conditionable
 from rarecore.intervals import Judged
 from rarecore.problem import Problem
@@ -45,7 +45,7 @@ class Aloe(Sampler):
         assert event._log_chances is not None
         # An overlap, or a lone event, that no sample met may still be there. So the error is at
         # least what one sample at the far end of the range of 1 / count would have changed.
-        log_ratio = shares.log_unit - np.logaddexp.reduce(event._log_chances)
+        log_ratio = shares.log_unit - log_sum(event._log_chances)
         mean = float(shares.owned.sum()) * math.exp(log_ratio)
         least = max(1 - mean, mean - 1 / event._count) / mean / self.samples
         return state.average.error_bar(event._is_probability, least)

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from rarecore.ancestry import FEW_ANCESTORS
+from rarecore.arrays import log_sum
 from rarecore.cautions import Caution
 from rarecore.intervals import IMPOSSIBLE, UNKNOWN, Binomial, ErrorBar, Signed
 from rarecore.method import Machine, Run, in_process
@@ -109,7 +110,7 @@ class _EachEvent(Machine[VectorEvent, _Progress]):
             return Result(IMPOSSIBLE, 0, tables=tables)
         spent, size = sum(part.evaluations for part in parts), self.method.particles
         if not any(part.value.error for part in parts):
-            log_bound = float(np.logaddexp.reduce([part.log_doubt for part in parts]))
+            log_bound = log_sum(np.array([part.log_doubt for part in parts]))
             nothing = Binomial(0, size, min(log_bound + math.log(size), 0.0))
             reached = any(part.chance.mean for part in parts)
             warnings = (Caution.NO_HITS if reached else Caution.EXTINCT,)
@@ -131,16 +132,14 @@ class _EachEvent(Machine[VectorEvent, _Progress]):
 
 
 def _sum(terms: list[Signed]) -> tuple[Signed, tuple[Caution, ...]]:
-    """Of independent terms, with Satterthwaite's degrees of freedom."""
-    rows = [(t.mean, t.error, t.log_unit, t.freedom + 1) for t in terms if t.error]
-    means, errors, log_units, ancestors = np.array(rows).T
-    scales = np.exp(log_units - log_units.max())
-    means, variances = means * scales, (errors * scales) ** 2
-    freedom = variances.sum() ** 2 / (variances**2 / np.maximum(ancestors - 1, 1)).sum()
-    sizes = np.maximum(abs(means), np.sqrt(variances))
+    """With a warning if the terms that matter have few ancestors."""
+    total = Signed.total(terms := [term for term in terms if term.error])
+    ancestors = np.array([term.freedom + 1 for term in terms])
+    sizes = np.array(
+        [max(abs(t.mean), t.error) * math.exp(t.log_unit - total.log_unit) for t in terms]
+    )
     shares = sizes / sizes.sum()
     few = shares**2 @ (1 / ancestors) > 1 / FEW_ANCESTORS or shares @ (1 / ancestors) > 1 / _FEWEST
-    total = Signed(float(means.sum()), math.sqrt(variances.sum()), float(log_units.max()), freedom)
     return total, (Caution.FEW_ANCESTORS,) if few else ()
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.arrays import Flags, Floats, Integers
+from rarecore.arrays import Flags, Floats, Integers, log_sum
 from rarecore.result import Table
 from rarecore.selection import representatives
 from rarecore.streams import Stream
@@ -27,12 +27,12 @@ class Samples:
         if len(self.points) <= count:
             return self
         rows, weights = representatives(self.log_weights, count, stream)
-        log_weights = np.log(weights) + np.logaddexp.reduce(self.log_weights)
+        log_weights = np.log(weights) + log_sum(self.log_weights)
         return Samples(self.points[rows], log_weights, self.origins[rows])
 
     def table(self) -> Table:
         return {
-            "sample_weight": np.exp(self.log_weights - np.logaddexp.reduce(self.log_weights)),
+            "sample_weight": np.exp(self.log_weights - log_sum(self.log_weights)),
             "sample_ancestor": self.origins,
             "sample_input": self.points,
         }
@@ -99,7 +99,7 @@ class Findings:
                 with np.errstate(divide="ignore"):
                     log_chances = self.shares.log_unit + np.log(self.shares.held)
         if log_chances is not None:
-            log_bound = np.array(np.logaddexp.reduce(log_chances))
+            log_bound = np.array(log_sum(log_chances))
             tables["union"] = {
                 "risk_share": shares,
                 "event_probability": np.exp(log_chances),

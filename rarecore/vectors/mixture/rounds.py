@@ -15,7 +15,7 @@ from rarecore.vectors.mixture import regions
 from rarecore.vectors.mixture.regions import Region
 from rarecore.vectors.problem import VectorProblem
 from rarecore.vectors.projected.proposals import Proposal
-from rarecore.vectors.projected.weighing import Tally, largest_of
+from rarecore.vectors.projected.weighing import Tally, largest_of, weighed
 
 _LOG_NEGLIGIBLE = math.log(1e-5)
 # A lone sample far from every region starts a new one, if it has this share of the estimate.
@@ -61,18 +61,10 @@ def _sample(
     problem: VectorProblem, batch: tuple[Proposal, int, bool, Stream]
 ) -> tuple[Floats, ...]:
     proposal, size, points, stream = batch
-    latent = proposal.draw(size, stream.generator())
-    heights = problem._heights(latent, problem._gauge(None))
-    logs, signs = problem._log_worth(heights).copy(), np.ones(size)
-    if problem._payoff:
-        inside = logs > -np.inf
-        signs[inside] = problem._payoff(problem._inputs._values(latent[inside]))
-        with np.errstate(divide="ignore"):
-            logs += np.log(abs(signs))
-    rows = np.flatnonzero(logs > -np.inf)
-    latent = latent[rows]
-    logs = logs[rows] - proposal.log_ratios(latent)
-    return latent if points else np.empty((len(rows), 0)), heights[rows], logs, np.sign(signs[rows])
+    drawn = weighed(problem, proposal, size, stream)
+    latent = drawn.latent if points else np.empty((len(drawn.rows), 0))
+    rows = np.flatnonzero(drawn.payoffs)
+    return latent[rows], drawn.heights[rows], drawn.log_sizes[rows], np.sign(drawn.payoffs[rows])
 
 
 def regions_of(drawn: Round, centres: Floats) -> tuple[list[Region], bool]:

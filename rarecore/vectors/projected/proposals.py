@@ -130,7 +130,7 @@ def defended(
         wider = replace(fitted, variances=4 * fitted.variances)
     excess = float((points**2).sum(axis=1).mean()) - points.shape[1]
     depth = max(excess / 2 + _BEYOND, _BEYOND if is_probability else ANYWHERE)
-    laws = [wider, guard, Scouts(points.shape[1], depth)]
+    laws: list[Proposal] = [wider, guard, Scouts(points.shape[1], depth)]
     if not is_probability:
         laws += [_long_tailed(guard, spectrum, factor) for factor in (3, 30)]
     parts = np.array([1, 1, 1] if is_probability else [1, 1, 4, 3, 3])

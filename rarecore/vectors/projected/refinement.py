@@ -8,7 +8,7 @@ samples that share of the way to the optimal density.
 
 import numpy as np
 
-from rarecore.arrays import Floats
+from rarecore.arrays import Floats, log_sum
 from rarecore.method import Run, batch_slices
 from rarecore.selection import bearable, resample
 from rarecore.streams import Stream
@@ -32,10 +32,11 @@ def refined(
         return None
     power = bearable(logs, 0.5, kept=0.3)
     points = latent[resample(power * logs, size, stream)[0]]
-    mean, weights = points.mean(axis=0), np.exp(logs - np.logaddexp.reduce(logs))
+    mean, weights = points.mean(axis=0), np.exp(logs - log_sum(logs))
     [line] = orthonormal(mean[np.newaxis])
     return points + ((weights @ latent - mean) @ line) * line, power
 
 
 def _draw(problem: VectorProblem, batch: tuple[Proposal, int, Stream]) -> tuple[Floats, Floats]:
-    return weighed(problem, *batch)[1:]
+    drawn = weighed(problem, *batch)
+    return drawn.latent, drawn.log_weights

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rarecore.arrays import Floats, Integers
+from rarecore.arrays import Floats, Integers, log_sum
 from rarecore.averages import Average
 from rarecore.cautions import Caution
 from rarecore.intervals import ErrorBar, LogStudent
@@ -64,24 +64,37 @@ def more(run: Run[VectorProblem], proposal: Proposal, tally: Tally, total: int, 
     )
 
 
-def weighed(
-    problem: VectorProblem, proposal: Proposal, size: int, stream: Stream
-) -> tuple[Integers, Floats, Floats]:
-    """Of `size` samples, those that count for something: their rows, values and log weights."""
+class Weighed(NamedTuple):
+    """The samples that count for something, and their rows among all. No payoff is one of 1."""
+
+    rows: Integers
+    latent: Floats
+    heights: Floats
+    log_weights: Floats
+    payoffs: Floats
+
+    @property
+    def log_sizes(self) -> Floats:
+        with np.errstate(divide="ignore"):
+            return self.log_weights + np.log(abs(self.payoffs))
+
+
+def weighed(problem: VectorProblem, proposal: Proposal, size: int, stream: Stream) -> Weighed:
     latent = proposal.draw(size, stream.generator())
-    logs = problem._log_worth(problem._heights(latent, problem._gauge(None)))
+    heights = problem._heights(latent, problem._gauge(None))
+    logs = problem._log_worth(heights)
     rows = np.flatnonzero(logs > -np.inf)
-    return rows, latent[rows], logs[rows] - proposal.log_ratios(latent[rows])
+    latent, pays = latent[rows], problem._payoff
+    payoffs = pays(problem._inputs._values(latent)) if pays else np.ones(len(rows))
+    return Weighed(rows, latent, heights[rows], logs[rows] - proposal.log_ratios(latent), payoffs)
 
 
 def _sample(problem: VectorProblem, batch: _Batch) -> Tally:
     size = len(batch.rows)
-    rows, latent, logs = weighed(problem, batch.proposal, size, batch.stream)
-    payoffs = problem._payoff(problem._inputs._values(latent)) if problem._payoff else 1.0
+    rows, latent, _, logs, payoffs = drawn = weighed(problem, batch.proposal, size, batch.stream)
     shares, origins = logs - math.log(batch.total), batch.rows.start + rows
     found, calls = inspect(problem, latent, shares, origins, batch.keep, shares=True)
-    with np.errstate(divide="ignore"):
-        largest = largest_of(logs + np.log(np.abs(payoffs)), batch.total)
+    largest = largest_of(drawn.log_sizes, batch.total)
     found = Findings.join([found], batch.keep, batch.stream.child("keep"))
     return Tally(Average.of(logs, payoffs, size), largest, found, problem._cost(size) + calls)
 
@@ -132,5 +145,5 @@ def tail_index(largest: Floats) -> float:
     rates = 1 / excesses[-1] + ranks / (3 * excesses[size // 4])
     shapes = np.log1p(-rates[:, np.newaxis] * excesses).mean(axis=1)
     likelihoods = size * (np.log(-rates / shapes) - shapes - 1)
-    rate = rates @ np.exp(likelihoods - np.logaddexp.reduce(likelihoods))
+    rate = rates @ np.exp(likelihoods - log_sum(likelihoods))
     return float(np.log1p(-rate * excesses).mean())

@@ -120,10 +120,15 @@ def test_every_source_samples_the_optimal_density_and_counts_its_calls(source):
 
 def test_expectations_by_every_route():
     excess = rc.Expectation([stats.expon()] * 2, lambda x: np.maximum(x[:, 0] - 5, 0))
-    for method in (None, rc.ProjectedImportance(source="mcmc"), rc.MonteCarlo()):
+    for method in (
+        rc.ProjectedImportance(),
+        rc.ProjectedImportance(source="mcmc"),
+        rc.MonteCarlo(),
+    ):
         assert_agrees(rc.estimate(excess, method, rng=0), math.exp(-5), cap=0.07)
     density = rc.Density(lambda x: -x[:, 0], bounds=[(0, np.inf)])
-    assert_agrees(rc.estimate(rc.Expectation(density, lambda x: x[:, 0] ** 2), rng=0), 2, cap=0.02)
+    square = rc.Expectation(density, lambda x: x[:, 0] ** 2)
+    assert_agrees(rc.estimate(square, rc.Auto(relative_error=0.02), rng=0), 2, cap=0.02)
     payoff = rc.HalfSpaceUnion(rc.StandardNormal(2), [1, 0], 5, payoff=lambda x: -x[:, 0])
     result = rc.estimate(payoff, rc.ProjectedImportance(), rng=0)
     assert abs(result.estimate / stats.norm.pdf(5) + 1) < 4 * result.relative_error < 0.1

@@ -130,22 +130,9 @@ def defended(
         wider = replace(fitted, variances=4 * fitted.variances)
     excess = float((points**2).sum(axis=1).mean()) - points.shape[1]
     depth = max(excess / 2 + _BEYOND, _BEYOND if is_probability else ANYWHERE)
-    laws: list[Proposal] = [wider, guard, Scouts(points.shape[1], depth)]
-    if not is_probability:
-        laws += [_long_tailed(guard, spectrum, factor) for factor in (3, 30)]
-    parts = np.array([1, 1, 1] if is_probability else [1, 1, 4, 3, 3])
-    return Mixture((fitted, *laws), (1 - share, *(share * parts / parts.sum())))
-
-
-def _long_tailed(guard: LowRank, spectrum: Spectrum, factor: float) -> LowRank:
-    """The guard, that much wider along its own directions, but narrow where the sample is very.
-
-    An integrand may follow a ridge far beyond its pilot.
-    """
-    narrow = spectrum.variances < 0.1
-    directions = np.vstack([guard.directions, spectrum.directions[narrow]])
-    variances = np.append(factor * guard.variances, 2 * factor**0.5 * spectrum.variances[narrow])
-    return replace(guard, directions=directions, variances=variances)
+    parts = np.array([1, 1, 1 if is_probability else 4])
+    shares = (1 - share, *(share * parts / parts.sum()))
+    return Mixture((fitted, wider, guard, Scouts(points.shape[1], depth)), shares)
 
 
 def guard_for(points: Floats, spectrum: Spectrum, noise: float = 0.0) -> LowRank:

@@ -70,14 +70,18 @@ def test_an_importance_never_changes_the_event():
 
 def test_random_starts():
     chain = rc.MarkovChain(lambda n, rng: rng.standard_normal(n), lambda x, t, rng: x)
-    result = rc.estimate(rc.HittingEvent(chain, position, 1.5, horizon=3), rng=0)
+    result = rc.estimate(
+        rc.HittingEvent(chain, position, 1.5, horizon=3), rc.AdaptiveSplitting(), rng=0
+    )
     assert_agrees(result, stats.norm.sf(1.5), cap=0.07)
 
 
 @pytest.mark.parametrize("threshold", [-2.33, -1, 0.01, 1, 2.33])
 def test_events_that_are_not_rare(threshold):
     chain = rc.MarkovChain(-9, lambda x, t, rng: rng.standard_normal(x.shape))
-    result = rc.estimate(rc.HittingEvent(chain, position, threshold, horizon=1), rng=0)
+    result = rc.estimate(
+        rc.HittingEvent(chain, position, threshold, horizon=1), rc.AdaptiveSplitting(), rng=0
+    )
     assert_agrees(result, stats.norm.sf(threshold), cap=0.2)
 
 
@@ -113,7 +117,7 @@ def test_the_stage_cap_is_reported():
 
 
 def test_the_stage_table_accounts_for_the_result():
-    result = rc.estimate(ruin(8, below=True), rng=0)
+    result = rc.estimate(ruin(8, below=True), rc.AdaptiveSplitting(), rng=0)
     stages = result.tables["stages"]
     assert math.isclose(stages["success_rate"].prod(), result.estimate)
     assert stages["evaluations"].sum() == result.evaluations

@@ -79,7 +79,7 @@ def test_the_walks_density():
 
 
 def test_the_mass_of_a_continuous_score_is_zero_with_a_warning():
-    result = rc.estimate(gaussian_walk(), target=rc.TailMass(), rng=0)
+    result = rc.estimate(gaussian_walk(), rc.AdaptiveSplitting(), target=rc.TailMass(), rng=0)
     assert (result.estimate, result.warnings) == (0, (rc.Caution.NO_HITS,))
 
 
@@ -168,7 +168,7 @@ def test_the_tail_curve_of_a_terminal_event_from_below():
 
 
 def test_no_tail_curve_under_another_guide():
-    assert "tail" not in rc.estimate(gaussian_walk(), rng=0).tables
+    assert "tail" not in rc.estimate(gaussian_walk(), rc.AdaptiveSplitting(), rng=0).tables
 
 
 @pytest.mark.parametrize(

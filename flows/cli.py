@@ -1,6 +1,8 @@
 """The `rarecore` command. Each command imports what it needs, so that help and errors come fast."""
 
+import atexit
 import contextlib
+import gc
 import signal
 import sys
 from collections.abc import Iterator
@@ -199,6 +201,10 @@ def _terminated_as_by_ctrl_c() -> Iterator[None]:
 
 
 def main() -> None:
+    # The libraries are objects that never die. Searching them for garbage as they load,
+    # and again at the exit, would take a sixth of a small study's time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app()
     except Exception as error:

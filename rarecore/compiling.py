@@ -51,10 +51,6 @@ def is_compiled(function: object) -> bool:
     return is_jitted(function) and hasattr(getattr(function, "py_func", None), "_one_particle")
 
 
-def is_built_in(function: Callable[..., Any]) -> bool:
-    return (function.__module__ or "").startswith("rarecore.")
-
-
 def as_params(value: Any) -> Any:
     """A read-only copy of `params`, in types that numba takes as data."""
     if value is None:

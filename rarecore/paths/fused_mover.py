@@ -13,12 +13,12 @@ from rarecore.compiling import (
     borrow,
     explaining_numba,
     inlined,
-    is_built_in,
     kernel,
     read_only,
     scratch_vector,
 )
 from rarecore.errors import ModelError
+from rarecore.kernel_keys import kernel_key
 from rarecore.paths import fused_pieces as pieces
 from rarecore.paths.fused_pieces import Compiled, Fault
 from rarecore.paths.numpy_mover import NumpyMover
@@ -196,10 +196,8 @@ def _fuse(
                 return fault.value, row, evaluations
         return Fault.NONE.value, 0, evaluations
 
-    # A user's function can change without this package changing, so it is never kept on disk.
-    names = [(role, function.__module__, function.__qualname__) for role, function in roles]
-    key = repr((names, dimension, continuous, terminal, signature))
-    fused: Any = kernel(loop, key if all(map(is_built_in, functions.values())) else None)
+    key = kernel_key(list(functions.values()), signature)
+    fused: Any = kernel(loop, key and repr((key, list(functions), dimension, continuous, terminal)))
     fused.compile(signature)
     return fused
 

@@ -160,9 +160,9 @@ class PathEvent(Event):
         return hits > 0 and evaluations == 0 and not callable(self.process.start)
 
     def _try_out(self) -> int:
-        rng = Stream.from_seed(0).generator()
+        particles = self._launch(11, np.random.default_rng(0))
         leg = Leg(level=math.inf, guide="model")
-        return self._move(self._launch(11, rng), leg, rng).evaluations
+        return self._move(particles, leg, Stream.from_seed(0).generator()).evaluations
 
     @functools.cached_property
     def _dimension(self) -> int:

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
 from rarecore import clock, draws
 from rarecore.compiling import (
@@ -56,13 +57,13 @@ class FusedMover:
         self._loop: Compiled | None = None
 
     def __call__(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved:
-        moved = particles.blank()
+        before, moved = tuple(map(_of_one_type, particles.columns)), particles.blank()
         peaks = np.empty(len(moved))
         scratch = np.empty((3, moved.states.shape[1]))
         rules = self._rules
         threshold = rules.threshold if leg.threshold is None else leg.threshold
         arguments = (
-            *(tuple(map(np.ascontiguousarray, particles.columns)), moved.columns, peaks, scratch),
+            *(before, moved.columns, peaks, scratch),
             *(float(leg.level), leg.steps, draws.handle(rng), (float(threshold), *self._limits)),
             *(self._process, rules.event_params, rules.guide_params),
         )
@@ -105,6 +106,11 @@ class FusedMover:
         if fault == Fault.STOPPED_AT_START:
             raise rules.stopped_at_start(state)
         raise rules.not_a_number(fault.name.lower(), state, step * rules.dt)
+
+
+def _of_one_type(column: NDArray[Any]) -> NDArray[Any]:
+    """numba would compile the loop again for a strided or a read-only array."""
+    return column if column.flags.carray else column.copy()
 
 
 def _as_data(coefficient: Any) -> Any:

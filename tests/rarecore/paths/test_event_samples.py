@@ -28,7 +28,8 @@ def remembering(fused):
         (rc.Splitting, {"levels": [3, 6, 9, 12]}),
         (rc.AdaptiveSplitting, {}),
         (rc.WeightedSplitting, {}),
-        (rc.WeightedRedistribution, {"every": 3}),
+        (rc.WeightedRedistribution, {"every": 3}),  # Compiled, such short legs are one batch.
+        (rc.WeightedRedistribution, {"every": 15, "alpha": 0.7}),
     ],
 )
 def test_paths_are_unbroken_from_the_start_to_the_event(event, kind, options):

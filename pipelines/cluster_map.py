@@ -7,6 +7,8 @@ from typing import Any
 
 from pipelines import pulse, worker
 from pipelines.link import Link
+from pipelines.model import Model
+from pipelines.parcel import Parcel
 from pipelines.worker import Case
 from rarecore import clock
 from rarecore.errors import ModelError
@@ -38,7 +40,7 @@ class ClusterMap:
         each = min(max(int(seconds / threads / TASK_SECONDS), 1), _MOST_TASKS_A_THREAD)
         parts = equal_slices(len(batches), min(each * threads, len(batches)))
         try:
-            answers = self._gather(function, [batches[part] for part in parts])
+            answers = self._gather(function, [Parcel.of(batches[part]) for part in parts])
         except ModelError:
             raise
         except (Exception, concurrent.futures.CancelledError) as error:
@@ -49,14 +51,20 @@ class ClusterMap:
         self._seconds[function] = sum(seconds_each) / len(batches)
         return [output for part in outputs for output in part]
 
-    def _gather(self, function: Callable[[Any, Any], Any], parts: list[Any]) -> list[Any]:
-        tasks = self._link.spread(worker.run_batches, self._case, function, parts=parts)
+    def _gather(self, function: Callable[[Any, Any], Any], parts: list[Parcel]) -> list[Any]:
+        tasks = self._link.spread(run_batches, self._case, function, parts=parts)
         try:
             answers, ended = self._link.fetch(tasks), 0
             while not concurrent.futures.wait([answers], timeout=0.2).done:
                 before, ended = ended, sum(task.done() for task in tasks)
                 pulse.beat() if ended > before else pulse.check()
-            return answers.result()
+            return [answer.open() for answer in answers.result()]
         finally:
             for task in tasks:
                 task.release()
+
+
+def run_batches(
+    model: Model, case: Case, function: Callable[[Any, Any], Any], batches: Parcel
+) -> Parcel:
+    return Parcel.of(worker.run_batches(model, case, function, batches.open()))

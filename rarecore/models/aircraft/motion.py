@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rarecore.arrays import Floats
-from rarecore.compiling import compiled, greater, inlined
+from rarecore.compiling import compiled, greater, inlined, rarely
 from rarecore.models.aircraft import tables as columns
 from rarecore.models.aircraft.tables import Tables
 
@@ -24,11 +24,12 @@ def stray(x: Floats, step: int, rng: np.random.Generator, tables: Tables) -> Non
     earlier = 2 * factors.shape[1]
     for slot in range(factors.shape[1]):
         place = 1 + 2 * slot
-        x[place + earlier], x[place + earlier + 1] = x[place], x[place + 1]
+        east, north = x[place], x[place + 1]
+        x[place + earlier], x[place + earlier + 1] = east, north
         if factors[step, slot, 0] > 0 or factors[step, slot, 2] > 0:
             one, two = rng.standard_normal(), rng.standard_normal()
-            x[place] += factors[step, slot, 0] * one
-            x[place + 1] += factors[step, slot, 1] * one + factors[step, slot, 2] * two
+            x[place] = east + factors[step, slot, 0] * one
+            x[place + 1] = north + (factors[step, slot, 1] * one + factors[step, slot, 2] * two)
 
 
 @inlined
@@ -70,19 +71,17 @@ def sub_step(
     straight along it. So no zone is jumped, however small. Returns its share of the step too.
     """
     dx, dy = end[0] - here[0], end[1] - here[1]
-    speed_squared = (dx * dx + dy * dy) / (left * left)
-    noise = gain[0] + gain[2]
-    radial = _variance(gain, here[0], here[1]) / (here[0] * here[0] + here[1] * here[1] + 1e-300)
-    area = scale * scale
-    share = left
+    noise, area = gain[0] + gain[2], scale * scale
+    # The radial variance is `radial / square`. Divisions are slow, so the tests multiply.
+    radial, square = _variance(gain, here[0], here[1]), here[0] * here[0] + here[1] * here[1] + 1e-100
+    share, travel = left, dx * dx + dy * dy
     while noise > 0:
-        travel = speed_squared * share * share
         # The chord sags by travel / (8 scale) below the circle: keep that well under the noise.
-        flat = travel * travel <= 0.64 * area * radial * share or travel <= area / 200**2
-        if flat and travel <= area / 36 and noise * share <= area / 18:
+        flat = travel * travel * square <= 0.64 * area * radial * share or 200**2 * travel <= area
+        if flat and 36 * travel <= area and 18 * noise * share <= area:
             break
-        share /= 2
-    if share == left:
+        share, travel = share / 2, travel / 4
+    if not rarely(share != left):
         return share, end
     spread = math.sqrt(share * (left - share) / left)
     first = math.sqrt(max(gain[0], 0.0))

@@ -19,15 +19,16 @@ from pipelines import StoppedError, run_study
 from rarecore import InputError
 from storage import location, open_store
 
-# Each replicate logs its first draw, which names it.
+# Each replicate logs its first draw, which names it. Trials and plain paths have other sizes.
 MODEL = """
     import os, time
     import rarecore as rc
 
     def build(threshold: float):
         def start(n, rng):
-            with open(os.path.join(LOG, str(os.getpid())), "a") as log:
-                print(threshold, rng.random(), file=log)
+            if n == 80:
+                with open(os.path.join(LOG, str(os.getpid())), "a") as log:
+                    print(threshold, rng.random(), file=log)
             return [[0.0]] * n
 
         def step(x, t, rng):
@@ -42,7 +43,7 @@ STUDY = """
     [model]
     use = "walk.py:build"
     [methods.splitting]
-    particles = 200
+    particles = 80
     levels = {levels}
     [sweep]
     threshold = {thresholds}
@@ -59,7 +60,7 @@ class Sweep:
         text = STUDY.format(replicates=replicates, levels=[*levels], thresholds=[*thresholds])
         self.study = walk_study(folder, text, model)
         self.rerun(self.whole)
-        # In the order of the cells, after the draw by which the problem learns its dimension
+        # In the order of the cells
         self.names = np.array(self.started()).reshape(len(thresholds), replicates)
         self.slow = folder / "log.slow"
         self.slow.touch()
@@ -68,8 +69,7 @@ class Sweep:
         lines = [line for file in self.log.iterdir() for line in file.read_text().splitlines()]
         for file in self.log.iterdir():
             file.unlink()
-        trial = str(np.random.default_rng(0).random())
-        return [line for line in lines if not line.endswith(trial)]
+        return lines
 
     def rerun(self, out=None, **keywords):
         assert not run_study(self.study, out or self.out, **keywords or {"workers": 0}).failures
@@ -193,7 +193,7 @@ def test_a_long_replicate_continues_from_its_last_stage(tmp_path, cluster, way):
         driver.kill()
     assert not sweep.done().any()
     with np.load(saved, allow_pickle=False) as arrays:
-        assert any(arrays[name].shape == (200, 1) for name in arrays)
+        assert any(arrays[name].shape == (80, 1) for name in arrays)
     sweep.started()
     sweep.slow.unlink()
     sweep.rerun()

@@ -225,7 +225,7 @@ def greater(typing_context: Any, one: Any, other: Any) -> Any:
         )
         return builder.call(maximum, args, fastmath=("nnan", "nsz"))
 
-    return types.float64(types.float64, types.float64), generate
+    return (other(other, other), generate) if isinstance(other, types.Float) else None
 
 
 def shape_of(value: Any) -> tuple[int, ...]:

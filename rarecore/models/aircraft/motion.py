@@ -11,6 +11,7 @@ from rarecore.models.aircraft.tables import Tables
 
 Point = tuple[float, float]
 Covariance = tuple[float, float, float]
+_Single = np.float32
 
 
 def start_state(tables: Tables, score: float) -> Floats:
@@ -73,7 +74,10 @@ def sub_step(
     dx, dy = end[0] - here[0], end[1] - here[1]
     noise, area = gain[0] + gain[2], scale * scale
     # The radial variance is `radial / square`. Divisions are slow, so the tests multiply.
-    radial, square = _variance(gain, here[0], here[1]), here[0] * here[0] + here[1] * here[1] + 1e-100
+    radial, square = (
+        _variance(gain, here[0], here[1]),
+        here[0] * here[0] + here[1] * here[1] + 1e-100,
+    )
     share, travel = left, dx * dx + dy * dy
     while noise > 0:
         # The chord sags by travel / (8 scale) below the circle: keep that well under the noise.
@@ -129,25 +133,27 @@ def look_ahead(x: Floats, t: int, tables: Tables) -> float:
 @inlined
 def _fewest_deviations(x: Floats, step: int, tables: Tables) -> float:
     outlooks = tables.outlooks
-    nearness = -np.inf  # Squared, with its sign: one root is enough.
+    nearness = _Single(-np.inf)  # Squared, with its sign: one root is enough.
     for row in range(tables.outlook_starts[step], tables.outlook_starts[step + 1]):
         a, b = outlooks[row, columns.FIRST], outlooks[row, columns.SECOND]
-        error, swept = (x[a] - x[b], x[a + 1] - x[b + 1]), outlooks[row, columns.SWEPT] > 0
+        error = _Single(x[a] - x[b]), _Single(x[a + 1] - x[b + 1])
+        swept = outlooks[row, columns.SWEPT] > 0
         begin, end = np.uint64(outlooks[row, columns.BEGIN]), np.uint64(outlooks[row, columns.END])
         for prospect in range(begin, end):
             nearness = greater(nearness, _nearness(error, prospect, swept, tables))
-    return -math.copysign(math.sqrt(abs(nearness)), nearness)
+    return -math.copysign(math.sqrt(abs(np.float64(nearness))), nearness)
 
 
 @inlined
-def _nearness(error: Point, at: int, swept: bool, tables: Tables) -> float:
+def _nearness(error: tuple[_Single, _Single], at: int, swept: bool, tables: Tables) -> _Single:
     values, to_come = tables.prospects, columns.TO_COME
     px, py = values[columns.POINT, at] + error[0], values[columns.POINT + 1, at] + error[1]
     if swept:
         sx, sy = values[columns.SPAN, at], values[columns.SPAN + 1, at]
-        along = min(max(-(px * sx + py * sy) * values[columns.INVERSE, at], 0.0), 1.0)
+        along = min(max(-(px * sx + py * sy) * values[columns.INVERSE, at], _Single(0)), _Single(1))
         px, py = px + along * sx, py + along * sy
     square = px * px + py * py
-    covariance = (values[to_come, at], values[to_come + 1, at], values[to_come + 2, at])
-    depth = tables.radius - math.sqrt(square)
-    return depth * abs(depth) * square / (_variance(covariance, px, py) + 1e-300)
+    xx, xy, yy = values[to_come, at], values[to_come + 1, at], values[to_come + 2, at]
+    variance = max(xx * px * px + (xy + xy) * px * py + yy * py * py, _Single(1e-30))
+    depth = _Single(tables.radius) - np.sqrt(square)
+    return depth * abs(depth) * square / variance

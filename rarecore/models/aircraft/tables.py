@@ -21,7 +21,7 @@ POINT, SPAN, INVERSE, TO_COME = 3, 5, 7, 8
 # An outlook: where a pair's prospects at a step begin and end, and whether any has a length.
 BEGIN, END, SWEPT = 3, 4, 5
 # The processor takes this many prospects at once, so each outlook is padded to a multiple.
-_LANES = 4
+_LANES = 8
 
 
 class Tables(NamedTuple):
@@ -33,7 +33,8 @@ class Tables(NamedTuple):
     Attributes:
         factors: For each step and aircraft, the Cholesky factor of its error's gain.
         watch_starts, outlook_starts: Where each step's rows begin.
-        prospects: One column each, so that vector instructions can read them.
+        prospects: One column each, for vector instructions. They only guide the particles, so
+            single precision will do.
         radius: Of the event's zone.
         threshold: The event's.
     """
@@ -43,7 +44,7 @@ class Tables(NamedTuple):
     watch_starts: Integers
     outlooks: Integers
     outlook_starts: Integers
-    prospects: Floats
+    prospects: NDArray[np.float32]
     radius: float
     threshold: float
 
@@ -89,7 +90,7 @@ def lay_out(
         watches.append(_watches(relative, encounter, times, places))
         prospects += _prospects(relative, encounter, times, places, zone, traffic.dt)
     by_step = (*_by_step(watches, len(times)), *_by_step([_outlooks(prospects)], len(times)))
-    side_by_side = np.concatenate([np.empty((0, TO_COME + 3)), *prospects]).T
+    side_by_side = np.concatenate([np.empty((0, TO_COME + 3)), *prospects]).T.astype(np.float32)
     tables = Tables(factors, *by_step, side_by_side, zone.distance, threshold)
     return tables, Chart(traffic.tracks, simulated, times)
 

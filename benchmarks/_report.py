@@ -19,7 +19,7 @@ def interleaved(
     for measure in contenders.values():
         measure()
     table = np.array([[measure() for measure in contenders.values()] for _ in range(rounds)])
-    return dict(zip(contenders, table.T, strict=True))
+    return dict(zip(contenders, np.moveaxis(table, 0, -1), strict=True))
 
 
 def target(name: str, value: float, at_most: float, note: str = "") -> None:

@@ -37,15 +37,15 @@ MEANT_FOR = {
     "gaussian_walk threshold=20": AUTO + LEVELS + TIMED,
     "optical_fibre threshold=6": AUTO + LEVELS + TIMED,
     "tandem_queue capacity=12": AUTO + LEVELS,
-    "drifted_brownian threshold=9": [*AUTO, *LEVELS, *TIMED, "splitting"],
+    "drifted_brownian threshold=5": [*AUTO, *LEVELS, *TIMED, "splitting"],
     "brownian_bridge dt=0.01 threshold=2": PLAIN,
     "brownian_bridge dt=0.01 threshold=3": AUTO + LEVELS + TIMED,
     "aircraft_separation separation=5": AUTO + LEVELS,
     "aircraft_conflict zone=3": AUTO + LEVELS,
     "credit_portfolio firm_volatility=1 defaults=40": AUTO + LEVELS + TIMED,
 }
-# Its levels have no default. These divide drifted_brownian's way to 9 evenly.
-REQUIRED = {"splitting": {"levels": np.linspace(0, 9, 31)[1:-1].tolist()}}
+# Its levels have no default. These divide drifted_brownian's way to 5 evenly.
+REQUIRED = {"splitting": {"levels": np.linspace(0, 5, 16)[1:-1].tolist()}}
 
 SET_TO_FAIL = [
     ("drifted_brownian threshold=9", rc.AdaptiveSplitting(particles=50)),

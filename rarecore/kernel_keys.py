@@ -96,4 +96,8 @@ def _function_name(function: Any, callers: tuple[Any, ...]) -> Any:
     )
     defaults = plain.__defaults__, tuple((plain.__kwdefaults__ or {}).items())
     digest = hashlib.sha256(marshal.dumps(code, 2)).hexdigest()  # Later formats vary by process.
-    return digest, _name((read, cells, defaults), (*callers, function))
+    return (
+        digest,
+        repr(function.targetoptions),
+        _name((read, cells, defaults), (*callers, function)),
+    )

@@ -22,8 +22,9 @@ from rarecore.targets import Band, Quantile, Target
 from rarecore.vectors.expectation import Expectation
 
 _MOST_STEPS, _MOST_CALLS, _MOST_SIMULATIONS = 10**10, 10**8, 10**6
-# The final run is this much larger than its trial says, so that it seldom needs adding to.
-_MARGIN = 1.3
+# Adding to a run that falls short dilutes its large weights, which is a bias. So the final run is
+# larger than its trial says, the more the noisier its own error is, and an addition is small.
+_MARGIN, _MARGIN_BY_ERROR, _ADDED_MARGIN = 1.25, 17.0, 1.15
 # A larger final run goes in pieces, each of which holds at most so many numbers.
 _MOST_HELD = 2 * 10**7
 _MOST_ADDITIONS = 8
@@ -56,7 +57,7 @@ class Auto(Method[Any, _State]):
     """Choose a method, tune it, and run it to a given precision. It takes every problem and target.
 
     Trials choose the method and its size, and a fresh run gives the estimate. Only if that falls
-    short is more added, which causes a bias far under the standard error.
+    short is more added, which causes a bias of up to about a tenth of the standard error.
 
     Attributes:
         relative_error: The standard error to reach, over the estimate.
@@ -155,18 +156,21 @@ class Auto(Method[Any, _State]):
             return replace(state, done=True)
         if _bar(run, pieces).log_estimate == -math.inf or state.plans > _MOST_ADDITIONS:
             return replace(state, done=True)
-        growth = 1.0 if is_exact else _MARGIN * min(error / self.relative_error, 1e9) ** 2
+        margin = _MARGIN + _MARGIN_BY_ERROR * min(self.relative_error, 0.1)
+        margin = _ADDED_MARGIN if state.pieces else margin
+        growth = 1.0 if is_exact else margin * min(error / self.relative_error, 1e9) ** 2
         if doubted:  # Then so is the error, and a larger run will tell it better.
             growth = min(max(growth, 4), 16)
         adds = bool(state.pieces) and not isinstance(run.target, Quantile)
-        least = chosen.method._size
+        usual = chosen.method._size
+        least = max(usual // 4, min(usual, 100)) if adds else usual
         wanted = max(math.ceil(size * (growth - adds)), least)
         price = sum(piece.cost for piece in pieces) / size
         if self.event_samples and isinstance(run.problem, PathEvent) and not state.pieces:
             price *= 2  # Paths are rebuilt by running the stages again.
         left = self._budget(run.problem) - state.spent
         wanted = min(wanted, int(0.95 * left / max(price, 1e-9)))
-        most = max(_MOST_HELD * least // max(chosen.method._held(run.problem), 1), least)
+        most = max(_MOST_HELD * usual // max(chosen.method._held(run.problem), 1), usual)
         if isinstance(run.target, Quantile):
             wanted, least = min(wanted, most), size + 1 if state.pieces else least
         if wanted < least:

@@ -38,7 +38,7 @@ BAD_STUDIES = [
     (QUEUE + "[sweep]\ncapacity = [3, -1]", "[model] at capacity=-1: capacity must be"),
     (QUEUE + "[sweep]\ncapacity = [3, 3.0]", "[sweep]: capacity lists a value twice"),
     (QUEUE + "[sweep]\ncapacity = 3", "[sweep]: capacity must be a list"),
-    (QUEUE + "[sweep]\nparticle = [3]", "Did you mean 'particles'?"),
+    (QUEUE + "[methods.splitting]\n[sweep]\nparticle = [3]", "Did you mean 'particles'?"),
     (QUEUE.replace("queue", "que"), "no built-in model 'tandem_que'. Did you mean"),
     (QUEUE + "[methods.adaptive]", "[methods.adaptive]: there is no method 'adaptive'"),
     (QUEUE + "[methods]\nparticles = 3", "under a method's own table"),
@@ -55,7 +55,10 @@ BAD_STUDIES = [
         "ZeroDivisionError: division by zero (odd.py, line 1)",
     ),
     ('[model]\nuse = "odd.py:build"\n[sweep]\nstatus = [1]', 'Write "model.status"'),
-    ('[model]\nuse = "odd.py:build"\n[sweep]\npilot = [1]', '"model.pilot" or "method.pilot"'),
+    (
+        '[model]\nuse = "odd.py:build"\n[methods.adaptive_splitting]\n[sweep]\npilot = [1]',
+        '"model.pilot" or "method.pilot"',
+    ),
 ]
 
 

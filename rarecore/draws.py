@@ -18,7 +18,8 @@ from numba.extending import intrinsic, lower_cast, overload_method, register_mod
 from numba.np.random import _constants as ziggurat
 from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 
-from rarecore.compiling import inlined, rarely
+from rarecore.compiling import inlined
+from rarecore.intrinsics import rarely
 
 _GENERATOR = types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
 _BITS = types.NumPyRandomBitGeneratorType("bit_generator")

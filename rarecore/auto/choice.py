@@ -24,8 +24,8 @@ _TRIAL, _SURVEY, _FEWEST = 1000, 2000, 20
 _GROWTH, _MOST_PARTICLES = 4, 256_000
 # Plain samples are taken if so few reach the precision, or the event is so likely.
 _FEW_PLAIN, _COMMON = 20_000, 0.25
-# The most calls, or steps on paths, of a large trial when none before has found the event
-_FORLORN = 0, 10**7
+# On paths, the most that a large trial may cost when none before has found the event
+_FORLORN_STEPS = 10**7
 # The trials may take this share of the budget.
 TRIAL_SHARE = 0.6
 # Splitting's relative variance times calls is at least this times the log probability squared.
@@ -169,9 +169,9 @@ def _larger(brief: Brief, trials: Sequence[Finished]) -> list[Method]:
     size = _GROWTH * min(trial.method._size for trial in trials)
     cost = _GROWTH * sum(trial.result.evaluations for trial in trials)
     found = any(trial.result.log_estimate != -math.inf for trial in brief.trials)
-    on_paths = isinstance(brief.run.problem, PathEvent)
+    is_cheap = isinstance(brief.run.problem, PathEvent) and cost <= _FORLORN_STEPS
     affordable = cost < brief.left - (1 - TRIAL_SHARE) * brief.budget
-    is_hopeless = not found and size > _GROWTH * _TRIAL and cost > _FORLORN[on_paths]
+    is_hopeless = not found and size > _GROWTH * _TRIAL and not is_cheap
     if size > _MOST_PARTICLES or is_hopeless or not affordable:
         return []
     return [trial.method._resized(_GROWTH * trial.method._size) for trial in trials]

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from rarecore import clock
 from rarecore.arrays import Floats
-from rarecore.compiling import explaining_numba, is_compiled, item_of, read_only, shape_of
+from rarecore.compiling import explaining_numba, is_compiled
 from rarecore.errors import ModelError
 from rarecore.functions import real_array
+from rarecore.intrinsics import item_of, read_only, shape_of
 from rarecore.paths.rules import Rules
 
 Times = NDArray[Any]

@@ -9,16 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rarecore import clock, draws
-from rarecore.compiling import (
-    Keyless,
-    borrow,
-    explaining_numba,
-    inlined,
-    kernel,
-    read_only,
-    scratch_vector,
-)
+from rarecore.compiling import Keyless, explaining_numba, inlined, kernel
 from rarecore.errors import ModelError
+from rarecore.intrinsics import borrow, read_only, scratch_vector
 from rarecore.kernel_keys import kernel_key
 from rarecore.paths import fused_pieces as pieces
 from rarecore.paths.fused_pieces import Compiled, Fault

@@ -13,7 +13,8 @@ from numba import types
 from numba.extending import overload
 
 from rarecore.arrays import Floats
-from rarecore.compiling import inlined, item_of, read_only, shape_of
+from rarecore.compiling import inlined
+from rarecore.intrinsics import item_of, read_only, shape_of
 
 Compiled = Callable[..., Any]
 

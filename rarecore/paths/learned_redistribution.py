@@ -19,11 +19,13 @@ from rarecore.paths.events import PathEvent
 from rarecore.paths.particle_method import ParticleMethod
 from rarecore.paths.particles import Leg, Particles
 from rarecore.paths.system import Climb, Population
-from rarecore.paths.weighted_redistribution import tilt
+from rarecore.paths.weighted_redistribution import steps_between, tilt
 from rarecore.result import Result
 from rarecore.selection import resample
 
-_MOST_PILOT, _SELECTIONS = 32_000, 50
+_MOST_PILOT = 32_000
+# With more, the pilot's particles would seldom change bands from one to the next.
+_SELECTIONS = 50
 # The pilot misses rare leaps, so its chances fall too steeply. This share of the particles is
 # selected by the chance's square root.
 _DEFENCE = 0.15
@@ -90,7 +92,7 @@ class LearnedRedistribution(ParticleMethod[_State]):
         return _State(_Pilot(first.particles, first.log_weights, np.zeros(size, np.int64)))
 
     def _advance(self, run: Run[PathEvent], state: _State) -> _State:
-        leg = Leg(math.inf, self.importance, steps=_interval(run.problem))
+        leg = Leg(math.inf, self.importance, steps=steps_between(_SELECTIONS, run.problem))
         if state.pilot is not None:
             return self._learn(run, state.pilot, leg, state.tuning_cost)
         assert state.climb is not None
@@ -99,7 +101,7 @@ class LearnedRedistribution(ParticleMethod[_State]):
 
     def _finish(self, run: Run[PathEvent], state: _State) -> Result:
         assert state.climb is not None
-        potential = _following(state.curves, _interval(run.problem))
+        potential = _following(state.curves, steps_between(_SELECTIONS, run.problem))
         result = self._conclude(run, state.climb, potential)
         return replace(result, evaluations=result.evaluations + state.tuning_cost)
 
@@ -124,11 +126,6 @@ class LearnedRedistribution(ParticleMethod[_State]):
         log_weights = log_masses[bands[chosen]] + log_total - math.log(len(particles))
         pilot = _Pilot(particles[rows[chosen]], log_weights, bands[chosen], moves, log_hit)
         return _State(pilot, tuning_cost=spent)
-
-
-def _interval(event: PathEvent) -> int:
-    """Over shorter ones, the pilot's particles would seldom change bands."""
-    return max(1, round((event._last_step or 1) / _SELECTIONS))
 
 
 def _following(curves: tuple[Curve, ...], every: int) -> system.Potential:

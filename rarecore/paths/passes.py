@@ -8,7 +8,8 @@ import math
 import numpy as np
 
 from rarecore.arrays import Floats, Integers
-from rarecore.compiling import greater, inlined, package_kernel
+from rarecore.compiling import inlined, package_kernel
+from rarecore.intrinsics import greater
 from rarecore.paths.particles import Columns
 
 # Values are kept within this, so that their differences stay finite.

@@ -112,7 +112,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
         return replace(self, alpha=state.alpha), state.tuning_cost
 
     def _stage(self, run: Run[PathEvent], climb: Climb, alpha: float) -> Climb:
-        every = self.every or steps_between_selections(run.problem)
+        every = self.every or steps_between(_SELECTIONS, run.problem)
         leg = Leg(math.inf, self._guide(run), steps=every)
         return system.climb(run, climb, leg, self._potential(run.problem, alpha))
 
@@ -158,8 +158,8 @@ class WeightedRedistribution(ParticleMethod[_State]):
         return Trial(state.alpha, float(hit.mean()), families.effective, climb.evaluations, scale)
 
 
-def steps_between_selections(event: PathEvent) -> int:
-    return max(1, round((event._last_step or 1) / _SELECTIONS))
+def steps_between(selections: int, event: PathEvent) -> int:
+    return max(1, round((event._last_step or 1) / selections))
 
 
 def tilt(population: Population, values: Floats, alpha: float) -> Floats:

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from rarecore.arrays import Floats
-from rarecore.compiling import compiled, greater, inlined, rarely
+from rarecore.compiling import compiled, inlined
+from rarecore.intrinsics import greater, rarely
 from rarecore.models.aircraft import tables as columns
 from rarecore.models.aircraft.tables import Tables
 

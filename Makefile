@@ -9,8 +9,10 @@ PACKAGES := --constraint constraints.txt --editable '.[dev,grid,jobqueue,s3]'
 demo: $(READY)
 	$(BIN)/rarecore run examples/crossing.toml --out results/crossing.zarr
 
+# The tests start hundreds of processes, which bytecode spares compiling, and often wait for them.
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q flows pipelines rarecore storage
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .

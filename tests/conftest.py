@@ -7,6 +7,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The mathematics' short files come last, where they fill the workers evenly."""
+    items.sort(key=lambda item: item.nodeid.startswith("tests/rarecore/"))
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _own_prefect_home(tmp_path_factory):
     """Keep the tests away from the user's Prefect profile, database and server."""

@@ -56,7 +56,7 @@ def test_an_install_runs_the_example(tmp_path, source, flags):
     python = home / "bin" / "python"
     uv = Path(sys.executable).with_name("uv")
     options = ["--python", python, "--offline", "--no-cache", "--no-deps", "--no-build-isolation"]
-    call(uv, "pip", "install", *options, source(tmp_path / "source"))
+    call(uv, "pip", "install", "--compile-bytecode", *options, source(tmp_path / "source"))
     code = "import pipelines; print(pipelines.__file__)"
     assert str(libraries) in command("-c", code, program=python, cwd=home).stdout
 

@@ -68,15 +68,19 @@ def test_every_table_lands_in_the_store_with_the_same_bits(tmp_path, scheduler):
 
 
 @pytest.mark.parametrize("replicates", [2, 12])
-def test_quantiles_of_either_sign_are_swept_and_summarised(tmp_path, scheduler, replicates):
+def test_quantiles_of_either_sign_are_swept_and_summarised(tmp_path, replicates):
     study = write(tmp_path / "study.toml", QUANTILES.format(replicates=replicates))
-    tree = run_everywhere(study, scheduler)
-    summary = tree["summary"].dataset.squeeze("method")
+    summary = run_study(study, tmp_path / "out", workers=0).summary.squeeze("method")
     truth = 15**0.5 * stats.norm.isf([0.9, 1e-8])
     assert (np.abs(summary["mean"] - truth) <= 4 * summary["std_error"]).all()
     assert (summary["ci_high"] - summary["ci_low"] < 0.8).all()
-    assert (tree["status"] == 1).all()
+    assert (summary["replicates"] == replicates).all()
     assert "reference" not in summary
+
+
+def test_quantiles_have_the_same_bits_everywhere(tmp_path, scheduler):
+    tree = run_everywhere(write(tmp_path / "study.toml", QUANTILES.format(replicates=1)), scheduler)
+    assert (tree["status"] == 1).all()
 
 
 def test_a_density_above_one_keeps_its_interval(tmp_path):

@@ -21,6 +21,8 @@ _KEYS = (
 )
 # Larger integers do not survive JSON readers.
 MAX_SEED = 2**53 - 1
+# Than its study, at most. Hundreds of its runs would repeat their trials, and show their bias.
+_AUTO_COARSER = 5
 
 Arguments = dict[str, Any]
 
@@ -73,15 +75,16 @@ def read_study(path: Path) -> Study:
         name = content.get("name", path.stem)
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"name must be a text in quotes, not {name!r}.")
+        precision = _precision(content)
         return Study(
             path=path,
             name=name,
             seed=check_seed(content.get("seed")),
             replicates=validate.count("replicates", content.get("replicates", 1)),
-            precision=_precision(content),
+            precision=precision,
             model=_model(_table(content, "model")),
             target=_target(_table(content, "target")),
-            methods=_methods(_table(content, "methods")),
+            methods=_methods(_table(content, "methods") or {Auto.name: {}}, precision),
             sweep=_sweep(_table(content, "sweep")),
             cluster=_cluster(_table(content, "cluster")),
         )
@@ -146,7 +149,7 @@ def _target(table: Arguments) -> Use | None:
         return Use(validate.choice("quantity", table.pop("quantity"), TARGETS), table)
 
 
-def _methods(tables: Arguments) -> dict[str, Use]:
+def _methods(tables: Arguments, precision: Precision | None) -> dict[str, Use]:
     methods = {}
     for label in tables:
         if not isinstance(tables[label], dict):
@@ -162,8 +165,11 @@ def _methods(tables: Arguments) -> dict[str, Use]:
                 f"[methods.{label}]: there is no method {name!r}. "
                 f"{validate.suggestion(name, METHODS)}{hint}"
             )
+        if name == Auto.name and precision:
+            coarsest = min(Auto.relative_error, _AUTO_COARSER * precision.relative_error)
+            options.setdefault("relative_error", coarsest)
         methods[label] = Use(name, options)
-    return methods or {Auto.name: Use(Auto.name, {})}
+    return methods
 
 
 def _sweep(table: Arguments) -> dict[str, list[Any]]:

@@ -66,22 +66,26 @@ def _try_out(plan: Plan, case: Case) -> int:
         raise _failure(plan, case, describe(error)) from error
 
 
-def _cost(plan: Plan, case: Case) -> list[tuple[float, float, float]]:
+def _cost(plan: Plan, case: Case) -> list[tuple[float, ...]]:
     """Runs, evaluations and seconds: for each sample of a run's size, and for the case itself."""
     shared, full = prepare_case(plan.model, case, 0), case.method._size
     size = min(full, _TRIAL_SIZE)
     while True:
         trial = dataclasses.replace(case, method=case.method._resized(size))
+        size = trial.method._size  # Some do not shrink.
         result = run_replicate(plan.model, trial, 0, shared, 1, None, math.inf)
         if not isinstance(result, Result):
             raise _failure(plan, case, str(result))
         is_rough = plan.study.precision and result.warnings
-        if not is_rough or size == full or result.cpu_seconds > _TRIAL_SECONDS:
+        if not is_rough or size >= full or result.cpu_seconds > _TRIAL_SECONDS:
             break
         size = min(10 * size, full)
     runs = _runs(plan, case, result.relative_error * math.sqrt(size / full))
     once = (shared.evaluations, shared.cpu_seconds) if isinstance(shared, Shared) else (0, 0.0)
-    return [(0, runs * result.evaluations / size, runs * result.cpu_seconds / size), (runs, *once)]
+    spent = runs * np.array([result.evaluations, result.cpu_seconds])
+    trials = result.tables.get("auto", {}).get("pilot_evaluations", 0)  # They do not grow.
+    fixed = spent * trials / max(result.evaluations, 1)
+    return [(0, *(spent - fixed) / size), (runs, *(fixed + once))]
 
 
 def _runs(plan: Plan, case: Case, relative_std: float) -> int:

@@ -67,13 +67,14 @@ class Caution(enum.StrEnum):
     HEAVY_WEIGHTS = (
         9,
         "A few samples carry most of the estimate, so it may be far too low and its error bar too "
-        "narrow. Use more samples, a larger pilot or another method; on half-spaces, aloe.",
+        "narrow. Use more samples (for auto, a smaller relative_error), a larger pilot or another "
+        "method; on half-spaces, aloe.",
     )
     MISSED_REGION = (
         10,
         "An independent check found more of the event than the estimate allows, so the estimate is "
         "too low. Give each way to fail its own score in a UnionEvent and use aloe_splitting, or "
-        "use more particles; on half-spaces, use aloe.",
+        "use more particles; on half-spaces, use aloe; on paths, a better importance function.",
     )
     LOST_EVENT = (
         11,

@@ -52,8 +52,7 @@ def check_fit(problem: Problem, method: Method, target: Target | None = None) ->
         raise InputError(f"Expected a problem such as rarecore.StaticEvent, not {problem!r}.")
     if not isinstance(method, Method):
         raise InputError(
-            f"Expected a method with its options, such as rarecore.AdaptiveSplitting(), "
-            f"not {method!r}."
+            f"Expected a method with its options, such as rarecore.Auto(), not {method!r}."
         )
     if not isinstance(target, Target | None):
         raise InputError(

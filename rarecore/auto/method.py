@@ -14,7 +14,6 @@ from rarecore.cautions import Caution
 from rarecore.intervals import ErrorBar
 from rarecore.method import Method, Run
 from rarecore.paths.events import PathEvent
-from rarecore.paths.learned_redistribution import LearnedRedistribution
 from rarecore.paths.particle_method import ParticleMethod
 from rarecore.problem import Problem
 from rarecore.result import Result, Table
@@ -61,8 +60,9 @@ class Auto(Method[Any, _State]):
 
     Attributes:
         relative_error: The standard error to reach, over the estimate.
-        max_evaluations: The most model calls or particle steps, trials included. If they run out,
-            the result warns. By default 1e8 calls, 1e6 of a simulator, or 1e10 steps.
+        max_evaluations: The limit on model calls or particle steps, trials included: 1,000 or more.
+            At it, the result warns. By default 1e8 calls, 1e6 of a simulator, or 1e10 steps. A
+            trial of 20 paths may pass a small one.
         event_samples: How many weighted samples of the event to keep, at most, with their paths.
     """
 
@@ -222,7 +222,6 @@ def _record(run: Run[Any], pieces: tuple[Finished, ...], spent: int) -> Table:
     method, guide = pieces[0].method, ""
     if isinstance(method, ParticleMethod):
         guide = "score" if run.problem._guided_by_score(method.importance) else "model"
-        guide = f"learned from {guide}" if isinstance(method, LearnedRedistribution) else guide
     return {
         "chosen_method": np.array(method.name),
         "chosen_guide": np.array(guide),

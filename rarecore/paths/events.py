@@ -11,6 +11,7 @@ import numpy as np
 from rarecore import validate
 from rarecore.arrays import Floats, Integers
 from rarecore.cautions import Caution
+from rarecore.compiling import is_compiled
 from rarecore.errors import InputError
 from rarecore.functions import check_function
 from rarecore.paths.chance_table import ChanceTable, Guide, log_chance
@@ -25,6 +26,7 @@ from rarecore.paths.processes import (
     draw_starts,
 )
 from rarecore.paths.rules import Rules
+from rarecore.paths.shared_draws import refuse_shared_draws
 from rarecore.problem import Event
 from rarecore.streams import Stream
 from rarecore.targets import Quantile, Target
@@ -47,6 +49,7 @@ class PathEvent(Event):
 
     _aim: Callable[[float], "PathEvent"] | None = None
     _view: View | None = None
+    _has_own_draws: bool = False  # Whether that has been checked
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -139,7 +142,14 @@ class PathEvent(Event):
         return Particles.at(draw_starts(self.process, size, rng))
 
     def _move(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved:
-        return self._mover(leg.guide)(particles, leg, rng)
+        moved = self._mover(leg.guide)(particles, leg, rng)
+        if moved.evaluations and not self._has_own_draws:
+            step = getattr(self.process, "step", None)
+            if step and not is_compiled(step):
+                start = draw_starts(self.process, 1, np.random.default_rng(0))[0]
+                refuse_shared_draws(self._rules("score"), start)
+            self._set(_has_own_draws=True)
+        return moved
 
     def _resume(self, hits: Particles, threshold: float) -> Particles:
         """Particles that have hit, made ready to go on by the score toward a further threshold."""

@@ -81,7 +81,7 @@ class _State:
 class LearnedRedistribution(ParticleMethod[_State]):
     """For events with a horizon. `curves` has one for each selection; without it, a pilot runs."""
 
-    name: ClassVar[str] = "weighted_redistribution"
+    name: ClassVar[str] = "learned_redistribution"
     curves: tuple[Curve, ...] | None = None
 
     def _start(self, run: Run[PathEvent]) -> _State:

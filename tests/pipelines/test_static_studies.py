@@ -1,10 +1,12 @@
 """Random vectors and unions, from study files."""
 
 import numpy as np
+import pytest
 import xarray as xr
 from scipy import stats
 from studies import run_everywhere, write
 
+import rarecore as rc
 from pipelines import run_study
 from pipelines.planner import plan_study
 from pipelines.trial import try_plan
@@ -75,3 +77,16 @@ def test_a_payoffs_summary_may_be_huge_negative_or_tiny(tmp_path):
     assert (summary["relative_error"] < 0.01).all()
     assert ((summary["ci_low"] < summary["mean"]) & (summary["mean"] < summary["ci_high"])).all()
     assert (xr.open_zarr(tmp_path / "out")["status"] == 1).all()
+
+
+@pytest.mark.parametrize(("asked", "of_one_run"), [(0.1, 0.05), (0.002, 0.01)])
+def test_auto_follows_its_studys_precision_and_is_gauged_by_a_whole_run(
+    tmp_path, asked, of_one_run
+):
+    text = f'relative_error = {asked}\n[model]\nuse = "four_branch"'
+    plan = plan_study(write(tmp_path / "study.toml", text))
+    assert plan.cases[0].method.relative_error == pytest.approx(of_one_run)
+    cost = try_plan(plan)
+    spent = rc.estimate(rc.models.four_branch(), plan.cases[0].method, rng=0).evaluations
+    assert cost.runs < 100
+    assert 1 / 2 < cost.evaluations / cost.runs / spent < 2

@@ -9,8 +9,7 @@ from typing import Any
 
 import pydantic
 
-from pipelines.study import Arguments
-from rarecore import validate
+from pipelines.study import Arguments, check_keys
 from rarecore.errors import InputError
 
 
@@ -34,7 +33,7 @@ class Signature:
     def bind(self, arguments: Arguments) -> Arguments:
         """The arguments in their annotated types. A data file comes back as a `Path`."""
         if not self.open:
-            validate.known_names(arguments, self.parameters, self._name, "argument")
+            check_keys(arguments, self.parameters, self._name, "argument")
         for key, parameter in self.parameters.items():
             if parameter.default is parameter.empty and key not in arguments:
                 raise InputError(f"{self._name} needs the argument {key!r}. Add it.")

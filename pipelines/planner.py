@@ -13,10 +13,9 @@ from typing import Any
 from pipelines import limits
 from pipelines.arguments import Signature
 from pipelines.model import DataFile, Model, UserFunction, find_model, map_paths
-from pipelines.study import Arguments, Study, Use, located, read_study
+from pipelines.study import Arguments, Study, Use, check_keys, located, read_study
 from pipelines.sweep import Axis, canonical, resolve_axis
 from pipelines.worker import Case
-from rarecore import validate
 from rarecore.catalog import METHODS, TARGETS
 from rarecore.driver import check_fit
 from rarecore.errors import InputError, ModelError
@@ -205,7 +204,7 @@ def _options(name: str) -> dict[str, Any]:
 def _make(use: Use, swept: Arguments, functions: Callable[[str, str], Any] | None = None) -> Any:
     """A method or a target."""
     given, options = use.arguments | swept, _options(use.name)
-    validate.known_names(given, options, use.name, "option")
+    check_keys(given, options, use.name, "option")
     for name, default in options.items():
         if default is dataclasses.MISSING and name not in given:
             raise InputError(f"{use.name} needs the option {name!r}. Add it.")

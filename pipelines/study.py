@@ -2,7 +2,7 @@
 
 import contextlib
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,8 @@ from rarecore.catalog import METHODS, TARGETS
 from rarecore.errors import InputError
 from rarecore.textfiles import read_text
 
-_KEYS = (
-    *("name", "seed", "replicates", "relative_error", "max_replicates"),
-    *("model", "target", "methods", "sweep", "cluster"),
-)
+_KEYS = ("name", "seed", "replicates", "relative_error", "max_replicates")
+_TABLES = ("model", "target", "methods", "sweep", "cluster")
 # Larger integers do not survive JSON readers.
 MAX_SEED = 2**53 - 1
 # Than its study, at most. Hundreds of its runs would repeat their trials, and show their bias.
@@ -60,6 +58,14 @@ def located(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from error.__cause__
 
 
+def check_keys(table: Arguments, known: Collection[str], owner: str, noun: str) -> None:
+    """Refuse a table's unknown keys. TOML puts one of the study's there if it is written below."""
+    for key in table:
+        if key in _KEYS and key not in known:
+            raise InputError(f"{owner} has no {noun} {key!r}. Move it above the first [table].")
+    validate.known_names(table, known, owner, noun)
+
+
 def read_study(path: Path) -> Study:
     text = read_text(path, "study file", limits.STUDY_FILE_BYTES, exact=True)
     with located(path):
@@ -71,7 +77,7 @@ def read_study(path: Path) -> Study:
             raise InputError(f"not valid TOML: {cause}. Correct that line.") from None
         except RecursionError:
             raise InputError("its lists are nested too deeply. Flatten them.") from None
-        validate.known_names(content, _KEYS, "A study", "key")
+        validate.known_names(content, _KEYS + _TABLES, "A study", "key")
         name = content.get("name", path.stem)
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"name must be a text in quotes, not {name!r}.")

@@ -1,4 +1,4 @@
-"""Refuse a NumPy step that gives one random draw to all its particles.
+"""Refuse a NumPy step that gives one random draw to all its particles, or to all its batches.
 
 Every error bar takes the particles for independent, and nothing in a run shows that they are not.
 So the step is tried on batches of copies of a start, and Kruskal and Wallis's test asks whether
@@ -25,6 +25,12 @@ def refuse_shared_draws(rules: Rules, start: Floats) -> None:
             moved = np.concatenate([call.step(x, t, rng) for _ in range(_BATCHES)])
     except Exception:  # The run itself reports it, with its own batch.
         return
+    batches = moved.reshape(_BATCHES, _ROWS, -1)
+    if (batches == batches[0]).all() and (moved != moved[0]).any():
+        raise ModelError(
+            f"{rules.describe('step')} repeats its random draws at every call, so no error bar "
+            "would hold. Draw from its argument rng, and seed no generator inside it."
+        )
     if max(map(_kruskal_wallis, moved.T)) > _ALARM:
         raise ModelError(
             f"{rules.describe('step')} moves all the particles of a batch by the same random "

@@ -33,6 +33,8 @@ BAD_STUDIES = [
     ("replicates = 1e9\n" + QUEUE, "the limits are"),
     ("seed = 1\nseed =", "line 2"),
     ("", "[model] needs a key"),
+    (QUEUE + "relative_error = 0.1", "'relative_error'. Move it above the first [table]."),
+    (QUEUE + "[methods.auto]\nseed = 1", "auto has no option 'seed'. Move it above the first"),
     (QUEUE + "capasity = 3", "[model]: tandem_queue has no argument 'capasity'. Did you mean"),
     (QUEUE + 'capacity = "3"', "[model]: capacity should be a valid integer, not '3'"),
     (QUEUE + "[sweep]\ncapacity = [3, -1]", "[model] at capacity=-1: capacity must be"),

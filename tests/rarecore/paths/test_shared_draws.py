@@ -25,6 +25,11 @@ def test_a_shared_draw_is_refused(step):
         estimate(step)
 
 
+def test_a_generator_that_is_seeded_inside_the_step_is_refused():
+    with pytest.raises(rc.ModelError, match="repeats its random draws"):
+        estimate(lambda x, t, rng: x + np.random.default_rng(1).standard_normal(x.shape))
+
+
 @pytest.mark.parametrize(
     "step",
     [

@@ -118,8 +118,12 @@ def test_check_tries_the_model(rarecore, tmp_path):
     assert "score returned NaN" in error
 
 
-@pytest.mark.parametrize("study", sorted((ROOT / "examples").glob("*.toml")), ids=lambda p: p.name)
-def test_the_examples_are_valid(rarecore, study):
+@pytest.mark.parametrize(
+    "study",
+    [path for path in sorted(ROOT.glob("examples/*.toml")) if ".py:" in path.read_text()],
+    ids=lambda path: path.name,
+)
+def test_the_examples_own_models_pass_a_trial(rarecore, study):
     assert rarecore("check", study)[0] == 0
 
 

@@ -34,8 +34,18 @@ def api():
         yield url
 
 
+def request(method, url, body=None):
+    """Prefect answers 503 while its database is locked, and expects its clients to ask again."""
+
+    def answer():
+        response = httpx.request(method, url, json=body, trust_env=False, timeout=60)
+        return response.status_code != httpx.codes.SERVICE_UNAVAILABLE and response
+
+    return until(answer)
+
+
 def post(api, path, **body):
-    return httpx.post(f"{api}/{path}", json=body, trust_env=False, timeout=60)
+    return request("POST", f"{api}/{path}", body)
 
 
 def search(api, what, **body):
@@ -140,8 +150,8 @@ def test_a_schedule_fires_and_its_deployment_takes_other_parameters(tmp_path, ap
         states = {"name": {"any_": ["Every Minute"]}}
         first = server.until(lambda: search(api, "flow_runs", flow_runs=states))[0]
         deployment = f"deployments/{first['deployment_id']}"
-        [schedule] = httpx.get(f"{api}/{deployment}/schedules", trust_env=False).json()
-        httpx.delete(f"{api}/{deployment}/schedules/{schedule['id']}", trust_env=False)
+        [schedule] = request("GET", f"{api}/{deployment}/schedules").json()
+        request("DELETE", f"{api}/{deployment}/schedules/{schedule['id']}").raise_for_status()
         assert first["auto_scheduled"]
         assert until(lambda: ended(api, first["id"]))["state_type"] == "COMPLETED", server.output
         stamp = first["expected_start_time"][:19].replace(":", "")

@@ -18,6 +18,8 @@ from storage.credentials import redacted, refuse_credentials
 
 PARTIAL = ".partial"  # Ends the name of a file that is still being written
 _FRESH = {"use_listings_cache": False}
+# If it may split a read, s3fs first asks for the size: two or three requests for each small file.
+_WHOLE = {"max_concurrency": 1}
 
 
 class Location:
@@ -36,11 +38,13 @@ class Location:
         refuse_credentials(text)
         is_url = "://" in text
         self.given: Path | str = text.rstrip("/") if is_url else Path(text)
+        is_s3 = text.startswith(("s3://", "s3a://"))
+        self._options = _FRESH | _WHOLE if is_s3 else _FRESH
         try:
             url = text if is_url else "file://"
-            self._files, self._root = fsspec.url_to_fs(url, **_FRESH)
+            self._files, self._root = fsspec.url_to_fs(url, **self._options)
         except Exception as error:
-            fix = "Install rarecore's extra s3" if text.startswith("s3") else "Check the URL"
+            fix = "Install rarecore's extra s3" if is_s3 else "Check the URL"
             raise InputError(redacted(f"{text} cannot be opened ({error}). {fix}.")) from None
         self.folder = None
         if "file" in self._files.protocol:
@@ -54,7 +58,7 @@ class Location:
     def zarr_store(self, read_only: bool = False) -> Store:
         if self.folder:
             return _DurableStore(self.folder, read_only=read_only)
-        return FsspecStore.from_url(str(self), storage_options=_FRESH, read_only=read_only)
+        return FsspecStore.from_url(str(self), storage_options=self._options, read_only=read_only)
 
     def names(self, folder: str = "") -> list[str]:
         """Of the files and folders directly in it."""

@@ -2,13 +2,17 @@
 
 import fsspec
 import pytest
+import s3fs
 import xarray as xr
 from servers import Process
 from studies import SECRET, WALK_MODEL, WALK_STUDY, assert_same_bits, command, walk_study
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
 
 from pipelines import run_study
 from rarecore import InputError
 from storage.credentials import redacted
+from storage.location import Location
 
 
 def stored_bytes(url):
@@ -72,3 +76,18 @@ def test_what_is_not_a_store_is_refused(tmp_path, s3):
 )
 def test_credentials_in_urls_are_masked(text, shown):
     assert redacted(text) == (shown or text)
+
+
+def test_a_read_is_one_request(s3, monkeypatch):
+    location, calls, call = Location(f"{s3}/reads"), [], s3fs.S3FileSystem._call_s3
+    location.write("there", b"data")
+
+    def counted(self, method, *arguments, **options):
+        calls.append(method)
+        return call(self, method, *arguments, **options)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", counted)
+    store = location.zarr_store(read_only=True)
+    assert [location.read("there"), location.read("missing")] == [b"data", None]
+    assert sync(store.get("there", default_buffer_prototype())).to_bytes() == b"data"
+    assert calls == ["get_object"] * 3

@@ -7,9 +7,8 @@ import sysconfig
 import venv
 from pathlib import Path
 
-import pytest
 import xarray as xr
-from studies import ROOT, command, write
+from studies import ROOT, command, walk_study, write
 
 PACKAGES = ["flows", "pipelines", "rarecore", "storage"]
 
@@ -46,9 +45,8 @@ def git_url(folder):
     return f"git+{folder.as_uri()}"
 
 
-@pytest.mark.parametrize(("source", "flags"), [(wheel, []), (git_url, ["--no-prefect"])])
-def test_an_install_runs_the_example(tmp_path, source, flags):
-    # The new environment borrows this one's libraries, but not its editable rarecore.
+def installed(tmp_path, source):
+    """Runs its command. It borrows this environment's libraries, but not the editable rarecore."""
     home = tmp_path / "venv"
     venv.create(home, symlinks=True)
     libraries = next(home.glob("lib/python*/site-packages"))
@@ -63,14 +61,28 @@ def test_an_install_runs_the_example(tmp_path, source, flags):
     folder = tmp_path / "user"
     write(folder / "flows" / "__init__.py", "raise SystemExit('the wrong flows')")
     write(folder / "storage.py", "raise SystemExit('the wrong storage')")
+
+    def rarecore(*arguments):
+        done = command(*arguments, program=home / "bin" / "rarecore", cwd=folder)
+        assert done.returncode == 0, done.stderr
+        return done.stderr
+
+    return rarecore, folder
+
+
+def test_a_wheel_runs_and_reports_the_example(tmp_path):
+    rarecore, folder = installed(tmp_path, wheel)
     example = (ROOT / "examples" / "crossing.toml").read_text()
     write(folder / "crossing.toml", example.replace("replicates = 10", "replicates = 1"))
-    arguments = ("run", "crossing.toml", "--out", "out.zarr", "--workers", 2, *flags)
-    done = command(*arguments, program=home / "bin" / "rarecore", cwd=folder)
-    assert done.returncode == 0, done.stderr
-    assert ("temporary server" in done.stderr) == (not flags)
+    said = rarecore("run", "crossing.toml", "--out", "out.zarr", "--workers", 1)
+    assert "temporary server" in said
     assert (xr.open_zarr(folder / "out.zarr")["status"] == 1).all()
-    arguments = ("report", "out.zarr", "--out", "out.html")
-    done = command(*arguments, program=home / "bin" / "rarecore", cwd=folder)
-    assert done.returncode == 0, done.stderr
+    rarecore("report", "out.zarr", "--out", "out.html")
     assert "<h1>crossing</h1>" in (folder / "out.html").read_text("utf-8")
+
+
+def test_an_install_from_git_runs_a_users_model(tmp_path):
+    rarecore, folder = installed(tmp_path, git_url)
+    said = rarecore("run", walk_study(folder), "--out", "out.zarr", "--workers", 1, "--no-prefect")
+    assert "temporary server" not in said
+    assert (xr.open_zarr(folder / "out.zarr")["status"] == 1).all()

@@ -45,6 +45,18 @@ class Finished:
         is_sharp |= isinstance(result._bar, Bracketed)
         return is_sharp and not OF_SIZE & set(result.warnings)
 
+    def has_collapsed(self, trial: "Finished") -> bool:
+        """Whether it lost the event that the same method's trial held, and not by being small.
+
+        The more particles, the likelier one whose guide runs away from the event, and whose copies
+        crowd out the rest. Such a run gives nearly nothing, with nearly no error.
+        """
+        mine, tried = self.result, trial.result
+        if not trial.is_telling or not {Caution.FEW_ANCESTORS, Caution.EXTINCT} & {*mine.warnings}:
+            return False
+        is_low = mine.log_estimate < tried.log_estimate - 2 * tried.relative_error
+        return (is_low and self.method._size >= 2 * trial.method._size) or tried._exceeds(mine, 4.5)
+
 
 @dataclass(frozen=True)
 class Attempt:

@@ -37,6 +37,7 @@ class _State:
 
     Attributes:
         waiting: The trials or the pieces that are planned.
+        dropped: The pieces of methods that collapsed, and gave way to another.
         spent: By the runs that have ended.
         plans: How often the final run has been sized.
     """
@@ -46,6 +47,7 @@ class _State:
     trials: tuple[Finished, ...] = ()
     chosen: Finished | None = None
     pieces: tuple[Finished, ...] = ()
+    dropped: tuple[Finished, ...] = ()
     spent: int = 0
     plans: int = 0
     done: bool = False
@@ -117,7 +119,7 @@ class Auto(Method[Any, _State]):
         if state.running:
             return self._go_on(run, state, state.running)
         if state.waiting:
-            attempt = Attempt(state.waiting[0], len(state.trials) + len(state.pieces))
+            attempt = Attempt(state.waiting[0], len(state.trials + state.pieces + state.dropped))
             return self._go_on(run, replace(state, waiting=state.waiting[1:]), attempt)
         if state.chosen:
             return self._planned(run, state, state.chosen)
@@ -127,17 +129,30 @@ class Auto(Method[Any, _State]):
             return replace(state, waiting=tuple(trials))
         return replace(state, chosen=self._best(run, state))
 
-    def _best(self, run: Run[Any], state: _State) -> Finished:
+    def _able(self, run: Run[Any], state: _State) -> list[Finished]:
         keeps = self.event_samples and isinstance(run.problem, PathEvent)
-        able = [t for t in state.trials if not keeps or isinstance(t.method, ParticleMethod)]
-        return choice.best(able or state.trials)
+        return [t for t in state.trials if not keeps or isinstance(t.method, ParticleMethod)]
+
+    def _best(self, run: Run[Any], state: _State) -> Finished:
+        return choice.best(self._able(run, state) or state.trials)
+
+    def _fallen_back(self, run: Run[Any], state: _State) -> _State:
+        """Begin again with the next best method, or end if there is none: size mends nothing."""
+        dropped = state.dropped + state.pieces
+        failed = {piece.method.name for piece in dropped}
+        rivals = [t for t in self._able(run, state) if t.is_telling and t.method.name not in failed]
+        if not rivals:
+            return replace(state, done=True)
+        chosen = choice.best(rivals)
+        return replace(state, chosen=chosen, waiting=(), pieces=(), dropped=dropped, plans=0)
 
     def _go_on(self, run: Run[Any], state: _State, attempt: Attempt) -> _State:
         moved = attempt.advanced(run)
         if isinstance(moved, Finished):
             state = replace(state, running=None, spent=state.spent + moved.result.evaluations)
             if state.chosen:
-                return replace(state, pieces=(*state.pieces, moved))
+                state = replace(state, pieces=(*state.pieces, moved))
+                return self._fallen_back(run, state) if _has_collapsed(run, state) else state
             return replace(state, trials=(*state.trials, moved))
         spent = state.spent + moved.evaluations
         if state.trials and not state.chosen and spent > self._budget(run.problem):
@@ -187,8 +202,10 @@ class Auto(Method[Any, _State]):
         bar, largest = _bar(run, pieces), _largest(pieces).result
         lasting = {w for piece in pieces for w in piece.result.warnings} - OF_SIZE
         warnings = {*largest.warnings, *lasting, *run.problem._warnings}
-        result = Result(bar, state.spent)
-        if any(t.is_telling and t.result._exceeds(result, 4.5) for t in state.trials):
+        if _has_collapsed(run, state):
+            warnings.update(pieces[-1].result.warnings)
+        result, others = Result(bar, state.spent), state.trials + state.dropped
+        if any(t.is_telling and t.result._exceeds(result, 4.5) for t in others):
             warnings.add(Caution.MISSED_REGION)
         is_spent = state.spent > self._budget(run.problem) / 2
         if (
@@ -201,6 +218,12 @@ class Auto(Method[Any, _State]):
         tables = {**largest.tables, **kept}
         tables["auto"] = {**tables.get("auto", {}), **_record(run, pieces, state.spent)}
         return replace(result, warnings=tuple(w for w in Caution if w in warnings), tables=tables)
+
+
+def _has_collapsed(run: Run[Any], state: _State) -> bool:
+    if not state.chosen or not state.pieces or isinstance(run.target, Quantile):
+        return False
+    return state.pieces[-1].has_collapsed(state.chosen)
 
 
 def _counted(run: Run[Any], pieces: tuple[Finished, ...]) -> tuple[Finished, ...]:

@@ -9,6 +9,7 @@ from scipy import stats
 
 import rarecore as rc
 from rarecore import models
+from rarecore.auto import choice
 from rarecore.auto.pooling import pooled
 from rarecore.intervals import Binomial, Signed
 
@@ -142,6 +143,42 @@ def test_a_model_may_fail_far_beyond_the_event_but_not_near_it():
     with pytest.raises(rc.ModelError, match="score returned NaN at x="):
         rc.estimate(failing_beyond(2), rng=0)
     assert_reaches(rc.estimate(failing_beyond(8), rng=0), beyond(3))
+
+
+def run_into_a_trap(monkeypatch, *rivals):
+    """One step in a million ends in a trap, which the importance prefers to all else.
+
+    So redistribution holds in a trial of 20,000 steps, and collapses in a run of millions.
+    """
+
+    def step(x, t, rng):
+        x[:, 0] += rng.standard_normal(len(x))
+        x[rng.random(len(x)) < 1e-6, 1] = 1e4
+        return x
+
+    event = rc.TerminalEvent(
+        rc.MarkovChain([0.0, 0.0], step),
+        score=lambda x, t: x[:, 0] - x[:, 1],
+        importance=lambda x, t: x[:, 0] + x[:, 1],
+        threshold=2 * np.sqrt(10),
+        horizon=10,
+    )
+    trials = [rc.WeightedRedistribution(particles=2000, alpha=0.5), *rivals]
+    monkeypatch.setattr(choice, "next_trials", lambda brief: [] if brief.trials else trials)
+    return rc.estimate(event, rc.Auto(relative_error=0.005, max_evaluations=3 * 10**8), rng=0)
+
+
+def test_a_method_that_collapses_with_size_gives_way_to_the_next(monkeypatch):
+    result = run_into_a_trap(monkeypatch, rc.MonteCarlo(samples=20_000))
+    assert chosen(result) == "monte_carlo"
+    assert result.tables["auto"]["pilot_evaluations"] > 10**6
+    assert_reaches(result, stats.norm.sf(2), 0.005)
+
+
+def test_a_collapse_with_no_rival_ends_the_run_with_a_warning(monkeypatch):
+    result = run_into_a_trap(monkeypatch)
+    assert {rc.Caution.FEW_ANCESTORS, rc.Caution.EXTINCT} & set(result.warnings)
+    assert result.evaluations < 3 * 10**7
 
 
 def test_runs_pool_by_their_sizes():

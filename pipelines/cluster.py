@@ -47,6 +47,8 @@ def connect(settings: Settings, cluster: Use | None) -> Iterator[Client | None]:
     if workers == 0:
         yield None
         return
+    # If the scheduler dies during a send, Dask notes it with a traceback. The run says it plainly.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     with contextlib.ExitStack() as stack:
         place: Any = settings.scheduler
         if workers:

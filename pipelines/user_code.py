@@ -10,6 +10,7 @@ import hashlib
 import importlib
 import importlib.abc
 import importlib.machinery
+import os
 import sys
 import threading
 import traceback
@@ -19,8 +20,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import rarecore
 from rarecore.errors import InputError, RarecoreError
+from rarecore.source import package_folder
 from rarecore.textfiles import read_text
 
 _lock = threading.Lock()
@@ -76,7 +77,8 @@ def describe(error: BaseException) -> str:
     """One line for any error: ours as it is, another with its type and its place in the model."""
     if isinstance(error, RarecoreError):
         return str(error)
-    ours = tuple(str(Path(file).parent) for file in (rarecore.__file__, __file__, ast.__file__))
+    folders = (package_folder("rarecore"), package_folder("pipelines"), Path(ast.__file__).parent)
+    ours = tuple(f"{folder}{os.sep}" for folder in folders)
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)

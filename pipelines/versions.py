@@ -3,16 +3,15 @@
 import hashlib
 import importlib.metadata
 import platform
-from pathlib import Path
 
 import rarecore
+from rarecore.source import source_digest
 
 
 def _code() -> str:
     """The version, and a digest of the source: a checkout changes under one version number."""
-    folders = (Path(rarecore.__file__).parent, Path(__file__).parent)
-    sources = [path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))]
-    digest = hashlib.sha256(b"".join(sources).replace(b"\r", b"")).hexdigest()
+    both = source_digest("rarecore") + source_digest("pipelines")
+    digest = hashlib.sha256(both.encode()).hexdigest()
     return f"{rarecore.__version__} (source {digest[:8]})"
 
 

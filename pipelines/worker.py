@@ -13,10 +13,11 @@ from pipelines.model import Model
 from pipelines.plain_paths import with_plain_cost
 from pipelines.user_code import describe
 from rarecore import clock
+from rarecore.arrays import Table
 from rarecore.driver import charged, prepare, walk
 from rarecore.errors import ModelError
 from rarecore.method import Map, Method, Shared
-from rarecore.result import Result, Table
+from rarecore.result import Result
 from rarecore.streams import Stream
 from rarecore.targets import Target
 from rarecore.vectors.lipschitz.bounds import LipschitzBounds

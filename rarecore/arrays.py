@@ -1,6 +1,8 @@
 """Names for the kinds of array."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +10,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+# Named arrays, such as the diagnostics of a result
+Table = Mapping[str, NDArray[Any]]
 
 
 def log_sum(logs: Floats) -> float:

@@ -16,13 +16,12 @@ from numba.extending import is_jitted
 
 from rarecore import clock
 from rarecore.errors import InputError, ModelError
+from rarecore.source import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Taken at import, so that a process that outlives an upgrade keeps its old kernels apart.
-_SOURCE_DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-).digest()
+_SOURCE_DIGEST = source_digest("rarecore")
 
 
 def inlined(function: Function) -> Function:
@@ -115,7 +114,7 @@ def kernel(function: Function, cache_key: str | None) -> Function:
     """Compile an outer loop. With a key, keep it on disk until this package's source changes."""
     options = {"error_model": "numpy", "nogil": True}
     if cache_key is not None:
-        digest = hashlib.sha256(_SOURCE_DIGEST + cache_key.encode()).hexdigest()
+        digest = hashlib.sha256((_SOURCE_DIGEST + cache_key).encode()).hexdigest()
         function.__qualname__ = f"kernel_{digest[:24]}"
         try:
             return numba.njit(function, cache=True, **options)

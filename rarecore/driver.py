@@ -7,12 +7,13 @@ import time
 import numpy as np
 
 from rarecore import checkpoints, clock
+from rarecore.arrays import Table
 from rarecore.auto.method import Auto
 from rarecore.catalog import METHODS
 from rarecore.errors import InputError
 from rarecore.method import Map, Method, Run, Shared, in_process
 from rarecore.problem import Problem
-from rarecore.result import Result, Table
+from rarecore.result import Result
 from rarecore.streams import Seed, Stream
 from rarecore.targets import Target
 

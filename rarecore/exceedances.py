@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rarecore import tail
-from rarecore.arrays import Floats, Integers
+from rarecore.arrays import Floats, Integers, Table
 from rarecore.cautions import Caution
 from rarecore.intervals import Binomial
-from rarecore.result import Table
 
 FEW_HITS = 10
 _SPACING = 10**0.25

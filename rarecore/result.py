@@ -3,15 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
-
-from numpy.typing import NDArray
 
 from rarecore import validate
+from rarecore.arrays import Table
 from rarecore.cautions import Caution
 from rarecore.intervals import Bracketed, ErrorBar
-
-Table = Mapping[str, NDArray[Any]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

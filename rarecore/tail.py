@@ -14,10 +14,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from rarecore.ancestry import Families
-from rarecore.arrays import Floats
+from rarecore.arrays import Floats, Table
 from rarecore.cautions import Caution, to_bits
 from rarecore.intervals import RISKS, Bracketed, ErrorBar
-from rarecore.result import Table
 
 _COLUMNS = ("level", "exceedance", "log_exceedance", "relative_error", "ci_low", "ci_high")
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rarecore import validate
+from rarecore.arrays import Table
 from rarecore.auto import choice
 from rarecore.auto.attempts import OF_SIZE, Attempt, Finished
 from rarecore.auto.pooling import pooled
@@ -16,7 +17,7 @@ from rarecore.method import Method, Run
 from rarecore.paths.events import PathEvent
 from rarecore.paths.particle_method import ParticleMethod
 from rarecore.problem import Problem
-from rarecore.result import Result, Table
+from rarecore.result import Result
 from rarecore.targets import Band, Quantile, Target
 from rarecore.vectors.expectation import Expectation
 

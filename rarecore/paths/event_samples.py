@@ -9,14 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from rarecore.arrays import Floats, Integers
+from rarecore.arrays import Floats, Integers, Table
 from rarecore.errors import ModelError
 from rarecore.method import Run
 from rarecore.paths import system
 from rarecore.paths.events import PathEvent
 from rarecore.paths.particles import Leg, Moved, Particles
 from rarecore.paths.system import Climb, Potential
-from rarecore.result import Table
 from rarecore.streams import Stream
 
 # For each watched row, its states by step.

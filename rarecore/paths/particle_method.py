@@ -8,6 +8,7 @@ import numpy as np
 
 from rarecore import validate
 from rarecore.ancestry import error_bar
+from rarecore.arrays import Table
 from rarecore.cautions import Caution
 from rarecore.intervals import CERTAIN
 from rarecore.method import Method, Progress, Run, Shared
@@ -19,7 +20,7 @@ from rarecore.paths.particles import Leg
 from rarecore.paths.processes import Diffusion
 from rarecore.paths.system import Climb, Potential
 from rarecore.problem import Problem
-from rarecore.result import Result, Table
+from rarecore.result import Result
 from rarecore.selection import representatives
 from rarecore.streams import Stream
 from rarecore.targets import Band, Quantile, Target

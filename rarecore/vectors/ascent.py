@@ -11,11 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.arrays import Flags, Floats, Integers
+from rarecore.arrays import Flags, Floats, Integers, Table
 from rarecore.cautions import Caution
 from rarecore.intervals import Signed, log
 from rarecore.method import Run, batch_slices
-from rarecore.result import Table
 from rarecore.streams import Stream
 from rarecore.tail import Outcomes, Tail
 from rarecore.targets import Quantile

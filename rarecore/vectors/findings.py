@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.arrays import Flags, Floats, Integers, log_sum
-from rarecore.result import Table
+from rarecore.arrays import Flags, Floats, Integers, Table, log_sum
 from rarecore.selection import representatives
 from rarecore.streams import Stream
 from rarecore.vectors.events import Union

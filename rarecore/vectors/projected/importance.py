@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rarecore import validate
-from rarecore.arrays import Floats
+from rarecore.arrays import Floats, Table
 from rarecore.cautions import Caution
 from rarecore.errors import InputError
 from rarecore.functions import check_function
@@ -16,7 +16,7 @@ from rarecore.inputs.matrices import root_of
 from rarecore.intervals import UNKNOWN, Binomial
 from rarecore.method import USER_FUNCTION, Method, Run
 from rarecore.problem import Problem
-from rarecore.result import Result, Table
+from rarecore.result import Result
 from rarecore.targets import Target
 from rarecore.vectors.events import VectorEvent
 from rarecore.vectors.problem import VectorProblem

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rarecore.arrays import Floats, Integers, log_sum
+from rarecore.arrays import Floats, Integers, Table, log_sum
 from rarecore.averages import Average
 from rarecore.cautions import Caution
 from rarecore.intervals import ErrorBar, LogStudent
 from rarecore.method import BATCH_SIZE, Run, batch_slices
-from rarecore.result import Table
 from rarecore.streams import Stream
 from rarecore.vectors.events import VectorEvent
 from rarecore.vectors.findings import Findings, inspect

@@ -13,7 +13,7 @@ import numpy as np
 from _report import finish, interleaved, quartiles, ratio_floor, ratio_target
 
 import rarecore as rc
-from rarecore import draws
+from rarecore.jit import rng as draws
 
 HERE = Path(__file__).parent
 PEER = [HERE.parent / ".venv-particles/bin/python", HERE / "_particles_peer.py"]

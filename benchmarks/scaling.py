@@ -15,7 +15,7 @@ from _report import finish, interleaved, quartiles, ratio_floor, ratio_target, t
 
 import rarecore as rc
 from pipelines import run_study
-from pipelines.cluster import local_cluster
+from pipelines.cluster.start import local_cluster
 
 STUDY = """
 seed = 1

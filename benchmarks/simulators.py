@@ -7,7 +7,7 @@ import numpy as np
 from _report import finish, target
 
 from pipelines import run_study
-from pipelines.cluster import local_cluster
+from pipelines.cluster.start import local_cluster
 
 WORKERS, SECONDS = 8, 0.05
 MODEL = f"""

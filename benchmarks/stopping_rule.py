@@ -12,9 +12,9 @@ from _report import finish, target
 from scipy import stats
 
 import rarecore as rc
-from pipelines.precision import Precision
-from pipelines.summary import summarise
-from rarecore.cautions import to_bits
+from pipelines.stats.stopping_rule import Precision
+from pipelines.stats.summary import summarise
+from rarecore.stats.cautions import to_bits
 from storage import Status
 
 POOL, STUDIES = 2000, 1000

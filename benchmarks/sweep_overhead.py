@@ -10,8 +10,10 @@ import psutil
 import xarray as xr
 from _report import finish, target
 
-from pipelines import fan_out, recorder, run_study
-from pipelines.cluster import local_cluster
+from pipelines import run_study
+from pipelines.cluster import dispatcher as fan_out
+from pipelines.cluster.start import local_cluster
+from pipelines.results import recorder
 
 POINTS, REPLICATES, SECONDS_EACH = 200, 100, 0.005
 STUDY = """

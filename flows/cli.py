@@ -62,9 +62,9 @@ def run(
     """Run or resume a study as a Prefect flow, then print its summary."""
     from flows import display
     from flows.launch import run_flow
-    from pipelines.rows import summary_rows
+    from pipelines.results.rows import summary_rows
     from pipelines.runner import prepare, run_plan
-    from pipelines.settings import Observer, Settings
+    from pipelines.study.settings import Observer, Settings
     from storage.location import Location
 
     location, settings = Location(out), Settings.among(context.params)
@@ -110,7 +110,7 @@ def serve(
     """
     from flows.launch import serve_flow
     from pipelines.runner import prepare
-    from pipelines.settings import Settings
+    from pipelines.study.settings import Settings
     from storage.destination import check_holds_stores
     from storage.location import Location
 
@@ -125,9 +125,9 @@ def serve(
 def check(study: StudyFile) -> None:
     """Validate a study, try its model on a few particles, and say how much work it is."""
     from flows import display
+    from pipelines.dry_run import try_plan
     from pipelines.runner import prepare
-    from pipelines.settings import Settings
-    from pipelines.trial import try_plan
+    from pipelines.study.settings import Settings
 
     plan = prepare(study, None, Settings())
     cost = try_plan(plan)
@@ -155,8 +155,8 @@ def show(
 ) -> None:
     """Print a store's summary."""
     from flows import display
-    from pipelines.rows import failure_lines, pending_runs, summary_of, summary_rows
-    from pipelines.text import plural
+    from pipelines.results.rows import failure_lines, pending_runs, summary_of, summary_rows
+    from pipelines.results.text import plural
     from storage import open_store
 
     if as_json and as_csv:
@@ -208,7 +208,7 @@ def main() -> None:
     try:
         app()
     except Exception as error:
-        from rarecore.errors import InputError, StoppedError
+        from rarecore.util.errors import InputError, StoppedError
 
         if not isinstance(error, InputError | StoppedError):
             raise

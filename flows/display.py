@@ -15,12 +15,12 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from pipelines.text import plural, text_rows
+from pipelines.results.text import plural, text_rows
 
 if TYPE_CHECKING:
-    from pipelines.planner import Plan
-    from pipelines.settings import Settings
-    from pipelines.study import Use
+    from pipelines.study.planner import Plan
+    from pipelines.study.settings import Settings
+    from pipelines.study.spec import Use
 
 Row = dict[str, Any]
 
@@ -84,7 +84,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def print_table(rows: Sequence[Row]) -> None:
-    from rarecore.cautions import Caution
+    from rarecore.stats.cautions import Caution
 
     texts = text_rows(rows)
     table = Table(

@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from flows import display
-from pipelines import cluster
+from pipelines.cluster import start as cluster
 from pipelines.runner import StudyResult
-from pipelines.settings import Settings
-from pipelines.study import Study
-from rarecore.errors import InputError, StoppedError
+from pipelines.study.settings import Settings
+from pipelines.study.spec import Study
+from rarecore.util.errors import InputError, StoppedError
 from storage.location import Location
 
 # Keeps the user's own modules, in the working folder, out of the servers' imports.

@@ -14,7 +14,7 @@ from prefect.artifacts import (
 from prefect.runtime import flow_run
 
 from flows import display
-from pipelines.settings import Observer, Progress
+from pipelines.study.settings import Observer, Progress
 
 _SECONDS_BETWEEN_UPDATES = 2.0
 _PARTING_SECONDS = 30.0

@@ -21,13 +21,13 @@ from pydantic import Field
 from flows import display
 from flows.monitor import CancelledInPrefect, Monitor
 from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
-from pipelines.planner import Plan
-from pipelines.rows import summary_rows
+from pipelines.results.rows import summary_rows
+from pipelines.results.text import text_rows
 from pipelines.runner import StudyResult, prepare, run_plan
-from pipelines.settings import Settings
-from pipelines.study import read_study
-from pipelines.text import text_rows
-from rarecore.errors import InputError, RarecoreError
+from pipelines.study.planner import Plan
+from pipelines.study.settings import Settings
+from pipelines.study.spec import read_study
+from rarecore.util.errors import InputError, RarecoreError
 from storage.credentials import redacted, without_url_credentials
 from storage.location import Location
 
@@ -158,8 +158,8 @@ def _publish(name: str, rows: list[dict[str, str]]) -> None:
 def _publish_plot(name: str, store: str) -> None:
     """The picture is in the artifact itself, so the UI needs no access to the store."""
     try:
+        from pipelines.report.figure import data_url
         from pipelines.report.plots import plot
-        from pipelines.report.sheet import data_url
 
         description = f"Estimates of {display.not_markdown(name)}"
         create_image_artifact(data_url(plot(store)), f"{slug(name)}-estimates", description)

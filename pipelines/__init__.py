@@ -7,12 +7,12 @@ if TYPE_CHECKING:
     from pipelines.report.page import write_report
     from pipelines.report.plots import plot
     from pipelines.runner import StudyResult, run_study
-    from rarecore.errors import StoppedError
+    from rarecore.util.errors import StoppedError
 
 __all__ = ["StoppedError", "StudyResult", "plot", "run_study", "write_report"]
 
 _HOMES = {
-    "StoppedError": "rarecore.errors",
+    "StoppedError": "rarecore.util.errors",
     "StudyResult": "pipelines.runner",
     "plot": "pipelines.report.plots",
     "run_study": "pipelines.runner",

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pipelines.efficiency import Runs
-from pipelines.fan_out import Work
-from pipelines.precision import Precision
-from pipelines.recorder import Recorder
-from pipelines.summary import summarise
-from pipelines.worker import Case, pilot_replicate
+from pipelines.cluster.dispatcher import Work
+from pipelines.results.recorder import Recorder
+from pipelines.stats.efficiency import Runs
+from pipelines.stats.stopping_rule import Precision
+from pipelines.stats.summary import summarise
+from pipelines.worker.jobs import Case, pilot_replicate
 from storage.schema import FINISHED
 
 

@@ -9,19 +9,20 @@ from pathlib import Path
 import xarray
 from distributed.system import MEMORY_LIMIT
 
-from pipelines import cluster, limits
+from pipelines.cluster import start as cluster
+from pipelines.cluster.connection import Link
+from pipelines.cluster.dispatcher import Dealer
 from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
-from pipelines.fan_out import Dealer
-from pipelines.link import Link
-from pipelines.placement import Placement, place
-from pipelines.planner import Plan, plan_of
-from pipelines.recorder import Recorder
+from pipelines.results.placement import Placement, place
+from pipelines.results.recorder import Recorder
+from pipelines.results.rows import failure_lines, summary_of
 from pipelines.rounds import fixed_round, precise_rounds
-from pipelines.rows import failure_lines, summary_of
-from pipelines.settings import Observer, Progress, Settings
-from pipelines.study import located, read_study
-from rarecore import clock
-from rarecore.errors import InputError
+from pipelines.study import limits
+from pipelines.study.planner import Plan, plan_of
+from pipelines.study.settings import Observer, Progress, Settings
+from pipelines.study.spec import located, read_study
+from rarecore.util import clock
+from rarecore.util.errors import InputError
 from storage import open_store
 from storage.location import Location
 from storage.lock import sole_writer

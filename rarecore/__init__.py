@@ -6,33 +6,33 @@ The names listed here and in `rarecore.models` are public. Submodules are not.
 from rarecore import models
 from rarecore._version import __version__
 from rarecore.auto.method import Auto
-from rarecore.cautions import Caution
-from rarecore.compiling import compiled
+from rarecore.core.result import Result
+from rarecore.core.targets import Quantile, TailDensity, TailMass
 from rarecore.driver import estimate
-from rarecore.errors import InputError, ModelError, RarecoreError
-from rarecore.inputs.copula import GaussianCopula
+from rarecore.inputs.copulas import GaussianCopula
 from rarecore.inputs.density import Density
 from rarecore.inputs.elliptical import Elliptical, StandardNormal
+from rarecore.jit.compiling import compiled
 from rarecore.models.aircraft.zones import zone_size
 from rarecore.monte_carlo import MonteCarlo
-from rarecore.paths.adaptive_splitting import AdaptiveSplitting
 from rarecore.paths.events import HittingEvent, TerminalEvent
-from rarecore.paths.processes import Diffusion, MarkovChain
-from rarecore.paths.splitting import Splitting
-from rarecore.paths.weighted_redistribution import WeightedRedistribution
-from rarecore.paths.weighted_splitting import WeightedSplitting
-from rarecore.result import Result
-from rarecore.targets import Quantile, TailDensity, TailMass
-from rarecore.vectors.aloe import Aloe
-from rarecore.vectors.aloe_splitting import AloeSplitting
-from rarecore.vectors.directional import Directional
-from rarecore.vectors.events import StaticEvent, UnionEvent
-from rarecore.vectors.expectation import Expectation
-from rarecore.vectors.half_spaces import HalfSpaceUnion
-from rarecore.vectors.last_particle import LastParticle
+from rarecore.paths.processes.markov import Diffusion, MarkovChain
+from rarecore.paths.redistribution.weighted import WeightedRedistribution
+from rarecore.paths.splitting.adaptive import AdaptiveSplitting
+from rarecore.paths.splitting.fixed import Splitting
+from rarecore.paths.splitting.weighted import WeightedSplitting
+from rarecore.stats.cautions import Caution
+from rarecore.util.errors import InputError, ModelError, RarecoreError
+from rarecore.vectors.half_spaces.aloe import Aloe
+from rarecore.vectors.half_spaces.directional import Directional
+from rarecore.vectors.importance.projected import ProjectedImportance
 from rarecore.vectors.lipschitz.bounds import LipschitzBounds
-from rarecore.vectors.projected.importance import ProjectedImportance
-from rarecore.vectors.subset_simulation import SubsetSimulation
+from rarecore.vectors.problems.events import StaticEvent, UnionEvent
+from rarecore.vectors.problems.expectation import Expectation
+from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
+from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
+from rarecore.vectors.splitting.last_particle import LastParticle
+from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
 
 __all__ = [
     "AdaptiveSplitting",

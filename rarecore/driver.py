@@ -6,16 +6,17 @@ import time
 
 import numpy as np
 
-from rarecore import checkpoints, clock
-from rarecore.arrays import Table
 from rarecore.auto.method import Auto
 from rarecore.catalog import METHODS
-from rarecore.errors import InputError
-from rarecore.method import Map, Method, Run, Shared, in_process
-from rarecore.problem import Problem
-from rarecore.result import Result
-from rarecore.streams import Seed, Stream
-from rarecore.targets import Target
+from rarecore.core import checkpoints
+from rarecore.core.method import Map, Method, Run, Shared, in_process
+from rarecore.core.problem import Problem
+from rarecore.core.result import Result
+from rarecore.core.targets import Target
+from rarecore.util import clock
+from rarecore.util.arrays import Table
+from rarecore.util.errors import InputError
+from rarecore.util.streams import Seed, Stream
 
 
 def estimate(

@@ -7,22 +7,23 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from rarecore import tail, validate
-from rarecore.arrays import Floats
-from rarecore.averages import Average
-from rarecore.cautions import Caution
-from rarecore.exceedances import FEW_HITS, Exceedances
-from rarecore.intervals import CERTAIN, RISKS, Binomial
-from rarecore.method import BATCH_SIZE, Method, Run, batch_slices
+from rarecore.core.method import BATCH_SIZE, Method, Run, batch_slices
+from rarecore.core.problem import Event, Problem
+from rarecore.core.result import Result
+from rarecore.core.targets import Band, Quantile, Target
 from rarecore.paths.events import PathEvent
-from rarecore.paths.particles import Leg
-from rarecore.problem import Event, Problem
-from rarecore.result import Result
-from rarecore.streams import Stream
-from rarecore.targets import Band, Quantile, Target
-from rarecore.vectors.events import VectorEvent
-from rarecore.vectors.expectation import Expectation
-from rarecore.vectors.findings import Findings, inspect
+from rarecore.paths.simulation.particles import Leg
+from rarecore.stats import tail_curve as tail
+from rarecore.stats.cautions import Caution
+from rarecore.stats.intervals import CERTAIN, RISKS, Binomial
+from rarecore.stats.moments import Average
+from rarecore.stats.tail_counts import FEW_HITS, Exceedances
+from rarecore.util import validate
+from rarecore.util.arrays import Floats
+from rarecore.util.streams import Stream
+from rarecore.vectors.diagnostics.event_samples import Findings, inspect
+from rarecore.vectors.problems.events import VectorEvent
+from rarecore.vectors.problems.expectation import Expectation
 
 _STAGE_SIZE = 512 * BATCH_SIZE
 # For a tail curve: the outcomes that choose its levels, and the greatest that are kept after them.

@@ -3,7 +3,7 @@
 import os
 import re
 
-from rarecore.errors import InputError
+from rarecore.util.errors import InputError
 
 _MASK = "***"
 _SECRET_NAME = "secret|token|password|passwd|credential|signature|(?:access|api|account)[_-]?key"

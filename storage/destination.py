@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from rarecore.errors import InputError
+from rarecore.util.errors import InputError
 from storage.checkpoints import checkpoint_names
 from storage.location import PARTIAL, Location
 from storage.reader import READ_FIX, stored_attributes

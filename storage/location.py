@@ -13,7 +13,7 @@ from zarr.abc.store import Store
 from zarr.core.buffer import Buffer
 from zarr.storage import FsspecStore, LocalStore
 
-from rarecore.errors import InputError, RarecoreError
+from rarecore.util.errors import InputError, RarecoreError
 from storage.credentials import redacted, refuse_credentials
 
 PARTIAL = ".partial"  # Ends the name of a file that is still being written

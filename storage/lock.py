@@ -18,7 +18,7 @@ from pathlib import Path
 
 import psutil
 
-from rarecore.errors import InputError, StoppedError
+from rarecore.util.errors import InputError, StoppedError
 from storage.location import Location
 from storage.schema import WORK
 

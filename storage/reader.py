@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray
 
-from rarecore.errors import InputError
+from rarecore.util.errors import InputError
 from storage.location import Location
 from storage.schema import FORMAT_VERSION
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from rarecore.cautions import Caution
+from rarecore.stats.cautions import Caution
 
 FORMAT_VERSION = 1
 # The folder of a store that holds its writer's lock and its unfinished runs, and no result

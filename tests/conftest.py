@@ -24,7 +24,7 @@ def _own_prefect_home(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def scheduler():
-    from pipelines.cluster import local_cluster
+    from pipelines.cluster.start import local_cluster
 
     with local_cluster(2) as address:
         yield address

@@ -6,7 +6,7 @@ import public_names
 import pytest
 from studies import write
 
-from pipelines.planner import plan_study
+from pipelines.study.planner import plan_study
 
 RELEASED = json.loads(public_names.RECORD.read_text())
 

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import offset_copy
 from numpy.typing import NDArray
 
-from pipelines.report.sheet import WARNED, Sheet, set_ticks
-from pipelines.text import log_interval
-from rarecore.arrays import Floats
+from pipelines.report.figure import WARNED, Sheet, set_ticks
+from pipelines.results.text import log_interval
+from rarecore.util.arrays import Floats
 
 # Matplotlib's logarithmic axis holds, with its margins, within e to the plus or minus this.
 _FLOAT_RANGE = 550.0

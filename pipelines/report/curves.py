@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pipelines.report.bars import Bars, Scale
-from pipelines.report.results import Cell, Results, spread
-from pipelines.report.sheet import GREY, Sheet, colour, count_along, set_ticks
+from pipelines.report.data import Cell, Results, spread
+from pipelines.report.figure import GREY, Sheet, colour, count_along, set_ticks
 
 _MOST_CASES, _MOST_RUNS, _MOST_POINTS, _MOST_MARKS = 6, 10, 3, 40
 _MOST_DIAGNOSTICS = 12

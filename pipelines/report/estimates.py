@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pipelines.report.bars import Bars, Scale
-from pipelines.report.results import Cell, Results, spread
-from pipelines.report.sheet import GREY, MOST_COLOURS, Sheet, colour, count_along, plain
-from pipelines.text import shortened
-from rarecore.arrays import Floats
+from pipelines.report.data import Cell, Results, spread
+from pipelines.report.figure import GREY, MOST_COLOURS, Sheet, colour, count_along, plain
+from pipelines.results.text import shortened
+from rarecore.util.arrays import Floats
 
 _MOST_PANELS, _MOST_CASES, _MOST_RUNS, _MOST_ROWS, _MOST_TICKS = 6, 12, 100, 30, 12
 _TRUTH = "true value"

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pipelines.report.data import Results
 from pipelines.report.estimates import means
-from pipelines.report.results import Results
-from pipelines.rows import failure_lines, pending_runs
-from pipelines.text import plural, shortened
-from rarecore.cautions import Caution, to_bits
+from pipelines.results.rows import failure_lines, pending_runs
+from pipelines.results.text import plural, shortened
+from rarecore.stats.cautions import Caution, to_bits
 from storage.credentials import redacted
 
 _MOST_PLACES, _LONGEST_PLACE = 10, 800

@@ -10,13 +10,13 @@ from importlib import resources
 import jinja2
 
 from pipelines.report import tables
+from pipelines.report.data import Results
+from pipelines.report.figure import data_url
 from pipelines.report.notices import notices
 from pipelines.report.plots import draw
-from pipelines.report.results import Results
 from pipelines.report.samples import is_of_aircraft
-from pipelines.report.sheet import data_url
-from pipelines.text import plural, shortened
-from rarecore.errors import InputError
+from pipelines.results.text import plural, shortened
+from rarecore.util.errors import InputError
 from storage.location import Location
 from storage.reader import READ_FIX
 

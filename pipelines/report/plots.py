@@ -8,10 +8,10 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from pipelines.report import curves, estimates, samples
-from pipelines.report.results import Results
-from pipelines.report.sheet import Sheet
-from rarecore import validate
-from rarecore.errors import InputError
+from pipelines.report.data import Results
+from pipelines.report.figure import Sheet
+from rarecore.util import validate
+from rarecore.util.errors import InputError
 
 # How each is drawn, and what it needs
 _KINDS: dict[str, tuple[Callable[..., None], str]] = {

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pipelines.report.results import Columns, Results
-from pipelines.report.sheet import GREY, MOST_COLOURS, Sheet, colour
-from rarecore.arrays import Floats
+from pipelines.report.data import Columns, Results
+from pipelines.report.figure import GREY, MOST_COLOURS, Sheet, colour
+from rarecore.util.arrays import Floats
 
 _GROUP = "event_samples"
 _MOST_CASES, _MOST_PATHS, _MOST_VECTORS, _MOST_COORDINATES = 4, 40, 500, 3

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipelines.report.results import Cell, Results, spread
-from pipelines.text import number, percent, shortened, span, text_rows
-from rarecore.cautions import from_bits
+from pipelines.report.data import Cell, Results, spread
+from pipelines.results.text import number, percent, shortened, span, text_rows
+from rarecore.stats.cautions import from_bits
 from storage.schema import FINISHED, Status
 
 _MOST_ROWS, _MOST_DIAGNOSED = 300, 20

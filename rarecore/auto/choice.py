@@ -5,20 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rarecore.auto.attempts import OF_SIZE, Finished
-from rarecore.method import Method, Run
+from rarecore.auto.subruns import OF_SIZE, Finished
+from rarecore.core.method import Method, Run
+from rarecore.core.targets import Quantile, Target
 from rarecore.monte_carlo import MonteCarlo
-from rarecore.paths.adaptive_splitting import AdaptiveSplitting
 from rarecore.paths.events import PathEvent, TerminalEvent
-from rarecore.paths.learned_redistribution import LearnedRedistribution
-from rarecore.paths.weighted_redistribution import WeightedRedistribution
-from rarecore.targets import Quantile, Target
-from rarecore.vectors.aloe import Aloe
-from rarecore.vectors.aloe_splitting import AloeSplitting
-from rarecore.vectors.events import Union, VectorEvent
-from rarecore.vectors.mixture.importance import MixtureImportance
-from rarecore.vectors.mixture.survey import MOST_PARTS
-from rarecore.vectors.subset_simulation import SubsetSimulation
+from rarecore.paths.redistribution.learned import LearnedRedistribution
+from rarecore.paths.redistribution.weighted import WeightedRedistribution
+from rarecore.paths.splitting.adaptive import AdaptiveSplitting
+from rarecore.vectors.half_spaces.aloe import Aloe
+from rarecore.vectors.importance.mixture.initialise import MOST_PARTS
+from rarecore.vectors.importance.mixture.method import MixtureImportance
+from rarecore.vectors.problems.events import Union, VectorEvent
+from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
+from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
 
 _TRIAL, _SURVEY, _FEWEST = 1000, 2000, 20
 _GROWTH, _MOST_PARTICLES = 4, 256_000

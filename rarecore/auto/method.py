@@ -6,20 +6,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rarecore import validate
-from rarecore.arrays import Table
 from rarecore.auto import choice
-from rarecore.auto.attempts import OF_SIZE, Attempt, Finished
-from rarecore.auto.pooling import pooled
-from rarecore.cautions import Caution
-from rarecore.intervals import ErrorBar
-from rarecore.method import Method, Run
+from rarecore.auto.subruns import OF_SIZE, Attempt, Finished
+from rarecore.core.method import Method, Run
+from rarecore.core.problem import Problem
+from rarecore.core.result import Result
+from rarecore.core.targets import Band, Quantile, Target
 from rarecore.paths.events import PathEvent
-from rarecore.paths.particle_method import ParticleMethod
-from rarecore.problem import Problem
-from rarecore.result import Result
-from rarecore.targets import Band, Quantile, Target
-from rarecore.vectors.expectation import Expectation
+from rarecore.paths.smc.base import ParticleMethod
+from rarecore.stats.cautions import Caution
+from rarecore.stats.intervals import ErrorBar
+from rarecore.stats.pooling import pooled
+from rarecore.util import validate
+from rarecore.util.arrays import Table
+from rarecore.vectors.problems.expectation import Expectation
 
 _MOST_STEPS, _MOST_CALLS, _MOST_SIMULATIONS = 10**10, 10**8, 10**6
 # Adding to a run that falls short dilutes its large weights, which is a bias. So the final run is

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore.arrays import Floats
-from rarecore.cautions import Caution
+from rarecore.stats.cautions import Caution
+from rarecore.util.arrays import Floats
 
 
 class Inputs(abc.ABC):

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from rarecore import validate
-from rarecore.errors import InputError
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.copula import GaussianCopula, Joined
+from rarecore.inputs.copulas import GaussianCopula, Joined
 from rarecore.inputs.elliptical import Gaussian, Student
-from rarecore.inputs.law import is_distribution
-from rarecore.inputs.marginals import laws_of
 from rarecore.inputs.matrices import root_of, times
+from rarecore.inputs.univariate.distribution import is_distribution
+from rarecore.inputs.univariate.marginals import laws_of
+from rarecore.util import validate
+from rarecore.util.errors import InputError
 
 
 def as_inputs(given: Any) -> Inputs:

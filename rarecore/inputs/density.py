@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rarecore import clock, validate
-from rarecore.arrays import Floats
-from rarecore.cautions import Caution
-from rarecore.errors import InputError
+from rarecore.core.evaluator import Function
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.calls import Function
-from rarecore.inputs.survey import Box, Survey, leap
+from rarecore.inputs.density_sampler import Box, Survey, leap
+from rarecore.stats.cautions import Caution
+from rarecore.util import clock, validate
+from rarecore.util.arrays import Floats
+from rarecore.util.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

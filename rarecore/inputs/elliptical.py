@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rarecore import validate
-from rarecore.arrays import Floats
-from rarecore.errors import InputError
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.law import Law, law_of, quietly
-from rarecore.inputs.marginals import Marginals
 from rarecore.inputs.matrices import root_of, times
-from rarecore.inputs.quantiles import Side
 from rarecore.inputs.radii import gaussian_radius, student_radius
-from rarecore.inputs.tables import SmoothTable
+from rarecore.inputs.univariate.distribution import Law, law_of, quietly
+from rarecore.inputs.univariate.marginals import Marginals
+from rarecore.inputs.univariate.quantiles import Side
+from rarecore.inputs.univariate.tables import SmoothTable
+from rarecore.util import validate
+from rarecore.util.arrays import Floats
+from rarecore.util.errors import InputError
 
 
 class EllipticalInputs(Inputs):

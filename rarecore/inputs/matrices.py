@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rarecore import validate
-from rarecore.arrays import Floats
-from rarecore.errors import InputError
+from rarecore.util import validate
+from rarecore.util.arrays import Floats
+from rarecore.util.errors import InputError
 
 
 def root_of(name: str, given: object, dimension: int) -> Floats:

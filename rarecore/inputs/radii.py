@@ -6,8 +6,8 @@ import math
 import numpy as np
 from scipy import special
 
-from rarecore.arrays import Floats
-from rarecore.inputs.law import Law
+from rarecore.inputs.univariate.distribution import Law
+from rarecore.util.arrays import Floats
 
 _TINY = 1e-290
 

@@ -2,22 +2,22 @@
 
 from rarecore.models.aircraft.conflict import aircraft_conflict
 from rarecore.models.aircraft.separation import aircraft_separation
-from rarecore.models.asian_option import asian_option
-from rarecore.models.banana import banana
-from rarecore.models.brownian_bridge import brownian_bridge
-from rarecore.models.credit_portfolio import credit_portfolio
-from rarecore.models.drifted_brownian import drifted_brownian
-from rarecore.models.four_branch import four_branch
-from rarecore.models.gaussian_walk import gaussian_walk
-from rarecore.models.linear import linear
-from rarecore.models.lipschitz_toy import lipschitz_toy
-from rarecore.models.optical_fibre import optical_fibre
-from rarecore.models.parabolas import parabolas
-from rarecore.models.polygon import polygon
-from rarecore.models.portfolio_loss import portfolio_loss
-from rarecore.models.quadratic import quadratic
-from rarecore.models.random_half_spaces import random_half_spaces
-from rarecore.models.tandem_queue import tandem_queue
+from rarecore.models.paths.brownian_bridge import brownian_bridge
+from rarecore.models.paths.credit_portfolio import credit_portfolio
+from rarecore.models.paths.drifted_brownian import drifted_brownian
+from rarecore.models.paths.gaussian_walk import gaussian_walk
+from rarecore.models.paths.optical_fibre import optical_fibre
+from rarecore.models.paths.tandem_queue import tandem_queue
+from rarecore.models.vectors.asian_option import asian_option
+from rarecore.models.vectors.banana import banana
+from rarecore.models.vectors.four_branch import four_branch
+from rarecore.models.vectors.linear import linear
+from rarecore.models.vectors.lipschitz_toy import lipschitz_toy
+from rarecore.models.vectors.parabolas import parabolas
+from rarecore.models.vectors.polygon import polygon
+from rarecore.models.vectors.portfolio_loss import portfolio_loss
+from rarecore.models.vectors.quadratic import quadratic
+from rarecore.models.vectors.random_half_spaces import random_half_spaces
 
 __all__ = [
     "aircraft_conflict",

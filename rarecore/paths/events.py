@@ -8,28 +8,28 @@ from typing import Any, Self
 
 import numpy as np
 
-from rarecore import validate
-from rarecore.arrays import Floats, Integers
-from rarecore.cautions import Caution
-from rarecore.compiling import is_compiled
-from rarecore.errors import InputError
-from rarecore.functions import check_function
-from rarecore.paths.chance_table import ChanceTable, Guide, log_chance
-from rarecore.paths.fused_mover import FusedMover
-from rarecore.paths.numpy_mover import NumpyMover
-from rarecore.paths.particles import HIGHEST, Leg, Moved, Mover, Particles
-from rarecore.paths.processes import (
+from rarecore.core.problem import Event
+from rarecore.core.targets import Quantile, Target
+from rarecore.core.user_functions import check_function
+from rarecore.jit.compiling import is_compiled
+from rarecore.paths.processes.markov import (
     Diffusion,
     MarkovChain,
     Process,
     checked_params,
     draw_starts,
 )
-from rarecore.paths.rules import Rules
-from rarecore.paths.shared_draws import refuse_shared_draws
-from rarecore.problem import Event
-from rarecore.streams import Stream
-from rarecore.targets import Quantile, Target
+from rarecore.paths.simulation.event_spec import Rules
+from rarecore.paths.simulation.importance_table import ChanceTable, Guide, log_chance
+from rarecore.paths.simulation.numba_propagator import FusedMover
+from rarecore.paths.simulation.numpy_propagator import NumpyMover
+from rarecore.paths.simulation.particles import HIGHEST, Leg, Moved, Mover, Particles
+from rarecore.paths.simulation.rng_check import refuse_shared_draws
+from rarecore.stats.cautions import Caution
+from rarecore.util import validate
+from rarecore.util.arrays import Floats, Integers
+from rarecore.util.errors import InputError
+from rarecore.util.streams import Stream
 
 Function = Callable[..., Any]
 View = Callable[[Floats, Integers], tuple[Floats, Floats]]

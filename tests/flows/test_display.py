@@ -7,7 +7,7 @@ import math
 import pytest
 
 from flows.display import not_markdown, print_csv
-from pipelines.text import number, percent, span
+from pipelines.results.text import number, percent, span
 
 
 @pytest.mark.parametrize("name", ["=1+1", "+A1", "-1+A1", "@SUM(A1)", " =1", "\t1", "\r=1"])

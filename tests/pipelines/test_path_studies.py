@@ -7,8 +7,8 @@ from studies import WALK_MODEL, run_everywhere, walk_study, write
 
 import rarecore as rc
 from pipelines import run_study
-from pipelines.planner import plan_study
-from pipelines.trial import try_plan
+from pipelines.dry_run import try_plan
+from pipelines.study.planner import plan_study
 
 EVERYTHING = """
     seed = 1

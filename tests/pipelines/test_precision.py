@@ -11,9 +11,9 @@ from typer.testing import CliRunner
 
 from flows.cli import app
 from pipelines import run_study
-from pipelines.planner import plan_study
-from pipelines.rows import pending_runs
-from pipelines.trial import try_plan
+from pipelines.dry_run import try_plan
+from pipelines.results.rows import pending_runs
+from pipelines.study.planner import plan_study
 from rarecore import Caution, InputError
 from storage import Status, open_store
 from storage.writer import Writer

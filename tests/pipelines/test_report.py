@@ -17,8 +17,8 @@ from studies import ROOT, WALK_MODEL, command, snapshot, walk_study, write
 import rarecore as rc
 from pipelines import plot, run_study, write_report
 from pipelines.report import tables
+from pipelines.report.data import Results
 from pipelines.report.notices import notices
-from pipelines.report.results import Results
 from storage import open_store
 from storage.location import Location
 from storage.schema import Layout, Status

@@ -8,7 +8,7 @@ import xarray as xr
 from studies import WALK_MODEL, WALK_STUDY, assert_same_bits, walk_study, write
 
 from pipelines import run_study
-from pipelines.planner import plan_study
+from pipelines.study.planner import plan_study
 
 LARGE = """
     seed = 5

@@ -5,7 +5,7 @@ import pytest
 from runs import runs
 from scipy import stats
 
-from pipelines.summary import summarise
+from pipelines.stats.summary import summarise
 
 
 def test_many_replicates_use_their_spread_even_where_squares_underflow():

@@ -10,8 +10,8 @@ from scipy import stats
 import rarecore as rc
 from rarecore import models
 from rarecore.auto import choice
-from rarecore.auto.pooling import pooled
-from rarecore.intervals import Binomial, Signed
+from rarecore.stats.intervals import Binomial, Signed
+from rarecore.stats.pooling import pooled
 
 # The others take seconds each, and are left to the benchmarks.
 SLOW = {"series of 200", "linear in 500", "three out of 8", "wrong way in 100"}

@@ -6,9 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rarecore import validate
-from rarecore.arrays import Floats
-from rarecore.compiling import compiled, inlined
+from rarecore.jit.compiling import compiled, inlined
 from rarecore.models.aircraft import motion, zones
 from rarecore.models.aircraft import tables as columns
 from rarecore.models.aircraft.encounters import find_encounters
@@ -16,9 +14,11 @@ from rarecore.models.aircraft.motion import Covariance
 from rarecore.models.aircraft.tables import Tables, lay_out
 from rarecore.models.aircraft.traffic import Traffic
 from rarecore.models.aircraft.zones import NOWHERE, TOP, Vector
-from rarecore.models.linear_guide import first_coordinate
+from rarecore.models.paths.linear_importance import first_coordinate
 from rarecore.paths.events import HittingEvent
-from rarecore.paths.processes import MarkovChain
+from rarecore.paths.processes.markov import MarkovChain
+from rarecore.util import validate
+from rarecore.util.arrays import Floats
 
 # From zone 5 to one of 1,000 nmi.
 _LADDER = np.concatenate([np.linspace(TOP, 1, 33), 1 - np.geomspace(0.05, 50, 24)])

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rarecore.arrays import Floats
 from rarecore.models.aircraft.traffic import Track, Traffic, snap
+from rarecore.util.arrays import Floats
 
 # All the dropped stretches together are less likely than this share of the event.
 _NEGLIGIBLE = 1e-6

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from rarecore.arrays import Floats
-from rarecore.compiling import compiled, inlined
-from rarecore.intrinsics import greater, rarely
+from rarecore.jit.compiling import compiled, inlined
+from rarecore.jit.intrinsics import greater, rarely
 from rarecore.models.aircraft import tables as columns
 from rarecore.models.aircraft.tables import Tables
+from rarecore.util.arrays import Floats
 
 Point = tuple[float, float]
 Covariance = tuple[float, float, float]

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rarecore.arrays import Floats
-from rarecore.errors import InputError
 from rarecore.models.aircraft import timestamps
-from rarecore.textfiles import read_text
+from rarecore.util.arrays import Floats
+from rarecore.util.errors import InputError
+from rarecore.util.textfiles import read_text
 
 _PLANAR = ("aircraft", "time", "x", "y", "altitude")
 _GEOGRAPHIC = ("callsign", "timestamp", "latitude", "longitude", "altitude")

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from rarecore import validate
-from rarecore.arrays import Floats
-from rarecore.compiling import compiled, inlined
+from rarecore.jit.compiling import compiled, inlined
 from rarecore.models.aircraft import motion
 from rarecore.models.aircraft.encounters import Zone, find_encounters
 from rarecore.models.aircraft.tables import Tables, lay_out
 from rarecore.models.aircraft.traffic import Traffic
-from rarecore.models.linear_guide import first_coordinate
+from rarecore.models.paths.linear_importance import first_coordinate
 from rarecore.paths.events import HittingEvent
-from rarecore.paths.processes import MarkovChain
+from rarecore.paths.processes.markov import MarkovChain
+from rarecore.util import validate
+from rarecore.util.arrays import Floats
 
 _LADDER = np.geomspace(0.01, 1000.0, 52)
 _FAR = 1e9  # The distance in a step that watches no pair

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rarecore.arrays import Floats, Integers
 from rarecore.models.aircraft.encounters import Encounter, Relative, Zone, ahead
 from rarecore.models.aircraft.traffic import Track, Traffic
+from rarecore.util.arrays import Floats, Integers
 
 # All kinds of row begin with the step that reads them, and the places of two errors in the state.
 STEP, FIRST, SECOND = range(3)

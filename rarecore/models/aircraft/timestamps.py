@@ -7,8 +7,8 @@ from datetime import datetime, timedelta, timezone
 import numpy as np
 from dateutil import parser
 
-from rarecore.arrays import Floats
-from rarecore.errors import InputError
+from rarecore.util.arrays import Floats
+from rarecore.util.errors import InputError
 
 Complaint = Callable[[int, str], InputError]
 

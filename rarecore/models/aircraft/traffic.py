@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rarecore import validate
-from rarecore.arrays import Floats
-from rarecore.errors import InputError
 from rarecore.models.aircraft.plan import Flight, crossing, read_plan
+from rarecore.util import validate
+from rarecore.util.arrays import Floats
+from rarecore.util.errors import InputError
 
 _MAX_STEPS = 1_000_000
 

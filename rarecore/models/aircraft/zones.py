@@ -3,9 +3,9 @@
 import math
 from typing import Any, cast
 
-from rarecore import validate
-from rarecore.compiling import inlined
+from rarecore.jit.compiling import inlined
 from rarecore.models.aircraft.encounters import Zone
+from rarecore.util import validate
 
 Vector = tuple[float, float, float]
 

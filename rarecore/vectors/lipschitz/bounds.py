@@ -6,18 +6,19 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore import validate
-from rarecore.arrays import Floats, Integers
-from rarecore.cautions import Caution
+from rarecore.core.method import Method, Run, batch_slices
+from rarecore.core.problem import Problem
+from rarecore.core.result import Result
+from rarecore.core.targets import Target
 from rarecore.inputs.density import Density
-from rarecore.intervals import Bounded
-from rarecore.method import Method, Run, batch_slices
-from rarecore.problem import Problem
-from rarecore.result import Result
-from rarecore.targets import Target
-from rarecore.vectors.events import StaticEvent
-from rarecore.vectors.lipschitz import contradictions, masses, metropolis
+from rarecore.stats.cautions import Caution
+from rarecore.stats.intervals import Bounded
+from rarecore.util import validate
+from rarecore.util.arrays import Floats, Integers
+from rarecore.vectors.lipschitz import constant_check as contradictions
+from rarecore.vectors.lipschitz import masses, metropolis
 from rarecore.vectors.lipschitz.tree import Cells, Grid
+from rarecore.vectors.problems.events import StaticEvent
 
 _INSIDE, _UNCERTAIN, _OUTSIDE = 1, 0, -1
 _MOST_CHILDREN = 2**19  # That are held at once

@@ -5,13 +5,13 @@ import functools
 import numpy as np
 from scipy import special
 
-from rarecore.arrays import Floats
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.copula import Joined
+from rarecore.inputs.copulas import Joined
 from rarecore.inputs.density import Density
-from rarecore.inputs.law import Law
-from rarecore.inputs.quantiles import Side
-from rarecore.inputs.tables import StepTable
+from rarecore.inputs.univariate.distribution import Law
+from rarecore.inputs.univariate.quantiles import Side
+from rarecore.inputs.univariate.tables import StepTable
+from rarecore.util.arrays import Floats
 from rarecore.vectors.lipschitz.tree import Cells, Grid
 
 _PROBES = 16

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.arrays import Floats, Integers
-from rarecore.method import Run
-from rarecore.streams import Stream
-from rarecore.vectors.events import StaticEvent
+from rarecore.core.method import Run
+from rarecore.util.arrays import Floats, Integers
+from rarecore.util.streams import Stream
 from rarecore.vectors.lipschitz.tree import Cells, Grid
+from rarecore.vectors.problems.events import StaticEvent
 
 # The distance from its law, in total variation, at which a chain ends
 _MIXED = 1e-4

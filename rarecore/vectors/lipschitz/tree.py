@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.arrays import Flags, Floats, Integers
+from rarecore.util.arrays import Flags, Floats, Integers
 
 # No side is halved more often. Beyond that, rounding would decide the cells' masses and labels.
 _MOST_CUTS = 40

@@ -10,9 +10,9 @@ from scipy import integrate, special, stats
 
 import rarecore as rc
 from rarecore.inputs.convert import as_inputs
-from rarecore.inputs.families import CLOSED_FORMS
-from rarecore.inputs.law import quietly
 from rarecore.inputs.radii import gaussian_radius, student_radius
+from rarecore.inputs.univariate.closed_forms import CLOSED_FORMS
+from rarecore.inputs.univariate.distribution import quietly
 
 NORMALS = np.array([-20, -9, -5.5, -1.3, -0.1, 0.2, 2.1, 6.4, 9, 20])
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import rarecore as rc
 from rarecore.models import drifted_brownian, gaussian_walk
-from rarecore.paths.genealogy import Genealogy
+from rarecore.paths.smc.genealogy import Genealogy
 
 
 def remembering(fused):

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import rarecore as rc
-from rarecore.paths.particles import Particles
-from rarecore.paths.system import Climb, Population, select
-from rarecore.selection import next_level
-from rarecore.streams import Stream
+from rarecore.paths.simulation.particles import Particles
+from rarecore.paths.smc.system import Climb, Population, select
+from rarecore.stats.resampling import next_level
+from rarecore.util.streams import Stream
 
 WALK = rc.MarkovChain(0.0, lambda x, t, rng: x + rng.standard_normal(x.shape))
 METHODS = [rc.MonteCarlo(samples=2000), rc.Splitting(levels=[0.5]), rc.AdaptiveSplitting()]

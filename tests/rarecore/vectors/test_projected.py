@@ -11,10 +11,10 @@ from studies import ROOT
 
 import rarecore as rc
 from rarecore import models
-from rarecore.vectors.projected.proposals import FisherNakagami, LowRank, Mixture
-from rarecore.vectors.projected.spectrum import Spectrum
-from rarecore.vectors.projected.weighing import tail_index
-from rarecore.vectors.scouts import Scouts
+from rarecore.stats.covariance import Spectrum
+from rarecore.vectors.diagnostics.missed_regions import Scouts
+from rarecore.vectors.importance.estimator import tail_index
+from rarecore.vectors.importance.proposals import FisherNakagami, LowRank, Mixture
 
 LINE = np.full(100, 0.1)
 

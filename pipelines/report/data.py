@@ -1,0 +1,148 @@
+"""Read from a store what a plot needs, and no more."""
+
+import itertools
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from pipelines.results.rows import summary_of
+from pipelines.results.text import label, shortened
+from rarecore.util import validate
+from rarecore.util.errors import InputError
+from storage import open_store
+from storage.schema import FINISHED, TABLES, Status
+
+# Positions in the store. A case has one for the method and each axis, and a point lacks the first.
+Cell = tuple[int, ...]
+Columns = dict[str, NDArray[Any]]
+Item = TypeVar("Item")
+
+_LONGEST_NAME = 60
+
+
+def spread(items: Sequence[Item], most: int) -> list[Item]:
+    """At most so many, evenly spaced from the first to the last."""
+    places = np.linspace(0, len(items) - 1, min(most, len(items)))
+    return [items[round(place)] for place in places]
+
+
+@dataclass(frozen=True)
+class Results:
+    """A store, or a part of it.
+
+    Attributes:
+        labels: The values along `method` and each axis, as stored.
+        order: The positions along each that are to be shown, with numbers ascending.
+        doubtful: For each case, whether a run of it warned or failed.
+    """
+
+    tree: xarray.DataTree
+    summary: Columns
+    status: NDArray[np.uint8]
+    labels: dict[str, list[Any]]
+    order: dict[str, list[int]]
+    doubtful: NDArray[np.bool_]
+
+    @classmethod
+    def open(cls, store: str | os.PathLike[str]) -> Self:
+        tree = open_store(store)
+        dataset, status = summary_of(tree), tree.dataset["status"].values
+        summary = {str(name): variable.values for name, variable in dataset.items()}
+        labels = {str(dim): dataset[dim].values.tolist() for dim in dataset["mean"].dims}
+        order = {
+            dim: list(range(len(values)) if isinstance(values[0], str) else np.argsort(values))
+            for dim, values in labels.items()
+        }
+        doubtful = (summary["warnings"] != 0) | (status == Status.FAILED).any(axis=-1)
+        return cls(tree, summary, status, labels, order, doubtful)
+
+    def at(self, wanted: Mapping[str, Any]) -> Self:
+        validate.known_names(wanted, self.labels, "The store", "dimension")
+        order = dict(self.order)
+        for dim, given in wanted.items():
+            values = list(given) if np.ndim(given) else [given]
+            if not values or any(value not in self.labels[dim] for value in values):
+                known = shortened(", ".join(map(repr, self.labels[dim])), 300)
+                raise InputError(f"The store has no {dim} {given!r}. Choose among {known}.")
+            order[dim] = [place for place in order[dim] if self.labels[dim][place] in values]
+        return replace(self, order=order)
+
+    @property
+    def study(self) -> dict[str, Any]:
+        return self.tree.attrs["study"]
+
+    @property
+    def quantity(self) -> str:
+        return self.study.get("target", {}).get("quantity", "estimate")
+
+    @property
+    def axes(self) -> list[str]:
+        return list(self.labels)[1:]
+
+    @property
+    def swept_axes(self) -> list[str]:
+        """Those with several values to show, the longest numeric one first."""
+        axes = [axis for axis in self.axes if len(self.order[axis]) > 1]
+        return sorted(axes, key=lambda axis: (not self.is_numeric(axis), -len(self.order[axis])))
+
+    def is_numeric(self, axis: str) -> bool:
+        return all(isinstance(value, float) for value in self.labels[axis])
+
+    @property
+    def points(self) -> list[Cell]:
+        return list(itertools.product(*(self.order[axis] for axis in self.axes)))
+
+    @property
+    def cases(self) -> list[Cell]:
+        return list(itertools.product(*self.order.values()))
+
+    def name(self, dim: str, place: int) -> str:
+        return shortened(label(self.labels[dim][place]), _LONGEST_NAME)
+
+    def point_title(self, point: Cell, without: str | None = None) -> str:
+        places = zip(self.axes, point, strict=True)
+        return ", ".join(f"{axis} = {self.name(axis, i)}" for axis, i in places if axis != without)
+
+    def case_title(self, case: Cell, joint: str = " at ") -> str:
+        return joint.join(filter(None, [self.name("method", case[0]), self.point_title(case[1:])]))
+
+    @property
+    def finished(self) -> NDArray[np.bool_]:
+        return np.isin(self.status, FINISHED)
+
+    def runs_with(self, group: str, column: str) -> dict[Cell, list[int]]:
+        """For each case that has any, the finished replicates that gave this column."""
+        if group not in self.tree.children or column not in self.tree[group]:
+            return {}
+        variable = self.tree[group].dataset[column].variable
+        if not variable.size:
+            return {}
+        first_rows = variable[(..., *(0 for _ in variable.dims[self.status.ndim :]))].values
+        values = _unpadded(first_rows, group, column)
+        present = self.finished & (np.isfinite(values) if values.dtype == float else values != "")
+        return {
+            case: np.flatnonzero(present[case]).tolist()
+            for case in self.cases
+            if present[case].any()
+        }
+
+    def read(self, group: str, index: tuple[Any, ...], *columns: str) -> Columns:
+        """Those of the columns that the group has, with NaN for padding. The root is "/"."""
+        table = self.tree[group].dataset
+        return {
+            column: _unpadded(table[column].variable[index].values, group, column)
+            for column in columns
+            if column in table
+        }
+
+
+def _unpadded(values: NDArray[Any], group: str, column: str) -> NDArray[Any]:
+    if values.dtype.kind != "i":
+        return values
+    variable = TABLES.get(group, {}).get(column)
+    return np.where(values == (variable.fill if variable else -1), np.nan, values)

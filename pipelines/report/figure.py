@@ -1,0 +1,151 @@
+"""A figure of panels, with one legend, and a footnote that says what it leaves out."""
+
+import base64
+import io
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from pipelines.report.data import Cell, Item, Results, spread
+from pipelines.results.text import shortened
+
+# No red, which is kept for warnings. The first six suit colour-blind readers.
+_COLOURS = "#0072b2 #e69f00 #009e73 #aa4499 #56b4e9 #332288 #999933 #8c564b".split()  # noqa: SIM905
+MOST_COLOURS = len(_COLOURS)
+WARNED = "#d11a2a"
+GREY = "#666666"
+
+_WIDTH, _DOTS_AN_INCH = 9.0, 130
+_LETTERS_ACROSS, _SMALL_LETTERS_ACROSS = 108, 128
+_STEPS = (1, 2, 5, 10)
+
+
+def colour(place: int) -> str:
+    return _COLOURS[place % MOST_COLOURS]
+
+
+def plain(text: str) -> str:
+    """As matplotlib must be given it to show it, and not read it as mathematics."""
+    return _legible(text).replace("$", r"\$")
+
+
+def _legible(text: str) -> str:
+    """With escapes for the letters that the font would show as boxes, all alike."""
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    letters = (c if c == "\n" or font.get_char_index(ord(c)) else ascii(c)[1:-1] for c in text)
+    return "".join(letters)
+
+
+def data_url(figure: Figure) -> str:
+    """A PNG, whose size hardly depends on how much is drawn."""
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": None})
+    return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
+def count_along(panel: Axes, name: str) -> None:
+    panel.set_xlabel(name)
+    panel.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS, integer=True, min_n_ticks=1))
+
+
+def set_ticks(axis: Axis, most: int) -> None:
+    """Round ones, for the axis's present scale and limits."""
+    low, high = axis.get_view_interval()
+    decades = math.log10(high) - math.log10(low) if axis.get_scale() == "log" else 0
+    if decades > 0.8:
+        steps = (1.0,) if decades > 2.2 else (1.0, 2.0, 5.0)
+        axis.set_major_locator(LogLocator(subs=steps, numticks=most + 2))
+    else:
+        axis.set_major_locator(MaxNLocator(most, steps=_STEPS))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(_tick))
+
+
+def _tick(value: float, _: int) -> str:
+    if value == 0 or 1e-3 <= abs(value) < 1e5:
+        return f"{value:.10g}"
+    mantissa, exponent = f"{value:.9e}".split("e")
+    return f"{float(mantissa):.10g}e{int(exponent)}"
+
+
+class Sheet:
+    def __init__(self) -> None:
+        self.figure = Figure(layout="constrained")
+        self.notes: list[str] = []
+        self._keys: dict[str, Line2D] = {}
+        self._columns = 1
+
+    def some(self, items: Sequence[Item], most: int, nouns: str) -> list[Item]:
+        if len(items) > most:
+            self.note(f"Only {most} of {len(items):,} {nouns} are shown.")
+        return spread(items, most)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def key(self, name: str, color: str = GREY, **style: Any) -> None:
+        style.setdefault("linestyle", "none")
+        self._keys[name] = Line2D([], [], color=color, **style)
+
+    def panels(self, count: int, height: float = 2.7, across: int = 3) -> list[Axes]:
+        """`height` is that of a row, in inches."""
+        rows = max(1, math.ceil(count / across))
+        self._columns = math.ceil(count / rows)
+        self.figure.set_size_inches(_WIDTH, rows * height)
+        panels = [self.figure.add_subplot(rows, self._columns, i + 1) for i in range(count)]
+        for panel in panels:
+            panel.spines[["top", "right"]].set_visible(False)
+            panel.grid(color="#e8e8e8")
+            panel.set_axisbelow(True)
+            panel.tick_params(which="both", labelsize=8)
+        return panels
+
+    def title(self, panel: Axes, text: str, is_doubtful: bool = False) -> None:
+        width = _LETTERS_ACROSS // self._columns - 6
+        lines = [
+            line
+            for part in text.split("\n", 1)
+            for line in textwrap.wrap(shortened(_legible(part), 2 * width), width)
+        ]
+        lines += ["(warned, or runs failed)"] if is_doubtful else []
+        panel.set_title(plain("\n".join(lines)), size=9, color=WARNED if is_doubtful else "black")
+
+    def case_panels(
+        self, results: Results, cases: Sequence[Cell], most: int, **layout: Any
+    ) -> Iterator[tuple[Cell, Axes]]:
+        shown = self.some(cases, most, "cases")
+        for case, panel in zip(shown, self.panels(len(shown), **layout), strict=True):
+            self.title(panel, results.case_title(case, "\n"), results.doubtful[case])
+            yield case, panel
+
+    def finish(self) -> Figure:
+        """Add the legend and the footnote, and room for them."""
+        extra = 0.0
+        for panel in self.figure.axes:
+            panel.xaxis.label.set_fontsize(9)
+            panel.yaxis.label.set_fontsize(9)
+        if self._keys:
+            across = max(1, min(5, _SMALL_LETTERS_ACROSS // (max(map(len, self._keys)) + 6)))
+            blanks = [" "] * len(self._keys)  # A label that starts with "_" would be dropped.
+            style: dict[str, Any] = {"ncols": across, "frameon": False, "fontsize": 9}
+            legend = self.figure.legend(
+                self._keys.values(), blanks, loc="outside upper center", **style
+            )
+            for text, name in zip(legend.get_texts(), self._keys, strict=True):
+                text.set_text(plain(name))
+            extra += 0.22 * math.ceil(len(self._keys) / across)
+        if self.notes:
+            lines = textwrap.wrap(" ".join(self.notes), _SMALL_LETTERS_ACROSS)
+            self.figure.supxlabel(plain("\n".join(lines)), size=8, color=GREY)
+            extra += 0.16 * len(lines)
+        self.figure.set_figheight(self.figure.get_figheight() + extra)
+        return self.figure

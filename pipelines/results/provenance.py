@@ -1,0 +1,83 @@
+"""What a store records about its study, and whether a study may continue a store."""
+
+import copy
+import platform
+import secrets
+from collections.abc import Iterator
+from typing import Any
+
+import rarecore
+from pipelines.worker import versions
+from pipelines.study.planner import Plan
+from pipelines.study.spec import MAX_SEED
+from rarecore.catalog import METHODS
+
+Attributes = dict[str, Any]
+
+_LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "zarr", "xarray")
+
+
+def attributes_of(plan: Plan, stored: Attributes | None) -> Attributes:
+    """A study without a seed takes the store's, or draws one."""
+    seed = plan.study.seed
+    if seed is None:
+        seed = stored["seed"] if stored else secrets.randbelow(MAX_SEED)
+    own = {"rarecore": rarecore.__version__, "python": platform.python_version()}
+    return {
+        "study": copy.deepcopy(plan.resolved),
+        "seed": seed,
+        "fingerprints": plan.fingerprints,
+        "library_versions": versions.libraries(*_LIBRARIES) | own,
+    }
+
+
+def difference(stored: Attributes, new: Attributes, plan: Plan) -> str | None:
+    """In words, the first thing that keeps the plan's numbers from standing beside the store's."""
+    old, now = _identity(stored), _identity(new)
+    for label, options in list(now["methods"].items()):
+        if label not in old["methods"]:
+            del now["methods"][label]  # A new method changes no other's numbers.
+        elif old["methods"][label]["use"] == options["use"]:
+            _allow_raised_budget(old["methods"][label], options)
+            _allow_new_options(old["methods"][label], options, plan.defaults["methods"][label])
+    _allow_new_options(old["model"], now["model"], plan.defaults["model"])
+    # A data file comes and goes with the sweep's values. A new module would hide an installed one.
+    names = [name for name in now["file"] if name in old["file"] or name not in plan.model.files]
+    old["file"] = {name: old["file"].get(name) for name in names}
+    now["file"] = {name: now["file"][name] for name in names}
+    return next(_differences(old, now, ""), None)
+
+
+def _identity(attributes: Attributes) -> dict[str, Any]:
+    """What decides the numbers, and the meaning of the store's dimensions."""
+    study = copy.deepcopy(attributes["study"])
+    return {
+        "the sweep's axes": list(study["sweep"]),
+        **{key: study.get(key) for key in ("model", "target", "methods")},
+        "seed": attributes["seed"],
+        "file": attributes["fingerprints"],
+    }
+
+
+def _allow_raised_budget(old: dict[str, Any], new: dict[str, Any]) -> None:
+    """A run with a larger budget starts with the stored calls, and so may take their place."""
+    kind = METHODS[new["use"]]
+    option = kind._size_option
+    if kind._reuses_calls and option in old and new.get(option, 0) > old[option]:
+        old[option] = new[option]
+
+
+def _allow_new_options(old: dict[str, Any], new: dict[str, Any], defaults: dict[str, Any]) -> None:
+    """An earlier release's store lacks the options added since, whose defaults change nothing."""
+    old |= {key: new[key] for key in new.keys() - old.keys() if new[key] == defaults.get(key)}
+
+
+def _differences(old: Any, new: Any, place: str) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old | new:
+            yield from _differences(old.get(key), new.get(key), f"{place}.{key}" if place else key)
+    elif old != new and place.startswith("file."):
+        yield f"{place.removeprefix('file.')} has changed"
+    elif old != new:
+        was, now = ("absent" if value is None else repr(value) for value in (old, new))
+        yield f"{place} was {was}, and is now {now}"

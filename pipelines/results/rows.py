@@ -1,0 +1,53 @@
+"""A store's summary and failures, as plain rows."""
+
+import collections
+from typing import Any
+
+import numpy as np
+import xarray
+
+from rarecore.stats.cautions import from_bits
+from storage.schema import SUMMARY, Status
+
+Row = dict[str, Any]
+
+
+def summary_of(tree: xarray.DataTree) -> xarray.Dataset:
+    return tree["summary"].to_dataset().drop_vars("replicate").load()
+
+
+def summary_rows(summary: xarray.Dataset) -> list[Row]:
+    """One row for each method and point: its coordinates, then its variables."""
+    coordinates = {str(dim): summary[dim].values.tolist() for dim in summary["mean"].dims}
+    variables = {name: summary[name].values for name in SUMMARY if name in summary}
+    rows = []
+    for cell in np.ndindex(summary["mean"].shape):
+        row = {dim: values[i] for (dim, values), i in zip(coordinates.items(), cell, strict=True)}
+        row |= {name: values[cell].item() for name, values in variables.items()}
+        row["warnings"] = [caution.name.lower() for caution in from_bits(row["warnings"])]
+        rows.append(row)
+    return rows
+
+
+def failure_lines(runs: xarray.Dataset) -> tuple[str, ...]:
+    """For each method and point with failed runs: how many, and the first one's message."""
+    status = runs["status"].load()
+    failed = collections.defaultdict(list)
+    for index in np.argwhere(status.values == Status.FAILED):
+        failed[tuple(index[:-1])].append(index[-1])
+    if not failed:
+        return ()
+    messages = runs["failure_message"].values
+    coordinates = {dim: status[dim].values.tolist() for dim in status.dims[:-1]}
+    lines = []
+    for cell, replicates in failed.items():
+        place = zip(coordinates.items(), cell, strict=True)
+        title = ", ".join(f"{dim}={values[index]}" for (dim, values), index in place)
+        message = messages[(*cell, replicates[0])]
+        used = np.count_nonzero(status.values[cell] != Status.UNUSED)
+        lines.append(f"{title}: {len(replicates)} of {used} runs failed. {message}")
+    return tuple(lines)
+
+
+def pending_runs(tree: xarray.DataTree) -> int:
+    return int((tree.dataset["status"].values == Status.PENDING).sum())

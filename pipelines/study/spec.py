@@ -1,0 +1,190 @@
+"""Read a study file, and check its structure."""
+
+import contextlib
+import tomllib
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pipelines.stats.stopping_rule import MAX_REPLICATES, Precision
+from pipelines.study import limits
+from rarecore.auto.method import Auto
+from rarecore.catalog import METHODS, TARGETS
+from rarecore.util import validate
+from rarecore.util.errors import InputError
+from rarecore.util.textfiles import read_text
+
+_KEYS = ("name", "seed", "replicates", "relative_error", "max_replicates")
+_TABLES = ("model", "target", "methods", "sweep", "cluster")
+# Larger integers do not survive JSON readers.
+MAX_SEED = 2**53 - 1
+# Than its study, at most. Hundreds of its runs would repeat their trials, and show their bias.
+_AUTO_COARSER = 5
+
+Arguments = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Use:
+    """A table that names a model, a target, a method or a cluster, with its other keys."""
+
+    name: str
+    arguments: Arguments
+
+
+@dataclass(frozen=True)
+class Study:
+    """With a `precision`, `replicates` does not count."""
+
+    path: Path
+    name: str
+    seed: int | None
+    replicates: int
+    precision: Precision | None
+    model: Use
+    target: Use | None
+    methods: dict[str, Use]
+    sweep: dict[str, list[Any]]
+    cluster: Use | None
+
+
+@contextlib.contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put the place in front of the message of an input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def check_keys(table: Arguments, known: Collection[str], owner: str, noun: str) -> None:
+    """Refuse a table's unknown keys. TOML puts one of the study's there if it is written below."""
+    for key in table:
+        if key in _KEYS and key not in known:
+            raise InputError(f"{owner} has no {noun} {key!r}. Move it above the first [table].")
+    validate.known_names(table, known, owner, noun)
+
+
+def read_study(path: Path) -> Study:
+    text = read_text(path, "study file", limits.STUDY_FILE_BYTES, exact=True)
+    with located(path):
+        try:
+            content = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            last = f"the end of line {len(text.rstrip().splitlines())}"
+            cause = str(error).replace("end of document", last)
+            raise InputError(f"not valid TOML: {cause}. Correct that line.") from None
+        except RecursionError:
+            raise InputError("its lists are nested too deeply. Flatten them.") from None
+        validate.known_names(content, _KEYS + _TABLES, "A study", "key")
+        name = content.get("name", path.stem)
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"name must be a text in quotes, not {name!r}.")
+        precision = _precision(content)
+        return Study(
+            path=path,
+            name=name,
+            seed=check_seed(content.get("seed")),
+            replicates=validate.count("replicates", content.get("replicates", 1)),
+            precision=precision,
+            model=_model(_table(content, "model")),
+            target=_target(_table(content, "target")),
+            methods=_methods(_table(content, "methods") or {Auto.name: {}}, precision),
+            sweep=_sweep(_table(content, "sweep")),
+            cluster=_cluster(_table(content, "cluster")),
+        )
+
+
+def _table(content: Arguments, key: str) -> Arguments:
+    table = content.get(key, {})
+    if not isinstance(table, dict):
+        raise InputError(f"{key} must be a table: write [{key}], then its keys.")
+    return dict(table)
+
+
+def check_seed(value: Any) -> int | None:
+    if value is not None and validate.count("seed", value, at_least=0) > MAX_SEED:
+        raise InputError(f"seed must be at most {MAX_SEED}, not {value}.")
+    return None if value is None else int(value)
+
+
+def _precision(content: Arguments) -> Precision | None:
+    if "relative_error" not in content:
+        if "max_replicates" in content:
+            raise InputError(
+                "max_replicates limits a study with a relative_error. Add relative_error, or "
+                "write replicates instead."
+            )
+        return None
+    if "replicates" in content:
+        raise InputError(
+            "replicates and relative_error both set the number of replicates. Remove one, or "
+            "write max_replicates for a limit."
+        )
+    return Precision(
+        validate.number("relative_error", content["relative_error"], above=0, below=1),
+        validate.count("max_replicates", content.get("max_replicates", MAX_REPLICATES)),
+    )
+
+
+def _model(table: Arguments) -> Use:
+    name = table.pop("use", None)
+    if not isinstance(name, str):
+        raise InputError(
+            '[model] needs a key such as use = "aircraft_separation" or use = "my_model.py:build".'
+        )
+    return Use(name, table)
+
+
+def _cluster(table: Arguments) -> Use | None:
+    if not table:
+        return None
+    name = table.pop("use", None)
+    if not isinstance(name, str):
+        raise InputError('[cluster] needs a key such as use = "dask_jobqueue:SLURMCluster".')
+    return Use(name, table)
+
+
+def _target(table: Arguments) -> Use | None:
+    if not table:
+        return None
+    with located("[target]"):
+        if "quantity" not in table:
+            raise InputError(f"add the key quantity, as one of: {', '.join(TARGETS)}.")
+        return Use(validate.choice("quantity", table.pop("quantity"), TARGETS), table)
+
+
+def _methods(tables: Arguments, precision: Precision | None) -> dict[str, Use]:
+    methods = {}
+    for label in tables:
+        if not isinstance(tables[label], dict):
+            raise InputError(
+                f"[methods]: {label} must stand under a method's own table, "
+                "such as [methods.adaptive_splitting]."
+            )
+        options = dict(tables[label])
+        name = options.pop("use", label)
+        if not isinstance(name, str) or name not in METHODS:
+            hint = ' To keep the label, add use = "<method>".' if name == label else ""
+            raise InputError(
+                f"[methods.{label}]: there is no method {name!r}. "
+                f"{validate.suggestion(name, METHODS)}{hint}"
+            )
+        if name == Auto.name and precision:
+            coarsest = min(Auto.relative_error, _AUTO_COARSER * precision.relative_error)
+            options.setdefault("relative_error", coarsest)
+        methods[label] = Use(name, options)
+    return methods
+
+
+def _sweep(table: Arguments) -> dict[str, list[Any]]:
+    axes: dict[str, Any] = {}
+    for name, values in table.items():
+        # Without quotes, TOML reads model.x as a table.
+        nested = values.items() if isinstance(values, dict) else ()
+        axes |= {f"{name}.{inner}": items for inner, items in nested} or {name: values}
+    for name, values in axes.items():
+        if not isinstance(values, list) or not values:
+            raise InputError(f"[sweep]: {name} must be a list of values, such as {name} = [1, 2].")
+    return axes

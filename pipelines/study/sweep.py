@@ -1,0 +1,77 @@
+"""The axes of a sweep: what each one sets, and how the store labels its values."""
+
+import json
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rarecore.util import validate
+from rarecore.util.errors import InputError
+from storage.credentials import refuse_credentials
+from storage.schema import RESERVED_NAMES
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`owner` is "model", "target" or "method", and `argument` is the name that the owner knows."""
+
+    name: str
+    owner: str
+    argument: str
+    values: list[Any]
+
+    @property
+    def labels(self) -> list[Any]:
+        """The values as numbers, as booleans, or else as text."""
+        values = [canonical(value) for value in self.values]
+        if {type(value) for value in values} in ({float}, {bool}):
+            return values
+        return [v if isinstance(v, str) else json.dumps(v, default=str) for v in self.values]
+
+
+def canonical(value: Any) -> Any:
+    """The value in plain JSON types, with 10 and 10.0 alike."""
+    if isinstance(value, bool | str) or value is None:
+        return value
+    if isinstance(value, int | float):
+        if not math.isfinite(value):
+            return str(value)
+        return float(value) + 0.0 if float(value) == value else value
+    if isinstance(value, list | tuple):
+        return [canonical(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: canonical(item) for key, item in value.items()}
+    return str(value)
+
+
+def resolve_axis(
+    name: str, values: list[Any], owners: Mapping[str, Collection[str]], open_model: bool
+) -> Axis:
+    """Find what an axis sets. An `open_model` takes any keyword that nothing else does."""
+    prefix, _, argument = name.rpartition(".")
+    allowed = [owner for owner in owners if prefix in ("", owner)]
+    takers = [owner for owner in allowed if argument in owners[owner]]
+    if not takers and open_model and "model" in allowed and argument.isidentifier():
+        takers = ["model"]
+    if not takers:
+        known = [
+            f"{owner}.{key}" if prefix else key for owner, keys in owners.items() for key in keys
+        ]
+        raise InputError(
+            f"{name!r} is neither an argument of the model or the target, nor an option that "
+            "every method has. "
+            f"{validate.suggestion(name, known)}"
+        )
+    spelt_out = " or ".join(f'"{owner}.{argument}"' for owner in takers)
+    if len(takers) > 1:
+        raise InputError(
+            f"{name!r} could belong to the {' or the '.join(takers)}. Write {spelt_out}."
+        )
+    if name in RESERVED_NAMES:
+        raise InputError(f"the store uses the name {name!r}. Write {spelt_out}.")
+    axis = Axis(name, takers[0], argument, values)
+    refuse_credentials(" ".join(map(str, values)))  # They would be the store's labels.
+    if len(set(axis.labels)) < len(values):
+        raise InputError(f"{name} lists a value twice. Remove the repeat.")
+    return axis

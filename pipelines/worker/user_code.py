@@ -1,0 +1,137 @@
+"""Carry a user's model to another process as source text, and import it there.
+
+The modules live under a package named by their hash. So they can hide none of ours, two versions
+of a model can share a worker, and a worker needs no disk in common with the driver.
+"""
+
+import ast
+import builtins
+import hashlib
+import importlib
+import importlib.abc
+import importlib.machinery
+import os
+import sys
+import threading
+import traceback
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from rarecore.util.errors import InputError, RarecoreError
+from rarecore.util.source import package_folder
+from rarecore.util.textfiles import read_text
+
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Python files by their paths relative to `folder`, which serves only to name them."""
+
+    folder: str
+    files: Mapping[str, str]
+
+    def load(self, module: str) -> ModuleType:
+        package = f"_rarecore_model_{fingerprint(repr(sorted(self.files.items())).encode())[:16]}"
+        with _lock:
+            if package not in sys.modules:
+                sys.meta_path.insert(0, _Importer(package, self))
+                importlib.import_module(package)
+        return importlib.import_module(f"{package}.{module}")
+
+
+def fingerprint(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def gather(folder: Path, first: Mapping[str, str]) -> Sources:
+    """The given files, and every module or package in `folder` that they import."""
+    files = dict(first)
+    waiting = list(files)
+    while waiting:
+        name = waiting.pop()
+        for imported in _imports(files[name], folder / name):
+            for relative, text in local_module(folder, imported).items():
+                if relative not in files:
+                    files[relative] = text
+                    waiting.append(relative)
+    return Sources(str(folder), files)
+
+
+def local_module(folder: Path, dotted: str) -> dict[str, str]:
+    """The files of the top-level module or package in `folder` that holds `dotted`, if any."""
+    top = dotted.partition(".")[0]
+    if top == "rarecore" or top in sys.stdlib_module_names:
+        return {}
+    paths = [path for path in [folder / f"{top}.py"] if path.is_file()]
+    inner = folder / f"{dotted.replace('.', '/')}.py"
+    if (folder / top / "__init__.py").is_file() or (not paths and inner.is_file()):
+        paths = sorted((folder / top).rglob("*.py"))
+    return {path.relative_to(folder).as_posix(): read_text(path, "model file") for path in paths}
+
+
+def describe(error: BaseException) -> str:
+    """One line for any error: ours as it is, another with its type and its place in the model."""
+    if isinstance(error, RarecoreError):
+        return str(error)
+    folders = (package_folder("rarecore"), package_folder("pipelines"), Path(ast.__file__).parent)
+    ours = tuple(f"{folder}{os.sep}" for folder in folders)
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith((*ours, "<")) and "site-packages" not in frame.filename
+    ]
+    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"
+
+
+def _imports(text: str, path: Path) -> Iterator[str]:
+    try:
+        tree = ast.parse(text)
+    except SyntaxError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}. Correct the Python.") from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            yield node.module
+
+
+class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    def __init__(self, package: str, sources: Sources) -> None:
+        self._package, self._sources = package, sources
+        self._tops = {name.split("/")[0].removesuffix(".py") for name in sources.files}
+
+    def find_spec(
+        self, name: str, path: Any = None, target: Any = None
+    ) -> importlib.machinery.ModuleSpec | None:
+        package, *parts = name.split(".")
+        if package != self._package:
+            return None
+        stem, files = "/".join(parts), self._sources.files
+        is_package = not stem or any(file.startswith(f"{stem}/") for file in files)
+        file = f"{stem}/__init__.py" if is_package else f"{stem}.py"
+        if not is_package and file not in files:
+            return None
+        return importlib.machinery.ModuleSpec(name, self, loader_state=file, is_package=is_package)
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__ is not None
+        file = module.__spec__.loader_state
+        module.__file__ = str(Path(self._sources.folder, file))
+        vars(module)["__builtins__"] = {**vars(builtins), "__import__": self._import}
+        code = compile(self._sources.files.get(file, ""), module.__file__, "exec")
+        exec(code, vars(module))
+
+    def _import(
+        self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
+    ) -> ModuleType:
+        top = name.partition(".")[0]
+        if level or top not in self._tops or top == "rarecore" or top in sys.stdlib_module_names:
+            return builtins.__import__(name, globals, locals, fromlist, level)
+        module = builtins.__import__(f"{self._package}.{name}", fromlist=fromlist)
+        return module if fromlist else sys.modules[f"{self._package}.{top}"]

@@ -1,0 +1,80 @@
+"""What can be asked of an event besides its probability.
+
+All of it concerns the event's outcome: the furthest score that a path reaches, or for a
+`TerminalEvent` its score at the horizon.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from rarecore.util import validate
+
+
+@dataclass(frozen=True)
+class Target(validate.Checked):
+    name: ClassVar[str]
+
+
+@dataclass(frozen=True)
+class Quantile(Target):
+    """The threshold that is reached with a given probability.
+
+    Where the score has ties, it is the furthest value that is reached with at least that
+    probability.
+
+    Attributes:
+        probability: The chance of reaching the threshold.
+    """
+
+    name: ClassVar[str] = "quantile"
+    probability: float
+
+    def __post_init__(self) -> None:
+        self._set(probability=validate.number("probability", self.probability, above=0, below=1))
+
+
+@dataclass(frozen=True)
+class Band(Target):
+    """The outcome reaches the threshold, and stays short of a further one."""
+
+    def _end(self, threshold: float) -> float:
+        """The further threshold, for a score that rises toward the event."""
+        raise NotImplementedError
+
+    @property
+    def _log_factor(self) -> float:
+        """Turns the band's probability into the quantity asked for."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class TailDensity(Band):
+    """The outcome's mean density over a band that starts at the threshold and runs into the event.
+
+    Attributes:
+        width: Of the band. A narrow one is nearer the density at the threshold, and noisier.
+    """
+
+    name: ClassVar[str] = "density"
+    width: float
+
+    def __post_init__(self) -> None:
+        self._set(width=validate.number("width", self.width, above=0))
+
+    def _end(self, threshold: float) -> float:
+        return threshold + self.width
+
+    @property
+    def _log_factor(self) -> float:
+        return -math.log(self.width)
+
+
+@dataclass(frozen=True)
+class TailMass(Band):
+    """The probability that the outcome equals the threshold exactly, for a score that counts."""
+
+    name: ClassVar[str] = "mass"
+
+    def _end(self, threshold: float) -> float:
+        return math.nextafter(threshold, math.inf)

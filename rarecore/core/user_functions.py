@@ -1,0 +1,51 @@
+"""Check a user's function and what it returns, and name it in a message."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rarecore.jit.compiling import is_compiled
+from rarecore.util.arrays import Floats
+from rarecore.util.errors import InputError, ModelError
+
+
+def check_function(name: str, function: Any, arguments: str) -> None:
+    if is_compiled(function):
+        arguments += ", params"
+    if not callable(function):
+        raise InputError(f"{name} must be a function of ({arguments}), not {function!r}.")
+    try:
+        signature = inspect.signature(getattr(function, "py_func", function))
+    except (TypeError, ValueError):  # Some built-in callables have none.
+        return
+    try:
+        signature.bind(*arguments.split(", "))
+    except TypeError:
+        raise InputError(f"{name} must take ({arguments}), but takes {signature}.") from None
+
+
+def described(role: str, function: Any) -> str:
+    name = getattr(function, "__name__", role)
+    return role if name in (role, "<lambda>") else f"{role} ({name})"
+
+
+def shown(point: Floats) -> str:
+    return np.array2string(point, separator=", ", threshold=12, max_line_width=1000)
+
+
+def real_array(returned: Any, role: str, function: Any) -> NDArray[Any]:
+    """A copy of what the function returned, since it may reuse its buffer. Masked is NaN."""
+    try:
+        values = np.array(returned)
+    except ValueError:
+        values = np.array(None)
+    if values.dtype.kind not in "biuf":
+        raise ModelError(
+            f"{described(role, function)} must return an array of real numbers, "
+            f"not {returned!r:.80}."
+        )
+    return (
+        np.where(np.ma.getmask(returned), np.nan, values) if np.ma.is_masked(returned) else values
+    )

@@ -1,0 +1,138 @@
+"""The `@compiled` mark, and the compiling of loops that are kept on disk."""
+
+import functools
+import hashlib
+import inspect
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core.errors import NumbaError
+from numba.extending import is_jitted
+
+from rarecore.util import clock
+from rarecore.util.errors import InputError, ModelError
+from rarecore.util.source import source_digest
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Taken at import, so that a process that outlives an upgrade keeps its old kernels apart.
+_SOURCE_DIGEST = source_digest("rarecore")
+
+
+def inlined(function: Function) -> Function:
+    """Compile a helper into its callers. Division by zero gives inf or NaN, as in NumPy."""
+    return numba.njit(function, error_model="numpy", forceinline=True)
+
+
+def compiled(function: Function) -> Function:
+    """Mark a function as written for one particle, to be compiled by numba.
+
+    It takes the state `x` as a vector, the time `t` as a number, and `params` last; a chain's
+    step takes `rng` before `params`. Compiled functions can call each other.
+    """
+    plain: Any = getattr(function, "py_func", function)
+    if not inspect.isfunction(plain):
+        raise InputError(f"@compiled goes on a plain Python function, not on {function!r}.")
+    marked = numba.njit(plain, error_model="numpy", forceinline=True, boundscheck=True)
+    marked.py_func._one_particle = True
+    return marked
+
+
+def is_compiled(function: object) -> bool:
+    return is_jitted(function) and hasattr(getattr(function, "py_func", None), "_one_particle")
+
+
+def as_params(value: Any) -> Any:
+    """A read-only copy of `params`, in types that numba takes as data."""
+    if value is None:
+        return ()
+    if isinstance(value, bool | int | float | np.number | np.bool_):
+        return value
+    if isinstance(value, tuple):
+        items = [as_params(item) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+    if isinstance(value, list | np.ndarray):
+        try:
+            array = np.array(value, order="C")
+        except ValueError:
+            array = np.array(None)
+        if array.dtype.kind in "biuf":
+            array.flags.writeable = False
+            return array
+    raise InputError(
+        "params must be a number, an array of numbers, or a tuple or NamedTuple of those, "
+        f"not {value!r}."
+    )
+
+
+@contextmanager
+def explaining_numba() -> Iterator[None]:
+    """Turn numba's pages of typing errors into the lines that concern the user's function."""
+    try:
+        yield
+    except NumbaError as error:
+        text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
+        cause = [
+            line.strip()
+            for line in text.split("\n\n")[0].splitlines()
+            if line.strip() and not line.startswith("Failed in")
+        ]
+        if "setitem(readonly" in text or "modify readonly" in text:
+            cause = ["It writes to x or params, which are read-only: work on a copy."]
+        place = re.search(r'File "([^"]+)", line (\d+)', text)
+        where = f" ({Path(place[1]).name}, line {place[2]})" if place else ""
+        raise ModelError(
+            f"numba cannot compile a @compiled function{where}: {' '.join(cause)} "
+            "Keep to what numba supports, or drop @compiled and write it for NumPy batches."
+        ) from error
+
+
+class Keyless:
+    """Holds a compiled function in a closure without entering the key of numba's disk cache.
+
+    numba keys a closure by its pickled cells, and a compiled function pickles differently in
+    every process. The name that `kernel` gives stands for the function instead.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function  # numba's type holds it only weakly.
+        self._numba_type_ = numba.typeof(function)
+
+    def __call__(self, *args: Any) -> Any:
+        return self._function(*args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (tuple, ())
+
+
+def kernel(function: Function, cache_key: str | None) -> Function:
+    """Compile an outer loop. With a key, keep it on disk until this package's source changes."""
+    options = {"error_model": "numpy", "nogil": True}
+    if cache_key is not None:
+        digest = hashlib.sha256((_SOURCE_DIGEST + cache_key).encode()).hexdigest()
+        function.__qualname__ = f"kernel_{digest[:24]}"
+        try:
+            return numba.njit(function, cache=True, **options)
+        except RuntimeError:  # No folder is writable, so compile in each process.
+            pass
+    return numba.njit(function, **options)
+
+
+def package_kernel(function: Function) -> Function:
+    """One of this package's loops: compiled at its first call, uncharged, and kept on disk."""
+    name = f"{function.__module__}.{function.__qualname__}"
+    build = functools.cache(lambda: kernel(function, name))
+
+    def call(*arguments: Any) -> Any:
+        loop: Any = build()
+        if not loop.overloads:
+            with clock.uncharged():
+                loop.compile(tuple(map(numba.typeof, arguments)))
+        return loop(*arguments)
+
+    return cast(Function, call)

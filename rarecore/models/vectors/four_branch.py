@@ -1,0 +1,38 @@
+"""A series system with four separate ways to fail."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from rarecore.inputs.elliptical import StandardNormal
+from rarecore.util import validate
+from rarecore.util.arrays import Floats
+from rarecore.vectors.problems.events import StaticEvent
+
+
+def _score(x: Floats) -> Floats:
+    u, v = (x[:, 0] + x[:, 1]) / math.sqrt(2), (x[:, 0] - x[:, 1]) / math.sqrt(2)
+    return np.maximum(abs(u) - 3 - 0.2 * v**2, abs(v) - 3.5)
+
+
+def four_branch(margin: float = 0.0) -> StaticEvent:
+    """Two standard normals leave a region that two parabolas and two lines bound.
+
+    With u and v their sum and difference over the root of 2, the score is the greater of
+    abs(u) - 3 - 0.2 v^2 and abs(v) - 3.5.
+
+    Args:
+        margin: What the score must reach.
+    """
+    from scipy import integrate  # Slow to load.
+
+    margin = validate.number("margin", margin)
+
+    def through_a_parabola(v: float) -> float:
+        return math.exp(-(v**2) / 2) * min(2 * special.ndtr(-3 - margin - 0.2 * v**2), 1)
+
+    line = max(3.5 + margin, 0)
+    between = integrate.quad(through_a_parabola, 0, min(line, 40), epsabs=0, epsrel=1e-10)[0]
+    reference = 2 * special.ndtr(-line) + between * math.sqrt(2 / math.pi)
+    return StaticEvent(StandardNormal(2), _score, margin, reference=float(reference))

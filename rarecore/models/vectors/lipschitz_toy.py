@@ -1,0 +1,22 @@
+"""One bounded input, and a score with a known Lipschitz constant."""
+
+import numpy as np
+
+from rarecore.util.arrays import Floats
+from rarecore.vectors.problems.events import StaticEvent
+
+_THRESHOLD = 1.3
+
+
+def _score(x: Floats) -> Floats:
+    x = x[..., 0]
+    return 0.8 * x - 0.3 + np.exp(-11.534 * x**1.95) + np.exp(-2 * (x - 0.9) ** 2)
+
+
+def lipschitz_toy() -> StaticEvent:
+    """A wavy score of a normal, cut to [0, 1], reaches 1.3 (Bernard et al. 2022, section 5)."""
+    from scipy import optimize, stats  # Slow to load.
+
+    law = stats.truncnorm(-1, 4, loc=0.2, scale=0.2)
+    start = optimize.brentq(lambda x: _score(np.array([x])) - _THRESHOLD, 0.5, 1, xtol=1e-15)
+    return StaticEvent([law], _score, _THRESHOLD, lipschitz=1.61, reference=float(law.sf(start)))

@@ -1,0 +1,166 @@
+"""Move particles with a user's NumPy functions, a step of the whole batch at a time."""
+
+import math
+
+import numpy as np
+
+from rarecore.paths.processes.markov import MarkovChain
+from rarecore.paths.simulation.batch_calls import BatchFunctions, Times
+from rarecore.paths.simulation.event_spec import Rules
+from rarecore.paths.simulation.particles import HIGHEST, OVERSHOOT, Leg, Moved, Particles
+from rarecore.util.arrays import Floats, Integers
+
+
+class NumpyMover:
+    in_turn = False
+
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
+        self._call = BatchFunctions(rules)
+        self._checked = False
+
+    def __call__(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved:
+        # What the model's arithmetic does wrong is reported by name, from what it returns.
+        with np.errstate(all="ignore"):
+            particles = particles.copy()
+            threshold = self._rules.threshold if leg.threshold is None else leg.threshold
+            self._look_at_new(particles, threshold)
+            peaks = particles.heights.copy()
+            steps_before = int(particles.steps.sum())
+            self._walk(particles, peaks, leg, threshold, rng)
+        return Moved(particles, peaks, int(particles.steps.sum()) - steps_before)
+
+    def stop_is_boolean(self, states: Floats) -> bool:
+        return self._call.raw("stop", states, np.zeros(len(states))).dtype == np.bool_
+
+    def _look_at_new(self, particles: Particles, threshold: float) -> None:
+        new = np.flatnonzero(np.isnan(particles.heights))
+        if not len(new):
+            return
+        x, steps = particles.states[new], particles.steps[new]
+        if not self._checked:
+            self._call.check_coefficients(x, steps * self._rules.dt)
+            self._checked = True
+        particles.heights[new], particles.scores[new] = self._look(x, steps, threshold, False)
+        if particles.heights[new[0]] == -np.inf and not callable(self._rules.process.start):
+            raise self._rules.stopped_at_start(x[0])
+
+    def _walk(
+        self,
+        particles: Particles,
+        peaks: Floats,
+        leg: Leg,
+        threshold: float,
+        rng: np.random.Generator,
+    ) -> None:
+        rules = self._rules
+        moving = np.flatnonzero((particles.heights < leg.level) & (particles.heights > -np.inf))
+        x, steps, peak = particles.states[moving], particles.steps[moving], peaks[moving]
+        best, taken = particles.scores[moving], 0
+        while len(moving):
+            if rules.last_step is None and steps.max() >= rules.max_steps:
+                raise rules.endless(x[steps.argmax()])
+            x = self._step(x, steps * rules.dt, rng)
+            steps += 1
+            taken += 1
+            heights, scores = self._look(x, steps, threshold, rules.continuous)
+            np.maximum(best, scores, out=best)
+            np.maximum(peak, heights, out=peak)
+            going = (heights < leg.level) & (heights > -np.inf) & (taken < leg.steps)
+            if going.all():
+                continue
+            ended = np.flatnonzero(~going)
+            rows = moving[ended]
+            particles.states[rows], particles.steps[rows] = x[ended], steps[ended]
+            particles.heights[rows], peaks[rows] = heights[ended], peak[ended]
+            particles.scores[rows], best = best[ended], best[going]
+            moving, x, steps, peak = moving[going], x.compress(going, 0), steps[going], peak[going]
+
+    def _step(self, x: Floats, t: Times, rng: np.random.Generator) -> Floats:
+        rules = self._rules
+        if isinstance(rules.process, MarkovChain):
+            return self._call.step(x, t, rng)
+        noise = self._call.coefficient("noise", x, t)
+        draws = rng.standard_normal((len(x), _sources(noise, x)))
+        moved = _spread(noise * math.sqrt(rules.dt), draws)
+        moved += x
+        moved += self._call.coefficient("drift", x, t) * rules.dt
+        if not np.isfinite(moved).all():
+            row = np.argwhere(~np.isfinite(moved))[0, 0]
+            raise rules.overflow(x[row], t[row])
+        return moved
+
+    def _look(
+        self, x: Floats, steps: Integers, threshold: float, continuous: bool
+    ) -> tuple[Floats, Floats]:
+        """The heights, and the scores that count toward the outcome: -inf where none does."""
+        rules = self._rules
+        t = steps * rules.dt
+        scores = rules.sign * self._call.numbers("score", x, t)
+        stops = None if rules.stop is None else self._call.numbers("stop", x, t)
+        if continuous:
+            reach = self._call.coefficient("noise", x, t) * (OVERSHOOT * math.sqrt(rules.dt))
+            scores = np.fmax(scores, self._furthest("score", rules.sign, x, t, reach))
+            if stops is not None:
+                stops = np.fmax(stops, self._furthest("stop", 1.0, x, t, reach))
+
+        dead = np.zeros(len(x), np.bool_) if rules.last_step is None else steps >= rules.last_step
+        counted = np.where(dead, scores, -np.inf) if rules.terminal else scores
+        if stops is not None:
+            counted = np.where(stops < 0, counted, -np.inf)
+            dead |= stops >= 0
+        hit = counted >= threshold
+        ended = hit | dead
+        if rules.importance is None:
+            heights = scores
+        elif not ended.any():
+            heights = self._call.numbers("importance", x, t)
+        else:  # An importance need not be defined where a path has ended.
+            heights = np.zeros(len(x))
+            if not ended.all():
+                heights[~ended] = self._call.numbers("importance", x[~ended], t[~ended])
+        heights = heights.clip(-HIGHEST, HIGHEST)
+        heights[dead] = -np.inf
+        heights[hit] = np.inf
+        return heights, counted
+
+    def _furthest(self, role: str, sign: float, x: Floats, t: Times, reach: Floats) -> Floats:
+        """The greatest value of `sign` times the function that the path touches between steps.
+
+        The boundary's shift along its normal is applied to the particle instead: it is probed
+        both ways along each source of noise, which gives the steepest direction, and then along
+        that. So the result is the same for any increasing function of the score, to first order.
+        A probe may leave the function's domain, where NaN counts as nothing.
+        """
+
+        def probe(shift: Floats) -> Floats:
+            return sign * self._call.numbers(role, x + shift, t, allow_nan=True)
+
+        sources = _sources(reach, x)
+        furthest = np.full(len(x), -np.inf)
+        slopes = np.empty((len(x), sources))
+        for source, unit in enumerate(np.eye(sources)):
+            shift = _spread(reach, unit[np.newaxis])
+            ahead, behind = probe(shift), probe(-shift)
+            furthest = np.fmax(furthest, np.fmax(ahead, behind))
+            slopes[:, source] = ahead - behind
+        if sources > 1:
+            slopes[~np.isfinite(slopes)] = 0.0
+            length = np.sqrt(np.einsum("ij,ij->i", slopes, slopes))
+            slopes /= np.where(length > 0, length, 1.0)[:, np.newaxis]
+            furthest = np.fmax(furthest, probe(_spread(reach, slopes)))
+        return furthest
+
+
+def _sources(noise: Floats, x: Floats) -> int:
+    """The number of independent Brownian motions."""
+    return noise.shape[2] if noise.ndim == 3 else x.shape[1]
+
+
+def _spread(noise: Floats, amounts: Floats) -> Floats:
+    """The displacement that the given amount of each source of noise causes."""
+    if noise.ndim == 2:
+        return noise * amounts
+    if len(noise) == 1:
+        return amounts @ noise[0].T
+    return (noise @ amounts[:, :, np.newaxis])[:, :, 0]

@@ -1,0 +1,164 @@
+"""What the methods on the particle system share: their guide, and their conclusion."""
+
+import abc
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rarecore.core.method import Method, Progress, Run, Shared
+from rarecore.core.problem import Problem
+from rarecore.core.result import Result
+from rarecore.core.targets import Band, Quantile, Target
+from rarecore.paths.events import HittingEvent, PathEvent
+from rarecore.paths.processes.markov import Diffusion
+from rarecore.paths.simulation.importance_table import Guide
+from rarecore.paths.simulation.particles import Leg
+from rarecore.paths.smc import event_samples, system
+from rarecore.paths.smc.genealogy import Genealogy
+from rarecore.paths.smc.system import Climb, Potential
+from rarecore.stats.ancestry import error_bar
+from rarecore.stats.cautions import Caution
+from rarecore.stats.intervals import CERTAIN
+from rarecore.stats.resampling import representatives
+from rarecore.util import validate
+from rarecore.util.arrays import Table
+from rarecore.util.streams import Stream
+
+_TABLES = ("pde", "grid")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParticleMethod(Method[PathEvent, Progress], abc.ABC):
+    """The options of every method on the particle system.
+
+    Attributes:
+        particles: N, the number of paths in each stage.
+        importance: What guides the particles: "model" (the problem's importance function, or its
+            score if it has none), "score", or the logarithm of the event's chance, tabulated by
+            "pde" or "grid".
+        event_samples: How many weighted samples of the event to keep, at most.
+        path_points: Keep each sample's path too, at up to this many times. The stages then run
+            twice. 0 keeps the entrance alone.
+    """
+
+    particles: int = 5000
+    importance: str = "model"
+    event_samples: int = 0
+    path_points: int = 200
+
+    def __post_init__(self) -> None:
+        self._set(
+            particles=validate.count("particles", self.particles, at_least=2),
+            importance=validate.choice("importance", self.importance, ("model", "score", *_TABLES)),
+            event_samples=validate.count("event_samples", self.event_samples, at_least=0),
+            path_points=validate.count(
+                "path_points, unless 0,", self.path_points, at_least=2 if self.path_points else 0
+            ),
+        )
+
+    @property
+    def _finds_quantiles(self) -> bool:
+        return False
+
+    def _held(self, problem: PathEvent) -> int:
+        paths = min(self.event_samples, self.particles) * self.path_points
+        return super()._held(problem) + paths * (problem._dimension + 1)
+
+    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+        if not isinstance(problem, PathEvent):
+            return "it needs a HittingEvent or a TerminalEvent"
+        if isinstance(target, Quantile):
+            if not self._finds_quantiles:
+                return "a quantile needs levels that the method finds itself"
+            if self.event_samples:
+                return "a quantile has no event to sample, so remove event_samples"
+            if self._shares:
+                return f'a "{self.importance}" table is for a known threshold, not for a quantile'
+        need = _table_needs(self.importance, problem) if self._shares else None
+        return need and f'importance = "{self.importance}" needs {need}'
+
+    @property
+    def _shares(self) -> bool:
+        return self.importance in _TABLES
+
+    def _prepare(self, problem: PathEvent, stream: Stream) -> Shared:
+        # Imported here since scipy.ndimage is slow to load, and only tables need it.
+        from rarecore.paths.committor import grid as lattice
+        from rarecore.paths.committor import pde as backward_equation
+        from rarecore.paths.committor import simulated as simulated_table
+
+        survey = lattice.Survey(problem)
+        solve = backward_equation.solve if self.importance == "pde" else simulated_table.solve
+        return Shared(solve(survey, stream.generator()), survey.evaluations)
+
+    def _guide(self, run: Run[PathEvent]) -> Guide:
+        return run.shared if self._shares else self.importance
+
+    def _launch(self, run: Run[PathEvent]) -> Climb:
+        keeps_paths = self.event_samples and self.path_points
+        state = system.launch(run, self.particles)
+        return replace(state, genealogy=Genealogy() if keeps_paths else None)
+
+    def _conclude(self, run: Run[PathEvent], state: Climb, potential: Potential) -> Result:
+        event, population, evaluations = run.problem, state.population, state.evaluations
+        inside, tables = population.particles.hit, diagnostics(event, state)
+        hits, band = int(inside.sum()), run.target if isinstance(run.target, Band) else None
+        certain = not band and event._is_certain(hits, evaluations)
+        if band and hits:
+            end = band._end(event._height)
+            resumed = event._resume(population.particles[inside], end)
+            leg = Leg(math.inf, "score", threshold=end)
+            moved = system.move(run, resumed, leg, run.stream.child("band"))
+            inside[np.flatnonzero(inside)[moved.particles.hit]] = False
+            evaluations += moved.evaluations
+        if self.event_samples and inside.any():
+            stream = run.stream.child("samples")
+            log_weights = population.log_weights[inside]
+            chosen, weights = representatives(log_weights, self.event_samples, stream)
+            rows = np.flatnonzero(inside)[chosen]
+            samples = event_samples.entrances(event, state, rows, weights)
+            if self.path_points:
+                paths, cost = event_samples.paths(run, state, potential, rows, self.path_points)
+                samples, evaluations = {**samples, **paths}, evaluations + cost
+            tables["event_samples"] = samples
+        if certain:
+            return Result(CERTAIN, 0, tables=tables)
+        bar, warnings = error_bar(population.log_weights, population.ancestors, inside)
+        if hits and not inside.any():
+            warnings = (Caution.NO_HITS,)
+        bar = bar.scaled(band._log_factor) if band else bar
+        return Result(bar, evaluations, event._warnings + state.warnings + warnings, tables)
+
+
+def _table_needs(kind: str, event: PathEvent) -> str | None:
+    if kind == "pde" and not isinstance(event.process, Diffusion):
+        return "a Diffusion"
+    if kind == "grid" and not isinstance(event, HittingEvent):
+        return "a HittingEvent"
+    if event.horizon is None:
+        return "a horizon"
+    if event._dimension > (2 if kind == "pde" else 1):
+        most = "one or two dimensions" if kind == "pde" else "one dimension"
+        return f"a state of {most}, not {event._dimension}"
+    return None
+
+
+def diagnostics(event: PathEvent, state: Climb) -> dict[str, Table]:
+    levels = [
+        event._sign * min(leg.level, event._height if leg.threshold is None else leg.threshold)
+        if event._guided_by_score(leg.guide)
+        else leg.level
+        for leg in state.legs
+    ]
+    stages = {
+        "level": np.where([leg.is_timed for leg in state.legs], np.nan, levels),
+        "success_rate": np.array(state.survivors) / len(state.population),
+        "survivors": np.array(state.survivors),
+        "ancestors": np.array(state.families),
+        "evaluations": np.array(state.costs),
+    }
+    tables: dict[str, Table] = {"stages": stages}
+    if state.tail and state.tail.rows:
+        tables["tail"] = state.tail.table(event._sign)
+    return tables

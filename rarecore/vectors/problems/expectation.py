@@ -1,0 +1,73 @@
+"""The expectation of a function of a random vector."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rarecore.core.evaluator import RETRIES, Function
+from rarecore.core.targets import Target
+from rarecore.core.user_functions import shown
+from rarecore.inputs.univariate.distribution import quietly
+from rarecore.util.arrays import Floats
+from rarecore.util.errors import InputError, ModelError
+from rarecore.vectors.problems.base import Gauge, VectorProblem
+
+# Beyond this squared length the normal density is under 1e-200 of its usual value. An integrand
+# that overflows there counts as 0.
+_FAR = 920.0
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation(VectorProblem):
+    """The mean of `integrand(x)`, most of which may come from rare values of x.
+
+    Attributes:
+        inputs: As for a `StaticEvent`.
+        integrand: One finite number that is not negative, for each row of a batch `(n, d)`.
+        vectorized: If false, the integrand takes one point `(d,)` and returns one number.
+        retries: How often a failed call of such an integrand is made again.
+    """
+
+    inputs: Any
+    integrand: Callable[..., Any]
+    _: KW_ONLY
+    vectorized: bool = True
+    retries: int = RETRIES
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        refused = (np.inf, -np.inf)
+        function = Function("integrand", self.integrand, self.vectorized, self.retries, refused)
+        self._set(_functions=[function])
+
+    @property
+    def _is_probability(self) -> bool:
+        return False
+
+    def _check_target(self, target: Target | None) -> None:
+        if target:
+            raise InputError(f"An Expectation has no {target.name}. Use a StaticEvent for that.")
+
+    def _heights(self, latent: Floats, gauge: Gauge) -> Floats:
+        """The integrand's logarithm."""
+        x = self._inputs._values(latent)
+        far = np.einsum("ij,ij->i", latent, latent) > latent.shape[1] + _FAR
+        if self._inputs._is_normal and far.any() and not self._is_simulator:
+            values = np.empty(len(x))
+            values[~far] = self._functions[0](x[~far])
+            values[far] = np.nan_to_num(quietly(replace(self._functions[0], lenient=True), x[far]))
+        else:
+            values = self._functions[0](x)
+        if (values < 0).any():
+            raise ModelError(
+                f"{self._functions[0].name} is negative, {values.min():g}, at "
+                f"x={shown(x[values.argmin()])}. Estimate its positive and its negative part as "
+                "two Expectations, and subtract."
+            )
+        with np.errstate(divide="ignore"):
+            return np.log(values)
+
+    def _log_worth(self, heights: Floats) -> Floats:
+        return heights

@@ -1,0 +1,121 @@
+"""What subset simulation and the last particle share: their options, and their conclusion."""
+
+import abc
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rarecore.core.method import Method, Progress, Run
+from rarecore.core.problem import Problem
+from rarecore.core.result import Result
+from rarecore.core.targets import Band, Quantile, Target
+from rarecore.stats import tail_curve as tail
+from rarecore.stats.ancestry import FEW_ANCESTORS, error_bar
+from rarecore.stats.cautions import Caution
+from rarecore.stats.intervals import UNKNOWN, ErrorBar, Judged, LogStudent
+from rarecore.stats.tail_curve import Outcomes, Tail
+from rarecore.util import validate
+from rarecore.util.arrays import Flags
+from rarecore.vectors.diagnostics.event_samples import Findings, inspect
+from rarecore.vectors.diagnostics.missed_regions import scout
+from rarecore.vectors.problems.events import VectorEvent
+from rarecore.vectors.splitting import system as ascent
+from rarecore.vectors.splitting.system import Ascent
+
+_LOG_RAREST = math.log(1e-300)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelMethod(Method[VectorEvent, Progress], abc.ABC):
+    """The options of splitting on random vectors.
+
+    Attributes:
+        particles: N, their number in each stage.
+        event_samples: How many weighted samples of the event to keep, at most.
+        max_stages: After this many, the run ends and warns. By default, as many as reach 1e-300.
+    """
+
+    particles: int = 10_000
+    event_samples: int = 0
+    max_stages: int | None = None
+
+    def __post_init__(self) -> None:
+        cap = self.max_stages
+        self._set(
+            particles=validate.count("particles", self.particles, at_least=2),
+            event_samples=validate.count("event_samples", self.event_samples, at_least=0),
+            max_stages=None if cap is None else validate.count("max_stages", cap),
+        )
+
+    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+        if not isinstance(problem, VectorEvent):
+            return "it needs a StaticEvent, a UnionEvent or a HalfSpaceUnion"
+        if isinstance(target, Quantile) and self.event_samples:
+            return "a quantile has no event to sample, so remove event_samples"
+        return None
+
+    def _cap(self, success: float) -> int:
+        return self.max_stages or math.ceil(_LOG_RAREST / math.log(success)) + 1
+
+    def _launch(self, run: Run[VectorEvent]) -> Ascent:
+        state = ascent.launch(run, self.particles, run.problem._gauge(run.target))
+        curve = Tail(forgets=not isinstance(run.target, Quantile))
+        return replace(state, tail=curve if state.gauge == "score" else None)
+
+    def _conclude(self, run: Run[VectorEvent], state: Ascent) -> Result:
+        event, tables = run.problem, {"stages": ascent.stage_table(run.problem, state)}
+        if state.tail and state.tail.rows:
+            tables["tail"] = state.tail.table(event._sign)
+        if isinstance(run.target, Quantile):
+            result = _quantile(run, state, run.target.probability)
+        else:
+            result = self._probability(run, state)
+        return replace(
+            result,
+            evaluations=state.evaluations + result.evaluations,
+            warnings=event._warnings + state.warnings + result.warnings,
+            tables={**tables, **result.tables},
+        )
+
+    def _probability(self, run: Run[VectorEvent], state: Ascent) -> Result:
+        event, target, inside = run.problem, run.target, state.heights >= run.problem._height
+        log_weights, missed, calls = state.outcomes.log_weights, tuple[Caution, ...](), 0
+        plain, warnings = error_bar(log_weights, state.ancestors, inside, state.churn)
+        bar: ErrorBar = plain
+        if isinstance(plain, LogStudent):
+            log_most = plain.log_high(0.95)
+            missed, calls = scout(run, state.gauge, event._height, log_most, state.evaluations)
+        if isinstance(target, Band):
+            reached, inside = inside.any(), inside & (state.heights < target._end(event._height))
+            plain, warnings = error_bar(log_weights, state.ancestors, inside, state.churn)
+            bar = plain.scaled(target._log_factor)
+            warnings = (Caution.NO_HITS,) if reached and not inside.any() else warnings
+        elif event._payoff:
+            bar, warnings = _payoff(event, state, inside)
+        points, origins = state.latent[inside], state.ancestors[inside]
+        found, more = inspect(
+            event, points, state.log_weight, origins, self.event_samples, not target
+        )
+        found = Findings.join([found], self.event_samples, run.stream.child("samples"))
+        return Result(bar, calls + more, warnings + missed, found.tables(event))
+
+
+def _payoff(event: VectorEvent, state: Ascent, inside: Flags) -> Judged:
+    assert event._payoff is not None
+    values = event._payoff(event._inputs._values(state.latent[inside]))
+    if not values.any():
+        return UNKNOWN, (Caution.NO_HITS if inside.any() else Caution.EXTINCT,)
+    bar = state.weighed(inside, values)
+    warnings = (Caution.FEW_ANCESTORS,) * (bar.freedom + 1 < FEW_ANCESTORS)
+    bar = replace(bar, freedom=max(bar.freedom, 1.0))
+    return bar if (values < 0).any() else bar.on_log_scale(math.inf), warnings
+
+
+def _quantile(run: Run[VectorEvent], state: Ascent, probability: float) -> Result:
+    assert state.tail is not None
+    outcomes = Outcomes.join(state.tail.ended)
+    bar, warnings = tail.quantile(outcomes, probability, len(state.heights), state.churn)
+    beyond = float(np.nextafter(bar.interval(0.95)[1], np.inf))
+    missed, calls = scout(run, state.gauge, beyond, math.log(probability), state.evaluations)
+    return Result(bar.signed(run.problem._sign), calls, warnings + missed)

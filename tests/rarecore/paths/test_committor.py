@@ -1,0 +1,124 @@
+"""The importance functions that "pde" and "grid" tabulate."""
+
+import math
+
+import numpy as np
+import pytest
+from harness import assert_agrees, assert_same_mean
+from scipy import stats
+
+import rarecore as rc
+from rarecore.driver import prepare
+from rarecore.models import brownian_bridge, drifted_brownian, gaussian_walk, tandem_queue
+from rarecore.paths.simulation.importance_table import log_chance
+from rarecore.util.streams import Stream
+
+both = pytest.mark.parametrize("guide", ["pde", "grid"])
+
+
+def first(x, t):
+    return x[:, 0]
+
+
+def split(event, guide, particles=5000):
+    result = rc.estimate(event, rc.AdaptiveSplitting(particles=particles, importance=guide), rng=0)
+    assert not result.warnings
+    return result
+
+
+@pytest.mark.parametrize(("guide", "tolerance"), [("pde", 0.4), ("grid", 2.0)])
+def test_the_table_follows_the_closed_form_and_is_nowhere_flat_at_zero(guide, tolerance):
+    method = rc.AdaptiveSplitting(importance=guide)
+    table = prepare(drifted_brownian(12), method, Stream.from_seed(0)).value
+    for t in np.arange(0, 4.6, 0.5):
+        truth = math.log(drifted_brownian(12 - 2.4 * t, horizon=5 - t).reference)
+        assert abs(log_chance(np.array([2.4 * t]), t, table) - truth) < tolerance
+    late = [log_chance(np.array([x]), 4.99, table) for x in np.arange(-5.0, 12)]
+    assert (np.diff(late) > 0).all()
+
+
+@both
+@pytest.mark.parametrize(
+    ("event", "truth"),
+    [(drifted_brownian(12), 4.77700e-14), (brownian_bridge(4, dt=0.01), 2.06971e-14)],
+)
+def test_true_values(guide, event, truth):
+    result = split(event, guide, particles=15_000)
+    assert_agrees(result, truth, cap=0.12)
+    cost = result.tables["preparation"]["evaluations"]
+    assert 0 < cost == result.evaluations - result.tables["stages"]["evaluations"].sum()
+
+
+@both
+def test_a_numpy_model_with_two_sides_and_a_far_origin(guide):
+    process = rc.Diffusion(1000.0, 0, 0.01, 0.02)
+    event = rc.HittingEvent(process, lambda x, t: -np.abs(x[:, 0] - 1000), -0.05, 1, below=True)
+    assert_agrees(split(event, guide), 4 * stats.norm.sf(5), cap=0.1)
+
+
+@both
+def test_a_stop_and_a_boundary_that_moves(guide):
+    # With the drift taken out, this is ruin between 0 and 6 with a drift of -1.
+    event = rc.HittingEvent(
+        rc.Diffusion(0.5, 0, 1, 0.02),
+        lambda x, t: x[:, 0] - t,
+        6,
+        horizon=25,
+        stop=lambda x, t: t - x[:, 0],
+    )
+    assert_agrees(split(event, guide), math.expm1(1) / math.expm1(12), cap=0.12)
+
+
+def test_pde_where_the_model_is_undefined():
+    process = rc.Diffusion(4.0, lambda x, t: 4 - x, lambda x, t: 0.3 * np.sqrt(x), 0.02)
+    event = rc.HittingEvent(process, lambda x, t: np.log(x[:, 0]), math.log(6.5), 1)
+    assert_same_mean(split(event, "pde"), split(event, "score", 30_000), cap=0.12)
+
+
+def test_pde_in_two_dimensions_with_singular_noise_for_a_terminal_event():
+    # A position that integrates a Brownian velocity: the score sees none of the noise.
+    drift = rc.compiled(lambda x, t, params: (x[1], 0.0))
+    process = rc.Diffusion([0, 0], drift, [[0.0], [1.0]], 0.02)
+    event = rc.TerminalEvent(process, rc.compiled(lambda x, t, params: x[0]), 3, horizon=1)
+    deviation = math.sqrt(0.02**3 * np.square(np.arange(50)).sum())
+    assert_agrees(split(event, "pde"), stats.norm.sf(3 / deviation), cap=0.12)
+
+
+def test_pde_in_two_dimensions_with_correlated_noise_guides_redistribution():
+    noise = np.array([[1.0, 0.5, 0.0], [-0.2, 0.4, 0.7]])
+    event = rc.HittingEvent(rc.Diffusion([0, 0], 0, noise, 0.02), lambda x, t: x.sum(axis=1), 8, 1)
+    result = rc.estimate(event, rc.WeightedRedistribution(importance="pde"), rng=0)
+    assert_agrees(result, 2 * stats.norm.sf(8 / np.linalg.norm(noise.sum(axis=0))), cap=0.15)
+
+
+def test_grid_takes_a_chain():
+    walk = gaussian_walk().process
+    event = rc.HittingEvent(walk, gaussian_walk().score, 18, horizon=15)
+    assert_same_mean(split(event, "grid", 20_000), split(event, "score", 100_000), cap=0.1)
+
+
+def plane(dimension, horizon=1):
+    return rc.HittingEvent(rc.Diffusion(np.zeros(dimension), 0, 1, 0.1), first, 3, horizon)
+
+
+@pytest.mark.parametrize(
+    ("event", "guide", "reason"),
+    [
+        (tandem_queue(), "pde", "a Diffusion"),
+        (tandem_queue(), "grid", "a horizon"),
+        (plane(1, None), "pde", "a horizon"),
+        (plane(3), "pde", "one or two dimensions, not 3"),
+        (plane(2), "grid", "one dimension, not 2"),
+        (gaussian_walk(), "grid", "a HittingEvent"),
+    ],
+)
+def test_what_a_table_needs_is_named(event, guide, reason):
+    with pytest.raises(rc.InputError, match=f"needs.*{reason}"):
+        split(event, guide)
+
+
+@both
+def test_an_event_that_the_grid_cannot_find_is_named(guide):
+    event = rc.HittingEvent(rc.Diffusion(0, 0, 1, 0.1), lambda x, t: -1 - x[:, 0] ** 2, 0, 1)
+    with pytest.raises(rc.ModelError, match="impossible, or too thin"):
+        split(event, guide)

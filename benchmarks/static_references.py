@@ -29,7 +29,7 @@ ROWS = [
 for name, arguments, truth, methods in ROWS:
     problem = getattr(models, name)(**arguments)
     for method in methods:
-        slow = method in EACH and getattr(problem, "_count", 0) > 100
+        slow = method in EACH and getattr(problem, "n_events", 0) > 100
         runs = 200 if method in EXACT else 10 if slow else 30
         # The true values have seven digits.
         study(f"{name} {arguments}, {method.name}", problem, method, truth, 3e-7, runs)

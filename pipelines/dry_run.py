@@ -10,7 +10,7 @@ import numpy as np
 from pipelines.study.planner import Plan
 from pipelines.worker.jobs import Case, prepare_case, run_replicate
 from pipelines.worker.user_code import describe
-from rarecore.core.method import Shared
+from rarecore.core.method import Precomputed
 from rarecore.core.result import Result
 from rarecore.util.errors import InputError
 
@@ -46,7 +46,7 @@ def try_plan(plan: Plan) -> Cost:
         tried = _try_out(plan, simulated[0])
         seconds = (time.perf_counter() - started) / tried
         runs = [_runs(plan, case, 0.0) for case in plan.cases]
-        calls = sum(n * case.method._size for n, case in zip(runs, plan.cases, strict=True))
+        calls = sum(n * case.method.sample_size for n, case in zip(runs, plan.cases, strict=True))
         return Cost(sum(runs), calls, calls * seconds, seconds)
     total = np.zeros(3)
     for index in range(len(plan.study.methods)):
@@ -55,24 +55,24 @@ def try_plan(plan: Plan) -> Cost:
             _try_out(plan, case)
         timed = [_cost(plan, case) for case in _spread(cases, _TIMED_POINTS)]
         per_sample, per_case = np.mean(timed, axis=0)
-        total += per_sample * sum(case.method._size for case in cases) + per_case * len(cases)
+        total += per_sample * sum(case.method.sample_size for case in cases) + per_case * len(cases)
     return Cost(round(total[0]), *total[1:])
 
 
 def _try_out(plan: Plan, case: Case) -> int:
     try:
-        return plan.model.problem(case.arguments)._try_out()
+        return plan.model.problem(case.arguments).smoke_test()
     except Exception as error:
         raise _failure(plan, case, describe(error)) from error
 
 
 def _cost(plan: Plan, case: Case) -> list[tuple[float, ...]]:
     """Runs, evaluations and seconds: for each sample of a run's size, and for the case itself."""
-    shared, full = prepare_case(plan.model, case, 0), case.method._size
+    shared, full = prepare_case(plan.model, case, 0), case.method.sample_size
     size = min(full, _TRIAL_SIZE)
     while True:
-        trial = dataclasses.replace(case, method=case.method._resized(size))
-        size = trial.method._size  # Some do not shrink.
+        trial = dataclasses.replace(case, method=case.method.with_sample_size(size))
+        size = trial.method.sample_size  # Some do not shrink.
         result = run_replicate(plan.model, trial, 0, shared, 1, None, math.inf)
         if not isinstance(result, Result):
             raise _failure(plan, case, str(result))
@@ -81,7 +81,7 @@ def _cost(plan: Plan, case: Case) -> list[tuple[float, ...]]:
             break
         size = min(10 * size, full)
     runs = _runs(plan, case, result.relative_error * math.sqrt(size / full))
-    once = (shared.evaluations, shared.cpu_seconds) if isinstance(shared, Shared) else (0, 0.0)
+    once = (shared.evaluations, shared.cpu_seconds) if isinstance(shared, Precomputed) else (0, 0.0)
     spent = runs * np.array([result.evaluations, result.cpu_seconds])
     trials = result.tables.get("auto", {}).get("pilot_evaluations", 0)  # They do not grow.
     fixed = spent * trials / max(result.evaluations, 1)

@@ -9,7 +9,7 @@ import numpy as np
 from rarecore.auto.method import Auto
 from rarecore.catalog import METHODS
 from rarecore.core import checkpoints
-from rarecore.core.method import Map, Method, Run, Shared, in_process
+from rarecore.core.method import Map, Method, Precomputed, Run, in_process
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
 from rarecore.core.targets import Target
@@ -40,13 +40,13 @@ def estimate(
     method = Auto() if method is None else method
     check_fit(problem, method, target)
     calls = reuse.tables.get("bounds") if isinstance(reuse, Result) else None
-    if reuse is not None and not (calls and method._reuses_calls):
+    if reuse is not None and not (calls and method.reuses_calls):
         raise InputError("reuse takes a result of LipschitzBounds, for that method. Remove it.")
     stream = Stream.from_seed(rng)
-    shared = prepare(problem, method, stream)
-    result = walk(problem, method, stream, None, target, shared, calls)
+    precomputed = precompute(problem, method, stream)
+    result = run_stages(problem, method, stream, None, target, precomputed, calls)
     assert isinstance(result, Result)
-    return charged(result, shared)
+    return charge_precomputation(result, precomputed)
 
 
 def check_fit(problem: Problem, method: Method, target: Target | None = None) -> None:
@@ -60,8 +60,8 @@ def check_fit(problem: Problem, method: Method, target: Target | None = None) ->
         raise InputError(
             f"Expected a target such as rarecore.Quantile(probability=1e-6), not {target!r}."
         )
-    problem._check_target(target)
-    reason = method._misfit(problem, target)
+    problem.check_target(target)
+    reason = method.unsupported_reason(problem, target)
     if reason:
         fitting = ", ".join(name for name, kind in METHODS.items() if _fits(problem, kind, target))
         raise InputError(
@@ -70,23 +70,23 @@ def check_fit(problem: Problem, method: Method, target: Target | None = None) ->
         )
 
 
-def prepare(problem: Problem, method: Method, stream: Stream) -> Shared | None:
+def precompute(problem: Problem, method: Method, stream: Stream) -> Precomputed | None:
     """Compute what all the method's replicates on this problem share, if anything."""
-    if not method._shares:
+    if not method.needs_precomputation:
         return None
     with clock.one_blas_thread():
         started = clock.cpu_seconds()
-        shared = method._prepare(problem, stream.child("shared"))
-        return dataclasses.replace(shared, cpu_seconds=clock.cpu_seconds() - started)
+        precomputed = method.precompute(problem, stream.child("shared"))
+        return dataclasses.replace(precomputed, cpu_seconds=clock.cpu_seconds() - started)
 
 
-def walk(
+def run_stages(
     problem: Problem,
     method: Method,
     stream: Stream,
     map: Map | None = None,
     target: Target | None = None,
-    shared: Shared | None = None,
+    precomputed: Precomputed | None = None,
     calls: Table | None = None,
     checkpoint: bytes | None = None,
     seconds: float = math.inf,
@@ -96,33 +96,42 @@ def walk(
     If it has stages left after `seconds`, it returns a checkpoint in place of its result.
     A simulator's batches stay here, and its single calls go to the map. `calls` has earlier ones.
     """
-    if map and problem._is_simulator:
-        problem, map = problem._calling_through(map), None
+    if map and problem.is_simulator:
+        problem, map = problem.with_mapped_calls(map), None
     pairs = zip(calls["call_input"], calls["call_score"], strict=True) if calls else ()
-    known = {point[~np.isnan(point)].tobytes(): score for point, score in pairs}  # A store pads.
-    run = Run(problem, stream, map or in_process(problem), target, shared and shared.value, known)
-    machine = method._machine(target)
+    known_scores = {
+        point[~np.isnan(point)].tobytes(): score for point, score in pairs
+    }  # A store pads.
+    run = Run(
+        problem,
+        stream,
+        map or in_process(problem),
+        target,
+        precomputed and precomputed.value,
+        known_scores,
+    )
+    machine = method.stepper_for(target)
     with clock.one_blas_thread():
         started, deadline = clock.cpu_seconds(), time.monotonic() + seconds
-        state, spent = checkpoints.unpack(checkpoint) if checkpoint else (machine._start(run), 0.0)
+        state, spent = checkpoints.unpack(checkpoint) if checkpoint else (machine.init(run), 0.0)
         started -= spent
         while not state.done:
-            state = machine._advance(run, state)
+            state = machine.step(run, state)
             if not state.done and time.monotonic() >= deadline:
                 return checkpoints.pack((state, clock.cpu_seconds() - started))
-        result = machine._finish(run, state)
+        result = machine.finalize(run, state)
         return dataclasses.replace(result, cpu_seconds=clock.cpu_seconds() - started)
 
 
-def charged(result: Result, shared: Shared | None) -> Result:
+def charge_precomputation(result: Result, precomputed: Precomputed | None) -> Result:
     """The result of the one replicate that pays for what they all share."""
-    if shared is None:
+    if precomputed is None:
         return result
-    cost = {name: np.array(getattr(shared, name)) for name in ("evaluations", "cpu_seconds")}
+    cost = {name: np.array(getattr(precomputed, name)) for name in ("evaluations", "cpu_seconds")}
     return dataclasses.replace(
         result,
-        evaluations=result.evaluations + shared.evaluations,
-        cpu_seconds=result.cpu_seconds + shared.cpu_seconds,
+        evaluations=result.evaluations + precomputed.evaluations,
+        cpu_seconds=result.cpu_seconds + precomputed.cpu_seconds,
         tables={**result.tables, "preparation": cost},
     )
 
@@ -130,6 +139,6 @@ def charged(result: Result, shared: Shared | None) -> Result:
 def _fits(problem: Problem, kind: type[Method], target: Target | None) -> bool:
     """Whether the method takes the problem with no options given."""
     try:
-        return kind()._misfit(problem, target) is None
+        return kind().unsupported_reason(problem, target) is None
     except TypeError:  # It has a required option.
         return False

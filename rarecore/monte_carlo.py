@@ -12,16 +12,16 @@ from rarecore.core.problem import Event, Problem
 from rarecore.core.result import Result
 from rarecore.core.targets import Band, Quantile, Target
 from rarecore.paths.events import PathEvent
-from rarecore.paths.simulation.particles import Leg
+from rarecore.paths.simulation.particles import StageSpec
 from rarecore.stats import tail_curve as tail
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import CERTAIN, RISKS, Binomial
-from rarecore.stats.moments import Average
-from rarecore.stats.tail_counts import FEW_HITS, Exceedances
+from rarecore.stats.moments import Moments
+from rarecore.stats.tail_counts import FEW_HITS, TailCounts
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
-from rarecore.vectors.diagnostics.event_samples import Findings, inspect
+from rarecore.vectors.diagnostics.event_samples import EventSummary, summarise_hits
 from rarecore.vectors.problems.events import VectorEvent
 from rarecore.vectors.problems.expectation import Expectation
 
@@ -34,11 +34,11 @@ _FIRST_STAGE_SIZE, _KEPT = 32 * BATCH_SIZE, 1000
 class _Tally:
     """Of one batch, or of all so far."""
 
-    outcomes: Exceedances
+    outcomes: TailCounts
     hits: int = 0
     evaluations: int = 0
-    payoffs: Average = Average()  # noqa: RUF009 (it is frozen)
-    findings: Findings = Findings()  # noqa: RUF009
+    payoffs: Moments = Moments()  # noqa: RUF009 (it is frozen)
+    event_summary: EventSummary = EventSummary()  # noqa: RUF009
     stage: int = 0
     done: bool = False
 
@@ -69,7 +69,7 @@ class MonteCarlo(Method[Any, _Tally]):
     """
 
     name: ClassVar[str] = "monte_carlo"
-    _size_option: ClassVar[str] = "samples"
+    size_option: ClassVar[str] = "samples"
     samples: int = 100_000
     event_samples: int = 0
 
@@ -79,10 +79,10 @@ class MonteCarlo(Method[Any, _Tally]):
             event_samples=validate.count("event_samples", self.event_samples, at_least=0),
         )
 
-    def _held(self, problem: Problem) -> int:
-        return min(self.event_samples, self.samples) * problem._dimension
+    def memory_estimate(self, problem: Problem) -> int:
+        return min(self.event_samples, self.samples) * problem.ndim
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
         if self.event_samples and isinstance(problem, PathEvent):
             return "on paths only the particle methods keep event_samples"
         if self.event_samples and isinstance(problem, Expectation):
@@ -91,10 +91,10 @@ class MonteCarlo(Method[Any, _Tally]):
             return "a quantile has no event to sample, so remove event_samples"
         return None
 
-    def _start(self, run: Run[Event]) -> _Tally:
-        return _Tally(Exceedances())
+    def init(self, run: Run[Event]) -> _Tally:
+        return _Tally(TailCounts())
 
-    def _advance(self, run: Run[Event], state: _Tally) -> _Tally:
+    def step(self, run: Run[Event], state: _Tally) -> _Tally:
         has_curve, stream = isinstance(run.problem, VectorEvent), run.stream.child(state.stage)
         kept, chooses = _KEPT * has_curve, has_curve and not state.stage
         if isinstance(run.target, Quantile):
@@ -115,18 +115,18 @@ class MonteCarlo(Method[Any, _Tally]):
             for index, part in enumerate(batch_slices(len(rows)))
         ]
         parts = [state, *run.map(_sample, batches)]
-        outcomes = Exceedances.join([part.outcomes for part in parts], wanted)
+        outcomes = TailCounts.join([part.outcomes for part in parts], wanted)
         return _Tally(
-            outcomes.with_levels(run.problem._height, kept) if chooses else outcomes,
+            outcomes.with_levels(run.problem.signed_threshold, kept) if chooses else outcomes,
             sum(part.hits for part in parts),
             sum(part.evaluations for part in parts),
-            sum((part.payoffs for part in parts), Average()),
-            Findings.join([part.findings for part in parts], self.event_samples, stream),
+            sum((part.payoffs for part in parts), Moments()),
+            EventSummary.join([part.event_summary for part in parts], self.event_samples, stream),
             state.stage + 1,
             done=len(rows) == len(left),
         )
 
-    def _finish(self, run: Run[Event], state: _Tally) -> Result:
+    def finalize(self, run: Run[Event], state: _Tally) -> Result:
         event, target = run.problem, run.target
         result = (
             self._quantile(event, state, target)
@@ -135,20 +135,23 @@ class MonteCarlo(Method[Any, _Tally]):
         )
         if not isinstance(event, VectorEvent):
             return result
-        tables = {"tail": state.outcomes.table(event._sign), **state.findings.tables(event)}
+        tables = {
+            "tail": state.outcomes.table(event.score_sign),
+            **state.event_summary.tables(event),
+        }
         return replace(result, tables=tables)
 
     def _mean(self, run: Run[Event], state: _Tally) -> Result:
         event, target = run.problem, run.target
-        if not event._is_probability:
+        if not event.is_probability:
             bar, warnings = state.payoffs.error_bar(is_probability=False)
-            return Result(bar, state.evaluations, event._warnings + warnings)
-        if target is None and event._is_certain(state.hits, state.evaluations):
+            return Result(bar, state.evaluations, event.standing_warnings + warnings)
+        if target is None and event.is_certain(state.hits, state.evaluations):
             return Result(CERTAIN, 0)
-        warnings = event._warnings
+        warnings = event.standing_warnings
         if state.hits < FEW_HITS:
             warnings += (Caution.FEW_HITS if state.hits else Caution.NO_HITS,)
-        log_factor = target._log_factor if isinstance(target, Band) else 0.0
+        log_factor = target.log_factor if isinstance(target, Band) else 0.0
         return Result(Binomial(state.hits, self.samples, log_factor), state.evaluations, warnings)
 
     def _quantile(self, event: Event, state: _Tally, target: Quantile) -> Result:
@@ -161,7 +164,9 @@ class MonteCarlo(Method[Any, _Tally]):
         estimate = float(ranked[math.ceil(self.samples * probability)])
         few = (Caution.FEW_HITS,) if self.samples * probability < FEW_HITS else ()
         bar, warnings = tail.bracket(estimate, lows, highs, np.inf, few)
-        return Result(bar.signed(event._sign), state.evaluations, event._warnings + warnings)
+        return Result(
+            bar.signed(event.score_sign), state.evaluations, event.standing_warnings + warnings
+        )
 
 
 def _sample(problem: PathEvent | VectorEvent | Expectation, batch: _Batch) -> _Tally:
@@ -170,38 +175,46 @@ def _sample(problem: PathEvent | VectorEvent | Expectation, batch: _Batch) -> _T
     if isinstance(problem, VectorEvent):
         return _sample_vectors(problem, batch)
     size = len(batch.rows)
-    logs = problem._heights(problem._inputs._draw(size, batch.stream.generator()), "score")
-    return _Tally(Exceedances.of(logs, batch.levels, 0), 0, size, Average.of(logs, 1, size))
+    logs = problem.heights(
+        problem.distribution.draw_latent(size, batch.stream.generator()), "score"
+    )
+    return _Tally(TailCounts.of(logs, batch.levels, 0), 0, size, Moments.of(logs, 1, size))
 
 
 def _sample_paths(event: PathEvent, batch: _Batch) -> _Tally:
     target, rng = batch.target, batch.stream.generator()
-    threshold = math.inf if batch.kept else event._height
+    threshold = math.inf if batch.kept else event.signed_threshold
     if isinstance(target, Band):
-        threshold = target._end(threshold)
-    launched = event._launch(len(batch.rows), rng)
-    moved = event._move(launched, Leg(math.inf, "score", threshold=threshold), rng)
-    inside = moved.particles.scores >= event._height
+        threshold = target.end(threshold)
+    launched = event.launch(len(batch.rows), rng)
+    moved = event.propagate(launched, StageSpec(math.inf, "score", threshold=threshold), rng)
+    inside = moved.particles.scores >= event.signed_threshold
     if isinstance(target, Band):
         inside &= ~moved.particles.hit
-    outcomes = Exceedances.of(moved.particles.scores, batch.levels, batch.kept)
+    outcomes = TailCounts.of(moved.particles.scores, batch.levels, batch.kept)
     return _Tally(outcomes, int(inside.sum()), moved.evaluations)
 
 
 def _sample_vectors(event: VectorEvent, batch: _Batch) -> _Tally:
     size, target, keep = len(batch.rows), batch.target, batch.method.event_samples
-    latent = event._inputs._draw(size, batch.stream.generator())
-    heights = event._heights(latent, "score")
-    inside = heights >= event._height
+    latent = event.distribution.draw_latent(size, batch.stream.generator())
+    heights = event.heights(latent, "score")
+    inside = heights >= event.signed_threshold
     if isinstance(target, Band):
-        inside &= heights < target._end(event._height)
+        inside &= heights < target.end(event.signed_threshold)
     hits, origins = latent[inside], batch.rows.start + np.flatnonzero(inside)
-    found, calls = inspect(event, hits, -math.log(batch.method.samples), origins, keep, not target)
-    payoffs = event._payoff(event._inputs._values(hits)) if event._payoff else np.empty(0)
+    found, calls = summarise_hits(
+        event, hits, -math.log(batch.method.samples), origins, keep, not target
+    )
+    payoffs = (
+        event.payoff_function(event.distribution.from_latent(hits))
+        if event.payoff_function
+        else np.empty(0)
+    )
     return _Tally(
-        Exceedances.of(heights, batch.levels, batch.kept),
+        TailCounts.of(heights, batch.levels, batch.kept),
         len(hits),
-        size * event._calls("score") + calls,
-        Average.of(np.zeros(len(payoffs)), payoffs, size),
-        Findings.join([found], keep, batch.stream.child("keep")),
+        size * event.calls_per_point("score") + calls,
+        Moments.of(np.zeros(len(payoffs)), payoffs, size),
+        EventSummary.join([found], keep, batch.stream.child("keep")),
     )

@@ -98,7 +98,9 @@ class Dealer:
             self._threads.close()
 
     def _queue_of(self, case: Case) -> collections.deque[_Backlog]:
-        return self._queues[bool(self._link) and (case.is_simulator or case.method._is_wide)]
+        return self._queues[
+            bool(self._link) and (case.is_simulator or case.method.has_many_batches)
+        ]
 
     def _deal(self) -> None:
         depth = 2 * len(self._link.threads) if self._link else 1

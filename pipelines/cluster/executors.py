@@ -32,7 +32,9 @@ class Memory:
 
 
 def on_worker(link: Link, job: Job, memory: Memory) -> tuple[Answer, Future]:
-    if job.case.method._shares and (not memory.shared_task or memory.shared_task.status == "error"):
+    if job.case.method.needs_precomputation and (
+        not memory.shared_task or memory.shared_task.status == "error"
+    ):
         memory.shared_task = link.submit(worker.prepare_case, job.case, job.seed)
     task = link.submit(worker.run_job_packed, job, memory.shared_task)
     return link.fetch(task, pickle.loads), task
@@ -66,7 +68,7 @@ class DriverThreads:
     def _run(self, job: Job, memory: Memory, answer: Answer) -> None:
         try:
             with pulse.attended(lambda: self._is_open, self._hear):
-                if job.case.method._shares and memory.shared is None:
+                if job.case.method.needs_precomputation and memory.shared is None:
                     memory.shared = worker.prepare_case(self._model, job.case, job.seed)
                 link = self._link
                 spread = ClusterMap(link, job.case, memory.batch_seconds) if link else None

@@ -62,8 +62,8 @@ def _identity(attributes: Attributes) -> dict[str, Any]:
 def _allow_raised_budget(old: dict[str, Any], new: dict[str, Any]) -> None:
     """A run with a larger budget starts with the stored calls, and so may take their place."""
     kind = METHODS[new["use"]]
-    option = kind._size_option
-    if kind._reuses_calls and option in old and new.get(option, 0) > old[option]:
+    option = kind.size_option
+    if kind.reuses_calls and option in old and new.get(option, 0) > old[option]:
         old[option] = new[option]
 
 

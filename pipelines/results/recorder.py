@@ -117,8 +117,8 @@ class Recorder:
         The case comes with the calls that they can reuse.
         """
         left = ~np.isin(self._runs["status"][case.cell], FINISHED)
-        if stored := case.method._reuses_calls and self._writer.read("bounds", case.cell):
-            left |= stored["allowed_calls"] < case.method._size
+        if stored := case.method.reuses_calls and self._writer.read("bounds", case.cell):
+            left |= stored["allowed_calls"] < case.method.sample_size
             longest = np.isfinite(stored["call_score"]).sum(axis=1).argmax()
             case = replace(case, calls={name: rows[longest] for name, rows in stored.items()})
         return case, [index for index in replicates if left[index]]
@@ -204,7 +204,7 @@ class Recorder:
     def _key(self, cell: Cell) -> str:
         """The store refuses any other change that would bear on a state."""
         case, seed = self._cases[cell[:-1]], self._placement.attributes["seed"]
-        return repr((seed, case.key, cell[-1], case.method._size, versions.HERE))
+        return repr((seed, case.key, cell[-1], case.method.sample_size, versions.HERE))
 
     def _reading(self) -> AbstractContextManager[None]:
         return self._out.failing_as(StoppedError, "read", "Mend that.")

@@ -75,10 +75,10 @@ def work_variance(runs: Runs, relative_std: float) -> dict[str, float]:
     return found
 
 
-def monte_carlo_gain(log_chance: float, relative_std: float, plain_samples: float) -> float:
+def monte_carlo_gain(log_committor: float, relative_std: float, plain_samples: float) -> float:
     """`plain_samples` cost as much as one run, and each is a hit with that chance."""
-    if not (-math.inf < log_chance < 0 and 0 < relative_std < math.inf and plain_samples > 0):
+    if not (-math.inf < log_committor < 0 and 0 < relative_std < math.inf and plain_samples > 0):
         return math.nan
-    log_plain = math.log(-math.expm1(log_chance)) - log_chance - math.log(plain_samples)
+    log_plain = math.log(-math.expm1(log_committor)) - log_committor - math.log(plain_samples)
     with np.errstate(over="ignore"):
         return float(np.exp(log_plain - 2 * math.log(relative_std)))

@@ -51,8 +51,8 @@ def summarise(
     }
     if sample_cost > 0:  # A plain sample counts as the ceiling or as 0, where there is a ceiling.
         samples = (float(runs["evaluations"].sum()) + pilot_cost) / count / sample_cost
-        log_chance = summary["log_mean"] - math.log(ceiling)
-        summary["monte_carlo_gain"] = monte_carlo_gain(log_chance, relative_std, samples)
+        log_committor = summary["log_mean"] - math.log(ceiling)
+        summary["monte_carlo_gain"] = monte_carlo_gain(log_committor, relative_std, samples)
     if reference is not None:
         covered = (runs["ci_low"] <= reference) & (reference <= runs["ci_high"])
         summary["coverage"] = float(covered.mean())

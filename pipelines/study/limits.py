@@ -33,12 +33,12 @@ def check_size(layout: Layout, precision: Precision | None = None) -> None:
 
 def check_run(problem: Problem, method: Method, memory: float) -> None:
     """`memory` is the most bytes that one run may have."""
-    if method._size > _MOST_SAMPLES:
+    if method.sample_size > _MOST_SAMPLES:
         raise InputError(
-            f"{method._size_option} is {method._size:,}, and the limit is {_MOST_SAMPLES:,}. "
+            f"{method.size_option} is {method.sample_size:,}, and the limit is {_MOST_SAMPLES:,}. "
             "Lower it, or choose a method that needs fewer."
         )
-    needed = 8 * _COPIES * method._held(problem)
+    needed = 8 * _COPIES * method.memory_estimate(problem)
     if needed > memory:
         raise InputError(
             f"one run needs about {needed / 1e9:,.0f} GB of memory, and the limit here is "

@@ -87,7 +87,7 @@ def plan_of(study: Study, memory: float) -> Plan:
             with located(f"[target]{point.title}"):
                 target = _target(study, point)
                 if isinstance(problem, Problem):
-                    problem._check_target(target)
+                    problem.check_target(target)
             for index, (label, use) in enumerate(study.methods.items()):
                 cell, title = (index, *point.index), label + point.title
                 with located(f"[methods.{label}]{point.title}"):
@@ -160,9 +160,9 @@ def _fitted(case: Case, problem: Problem | str, memory: float) -> Case:
     check_fit(problem, case.method, case.target)
     limits.check_run(problem, case.method, memory)
     ceiling = _ceiling(problem, case.target)
-    cost = problem._calls("score") if isinstance(problem, VectorProblem) else math.nan
+    cost = problem.calls_per_point("score") if isinstance(problem, VectorProblem) else math.nan
     return dataclasses.replace(
-        case, ceiling=ceiling, sample_cost=cost, is_simulator=problem._is_simulator
+        case, ceiling=ceiling, sample_cost=cost, is_simulator=problem.is_simulator
     )
 
 
@@ -172,8 +172,8 @@ def _target(study: Study, point: _Point) -> Target | None:
 
 def _ceiling(problem: Problem, target: Target | None) -> float:
     if isinstance(target, Band):
-        return math.exp(target._log_factor)
-    return 1.0 if problem._is_probability and not target else math.inf
+        return math.exp(target.log_factor)
+    return 1.0 if problem.is_probability and not target else math.inf
 
 
 def _axes(study: Study, signature: Signature) -> list[Axis]:

@@ -8,7 +8,7 @@ from rarecore.core.method import Map, Method
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
 from rarecore.core.targets import Target
-from rarecore.driver import walk
+from rarecore.driver import run_stages
 from rarecore.monte_carlo import MonteCarlo
 from rarecore.paths.events import PathEvent
 from rarecore.util.streams import Stream
@@ -30,11 +30,11 @@ def with_plain_cost(
         return result
     plain: Result | bytes = result
     if not isinstance(method, MonteCarlo):
-        method = MonteCarlo(samples=min(max(method._size, _FEWEST_PATHS), _MOST_PATHS))
+        method = MonteCarlo(samples=min(max(method.sample_size, _FEWEST_PATHS), _MOST_PATHS))
         try:
-            plain = walk(problem, method, stream.child("plain_paths"), map, target)
+            plain = run_stages(problem, method, stream.child("plain_paths"), map, target)
         except (Exception, SystemExit):  # Such as an endless path. The run stands, with no gain.
             return result
     assert isinstance(plain, Result)
-    cost = {"evaluations": np.array(plain.evaluations / method._size)}
+    cost = {"evaluations": np.array(plain.evaluations / method.sample_size)}
     return replace(result, tables={**result.tables, "plain_paths": cost})

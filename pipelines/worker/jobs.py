@@ -13,10 +13,10 @@ from pipelines.worker import isolation
 from pipelines.worker.baseline_cost import with_plain_cost
 from pipelines.worker.model import Model
 from pipelines.worker.user_code import describe
-from rarecore.core.method import Map, Method, Shared
+from rarecore.core.method import Map, Method, Precomputed
 from rarecore.core.result import Result
 from rarecore.core.targets import Target
-from rarecore.driver import charged, prepare, walk
+from rarecore.driver import charge_precomputation, precompute, run_stages
 from rarecore.util import clock
 from rarecore.util.arrays import Table
 from rarecore.util.errors import ModelError
@@ -87,7 +87,7 @@ class Outcome:
 
 
 # What a case's replicates share, if anything, or the message of the failure to compute it.
-Prepared = Shared | str | None
+Prepared = Precomputed | str | None
 
 _root = functools.lru_cache(Stream.from_seed)
 
@@ -105,7 +105,7 @@ def prepare_case(model: Model, case: Case, seed: int) -> Prepared:
     try:
         if case.is_suspect:
             return _apart(prepare_case, model, case, seed)
-        return prepare(model.problem(case.arguments), case.method, stream)
+        return precompute(model.problem(case.arguments), case.method, stream)
     except (Exception, SystemExit) as error:
         return describe(error)
 
@@ -151,7 +151,7 @@ def run_replicate(
             return _apart(run_replicate, model, case, seed, shared, replicate, checkpoint, seconds)
         problem = model.problem(case.arguments)
         map = map or functools.partial(_map_here, problem)
-        result = walk(
+        result = run_stages(
             problem, case.method, stream, map, case.target, shared, case.calls, checkpoint, seconds
         )
     except (Exception, SystemExit) as error:
@@ -161,7 +161,7 @@ def run_replicate(
     if case.ceiling < math.inf:
         result = with_plain_cost(result, problem, case.method, case.target, stream, map)
     # The first pays for all, so that the costs add up however many replicates there are.
-    return charged(result, shared)
+    return charge_precomputation(result, shared)
 
 
 def run_batches(

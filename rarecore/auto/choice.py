@@ -55,11 +55,11 @@ def next_trials(brief: Brief) -> list[Method]:
     if isinstance(problem, PathEvent):
         return _on_paths(brief, others) or _unguided(brief)
     mixture = MixtureImportance(
-        samples=_size(brief, _SURVEY, problem._cost(40)),
+        samples=_size(brief, _SURVEY, problem.evaluation_cost(40)),
         budget=brief.left - int((1 - TRIAL_SHARE) * brief.budget),
         precision=brief.precision,
     )
-    if not others and not mixture._misfit(problem, target):
+    if not others and not mixture.unsupported_reason(problem, target):
         return [mixture]
     if not isinstance(problem, VectorEvent):
         return [] if others or trials[-1].is_telling else _larger(brief, trials[-1:])
@@ -74,7 +74,7 @@ def best(trials: Sequence[Finished]) -> Finished:
     telling = [trial for trial in trials if trial.is_telling]
     if not telling:
         return min(reversed(trials), key=_doubt)
-    whole = [t for t in telling if not any(o.result._exceeds(t.result, 3.5) for o in telling)]
+    whole = [t for t in telling if not any(o.result.exceeds(t.result, 3.5) for o in telling)]
     return min(whole, key=lambda trial: (len(trial.result.warnings), trial.work_variance))
 
 
@@ -88,14 +88,14 @@ def _doubt(trial: Finished) -> tuple[bool, float, float]:
 
 def _first(brief: Brief) -> Method | None:
     problem, target = brief.run.problem, brief.run.target
-    if not Aloe()._misfit(problem, target):
+    if not Aloe().unsupported_reason(problem, target):
         return Aloe(samples=_size(brief, 2 * _TRIAL, 3))
     on_paths = isinstance(problem, PathEvent)
     if isinstance(target, Quantile) and not on_paths and target.probability < 0.02:
         return None
-    if not problem._is_probability and problem._inputs._is_normal:
+    if not problem.is_probability and problem.distribution.is_normal:
         return None  # A plain sample cannot show that its rare values do not matter.
-    cost = (problem._last_step or 100) if on_paths else problem._cost(1)
+    cost = (problem.last_step or 100) if on_paths else problem.evaluation_cost(1)
     return MonteCarlo(samples=_size(brief, _TRIAL // 4 if on_paths else _TRIAL, 20 * cost))
 
 
@@ -108,14 +108,14 @@ def _plain_will_do(brief: Brief) -> bool:
         return False
     if isinstance(brief.run.target, Quantile):
         return True
-    variance = result.relative_error**2 * first.method._size
+    variance = result.relative_error**2 * first.method.sample_size
     is_enough = variance < _FEW_PLAIN * brief.precision**2 or variance < 1 / _COMMON - 1
-    return problem._is_probability and is_enough
+    return problem.is_probability and is_enough
 
 
 def _on_paths(brief: Brief, tried: Sequence[Finished]) -> list[Method]:
     event, plain = brief.run.problem, brief.trials[0]
-    size = _size(brief, _TRIAL, 100 * max(plain.cost // plain.method._size, 1))
+    size = _size(brief, _TRIAL, 100 * max(plain.cost // plain.method.sample_size, 1))
 
     def rivals(importance: str) -> list[Method]:
         levels = AdaptiveSplitting(particles=size, importance=importance)
@@ -152,7 +152,11 @@ def _unguided(brief: Brief) -> list[Method]:
     if any(trial.is_telling for trial in brief.trials) or isinstance(last.method, MonteCarlo):
         return []
     steps = min(_GROWTH * last.cost, brief.left // 4)
-    return [plain.method._resized(max(steps * plain.method._size // max(plain.cost, 1), _FEWEST))]
+    return [
+        plain.method.with_sample_size(
+            max(steps * plain.method.sample_size // max(plain.cost, 1), _FEWEST)
+        )
+    ]
 
 
 def _kind(method: Any) -> tuple[Any, str]:
@@ -166,7 +170,7 @@ def _unlearned(method: Any) -> Method:
 
 def _larger(brief: Brief, trials: Sequence[Finished]) -> list[Method]:
     """The same trials again, unless that is too dear, or nothing suggests that the event exists."""
-    size = _GROWTH * min(trial.method._size for trial in trials)
+    size = _GROWTH * min(trial.method.sample_size for trial in trials)
     cost = _GROWTH * sum(trial.result.evaluations for trial in trials)
     found = any(trial.result.log_estimate != -math.inf for trial in brief.trials)
     is_cheap = isinstance(brief.run.problem, PathEvent) and cost <= _FORLORN_STEPS
@@ -174,7 +178,7 @@ def _larger(brief: Brief, trials: Sequence[Finished]) -> list[Method]:
     is_hopeless = not found and size > _GROWTH * _TRIAL and not is_cheap
     if size > _MOST_PARTICLES or is_hopeless or not affordable:
         return []
-    return [trial.method._resized(_GROWTH * trial.method._size) for trial in trials]
+    return [trial.method.with_sample_size(_GROWTH * trial.method.sample_size) for trial in trials]
 
 
 def _beats_splitting(trial: Finished, target: Target | None) -> bool:
@@ -186,14 +190,14 @@ def _beats_splitting(trial: Finished, target: Target | None) -> bool:
     depth = -result.log_estimate if result.log_estimate < 0 else 0.0
     return (
         trial.work_variance
-        < max(_SPLITTING_AT_BEST * depth**2, 30) * trial.cost / trial.method._size
+        < max(_SPLITTING_AT_BEST * depth**2, 30) * trial.cost / trial.method.sample_size
     )
 
 
 def _splitting(brief: Brief) -> Method:
     event = brief.run.problem
-    size = _size(brief, 2 * _SURVEY, event._cost(40))
-    if isinstance(event, Union) and event._count <= MOST_PARTS and not brief.run.target:
+    size = _size(brief, 2 * _SURVEY, event.evaluation_cost(40))
+    if isinstance(event, Union) and event.n_events <= MOST_PARTS and not brief.run.target:
         return AloeSplitting(particles=max(size // 2, _FEWEST))
     return SubsetSimulation(particles=size)
 

@@ -70,7 +70,7 @@ class Auto(Method[Any, _State]):
     """
 
     name: ClassVar[str] = "auto"
-    _size_option: ClassVar[str] = "relative_error"
+    size_option: ClassVar[str] = "relative_error"
     relative_error: float = 0.05
     max_evaluations: int | None = None
     event_samples: int = 0
@@ -87,7 +87,7 @@ class Auto(Method[Any, _State]):
             event_samples=validate.count("event_samples", self.event_samples, at_least=0),
         )
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
         if self.event_samples and (
             isinstance(problem, Expectation) or isinstance(target, Quantile)
         ):
@@ -95,28 +95,28 @@ class Auto(Method[Any, _State]):
         return None
 
     @property
-    def _size(self) -> int:
+    def sample_size(self) -> int:
         """A guess at the samples, for the few who ask before a run."""
         return min(math.ceil(10 / self.relative_error**2), self.max_evaluations or _MOST_STEPS)
 
-    def _resized(self, size: int) -> "Auto":
+    def with_sample_size(self, size: int) -> "Auto":
         """Its trials do not shrink, so a cruder run would mislead."""
         return replace(
             self, relative_error=min(math.sqrt(10 / size), max(self.relative_error, 0.05))
         )
 
-    def _held(self, problem: Problem) -> int:
-        return _MOST_HELD // 4 + self.event_samples * problem._dimension
+    def memory_estimate(self, problem: Problem) -> int:
+        return _MOST_HELD // 4 + self.event_samples * problem.ndim
 
     def _budget(self, problem: Problem) -> int:
-        calls = _MOST_SIMULATIONS if problem._is_simulator else _MOST_CALLS
+        calls = _MOST_SIMULATIONS if problem.is_simulator else _MOST_CALLS
         most = self.max_evaluations or (_MOST_STEPS if isinstance(problem, PathEvent) else calls)
         return most - _RESERVE
 
-    def _start(self, run: Run[Any]) -> _State:
+    def init(self, run: Run[Any]) -> _State:
         return _State()
 
-    def _advance(self, run: Run[Any], state: _State) -> _State:
+    def step(self, run: Run[Any], state: _State) -> _State:
         if state.running:
             return self._go_on(run, state, state.running)
         if state.waiting:
@@ -164,7 +164,10 @@ class Auto(Method[Any, _State]):
     def _planned(self, run: Run[Any], state: _State, chosen: Finished) -> _State:
         """With the pieces that the precision still needs and the budget allows, or done."""
         pieces = _counted(run, state.pieces) or (chosen,)
-        error, size = _bar(run, pieces).relative_error, sum(piece.method._size for piece in pieces)
+        error, size = (
+            _bar(run, pieces).relative_error,
+            sum(piece.method.sample_size for piece in pieces),
+        )
         is_exact = _bar(run, pieces).std_error == 0 and isinstance(run.target, Quantile)
         doubted = bool(OF_SIZE & set(_largest(pieces).result.warnings))
         is_reached = is_exact or error <= self.relative_error
@@ -178,7 +181,7 @@ class Auto(Method[Any, _State]):
         if doubted:  # Then so is the error, and a larger run will tell it better.
             growth = min(max(growth, 4), 16)
         adds = bool(state.pieces) and not isinstance(run.target, Quantile)
-        usual = chosen.method._size
+        usual = chosen.method.sample_size
         least = max(usual // 4, min(usual, 100)) if adds else usual
         wanted = max(math.ceil(size * (growth - adds)), least)
         price = sum(piece.cost for piece in pieces) / size
@@ -186,27 +189,27 @@ class Auto(Method[Any, _State]):
             price *= 2  # Paths are rebuilt by running the stages again.
         left = self._budget(run.problem) - state.spent
         wanted = min(wanted, int(0.95 * left / max(price, 1e-9)))
-        most = max(_MOST_HELD * usual // max(chosen.method._held(run.problem), 1), usual)
+        most = max(_MOST_HELD * usual // max(chosen.method.memory_estimate(run.problem), 1), usual)
         if isinstance(run.target, Quantile):
             wanted, least = min(wanted, most), size + 1 if state.pieces else least
         if wanted < least:
             return replace(state, done=True)
         count = -(-wanted // most)
-        methods: list[Any] = [chosen.method._resized(-(-wanted // count))] * count
+        methods: list[Any] = [chosen.method.with_sample_size(-(-wanted // count))] * count
         if self.event_samples and not state.pieces:
             methods[0] = replace(methods[0], event_samples=self.event_samples)
         return replace(state, waiting=tuple(methods), plans=state.plans + 1)
 
-    def _finish(self, run: Run[Any], state: _State) -> Result:
+    def finalize(self, run: Run[Any], state: _State) -> Result:
         assert state.chosen is not None
         pieces = _counted(run, state.pieces) or (state.chosen,)
         bar, largest = _bar(run, pieces), _largest(pieces).result
         lasting = {w for piece in pieces for w in piece.result.warnings} - OF_SIZE
-        warnings = {*largest.warnings, *lasting, *run.problem._warnings}
+        warnings = {*largest.warnings, *lasting, *run.problem.standing_warnings}
         if _has_collapsed(run, state):
             warnings.update(pieces[-1].result.warnings)
         result, others = Result(bar, state.spent), state.trials + state.dropped
-        if any(t.is_telling and t.result._exceeds(result, 4.5) for t in others):
+        if any(t.is_telling and t.result.exceeds(result, 4.5) for t in others):
             warnings.add(Caution.MISSED_REGION)
         is_spent = state.spent > self._budget(run.problem) / 2
         if (
@@ -233,22 +236,24 @@ def _counted(run: Run[Any], pieces: tuple[Finished, ...]) -> tuple[Finished, ...
 
 
 def _largest(pieces: tuple[Finished, ...]) -> Finished:
-    return max(pieces, key=lambda piece: piece.method._size)
+    return max(pieces, key=lambda piece: piece.method.sample_size)
 
 
 def _bar(run: Run[Any], pieces: tuple[Finished, ...]) -> ErrorBar:
-    ceiling = 1.0 if run.problem._is_probability else math.inf
-    ceiling *= math.exp(run.target._log_factor) if isinstance(run.target, Band) else 1
-    return pooled([p.result._bar for p in pieces], [p.method._size for p in pieces], ceiling)
+    ceiling = 1.0 if run.problem.is_probability else math.inf
+    ceiling *= math.exp(run.target.log_factor) if isinstance(run.target, Band) else 1
+    return pooled(
+        [p.result.error_bar for p in pieces], [p.method.sample_size for p in pieces], ceiling
+    )
 
 
 def _record(run: Run[Any], pieces: tuple[Finished, ...], spent: int) -> Table:
     method, guide = pieces[0].method, ""
     if isinstance(method, ParticleMethod):
-        guide = "score" if run.problem._guided_by_score(method.importance) else "model"
+        guide = "score" if run.problem.is_guided_by_score(method.importance) else "model"
     return {
         "chosen_method": np.array(method.name),
         "chosen_guide": np.array(guide),
-        "final_samples": np.array(sum(piece.method._size for piece in pieces)),
+        "final_samples": np.array(sum(piece.method.sample_size for piece in pieces)),
         "pilot_evaluations": np.array(spent - sum(piece.cost for piece in pieces)),
     }

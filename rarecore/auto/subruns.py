@@ -42,7 +42,7 @@ class Finished:
     def is_telling(self) -> bool:
         result = self.result
         is_sharp = result.relative_error < _TELLING or not result.log_estimate > -math.inf
-        is_sharp |= isinstance(result._bar, Bracketed)
+        is_sharp |= isinstance(result.error_bar, Bracketed)
         return is_sharp and not OF_SIZE & set(result.warnings)
 
     def has_collapsed(self, trial: "Finished") -> bool:
@@ -55,7 +55,9 @@ class Finished:
         if not trial.is_telling or not {Caution.FEW_ANCESTORS, Caution.EXTINCT} & {*mine.warnings}:
             return False
         is_low = mine.log_estimate < tried.log_estimate - 2 * tried.relative_error
-        return (is_low and self.method._size >= 2 * trial.method._size) or tried._exceeds(mine, 4.5)
+        return (
+            is_low and self.method.sample_size >= 2 * trial.method.sample_size
+        ) or tried.exceeds(mine, 4.5)
 
 
 @dataclass(frozen=True)
@@ -73,11 +75,13 @@ class Attempt:
 
     def advanced(self, run: Run[Any]) -> "Attempt | Finished":
         run = replace(run, stream=run.stream.child(self.number))
-        machine = self.method._machine(run.target)
-        state = machine._start(run) if self.state is None else self.state
-        state = state if state.done else machine._advance(run, state)
+        machine = self.method.stepper_for(run.target)
+        state = machine.init(run) if self.state is None else self.state
+        state = state if state.done else machine.step(run, state)
         if not state.done:
             return replace(self, state=state)
-        result = machine._finish(run, state)
-        method, saved = self.method._tuned(state) if machine is self.method else (self.method, 0)
+        result = machine.finalize(run, state)
+        method, saved = (
+            self.method.with_tuning(state) if machine is self.method else (self.method, 0)
+        )
         return Finished(method, result, result.evaluations - saved)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rarecore.core.user_functions import check_function, described, real_array, shown
+from rarecore.core.user_functions import check_function, describe_function, format_point, real_array
 from rarecore.jit.compiling import is_compiled
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
@@ -16,7 +16,7 @@ RETRIES = 2
 
 
 @dataclass(frozen=True)
-class Function:
+class Evaluator:
     """One number for each point. The function gets a copy, so it may change its argument.
 
     Attributes:
@@ -46,7 +46,7 @@ class Function:
 
     @property
     def name(self) -> str:
-        return described(self.role, self.function)
+        return describe_function(self.role, self.function)
 
     def __call__(self, x: Floats) -> Floats:
         if not len(x):
@@ -93,6 +93,6 @@ class Function:
             value = values[bad][0]
             raise ModelError(
                 f"{self.name} returned {'NaN' if np.isnan(value) else value} at "
-                f"x={shown(x[bad][0])}. It must return a number for every value of the inputs."
+                f"x={format_point(x[bad][0])}. It must return a number for every value of the inputs."
             )
         return values

@@ -25,7 +25,7 @@ USER_FUNCTION = "user_function"
 
 Batch = TypeVar("Batch")
 Output = TypeVar("Output")
-Kind = TypeVar("Kind", bound=Problem)
+ProblemT = TypeVar("ProblemT", bound=Problem)
 
 
 class Map(Protocol):
@@ -41,7 +41,7 @@ class Map(Protocol):
 
 
 @dataclass(frozen=True)
-class Run(Generic[Kind]):
+class Run(Generic[ProblemT]):
     """What a method is given for one replicate.
 
     Attributes:
@@ -49,15 +49,15 @@ class Run(Generic[Kind]):
         known: The scores of an earlier run's calls, by the bytes of their inputs.
     """
 
-    problem: Kind
+    problem: ProblemT
     stream: Stream
     map: Map
     target: Target | None = None
-    shared: Any = None
-    known: Mapping[bytes, float] = field(default_factory=dict)
+    precomputed: Any = None
+    known_scores: Mapping[bytes, float] = field(default_factory=dict)
 
 
-def on_twin(run: Run[Any], twin: Callable[[Any], Kind]) -> Run[Kind]:
+def with_problem(run: Run[Any], twin: Callable[[Any], ProblemT]) -> Run[ProblemT]:
     """The run on `twin(problem)`, here and wherever its batches go."""
 
     def map_twin(function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
@@ -72,7 +72,7 @@ def _call_on_twin(problem: Problem, work: tuple[Any, Any, Any]) -> Any:
 
 
 @dataclass(frozen=True)
-class Shared:
+class Precomputed:
     """Something that is computed once for all the replicates of a method on a problem."""
 
     value: Any
@@ -94,63 +94,63 @@ class State(Protocol):
     def done(self) -> bool: ...
 
 
-Progress = TypeVar("Progress", bound=State)
+StateT = TypeVar("StateT", bound=State)
 
 
-class Machine(abc.ABC, Generic[Kind, Progress]):
+class Stepper(abc.ABC, Generic[ProblemT, StateT]):
     @abc.abstractmethod
-    def _start(self, run: Run[Kind]) -> Progress: ...
-
-    @abc.abstractmethod
-    def _advance(self, run: Run[Kind], state: Progress) -> Progress: ...
+    def init(self, run: Run[ProblemT]) -> StateT: ...
 
     @abc.abstractmethod
-    def _finish(self, run: Run[Kind], state: Progress) -> Result: ...
+    def step(self, run: Run[ProblemT], state: StateT) -> StateT: ...
+
+    @abc.abstractmethod
+    def finalize(self, run: Run[ProblemT], state: StateT) -> Result: ...
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(validate.Checked, Machine[Kind, Progress]):
+class Method(validate.Checked, Stepper[ProblemT, StateT]):
     """A way to estimate. Pass one to `rarecore.estimate`."""
 
     name: ClassVar[str]
-    _size_option: ClassVar[str] = "particles"
+    size_option: ClassVar[str] = "particles"
     # Whether a run of a larger size starts with the calls of a smaller one
-    _reuses_calls: ClassVar[bool] = False
+    reuses_calls: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
         """Why this method cannot take the problem, if it cannot."""
 
     @property
-    def _size(self) -> int:
+    def sample_size(self) -> int:
         """The number of samples, to which the work is proportional."""
-        return getattr(self, self._size_option)
+        return getattr(self, self.size_option)
 
-    def _resized(self, size: int) -> "Method[Kind, Progress]":
-        return replace(self, **{self._size_option: size})
+    def with_sample_size(self, size: int) -> "Method[ProblemT, StateT]":
+        return replace(self, **{self.size_option: size})
 
-    def _held(self, problem: Kind) -> int:
+    def memory_estimate(self, problem: ProblemT) -> int:
         """Roughly how many numbers a stage holds. By default, the particles and their marks."""
-        return self._size * (problem._dimension + 3)
+        return self.sample_size * (problem.ndim + 3)
 
     @property
-    def _is_wide(self) -> bool:
+    def has_many_batches(self) -> bool:
         """Whether a stage has enough batches to be worth spreading over workers."""
-        return self._size >= 4 * BATCH_SIZE
+        return self.sample_size >= 4 * BATCH_SIZE
 
     @property
-    def _shares(self) -> bool:
-        """Whether the replicates need what `_prepare` computes."""
+    def needs_precomputation(self) -> bool:
+        """Whether the replicates need what `precompute` computes."""
         return False
 
-    def _prepare(self, problem: Kind, stream: Stream) -> Shared:
+    def precompute(self, problem: ProblemT, stream: Stream) -> Precomputed:
         raise NotImplementedError
 
-    def _machine(self, target: Target | None) -> Machine[Kind, Any]:
+    def stepper_for(self, target: Target | None) -> Stepper[ProblemT, Any]:
         """The method itself, unless the target needs other stages than a probability does."""
         return self
 
-    def _tuned(self, state: Progress) -> tuple["Method[Kind, Progress]", int]:
+    def with_tuning(self, state: StateT) -> tuple["Method[ProblemT, StateT]", int]:
         """The method with what a finished run has learned, and the evaluations that this saves."""
         return self, 0
 

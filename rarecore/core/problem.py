@@ -25,37 +25,37 @@ class Problem(validate.Checked):
 
     def __post_init__(self) -> None:
         if self.reference is not None:
-            least = 0 if self._is_probability else None
+            least = 0 if self.is_probability else None
             self._set(reference=validate.number("reference", self.reference, at_least=least))
 
     @property
-    def _is_probability(self) -> bool:
+    def is_probability(self) -> bool:
         """Otherwise it is an expectation, which has no bounds."""
         return True
 
     @property
-    def _dimension(self) -> int:
+    def ndim(self) -> int:
         """Of a state, or of the inputs."""
         raise NotImplementedError
 
     @property
-    def _warnings(self) -> tuple[Caution, ...]:
+    def standing_warnings(self) -> tuple[Caution, ...]:
         """Those that hold for any run."""
         return ()
 
-    def _check_target(self, target: Target | None) -> None:
+    def check_target(self, target: Target | None) -> None:
         """Raise `InputError` if no method could answer this about the problem."""
 
     @property
-    def _is_simulator(self) -> bool:
+    def is_simulator(self) -> bool:
         """Whether its model takes one point at a time, and so may be dear."""
         return False
 
-    def _calling_through(self, map: "Map") -> Self:
+    def with_mapped_calls(self, map: "Map") -> Self:
         """The same simulator, with each of its calls as a batch for the map."""
         raise NotImplementedError
 
-    def _try_out(self) -> int:
+    def smoke_test(self) -> int:
         """Call the model on a few samples, so that its faults show at once. Returns the cost."""
         raise NotImplementedError
 
@@ -67,18 +67,18 @@ class Event(Problem):
     below: bool
 
     @property
-    def _sign(self) -> float:
+    def score_sign(self) -> float:
         return -1.0 if self.below else 1.0
 
     @property
-    def _height(self) -> float:
+    def signed_threshold(self) -> float:
         """The threshold, for the score turned so that it rises toward the event."""
-        return self._sign * self.threshold
+        return self.score_sign * self.threshold
 
-    def _check_target(self, target: Target | None) -> None:
-        if isinstance(target, Band) and target._end(self._height) == self._height:
+    def check_target(self, target: Target | None) -> None:
+        if isinstance(target, Band) and target.end(self.signed_threshold) == self.signed_threshold:
             raise InputError(f"width is lost in rounding beside {self.threshold:g}. Widen it.")
 
-    def _is_certain(self, hits: int, evaluations: int) -> bool:
+    def is_certain(self, hits: int, evaluations: int) -> bool:
         """Whether a run's counts prove that it always holds."""
         return False

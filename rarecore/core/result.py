@@ -21,7 +21,7 @@ class Result:
         cpu_seconds: Processor time on all workers, without compilation.
     """
 
-    _bar: ErrorBar
+    error_bar: ErrorBar
     evaluations: int
     warnings: tuple[Caution, ...] = ()
     tables: Mapping[str, Table] = field(default_factory=dict)
@@ -29,29 +29,29 @@ class Result:
 
     @property
     def estimate(self) -> float:
-        return self._bar.estimate
+        return self.error_bar.estimate
 
     @property
     def log_estimate(self) -> float:
         """The natural logarithm, which holds where `estimate` underflows."""
-        return self._bar.log_estimate
+        return self.error_bar.log_estimate
 
     @property
     def std_error(self) -> float:
-        return self._bar.std_error
+        return self.error_bar.std_error
 
     @property
     def relative_error(self) -> float:
         """`std_error / estimate`, which holds where those underflow."""
-        return self._bar.relative_error
+        return self.error_bar.relative_error
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """A two-sided confidence interval."""
-        return self._bar.interval(validate.number("confidence", confidence, above=0, below=1))
+        return self.error_bar.interval(validate.number("confidence", confidence, above=0, below=1))
 
-    def _exceeds(self, other: "Result", errors: float) -> bool:
+    def exceeds(self, other: "Result", errors: float) -> bool:
         """Whether it is a positive mean, and the greater by so many standard errors."""
-        if isinstance(self._bar, Bracketed) or not self.log_estimate > -math.inf:
+        if isinstance(self.error_bar, Bracketed) or not self.log_estimate > -math.inf:
             return False
         if other.log_estimate == -math.inf:
             return True

@@ -38,12 +38,12 @@ class Quantile(Target):
 class Band(Target):
     """The outcome reaches the threshold, and stays short of a further one."""
 
-    def _end(self, threshold: float) -> float:
+    def end(self, threshold: float) -> float:
         """The further threshold, for a score that rises toward the event."""
         raise NotImplementedError
 
     @property
-    def _log_factor(self) -> float:
+    def log_factor(self) -> float:
         """Turns the band's probability into the quantity asked for."""
         return 0.0
 
@@ -62,11 +62,11 @@ class TailDensity(Band):
     def __post_init__(self) -> None:
         self._set(width=validate.number("width", self.width, above=0))
 
-    def _end(self, threshold: float) -> float:
+    def end(self, threshold: float) -> float:
         return threshold + self.width
 
     @property
-    def _log_factor(self) -> float:
+    def log_factor(self) -> float:
         return -math.log(self.width)
 
 
@@ -76,5 +76,5 @@ class TailMass(Band):
 
     name: ClassVar[str] = "mass"
 
-    def _end(self, threshold: float) -> float:
+    def end(self, threshold: float) -> float:
         return math.nextafter(threshold, math.inf)

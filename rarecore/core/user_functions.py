@@ -26,12 +26,12 @@ def check_function(name: str, function: Any, arguments: str) -> None:
         raise InputError(f"{name} must take ({arguments}), but takes {signature}.") from None
 
 
-def described(role: str, function: Any) -> str:
+def describe_function(role: str, function: Any) -> str:
     name = getattr(function, "__name__", role)
     return role if name in (role, "<lambda>") else f"{role} ({name})"
 
 
-def shown(point: Floats) -> str:
+def format_point(point: Floats) -> str:
     return np.array2string(point, separator=", ", threshold=12, max_line_width=1000)
 
 
@@ -43,7 +43,7 @@ def real_array(returned: Any, role: str, function: Any) -> NDArray[Any]:
         values = np.array(None)
     if values.dtype.kind not in "biuf":
         raise ModelError(
-            f"{described(role, function)} must return an array of real numbers, "
+            f"{describe_function(role, function)} must return an array of real numbers, "
             f"not {returned!r:.80}."
         )
     return (

@@ -18,31 +18,31 @@ class Inputs(abc.ABC):
         _is_normal: Whether the latent vector is standard normal.
     """
 
-    _dimension: int
-    _is_normal: ClassVar[bool] = True
-    _longest_step: ClassVar[float] = 5.0
+    ndim: int
+    is_normal: ClassVar[bool] = True
+    max_step: ClassVar[float] = 5.0
 
     @property
-    def _latent_dimension(self) -> int:
-        return self._dimension
+    def latent_ndim(self) -> int:
+        return self.ndim
 
     @property
-    def _thinning(self) -> int:
+    def thinning(self) -> int:
         """How many of its moves go as far as one Crank-Nicolson move."""
         return 1
 
     @property
-    def _warnings(self) -> tuple[Caution, ...]:
+    def standing_warnings(self) -> tuple[Caution, ...]:
         return ()
 
     @abc.abstractmethod
-    def _values(self, latent: Floats) -> Floats:
+    def from_latent(self, latent: Floats) -> Floats:
         """In the user's own space. It may be the same array."""
 
-    def _draw(self, size: int, rng: np.random.Generator) -> Floats:
-        return rng.standard_normal((size, self._latent_dimension))
+    def draw_latent(self, size: int, rng: np.random.Generator) -> Floats:
+        return rng.standard_normal((size, self.latent_ndim))
 
-    def _propose(self, latent: Floats, step: float, rng: np.random.Generator) -> Floats:
+    def propose(self, latent: Floats, step: float, rng: np.random.Generator) -> Floats:
         """A reversible move from each point.
 
         This one, preconditioned Crank-Nicolson, keeps the normal law in any dimension. So only a
@@ -54,6 +54,6 @@ class Inputs(abc.ABC):
         moved *= 1 / math.hypot(1, step)
         return moved
 
-    def _log_ratios(self, latent: Floats) -> Floats | None:
-        """The log density over the one that `_propose` keeps, or None if they are the same."""
+    def log_density_ratios(self, latent: Floats) -> Floats | None:
+        """The log density over the one that `propose` keeps, or None if they are the same."""
         return None

@@ -40,7 +40,7 @@ def as_inputs(given: Any) -> Inputs:
 
 def _simplest(joined: Joined) -> Inputs:
     """Normal marginals make a Gaussian vector, for which there are exact methods."""
-    if any(law.family != "norm" for law in joined._laws):
+    if any(law.family != "norm" for law in joined.marginal_distributions):
         return joined
-    centre, scales = np.array([law.parameters for law in joined._laws]).T
-    return Gaussian(centre, times(joined._root.T, scales).T)
+    centre, scales = np.array([law.parameters for law in joined.marginal_distributions]).T
+    return Gaussian(centre, times(joined.root.T, scales).T)

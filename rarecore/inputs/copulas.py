@@ -8,7 +8,7 @@ import numpy as np
 
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.matrices import root_of
-from rarecore.inputs.univariate.distribution import Law
+from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.inputs.univariate.marginals import Marginals, laws_of
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
@@ -16,14 +16,14 @@ from rarecore.util.errors import InputError
 
 
 class Joined(Inputs):
-    """`_root` is that of the normals' correlation: lower triangular, or a vector of ones."""
+    """`root` is that of the normals' correlation: lower triangular, or a vector of ones."""
 
-    def __init__(self, laws: Sequence[Law], root: Floats) -> None:
-        self._laws, self._root, self._dimension = laws, root, len(laws)
+    def __init__(self, laws: Sequence[Univariate], root: Floats) -> None:
+        self.marginal_distributions, self.root, self.ndim = laws, root, len(laws)
         self._marginals = Marginals(laws)
 
-    def _values(self, latent: Floats) -> Floats:
-        return self._marginals(latent if self._root.ndim == 1 else latent @ self._root.T)
+    def from_latent(self, latent: Floats) -> Floats:
+        return self._marginals(latent if self.root.ndim == 1 else latent @ self.root.T)
 
 
 @dataclass(frozen=True, eq=False)

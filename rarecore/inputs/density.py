@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rarecore.core.evaluator import Function
+from rarecore.core.evaluator import Evaluator
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.density_sampler import Box, Survey, leap
+from rarecore.inputs.density_sampler import Box, DensitySampler, leap
 from rarecore.stats.cautions import Caution
 from rarecore.util import clock, validate
 from rarecore.util.arrays import Floats
@@ -39,13 +39,13 @@ class Density(validate.Checked, Inputs):
     centre: Any = 0.0
     scale: Any = 1.0
 
-    _is_normal: ClassVar[bool] = False
-    _longest_step: ClassVar[float] = math.inf
+    is_normal: ClassVar[bool] = False
+    max_step: ClassVar[float] = math.inf
 
     def __post_init__(self) -> None:
-        self._set(_dimension=self._stated_dimension())
-        self._set(dimension=self._dimension)
-        _ = self._box, self._function
+        self._set(ndim=self._stated_dimension())
+        self._set(dimension=self.ndim)
+        _ = self.box, self._function
 
     def _stated_dimension(self) -> int:
         if self.dimension is not None:
@@ -58,8 +58,8 @@ class Density(validate.Checked, Inputs):
         return len(centre)
 
     @functools.cached_property
-    def _box(self) -> Box:
-        size = self._dimension
+    def box(self) -> Box:
+        size = self.ndim
         pairs = _pairs([(-np.inf, np.inf)] * size if self.bounds is None else self.bounds)
         if len(pairs) != size:
             raise InputError(f"bounds has {len(pairs)} pairs, but dimension is {size}. Match them.")
@@ -72,33 +72,33 @@ class Density(validate.Checked, Inputs):
         return Box(low, high, np.clip(centre, low, high), scale)
 
     @functools.cached_property
-    def _function(self) -> Function:
-        return Function("log_density", self.log_density, refused=(np.inf,))
+    def _function(self) -> Evaluator:
+        return Evaluator("log_density", self.log_density, refused=(np.inf,))
 
     @functools.cached_property
-    def _survey(self) -> Survey:
+    def _survey(self) -> DensitySampler:
         with clock.uncharged(), clock.one_blas_thread():
-            return Survey(self._box, self._log_ratios)
+            return DensitySampler(self.box, self.log_density_ratios)
 
     @property
-    def _thinning(self) -> int:
-        return 4 + self._dimension  # A random walk slows in proportion to the dimension.
+    def thinning(self) -> int:
+        return 4 + self.ndim  # A random walk slows in proportion to the dimension.
 
     @property
-    def _warnings(self) -> tuple[Caution, ...]:
+    def standing_warnings(self) -> tuple[Caution, ...]:
         return () if self._survey.mixes else (Caution.UNMIXED,)
 
-    def _values(self, latent: Floats) -> Floats:
+    def from_latent(self, latent: Floats) -> Floats:
         return latent
 
-    def _draw(self, size: int, rng: np.random.Generator) -> Floats:
+    def draw_latent(self, size: int, rng: np.random.Generator) -> Floats:
         return self._survey.draw(size, rng)
 
-    def _propose(self, latent: Floats, step: float, rng: np.random.Generator) -> Floats:
+    def propose(self, latent: Floats, step: float, rng: np.random.Generator) -> Floats:
         return leap(latent, self._survey.pool, step, rng)
 
-    def _log_ratios(self, latent: Floats) -> Floats:
-        logs, inside = np.full(len(latent), -np.inf), self._box.holds(latent)
+    def log_density_ratios(self, latent: Floats) -> Floats:
+        logs, inside = np.full(len(latent), -np.inf), self.box.holds(latent)
         logs[inside] = self._function(latent[inside])
         return logs
 

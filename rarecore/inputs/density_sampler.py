@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.stats.resampling import bearable, resample
+from rarecore.stats.resampling import next_tempering_step, resample
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.errors import ModelError
 from rarecore.util.streams import Stream
@@ -58,7 +58,7 @@ def leap(points: Floats, pool: Floats, step: float, rng: np.random.Generator) ->
     return points + lengths[:, np.newaxis] * (ones - others)
 
 
-class Survey:
+class DensitySampler:
     """A pool of rough samples. It depends on the density alone, and is the same in every process.
 
     Attributes:
@@ -80,7 +80,7 @@ class Survey:
 
     def _temper(self, stream: Stream) -> None:
         """From the box's law to the density, by steps that each keep half of the pool's worth."""
-        heat = 0.0
+        beta = 0.0
         for stage in range(_MAX_TEMPERATURES):
             gains = self._log_density(self.pool) - self._box.log_density(self.pool)
             if np.isfinite(gains).sum() < 10 + 2 * len(self._box.low):
@@ -88,26 +88,26 @@ class Survey:
                     "log_density is -inf nearly everywhere that it was tried. Give Density the "
                     "bounds of its support, or a centre and a scale that lead there."
                 )
-            rise = bearable(gains, 1 - heat)
+            rise = next_tempering_step(gains, 1 - beta)
             self.pool = self.pool[resample(rise * gains, _POOL, stream.child(stage))[0]]
-            if rise == 1 - heat:
+            if rise == 1 - beta:
                 return
-            heat += rise
-            self._settle(heat, 64, stream.child(stage, "moves").generator())
+            beta += rise
+            self._settle(beta, 64, stream.child(stage, "moves").generator())
         raise ModelError(
             f"log_density was not reached in {_MAX_TEMPERATURES} steps of tempering. Check that "
             "its integral is finite, and give Density bounds, or a centre and a scale."
         )
 
-    def _settle(self, heat: float, most: int, rng: np.random.Generator) -> tuple[int, bool]:
+    def _settle(self, beta: float, most: int, rng: np.random.Generator) -> tuple[int, bool]:
         """Tune the step, and move the pool until it has forgotten where it was."""
         for _ in range(4):
-            self.pool, accepted = self._walk(self.pool, heat, 2, rng)
+            self.pool, accepted = self._walk(self.pool, beta, 2, rng)
             self._step *= math.exp(3 * (accepted - 0.3))
         moves = 8
         while True:
             before = self._marks()
-            self.pool = self._walk(self.pool, heat, moves, rng)[0]
+            self.pool = self._walk(self.pool, beta, moves, rng)[0]
             forgotten = (before * self._marks()).mean(axis=0).max() < _FORGOTTEN
             if forgotten or moves >= most:
                 return moves, bool(forgotten)
@@ -120,9 +120,9 @@ class Survey:
         return (ranks - ranks.mean(axis=0)) / np.maximum(ranks.std(axis=0), 1)
 
     def _walk(
-        self, points: Floats, heat: float, moves: int, rng: np.random.Generator
+        self, points: Floats, beta: float, moves: int, rng: np.random.Generator
     ) -> tuple[Floats, float]:
-        log_target = functools.partial(self._tempered, heat)
+        log_target = functools.partial(self._tempered, beta)
         points, logs, accepted = points.copy(), log_target(points), 0.0
         for _ in range(moves):
             moved = leap(points, self.pool, self._step, rng)
@@ -132,6 +132,6 @@ class Survey:
             accepted += taken.mean() / moves
         return points, accepted
 
-    def _tempered(self, heat: float, points: Floats) -> Floats:
+    def _tempered(self, beta: float, points: Floats) -> Floats:
         logs = self._log_density(points)
-        return logs if heat == 1 else heat * logs + (1 - heat) * self._box.log_density(points)
+        return logs if beta == 1 else beta * logs + (1 - beta) * self._box.log_density(points)

@@ -12,7 +12,7 @@ from scipy import special
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.matrices import root_of, times
 from rarecore.inputs.radii import gaussian_radius, student_radius
-from rarecore.inputs.univariate.distribution import Law, law_of, quietly
+from rarecore.inputs.univariate.distribution import Univariate, law_of, quietly
 from rarecore.inputs.univariate.marginals import Marginals
 from rarecore.inputs.univariate.quantiles import Side
 from rarecore.inputs.univariate.tables import SmoothTable
@@ -22,61 +22,61 @@ from rarecore.util.errors import InputError
 
 
 class EllipticalInputs(Inputs):
-    """`_root` is lower triangular, or a diagonal as a vector."""
+    """`root` is lower triangular, or a diagonal as a vector."""
 
-    _centre: Floats
-    _root: Floats
+    location: Floats
+    root: Floats
 
     @property
     @abc.abstractmethod
-    def _radius(self) -> Law:
+    def radius_distribution(self) -> Univariate:
         """The law of the spherical vector's length."""
 
     @abc.abstractmethod
-    def _spherical(self, latent: Floats) -> Floats: ...
+    def to_spherical(self, latent: Floats) -> Floats: ...
 
-    def _values(self, latent: Floats) -> Floats:
-        return self._placed(self._spherical(latent))
+    def from_latent(self, latent: Floats) -> Floats:
+        return self.from_spherical(self.to_spherical(latent))
 
-    def _placed(self, spherical: Floats) -> Floats:
-        return self._centre + times(spherical, self._root.T)
+    def from_spherical(self, spherical: Floats) -> Floats:
+        return self.location + times(spherical, self.root.T)
 
 
 class Conditionable(EllipticalInputs):
     """A spherical vector that can be drawn given its projection on a unit vector."""
 
     @abc.abstractmethod
-    def _log_beyond(self, distances: Floats) -> Floats:
+    def log_tail_probabilities(self, distances: Floats) -> Floats:
         """The logarithm of the chance that the projection exceeds each distance."""
 
     @abc.abstractmethod
-    def _projections(self, log_chances: Floats) -> Floats:
-        """The inverse of `_log_beyond`."""
+    def tail_quantiles(self, log_chances: Floats) -> Floats:
+        """The inverse of `log_tail_probabilities`."""
 
     @abc.abstractmethod
-    def _across(self, projections: Floats, rng: np.random.Generator) -> Floats:
+    def draw_across(self, projections: Floats, rng: np.random.Generator) -> Floats:
         """Vectors whose parts at right angles to any unit vector have that conditional law."""
 
 
 class Gaussian(Conditionable):
     def __init__(self, centre: Floats, root: Floats) -> None:
-        vars(self).update(_centre=centre, _root=root, _dimension=len(centre))
+        vars(self).update(location=centre, root=root, ndim=len(centre))
 
     @functools.cached_property
-    def _radius(self) -> Law:
-        return gaussian_radius(self._dimension)
+    def radius_distribution(self) -> Univariate:
+        return gaussian_radius(self.ndim)
 
-    def _spherical(self, latent: Floats) -> Floats:
+    def to_spherical(self, latent: Floats) -> Floats:
         return latent
 
-    def _log_beyond(self, distances: Floats) -> Floats:
+    def log_tail_probabilities(self, distances: Floats) -> Floats:
         return special.log_ndtr(-distances)
 
-    def _projections(self, log_chances: Floats) -> Floats:
+    def tail_quantiles(self, log_chances: Floats) -> Floats:
         return -special.ndtri_exp(log_chances)
 
-    def _across(self, projections: Floats, rng: np.random.Generator) -> Floats:
-        return rng.standard_normal((len(projections), self._dimension))
+    def draw_across(self, projections: Floats, rng: np.random.Generator) -> Floats:
+        return rng.standard_normal((len(projections), self.ndim))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ class StandardNormal(validate.Checked, Gaussian):
         self._set(dimension=validate.count("dimension", self.dimension))
         Gaussian.__init__(self, np.zeros(self.dimension), np.ones(self.dimension))
 
-    def _placed(self, spherical: Floats) -> Floats:
+    def from_spherical(self, spherical: Floats) -> Floats:
         return spherical
 
 
@@ -101,39 +101,39 @@ class Student(Conditionable):
     """A Gaussian vector times a random scale, which one more latent normal sets."""
 
     def __init__(self, centre: Floats, root: Floats, freedom: float) -> None:
-        self._centre, self._root, self._freedom = centre, root, freedom
-        self._dimension = len(centre)
+        self.location, self.root, self._freedom = centre, root, freedom
+        self.ndim = len(centre)
         self._size = student_radius(1, freedom)
 
     @property
-    def _latent_dimension(self) -> int:
-        return self._dimension + 1
+    def latent_ndim(self) -> int:
+        return self.ndim + 1
 
     @functools.cached_property
-    def _radius(self) -> Law:
-        return student_radius(self._dimension, self._freedom)
+    def radius_distribution(self) -> Univariate:
+        return student_radius(self.ndim, self._freedom)
 
     @functools.cached_property
     def _divisor(self) -> SmoothTable:
         return SmoothTable(gaussian_radius(self._freedom))
 
-    def _spherical(self, latent: Floats) -> Floats:
+    def to_spherical(self, latent: Floats) -> Floats:
         return latent[:, :-1] * math.sqrt(self._freedom) / self._divisor(latent[:, -1:])
 
-    def _log_beyond(self, distances: Floats) -> Floats:
+    def log_tail_probabilities(self, distances: Floats) -> Floats:
         log_tails = quietly(self._size.logsf, abs(distances)) - math.log(2)
         return np.where(distances > 0, log_tails, np.log1p(-np.exp(log_tails)))
 
-    def _projections(self, log_chances: Floats) -> Floats:
+    def tail_quantiles(self, log_chances: Floats) -> Floats:
         log_rest = np.log(-np.expm1(log_chances))
         log_tails = np.minimum(np.minimum(log_chances, log_rest) + math.log(2), 0)
         return np.sign(log_rest - log_chances) * Side(self._size, upper=True).quantiles(log_tails)
 
-    def _across(self, projections: Floats, rng: np.random.Generator) -> Floats:
+    def draw_across(self, projections: Floats, rng: np.random.Generator) -> Floats:
         # Student with one more degree of freedom, and wider the further out the projection is.
         chi = np.sqrt(rng.chisquare(self._freedom + 1, len(projections)))
         scales = np.hypot(math.sqrt(self._freedom), projections) / chi
-        return rng.standard_normal((len(projections), self._dimension)) * scales[:, np.newaxis]
+        return rng.standard_normal((len(projections), self.ndim)) * scales[:, np.newaxis]
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,27 +152,29 @@ class Elliptical(validate.Checked, EllipticalInputs):
 
     def __post_init__(self) -> None:
         dimension = len(np.atleast_2d(validate.array("shape", self.shape, max_ndim=2)))
-        if self._radius.low < 0 or self._radius.discrete:
-            raise InputError(f"{self._radius.name} must be continuous and never negative.")
+        if self.radius_distribution.low < 0 or self.radius_distribution.discrete:
+            raise InputError(
+                f"{self.radius_distribution.name} must be continuous and never negative."
+            )
         self._set(
-            _dimension=dimension,
-            _root=root_of("shape", self.shape, dimension),
-            _centre=validate.one_each("centre", self.centre, dimension, "inputs"),
+            ndim=dimension,
+            root=root_of("shape", self.shape, dimension),
+            location=validate.one_each("centre", self.centre, dimension, "inputs"),
         )
 
     @property
-    def _latent_dimension(self) -> int:
-        return self._dimension + 1
+    def latent_ndim(self) -> int:
+        return self.ndim + 1
 
     @functools.cached_property
-    def _radius(self) -> Law:
+    def radius_distribution(self) -> Univariate:
         return law_of(self.radius, "radius")
 
     @functools.cached_property
     def _lengths(self) -> Marginals:
-        return Marginals([self._radius])
+        return Marginals([self.radius_distribution])
 
-    def _spherical(self, latent: Floats) -> Floats:
+    def to_spherical(self, latent: Floats) -> Floats:
         return unit_rows(latent[:, :-1]) * self._lengths(latent[:, -1:])
 
 

@@ -6,25 +6,25 @@ import math
 import numpy as np
 from scipy import special
 
-from rarecore.inputs.univariate.distribution import Law
+from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.util.arrays import Floats
 
 _TINY = 1e-290
 
 
-def gaussian_radius(dimension: float) -> Law:
+def gaussian_radius(dimension: float) -> Univariate:
     """The chi law."""
     return _radius(*(functools.partial(curve, dimension / 2) for curve in _CHI))
 
 
-def student_radius(dimension: int, freedom: float) -> Law:
+def student_radius(dimension: int, freedom: float) -> Univariate:
     """Its square over the dimension has Fisher's law. In one dimension it is abs(t)."""
     return _radius(*(functools.partial(curve, dimension / 2, freedom / 2) for curve in _FISHER))
 
 
-def _radius(*curves: functools.partial[Floats]) -> Law:
+def _radius(*curves: functools.partial[Floats]) -> Univariate:
     ppf, isf, logcdf, logsf, logpdf = curves
-    return Law("the radius", ppf, isf, logcdf, logsf, logpdf, 0.0, float(ppf(0.5)), math.inf)
+    return Univariate("the radius", ppf, isf, logcdf, logsf, logpdf, 0.0, float(ppf(0.5)), math.inf)
 
 
 def _chi_ppf(a: float, share: Floats) -> Floats:

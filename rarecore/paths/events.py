@@ -19,11 +19,17 @@ from rarecore.paths.processes.markov import (
     checked_params,
     draw_starts,
 )
-from rarecore.paths.simulation.event_spec import Rules
-from rarecore.paths.simulation.importance_table import ChanceTable, Guide, log_chance
-from rarecore.paths.simulation.numba_propagator import FusedMover
-from rarecore.paths.simulation.numpy_propagator import NumpyMover
-from rarecore.paths.simulation.particles import HIGHEST, Leg, Moved, Mover, Particles
+from rarecore.paths.simulation.event_spec import EventSpec
+from rarecore.paths.simulation.importance_table import CommittorTable, Guide, log_committor
+from rarecore.paths.simulation.numba_propagator import NumbaPropagator
+from rarecore.paths.simulation.numpy_propagator import NumpyPropagator
+from rarecore.paths.simulation.particles import (
+    HIGHEST,
+    Particles,
+    Propagated,
+    Propagator,
+    StageSpec,
+)
 from rarecore.paths.simulation.rng_check import refuse_shared_draws
 from rarecore.stats.cautions import Caution
 from rarecore.util import validate
@@ -47,7 +53,7 @@ class PathEvent(Event):
     continuous: bool = False
     max_steps: int = 0
 
-    _aim: Callable[[float], "PathEvent"] | None = None
+    for_threshold: Callable[[float], "PathEvent"] | None = None
     _view: View | None = None
     _has_own_draws: bool = False  # Whether that has been checked
 
@@ -71,54 +77,52 @@ class PathEvent(Event):
         else:
             self._set(horizon=validate.number("horizon", self.horizon, above=0))
 
-    def _equipped(self, aim: Callable[[float], "PathEvent"], view: View | None = None) -> Self:
+    def with_hooks(self, aim: Callable[[float], "PathEvent"], view: View | None = None) -> Self:
         """Add what a built-in model knows beyond its functions.
 
         Args:
             aim: Builds the event for another threshold, with the importance that suits it.
             view: Turns states and step counts into the states and times that users should see.
         """
-        self._set(_aim=functools.lru_cache(maxsize=2)(aim), _view=view)
+        self._set(for_threshold=functools.lru_cache(maxsize=2)(aim), _view=view)
         return self
 
-    def _check_target(self, target: Target | None) -> None:
+    def check_target(self, target: Target | None) -> None:
         if isinstance(target, Quantile) and self.horizon is None and self.stop is None:
             raise InputError("A quantile needs paths that end. Give the event a horizon or a stop.")
-        super()._check_target(target)
+        super().check_target(target)
 
     @property
-    def _last_step(self) -> int | None:
+    def last_step(self) -> int | None:
         if self.horizon is None:
             return None
         dt = self.process.dt if isinstance(self.process, Diffusion) else 1
         return max(1, math.ceil(self.horizon / dt * (1 - 1e-12)))
 
     @property
-    def _dt(self) -> float:
+    def time_step(self) -> float:
         if not isinstance(self.process, Diffusion):
             return 1
-        return (
-            self.horizon / self._last_step if self.horizon and self._last_step else self.process.dt
-        )
+        return self.horizon / self.last_step if self.horizon and self.last_step else self.process.dt
 
-    def _guided_by_score(self, guide: Guide) -> bool:
+    def is_guided_by_score(self, guide: Guide) -> bool:
         return guide == "score" or (guide == "model" and self.importance is None)
 
-    def _rules(self, guide: Guide) -> Rules:
+    def event_spec(self, guide: Guide) -> EventSpec:
         process = self.process
         given = [params for params in (process.params, self.params) if params is not None] or [()]
         importance, guide_params = self.importance if guide == "model" else None, given[-1]
-        if isinstance(guide, ChanceTable):
-            importance, guide_params = log_chance, guide
-        return Rules(
+        if isinstance(guide, CommittorTable):
+            importance, guide_params = log_committor, guide
+        return EventSpec(
             process=process,
             score=self.score,
             stop=self.stop,
             importance=importance,
-            sign=self._sign,
-            threshold=self._height,
-            dt=self._dt,
-            last_step=self._last_step,
+            sign=self.score_sign,
+            threshold=self.signed_threshold,
+            dt=self.time_step,
+            last_step=self.last_step,
             max_steps=self.max_steps,
             continuous=self.continuous and isinstance(process, Diffusion),
             terminal=isinstance(self, TerminalEvent),
@@ -128,68 +132,74 @@ class PathEvent(Event):
         )
 
     @functools.cached_property
-    def _movers(self) -> dict[str, Mover]:
+    def _propagators(self) -> dict[str, Propagator]:
         return {}
 
-    def _mover(self, guide: Guide) -> Mover:
-        if isinstance(guide, str) and guide in self._movers:
-            return self._movers[guide]
-        rules = self._rules(guide)
-        mover: Mover = FusedMover(rules) if rules.fusable else NumpyMover(rules)
-        return self._movers.setdefault(guide, mover) if isinstance(guide, str) else mover
+    def propagator(self, guide: Guide) -> Propagator:
+        if isinstance(guide, str) and guide in self._propagators:
+            return self._propagators[guide]
+        event_spec = self.event_spec(guide)
+        mover: Propagator = (
+            NumbaPropagator(event_spec) if event_spec.fusable else NumpyPropagator(event_spec)
+        )
+        return self._propagators.setdefault(guide, mover) if isinstance(guide, str) else mover
 
-    def _launch(self, size: int, rng: np.random.Generator) -> Particles:
+    def launch(self, size: int, rng: np.random.Generator) -> Particles:
         return Particles.at(draw_starts(self.process, size, rng))
 
-    def _move(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved:
-        moved = self._mover(leg.guide)(particles, leg, rng)
+    def propagate(
+        self, particles: Particles, leg: StageSpec, rng: np.random.Generator
+    ) -> Propagated:
+        moved = self.propagator(leg.guide)(particles, leg, rng)
         if moved.evaluations and not self._has_own_draws:
             step = getattr(self.process, "step", None)
             if step and not is_compiled(step):
                 start = draw_starts(self.process, 1, np.random.default_rng(0))[0]
-                refuse_shared_draws(self._rules("score"), start)
+                refuse_shared_draws(self.event_spec("score"), start)
             self._set(_has_own_draws=True)
         return moved
 
-    def _resume(self, hits: Particles, threshold: float) -> Particles:
+    def resume(self, hits: Particles, threshold: float) -> Particles:
         """Particles that have hit, made ready to go on by the score toward a further threshold."""
         heights = np.minimum(hits.scores, HIGHEST)
-        if self._last_step is not None:
-            heights[hits.steps >= self._last_step] = -np.inf
+        if self.last_step is not None:
+            heights[hits.steps >= self.last_step] = -np.inf
         heights[hits.scores >= threshold] = np.inf
         return Particles(hits.states, hits.steps, heights, hits.scores)
 
-    def _shown(self, states: Floats, steps: Integers) -> tuple[Floats, Floats]:
-        return self._view(states, steps) if self._view else (states, self._times(steps))
+    def to_display(self, states: Floats, steps: Integers) -> tuple[Floats, Floats]:
+        return self._view(states, steps) if self._view else (states, self.times_of(steps))
 
-    def _times(self, steps: Integers) -> Floats:
-        return steps.astype(np.float64) * self._dt
+    def times_of(self, steps: Integers) -> Floats:
+        return steps.astype(np.float64) * self.time_step
 
-    def _is_certain(self, hits: int, evaluations: int) -> bool:
+    def is_certain(self, hits: int, evaluations: int) -> bool:
         """Whether every path starts in the event, going by a run's counts."""
         return hits > 0 and evaluations == 0 and not callable(self.process.start)
 
-    def _try_out(self) -> int:
-        particles = self._launch(11, np.random.default_rng(0))
-        leg = Leg(level=math.inf, guide="model")
-        return self._move(particles, leg, Stream.from_seed(0).generator()).evaluations
+    def smoke_test(self) -> int:
+        particles = self.launch(11, np.random.default_rng(0))
+        leg = StageSpec(level=math.inf, guide="model")
+        return self.propagate(particles, leg, Stream.from_seed(0).generator()).evaluations
 
     @functools.cached_property
-    def _dimension(self) -> int:
+    def ndim(self) -> int:
         return draw_starts(self.process, 3, np.random.default_rng(0)).shape[1]
 
     @functools.cached_property
-    def _warnings(self) -> tuple[Caution, ...]:
-        rules = self._rules("score")
-        if rules.continuous and self.stop is not None:
+    def standing_warnings(self) -> tuple[Caution, ...]:
+        event_spec = self.event_spec("score")
+        if event_spec.continuous and self.stop is not None:
             start = draw_starts(self.process, 3, np.random.default_rng(0))
-            if NumpyMover(rules).stop_is_boolean(start):
+            if NumpyPropagator(event_spec).stop_is_boolean(start):
                 return (Caution.BOOLEAN_STOP,)
         return ()
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name != "_movers"}
-        return state | {"_aim": getattr(self._aim, "__wrapped__", self._aim)}
+        state = {name: value for name, value in vars(self).items() if name != "_propagators"}
+        return state | {
+            "for_threshold": getattr(self.for_threshold, "__wrapped__", self.for_threshold)
+        }
 
 
 @dataclass(frozen=True, eq=False)

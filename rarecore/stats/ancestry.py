@@ -17,7 +17,7 @@ from rarecore.util.arrays import log_sum
 FEW_ANCESTORS = 10.0
 
 
-class Families:
+class Lineages:
     """The weight that the descendants of each launched particle have brought to an event.
 
     Args:
@@ -26,11 +26,11 @@ class Families:
             about the least variance that the kills before those restarts cause.
     """
 
-    def __init__(self, launched: int, churn: float = 0.0) -> None:
-        self._sums, self._churn = np.zeros(launched), churn
+    def __init__(self, launched: int, resampling_variance: float = 0.0) -> None:
+        self._sums, self._resampling_variance = np.zeros(launched), resampling_variance
         self._log_unit = -math.inf
 
-    def add(self, log_weights: NDArray[np.float64], ancestors: NDArray[np.int64]) -> "Families":
+    def add(self, log_weights: NDArray[np.float64], ancestors: NDArray[np.int64]) -> "Lineages":
         if len(ancestors):
             unit = max(self._log_unit, float(log_weights.max()))
             self._sums *= math.exp(self._log_unit - unit)
@@ -49,7 +49,7 @@ class Families:
         size, effective = len(self._sums), self.effective
         # One particle's worth of doubt remains even if all families weigh the same.
         spread = size / (size - 1) * (1 / effective - 1 / size)
-        variance = max(spread - self._churn, self._churn, 1 / size**2)
+        variance = max(spread - self._resampling_variance, self._resampling_variance, 1 / size**2)
         log_total = self._log_unit + math.log(self._sums.sum())
         bar = LogStudent(log_total, math.sqrt(variance), max(effective - 1, 1.0))
         return bar, (Caution.FEW_ANCESTORS,) if effective < FEW_ANCESTORS else ()
@@ -59,14 +59,16 @@ def error_bar(
     log_weights: NDArray[np.float64],
     ancestors: NDArray[np.int64],
     hit: NDArray[np.bool_],
-    churn: float = 0.0,
+    resampling_variance: float = 0.0,
 ) -> tuple[Binomial | LogStudent, tuple[Caution, ...]]:
     """The total weight of the particles that hit. There are as many particles as were launched."""
     size, hits = len(hit), int(hit.sum())
     if not hits:
         log_mass = min(0.0, log_sum(log_weights))
         return Binomial(0, size, log_mass), (Caution.EXTINCT,)
-    bar, warnings = Families(size, churn).add(log_weights[hit], ancestors[hit]).error_bar()
+    bar, warnings = (
+        Lineages(size, resampling_variance).add(log_weights[hit], ancestors[hit]).error_bar()
+    )
     if np.array_equal(ancestors, np.arange(size)) and np.allclose(
         log_weights, -math.log(size), 0, 1e-9
     ):

@@ -34,7 +34,7 @@ class ErrorBar(Protocol):
 
 
 # An error bar, and the reasons to distrust it
-Judged = tuple[ErrorBar, tuple[Caution, ...]]
+BarAndWarnings = tuple[ErrorBar, tuple[Caution, ...]]
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rarecore.stats.cautions import Caution
-from rarecore.stats.intervals import UNKNOWN, Binomial, Judged, Signed
+from rarecore.stats.intervals import UNKNOWN, BarAndWarnings, Binomial, Signed
 from rarecore.util.arrays import Floats
 
 # Importance weights worth fewer equal ones than this give an interval that covers too rarely.
@@ -14,7 +14,7 @@ _FEW_EFFECTIVE = 50.0
 
 
 @dataclass(frozen=True)
-class Average:
+class Moments:
     """The moments of `count` values, in units of `exp(log_unit)`.
 
     Attributes:
@@ -30,26 +30,26 @@ class Average:
     any_negative: bool = False
 
     @staticmethod
-    def of(log_weights: Floats, factors: Floats | float, count: int) -> "Average":
+    def of(log_weights: Floats, factors: Floats | float, count: int) -> "Moments":
         """Of the weights times the factors, and as many zeros as make up the count."""
         with np.errstate(divide="ignore"):
             log_sizes = log_weights + np.log(np.abs(factors))
         log_unit = float(log_sizes.max(initial=-np.inf))
         if log_unit == -math.inf:
-            return Average(count)
+            return Moments(count)
         values = np.sign(factors) * np.exp(log_sizes - log_unit)
         mean = float(values.sum()) / count
         squares = float(((values - mean) ** 2).sum()) + (count - len(values)) * mean**2
         size = float(abs(values).sum()) / count
-        return Average(count, log_unit, mean, squares, size, bool((values < 0).any()))
+        return Moments(count, log_unit, mean, squares, size, bool((values < 0).any()))
 
-    def __add__(self, other: "Average") -> "Average":
+    def __add__(self, other: "Moments") -> "Moments":
         count, log_unit = self.count + other.count, max(self.log_unit, other.log_unit)
         if log_unit == -math.inf:
-            return Average(count)
+            return Moments(count)
         mine, theirs = (math.exp(part.log_unit - log_unit) for part in (self, other))
         share, gap = other.count / count, theirs * other.mean - mine * self.mean
-        return Average(
+        return Moments(
             count,
             log_unit,
             (1 - share) * mine * self.mean + share * theirs * other.mean,
@@ -64,7 +64,7 @@ class Average:
         squares = self.squares + self.count * self.mean**2
         return (self.count * self.size) ** 2 / squares if squares else 0.0
 
-    def error_bar(self, is_probability: bool, least: float = 0.0) -> Judged:
+    def error_bar(self, is_probability: bool, least: float = 0.0) -> BarAndWarnings:
         """Its error is at least the share `least` of `size`."""
         if not self.size:
             return Binomial(0, self.count) if is_probability else UNKNOWN, (Caution.NO_HITS,)

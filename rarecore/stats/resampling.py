@@ -39,7 +39,7 @@ def next_level(peaks: Floats, level: float, success: float) -> float:
     return float(higher[min(math.ceil(success * len(peaks)), len(higher)) - 1])
 
 
-def bearable(gains: Floats, most: float, kept: float = 0.5) -> float:
+def next_tempering_step(gains: Floats, most: float, kept: float = 0.5) -> float:
     """The rise in heat, up to `most`, whose weights keep that share of the points that count."""
     gains = gains[np.isfinite(gains)] - gains.max()
     rise = most

@@ -15,7 +15,7 @@ _SPACING = 10**0.25
 
 
 @dataclass(frozen=True)
-class Exceedances:
+class TailCounts:
     """How many of `count` outcomes reach each of some levels, and the greatest in falling order."""
 
     count: int = 0
@@ -24,22 +24,22 @@ class Exceedances:
     reached: Integers = field(default_factory=lambda: np.empty(0, np.int64))
 
     @staticmethod
-    def of(outcomes: Floats, levels: Floats, kept: int) -> "Exceedances":
+    def of(outcomes: Floats, levels: Floats, kept: int) -> "TailCounts":
         if not kept:
-            return Exceedances(len(outcomes))
+            return TailCounts(len(outcomes))
         rising = np.sort(outcomes)
         reached = len(rising) - np.searchsorted(rising, levels)
-        return Exceedances(len(rising), rising[::-1][:kept].copy(), levels, reached)
+        return TailCounts(len(rising), rising[::-1][:kept].copy(), levels, reached)
 
     @staticmethod
-    def join(parts: Sequence["Exceedances"], kept: int) -> "Exceedances":
+    def join(parts: Sequence["TailCounts"], kept: int) -> "TailCounts":
         furthest = np.sort(np.concatenate([part.furthest for part in parts]))[::-1][:kept].copy()
         reached = np.sum([part.reached for part in parts], axis=0)
-        return Exceedances(sum(part.count for part in parts), furthest, parts[0].levels, reached)
+        return TailCounts(sum(part.count for part in parts), furthest, parts[0].levels, reached)
 
-    def with_levels(self, threshold: float, kept: int) -> "Exceedances":
+    def with_levels(self, threshold: float, kept: int) -> "TailCounts":
         """From all the outcomes so far, fix the levels at which the later ones are counted."""
-        return Exceedances.of(self.furthest, np.union1d(self._ranked(), [threshold]), kept)
+        return TailCounts.of(self.furthest, np.union1d(self._ranked(), [threshold]), kept)
 
     def table(self, sign: float) -> Table:
         counts = dict(zip(self.levels.tolist(), self.reached.tolist(), strict=True))
@@ -51,7 +51,7 @@ class Exceedances:
             for level, hits in sorted(counts.items())
             if hits and np.isfinite(level)
         ]
-        return tail.Tail(rows=tuple(rows)).table(sign)
+        return tail.TailCurve(rows=tuple(rows)).table(sign)
 
     def _ranked(self) -> Floats:
         """The kept outcomes whose ranks are evenly spaced in log probability."""

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rarecore.stats.ancestry import Families
+from rarecore.stats.ancestry import Lineages
 from rarecore.stats.cautions import Caution, to_bits
 from rarecore.stats.intervals import RISKS, Bracketed, ErrorBar
 from rarecore.util.arrays import Floats, Table
@@ -43,7 +43,7 @@ class Outcomes:
 
 
 @dataclass(frozen=True)
-class Tail:
+class TailCurve:
     """A curve in the making.
 
     Attributes:
@@ -57,24 +57,26 @@ class Tail:
     pending: Floats = field(default_factory=lambda: np.empty(0))
     rows: tuple[tuple[float, ...], ...] = ()
 
-    def asking(self, levels: Floats) -> "Tail":
+    def asking(self, levels: Floats) -> "TailCurve":
         done = self.rows[-1][0] if self.rows else -math.inf
         wanted = levels[(levels > done) & (levels < math.inf)]
         return replace(self, pending=np.union1d(self.pending, wanted))
 
     def after(
-        self, ended: Outcomes, others: Outcomes, settled: float, churn: float = 0.0
-    ) -> "Tail":
+        self, ended: Outcomes, others: Outcomes, settled: float, resampling_variance: float = 0.0
+    ) -> "TailCurve":
         """Take in a stage. None of the `others` can still end below `settled`."""
         parts, due = (*self.ended, ended), self.pending <= settled
         rows = self.rows
         if due.any():
             launched = len(ended.scores) + len(others.scores)
-            rows += _rows(Outcomes.join([*parts, others]), self.pending[due], launched, churn)
+            rows += _rows(
+                Outcomes.join([*parts, others]), self.pending[due], launched, resampling_variance
+            )
             if self.forgets:
                 kept = (part[part.scores >= settled] for part in parts)
                 parts = tuple(part for part in kept if len(part.scores))
-        return Tail(self.forgets, parts, self.pending[~due], rows)
+        return TailCurve(self.forgets, parts, self.pending[~due], rows)
 
     def table(self, sign: float) -> Table:
         *columns, bits = np.array(self.rows).reshape(-1, len(_COLUMNS) + 1).T
@@ -83,13 +85,13 @@ class Tail:
 
 
 def _rows(
-    outcomes: Outcomes, levels: Floats, launched: int, churn: float
+    outcomes: Outcomes, levels: Floats, launched: int, resampling_variance: float
 ) -> tuple[tuple[float, ...], ...]:
     """A row for each level that some path has reached."""
     reached = np.searchsorted(levels, outcomes.scores, side="right")
     order = np.argsort(reached.astype(np.min_scalar_type(len(levels))), kind="stable")
     groups = np.split(order, np.cumsum(np.bincount(reached, minlength=len(levels) + 1))[:-1])
-    families, rows = Families(launched, churn), list[tuple[float, ...]]()
+    families, rows = Lineages(launched, resampling_variance), list[tuple[float, ...]]()
     for level, group in zip(levels[::-1], groups[:0:-1], strict=True):
         families.add(outcomes.log_weights[group], outcomes.ancestors[group])
         if rows or len(group):
@@ -103,7 +105,7 @@ def row(level: float, bar: ErrorBar, warnings: tuple[Caution, ...]) -> tuple[flo
 
 
 def quantile(
-    outcomes: Outcomes, probability: float, launched: int, churn: float = 0.0
+    outcomes: Outcomes, probability: float, launched: int, resampling_variance: float = 0.0
 ) -> tuple[Bracketed, tuple[Caution, ...]]:
     """Invert the curve, and the error bar that it has at the quantile."""
     ranked = outcomes[np.argsort(-outcomes.scores, kind="stable")]
@@ -113,7 +115,7 @@ def quantile(
         return np.minimum(np.searchsorted(log_curve, log_probability), len(log_curve) - 1)
 
     reached = ranked[ranked.scores >= ranked.scores[rank(math.log(probability))]]
-    families = Families(launched, churn).add(reached.log_weights, reached.ancestors)
+    families = Lineages(launched, resampling_variance).add(reached.log_weights, reached.ancestors)
     bar, warnings = families.error_bar()
     # An unbiased estimate's logarithm is too low by half its variance. Averaging many replicates
     # would not remove that.

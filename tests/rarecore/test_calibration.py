@@ -15,8 +15,8 @@ class Biased(rc.MonteCarlo):
     """It loses one hit in five."""
 
     def _finish(self, run, state):
-        result = super()._finish(run, state)
-        return replace(result, _bar=replace(result._bar, hits=result._bar.hits * 4 // 5))
+        result = super().finalize(run, state)
+        return replace(result, _bar=replace(result.error_bar, hits=result.error_bar.hits * 4 // 5))
 
 
 def coverage(name, method):

@@ -18,7 +18,7 @@ _NEWER_NAMES = ("icdf", "iccdf", "logcdf", "logccdf")
 
 
 @dataclass(frozen=True)
-class Law:
+class Univariate:
     """A distribution on the line.
 
     Attributes:
@@ -57,7 +57,7 @@ def is_distribution(given: Any) -> bool:
     return hasattr(given, "support") and (hasattr(given, "isf") or hasattr(given, "iccdf"))
 
 
-def law_of(given: Any, name: str) -> Law:
+def law_of(given: Any, name: str) -> Univariate:
     """From a classic frozen distribution, or one of the newer distribution objects."""
     if not is_distribution(given) or isinstance(given, type):
         raise InputError(
@@ -88,7 +88,7 @@ def law_of(given: Any, name: str) -> Law:
     if classic and not discrete:  # SciPy's fallbacks search for the median at every point.
         logcdf = logcdf if _defines(given.dist, "_logcdf") else partial(_log_of, given.cdf)
         logsf = logsf if _defines(given.dist, "_logsf") else partial(_log_of, given.sf)
-    law = Law(name, ppf, isf, logcdf, logsf, log_density, low, float(median), high, discrete)
+    law = Univariate(name, ppf, isf, logcdf, logsf, log_density, low, float(median), high, discrete)
     slow = classic and not _defines(given.dist, "_ppf") and _defines(given.dist, "_cdf")
     return replace(law, family=family, parameters=parameters, atoms=atoms, slow_quantiles=slow)
 

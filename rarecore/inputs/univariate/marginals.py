@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from rarecore.inputs.univariate.closed_forms import CLOSED_FORMS
-from rarecore.inputs.univariate.distribution import Law, law_of
+from rarecore.inputs.univariate.distribution import Univariate, law_of
 from rarecore.inputs.univariate.tables import SmoothTable, StepTable
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
 
 
-def laws_of(given: Any, name: str) -> tuple[Law, ...]:
+def laws_of(given: Any, name: str) -> tuple[Univariate, ...]:
     if not isinstance(given, list | tuple | np.ndarray) or not len(given):
         raise InputError(f"{name} must be a list of SciPy distributions, not {given!r:.80}.")
-    known: dict[int, Law] = {}
+    known: dict[int, Univariate] = {}
     for index, distribution in enumerate(given):
         if id(distribution) not in known:
             known[id(distribution)] = law_of(distribution, f"{name}[{index}]")
@@ -26,7 +26,7 @@ def laws_of(given: Any, name: str) -> tuple[Law, ...]:
 class Marginals:
     """Columns of one family are transformed together, so a hundred inputs cost one call."""
 
-    def __init__(self, laws: Sequence[Law]) -> None:
+    def __init__(self, laws: Sequence[Univariate]) -> None:
         groups: dict[object, list[int]] = {}
         for column, law in enumerate(laws):
             alike = (law.family, law.parameters) if law.family else id(law)
@@ -48,7 +48,7 @@ class Marginals:
         return values
 
 
-def _transform(laws: Sequence[Law]) -> Callable[[Floats], Floats]:
+def _transform(laws: Sequence[Univariate]) -> Callable[[Floats], Floats]:
     first = laws[0]
     if first.family in CLOSED_FORMS:
         parameters = np.array([law.parameters for law in laws]).T

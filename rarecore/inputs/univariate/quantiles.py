@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rarecore.inputs.univariate.distribution import Curve, Law, quietly
+from rarecore.inputs.univariate.distribution import Curve, Univariate, quietly
 from rarecore.util.arrays import Flags, Floats, Integers
 from rarecore.util.errors import ModelError
 
@@ -22,7 +22,7 @@ _LARGEST = sys.float_info.max
 class Side:
     """The upper or the lower tail of a law."""
 
-    def __init__(self, law: Law, upper: bool) -> None:
+    def __init__(self, law: Univariate, upper: bool) -> None:
         self._law, self._upper, self._sign = law, upper, 1.0 if upper else -1.0
         self._guess, self._log_tail = (law.isf, law.logsf) if upper else (law.ppf, law.logcdf)
         self._end = law.high if upper else law.low

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
-from rarecore.inputs.univariate.distribution import Law, quietly
+from rarecore.inputs.univariate.distribution import Univariate, quietly
 from rarecore.inputs.univariate.quantiles import Side
 from rarecore.util.arrays import Floats
 
@@ -28,7 +28,7 @@ class SmoothTable:
     A cell where the cubic fails, as at a kink or a gap, goes to the law itself.
     """
 
-    def __init__(self, law: Law) -> None:
+    def __init__(self, law: Univariate) -> None:
         self._sides = {upper: Side(law, upper) for upper in (False, True)}
         # A column for each cell, and one that stays NaN for all that lies beyond.
         self._cubics = np.full((4, 2 * _REACH * _CELLS + 1), np.nan)
@@ -79,7 +79,7 @@ def _horner(cubics: Floats, at: Floats | float) -> Floats:
 class StepTable:
     """A discrete law's values, and the normals at which it steps from each to the next."""
 
-    def __init__(self, law: Law) -> None:
+    def __init__(self, law: Univariate) -> None:
         self._law = law
 
     def __call__(self, normals: Floats) -> Floats:

@@ -129,4 +129,4 @@ def _event(traffic: Traffic, level: float) -> HittingEvent:
         threshold=level,
         horizon=len(chart.times) - 1,
         importance=motion.look_ahead,
-    )._equipped(aim=functools.partial(_event, traffic), view=chart)
+    ).with_hooks(aim=functools.partial(_event, traffic), view=chart)

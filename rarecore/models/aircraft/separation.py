@@ -90,4 +90,4 @@ def _event(traffic: Traffic, vertical: float, separation: float) -> HittingEvent
         below=True,
         horizon=len(chart.times) - 1,
         importance=motion.look_ahead,
-    )._equipped(aim=functools.partial(_aimed, traffic, vertical), view=chart)
+    ).with_hooks(aim=functools.partial(_aimed, traffic, vertical), view=chart)

@@ -41,10 +41,10 @@ def _importance(x: Floats, t: float, params: _Params) -> float:
     beyond, reflected = -(gap + drifted) / root, (drifted - gap) / root
     tilt = -2.0 * params.speed * gap
     if min(beyond, reflected) > -30.0 and abs(tilt) < 200.0:
-        log_chance = math.log(_normal_cdf(beyond) + math.exp(tilt) * _normal_cdf(reflected))
+        log_committor = math.log(_normal_cdf(beyond) + math.exp(tilt) * _normal_cdf(reflected))
     else:
-        log_chance = np.logaddexp(_log_normal_cdf(beyond), tilt + _log_normal_cdf(reflected))
-    return params.threshold + params.scale * log_chance
+        log_committor = np.logaddexp(_log_normal_cdf(beyond), tilt + _log_normal_cdf(reflected))
+    return params.threshold + params.scale * log_committor
 
 
 def _log_probability(gap: float, speed: float, time: float) -> float:
@@ -88,7 +88,7 @@ def drifted_brownian(
         continuous=continuous,
         params=_Params(threshold, speed, horizon, scale),
         reference=math.exp(log_probability) if continuous else None,
-    )._equipped(
+    ).with_hooks(
         aim=functools.partial(
             drifted_brownian, speed=speed, horizon=horizon, dt=dt, continuous=continuous
         )

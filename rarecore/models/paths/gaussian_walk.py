@@ -36,4 +36,4 @@ def gaussian_walk(threshold: float = 15.0, steps: int = 15) -> TerminalEvent:
         horizon=steps,
         importance=with_time_left,
         reference=float(special.ndtr(-threshold / math.sqrt(steps))),
-    )._equipped(aim=functools.partial(gaussian_walk, steps=steps))
+    ).with_hooks(aim=functools.partial(gaussian_walk, steps=steps))

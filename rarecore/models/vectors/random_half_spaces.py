@@ -27,4 +27,4 @@ def random_half_spaces(
     log10 = validate.number("log10_union_bound", log10_union_bound, below=math.log10(count))
     rng = Stream.from_seed(0).child("random_half_spaces").generator()
     offset = -special.ndtri_exp(log10 * math.log(10) - math.log(count))
-    return HalfSpaceUnion(inputs, unit_rows(inputs._draw(count, rng)), offset)
+    return HalfSpaceUnion(inputs, unit_rows(inputs.draw_latent(count, rng)), offset)

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from rarecore.paths.events import PathEvent, TerminalEvent
 from rarecore.paths.simulation.batch_calls import BatchFunctions
-from rarecore.paths.simulation.importance_table import ChanceTable
-from rarecore.paths.simulation.particles import Leg
+from rarecore.paths.simulation.importance_table import CommittorTable
+from rarecore.paths.simulation.particles import StageSpec
 from rarecore.util.arrays import Floats, Integers
 from rarecore.util.errors import ModelError
 
@@ -26,7 +26,7 @@ _MARGIN = 0.1
 
 
 @dataclass(frozen=True)
-class Lattice:
+class Grid:
     """`size` nodes along each of one or two coordinates, from `low` to `high`."""
 
     low: Floats
@@ -45,27 +45,27 @@ class Lattice:
         axes = np.linspace(self.low, self.high, self.size).T
         return np.column_stack([mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij")])
 
-    def table(self, values: Floats, horizon: float) -> ChanceTable:
+    def table(self, values: Floats, horizon: float) -> CommittorTable:
         """`values` has a row of nodes for each of some evenly spaced times, up to the horizon."""
         low, density = self.low.tolist(), (1 / self.spacing).tolist()
-        return ChanceTable(
+        return CommittorTable(
             values.reshape(len(values), *self.shape),
             (0.0, low[0], low[-1]),
             ((len(values) - 1) / horizon, density[0], density[-1]),
         )
 
 
-class Survey:
+class GridEvaluator:
     """Asks the model about states that no path has visited, and counts the cost.
 
     Such a state may lie outside the model's domain, so NaN there is no error: it ends a path.
     """
 
     def __init__(self, event: PathEvent) -> None:
-        assert event._last_step is not None
-        self.event, self.last_step = event, event._last_step
+        assert event.last_step is not None
+        self.event, self.last_step = event, event.last_step
         self.evaluations = 0
-        self.call = BatchFunctions(event._rules("score"))
+        self.call = BatchFunctions(event.event_spec("score"))
 
     def steps(self, intervals: int) -> Integers:
         """Evenly spaced steps from the start to the horizon."""
@@ -74,51 +74,51 @@ class Survey:
 
     def judge(self, nodes: Floats, step: int) -> tuple[Mask, Mask]:
         """Which nodes are in the event, and which end a path without it."""
-        event, t = self.event, np.full(len(nodes), step * self.event._dt)
+        event, t = self.event, np.full(len(nodes), step * self.event.time_step)
         self.evaluations += len(nodes)
         if isinstance(event, TerminalEvent) and step < self.last_step:
             return np.zeros(len(nodes), np.bool_), np.zeros(len(nodes), np.bool_)
         with np.errstate(all="ignore"):
-            scores = event._sign * self.call.numbers("score", nodes, t, allow_nan=True)
+            scores = event.score_sign * self.call.numbers("score", nodes, t, allow_nan=True)
             dead = np.isnan(scores)
             if event.stop is not None:
                 dead |= ~(self.call.numbers("stop", nodes, t, allow_nan=True) < 0)
-        return (scores >= event._height) & ~dead, dead
+        return (scores >= event.signed_threshold) & ~dead, dead
 
-    def lattice(self, size: int, rng: np.random.Generator) -> Lattice:
+    def lattice(self, size: int, rng: np.random.Generator) -> Grid:
         """Grow the box that plain paths fill until it meets the event, then trim it to that."""
         seen = self._scout(rng)
         centre = (seen.min(axis=0) + seen.max(axis=0)) / 2
         reach = np.maximum(np.ptp(seen, axis=0) / 2, 1e-3 * np.ptp(seen, axis=0).max() + 1e-9)
         for _ in range(_MAX_GROWTHS):
-            box, reach = Lattice(centre - reach, centre + reach, size), reach * _GROWTH
+            box, reach = Grid(centre - reach, centre + reach, size), reach * _GROWTH
             near, times = self._boundary(box)
             if times:
                 seen = np.vstack([seen, near])
                 for _ in range(_CHASES):
-                    further, more = self._boundary(Lattice(centre - reach, centre + reach, size))
+                    further, more = self._boundary(Grid(centre - reach, centre + reach, size))
                     seen = np.vstack([seen, further])
                     if more <= times:
                         break
                     times, reach = more, reach * _GROWTH
                 margin = np.maximum(_MARGIN * np.ptp(seen, axis=0), 2 * box.spacing)
-                return Lattice(seen.min(axis=0) - margin, seen.max(axis=0) + margin, size)
+                return Grid(seen.min(axis=0) - margin, seen.max(axis=0) + margin, size)
         raise ModelError(
             "No node of the importance table lies in the event: it is impossible, or too thin "
             'for a grid. Use importance = "model" or "score".'
         )
 
     def _scout(self, rng: np.random.Generator) -> Floats:
-        particles = self.event._launch(_SCOUTS, rng)
+        particles = self.event.launch(_SCOUTS, rng)
         seen = [particles.states]
         for steps in np.diff(self.steps(_LOOKS)):
-            moved = self.event._move(particles, Leg(math.inf, "score", int(steps)), rng)
+            moved = self.event.propagate(particles, StageSpec(math.inf, "score", int(steps)), rng)
             particles = moved.particles
             self.evaluations += moved.evaluations
             seen.append(particles.states)
         return np.vstack(seen)
 
-    def _boundary(self, box: Lattice) -> tuple[Floats, int]:
+    def _boundary(self, box: Grid) -> tuple[Floats, int]:
         """The event's nodes that have a neighbour outside it, or one node if all are inside.
 
         Also at how many times the event meets the box.

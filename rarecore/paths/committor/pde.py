@@ -12,8 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from rarecore.jit.compiling import package_kernel
-from rarecore.paths.committor.grid import Lattice, Mask, Survey
-from rarecore.paths.simulation.importance_table import ChanceTable, at_slice
+from rarecore.paths.committor.grid import Grid, GridEvaluator, Mask
+from rarecore.paths.simulation.importance_table import CommittorTable, at_slice
 from rarecore.util.arrays import Floats
 
 # By the state's dimension: nodes along a coordinate, most time steps, and quadrature points.
@@ -22,27 +22,27 @@ _KEPT_TIMES = 100
 _DROP = 3.0
 
 
-def solve(survey: Survey, rng: np.random.Generator) -> ChanceTable:
+def solve(survey: GridEvaluator, rng: np.random.Generator) -> CommittorTable:
     event = survey.event
-    size, most_steps, order = _EFFORT[event._dimension]
+    size, most_steps, order = _EFFORT[event.ndim]
     lattice = survey.lattice(size, rng)
     nodes, steps = lattice.nodes(), survey.steps(most_steps)
-    points, weights = _quadrature(order, event._dimension)
+    points, weights = _quadrature(order, event.ndim)
     kept = np.linspace(0, len(steps) - 1, min(_KEPT_TIMES + 1, len(steps))).round()
 
     values = _at_the_horizon(lattice, survey.judge(nodes, steps[-1])[0])
     slices = [values]
     for index in reversed(range(len(steps) - 1)):
         hit, dead = survey.judge(nodes, steps[index])
-        dt = (steps[index + 1] - steps[index]) * event._dt
-        centres, factors, undefined = _euler_step(survey, nodes, steps[index] * event._dt, dt)
+        dt = (steps[index + 1] - steps[index]) * event.time_step
+        centres, factors, undefined = _euler_step(survey, nodes, steps[index] * event.time_step, dt)
         later = lattice.table(values[np.newaxis], horizon=1.0)
         values = _log_means(later, centres, factors, points, weights)
         values[hit] = 0.0
         values = _with_ends(lattice, values, (dead | undefined) & ~hit)
         if index in kept:
             slices.append(values)
-    return lattice.table(np.array(slices[::-1]), survey.last_step * event._dt)
+    return lattice.table(np.array(slices[::-1]), survey.last_step * event.time_step)
 
 
 def _quadrature(order: int, dimension: int) -> tuple[Floats, Floats]:
@@ -51,14 +51,14 @@ def _quadrature(order: int, dimension: int) -> tuple[Floats, Floats]:
     return points[rows], (weights / weights.sum())[rows].prod(axis=1)
 
 
-def _at_the_horizon(lattice: Lattice, hit: Mask) -> Floats:
+def _at_the_horizon(lattice: Grid, hit: Mask) -> Floats:
     """The chance is 0 outside the event. A steep fall stands for that, and is nowhere flat."""
     if not hit.any():
         return np.full(len(hit), -(float(lattice.size) ** 2))
     return -np.square(ndimage.distance_transform_edt(~hit.reshape(lattice.shape))).ravel()
 
 
-def _with_ends(lattice: Lattice, values: Floats, ends: Mask) -> Floats:
+def _with_ends(lattice: Grid, values: Floats, ends: Mask) -> Floats:
     """Where paths end, drop a little below the nearest node where they go on.
 
     Minus infinity, or any deep value, would drag down the live states that interpolate with it.
@@ -71,7 +71,9 @@ def _with_ends(lattice: Lattice, values: Floats, ends: Mask) -> Floats:
     return values - _DROP * ends
 
 
-def _euler_step(survey: Survey, nodes: Floats, t: float, dt: float) -> tuple[Floats, Floats, Mask]:
+def _euler_step(
+    survey: GridEvaluator, nodes: Floats, t: float, dt: float
+) -> tuple[Floats, Floats, Mask]:
     """Each node's mean after a step, a Cholesky factor of its covariance, and where they fail."""
     times, (size, dimension) = np.full(len(nodes), t), nodes.shape
     with np.errstate(all="ignore"):
@@ -91,7 +93,7 @@ def _euler_step(survey: Survey, nodes: Floats, t: float, dt: float) -> tuple[Flo
 
 @package_kernel
 def _log_means(
-    later: ChanceTable, centres: Floats, factors: Floats, points: Floats, weights: Floats
+    later: CommittorTable, centres: Floats, factors: Floats, points: Floats, weights: Floats
 ) -> Floats:
     means, there = np.empty(len(centres)), np.empty(len(points))
     last = centres.shape[1] - 1

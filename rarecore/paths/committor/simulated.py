@@ -11,9 +11,9 @@ import numpy as np
 from scipy import ndimage, special
 
 from rarecore.jit.compiling import package_kernel
-from rarecore.paths.committor.grid import Survey
-from rarecore.paths.simulation.importance_table import ChanceTable, log_chance
-from rarecore.paths.simulation.particles import HIGHEST, Leg, Particles
+from rarecore.paths.committor.grid import GridEvaluator
+from rarecore.paths.simulation.importance_table import CommittorTable, log_committor
+from rarecore.paths.simulation.particles import HIGHEST, Particles, StageSpec
 from rarecore.util.arrays import Floats
 
 _ROWS = 64
@@ -25,16 +25,16 @@ _FLOOR = math.log(0.5 / _PATHS)
 _BEHIND = 1.2
 
 
-def solve(survey: Survey, rng: np.random.Generator) -> ChanceTable:
+def solve(survey: GridEvaluator, rng: np.random.Generator) -> CommittorTable:
     event = survey.event
     lattice, steps = survey.lattice(_ROWS, rng), survey.steps(_TIMES)
-    nodes, horizon = lattice.nodes(), survey.last_step * event._dt
+    nodes, horizon = lattice.nodes(), survey.last_step * event.time_step
     hit, dead = map(np.array, zip(*(survey.judge(nodes, step) for step in steps), strict=True))
     # For a boundary that stands still, these are the paper's rows.
     rows = np.ceil(ndimage.distance_transform_edt(~hit))
     nearness, values = lattice.table(-rows, horizon), _FLOOR * rows
     table = lattice.table(values, horizon)  # A view, which sees each row as it is filled.
-    starts = event._launch(_PATHS, rng).states
+    starts = event.launch(_PATHS, rng).states
     first_row = -_look_up(nearness, starts, np.zeros(len(starts))).min()
 
     for row in range(1, int(rows.max()) + 1):
@@ -50,10 +50,10 @@ def solve(survey: Survey, rng: np.random.Generator) -> ChanceTable:
         particles = Particles(
             nodes[places].repeat(_PATHS, axis=0), steps[times].repeat(_PATHS), lowest, lowest
         )
-        moved = event._move(particles, Leg(1 - row - 1e-9, nearness), rng)
+        moved = event.propagate(particles, StageSpec(1 - row - 1e-9, nearness), rng)
         survey.evaluations += moved.evaluations
         ends = moved.particles
-        chances = _look_up(table, ends.states, event._times(ends.steps))
+        chances = _look_up(table, ends.states, event.times_of(ends.steps))
         chances = np.where(ends.alive, chances, np.where(ends.hit, 0.0, -np.inf))
         means = special.logsumexp(chances.reshape(-1, _PATHS), axis=1) - math.log(_PATHS)
         values[times, places] = np.maximum(means, values[times, places])
@@ -61,8 +61,8 @@ def solve(survey: Survey, rng: np.random.Generator) -> ChanceTable:
 
 
 @package_kernel
-def _look_up(table: ChanceTable, states: Floats, times: Floats) -> Floats:
+def _look_up(table: CommittorTable, states: Floats, times: Floats) -> Floats:
     values = np.empty(len(times))
     for row in range(len(times)):
-        values[row] = log_chance(states[row], times[row], table)
+        values[row] = log_committor(states[row], times[row], table)
     return values

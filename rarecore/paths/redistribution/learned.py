@@ -16,10 +16,10 @@ from rarecore.core.method import Run
 from rarecore.core.result import Result
 from rarecore.paths.events import PathEvent
 from rarecore.paths.redistribution.weighted import steps_between, tilt
-from rarecore.paths.simulation.particles import Leg, Particles
+from rarecore.paths.simulation.particles import Particles, StageSpec
 from rarecore.paths.smc import system
 from rarecore.paths.smc.base import ParticleMethod
-from rarecore.paths.smc.system import Climb, Population
+from rarecore.paths.smc.system import Population, SMCState
 from rarecore.stats.resampling import resample
 from rarecore.util.arrays import Floats, Integers, log_sum
 
@@ -64,7 +64,7 @@ class _State:
     """Either the pilot or the climb is under way."""
 
     pilot: _Pilot | None
-    climb: Climb | None = None
+    climb: SMCState | None = None
     curves: tuple[Curve, ...] = ()
     tuning_cost: int = 0
 
@@ -84,31 +84,31 @@ class LearnedRedistribution(ParticleMethod[_State]):
     name: ClassVar[str] = "learned_redistribution"
     curves: tuple[Curve, ...] | None = None
 
-    def _start(self, run: Run[PathEvent]) -> _State:
+    def init(self, run: Run[PathEvent]) -> _State:
         if self.curves is not None:
             return _State(None, self._launch(run), self.curves)
         size = min(self.particles, _MOST_PILOT)
         first = system.launch(replace(run, stream=run.stream.child("pilot")), size).population
         return _State(_Pilot(first.particles, first.log_weights, np.zeros(size, np.int64)))
 
-    def _advance(self, run: Run[PathEvent], state: _State) -> _State:
-        leg = Leg(math.inf, self.importance, steps=steps_between(_SELECTIONS, run.problem))
+    def step(self, run: Run[PathEvent], state: _State) -> _State:
+        leg = StageSpec(math.inf, self.importance, steps=steps_between(_SELECTIONS, run.problem))
         if state.pilot is not None:
             return self._learn(run, state.pilot, leg, state.tuning_cost)
         assert state.climb is not None
         potential = _following(state.curves, leg.steps)
         return replace(state, climb=system.climb(run, state.climb, leg, potential))
 
-    def _finish(self, run: Run[PathEvent], state: _State) -> Result:
+    def finalize(self, run: Run[PathEvent], state: _State) -> Result:
         assert state.climb is not None
         potential = _following(state.curves, steps_between(_SELECTIONS, run.problem))
         result = self._conclude(run, state.climb, potential)
         return replace(result, evaluations=result.evaluations + state.tuning_cost)
 
-    def _tuned(self, state: _State) -> tuple["LearnedRedistribution", int]:
+    def with_tuning(self, state: _State) -> tuple["LearnedRedistribution", int]:
         return replace(self, curves=state.curves), state.tuning_cost
 
-    def _learn(self, run: Run[PathEvent], pilot: _Pilot, leg: Leg, spent: int) -> _State:
+    def _learn(self, run: Run[PathEvent], pilot: _Pilot, leg: StageSpec, spent: int) -> _State:
         stream = run.stream.child("pilot", len(pilot.moves))
         moved = system.move(run, pilot.particles, leg, stream)
         particles, spent = moved.particles, spent + moved.evaluations

@@ -12,12 +12,12 @@ from rarecore.core.result import Result
 from rarecore.core.targets import Target
 from rarecore.paths.events import HittingEvent, PathEvent
 from rarecore.paths.redistribution.alpha_search import Trial, next_alpha
-from rarecore.paths.simulation.particles import Leg, Particles
+from rarecore.paths.simulation.particles import Particles, StageSpec
 from rarecore.paths.smc import kernels as passes
 from rarecore.paths.smc import system
 from rarecore.paths.smc.base import ParticleMethod
-from rarecore.paths.smc.system import Climb, Population, Potential
-from rarecore.stats.ancestry import Families
+from rarecore.paths.smc.system import Population, Potential, SMCState
+from rarecore.stats.ancestry import Lineages
 from rarecore.stats.cautions import Caution
 from rarecore.util import validate
 from rarecore.util.arrays import Floats, log_sum
@@ -37,7 +37,7 @@ class _State:
     """`alpha` is the next pilot's until `climb` has started."""
 
     alpha: float
-    climb: Climb | None = None
+    climb: SMCState | None = None
     trials: tuple[Trial, ...] = ()
 
     @property
@@ -83,20 +83,20 @@ class WeightedRedistribution(ParticleMethod[_State]):
             pilot=None if self.pilot is None else validate.count("pilot", self.pilot, at_least=2),
         )
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
         if isinstance(problem, PathEvent) and problem.horizon is None:
             return "it selects at fixed times, so it needs a horizon"
-        return super()._misfit(problem, target)
+        return super().unsupported_reason(problem, target)
 
-    def _start(self, run: Run[PathEvent]) -> _State:
+    def init(self, run: Run[PathEvent]) -> _State:
         return _State(0.0) if self.alpha is None else _State(self.alpha, self._launch(run))
 
-    def _advance(self, run: Run[PathEvent], state: _State) -> _State:
+    def step(self, run: Run[PathEvent], state: _State) -> _State:
         if state.climb is None:
             return self._tune(run, state)
         return replace(state, climb=self._stage(run, state.climb, state.alpha))
 
-    def _finish(self, run: Run[PathEvent], state: _State) -> Result:
+    def finalize(self, run: Run[PathEvent], state: _State) -> Result:
         assert state.climb is not None
         result = self._conclude(run, state.climb, self._potential(run.problem, state.alpha))
         tuning = {"chosen_alpha": np.array(state.alpha)}
@@ -109,16 +109,16 @@ class WeightedRedistribution(ParticleMethod[_State]):
             tables={**result.tables, "tuning": tuning},
         )
 
-    def _tuned(self, state: _State) -> tuple["WeightedRedistribution", int]:
+    def with_tuning(self, state: _State) -> tuple["WeightedRedistribution", int]:
         return replace(self, alpha=state.alpha), state.tuning_cost
 
-    def _stage(self, run: Run[PathEvent], climb: Climb, alpha: float) -> Climb:
+    def _stage(self, run: Run[PathEvent], climb: SMCState, alpha: float) -> SMCState:
         every = self.every or steps_between(_SELECTIONS, run.problem)
-        leg = Leg(math.inf, self._guide(run), steps=every)
+        leg = StageSpec(math.inf, self._guide(run), steps=every)
         return system.climb(run, climb, leg, self._potential(run.problem, alpha))
 
     def _by_maximum(self, event: PathEvent) -> bool:
-        return isinstance(event, HittingEvent) and event._guided_by_score(self.importance)
+        return isinstance(event, HittingEvent) and event.is_guided_by_score(self.importance)
 
     def _values(self, event: PathEvent, particles: Particles) -> Floats:
         """V, for the particles that are alive."""
@@ -153,14 +153,14 @@ class WeightedRedistribution(ParticleMethod[_State]):
                 values = self._values(run.problem, particles).clip(-passes.LARGE, passes.LARGE)
                 spreads.append(np.quantile(values, 0.98) - np.median(values))
         population, hit = climb.population, climb.population.particles.hit
-        families = Families(size).add(population.log_weights[hit], population.ancestors[hit])
+        families = Lineages(size).add(population.log_weights[hit], population.ancestors[hit])
         positive = [spread for spread in spreads if spread > 0]
         scale = 2 / float(np.median(positive)) if positive else 1.0
         return Trial(state.alpha, float(hit.mean()), families.effective, climb.evaluations, scale)
 
 
 def steps_between(selections: int, event: PathEvent) -> int:
-    return max(1, round((event._last_step or 1) / selections))
+    return max(1, round((event.last_step or 1) / selections))
 
 
 def tilt(population: Population, values: Floats, alpha: float) -> Floats:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from rarecore.core.user_functions import real_array
 from rarecore.jit.compiling import explaining_numba, is_compiled
 from rarecore.jit.intrinsics import item_of, read_only, shape_of
-from rarecore.paths.simulation.event_spec import Rules
+from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.util import clock
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
@@ -22,11 +22,11 @@ Times = NDArray[Any]
 class BatchFunctions:
     """Each function gets copies, so that one which changes its arguments changes nothing else."""
 
-    def __init__(self, rules: Rules) -> None:
-        self._rules, self._originals = rules, rules.functions
+    def __init__(self, event_spec: EventSpec) -> None:
+        self._event_spec, self._originals = event_spec, event_spec.functions
         self._functions = {
-            role: _batched(rules, role, function) if is_compiled(function) else function
-            for role, function in rules.functions.items()
+            role: _batched(event_spec, role, function) if is_compiled(function) else function
+            for role, function in event_spec.functions.items()
         }
 
     def raw(self, role: str, x: Floats, t: Times, *rng: np.random.Generator) -> NDArray[Any]:
@@ -59,7 +59,7 @@ class BatchFunctions:
         Two axes mean one number a coordinate, or one for all; three, a noise matrix.
         """
         if role not in self._functions:
-            constant = getattr(self._rules.process, role)
+            constant = getattr(self._event_spec.process, role)
             return np.atleast_1d(constant)[np.newaxis]
         values = self.raw(role, x, t).astype(np.float64, copy=False)
         size, dimension = x.shape
@@ -81,18 +81,20 @@ class BatchFunctions:
             self.coefficient(role, x[rows], t[rows])
 
     def _wrong_shape(self, role: str, values: Floats, x: Floats, wanted: object) -> ModelError:
-        return self._rules.wrong_shape(role, f"{values.shape} for x of shape {x.shape}", wanted)
+        return self._event_spec.wrong_shape(
+            role, f"{values.shape} for x of shape {x.shape}", wanted
+        )
 
     def _refuse(self, role: str, bad: NDArray[np.bool_], x: Floats, t: Times) -> None:
         if bad.any():
             row = np.argwhere(bad)[0, 0]
-            raise self._rules.not_a_number(role, x[row], t[row])
+            raise self._event_spec.not_a_number(role, x[row], t[row])
 
 
-def _batched(rules: Rules, role: str, function: Callable[..., Any]) -> Callable[..., Any]:
+def _batched(event_spec: EventSpec, role: str, function: Callable[..., Any]) -> Callable[..., Any]:
     """A `@compiled` function as a function of batches, for models that mix the two kinds."""
-    of_event = rules.guide_params if role == "importance" else rules.event_params
-    params = rules.process_params if role in ("step", "drift", "noise") else of_event
+    of_event = event_spec.guide_params if role == "importance" else event_spec.event_params
+    params = event_spec.process_params if role in ("step", "drift", "noise") else of_event
     loop = _row_loop(function, draws=role == "step")
 
     def call(x: Floats, t: Times, rng: np.random.Generator | None = None) -> Any:

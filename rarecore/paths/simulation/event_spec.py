@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from rarecore.core.user_functions import described, shown
+from rarecore.core.user_functions import describe_function, format_point
 from rarecore.jit.compiling import is_compiled
 from rarecore.paths.processes.markov import MarkovChain, Process
 from rarecore.util.arrays import Floats
@@ -12,7 +12,7 @@ from rarecore.util.errors import ModelError
 
 
 @dataclass(frozen=True)
-class Rules:
+class EventSpec:
     """When a path hits, when it dies, and how high it is meanwhile.
 
     Attributes:
@@ -53,7 +53,7 @@ class Rules:
         return all(map(is_compiled, self.functions.values()))
 
     def describe(self, role: str) -> str:
-        return described(role, self.functions.get(role))
+        return describe_function(role, self.functions.get(role))
 
     def not_a_number(self, role: str, state: Floats, time: float) -> ModelError:
         what = "NaN or infinity" if role in ("drift", "noise") else "NaN"
@@ -87,4 +87,4 @@ class Rules:
 
 
 def _at(state: Floats, time: float) -> str:
-    return f"x={shown(state)}, t={time:g}"
+    return f"x={format_point(state)}, t={time:g}"

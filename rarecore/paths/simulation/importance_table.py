@@ -6,7 +6,7 @@ from rarecore.jit.compiling import compiled, inlined
 from rarecore.util.arrays import Floats
 
 
-class ChanceTable(NamedTuple):
+class CommittorTable(NamedTuple):
     """The logarithm of the chance of the event. Outside the grid it is that of the nearest edge.
 
     Attributes:
@@ -21,11 +21,11 @@ class ChanceTable(NamedTuple):
 
 
 # "model", "score" or a table.
-Guide = str | ChanceTable
+Guide = str | CommittorTable
 
 
 @inlined
-def _cell(table: ChanceTable, axis: int, value: float) -> tuple[int, int, float]:
+def _cell(table: CommittorTable, axis: int, value: float) -> tuple[int, int, float]:
     last = table.values.shape[axis] - 1
     place = min(max((value - table.origin[axis]) * table.density[axis], 0.0), last)
     low = int(place)
@@ -33,7 +33,7 @@ def _cell(table: ChanceTable, axis: int, value: float) -> tuple[int, int, float]
 
 
 @inlined
-def at_slice(table: ChanceTable, index: int, first: float, second: float) -> float:
+def at_slice(table: CommittorTable, index: int, first: float, second: float) -> float:
     """Interpolate within one time's values."""
     values = table.values
     left, right, across = _cell(table, 1, first)
@@ -46,7 +46,7 @@ def at_slice(table: ChanceTable, index: int, first: float, second: float) -> flo
 
 
 @compiled
-def log_chance(x: Floats, t: float, table: ChanceTable) -> float:
+def log_committor(x: Floats, t: float, table: CommittorTable) -> float:
     before, after, later = _cell(table, 0, t)
     first, second = x[0], x[len(x) - 1]
     earlier = at_slice(table, before, first, second)

@@ -14,52 +14,58 @@ from rarecore.jit.compiling import Keyless, explaining_numba, inlined, kernel
 from rarecore.jit.intrinsics import borrow, read_only, scratch_vector
 from rarecore.paths.processes.markov import Diffusion
 from rarecore.paths.simulation import numba_steps as pieces
-from rarecore.paths.simulation.event_spec import Rules
+from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.numba_steps import Compiled, Fault
-from rarecore.paths.simulation.numpy_propagator import NumpyMover
+from rarecore.paths.simulation.numpy_propagator import NumpyPropagator
 from rarecore.paths.simulation.particles import (
     HIGHEST,
     NEVER,
     OVERSHOOT,
     Columns,
     Floats,
-    Leg,
-    Moved,
     Particles,
+    Propagated,
+    StageSpec,
 )
 from rarecore.util import clock
 from rarecore.util.errors import ModelError
 
 
-class FusedMover:
+class NumbaPropagator:
     in_turn = True
 
-    def __init__(self, rules: Rules) -> None:
-        self._rules = rules
-        process = rules.process
-        self._process: tuple[Any, ...] = (rules.process_params,)
+    def __init__(self, event_spec: EventSpec) -> None:
+        self._event_spec = event_spec
+        process = event_spec.process
+        self._process: tuple[Any, ...] = (event_spec.process_params,)
         if isinstance(process, Diffusion):
-            self._process += (_as_data(process.drift), _as_data(process.noise), math.sqrt(rules.dt))
+            self._process += (
+                _as_data(process.drift),
+                _as_data(process.noise),
+                math.sqrt(event_spec.dt),
+            )
         self._limits = (
-            rules.sign,
-            rules.dt,
-            OVERSHOOT * math.sqrt(rules.dt),
-            NEVER if rules.last_step is None else rules.last_step,
-            rules.max_steps if rules.last_step is None else NEVER,
+            event_spec.sign,
+            event_spec.dt,
+            OVERSHOOT * math.sqrt(event_spec.dt),
+            NEVER if event_spec.last_step is None else event_spec.last_step,
+            event_spec.max_steps if event_spec.last_step is None else NEVER,
             not callable(process.start),
         )
         self._loop: Compiled | None = None
 
-    def __call__(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved:
+    def __call__(
+        self, particles: Particles, leg: StageSpec, rng: np.random.Generator
+    ) -> Propagated:
         before, moved = tuple(map(_of_one_type, particles.columns)), particles.blank()
         peaks = np.empty(len(moved))
         scratch = np.empty((3, moved.states.shape[1]))
-        rules = self._rules
-        threshold = rules.threshold if leg.threshold is None else leg.threshold
+        event_spec = self._event_spec
+        threshold = event_spec.threshold if leg.threshold is None else leg.threshold
         arguments = (
             *(before, moved.columns, peaks, scratch),
             *(float(leg.level), leg.steps, draws.handle(rng), (float(threshold), *self._limits)),
-            *(self._process, rules.event_params, rules.guide_params),
+            *(self._process, event_spec.event_params, event_spec.guide_params),
         )
         if self._loop is None:
             self._loop = self._compile(arguments, dimension=scratch.shape[1])
@@ -74,32 +80,32 @@ class FusedMover:
             ) from error
         if fault != Fault.NONE:
             self._report(Fault(fault), moved.states[row], moved.steps[row], particles, rng)
-        return Moved(moved, peaks, evaluations)
+        return Propagated(moved, peaks, evaluations)
 
     def _compile(self, arguments: tuple[Any, ...], dimension: int) -> Compiled:
-        rules = self._rules
-        if dimension > 9 and not isinstance(rules.process, Diffusion):
+        event_spec = self._event_spec
+        if dimension > 9 and not isinstance(event_spec.process, Diffusion):
             dimension = 0  # Left open: unrolling gains little here, and one loop serves every size.
         signature = tuple(map(numba.typeof, arguments))
         with clock.uncharged(), explaining_numba():
-            roles = tuple(rules.functions.items())
-            return _fuse(roles, dimension, rules.continuous, rules.terminal, signature)
+            roles = tuple(event_spec.functions.items())
+            return _fuse(roles, dimension, event_spec.continuous, event_spec.terminal, signature)
 
     def _report(
         self, fault: Fault, state: Floats, step: int, batch: Particles, rng: np.random.Generator
     ) -> NoReturn:
-        rules = self._rules
+        event_spec = self._event_spec
         if fault == Fault.SHAPE:
             # The batched calls check each function's shape, and name the one at fault.
-            NumpyMover(rules)(batch[:1], Leg(level=math.inf, guide="model"), rng)
+            NumpyPropagator(event_spec)(batch[:1], StageSpec(level=math.inf, guide="model"), rng)
             raise ModelError("A @compiled function returned the wrong shape for some states.")
         if fault == Fault.OVERFLOW:
-            raise rules.overflow(state, step * rules.dt)
+            raise event_spec.overflow(state, step * event_spec.dt)
         if fault == Fault.ENDLESS:
-            raise rules.endless(state)
+            raise event_spec.endless(state)
         if fault == Fault.STOPPED_AT_START:
-            raise rules.stopped_at_start(state)
-        raise rules.not_a_number(fault.name.lower(), state, step * rules.dt)
+            raise event_spec.stopped_at_start(state)
+        raise event_spec.not_a_number(fault.name.lower(), state, step * event_spec.dt)
 
 
 def _of_one_type(column: NDArray[Any]) -> NDArray[Any]:
@@ -205,7 +211,7 @@ def _fuse(
 def _look(
     functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int, terminal: bool
 ) -> Compiled:
-    """One particle's `NumpyMover._look`."""
+    """One particle's `NumpyPropagator._look`."""
     score, stop = _boundaries(functions, noise_at, dimension)
     guided = "importance" in functions
     importance = pieces.as_number(functions["importance"], "importance") if guided else _flat

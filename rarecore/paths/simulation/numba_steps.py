@@ -88,7 +88,7 @@ def coefficient(function: Compiled | None, position: int) -> Compiled:
 
 
 def furthest(function: Compiled, noise_at: Compiled, dimension: int) -> Compiled:
-    """One particle's `NumpyMover._furthest`, which explains it."""
+    """One particle's `NumpyPropagator._furthest`, which explains it."""
 
     @inlined
     def probe(

@@ -6,29 +6,31 @@ import numpy as np
 
 from rarecore.paths.processes.markov import MarkovChain
 from rarecore.paths.simulation.batch_calls import BatchFunctions, Times
-from rarecore.paths.simulation.event_spec import Rules
-from rarecore.paths.simulation.particles import HIGHEST, OVERSHOOT, Leg, Moved, Particles
+from rarecore.paths.simulation.event_spec import EventSpec
+from rarecore.paths.simulation.particles import HIGHEST, OVERSHOOT, Particles, Propagated, StageSpec
 from rarecore.util.arrays import Floats, Integers
 
 
-class NumpyMover:
+class NumpyPropagator:
     in_turn = False
 
-    def __init__(self, rules: Rules) -> None:
-        self._rules = rules
-        self._call = BatchFunctions(rules)
+    def __init__(self, event_spec: EventSpec) -> None:
+        self._event_spec = event_spec
+        self._call = BatchFunctions(event_spec)
         self._checked = False
 
-    def __call__(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved:
+    def __call__(
+        self, particles: Particles, leg: StageSpec, rng: np.random.Generator
+    ) -> Propagated:
         # What the model's arithmetic does wrong is reported by name, from what it returns.
         with np.errstate(all="ignore"):
             particles = particles.copy()
-            threshold = self._rules.threshold if leg.threshold is None else leg.threshold
+            threshold = self._event_spec.threshold if leg.threshold is None else leg.threshold
             self._look_at_new(particles, threshold)
             peaks = particles.heights.copy()
             steps_before = int(particles.steps.sum())
             self._walk(particles, peaks, leg, threshold, rng)
-        return Moved(particles, peaks, int(particles.steps.sum()) - steps_before)
+        return Propagated(particles, peaks, int(particles.steps.sum()) - steps_before)
 
     def stop_is_boolean(self, states: Floats) -> bool:
         return self._call.raw("stop", states, np.zeros(len(states))).dtype == np.bool_
@@ -39,31 +41,31 @@ class NumpyMover:
             return
         x, steps = particles.states[new], particles.steps[new]
         if not self._checked:
-            self._call.check_coefficients(x, steps * self._rules.dt)
+            self._call.check_coefficients(x, steps * self._event_spec.dt)
             self._checked = True
         particles.heights[new], particles.scores[new] = self._look(x, steps, threshold, False)
-        if particles.heights[new[0]] == -np.inf and not callable(self._rules.process.start):
-            raise self._rules.stopped_at_start(x[0])
+        if particles.heights[new[0]] == -np.inf and not callable(self._event_spec.process.start):
+            raise self._event_spec.stopped_at_start(x[0])
 
     def _walk(
         self,
         particles: Particles,
         peaks: Floats,
-        leg: Leg,
+        leg: StageSpec,
         threshold: float,
         rng: np.random.Generator,
     ) -> None:
-        rules = self._rules
+        event_spec = self._event_spec
         moving = np.flatnonzero((particles.heights < leg.level) & (particles.heights > -np.inf))
         x, steps, peak = particles.states[moving], particles.steps[moving], peaks[moving]
         best, taken = particles.scores[moving], 0
         while len(moving):
-            if rules.last_step is None and steps.max() >= rules.max_steps:
-                raise rules.endless(x[steps.argmax()])
-            x = self._step(x, steps * rules.dt, rng)
+            if event_spec.last_step is None and steps.max() >= event_spec.max_steps:
+                raise event_spec.endless(x[steps.argmax()])
+            x = self._step(x, steps * event_spec.dt, rng)
             steps += 1
             taken += 1
-            heights, scores = self._look(x, steps, threshold, rules.continuous)
+            heights, scores = self._look(x, steps, threshold, event_spec.continuous)
             np.maximum(best, scores, out=best)
             np.maximum(peak, heights, out=peak)
             going = (heights < leg.level) & (heights > -np.inf) & (taken < leg.steps)
@@ -77,41 +79,45 @@ class NumpyMover:
             moving, x, steps, peak = moving[going], x.compress(going, 0), steps[going], peak[going]
 
     def _step(self, x: Floats, t: Times, rng: np.random.Generator) -> Floats:
-        rules = self._rules
-        if isinstance(rules.process, MarkovChain):
+        event_spec = self._event_spec
+        if isinstance(event_spec.process, MarkovChain):
             return self._call.step(x, t, rng)
         noise = self._call.coefficient("noise", x, t)
         draws = rng.standard_normal((len(x), _sources(noise, x)))
-        moved = _spread(noise * math.sqrt(rules.dt), draws)
+        moved = _spread(noise * math.sqrt(event_spec.dt), draws)
         moved += x
-        moved += self._call.coefficient("drift", x, t) * rules.dt
+        moved += self._call.coefficient("drift", x, t) * event_spec.dt
         if not np.isfinite(moved).all():
             row = np.argwhere(~np.isfinite(moved))[0, 0]
-            raise rules.overflow(x[row], t[row])
+            raise event_spec.overflow(x[row], t[row])
         return moved
 
     def _look(
         self, x: Floats, steps: Integers, threshold: float, continuous: bool
     ) -> tuple[Floats, Floats]:
         """The heights, and the scores that count toward the outcome: -inf where none does."""
-        rules = self._rules
-        t = steps * rules.dt
-        scores = rules.sign * self._call.numbers("score", x, t)
-        stops = None if rules.stop is None else self._call.numbers("stop", x, t)
+        event_spec = self._event_spec
+        t = steps * event_spec.dt
+        scores = event_spec.sign * self._call.numbers("score", x, t)
+        stops = None if event_spec.stop is None else self._call.numbers("stop", x, t)
         if continuous:
-            reach = self._call.coefficient("noise", x, t) * (OVERSHOOT * math.sqrt(rules.dt))
-            scores = np.fmax(scores, self._furthest("score", rules.sign, x, t, reach))
+            reach = self._call.coefficient("noise", x, t) * (OVERSHOOT * math.sqrt(event_spec.dt))
+            scores = np.fmax(scores, self._furthest("score", event_spec.sign, x, t, reach))
             if stops is not None:
                 stops = np.fmax(stops, self._furthest("stop", 1.0, x, t, reach))
 
-        dead = np.zeros(len(x), np.bool_) if rules.last_step is None else steps >= rules.last_step
-        counted = np.where(dead, scores, -np.inf) if rules.terminal else scores
+        dead = (
+            np.zeros(len(x), np.bool_)
+            if event_spec.last_step is None
+            else steps >= event_spec.last_step
+        )
+        counted = np.where(dead, scores, -np.inf) if event_spec.terminal else scores
         if stops is not None:
             counted = np.where(stops < 0, counted, -np.inf)
             dead |= stops >= 0
         hit = counted >= threshold
         ended = hit | dead
-        if rules.importance is None:
+        if event_spec.importance is None:
             heights = scores
         elif not ended.any():
             heights = self._call.numbers("importance", x, t)

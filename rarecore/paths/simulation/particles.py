@@ -85,7 +85,7 @@ class Particles:
 
 
 @dataclass(frozen=True)
-class Leg:
+class StageSpec:
     """How far to move: until a particle's height, measured by `guide`, reaches `level`.
 
     Attributes:
@@ -104,7 +104,7 @@ class Leg:
 
 
 @dataclass(frozen=True)
-class Moved:
+class Propagated:
     """Particles after a leg, the greatest height of each on the way, and the steps it took."""
 
     particles: Particles
@@ -112,17 +112,17 @@ class Moved:
     evaluations: int
 
     @staticmethod
-    def join(parts: Sequence["Moved"]) -> "Moved":
+    def join(parts: Sequence["Propagated"]) -> "Propagated":
         if len(parts) == 1:
             return parts[0]
-        return Moved(
+        return Propagated(
             Particles.join([part.particles for part in parts]),
             np.concatenate([part.peaks for part in parts]),
             sum(part.evaluations for part in parts),
         )
 
 
-class Mover(Protocol):
+class Propagator(Protocol):
     """Moves each particle until it reaches the leg's level, hits the event or dies.
 
     It leaves its argument as it was, so a batch can be run twice.
@@ -133,4 +133,6 @@ class Mover(Protocol):
 
     in_turn: bool
 
-    def __call__(self, particles: Particles, leg: Leg, rng: np.random.Generator) -> Moved: ...
+    def __call__(
+        self, particles: Particles, leg: StageSpec, rng: np.random.Generator
+    ) -> Propagated: ...

@@ -8,7 +8,7 @@ the batches differ more than their rows do.
 import numpy as np
 
 from rarecore.paths.simulation.batch_calls import BatchFunctions
-from rarecore.paths.simulation.event_spec import Rules
+from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
 
@@ -17,8 +17,8 @@ _BATCHES, _ROWS = 12, 32
 _ALARM = 85.0
 
 
-def refuse_shared_draws(rules: Rules, start: Floats) -> None:
-    call, rng = BatchFunctions(rules), np.random.default_rng(0)
+def refuse_shared_draws(event_spec: EventSpec, start: Floats) -> None:
+    call, rng = BatchFunctions(event_spec), np.random.default_rng(0)
     x, t = np.tile(start, (_ROWS, 1)), np.zeros(_ROWS, np.int64)
     try:
         with np.errstate(all="ignore"):
@@ -28,12 +28,12 @@ def refuse_shared_draws(rules: Rules, start: Floats) -> None:
     batches = moved.reshape(_BATCHES, _ROWS, -1)
     if (batches == batches[0]).all() and (moved != moved[0]).any():
         raise ModelError(
-            f"{rules.describe('step')} repeats its random draws at every call, so no error bar "
+            f"{event_spec.describe('step')} repeats its random draws at every call, so no error bar "
             "would hold. Draw from its argument rng, and seed no generator inside it."
         )
     if max(map(_kruskal_wallis, moved.T)) > _ALARM:
         raise ModelError(
-            f"{rules.describe('step')} moves all the particles of a batch by the same random "
+            f"{event_spec.describe('step')} moves all the particles of a batch by the same random "
             "draw, so no error bar would hold. Draw one number for each, as in "
             "rng.standard_normal(x.shape) or rng.random(len(x))."
         )

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.core.method import Method, Progress, Run, Shared
+from rarecore.core.method import Method, Precomputed, Run, StateT
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
 from rarecore.core.targets import Band, Quantile, Target
 from rarecore.paths.events import HittingEvent, PathEvent
 from rarecore.paths.processes.markov import Diffusion
 from rarecore.paths.simulation.importance_table import Guide
-from rarecore.paths.simulation.particles import Leg
+from rarecore.paths.simulation.particles import StageSpec
 from rarecore.paths.smc import event_samples, system
 from rarecore.paths.smc.genealogy import Genealogy
-from rarecore.paths.smc.system import Climb, Potential
+from rarecore.paths.smc.system import Potential, SMCState
 from rarecore.stats.ancestry import error_bar
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import CERTAIN
@@ -29,7 +29,7 @@ _TABLES = ("pde", "grid")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ParticleMethod(Method[PathEvent, Progress], abc.ABC):
+class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
     """The options of every method on the particle system.
 
     Attributes:
@@ -61,11 +61,11 @@ class ParticleMethod(Method[PathEvent, Progress], abc.ABC):
     def _finds_quantiles(self) -> bool:
         return False
 
-    def _held(self, problem: PathEvent) -> int:
+    def memory_estimate(self, problem: PathEvent) -> int:
         paths = min(self.event_samples, self.particles) * self.path_points
-        return super()._held(problem) + paths * (problem._dimension + 1)
+        return super().memory_estimate(problem) + paths * (problem.ndim + 1)
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
         if not isinstance(problem, PathEvent):
             return "it needs a HittingEvent or a TerminalEvent"
         if isinstance(target, Quantile):
@@ -73,42 +73,42 @@ class ParticleMethod(Method[PathEvent, Progress], abc.ABC):
                 return "a quantile needs levels that the method finds itself"
             if self.event_samples:
                 return "a quantile has no event to sample, so remove event_samples"
-            if self._shares:
+            if self.needs_precomputation:
                 return f'a "{self.importance}" table is for a known threshold, not for a quantile'
-        need = _table_needs(self.importance, problem) if self._shares else None
+        need = _table_needs(self.importance, problem) if self.needs_precomputation else None
         return need and f'importance = "{self.importance}" needs {need}'
 
     @property
-    def _shares(self) -> bool:
+    def needs_precomputation(self) -> bool:
         return self.importance in _TABLES
 
-    def _prepare(self, problem: PathEvent, stream: Stream) -> Shared:
+    def precompute(self, problem: PathEvent, stream: Stream) -> Precomputed:
         # Imported here since scipy.ndimage is slow to load, and only tables need it.
         from rarecore.paths.committor import grid as lattice
         from rarecore.paths.committor import pde as backward_equation
         from rarecore.paths.committor import simulated as simulated_table
 
-        survey = lattice.Survey(problem)
+        survey = lattice.GridEvaluator(problem)
         solve = backward_equation.solve if self.importance == "pde" else simulated_table.solve
-        return Shared(solve(survey, stream.generator()), survey.evaluations)
+        return Precomputed(solve(survey, stream.generator()), survey.evaluations)
 
     def _guide(self, run: Run[PathEvent]) -> Guide:
-        return run.shared if self._shares else self.importance
+        return run.precomputed if self.needs_precomputation else self.importance
 
-    def _launch(self, run: Run[PathEvent]) -> Climb:
+    def _launch(self, run: Run[PathEvent]) -> SMCState:
         keeps_paths = self.event_samples and self.path_points
         state = system.launch(run, self.particles)
         return replace(state, genealogy=Genealogy() if keeps_paths else None)
 
-    def _conclude(self, run: Run[PathEvent], state: Climb, potential: Potential) -> Result:
+    def _conclude(self, run: Run[PathEvent], state: SMCState, potential: Potential) -> Result:
         event, population, evaluations = run.problem, state.population, state.evaluations
         inside, tables = population.particles.hit, diagnostics(event, state)
         hits, band = int(inside.sum()), run.target if isinstance(run.target, Band) else None
-        certain = not band and event._is_certain(hits, evaluations)
+        certain = not band and event.is_certain(hits, evaluations)
         if band and hits:
-            end = band._end(event._height)
-            resumed = event._resume(population.particles[inside], end)
-            leg = Leg(math.inf, "score", threshold=end)
+            end = band.end(event.signed_threshold)
+            resumed = event.resume(population.particles[inside], end)
+            leg = StageSpec(math.inf, "score", threshold=end)
             moved = system.move(run, resumed, leg, run.stream.child("band"))
             inside[np.flatnonzero(inside)[moved.particles.hit]] = False
             evaluations += moved.evaluations
@@ -127,8 +127,8 @@ class ParticleMethod(Method[PathEvent, Progress], abc.ABC):
         bar, warnings = error_bar(population.log_weights, population.ancestors, inside)
         if hits and not inside.any():
             warnings = (Caution.NO_HITS,)
-        bar = bar.scaled(band._log_factor) if band else bar
-        return Result(bar, evaluations, event._warnings + state.warnings + warnings, tables)
+        bar = bar.scaled(band.log_factor) if band else bar
+        return Result(bar, evaluations, event.standing_warnings + state.warnings + warnings, tables)
 
 
 def _table_needs(kind: str, event: PathEvent) -> str | None:
@@ -138,16 +138,17 @@ def _table_needs(kind: str, event: PathEvent) -> str | None:
         return "a HittingEvent"
     if event.horizon is None:
         return "a horizon"
-    if event._dimension > (2 if kind == "pde" else 1):
+    if event.ndim > (2 if kind == "pde" else 1):
         most = "one or two dimensions" if kind == "pde" else "one dimension"
-        return f"a state of {most}, not {event._dimension}"
+        return f"a state of {most}, not {event.ndim}"
     return None
 
 
-def diagnostics(event: PathEvent, state: Climb) -> dict[str, Table]:
+def diagnostics(event: PathEvent, state: SMCState) -> dict[str, Table]:
     levels = [
-        event._sign * min(leg.level, event._height if leg.threshold is None else leg.threshold)
-        if event._guided_by_score(leg.guide)
+        event.score_sign
+        * min(leg.level, event.signed_threshold if leg.threshold is None else leg.threshold)
+        if event.is_guided_by_score(leg.guide)
         else leg.level
         for leg in state.legs
     ]
@@ -160,5 +161,5 @@ def diagnostics(event: PathEvent, state: Climb) -> dict[str, Table]:
     }
     tables: dict[str, Table] = {"stages": stages}
     if state.tail and state.tail.rows:
-        tables["tail"] = state.tail.table(event._sign)
+        tables["tail"] = state.tail.table(event.score_sign)
     return tables

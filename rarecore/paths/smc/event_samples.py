@@ -11,9 +11,9 @@ import numpy as np
 
 from rarecore.core.method import Run
 from rarecore.paths.events import PathEvent
-from rarecore.paths.simulation.particles import Leg, Moved, Particles
+from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
 from rarecore.paths.smc import system
-from rarecore.paths.smc.system import Climb, Potential
+from rarecore.paths.smc.system import Potential, SMCState
 from rarecore.util.arrays import Floats, Integers, Table
 from rarecore.util.errors import ModelError
 from rarecore.util.streams import Stream
@@ -22,9 +22,9 @@ from rarecore.util.streams import Stream
 Traces = dict[int, dict[int, Floats]]
 
 
-def entrances(event: PathEvent, state: Climb, rows: Integers, weights: Floats) -> Table:
+def entrances(event: PathEvent, state: SMCState, rows: Integers, weights: Floats) -> Table:
     samples = state.population.particles[rows]
-    states, times = event._shown(samples.states, samples.steps)
+    states, times = event.to_display(samples.states, samples.steps)
     return {
         "sample_weight": weights,
         "sample_ancestor": state.population.ancestors[rows],
@@ -34,7 +34,7 @@ def entrances(event: PathEvent, state: Climb, rows: Integers, weights: Floats) -
 
 
 def paths(
-    run: Run[PathEvent], state: Climb, potential: Potential, rows: Integers, points: int
+    run: Run[PathEvent], state: SMCState, potential: Potential, rows: Integers, points: int
 ) -> tuple[Table, int]:
     """The paths of the given particles at up to `points` steps each, and the replay's cost."""
     assert state.genealogy is not None
@@ -57,7 +57,7 @@ def paths(
     shown = []
     for path, step, last in zip(found, ends.steps, ends.states, strict=True):
         path[int(step)] = last
-        shown.append(run.problem._shown(np.array(list(path.values())), np.array(list(path))))
+        shown.append(run.problem.to_display(np.array(list(path.values())), np.array(list(path))))
     states, times = zip(*shown, strict=True)
     return {"path_time": _padded(times), "path_state": _padded(states)}, replay.evaluations
 
@@ -77,8 +77,8 @@ class _Watcher:
         self.traces: Traces = {}
 
     def __call__(
-        self, run: Run[PathEvent], particles: Particles, leg: Leg, stream: Stream
-    ) -> Moved:
+        self, run: Run[PathEvent], particles: Particles, leg: StageSpec, stream: Stream
+    ) -> Propagated:
         rows, parts = self._rows, system.batch_rows(run.problem, len(particles), leg)
         batches = system.batches(run.problem, particles, leg, stream)
         work = [
@@ -88,18 +88,18 @@ class _Watcher:
         outputs = run.map(_watch_batch, work)
         for part, (_, traces) in zip(parts, outputs, strict=True):
             self.traces |= {part.start + row: trace for row, trace in traces.items()}
-        return Moved.join([moved for moved, _ in outputs])
+        return Propagated.join([moved for moved, _ in outputs])
 
 
 def _watch_batch(
-    event: PathEvent, batch: tuple[Particles, Leg, Stream, Integers, int]
-) -> tuple[Moved, Traces]:
+    event: PathEvent, batch: tuple[Particles, StageSpec, Stream, Integers, int]
+) -> tuple[Propagated, Traces]:
     """Interrupt the mover only in ways that leave the order of its draws as it was."""
     particles, leg, stream, rows, stride = batch
-    mover, rng = event._mover(leg.guide), stream.generator()
+    mover, rng = event.propagator(leg.guide), stream.generator()
     traces: Traces = {int(row): {} for row in rows}
 
-    def follow(start: int, stop: int) -> Moved:
+    def follow(start: int, stop: int) -> Propagated:
         part, watched = particles[start:stop], rows[(rows >= start) & (rows < stop)]
         if not len(watched):
             return mover(part, leg, rng)
@@ -114,4 +114,4 @@ def _watch_batch(
                 return replace(moved, evaluations=evaluations)
 
     cuts = {0, len(particles), *((*rows, *(rows + 1)) if mover.in_turn else ())}
-    return Moved.join([follow(*ends) for ends in itertools.pairwise(sorted(cuts))]), traces
+    return Propagated.join([follow(*ends) for ends in itertools.pairwise(sorted(cuts))]), traces

@@ -26,7 +26,7 @@ np.empty(30 * 2**20, np.uint8)
 
 
 @package_kernel
-def census(heights: Floats, ancestors: Integers) -> tuple[int, int, int]:
+def count_survivors(heights: Floats, ancestors: Integers) -> tuple[int, int, int]:
     """How many particles are alive, how many have not died, and of how many families those are.
 
     The ancestors are sorted, since selection keeps the order.
@@ -65,7 +65,9 @@ def _bounded(value: float) -> float:
 
 
 @package_kernel
-def parents_of(log_weights: Floats, log_potentials: Floats, shift: float) -> tuple[Integers, float]:
+def systematic_resample(
+    log_weights: Floats, log_potentials: Floats, shift: float
+) -> tuple[Integers, float]:
     """`selection.resample` by weight times potential, given its uniform draw."""
     size, top, total = len(log_weights), -np.inf, 0.0
     for row in range(size):

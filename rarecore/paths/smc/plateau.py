@@ -6,14 +6,14 @@ They may carry much of the probability, and the paths that do arrive show no sig
 
 import numpy as np
 
-from rarecore.paths.simulation.particles import Leg, Moved
+from rarecore.paths.simulation.particles import Propagated, StageSpec
 
 _LOOKED_AT = 1000
 _SHARE = 0.05
 _MANY = 50
 
 
-def on_a_plateau(moved: Moved, leg: Leg) -> bool:
+def on_a_plateau(moved: Propagated, leg: StageSpec) -> bool:
     """Whether many different states share one height, above many lower ones.
 
     A count ties everywhere, which hides nothing, and it has too few lower values to pass for this.

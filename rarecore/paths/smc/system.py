@@ -13,12 +13,12 @@ import numpy as np
 
 from rarecore.core.method import BATCH_SIZE, Run, batch_slices, equal_slices
 from rarecore.paths.events import PathEvent
-from rarecore.paths.simulation.particles import Leg, Moved, Particles
+from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
 from rarecore.paths.smc import kernels as passes
 from rarecore.paths.smc.genealogy import Genealogy
 from rarecore.paths.smc.plateau import on_a_plateau
 from rarecore.stats.cautions import Caution
-from rarecore.stats.tail_curve import Outcomes, Tail
+from rarecore.stats.tail_curve import Outcomes, TailCurve
 from rarecore.util.arrays import Floats, Integers
 from rarecore.util.streams import Stream
 
@@ -52,17 +52,17 @@ def survival(population: Population) -> Floats:
 
 
 @dataclass(frozen=True)
-class Climb:
+class SMCState:
     """The state of a run: the population, a row for each finished stage, and what it observes."""
 
     population: Population
-    legs: tuple[Leg, ...] = ()
+    legs: tuple[StageSpec, ...] = ()
     survivors: tuple[int, ...] = ()
     families: tuple[int, ...] = ()
     costs: tuple[int, ...] = ()
     warnings: tuple[Caution, ...] = ()
     done: bool = False
-    tail: Tail | None = None
+    tail: TailCurve | None = None
     genealogy: Genealogy | None = None
 
     @property
@@ -74,41 +74,41 @@ class Climb:
         return sum(self.costs)
 
 
-def launch(run: Run[PathEvent], size: int) -> Climb:
-    particles = run.problem._launch(size, run.stream.child("start").generator())
-    return Climb(Population(particles, np.full(size, -math.log(size)), np.arange(size)))
+def launch(run: Run[PathEvent], size: int) -> SMCState:
+    particles = run.problem.launch(size, run.stream.child("start").generator())
+    return SMCState(Population(particles, np.full(size, -math.log(size)), np.arange(size)))
 
 
-def batch_rows(event: PathEvent, size: int, leg: Leg) -> list[slice]:
+def batch_rows(event: PathEvent, size: int, leg: StageSpec) -> list[slice]:
     """A short leg of a compiled model has larger batches, or their upkeep would outweigh them."""
     most = _COMPILED_STEPS // max(leg.steps, 1)
-    if most > BATCH_SIZE and event._mover(leg.guide).in_turn:
+    if most > BATCH_SIZE and event.propagator(leg.guide).in_turn:
         return equal_slices(size, -(-size // most))
     return batch_slices(size)
 
 
 def batches(
-    event: PathEvent, particles: Particles, leg: Leg, stream: Stream
-) -> list[tuple[Particles, Leg, Stream]]:
+    event: PathEvent, particles: Particles, leg: StageSpec, stream: Stream
+) -> list[tuple[Particles, StageSpec, Stream]]:
     parts = batch_rows(event, len(particles), leg)
     return [(particles[part], leg, stream.child(index)) for index, part in enumerate(parts)]
 
 
-def move(run: Run[PathEvent], particles: Particles, leg: Leg, stream: Stream) -> Moved:
+def move(run: Run[PathEvent], particles: Particles, leg: StageSpec, stream: Stream) -> Propagated:
     """Move the particles batch by batch, wherever the run's map sends them."""
-    return Moved.join(run.map(_move_batch, batches(run.problem, particles, leg, stream)))
+    return Propagated.join(run.map(_move_batch, batches(run.problem, particles, leg, stream)))
 
 
-def _move_batch(event: PathEvent, batch: tuple[Particles, Leg, Stream]) -> Moved:
+def _move_batch(event: PathEvent, batch: tuple[Particles, StageSpec, Stream]) -> Propagated:
     particles, leg, stream = batch
-    return event._move(particles, leg, stream.generator())
+    return event.propagate(particles, leg, stream.generator())
 
 
-def select(state: Climb, log_potentials: Floats, stream: Stream) -> Climb:
+def select(state: SMCState, log_potentials: Floats, stream: Stream) -> SMCState:
     """Give each particle offspring in proportion to its weight times its potential."""
     old = state.population
     shift = stream.generator().random()
-    parents, log_total = passes.parents_of(old.log_weights, log_potentials, shift)
+    parents, log_total = passes.systematic_resample(old.log_weights, log_potentials, shift)
     columns, log_weights, ancestors = passes.offspring(
         parents,
         old.particles.columns,
@@ -125,17 +125,19 @@ def select(state: Climb, log_potentials: Floats, stream: Stream) -> Climb:
 
 def climb(
     run: Run[PathEvent],
-    state: Climb,
-    leg: Leg,
+    state: SMCState,
+    leg: StageSpec,
     potential: Potential,
     tuning_cost: int = 0,
-    mover: Callable[[Run[PathEvent], Particles, Leg, Stream], Moved] = move,
-) -> Climb:
+    mover: Callable[[Run[PathEvent], Particles, StageSpec, Stream], Propagated] = move,
+) -> SMCState:
     """One stage: move along the leg, and refill from the survivors unless all paths have ended."""
     stream = run.stream.child(state.stage)
     moved = mover(run, state.population.particles, leg, stream.child("move"))
     population = replace(state.population, particles=moved.particles)
-    living, survivors, families = passes.census(moved.particles.heights, population.ancestors)
+    living, survivors, families = passes.count_survivors(
+        moved.particles.heights, population.ancestors
+    )
     tail, warnings = state.tail, state.warnings
     if Caution.FLAT_GUIDE not in warnings and on_a_plateau(moved, leg):
         warnings += (Caution.FLAT_GUIDE,)

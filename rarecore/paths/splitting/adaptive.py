@@ -6,17 +6,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rarecore.core.method import Machine, Run
+from rarecore.core.method import Run, Stepper
 from rarecore.core.targets import Quantile, Target
 from rarecore.paths.events import PathEvent
-from rarecore.paths.simulation.particles import Leg
+from rarecore.paths.simulation.particles import StageSpec
 from rarecore.paths.smc import system
-from rarecore.paths.smc.system import Climb
-from rarecore.paths.splitting.fixed import LevelMethod
+from rarecore.paths.smc.system import SMCState
+from rarecore.paths.splitting.fixed import PathSplittingBase
 from rarecore.paths.splitting.quantile import QuantileSearch
 from rarecore.stats.cautions import Caution
 from rarecore.stats.resampling import next_level
-from rarecore.stats.tail_curve import Tail
+from rarecore.stats.tail_curve import TailCurve
 from rarecore.util import validate
 
 # Where in a stage the tail curve has its points, as powers of the share that succeeds.
@@ -24,7 +24,7 @@ _TAIL_POINTS = np.array([0.25, 0.5, 0.75, 1.0])
 
 
 @dataclass(frozen=True, kw_only=True)
-class AdaptiveSplitting(LevelMethod):
+class AdaptiveSplitting(PathSplittingBase):
     """Splitting that finds its own levels: a pilot picks each, and fresh paths estimate the stage.
 
     Algorithm 4.1 of Jacquemart (2014). It is unbiased, since a level is fixed before the paths
@@ -55,21 +55,21 @@ class AdaptiveSplitting(LevelMethod):
     def _finds_quantiles(self) -> bool:
         return True
 
-    def _machine(self, target: Target | None) -> Machine[PathEvent, Any]:
+    def stepper_for(self, target: Target | None) -> Stepper[PathEvent, Any]:
         if not isinstance(target, Quantile):
             return self
         return QuantileSearch(self._rise, self.particles, self.importance, target.probability)
 
-    def _start(self, run: Run[PathEvent]) -> Climb:
+    def init(self, run: Run[PathEvent]) -> SMCState:
         # Any other guide neglects the paths that reach a lower score the easy way. The curve would
         # be far too low there, with nothing in the run to show it.
-        has_tail = run.problem._guided_by_score(self.importance)
-        return replace(self._launch(run), tail=Tail() if has_tail else None)
+        has_tail = run.problem.is_guided_by_score(self.importance)
+        return replace(self._launch(run), tail=TailCurve() if has_tail else None)
 
-    def _advance(self, run: Run[PathEvent], state: Climb) -> Climb:
-        return self._rise(run, state, Leg(math.inf, self._guide(run)))
+    def step(self, run: Run[PathEvent], state: SMCState) -> SMCState:
+        return self._rise(run, state, StageSpec(math.inf, self._guide(run)))
 
-    def _rise(self, run: Run[PathEvent], state: Climb, whole_way: Leg) -> Climb:
+    def _rise(self, run: Run[PathEvent], state: SMCState, whole_way: StageSpec) -> SMCState:
         """One stage, to a level that a pilot picks after going the whole way."""
         event, population = run.problem, state.population
         stream = run.stream.child(state.stage, "pilot")
@@ -82,8 +82,8 @@ class AdaptiveSplitting(LevelMethod):
         if level < math.inf and state.stage + 1 >= self.max_stages:
             level = math.inf
             state = replace(state, warnings=(*state.warnings, Caution.STAGE_LIMIT))
-        if state.tail and event._guided_by_score(whole_way.guide):
-            end = event._height if whole_way.threshold is None else whole_way.threshold
+        if state.tail and event.is_guided_by_score(whole_way.guide):
+            end = event.signed_threshold if whole_way.threshold is None else whole_way.threshold
             points = np.quantile(pilot.peaks, 1 - self.success**_TAIL_POINTS, method="higher")
             points = np.append(np.minimum(points, end), end)
             state = replace(state, tail=state.tail.asking(points[points > floor]))

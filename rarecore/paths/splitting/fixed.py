@@ -13,30 +13,30 @@ from rarecore.core.problem import Problem
 from rarecore.core.result import Result
 from rarecore.core.targets import Target
 from rarecore.paths.events import PathEvent
-from rarecore.paths.simulation.particles import Leg
+from rarecore.paths.simulation.particles import StageSpec
 from rarecore.paths.smc import system
 from rarecore.paths.smc.base import ParticleMethod
-from rarecore.paths.smc.system import Climb, Potential
+from rarecore.paths.smc.system import Potential, SMCState
 from rarecore.util import validate
 from rarecore.util.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
-class LevelMethod(ParticleMethod[Climb]):
+class PathSplittingBase(ParticleMethod[SMCState]):
     """What the methods that climb levels share. They differ in how they pick the next one."""
 
     def _potential(self, event: PathEvent) -> Potential:
         return system.survival
 
-    def _start(self, run: Run[PathEvent]) -> Climb:
+    def init(self, run: Run[PathEvent]) -> SMCState:
         return self._launch(run)
 
-    def _finish(self, run: Run[PathEvent], state: Climb) -> Result:
+    def finalize(self, run: Run[PathEvent], state: SMCState) -> Result:
         return self._conclude(run, state, self._potential(run.problem))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Splitting(LevelMethod):
+class Splitting(PathSplittingBase):
     """Restart the particles that reach each of the given levels.
 
     Algorithm 3.1 of Jacquemart (2014), with the restarts shared evenly among the survivors.
@@ -57,24 +57,24 @@ class Splitting(LevelMethod):
             raise InputError(f"levels must be in order, without repeats, not {levels}.")
         self._set(levels=tuple(levels))
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
         if not isinstance(problem, PathEvent) or _rising(self._heights(problem)):
-            return super()._misfit(problem, target)
-        if not problem._guided_by_score(self.importance):
+            return super().unsupported_reason(problem, target)
+        if not problem.is_guided_by_score(self.importance):
             return (
                 "levels measure the importance function, so they must rise; "
                 'for levels on the score, set importance = "score"'
             )
         return f"levels must {'fall' if problem.below else 'rise'} toward the threshold"
 
-    def _advance(self, run: Run[PathEvent], state: Climb) -> Climb:
+    def step(self, run: Run[PathEvent], state: SMCState) -> SMCState:
         return system.climb(run, state, self._leg(run, state), self._potential(run.problem))
 
-    def _leg(self, run: Run[PathEvent], state: Climb) -> Leg:
-        return Leg([*self._heights(run.problem), math.inf][state.stage], self._guide(run))
+    def _leg(self, run: Run[PathEvent], state: SMCState) -> StageSpec:
+        return StageSpec([*self._heights(run.problem), math.inf][state.stage], self._guide(run))
 
     def _heights(self, event: PathEvent) -> list[float]:
-        sign = event._sign if event._guided_by_score(self.importance) else 1.0
+        sign = event.score_sign if event.is_guided_by_score(self.importance) else 1.0
         return [sign * level for level in self.levels]
 
 

@@ -15,7 +15,7 @@ from rarecore.jit.compiling import is_compiled
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import Particles
 from rarecore.paths.smc import system
-from rarecore.paths.smc.system import Climb, Population, Potential
+from rarecore.paths.smc.system import Population, Potential, SMCState
 from rarecore.paths.splitting.adaptive import AdaptiveSplitting
 from rarecore.paths.splitting.fixed import Splitting
 from rarecore.util import validate
@@ -66,13 +66,13 @@ class WeightedSplitting(AdaptiveSplitting):
     def _finds_quantiles(self) -> bool:
         return self.levels is None
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
-        reason = super()._misfit(problem, target)
-        return reason or (self._fixed._misfit(problem, target) if self._fixed else None)
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
+        reason = super().unsupported_reason(problem, target)
+        return reason or (self._fixed.unsupported_reason(problem, target) if self._fixed else None)
 
-    def _advance(self, run: Run[PathEvent], state: Climb) -> Climb:
+    def step(self, run: Run[PathEvent], state: SMCState) -> SMCState:
         if self._fixed is None:
-            return super()._advance(run, state)
+            return super().step(run, state)
         return system.climb(run, state, self._fixed._leg(run, state), self._potential(run.problem))
 
     def _potential(self, event: PathEvent) -> Potential:
@@ -88,7 +88,7 @@ class WeightedSplitting(AdaptiveSplitting):
     def _log_favour(self, event: PathEvent, survivors: Particles) -> Floats:
         if self.weight is None:
             return -self.alpha * np.log(np.maximum(survivors.steps, 1))
-        x, t = survivors.states, survivors.steps * event._dt
+        x, t = survivors.states, survivors.steps * event.time_step
         with np.errstate(all="ignore"):
             values = np.asarray(self.weight(x.copy(), t.copy()), dtype=np.float64)
         if values.shape not in ((len(x),), (len(x), 1)):

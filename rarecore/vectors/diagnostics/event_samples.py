@@ -71,18 +71,18 @@ class Shares:
 
 
 @dataclass(frozen=True)
-class Findings:
+class EventSummary:
     """The weights of all the points that it has seen sum to the event's probability."""
 
     samples: Samples | None = None
     shares: Shares | None = None
 
     @staticmethod
-    def join(parts: Sequence["Findings"], keep: int, stream: Stream) -> "Findings":
+    def join(parts: Sequence["EventSummary"], keep: int, stream: Stream) -> "EventSummary":
         shares = [part.shares for part in parts if part.shares]
         columns = zip(*(vars(part.samples).values() for part in parts if part.samples), strict=True)
         joined = [np.concatenate(column) for column in columns]
-        return Findings(
+        return EventSummary(
             Samples(*joined).thinned(keep, stream) if joined else None,
             sum(shares[1:], shares[0]) if shares else None,
         )
@@ -91,7 +91,7 @@ class Findings:
         tables = {"event_samples": self.samples.table()} if self.samples else {}
         if not isinstance(event, Union):
             return tables
-        log_chances, shares = event._log_chances, np.full(event._count, np.nan)
+        log_chances, shares = event.log_probabilities, np.full(event.n_events, np.nan)
         if self.shares:
             shares = self.shares.owned / self.shares.owned.sum()
             if log_chances is None:
@@ -109,21 +109,23 @@ class Findings:
         return tables
 
 
-def inspect(
+def summarise_hits(
     event: VectorProblem,
     latent: Floats,
     log_weight: float | Floats,
     origins: Integers,
     keep: int,
     shares: bool,
-) -> tuple[Findings, int]:
+) -> tuple[EventSummary, int]:
     """Of weighted points of the event, and the calls that it took."""
     if not len(latent):
-        return Findings(), 0
+        return EventSummary(), 0
     log_weights = np.full(len(latent), log_weight)
-    samples = Samples(event._inputs._values(latent), log_weights, origins) if keep else None
+    samples = (
+        Samples(event.distribution.from_latent(latent), log_weights, origins) if keep else None
+    )
     if not (shares and isinstance(event, Union)):
-        return Findings(samples), 0
-    holds = event._holds(latent)
+        return EventSummary(samples), 0
+    holds = event.which_hold(latent)
     divided = Shares.of(holds, log_weights, np.maximum(holds.sum(axis=1), 1))
-    return Findings(samples, divided), len(latent) * event._calls("score")
+    return EventSummary(samples, divided), len(latent) * event.calls_per_point("score")

@@ -21,7 +21,7 @@ from rarecore.inputs.univariate.quantiles import Side
 from rarecore.stats.cautions import Caution
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
-from rarecore.vectors.problems.base import Gauge
+from rarecore.vectors.problems.base import ScoreKind
 from rarecore.vectors.problems.events import VectorEvent
 
 _STAKES = 0.5 ** np.arange(1, 12)[:, np.newaxis]
@@ -32,7 +32,7 @@ _LOG_BEYOND = math.log(10)
 
 
 @dataclass(frozen=True)
-class Scouts:
+class TailProposal:
     """Their law. Either way of drawing makes a tail's log probability uniform, to -`depth`."""
 
     dimension: int
@@ -59,28 +59,32 @@ class Scouts:
         return np.logaddexp(radial, along) - math.log(2 * self.depth)
 
 
-def scout(
-    run: Run[VectorEvent], gauge: Gauge, height: float, log_most: float, spent: int
+def check_missed_regions(
+    run: Run[VectorEvent], score_kind: ScoreKind, height: float, log_most: float, spent: int
 ) -> tuple[tuple[Caution, ...], int]:
     """A warning if reaching the height is likelier than `log_most`, and the calls that it took.
 
     They are at most a thirtieth of those `spent`, beyond the first hundred points.
     """
     event = run.problem
-    if not event._inputs._is_normal or not -math.inf < log_most < 0:
+    if not event.distribution.is_normal or not -math.inf < log_most < 0:
         return (), 0
-    size = 2 * min(max(spent // event._calls(gauge) // 60, 50), 1000)
-    [(alarm, tried)] = run.map(_scout, [(size, gauge, height, log_most, run.stream.child("scout"))])
-    return (Caution.MISSED_REGION,) * alarm, tried * event._calls(gauge)
+    size = 2 * min(max(spent // event.calls_per_point(score_kind) // 60, 50), 1000)
+    [(alarm, tried)] = run.map(
+        _scout, [(size, score_kind, height, log_most, run.stream.child("scout"))]
+    )
+    return (Caution.MISSED_REGION,) * alarm, tried * event.calls_per_point(score_kind)
 
 
-def _scout(event: VectorEvent, batch: tuple[int, Gauge, float, float, Stream]) -> tuple[bool, int]:
-    size, gauge, height, log_most, stream = batch
-    law = Scouts(event._inputs._latent_dimension, _LOG_BEYOND - log_most)
+def _scout(
+    event: VectorEvent, batch: tuple[int, ScoreKind, float, float, Stream]
+) -> tuple[bool, int]:
+    size, score_kind, height, log_most, stream = batch
+    law = TailProposal(event.distribution.latent_ndim, _LOG_BEYOND - log_most)
     latent = law.draw(size, stream.generator())
     log_ratios = -law.log_ratios(latent) - log_most
     tried, ratios = log_ratios > -_LOG_BEYOND, np.zeros(size)
-    hit = event._heights(latent[tried], gauge) >= height
+    hit = event.heights(latent[tried], score_kind) >= height
     ratios[tried] = hit * np.exp(np.minimum(log_ratios[tried], 500))
     log_gain = special.logsumexp(np.log1p(_STAKES * (ratios - 1)).sum(axis=1), b=1 / len(_STAKES))
     return bool(log_gain > math.log(_ALARM)), int(tried.sum())

@@ -9,7 +9,7 @@ import numpy as np
 from rarecore.core.problem import Problem
 from rarecore.core.targets import Target
 from rarecore.inputs.elliptical import Conditionable
-from rarecore.stats.intervals import Judged
+from rarecore.stats.intervals import BarAndWarnings
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.vectors.half_spaces.base import Draw, Drawn, Sampler, Sampling
 from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
@@ -34,33 +34,35 @@ class Aloe(Sampler):
     def _draw(self) -> Draw:
         return _draw
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
-        if isinstance(problem, HalfSpaceUnion) and not isinstance(problem._inputs, Conditionable):
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
+        if isinstance(problem, HalfSpaceUnion) and not isinstance(
+            problem.distribution, Conditionable
+        ):
             return "it needs Gaussian inputs or a multivariate_t"
-        return super()._misfit(problem, target)
+        return super().unsupported_reason(problem, target)
 
-    def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> Judged:
-        shares = state.findings.shares
+    def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> BarAndWarnings:
+        shares = state.event_summary.shares
         assert shares is not None
-        assert event._log_chances is not None
+        assert event.log_probabilities is not None
         # An overlap, or a lone event, that no sample met may still be there. So the error is at
         # least what one sample at the far end of the range of 1 / count would have changed.
-        log_ratio = shares.log_unit - log_sum(event._log_chances)
+        log_ratio = shares.log_unit - log_sum(event.log_probabilities)
         mean = float(shares.owned.sum()) * math.exp(log_ratio)
-        least = max(1 - mean, mean - 1 / event._count) / mean / self.samples
-        return state.average.error_bar(event._is_probability, least)
+        least = max(1 - mean, mean - 1 / event.n_events) / mean / self.samples
+        return state.average.error_bar(event.is_probability, least)
 
 
 def _draw(event: HalfSpaceUnion, size: int, rng: np.random.Generator) -> Drawn:
-    inputs, planes, log_chances = event._inputs, event._planes, event._log_chances
+    inputs, planes, log_chances = event.distribution, event.planes, event.log_probabilities
     assert isinstance(inputs, Conditionable)
     assert log_chances is not None
     weights = np.exp(log_chances - log_chances.max())
     log_bound, chances = log_chances.max() + math.log(weights.sum()), weights / weights.sum()
-    picks, boosts = _evened(chances) if event._payoff else (chances, None)
+    picks, boosts = _evened(chances) if event.payoff_function else (chances, None)
     chosen = rng.choice(len(weights), size, p=picks)
-    along = inputs._projections(log_chances[chosen] - rng.standard_exponential(size))
-    points, units = inputs._across(along, rng), planes.units[chosen]
+    along = inputs.tail_quantiles(log_chances[chosen] - rng.standard_exponential(size))
+    points, units = inputs.draw_across(along, rng), planes.units[chosen]
     points += units * (along - np.einsum("ij,ij->i", points, units))[:, np.newaxis]
     holds = points @ planes.units.T >= planes.distances
     holds[np.arange(size), chosen] = True  # Whatever rounding says

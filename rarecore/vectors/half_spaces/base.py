@@ -13,12 +13,12 @@ from rarecore.core.problem import Problem
 from rarecore.core.result import Result
 from rarecore.core.targets import Target
 from rarecore.inputs.elliptical import EllipticalInputs
-from rarecore.stats.intervals import CERTAIN, IMPOSSIBLE, Judged
-from rarecore.stats.moments import Average
+from rarecore.stats.intervals import CERTAIN, IMPOSSIBLE, BarAndWarnings
+from rarecore.stats.moments import Moments
 from rarecore.util import validate
 from rarecore.util.arrays import Flags, Floats, Integers
 from rarecore.util.streams import Stream
-from rarecore.vectors.diagnostics.event_samples import Findings, Samples, Shares
+from rarecore.vectors.diagnostics.event_samples import EventSummary, Samples, Shares
 from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
 
 _STAGE_SIZE = 128 * BATCH_SIZE
@@ -41,8 +41,8 @@ Draw = Callable[[HalfSpaceUnion, int, np.random.Generator], Drawn]
 class Sampling:
     remaining: int
     stage: int = 0
-    average: Average = Average()  # noqa: RUF009 (it is frozen)
-    findings: Findings = Findings()  # noqa: RUF009
+    average: Moments = Moments()  # noqa: RUF009 (it is frozen)
+    event_summary: EventSummary = EventSummary()  # noqa: RUF009
 
     @property
     def done(self) -> bool:
@@ -58,7 +58,7 @@ class Sampler(Method[HalfSpaceUnion, Sampling], abc.ABC):
         event_samples: How many weighted samples of the event to keep, at most.
     """
 
-    _size_option: ClassVar[str] = "samples"
+    size_option: ClassVar[str] = "samples"
     samples: int = 10_000
     event_samples: int = 0
 
@@ -73,36 +73,36 @@ class Sampler(Method[HalfSpaceUnion, Sampling], abc.ABC):
     def _draw(self) -> Draw: ...
 
     @abc.abstractmethod
-    def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> Judged: ...
+    def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> BarAndWarnings: ...
 
-    def _held(self, problem: Problem) -> int:
-        return min(self.event_samples, self.samples) * problem._dimension
+    def memory_estimate(self, problem: Problem) -> int:
+        return min(self.event_samples, self.samples) * problem.ndim
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
         if not isinstance(problem, HalfSpaceUnion):
             return "it needs a HalfSpaceUnion"
         return f"it gives a probability or a payoff, not a {target.name}" if target else None
 
-    def _start(self, run: Run[HalfSpaceUnion]) -> Sampling:
+    def init(self, run: Run[HalfSpaceUnion]) -> Sampling:
         return Sampling(0 if _is_impossible(run.problem) else self.samples)
 
-    def _advance(self, run: Run[HalfSpaceUnion], state: Sampling) -> Sampling:
+    def step(self, run: Run[HalfSpaceUnion], state: Sampling) -> Sampling:
         size, stream = min(state.remaining, _STAGE_SIZE), run.stream.child(state.stage)
         done = range(self.samples - state.remaining, self.samples)
         batches = [
             _Batch(self._draw, done[part], self.samples, self.event_samples, stream.child(index))
             for index, part in enumerate(batch_slices(size))
         ]
-        averages, findings = zip(*run.map(_sample, batches), strict=True)
+        averages, event_summary = zip(*run.map(_sample, batches), strict=True)
         return Sampling(
             state.remaining - size,
             state.stage + 1,
             sum(averages, state.average),
-            Findings.join([state.findings, *findings], self.event_samples, stream),
+            EventSummary.join([state.event_summary, *event_summary], self.event_samples, stream),
         )
 
-    def _finish(self, run: Run[HalfSpaceUnion], state: Sampling) -> Result:
-        event, tables = run.problem, state.findings.tables(run.problem)
+    def finalize(self, run: Run[HalfSpaceUnion], state: Sampling) -> Result:
+        event, tables = run.problem, state.event_summary.tables(run.problem)
         if _is_impossible(event):
             return Result(IMPOSSIBLE, 0, tables=tables)
         bar, warnings = (CERTAIN, ()) if _is_certain(event) else self._error_bar(event, state)
@@ -110,15 +110,15 @@ class Sampler(Method[HalfSpaceUnion, Sampling], abc.ABC):
 
 
 def _is_impossible(event: HalfSpaceUnion) -> bool:
-    logs = event._log_chances
-    return bool((event._planes.distances == np.inf if logs is None else logs == -np.inf).all())
+    logs = event.log_probabilities
+    return bool((event.planes.distances == np.inf if logs is None else logs == -np.inf).all())
 
 
 def _is_certain(event: HalfSpaceUnion) -> bool:
     """To the last digit, and with no payoff to weigh."""
-    logs = event._log_chances
-    always = event._planes.distances == -np.inf if logs is None else np.exp(logs) == 1
-    return event._is_probability and bool(always.any())
+    logs = event.log_probabilities
+    always = event.planes.distances == -np.inf if logs is None else np.exp(logs) == 1
+    return event.is_probability and bool(always.any())
 
 
 @dataclass(frozen=True)
@@ -132,21 +132,25 @@ class _Batch:
     stream: Stream
 
 
-def _sample(event: HalfSpaceUnion, batch: _Batch) -> tuple[Average, Findings]:
-    inputs, rng = event._inputs, batch.stream.generator()
+def _sample(event: HalfSpaceUnion, batch: _Batch) -> tuple[Moments, EventSummary]:
+    inputs, rng = event.distribution, batch.stream.generator()
     assert isinstance(inputs, EllipticalInputs)
-    average, parts = Average(), []
-    for block in event._blocks(len(batch.rows)):
+    average, parts = Moments(), []
+    for block in event.row_blocks(len(batch.rows)):
         rows = batch.rows[block]
         drawn = batch.draw(event, len(rows), rng)
         if not len(drawn.points):
-            average += Average(len(rows))
+            average += Moments(len(rows))
             continue
-        x = inputs._placed(drawn.points) if event._payoff or batch.keep else drawn.points
-        average += Average.of(
-            drawn.log_weights, event._payoff(x) if event._payoff else 1, len(rows)
+        x = (
+            inputs.from_spherical(drawn.points)
+            if event.payoff_function or batch.keep
+            else drawn.points
+        )
+        average += Moments.of(
+            drawn.log_weights, event.payoff_function(x) if event.payoff_function else 1, len(rows)
         )
         log_weights = drawn.log_weights - math.log(batch.total)
         samples = Samples(x, log_weights, np.array(rows[: len(x)])) if batch.keep else None
-        parts.append(Findings(samples, Shares.of(drawn.holds, log_weights, drawn.counts)))
-    return average, Findings.join(parts, batch.keep, batch.stream.child("keep"))
+        parts.append(EventSummary(samples, Shares.of(drawn.holds, log_weights, drawn.counts)))
+    return average, EventSummary.join(parts, batch.keep, batch.stream.child("keep"))

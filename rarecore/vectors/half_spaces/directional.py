@@ -12,7 +12,7 @@ from rarecore.inputs.elliptical import EllipticalInputs, unit_rows
 from rarecore.inputs.univariate.distribution import quietly
 from rarecore.inputs.univariate.quantiles import Side
 from rarecore.stats.cautions import Caution
-from rarecore.stats.intervals import Judged, LogStudent
+from rarecore.stats.intervals import BarAndWarnings, LogStudent
 from rarecore.util.arrays import Floats
 from rarecore.vectors.half_spaces.base import Draw, Drawn, Sampler, Sampling
 from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
@@ -36,25 +36,34 @@ class Directional(Sampler):
     def _draw(self) -> Draw:
         return _draw
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
         if isinstance(problem, HalfSpaceUnion) and not isinstance(
-            problem._inputs, EllipticalInputs
+            problem.distribution, EllipticalInputs
         ):
             return "it needs Gaussian inputs, a multivariate_t or an Elliptical"
-        return super()._misfit(problem, target)
+        return super().unsupported_reason(problem, target)
 
-    def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> Judged:
-        bar, warnings = state.average.error_bar(event._is_probability)
-        if event._payoff or event._log_chances is None or not isinstance(bar, LogStudent):
+    def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> BarAndWarnings:
+        bar, warnings = state.average.error_bar(event.is_probability)
+        if (
+            event.payoff_function
+            or event.log_probabilities is None
+            or not isinstance(bar, LogStudent)
+        ):
             return bar, warnings
-        too_low = bar.log_high(0.999) < event._log_chances.max()  # Below one event's own chance
+        too_low = (
+            bar.log_high(0.999) < event.log_probabilities.max()
+        )  # Below one event's own chance
         return bar, warnings + ((Caution.MISSED_REGION,) if too_low else ())
 
 
 def _draw(event: HalfSpaceUnion, size: int, rng: np.random.Generator) -> Drawn:
-    inputs, planes = event._inputs, event._planes
+    inputs, planes = event.distribution, event.planes
     assert isinstance(inputs, EllipticalInputs)
-    law, directions = inputs._radius, unit_rows(rng.standard_normal((size, inputs._dimension)))
+    law, directions = (
+        inputs.radius_distribution,
+        unit_rows(rng.standard_normal((size, inputs.ndim))),
+    )
     cosines = directions @ planes.units.T
     leaves, enters = _crossings(cosines, planes.distances)
     log_near, log_far = quietly(law.logcdf, leaves), quietly(law.logsf, enters)

@@ -9,11 +9,11 @@ import numpy as np
 from rarecore.core.method import BATCH_SIZE, Run, batch_slices
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import ErrorBar, LogStudent
-from rarecore.stats.moments import Average
+from rarecore.stats.moments import Moments
 from rarecore.util.arrays import Floats, Integers, Table, log_sum
 from rarecore.util.streams import Stream
-from rarecore.vectors.diagnostics.event_samples import Findings, inspect
-from rarecore.vectors.diagnostics.missed_regions import scout
+from rarecore.vectors.diagnostics.event_samples import EventSummary, summarise_hits
+from rarecore.vectors.diagnostics.missed_regions import check_missed_regions
 from rarecore.vectors.importance.proposals import Proposal
 from rarecore.vectors.problems.base import VectorProblem
 from rarecore.vectors.problems.events import VectorEvent
@@ -29,9 +29,9 @@ _HEAVIEST_UNBOUNDED = 0.5
 class Tally:
     """`largest` holds the logarithms of the greatest weights, in rising order."""
 
-    average: Average = Average()  # noqa: RUF009 (it is frozen)
+    average: Moments = Moments()  # noqa: RUF009 (it is frozen)
     largest: Floats = field(default_factory=lambda: np.empty(0))
-    findings: Findings = Findings()  # noqa: RUF009
+    event_summary: EventSummary = EventSummary()  # noqa: RUF009
     evaluations: int = 0
 
 
@@ -56,9 +56,9 @@ def more(run: Run[VectorProblem], proposal: Proposal, tally: Tally, total: int, 
     ]
     parts = [tally, *run.map(_sample, batches)]
     return Tally(
-        sum((part.average for part in parts), Average()),
+        sum((part.average for part in parts), Moments()),
         largest_of(np.concatenate([part.largest for part in parts]), total),
-        Findings.join([part.findings for part in parts], keep, stream),
+        EventSummary.join([part.event_summary for part in parts], keep, stream),
         sum(part.evaluations for part in parts),
     )
 
@@ -80,11 +80,11 @@ class Weighed(NamedTuple):
 
 def weighed(problem: VectorProblem, proposal: Proposal, size: int, stream: Stream) -> Weighed:
     latent = proposal.draw(size, stream.generator())
-    heights = problem._heights(latent, problem._gauge(None))
-    logs = problem._log_worth(heights)
+    heights = problem.heights(latent, problem.score_kind_for(None))
+    logs = problem.log_potential(heights)
     rows = np.flatnonzero(logs > -np.inf)
-    latent, pays = latent[rows], problem._payoff
-    payoffs = pays(problem._inputs._values(latent)) if pays else np.ones(len(rows))
+    latent, pays = latent[rows], problem.payoff_function
+    payoffs = pays(problem.distribution.from_latent(latent)) if pays else np.ones(len(rows))
     return Weighed(rows, latent, heights[rows], logs[rows] - proposal.log_ratios(latent), payoffs)
 
 
@@ -92,10 +92,12 @@ def _sample(problem: VectorProblem, batch: _Batch) -> Tally:
     size = len(batch.rows)
     rows, latent, _, logs, payoffs = drawn = weighed(problem, batch.proposal, size, batch.stream)
     shares, origins = logs - math.log(batch.total), batch.rows.start + rows
-    found, calls = inspect(problem, latent, shares, origins, batch.keep, shares=True)
+    found, calls = summarise_hits(problem, latent, shares, origins, batch.keep, shares=True)
     largest = largest_of(drawn.log_sizes, batch.total)
-    found = Findings.join([found], batch.keep, batch.stream.child("keep"))
-    return Tally(Average.of(logs, payoffs, size), largest, found, problem._cost(size) + calls)
+    found = EventSummary.join([found], batch.keep, batch.stream.child("keep"))
+    return Tally(
+        Moments.of(logs, payoffs, size), largest, found, problem.evaluation_cost(size) + calls
+    )
 
 
 def largest_of(logs: Floats, total: int) -> Floats:
@@ -110,10 +112,10 @@ def judged(
     `witnesses` are the log weights of a pilot's samples of the optimal density. The share of them
     that exceeds every weight of the tally is a share of the answer that no sample has seen.
     """
-    bar, warnings = tally.average.error_bar(problem._is_probability)
+    bar, warnings = tally.average.error_bar(problem.is_probability)
     index = tail_index(tally.largest)
-    heaviest = _HEAVIEST_TAIL if problem._is_probability else _HEAVIEST_UNBOUNDED
-    unseen = 0 if problem._payoff else int((witnesses > tally.largest[-1]).sum()) - 1
+    heaviest = _HEAVIEST_TAIL if problem.is_probability else _HEAVIEST_UNBOUNDED
+    unseen = 0 if problem.payoff_function else int((witnesses > tally.largest[-1]).sum()) - 1
     if index > heaviest or unseen > 2 * bar.relative_error * len(witnesses):
         warnings = (Caution.HEAVY_WEIGHTS,)
     table = {"effective_samples": np.array(tally.average.effective), "tail_index": np.array(index)}
@@ -121,11 +123,17 @@ def judged(
 
 
 def scouted(run: Run[Any], bar: ErrorBar, spent: int) -> tuple[tuple[Caution, ...], int]:
-    """What `scout` says of a probability, and its calls."""
+    """What `check_missed_regions` says of a probability, and its calls."""
     event = run.problem
-    if not isinstance(event, VectorEvent) or not isinstance(bar, LogStudent) or event._payoff:
+    if (
+        not isinstance(event, VectorEvent)
+        or not isinstance(bar, LogStudent)
+        or event.payoff_function
+    ):
         return (), 0
-    return scout(run, event._gauge(None), event._height, bar.log_high(0.95), spent)
+    return check_missed_regions(
+        run, event.score_kind_for(None), event.signed_threshold, bar.log_high(0.95), spent
+    )
 
 
 def tail_index(largest: Floats) -> float:

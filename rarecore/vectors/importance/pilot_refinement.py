@@ -10,7 +10,7 @@ import numpy as np
 
 from rarecore.core.method import Run, batch_slices
 from rarecore.stats.covariance import Spectrum, orthonormal
-from rarecore.stats.resampling import bearable, resample
+from rarecore.stats.resampling import next_tempering_step, resample
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
 from rarecore.vectors.importance.estimator import weighed
@@ -30,7 +30,7 @@ def refined(
     latent, logs = map(np.concatenate, zip(*run.map(_draw, batches), strict=True))
     if len(logs) < size / 4:
         return None
-    power = bearable(logs, 0.5, kept=0.3)
+    power = next_tempering_step(logs, 0.5, kept=0.3)
     points = latent[resample(power * logs, size, stream)[0]]
     mean, weights = points.mean(axis=0), np.exp(logs - log_sum(logs))
     [line] = orthonormal(mean[np.newaxis])

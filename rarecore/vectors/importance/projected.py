@@ -68,7 +68,7 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
     """
 
     name: ClassVar[str] = "projected_importance"
-    _size_option: ClassVar[str] = "samples"
+    size_option: ClassVar[str] = "samples"
     pilot: int | None = None
     samples: int = 20_000
     covariance: Any = "optimal"
@@ -105,12 +105,12 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
             if self.covariance != "optimal":
                 raise InputError('directions goes with covariance="optimal". Remove one of them.')
 
-    def _held(self, problem: Problem) -> int:
+    def memory_estimate(self, problem: Problem) -> int:
         points = (self.pilot or 0) + (self.divergence_samples or 0)
-        return (points + min(self.event_samples, self.samples)) * problem._dimension
+        return (points + min(self.event_samples, self.samples)) * problem.ndim
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
-        if not isinstance(problem, VectorProblem) or not problem._inputs._is_normal:
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
+        if not isinstance(problem, VectorProblem) or not problem.distribution.is_normal:
             return "it needs an Expectation or an event on a random vector, and no Density"
         if target:
             return f"it gives a probability or an expectation, not a {target.name}"
@@ -118,7 +118,7 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
             return 'source="rejection" needs an event. Use "adaptive", "mcmc" or your own sampler'
         if callable(self.source) and not _is_standard(problem):
             return "your own source needs StandardNormal inputs. Transform them in the model"
-        return self._misshapen(problem._inputs._latent_dimension)
+        return self._misshapen(problem.distribution.latent_ndim)
 
     def _misshapen(self, dimension: int) -> str | None:
         for name in ("covariance", "true_covariance", "directions"):
@@ -139,13 +139,13 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
             )
         return None
 
-    def _resized(self, size: int) -> "ProjectedImportance":
+    def with_sample_size(self, size: int) -> "ProjectedImportance":
         """Its pilot's cost does not shrink with the samples, so a smaller trial would mislead."""
         return replace(self, samples=max(size, min(self.samples, 20_000)))
 
     def _sources(self, run: Run[VectorProblem]) -> list[tuple[Source, Run[VectorProblem]]]:
         """The pilot's and the separate sample's, each with its own stream."""
-        size = self.pilot or max(2000, 4 * run.problem._inputs._latent_dimension)
+        size = self.pilot or max(2000, 4 * run.problem.distribution.latent_ndim)
         source, sizes = self.source, {"pilot": size, "separate": self.divergence_samples}
         return [
             (
@@ -155,11 +155,11 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
             for name, size in sizes.items()
         ]
 
-    def _start(self, run: Run[VectorProblem]) -> _Progress:
+    def init(self, run: Run[VectorProblem]) -> _Progress:
         pilot, separate = (source.start(own) for source, own in self._sources(run))
         return _Progress(pilot, separate if self.divergence_samples else None)
 
-    def _advance(self, run: Run[VectorProblem], state: _Progress) -> _Progress:
+    def step(self, run: Run[VectorProblem], state: _Progress) -> _Progress:
         (first, first_run), (second, second_run) = self._sources(run)
         if not state.pilot.done:
             return replace(state, pilot=first.advance(first_run, state.pilot))
@@ -168,7 +168,7 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
         if state.separate and not state.separate.done:
             return replace(state, separate=second.advance(second_run, state.separate))
         if state.proposal is None:
-            return self._fitted(state, run.problem._is_probability)
+            return self._fitted(state, run.problem.is_probability)
         tally = weighing.more(run, state.proposal, state.tally, self.samples, self.event_samples)
         return replace(state, tally=tally, done=tally.average.count == self.samples)
 
@@ -201,29 +201,29 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
         kept = None if self.covariance == "full" else self.directions or spectrum.before_the_gap
         return LowRank(points.mean(axis=0), spectrum.directions[:kept], spectrum.variances[:kept])
 
-    def _finish(self, run: Run[VectorProblem], state: _Progress) -> Result:
+    def finalize(self, run: Run[VectorProblem], state: _Progress) -> Result:
         problem, tally = run.problem, state.tally
         piloted = sum(part.cloud.evaluations for part in (state.pilot, state.separate) if part)
         short = (Caution.SHORT_PILOT,) * state.pilot.short
         if not tally.average.size:  # Only plain draws set a bound on the probability.
             cloud = state.pilot.cloud
             plain = self.source == "rejection" and not len(cloud.latent)
-            bound = Binomial(0, cloud.evaluations // problem._cost(1) if plain else 1)
-            nothing = bound if problem._is_probability else UNKNOWN
+            bound = Binomial(0, cloud.evaluations // problem.evaluation_cost(1) if plain else 1)
+            nothing = bound if problem.is_probability else UNKNOWN
             return Result(nothing, piloted + tally.evaluations, (*short, Caution.NO_HITS))
         assert state.proposal is not None
         cloud = state.pilot.cloud
-        witnesses = problem._log_worth(cloud.heights) - state.proposal.log_ratios(cloud.latent)
+        witnesses = problem.log_potential(cloud.heights) - state.proposal.log_ratios(cloud.latent)
         bar, warnings, weights = weighing.judged(problem, tally, witnesses)
         missed, calls = weighing.scouted(run, bar, tally.evaluations)
         table = {**state.fit, **weights, "pilot_evaluations": np.array(piloted)}
-        tables = {"proposal": table, **tally.findings.tables(problem)}
+        tables = {"proposal": table, **tally.event_summary.tables(problem)}
         return Result(bar, piloted + tally.evaluations + calls, short + warnings + missed, tables)
 
 
 def _is_standard(problem: VectorProblem) -> bool:
-    inputs = problem._inputs
-    return isinstance(inputs, Gaussian) and not inputs._centre.any() and (inputs._root == 1).all()
+    inputs = problem.distribution
+    return isinstance(inputs, Gaussian) and not inputs.location.any() and (inputs.root == 1).all()
 
 
 def _covariance(name: str, given: object) -> Matrix:

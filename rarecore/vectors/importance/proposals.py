@@ -10,7 +10,7 @@ from scipy import special
 from rarecore.inputs.elliptical import unit_rows
 from rarecore.stats.covariance import SMALLEST, Spectrum
 from rarecore.util.arrays import Floats
-from rarecore.vectors.diagnostics.missed_regions import Scouts
+from rarecore.vectors.diagnostics.missed_regions import TailProposal
 
 _BEYOND, ANYWHERE = math.log(300), math.log(1e14)
 
@@ -132,7 +132,7 @@ def defended(
     depth = max(excess / 2 + _BEYOND, _BEYOND if is_probability else ANYWHERE)
     parts = np.array([1, 1, 1 if is_probability else 4])
     shares = (1 - share, *(share * parts / parts.sum()))
-    return Mixture((fitted, wider, guard, Scouts(points.shape[1], depth)), shares)
+    return Mixture((fitted, wider, guard, TailProposal(points.shape[1], depth)), shares)
 
 
 def guard_for(points: Floats, spectrum: Spectrum, noise: float = 0.0) -> LowRank:

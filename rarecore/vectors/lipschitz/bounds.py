@@ -66,8 +66,8 @@ class LipschitzBounds(Method[StaticEvent, _Search]):
     """
 
     name: ClassVar[str] = "lipschitz_bounds"
-    _size_option: ClassVar[str] = "budget"
-    _reuses_calls: ClassVar[bool] = True
+    size_option: ClassVar[str] = "budget"
+    reuses_calls: ClassVar[bool] = True
     budget: int = 100
     order: str = "probable"
     round_size: int | None = None
@@ -82,40 +82,40 @@ class LipschitzBounds(Method[StaticEvent, _Search]):
             samples=validate.count("samples", self.samples, at_least=100),
         )
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
         if not isinstance(problem, StaticEvent) or problem.lipschitz is None:
             return "it needs a StaticEvent with its lipschitz constant"
         if target:
             return f"it bounds a probability, not a {target.name}"
-        dimension = problem._inputs._dimension
-        if not (reason := masses.unfit(problem._inputs)) and self.budget < 2**dimension:
+        dimension = problem.distribution.ndim
+        if not (reason := masses.unfit(problem.distribution)) and self.budget < 2**dimension:
             return (
                 f"a budget of {self.budget} is too small for dimension {dimension}, where one "
                 f"split takes 2^{dimension} calls. Raise the budget, or use fewer inputs"
             )
         return reason
 
-    def _resized(self, size: int) -> "LipschitzBounds":
+    def with_sample_size(self, size: int) -> "LipschitzBounds":
         """Neither one split nor a density's chains shrink with the budget."""
         return replace(self, budget=max(size, min(self.budget, 10_000)))
 
-    def _start(self, run: Run[StaticEvent]) -> _Search:
-        whole = Cells.whole(run.problem._inputs._dimension)
+    def init(self, run: Run[StaticEvent]) -> _Search:
+        whole = Cells.whole(run.problem.distribution.ndim)
         empty = _Search(whole[:0], np.empty(0), np.empty(0, np.int64), whole[:0])
         return self._split(
-            run.problem, masses.grid_of(run.problem._inputs), empty, whole, np.array([-1])
+            run.problem, masses.grid_of(run.problem.distribution), empty, whole, np.array([-1])
         )
 
-    def _advance(self, run: Run[StaticEvent], state: _Search) -> _Search:
+    def step(self, run: Run[StaticEvent], state: _Search) -> _Search:
         event, first = run.problem, len(state.called)
         assert event.lipschitz is not None
         # No round depends on the budget, so a larger one starts with the same calls.
-        size, grid = self.round_size or max(first // 4, 2), masses.grid_of(event._inputs)
+        size, grid = self.round_size or max(first // 4, 2), masses.grid_of(event.distribution)
         cells, called = state.waiting[:size], Cells.join(state.called, state.waiting[:size])
         points = grid.at(called, 0.5)
         scores = np.append(state.scores, _scores(run, points[first:]))
         contradictions.check(points, scores, first, event.lipschitz)
-        margins = event._sign * scores[first:] - event._height
+        margins = event.score_sign * scores[first:] - event.signed_threshold
         slack = 2 * np.spacing(abs(points[first:]))  # For the rounding of the centres
         reach = event.lipschitz * (grid.sides(cells) / 2 + slack).max(axis=1)
         labels = np.select([margins >= reach, margins < -reach], [_INSIDE, _OUTSIDE], _UNCERTAIN)
@@ -128,10 +128,10 @@ class LipschitzBounds(Method[StaticEvent, _Search]):
         self, event: StaticEvent, grid: Grid, state: _Search, cells: Cells, calls: Integers
     ) -> _Search:
         """Queue the children of these uncertain cells."""
-        inputs, left, waiting = event._inputs, self.budget - len(state.called), state.waiting
+        inputs, left, waiting = event.distribution, self.budget - len(state.called), state.waiting
         split = grid.can_split(cells) & (left > 0)
         beyond = np.logaddexp.reduce(cells.log_masses[~split], initial=state.log_beyond)
-        rows, step = np.flatnonzero(split), max(_MOST_CHILDREN >> inputs._dimension, 1)
+        rows, step = np.flatnonzero(split), max(_MOST_CHILDREN >> inputs.ndim, 1)
         for part in (rows[start : start + step] for start in range(0, len(rows), step)):
             new = grid.children(cells[part], calls[part])
             new = replace(new, log_masses=masses.log_masses(inputs, grid, new))
@@ -143,9 +143,9 @@ class LipschitzBounds(Method[StaticEvent, _Search]):
             waiting = waiting[ranks[:left]]
         return replace(state, waiting=waiting, log_beyond=float(beyond))
 
-    def _finish(self, run: Run[StaticEvent], state: _Search) -> Result:
-        grid, labels = masses.grid_of(run.problem._inputs), state.labels
-        if isinstance(run.problem._inputs, Density):
+    def finalize(self, run: Run[StaticEvent], state: _Search) -> Result:
+        grid, labels = masses.grid_of(run.problem.distribution), state.labels
+        if isinstance(run.problem.distribution, Density):
             logs, bar, warnings = _estimated(run, grid, state, self.samples)
         else:
             logs, warnings = state.called.log_masses, ()
@@ -170,7 +170,7 @@ class LipschitzBounds(Method[StaticEvent, _Search]):
 
 def _scores(run: Run[StaticEvent], points: Floats) -> Floats:
     """From the earlier calls, where one was made at the very same point."""
-    scores = np.array([run.known.get(point.tobytes(), math.nan) for point in points])
+    scores = np.array([run.known_scores.get(point.tobytes(), math.nan) for point in points])
     new = points[np.isnan(scores)]
     if len(new):
         batches = [new[part] for part in batch_slices(len(new))]
@@ -179,7 +179,7 @@ def _scores(run: Run[StaticEvent], points: Floats) -> Floats:
 
 
 def _call(event: StaticEvent, points: Floats) -> Floats:
-    return event._functions[0](points)
+    return event.evaluators[0](points)
 
 
 def _estimated(

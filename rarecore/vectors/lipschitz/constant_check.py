@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rarecore.core.user_functions import shown
+from rarecore.core.user_functions import format_point
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
 
@@ -15,7 +15,7 @@ _ROUNDING = 16 * np.finfo(float).eps
 def check(points: Floats, scores: Floats, first_new: int, constant: float) -> None:
     if not np.isfinite(scores).all():
         raise ModelError(
-            f"The score is infinite at x={shown(points[np.isinf(scores)][0])}, which contradicts "
+            f"The score is infinite at x={format_point(points[np.isinf(scores)][0])}, which contradicts "
             "any Lipschitz constant. Cap it at a finite value."
         )
     new = np.arange(first_new, len(points))[:, np.newaxis]
@@ -37,7 +37,7 @@ def check(points: Floats, scores: Floats, first_new: int, constant: float) -> No
         one, other = first_new + row, others[row, column]
         raise ModelError(
             f"Two calls contradict lipschitz={constant:g}: the score is {scores[one]:.12g} at "
-            f"x={shown(points[one])} and {scores[other]:.12g} at x={shown(points[other])}, a slope "
+            f"x={format_point(points[one])} and {scores[other]:.12g} at x={format_point(points[other])}, a slope "
             f"of {slopes.max():.6g} in the sup norm. Raise the constant to the greatest sum of the "
             "absolute partial derivatives. Or the score is noisy, rounded, or not that of reuse."
         )

@@ -8,7 +8,7 @@ from scipy import special
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.copulas import Joined
 from rarecore.inputs.density import Density
-from rarecore.inputs.univariate.distribution import Law
+from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.inputs.univariate.quantiles import Side
 from rarecore.inputs.univariate.tables import StepTable
 from rarecore.util.arrays import Floats
@@ -22,38 +22,40 @@ def unfit(inputs: Inputs) -> str | None:
     """Why the inputs' cells cannot be weighed, if they cannot."""
     advice = "Give each a law with two finite ends, such as stats.truncnorm"
     if isinstance(inputs, Density):
-        closed = np.isfinite(inputs._box.high - inputs._box.low).all()
+        closed = np.isfinite(inputs.box.high - inputs.box.low).all()
         return None if closed else "the Density is unbounded. Give it finite bounds"
     if not isinstance(inputs, Joined):
         return f"the inputs are unbounded. {advice}"
-    for law in inputs._laws:
+    for law in inputs.marginal_distributions:
         if not np.isfinite(law.high - law.low):
             return f"{law.name} is unbounded. {advice}"
-    if inputs._root.ndim > 1:
+    if inputs.root.ndim > 1:
         return "a copula's cells have no exact masses. Give the inputs as a Density with bounds"
     return None
 
 
 def grid_of(inputs: Inputs) -> Grid:
     if isinstance(inputs, Density):
-        return Grid(inputs._box.low, inputs._box.high)
+        return Grid(inputs.box.low, inputs.box.high)
     assert isinstance(inputs, Joined)
-    return Grid(*np.array([(law.low, law.high) for law in inputs._laws]).T)
+    return Grid(*np.array([(law.low, law.high) for law in inputs.marginal_distributions]).T)
 
 
 def log_masses(inputs: Inputs, grid: Grid, cells: Cells) -> Floats:
     """Exact for independent marginals. For a density, a guess that serves only to rank cells."""
     if isinstance(inputs, Density):
         shares = np.random.default_rng(0).random((_PROBES // 2, len(grid.low)))
-        logs = [inputs._log_ratios(grid.at(cells, share)) for share in (*shares, *(1 - shares))]
+        logs = [
+            inputs.log_density_ratios(grid.at(cells, share)) for share in (*shares, *(1 - shares))
+        ]
         return np.logaddexp.reduce(logs) + np.log(grid.sides(cells)).sum(axis=1)
     assert isinstance(inputs, Joined)
     lows = np.where(cells.places, grid.at(cells, 0.0), -np.inf)  # An atom at the end counts too.
-    columns = zip(inputs._laws, lows.T, grid.at(cells, 1.0).T, strict=True)
+    columns = zip(inputs.marginal_distributions, lows.T, grid.at(cells, 1.0).T, strict=True)
     return np.sum([_log_between(*column) for column in columns], axis=0)
 
 
-def _log_between(law: Law, lows: Floats, highs: Floats) -> Floats:
+def _log_between(law: Univariate, lows: Floats, highs: Floats) -> Floats:
     """The mass above each low and up to each high, from the tail that is the smaller there."""
     logs = np.empty(len(lows))
     for upper in (False, True):

@@ -170,7 +170,8 @@ def _walk(event: StaticEvent, batch: _Batch) -> tuple[Floats, Floats, Floats]:
         shares = rng.random((size, len(grid.low)))
         tried = owners[:size] * factors.shape[1] + (shares[:, halved] >= 0.5) @ digits
         new = (
-            event._inputs._log_ratios(corners[:size] + shares * sides[:size]) - factors.flat[tried]
+            event.distribution.log_density_ratios(corners[:size] + shares * sides[:size])
+            - factors.flat[tried]
         )
         before = tops.copy()
         np.maximum.at(tops, tried, new)

@@ -8,8 +8,8 @@ import numpy as np
 
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.streams import Stream
-from rarecore.vectors.mcmc.line_move import Slide
-from rarecore.vectors.problems.base import Gauge
+from rarecore.vectors.mcmc.line_move import LineMove
+from rarecore.vectors.problems.base import ScoreKind
 from rarecore.vectors.problems.events import VectorEvent
 
 FIRST_STEP = 0.7
@@ -31,17 +31,17 @@ class Chains:
 
     latent: Floats
     heights: Floats
-    gauge: Gauge
+    score_kind: ScoreKind
     level: float
     step: float
     moves: int
     whole: bool
     stream: Stream
-    slide: Slide | None = None
+    slide: LineMove | None = None
 
 
 @dataclass(frozen=True)
-class Walked:
+class ChainResult:
     """`steps` and `accepted` count the moves that are no slides."""
 
     latent: Floats
@@ -51,8 +51,8 @@ class Walked:
     evaluations: int
 
     @staticmethod
-    def join(parts: Sequence["Walked"]) -> "Walked":
-        return Walked(
+    def join(parts: Sequence["ChainResult"]) -> "ChainResult":
+        return ChainResult(
             np.concatenate([part.latent for part in parts]),
             np.concatenate([part.heights for part in parts]),
             sum(part.steps for part in parts),
@@ -61,31 +61,38 @@ class Walked:
         )
 
 
-def walk(event: VectorEvent, chains: Chains) -> Walked:
+def walk(event: VectorEvent, chains: Chains) -> ChainResult:
     rng, count = chains.stream.generator(), len(chains.latent)
     size = count + chains.moves * chains.whole
     latent, heights = np.empty((size, chains.latent.shape[1])), np.empty(size)
     latent[:count], heights[:count] = chains.latent, chains.heights
-    log_ratios, steps, accepted, called = event._inputs._log_ratios(chains.latent), 0, 0, 0
+    log_ratios, steps, accepted, called = (
+        event.distribution.log_density_ratios(chains.latent),
+        0,
+        0,
+        0,
+    )
     for turn, moved in enumerate(range(0, chains.moves, count)):
         active, source = min(count, chains.moves - moved), moved * chains.whole
         here = slice(source, source + active)
         there = slice(source + count, source + count + active) if chains.whole else here
         points, scores = latent[here], heights[here]
-        for _ in range(event._inputs._thinning if chains.whole else 1):
+        for _ in range(event.distribution.thinning if chains.whole else 1):
             if chains.slide and turn % 2 == 0:
                 proposed, new_heights, taken = chains.slide.attempt(
-                    event, points, scores, chains.gauge, chains.level, rng
+                    event, points, scores, chains.score_kind, chains.level, rng
                 )
                 calls = active
             else:
-                proposed = event._inputs._propose(points, chains.step, rng)
+                proposed = event.distribution.propose(points, chains.step, rng)
                 new_heights, taken, calls = _judge(event, chains, proposed, log_ratios, rng)
                 steps, accepted = steps + active, accepted + int(taken.sum())
             np.copyto(proposed, points, where=~taken[:, np.newaxis])
             points, scores, called = proposed, np.where(taken, new_heights, scores), called + calls
         latent[there], heights[there] = points, scores
-    return Walked(latent, heights, steps, accepted, called * event._calls(chains.gauge))
+    return ChainResult(
+        latent, heights, steps, accepted, called * event.calls_per_point(chains.score_kind)
+    )
 
 
 def _judge(
@@ -96,20 +103,20 @@ def _judge(
     rng: np.random.Generator,
 ) -> tuple[Floats, Flags, int]:
     """Heights, which are accepted, and how many were needed. It updates `log_ratios` in place."""
-    size, new_ratios = len(proposed), event._inputs._log_ratios(proposed)
+    size, new_ratios = len(proposed), event.distribution.log_density_ratios(proposed)
     if log_ratios is None or new_ratios is None:
-        heights = event._heights(proposed, chains.gauge)
+        heights = event.heights(proposed, chains.score_kind)
         return heights, heights >= chains.level, size
     # The density is asked first, since the model may be dear, or undefined where that is 0.
     likely = new_ratios > log_ratios[:size] - rng.standard_exponential(size)
     heights = np.zeros(size)
-    heights[likely] = event._heights(proposed[likely], chains.gauge)
+    heights[likely] = event.heights(proposed[likely], chains.score_kind)
     taken = likely & (heights >= chains.level)
     np.copyto(log_ratios[:size], new_ratios, where=taken)
     return heights, taken, int(likely.sum())
 
 
-def tuned(step: float, accepted: int, moves: int, longest: float) -> float:
+def adapt_step_size(step: float, accepted: int, moves: int, longest: float) -> float:
     """The step that would have had 44% accepted, were the law Gaussian. Few moves say little."""
     rate = (accepted + 0.5) / (moves + 1)
     factor = math.tan(math.pi / 2 * rate) / math.tan(math.pi / 2 * _ACCEPTANCE)

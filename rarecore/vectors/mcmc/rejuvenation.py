@@ -15,7 +15,7 @@ from rarecore.core.method import Run, batch_slices
 from rarecore.stats.covariance import Spectrum, orthonormal
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.streams import Stream
-from rarecore.vectors.mcmc.conditional import FIRST_STEP, tuned
+from rarecore.vectors.mcmc.conditional import FIRST_STEP, adapt_step_size
 from rarecore.vectors.mcmc.line_move import slope_of
 from rarecore.vectors.problems.base import VectorProblem
 from rarecore.vectors.problems.events import VectorEvent
@@ -26,8 +26,8 @@ _WORTHWHILE = 0.4
 
 
 @dataclass(frozen=True)
-class Cloud:
-    """Points of the normal law times the problem's worth to the power `heat`.
+class ParticleSet:
+    """Points of the normal law times the problem's worth to the power `beta`.
 
     Attributes:
         steps: By kind of move.
@@ -39,37 +39,39 @@ class Cloud:
     latent: Floats
     heights: Floats
     evaluations: int
-    heat: float = 1.0
+    beta: float = 1.0
     steps: Mapping[str, float] = field(default_factory=dict)
     gains: Mapping[str, float] = field(default_factory=dict)
-    memories: Floats | float = 1.0
+    autocorrelations: Floats | float = 1.0
     moves: int = 0
 
-    def copies(self, rows: np.ndarray) -> "Cloud":
-        return Cloud(self.latent[rows], self.heights[rows], self.evaluations, self.heat, self.steps)
+    def copies(self, rows: np.ndarray) -> "ParticleSet":
+        return ParticleSet(
+            self.latent[rows], self.heights[rows], self.evaluations, self.beta, self.steps
+        )
 
 
 @dataclass(frozen=True)
 class _Batch:
     latent: Floats
     heights: Floats
-    heat: float
+    beta: float
     held: Floats
     centre: Floats
     step: float
     stream: Stream
 
 
-def stirred(run: Run[VectorProblem], cloud: Cloud, stream: Stream) -> Cloud:
+def rejuvenate(run: Run[VectorProblem], cloud: ParticleSet, stream: Stream) -> ParticleSet:
     """One move of each kind that has not proved poor."""
     least = _WORTHWHILE * max(cloud.gains.values(), default=0)
     for kind in _KINDS:
         if kind == "plain" or cloud.gains.get(kind, least) >= least:
-            cloud = moved(run, cloud, stream.child(kind), kind)
+            cloud = apply_move(run, cloud, stream.child(kind), kind)
     return cloud
 
 
-def moved(run: Run[VectorProblem], cloud: Cloud, stream: Stream, kind: str) -> Cloud:
+def apply_move(run: Run[VectorProblem], cloud: ParticleSet, stream: Stream, kind: str) -> ParticleSet:
     held = _held(kind, cloud)
     centre = cloud.latent.mean(axis=0) * (kind == "centred")
     if kind == "centred":
@@ -82,7 +84,7 @@ def moved(run: Run[VectorProblem], cloud: Cloud, stream: Stream, kind: str) -> C
         _Batch(
             cloud.latent[part],
             cloud.heights[part],
-            cloud.heat,
+            cloud.beta,
             held,
             centre,
             step,
@@ -92,20 +94,20 @@ def moved(run: Run[VectorProblem], cloud: Cloud, stream: Stream, kind: str) -> C
     ]
     latent, heights, taken = map(np.concatenate, zip(*run.map(_move, batches), strict=True))
     kept = np.where(taken, 1 / math.hypot(1, step), 1)
-    better = tuned(step, int(taken.sum()), size, run.problem._inputs._longest_step)
+    better = adapt_step_size(step, int(taken.sum()), size, run.problem.distribution.max_step)
     return replace(
         cloud,
         latent=latent,
         heights=heights,
-        evaluations=cloud.evaluations + run.problem._cost(size),
+        evaluations=cloud.evaluations + run.problem.evaluation_cost(size),
         steps={**cloud.steps, kind: better},
         gains={**cloud.gains, kind: 1 - float(kept.mean())},
-        memories=cloud.memories * kept,
+        autocorrelations=cloud.autocorrelations * kept,
         moves=cloud.moves + 1,
     )
 
 
-def _held(kind: str, cloud: Cloud) -> Floats:
+def _held(kind: str, cloud: ParticleSet) -> Floats:
     """Orthonormal rows, or none where the cloud is too small to tell."""
     latent, heights = cloud.latent, cloud.heights
     rows, enough = latent[:0], len(latent) >= 2 * latent.shape[1]
@@ -120,11 +122,11 @@ def _held(kind: str, cloud: Cloud) -> Floats:
 
 def _move(problem: VectorProblem, batch: _Batch) -> tuple[Floats, Floats, Flags]:
     latent, rng = batch.latent, batch.stream.generator()
-    proposed = problem._inputs._propose(latent - batch.centre, batch.step, rng) + batch.centre
+    proposed = problem.distribution.propose(latent - batch.centre, batch.step, rng) + batch.centre
     proposed -= (proposed - latent) @ batch.held.T @ batch.held
-    heights = problem._heights(proposed, problem._gauge(None))
-    gains = problem._log_worth(heights) - problem._log_worth(batch.heights)
+    heights = problem.heights(proposed, problem.score_kind_for(None))
+    gains = problem.log_potential(heights) - problem.log_potential(batch.heights)
     bars = (proposed - latent) @ batch.centre - rng.standard_exponential(len(latent))
-    taken = (gains > -np.inf) & (batch.heat * gains.clip(-1e300) > bars)
+    taken = (gains > -np.inf) & (batch.beta * gains.clip(-1e300) > bars)
     np.copyto(proposed, latent, where=~taken[:, np.newaxis])
     return proposed, np.where(taken, heights, batch.heights), taken

@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from rarecore.core.evaluator import Function
+from rarecore.core.evaluator import Evaluator
 from rarecore.core.method import Map
 from rarecore.core.problem import Problem
 from rarecore.core.targets import Target
@@ -19,66 +19,66 @@ from rarecore.util.arrays import Floats
 
 # What a particle's height measures: the score, a better guide to the same event, or the margin of
 # one event of a union, by its index.
-Gauge = Literal["score", "guide"] | int
+ScoreKind = Literal["score", "guide"] | int
 
 
 class VectorProblem(Problem):
-    """`_functions` are the user's scores, or the integrand."""
+    """`evaluators` are the user's scores, or the integrand."""
 
     inputs: Any
-    _inputs: Inputs
-    _functions: Sequence[Function] = ()
-    _payoff: Function | None = None
+    distribution: Inputs
+    evaluators: Sequence[Evaluator] = ()
+    payoff_function: Evaluator | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(_inputs=as_inputs(self.inputs))
+        self._set(distribution=as_inputs(self.inputs))
 
-    def _heights(self, latent: Floats, gauge: Gauge) -> Floats:
-        """By any gauge, an event is that these reach its `_height`."""
+    def heights(self, latent: Floats, score_kind: ScoreKind) -> Floats:
+        """By any gauge, an event is that these reach its `signed_threshold`."""
         raise NotImplementedError
 
-    def _log_worth(self, heights: Floats) -> Floats:
+    def log_potential(self, heights: Floats) -> Floats:
         """Of what a point of that height counts for, a payoff aside."""
         raise NotImplementedError
 
-    def _calls(self, gauge: Gauge) -> int:
+    def calls_per_point(self, score_kind: ScoreKind) -> int:
         """What the height of one point costs."""
         return 1
 
-    def _cost(self, points: int) -> int:
+    def evaluation_cost(self, points: int) -> int:
         """What their heights cost, by the gauge for the problem's own answer."""
-        return points * self._calls(self._gauge(None))
+        return points * self.calls_per_point(self.score_kind_for(None))
 
-    def _gauge(self, target: Target | None) -> Gauge:
+    def score_kind_for(self, target: Target | None) -> ScoreKind:
         return "score"
 
     @property
-    def _dimension(self) -> int:
-        return self._inputs._dimension
+    def ndim(self) -> int:
+        return self.distribution.ndim
 
     @property
-    def _warnings(self) -> tuple[Caution, ...]:
-        return self._inputs._warnings
+    def standing_warnings(self) -> tuple[Caution, ...]:
+        return self.distribution.standing_warnings
 
     @property
-    def _is_simulator(self) -> bool:
-        return any(not function.vectorized for function in self._functions)
+    def is_simulator(self) -> bool:
+        return any(not function.vectorized for function in self.evaluators)
 
-    def _calling_through(self, map: Map) -> Self:
-        indexed = enumerate(self._functions)
+    def with_mapped_calls(self, map: Map) -> Self:
+        indexed = enumerate(self.evaluators)
         spread = [replace(f, spread=functools.partial(_spread, map, index)) for index, f in indexed]
-        return self._with_functions(spread)
+        return self.with_evaluators(spread)
 
-    def _with_functions(self, functions: Sequence[Function]) -> Self:
+    def with_evaluators(self, functions: Sequence[Evaluator]) -> Self:
         twin = copy.copy(self)
-        twin._set(_functions=functions)
+        twin._set(evaluators=functions)
         return twin
 
-    def _try_out(self) -> int:
-        size = 1 if self._is_simulator else 11
-        self._heights(self._inputs._draw(size, np.random.default_rng(0)), "score")
-        return size * self._calls("score")
+    def smoke_test(self) -> int:
+        size = 1 if self.is_simulator else 11
+        self.heights(self.distribution.draw_latent(size, np.random.default_rng(0)), "score")
+        return size * self.calls_per_point("score")
 
 
 def _spread(map: Map, index: int, x: Floats) -> Sequence[Floats]:
@@ -87,4 +87,4 @@ def _spread(map: Map, index: int, x: Floats) -> Sequence[Floats]:
 
 def _call(problem: VectorProblem, batch: tuple[int, Floats]) -> Floats:
     index, point = batch
-    return problem._functions[index].simulate(point)
+    return problem.evaluators[index].simulate(point)

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from rarecore.core.evaluator import RETRIES, Function
+from rarecore.core.evaluator import RETRIES, Evaluator
 from rarecore.core.problem import Event
 from rarecore.util import validate
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.errors import InputError
-from rarecore.vectors.problems.base import Gauge, VectorProblem
+from rarecore.vectors.problems.base import ScoreKind, VectorProblem
 
 
 class VectorEvent(VectorProblem, Event):
     """What the events on random vectors share."""
 
-    def _log_worth(self, heights: Floats) -> Floats:
-        return np.where(heights >= self._height, 0.0, -np.inf)
+    def log_potential(self, heights: Floats) -> Floats:
+        return np.where(heights >= self.signed_threshold, 0.0, -np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,41 +55,41 @@ class StaticEvent(VectorEvent):
         self._set(
             threshold=validate.number("threshold", self.threshold),
             below=validate.flag("below", self.below),
-            _functions=[Function("score", self.score, self.vectorized, self.retries)],
+            evaluators=[Evaluator("score", self.score, self.vectorized, self.retries)],
         )
         if self.lipschitz is not None:
             self._set(lipschitz=validate.number("lipschitz", self.lipschitz, above=0))
 
-    def _heights(self, latent: Floats, gauge: Gauge) -> Floats:
-        return self._sign * self._functions[0](self._inputs._values(latent))
+    def heights(self, latent: Floats, score_kind: ScoreKind) -> Floats:
+        return self.score_sign * self.evaluators[0](self.distribution.from_latent(latent))
 
 
 class Union(VectorEvent):
     """At least one of several events. Its score is the greatest of their margins."""
 
     @property
-    def _sign(self) -> float:
+    def score_sign(self) -> float:
         return 1.0
 
     @property
-    def _height(self) -> float:
+    def signed_threshold(self) -> float:
         return 0.0
 
     @property
-    def _count(self) -> int:
+    def n_events(self) -> int:
         raise NotImplementedError
 
-    def _holds(self, latent: Floats) -> Flags:
+    def which_hold(self, latent: Floats) -> Flags:
         """A row for each point, and a column for each event."""
         raise NotImplementedError
 
     @property
-    def _possible(self) -> Flags:
+    def possible(self) -> Flags:
         """False for the events that are known never to hold."""
-        return np.ones(self._count, np.bool_)
+        return np.ones(self.n_events, np.bool_)
 
     @property
-    def _log_chances(self) -> Floats | None:
+    def log_probabilities(self) -> Floats | None:
         """Of each event, where a formula gives them."""
         return None
 
@@ -122,8 +122,8 @@ class UnionEvent(Union):
         self._set(
             scores=tuple(self.scores),
             thresholds=validate.one_each("thresholds", self.thresholds, len(self.scores), "scores"),
-            _functions=[
-                Function(f"scores[{index}]", score, self.vectorized, self.retries)
+            evaluators=[
+                Evaluator(f"scores[{index}]", score, self.vectorized, self.retries)
                 for index, score in enumerate(self.scores)
             ],
         )
@@ -133,23 +133,23 @@ class UnionEvent(Union):
     def _signs(self) -> Floats:
         flags = np.array(self.below, dtype=object)
         signs = [-1 if validate.flag("below", flag) else 1 for flag in flags.flat]
-        return validate.one_each("below", np.reshape(signs, flags.shape), self._count, "scores")
+        return validate.one_each("below", np.reshape(signs, flags.shape), self.n_events, "scores")
 
     @property
-    def _count(self) -> int:
+    def n_events(self) -> int:
         return len(self.scores)
 
-    def _calls(self, gauge: Gauge) -> int:
-        return 1 if isinstance(gauge, int) else self._count
+    def calls_per_point(self, score_kind: ScoreKind) -> int:
+        return 1 if isinstance(score_kind, int) else self.n_events
 
-    def _heights(self, latent: Floats, gauge: Gauge) -> Floats:
-        x = self._inputs._values(latent)
-        indices = [gauge] if isinstance(gauge, int) else range(self._count)
+    def heights(self, latent: Floats, score_kind: ScoreKind) -> Floats:
+        x = self.distribution.from_latent(latent)
+        indices = [score_kind] if isinstance(score_kind, int) else range(self.n_events)
         return functools.reduce(np.maximum, (self._margins(x, index) for index in indices))
 
-    def _holds(self, latent: Floats) -> Flags:
-        x = self._inputs._values(latent)
-        return np.column_stack([self._margins(x, index) >= 0 for index in range(self._count)])
+    def which_hold(self, latent: Floats) -> Flags:
+        x = self.distribution.from_latent(latent)
+        return np.column_stack([self._margins(x, index) >= 0 for index in range(self.n_events)])
 
     def _margins(self, x: Floats, index: int) -> Floats:
-        return self._signs[index] * (self._functions[index](x) - self.thresholds[index])
+        return self._signs[index] * (self.evaluators[index](x) - self.thresholds[index])

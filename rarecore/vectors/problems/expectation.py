@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rarecore.core.evaluator import RETRIES, Function
+from rarecore.core.evaluator import RETRIES, Evaluator
 from rarecore.core.targets import Target
-from rarecore.core.user_functions import shown
+from rarecore.core.user_functions import format_point
 from rarecore.inputs.univariate.distribution import quietly
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError, ModelError
-from rarecore.vectors.problems.base import Gauge, VectorProblem
+from rarecore.vectors.problems.base import ScoreKind, VectorProblem
 
 # Beyond this squared length the normal density is under 1e-200 of its usual value. An integrand
 # that overflows there counts as 0.
@@ -39,35 +39,35 @@ class Expectation(VectorProblem):
     def __post_init__(self) -> None:
         super().__post_init__()
         refused = (np.inf, -np.inf)
-        function = Function("integrand", self.integrand, self.vectorized, self.retries, refused)
-        self._set(_functions=[function])
+        function = Evaluator("integrand", self.integrand, self.vectorized, self.retries, refused)
+        self._set(evaluators=[function])
 
     @property
-    def _is_probability(self) -> bool:
+    def is_probability(self) -> bool:
         return False
 
-    def _check_target(self, target: Target | None) -> None:
+    def check_target(self, target: Target | None) -> None:
         if target:
             raise InputError(f"An Expectation has no {target.name}. Use a StaticEvent for that.")
 
-    def _heights(self, latent: Floats, gauge: Gauge) -> Floats:
+    def heights(self, latent: Floats, score_kind: ScoreKind) -> Floats:
         """The integrand's logarithm."""
-        x = self._inputs._values(latent)
+        x = self.distribution.from_latent(latent)
         far = np.einsum("ij,ij->i", latent, latent) > latent.shape[1] + _FAR
-        if self._inputs._is_normal and far.any() and not self._is_simulator:
+        if self.distribution.is_normal and far.any() and not self.is_simulator:
             values = np.empty(len(x))
-            values[~far] = self._functions[0](x[~far])
-            values[far] = np.nan_to_num(quietly(replace(self._functions[0], lenient=True), x[far]))
+            values[~far] = self.evaluators[0](x[~far])
+            values[far] = np.nan_to_num(quietly(replace(self.evaluators[0], lenient=True), x[far]))
         else:
-            values = self._functions[0](x)
+            values = self.evaluators[0](x)
         if (values < 0).any():
             raise ModelError(
-                f"{self._functions[0].name} is negative, {values.min():g}, at "
-                f"x={shown(x[values.argmin()])}. Estimate its positive and its negative part as "
+                f"{self.evaluators[0].name} is negative, {values.min():g}, at "
+                f"x={format_point(x[values.argmin()])}. Estimate its positive and its negative part as "
                 "two Expectations, and subtract."
             )
         with np.errstate(divide="ignore"):
             return np.log(values)
 
-    def _log_worth(self, heights: Floats) -> Floats:
+    def log_potential(self, heights: Floats) -> Floats:
         return heights

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.method import Machine, Run, in_process
+from rarecore.core.method import Run, Stepper, in_process
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
 from rarecore.core.targets import Target
@@ -15,8 +15,8 @@ from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import IMPOSSIBLE, UNKNOWN, Binomial, ErrorBar, Signed
 from rarecore.util.arrays import log_sum
 from rarecore.util.streams import Stream
-from rarecore.vectors.diagnostics.event_samples import Findings, Samples, Shares
-from rarecore.vectors.diagnostics.missed_regions import scout
+from rarecore.vectors.diagnostics.event_samples import EventSummary, Samples, Shares
+from rarecore.vectors.diagnostics.missed_regions import check_missed_regions
 from rarecore.vectors.problems.events import Union, VectorEvent
 from rarecore.vectors.splitting import system as ascent
 from rarecore.vectors.splitting.last_particle import LastParticle
@@ -47,15 +47,15 @@ class AloeSplitting(LastParticle):
         return self.kill or self.particles // 2
 
     @property
-    def _is_wide(self) -> bool:
+    def has_many_batches(self) -> bool:
         return True
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
         if not isinstance(problem, Union):
             return "it needs a UnionEvent or a HalfSpaceUnion"
         return f"it gives a probability or a payoff, not a {target.name}" if target else None
 
-    def _machine(self, target: Target | None) -> "_EachEvent":
+    def stepper_for(self, target: Target | None) -> "_EachEvent":
         return _EachEvent(self)
 
 
@@ -81,7 +81,7 @@ class _Part:
 class _Progress:
     waiting: tuple[int, ...]
     parts: tuple[_Part, ...] = ()
-    findings: Findings = Findings()  # noqa: RUF009 (it is frozen)
+    event_summary: EventSummary = EventSummary()  # noqa: RUF009 (it is frozen)
 
     @property
     def done(self) -> bool:
@@ -89,23 +89,25 @@ class _Progress:
 
 
 @dataclass(frozen=True)
-class _EachEvent(Machine[VectorEvent, _Progress]):
+class _EachEvent(Stepper[VectorEvent, _Progress]):
     method: AloeSplitting
 
-    def _start(self, run: Run[VectorEvent]) -> _Progress:
+    def init(self, run: Run[VectorEvent]) -> _Progress:
         assert isinstance(run.problem, Union)
-        return _Progress(tuple(np.flatnonzero(run.problem._possible).tolist()))
+        return _Progress(tuple(np.flatnonzero(run.problem.possible).tolist()))
 
-    def _advance(self, run: Run[VectorEvent], state: _Progress) -> _Progress:
+    def step(self, run: Run[VectorEvent], state: _Progress) -> _Progress:
         now, later = state.waiting[:_EVENTS_IN_A_STAGE], state.waiting[_EVENTS_IN_A_STAGE:]
         batches = [(self.method, index, run.stream.child(index)) for index in now]
-        parts, findings = zip(*run.map(_split, batches), strict=True)
+        parts, event_summary = zip(*run.map(_split, batches), strict=True)
         stream = run.stream.child("samples", len(later))
-        joined = Findings.join([state.findings, *findings], self.method.event_samples, stream)
+        joined = EventSummary.join(
+            [state.event_summary, *event_summary], self.method.event_samples, stream
+        )
         return _Progress(later, state.parts + parts, joined)
 
-    def _finish(self, run: Run[VectorEvent], state: _Progress) -> Result:
-        event, parts, tables = run.problem, state.parts, state.findings.tables(run.problem)
+    def finalize(self, run: Run[VectorEvent], state: _Progress) -> Result:
+        event, parts, tables = run.problem, state.parts, state.event_summary.tables(run.problem)
         if not parts:
             return Result(IMPOSSIBLE, 0, tables=tables)
         spent, size = sum(part.evaluations for part in parts), self.method.particles
@@ -114,12 +116,12 @@ class _EachEvent(Machine[VectorEvent, _Progress]):
             nothing = Binomial(0, size, min(log_bound + math.log(size), 0.0))
             reached = any(part.chance.mean for part in parts)
             warnings = (Caution.NO_HITS if reached else Caution.EXTINCT,)
-            return Result(UNKNOWN if event._payoff else nothing, spent, warnings, tables)
+            return Result(UNKNOWN if event.payoff_function else nothing, spent, warnings, tables)
         chance, _ = _sum([part.chance for part in parts])
         value, few = _sum([part.value for part in parts])
         log_most = chance.on_log_scale(1.0).log_high(0.95)
-        missed, calls = scout(run, event._gauge(None), 0.0, log_most, spent)
-        cautions = [*event._warnings, *few, *missed]
+        missed, calls = check_missed_regions(run, event.score_kind_for(None), 0.0, log_most, spent)
+        cautions = [*event.standing_warnings, *few, *missed]
         for part in parts:
             if part.log_doubt > chance.log_unit + math.log(chance.error / 10):
                 cautions += [Caution.LOST_EVENT, *part.warnings]
@@ -127,7 +129,7 @@ class _EachEvent(Machine[VectorEvent, _Progress]):
                 cautions += part.warnings
         bar: ErrorBar = value
         if not any(part.any_negative for part in parts):
-            bar = value.on_log_scale(math.inf if event._payoff else 1.0)
+            bar = value.on_log_scale(math.inf if event.payoff_function else 1.0)
         return Result(bar, spent + calls, tuple(dict.fromkeys(cautions)), tables)
 
 
@@ -143,32 +145,32 @@ def _sum(terms: list[Signed]) -> tuple[Signed, tuple[Caution, ...]]:
     return total, (Caution.FEW_ANCESTORS,) if few else ()
 
 
-def _split(event: Union, batch: tuple[AloeSplitting, int, Stream]) -> tuple[_Part, Findings]:
+def _split(event: Union, batch: tuple[AloeSplitting, int, Stream]) -> tuple[_Part, EventSummary]:
     method, index, stream = batch
     run = Run[VectorEvent](event, stream, in_process(event))
     state = ascent.launch(run, method.particles, index)
     while not state.done:
-        state = method._advance(run, state)
+        state = method.step(run, state)
     inside = state.heights >= 0
-    latent, holds = state.latent[inside], event._holds(state.latent[inside])
+    latent, holds = state.latent[inside], event.which_hold(state.latent[inside])
     holds[:, index] = True  # Whatever rounding says
-    parts, x = 1 / holds.sum(axis=1), event._inputs._values(latent)
-    values = parts * event._payoff(x) if event._payoff else parts
+    parts, x = 1 / holds.sum(axis=1), event.distribution.from_latent(latent)
+    values = parts * event.payoff_function(x) if event.payoff_function else parts
     part = _Part(
         state.weighed(inside, parts),
         state.weighed(inside, values),
         bool((values < 0).any()),
         -math.inf if len(x) else state.log_weight,
-        state.evaluations + len(x) * event._calls("score"),
+        state.evaluations + len(x) * event.calls_per_point("score"),
         state.warnings,
     )
     if not len(x):
-        return part, Findings()
-    own = np.arange(event._count) == index
+        return part, EventSummary()
+    own = np.arange(event.n_events) == index
     origins = index * method.particles + state.ancestors[inside]
     samples = Samples(x, state.log_weight + np.log(parts), origins)
-    found = Findings(
+    found = EventSummary(
         samples if method.event_samples else None,
         Shares(state.log_weight, own * float(len(x)), own * parts.sum()),
     )
-    return part, Findings.join([found], method.event_samples, stream.child("samples"))
+    return part, EventSummary.join([found], method.event_samples, stream.child("samples"))

@@ -17,12 +17,12 @@ from rarecore.vectors.mcmc import conditional as chains
 from rarecore.vectors.mcmc.conditional import Chains
 from rarecore.vectors.problems.events import VectorEvent
 from rarecore.vectors.splitting import system as ascent
-from rarecore.vectors.splitting.base import LevelMethod
-from rarecore.vectors.splitting.system import Ascent, Refilled
+from rarecore.vectors.splitting.base import VectorSplittingBase
+from rarecore.vectors.splitting.system import ResampledAndMoved, SplittingState
 
 
 @dataclass(frozen=True, kw_only=True)
-class LastParticle(LevelMethod[Ascent]):
+class LastParticle(VectorSplittingBase[SplittingState]):
     """Kill the lowest particles, and restart each from a survivor with several moves.
 
     The method of Guyader, Hengartner and Matzner-Lober, as in section 3.1 of Le Bail (2022). If the
@@ -54,29 +54,29 @@ class LastParticle(LevelMethod[Ascent]):
     def _kill(self) -> int:
         return self.kill or max(self.particles // 5, 1)
 
-    def _resized(self, size: int) -> "LastParticle":
+    def with_sample_size(self, size: int) -> "LastParticle":
         kill = self.kill and max(self.kill * size // self.particles, 1)
         return replace(self, particles=size, kill=kill)
 
-    def _start(self, run: Run[VectorEvent]) -> Ascent:
+    def init(self, run: Run[VectorEvent]) -> SplittingState:
         return self._launch(run)
 
-    def _advance(self, run: Run[VectorEvent], state: Ascent) -> Ascent:
+    def step(self, run: Run[VectorEvent], state: SplittingState) -> SplittingState:
         last = float(np.partition(state.heights, self._kill - 1)[self._kill - 1])
         cap = self._cap(1 - self._kill / self.particles)
         return ascent.rise(run, state, math.nextafter(last, math.inf), self._refill, cap)
 
-    def _finish(self, run: Run[VectorEvent], state: Ascent) -> Result:
+    def finalize(self, run: Run[VectorEvent], state: SplittingState) -> Result:
         return self._conclude(run, state)
 
     def _refill(
         self,
         run: Run[VectorEvent],
-        state: Ascent,
+        state: SplittingState,
         survivors: Integers,
         level: float,
         stream: Stream,
-    ) -> Refilled:
+    ) -> ResampledAndMoved:
         size, killed = len(state.heights), np.flatnonzero(state.heights < level)
         starts = survivors[
             resample(np.zeros(len(survivors)), len(killed), stream.child("select"))[0]
@@ -85,7 +85,7 @@ class LastParticle(LevelMethod[Ascent]):
             Chains(
                 state.latent[starts[part]],
                 state.heights[starts[part]],
-                state.gauge,
+                state.score_kind,
                 level,
                 state.step,
                 moves=self.moves * (part.stop - part.start),
@@ -94,10 +94,10 @@ class LastParticle(LevelMethod[Ascent]):
             )
             for index, part in enumerate(batch_slices(len(starts)))
         ]
-        moved = chains.Walked.join(run.map(chains.walk, batches))
+        moved = chains.ChainResult.join(run.map(chains.walk, batches))
         latent, heights, parents = state.latent.copy(), state.heights.copy(), np.arange(size)
         latent[killed], heights[killed], parents[killed] = moved.latent, moved.heights, starts
         uneven = len(killed) % len(survivors)  # The survivors with one more child than the rest
-        churn = uneven * (1 - uneven / len(survivors)) / size**2
+        resampling_variance = uneven * (1 - uneven / len(survivors)) / size**2
         walked = replace(moved, latent=latent, heights=heights)
-        return Refilled(walked, parents, churn)
+        return ResampledAndMoved(walked, parents, resampling_variance)

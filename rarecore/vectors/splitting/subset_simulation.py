@@ -17,16 +17,16 @@ from rarecore.vectors.mcmc import line_move as slides
 from rarecore.vectors.mcmc.conditional import Chains
 from rarecore.vectors.problems.events import VectorEvent
 from rarecore.vectors.splitting import system as ascent
-from rarecore.vectors.splitting.base import LevelMethod
-from rarecore.vectors.splitting.system import Ascent, Refilled, Rung
+from rarecore.vectors.splitting.base import VectorSplittingBase
+from rarecore.vectors.splitting.system import ResampledAndMoved, SplittingState, StageRecord
 
 
 @dataclass(frozen=True)
 class _Progress:
     """`plan` holds the pilot's stages, and is None while the pilot climbs."""
 
-    ascent: Ascent
-    plan: tuple[Rung, ...] | None
+    ascent: SplittingState
+    plan: tuple[StageRecord, ...] | None
 
     @property
     def done(self) -> bool:
@@ -38,7 +38,7 @@ class _Progress:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SubsetSimulation(LevelMethod[_Progress]):
+class SubsetSimulation(VectorSplittingBase[_Progress]):
     """Climb the score in large stages. Each grows short Markov chains from the best particles.
 
     The method of Au and Beck. Its preconditioned Crank-Nicolson moves work in any dimension,
@@ -64,18 +64,24 @@ class SubsetSimulation(LevelMethod[_Progress]):
             least = 2 if self.pilot else 0
             self._set(pilot=validate.count("pilot, unless 0,", self.pilot, at_least=least))
 
-    def _start(self, run: Run[VectorEvent]) -> _Progress:
+    def init(self, run: Run[VectorEvent]) -> _Progress:
         if self.pilot == 0:
             return _Progress(self._launch(run), ())
-        size, gauge = self.pilot or max(self.particles // 20, 200), run.problem._gauge(run.target)
-        return _Progress(ascent.launch(_of_pilot(run), size, gauge), None)
+        size, score_kind = (
+            self.pilot or max(self.particles // 20, 200),
+            run.problem.score_kind_for(run.target),
+        )
+        return _Progress(ascent.launch(_of_pilot(run), size, score_kind), None)
 
-    def _advance(self, run: Run[VectorEvent], state: _Progress) -> _Progress:
-        climb, stage = state.ascent, len(state.ascent.rungs)
+    def step(self, run: Run[VectorEvent], state: _Progress) -> _Progress:
+        climb, stage = state.ascent, len(state.ascent.stages)
         if state.plan is None and climb.done:
-            plan = climb.rungs if climb.arrived and run.target is None else climb.rungs[:-1]
+            plan = climb.stages if climb.arrived and run.target is None else climb.stages[:-1]
             fresh = self._launch(run)
-            return _Progress(replace(fresh, unbooked=fresh.unbooked + climb.evaluations), plan)
+            return _Progress(
+                replace(fresh, pending_evaluations=fresh.pending_evaluations + climb.evaluations),
+                plan,
+            )
         if state.plan is None:
             return replace(state, ascent=self._explore(_of_pilot(run), climb))
         if stage < len(state.plan):
@@ -86,19 +92,19 @@ class SubsetSimulation(LevelMethod[_Progress]):
         climb = ascent.rise(run, climb, level, self._refill, self._cap(self.success))
         return replace(state, ascent=climb)
 
-    def _explore(self, run: Run[VectorEvent], climb: Ascent) -> Ascent:
+    def _explore(self, run: Run[VectorEvent], climb: SplittingState) -> SplittingState:
         """A pilot's stage, which picks its own level and moves."""
         level = self._level(climb)
-        trial = replace(run, stream=run.stream.child("slide", len(climb.rungs)))
-        slide, calls = slides.find(trial, climb.latent, climb.heights, climb.gauge, level)
-        climb = replace(climb, slide=slide, unbooked=climb.unbooked + calls)
+        trial = replace(run, stream=run.stream.child("slide", len(climb.stages)))
+        slide, calls = slides.find(trial, climb.latent, climb.heights, climb.score_kind, level)
+        climb = replace(climb, slide=slide, pending_evaluations=climb.pending_evaluations + calls)
         return ascent.rise(run, climb, level, self._refill, self._cap(self.success))
 
-    def _finish(self, run: Run[VectorEvent], state: _Progress) -> Result:
+    def finalize(self, run: Run[VectorEvent], state: _Progress) -> Result:
         return self._conclude(run, state.ascent)
 
-    def _level(self, state: Ascent) -> float:
-        floor = max(state.rungs[-1].level if state.rungs else -math.inf, state.heights.min())
+    def _level(self, state: SplittingState) -> float:
+        floor = max(state.stages[-1].level if state.stages else -math.inf, state.heights.min())
         if np.mean(state.heights > floor) < self.success:
             return math.nextafter(floor, math.inf)  # All that have left a tie are needed.
         return next_level(state.heights, floor, self.success)
@@ -106,11 +112,11 @@ class SubsetSimulation(LevelMethod[_Progress]):
     def _refill(
         self,
         run: Run[VectorEvent],
-        state: Ascent,
+        state: SplittingState,
         survivors: Integers,
         level: float,
         stream: Stream,
-    ) -> Refilled:
+    ) -> ResampledAndMoved:
         """The chains' number and lengths never depend on the survivors, which would be a bias."""
         sizes = [part.stop - part.start for part in batch_slices(len(state.heights))]
         counts = [max(1, round(size * self.success)) for size in sizes]
@@ -122,7 +128,7 @@ class SubsetSimulation(LevelMethod[_Progress]):
             Chains(
                 state.latent[rows],
                 state.heights[rows],
-                state.gauge,
+                state.score_kind,
                 level,
                 state.step,
                 moves=size - len(rows),
@@ -133,8 +139,8 @@ class SubsetSimulation(LevelMethod[_Progress]):
             for index, (rows, size) in enumerate(zip(groups, sizes, strict=True))
         ]
         parents = np.concatenate(list(map(np.resize, groups, sizes)))
-        walked = chains.Walked.join(run.map(chains.walk, batches))
-        return Refilled(walked, parents)
+        walked = chains.ChainResult.join(run.map(chains.walk, batches))
+        return ResampledAndMoved(walked, parents)
 
 
 def _of_pilot(run: Run[VectorEvent]) -> Run[VectorEvent]:

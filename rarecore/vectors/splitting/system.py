@@ -15,12 +15,12 @@ from rarecore.core.method import Run, batch_slices
 from rarecore.core.targets import Quantile
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import Signed, log
-from rarecore.stats.tail_curve import Outcomes, Tail
+from rarecore.stats.tail_curve import Outcomes, TailCurve
 from rarecore.util.arrays import Flags, Floats, Integers, Table
 from rarecore.util.streams import Stream
 from rarecore.vectors.mcmc import conditional as chains
-from rarecore.vectors.mcmc.line_move import Slide
-from rarecore.vectors.problems.base import Gauge
+from rarecore.vectors.mcmc.line_move import LineMove
+from rarecore.vectors.problems.base import ScoreKind
 from rarecore.vectors.problems.events import VectorEvent
 
 # In log probability: between points of the tail curve, and the span over which a stall shows.
@@ -29,7 +29,7 @@ _STALL_SPAN = math.log(1e4)
 
 
 @dataclass(frozen=True)
-class Rung:
+class StageRecord:
     """A finished stage.
 
     Attributes:
@@ -46,31 +46,31 @@ class Rung:
     acceptance: float = math.nan
     step: float = math.nan
     better_step: float = math.nan
-    slide: Slide | None = None
+    slide: LineMove | None = None
 
 
 @dataclass(frozen=True)
-class Ascent:
+class SplittingState:
     """The state of a run.
 
     Attributes:
         log_mass: The weight of all the particles.
         unbooked: Calls that the next rung is charged for, such as the launch's.
-        churn: See `Families`.
+        churn: See `Lineages`.
         arrived: Whether it ended at its goal, and not by dying out, a stall or the cap.
     """
 
-    gauge: Gauge
+    score_kind: ScoreKind
     latent: Floats
     heights: Floats
     ancestors: Integers
-    unbooked: int
+    pending_evaluations: int
     log_mass: float = 0.0
     step: float = chains.FIRST_STEP
-    slide: Slide | None = None
-    churn: float = 0.0
-    rungs: tuple[Rung, ...] = ()
-    tail: Tail | None = None
+    slide: LineMove | None = None
+    resampling_variance: float = 0.0
+    stages: tuple[StageRecord, ...] = ()
+    tail: TailCurve | None = None
     warnings: tuple[Caution, ...] = ()
     done: bool = False
     arrived: bool = False
@@ -85,70 +85,82 @@ class Ascent:
 
     @property
     def evaluations(self) -> int:
-        return self.unbooked + sum(rung.evaluations for rung in self.rungs)
+        return self.pending_evaluations + sum(rung.evaluations for rung in self.stages)
 
     def weighed(self, rows: Flags, values: Floats) -> Signed:
         """The expectation of a function that has these values at those particles, and else 0."""
         size, unit = len(self.heights), float(abs(values).max(initial=0)) or 1.0
         sums = np.bincount(self.ancestors[rows], values / unit, size)
         mean, squares = float(sums.mean()), float(sums @ sums)
-        churn = self.churn * mean**2
-        variance = max(sums.var(ddof=1) / size - churn, churn, (abs(sums).mean() / size) ** 2)
+        resampling_variance = self.resampling_variance * mean**2
+        variance = max(
+            sums.var(ddof=1) / size - resampling_variance,
+            resampling_variance,
+            (abs(sums).mean() / size) ** 2,
+        )
         effective = float(abs(sums).sum()) ** 2 / squares if squares else 0.0
         return Signed(mean, math.sqrt(variance), self.log_mass + math.log(unit), effective - 1)
 
 
 @dataclass(frozen=True)
-class Refilled:
+class ResampledAndMoved:
     """A new population, the row of each particle's parent, and what the moves did."""
 
-    walked: chains.Walked
+    walked: chains.ChainResult
     parents: Integers
-    churn: float = 0.0
+    resampling_variance: float = 0.0
 
 
 # From a population, its survivors' rows and their level
-Refill = Callable[[Run[VectorEvent], Ascent, Integers, float, Stream], Refilled]
+ResampleAndMove = Callable[
+    [Run[VectorEvent], SplittingState, Integers, float, Stream], ResampledAndMoved
+]
 
 
-def launch(run: Run[VectorEvent], size: int, gauge: Gauge) -> Ascent:
+def launch(run: Run[VectorEvent], size: int, score_kind: ScoreKind) -> SplittingState:
     batches = [
-        (part.stop - part.start, gauge, run.stream.child("start", index))
+        (part.stop - part.start, score_kind, run.stream.child("start", index))
         for index, part in enumerate(batch_slices(size))
     ]
     latent, heights = map(np.concatenate, zip(*run.map(_draw, batches), strict=True))
-    return Ascent(gauge, latent, heights, np.arange(size), size * run.problem._calls(gauge))
+    return SplittingState(
+        score_kind, latent, heights, np.arange(size), size * run.problem.calls_per_point(score_kind)
+    )
 
 
-def _draw(event: VectorEvent, batch: tuple[int, Gauge, Stream]) -> tuple[Floats, Floats]:
-    size, gauge, stream = batch
-    latent = event._inputs._draw(size, stream.generator())
-    return latent, event._heights(latent, gauge)
+def _draw(event: VectorEvent, batch: tuple[int, ScoreKind, Stream]) -> tuple[Floats, Floats]:
+    size, score_kind, stream = batch
+    latent = event.distribution.draw_latent(size, stream.generator())
+    return latent, event.heights(latent, score_kind)
 
 
 def rise(
-    run: Run[VectorEvent], state: Ascent, level: float, refill: Refill, max_stages: int
-) -> Ascent:
+    run: Run[VectorEvent],
+    state: SplittingState,
+    level: float,
+    resample_and_move: ResampleAndMove,
+    max_stages: int,
+) -> SplittingState:
     """One stage: keep the particles at or above the level and refill, or end the ascent."""
     quantile = run.target if isinstance(run.target, Quantile) else None
-    goal = math.inf if quantile else run.problem._height
+    goal = math.inf if quantile else run.problem.signed_threshold
     survived = state.heights >= level
     log_mass = state.log_mass + log(float(survived.mean()))
     if level >= goal or (quantile and -math.inf < log_mass < math.log(quantile.probability)):
         return _end(replace(state, arrived=True), goal, log_mass if quantile else -math.inf)
-    if len(state.rungs) + 1 >= max_stages:
+    if len(state.stages) + 1 >= max_stages:
         return _end(replace(state, warnings=(*state.warnings, Caution.STAGE_LIMIT)), goal, log_mass)
-    if not survived.any() or (not quantile and _has_stalled(state.rungs, goal)):
+    if not survived.any() or (not quantile and _has_stalled(state.stages, goal)):
         return _end(state, goal, log_mass)
     survivors = np.flatnonzero(survived)
-    new = refill(run, state, survivors, level, run.stream.child(len(state.rungs)))
+    new = resample_and_move(run, state, survivors, level, run.stream.child(len(state.stages)))
     walked = new.walked
-    step = chains.tuned(
-        state.step, walked.accepted, walked.steps, run.problem._inputs._longest_step
+    step = chains.adapt_step_size(
+        state.step, walked.accepted, walked.steps, run.problem.distribution.max_step
     )
     rung = replace(
         _rung(state, survived, level),
-        evaluations=state.unbooked + walked.evaluations,
+        evaluations=state.pending_evaluations + walked.evaluations,
         acceptance=walked.accepted / max(walked.steps, 1),
         step=state.step,
         better_step=step,
@@ -159,30 +171,30 @@ def rise(
         latent=walked.latent,
         heights=walked.heights,
         ancestors=state.ancestors[new.parents],
-        unbooked=0,
+        pending_evaluations=0,
         log_mass=log_mass,
         step=step,
-        churn=state.churn + new.churn,
-        rungs=(*state.rungs, rung),
+        resampling_variance=state.resampling_variance + new.resampling_variance,
+        stages=(*state.stages, rung),
         tail=_tail_after(state, survived, level, _marks(state, log_mass, level)),
     )
 
 
-def _end(state: Ascent, goal: float, log_mass: float) -> Ascent:
+def _end(state: SplittingState, goal: float, log_mass: float) -> SplittingState:
     """The last stage counts the particles in the event, and moves none."""
     rung = _rung(state, state.heights >= goal, goal)
     marks = np.append(_marks(state, max(log_mass, rung.log_mass), goal), goal)
     tail = _tail_after(state, np.zeros(len(state.heights), np.bool_), math.inf, marks)
-    return replace(state, rungs=(*state.rungs, rung), unbooked=0, tail=tail, done=True)
+    return replace(state, stages=(*state.stages, rung), pending_evaluations=0, tail=tail, done=True)
 
 
-def _rung(state: Ascent, survived: Flags, level: float) -> Rung:
+def _rung(state: SplittingState, survived: Flags, level: float) -> StageRecord:
     families = int(np.count_nonzero(np.bincount(state.ancestors[survived])))
     log_mass = state.log_mass + log(float(survived.mean()))
-    return Rung(level, log_mass, int(survived.sum()), families, state.unbooked)
+    return StageRecord(level, log_mass, int(survived.sum()), families, state.pending_evaluations)
 
 
-def _marks(state: Ascent, log_mass: float, level: float) -> Floats:
+def _marks(state: SplittingState, log_mass: float, level: float) -> Floats:
     """The tail curve's levels between the population's probability and this lower one."""
     lowest = max(log_mass, state.log_weight)
     first, last = (math.floor(-value / _TAIL_SPACING) for value in (state.log_mass, lowest))
@@ -193,33 +205,35 @@ def _marks(state: Ascent, log_mass: float, level: float) -> Floats:
     return marks[marks <= level]
 
 
-def _tail_after(state: Ascent, survived: Flags, settled: float, marks: Floats) -> Tail | None:
+def _tail_after(
+    state: SplittingState, survived: Flags, settled: float, marks: Floats
+) -> TailCurve | None:
     if state.tail is None:
         return None
     tail, outcomes = state.tail.asking(marks) if len(marks) else state.tail, state.outcomes
-    return tail.after(outcomes[~survived], outcomes[survived], settled, state.churn)
+    return tail.after(outcomes[~survived], outcomes[survived], settled, state.resampling_variance)
 
 
-def _has_stalled(rungs: tuple[Rung, ...], goal: float) -> bool:
+def _has_stalled(stages: tuple[StageRecord, ...], goal: float) -> bool:
     """Whether the levels converge far short of the goal, as under a score's upper bound."""
-    if not rungs:
+    if not stages:
         return False
     middle, first = (
-        bisect.bisect(rungs, -rungs[-1].log_mass - spans * _STALL_SPAN, key=lambda r: -r.log_mass)
+        bisect.bisect(stages, -stages[-1].log_mass - spans * _STALL_SPAN, key=lambda r: -r.log_mass)
         for spans in (1, 2)
     )
     if not 0 < first < middle:
         return False
-    low, between, high = (rungs[index - 1].level for index in (first, middle, 0))
+    low, between, high = (stages[index - 1].level for index in (first, middle, 0))
     return high - between < min((between - low) / 2, (goal - high) / 1e6)
 
 
-def stage_table(event: VectorEvent, state: Ascent) -> Table:
+def stage_table(event: VectorEvent, state: SplittingState) -> Table:
     def column(name: str) -> np.ndarray:
-        return np.array([getattr(rung, name) for rung in state.rungs])
+        return np.array([getattr(rung, name) for rung in state.stages])
 
     return {
-        "level": event._sign * column("level"),
+        "level": event.score_sign * column("level"),
         "success_rate": column("survivors") / len(state.heights),
         "survivors": column("survivors"),
         "ancestors": column("families"),

@@ -11,7 +11,7 @@ import rarecore as rc
 from rarecore import models, monte_carlo
 from rarecore.catalog import METHODS
 from rarecore.core import checkpoints
-from rarecore.driver import prepare, walk
+from rarecore.driver import precompute, run_stages
 from rarecore.util.streams import Stream
 from rarecore.vectors.half_spaces import base as sampler
 from rarecore.vectors.splitting import aloe_splitting
@@ -63,13 +63,13 @@ def test_every_method_is_tried():
 def test_a_run_continues_from_every_stage(problem, method, target, monkeypatch):
     monkeypatch.setattr(aloe_splitting, "_EVENTS_IN_A_STAGE", 1)
     monkeypatch.setattr(sampler, "_STAGE_SIZE", 1000)
-    monkeypatch.setattr(monte_carlo, "_STAGE_SIZE", method._size // 3)
+    monkeypatch.setattr(monte_carlo, "_STAGE_SIZE", method.sample_size // 3)
     stream = Stream.from_seed(1)
-    arguments = (problem, method, stream, None, target, prepare(problem, method, stream))
-    whole, resumed = walk(*arguments), walk(*arguments, seconds=0)
+    arguments = (problem, method, stream, None, target, precompute(problem, method, stream))
+    whole, resumed = run_stages(*arguments), run_stages(*arguments, seconds=0)
     assert isinstance(resumed, bytes)
     while isinstance(resumed, bytes):
-        resumed = walk(*arguments, checkpoint=resumed, seconds=0)
+        resumed = run_stages(*arguments, checkpoint=resumed, seconds=0)
     for name in ("estimate", "std_error", "evaluations", "warnings", "tables"):
         np.testing.assert_equal(getattr(resumed, name), getattr(whole, name))
 

@@ -34,7 +34,7 @@ SHAPES = {
 
 
 def values(law, normals=NORMALS):
-    return as_inputs([law])._values(np.array(normals, dtype=float)[:, np.newaxis])[:, 0]
+    return as_inputs([law]).from_latent(np.array(normals, dtype=float)[:, np.newaxis])[:, 0]
 
 
 def assert_tails(law, logcdf, logsf, normals=NORMALS):
@@ -55,7 +55,9 @@ def test_closed_forms_agree_with_scipy_and_never_ask_it(family):
         assert_tails(law, law.logcdf, law.logsf, NORMALS[abs(NORMALS) < 6] if lossy else NORMALS)
         moved = getattr(stats, family)(*shapes, 2, scale=3)
         inputs, moved.dist._ppf, moved.dist._isf = as_inputs([moved]), None, None
-        assert np.allclose(inputs._values(NORMALS[:, None])[:, 0], 2 + 3 * values(law), 1e-12, 0)
+        assert np.allclose(
+            inputs.from_latent(NORMALS[:, None])[:, 0], 2 + 3 * values(law), 1e-12, 0
+        )
 
 
 def test_the_closed_forms_hold_where_scipys_tails_do_not():
@@ -130,7 +132,7 @@ GAPPED = as_inputs([stats.rv_histogram(([1, 0, 3], [0, 1, 2, 3])), stats.gamma(2
 @given(st.lists(st.floats(-12, 12), min_size=1, max_size=20))
 def test_a_table_is_exact_across_gaps_and_does_not_depend_on_earlier_calls(normals):
     latent = np.column_stack([normals, normals])
-    x, share = GAPPED._values(latent), special.ndtr(normals)
+    x, share = GAPPED.from_latent(latent), special.ndtr(normals)
     assert np.allclose(x[:, 0], np.where(share < 0.25, 4 * share, 3 - (1 - share) * 4 / 3), 0, 1e-6)
     assert (x[:1, 1] == values(stats.gamma(2), normals[:1])).all()
 

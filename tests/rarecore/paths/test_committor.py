@@ -8,9 +8,9 @@ from harness import assert_agrees, assert_same_mean
 from scipy import stats
 
 import rarecore as rc
-from rarecore.driver import prepare
+from rarecore.driver import precompute
 from rarecore.models import brownian_bridge, drifted_brownian, gaussian_walk, tandem_queue
-from rarecore.paths.simulation.importance_table import log_chance
+from rarecore.paths.simulation.importance_table import log_committor
 from rarecore.util.streams import Stream
 
 both = pytest.mark.parametrize("guide", ["pde", "grid"])
@@ -29,11 +29,11 @@ def split(event, guide, particles=5000):
 @pytest.mark.parametrize(("guide", "tolerance"), [("pde", 0.4), ("grid", 2.0)])
 def test_the_table_follows_the_closed_form_and_is_nowhere_flat_at_zero(guide, tolerance):
     method = rc.AdaptiveSplitting(importance=guide)
-    table = prepare(drifted_brownian(12), method, Stream.from_seed(0)).value
+    table = precompute(drifted_brownian(12), method, Stream.from_seed(0)).value
     for t in np.arange(0, 4.6, 0.5):
         truth = math.log(drifted_brownian(12 - 2.4 * t, horizon=5 - t).reference)
-        assert abs(log_chance(np.array([2.4 * t]), t, table) - truth) < tolerance
-    late = [log_chance(np.array([x]), 4.99, table) for x in np.arange(-5.0, 12)]
+        assert abs(log_committor(np.array([2.4 * t]), t, table) - truth) < tolerance
+    late = [log_committor(np.array([x]), 4.99, table) for x in np.arange(-5.0, 12)]
     assert (np.diff(late) > 0).all()
 
 

@@ -9,7 +9,7 @@ from harness import assert_agrees
 from scipy import stats
 
 import rarecore as rc
-from rarecore.paths.simulation.numba_propagator import FusedMover, _fuse
+from rarecore.paths.simulation.numba_propagator import NumbaPropagator, _fuse
 
 both = pytest.mark.parametrize("fused", [False, True], ids=["numpy", "compiled"])
 FEW = rc.MonteCarlo(samples=50)
@@ -42,7 +42,7 @@ def test_continuous_time_with_a_noise_matrix_and_a_curved_score(fused):
     event = rc.HittingEvent(rc.Diffusion([0, 0], 0, noise, 0.05), score, math.exp(9), horizon=1)
     result = rc.estimate(event, rc.MonteCarlo(samples=150_000), rng=0)
     assert_agrees(result, 2 * stats.norm.sf(3 / np.linalg.norm(noise.sum(axis=0))), cap=0.02)
-    assert isinstance(event._movers["score"], FusedMover) == fused
+    assert isinstance(event._propagators["score"], NumbaPropagator) == fused
 
 
 @both

@@ -9,7 +9,7 @@ from scipy import stats
 
 import rarecore as rc
 from rarecore.paths.simulation.particles import Particles
-from rarecore.paths.smc.system import Climb, Population, select
+from rarecore.paths.smc.system import Population, SMCState, select
 from rarecore.stats.resampling import next_level
 from rarecore.util.streams import Stream
 
@@ -138,7 +138,7 @@ def test_survivors_share_the_restarts_evenly_and_keep_their_weight(alive, seed):
     particles = Particles.at(np.zeros((size, 1)))
     population = Population(particles, np.full(size, -700.0), np.arange(size))
     after = select(
-        Climb(population), np.where(alive, 0.0, -np.inf), Stream.from_seed(seed)
+        SMCState(population), np.where(alive, 0.0, -np.inf), Stream.from_seed(seed)
     ).population
     offspring = np.bincount(after.ancestors, minlength=size)
     assert offspring.sum() == size

@@ -12,7 +12,7 @@ from studies import ROOT
 import rarecore as rc
 from rarecore import models
 from rarecore.stats.covariance import Spectrum
-from rarecore.vectors.diagnostics.missed_regions import Scouts
+from rarecore.vectors.diagnostics.missed_regions import TailProposal
 from rarecore.vectors.importance.estimator import tail_index
 from rarecore.vectors.importance.proposals import FisherNakagami, LowRank, Mixture
 
@@ -139,7 +139,7 @@ def test_expectations_by_every_route():
     [
         LowRank(np.array([0.5, 0, -0.3]), np.array([[0.6, 0.8, 0]]), np.array([0.7]), 1.5),
         FisherNakagami(np.array([0, 0.6, 0.8]), 1.5, 1.3, 3.0),
-        Mixture([Scouts(3, 9.0), LowRank(np.zeros(3), np.eye(3), np.full(3, 2))], (0.9, 0.1)),
+        Mixture([TailProposal(3, 9.0), LowRank(np.zeros(3), np.eye(3), np.full(3, 2))], (0.9, 0.1)),
         Mixture(
             [LowRank(np.full(3, m), np.eye(3), np.full(3, 1 + m)) for m in (-0.5, 1)], (0.7, 0.3)
         ),

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import rarecore as rc
 from rarecore import models
-from rarecore.vectors.mcmc.line_move import Slide
+from rarecore.vectors.mcmc.line_move import LineMove
 
 SPLITTING = [rc.SubsetSimulation(), rc.LastParticle()]
 ALL = [*SPLITTING, rc.MonteCarlo(samples=400_000)]
@@ -59,7 +59,7 @@ def test_the_last_particle_one_at_a_time_has_the_papers_variance():
 
 def test_a_slide_keeps_the_law_even_with_a_wrong_slope():
     rng, event = np.random.default_rng(0), normal(lambda x: np.exp(x[:, 0]), 0, dimension=2)
-    law, slide = stats.truncnorm(1, np.inf), Slide(np.array([0.8, 0.6]), 1.5)
+    law, slide = stats.truncnorm(1, np.inf), LineMove(np.array([0.8, 0.6]), 1.5)
     latent = np.column_stack([law.rvs(20_000, rng), rng.standard_normal(20_000)])
     for _ in range(10):
         moved, _, taken = slide.attempt(event, latent, np.exp(latent[:, 0]), "score", math.e, rng)
@@ -202,7 +202,7 @@ def test_a_score_may_change_its_argument_or_take_one_point(method):
         scores, x[:] = x[:, 0].copy(), 99
         return scores
 
-    method = method._resized(300)
+    method = method.with_sample_size(300)
     events = [normal(first, 2), normal(spoiler, 2), normal(lambda x: x[0], 2, vectorized=False)]
     assert len({rc.estimate(event, method, rng=0).estimate for event in events}) == 1
 

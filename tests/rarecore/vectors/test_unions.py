@@ -45,7 +45,7 @@ def test_polygons(method, arguments, truth):
 
 @samplers
 def test_an_answer_below_the_smallest_float(method):
-    result = rc.estimate(models.polygon(3600, radius=50), method._resized(3000), rng=0)
+    result = rc.estimate(models.polygon(3600, radius=50), method.with_sample_size(3000), rng=0)
     assert result.estimate == 0
     assert abs(result.log_estimate + 1250 + 3.2e-4) < 4 * result.relative_error + 1e-5 < 0.1
 

@@ -18,7 +18,7 @@ from rarecore.vectors.importance.mixture.clusters import Region
 from rarecore.vectors.importance.mixture.cross_entropy import Round
 from rarecore.vectors.importance.mixture.fit import Fit, Tried
 from rarecore.vectors.importance.mixture.initialise import Approach, Found
-from rarecore.vectors.problems.score_band import aimed, counted
+from rarecore.vectors.problems.score_band import run_above, run_on_target
 
 _MOST_ROUNDS, _MOST_IDLE, _MOST_EXPEDITIONS = 20, 3, 5
 _MOST_NUMBERS, _WITNESSES = 10**7, 1000
@@ -71,7 +71,7 @@ class Tuner:
         found, spent = survey.found(run, approach), approach.evaluations
         if run.target and not math.isfinite(found.height):
             return Tuning(found, spent, done=True)
-        whole = aimed(run, found.height, beyond=True)
+        whole = run_above(run, found.height, beyond=True)
         first, calls = survey.regions_of(whole, found, self.size, (self.budget - spent) // 2)
         count = len(found.cloud.heights)
         rows = np.linspace(0, count - 1, min(count, _WITNESSES)).astype(np.int64)
@@ -82,7 +82,7 @@ class Tuner:
     def advance(self, run: Run[Any], state: Tuning) -> Tuning:
         assert state.fit is not None
         fit, size, stream = state.fit, self._round_size(run, state), run.stream.child(state.rounds)
-        drawn = rounds.sample(counted(run), fit.proposal, size, stream)
+        drawn = rounds.sample(run_on_target(run), fit.proposal, size, stream)
         state = self._weighed(run, state, fit, drawn)
         assert state.best is not None
         height = fit.height
@@ -90,7 +90,7 @@ class Tuner:
             probability = survey.short_of(run.target).probability
             height = tail.quantile(drawn.outcomes, probability, size)[0].estimate
             drawn = drawn.above(height)
-        is_spent = state.evaluations + run.problem._cost(size) > self.budget
+        is_spent = state.evaluations + run.problem.evaluation_cost(size) > self.budget
         if is_spent or not len(drawn.latent) or state.rounds == _MOST_ROUNDS:
             return self._explored(run, state, [], height)
         found, has_new = rounds.regions_of(drawn, fit.centres)
@@ -112,7 +112,7 @@ class Tuner:
         if state.last:  # Enough that the samples in effect are several for each input
             needed = int(state.dilution * max(4 * dimension, 100))
             wanted = max(wanted, min(needed, 3 * state.last.size))
-        left = (self.budget - state.evaluations) // run.problem._cost(1)
+        left = (self.budget - state.evaluations) // run.problem.evaluation_cost(1)
         return max(min(wanted, max(_MOST_NUMBERS // dimension, 25 * dimension), left // 2), 20)
 
     def _weighed(self, run: Run[Any], state: Tuning, fit: Fit, drawn: Round) -> Tuning:
@@ -120,7 +120,7 @@ class Tuner:
         tried, best, last = Tried.of(run, fit, drawn), state.best, state.last
         climbed = state.found.log_mass
         slack = _LOG_DISAGREEMENT * max(1, math.sqrt(abs(climbed) / 15))
-        if not run.target and not run.problem._payoff and tried.log_mass < climbed - slack:
+        if not run.target and not run.problem.payoff_function and tried.log_mass < climbed - slack:
             tried = tried.doubted(Caution.MISSED_REGION)
         gains = best is None or _GAIN * tried.variance < best.variance
         if last and best and math.inf in (tried.variance, last.variance):
@@ -132,7 +132,7 @@ class Tuner:
                 for t in (tried, best)
             )
         # An earlier round that found clearly less has missed something, however steady it was.
-        if best is None or tried.variance <= best.variance or tried.result._exceeds(best.result, 3):
+        if best is None or tried.variance <= best.variance or tried.result.exceeds(best.result, 3):
             best = tried
         if state.fresh and len(drawn.latent):
             is_fresh = regions.nearest(drawn.latent, fit.centres) >= len(fit.centres) - state.fresh
@@ -157,7 +157,7 @@ class Tuner:
         assert best is not None
         if state.explored or best.variance == math.inf:
             return replace(state, done=True)
-        away = replace(aimed(run, height), stream=run.stream.child("check", state.expeditions))
+        away = replace(run_above(run, height), stream=run.stream.child("check", state.expeditions))
         log_mass = best.log_mass + math.log(max(best.variance / 5, 1))
         left = self.budget - state.evaluations
         new, calls = survey.expedition(away, best.fit.law, log_mass, self.size, left)

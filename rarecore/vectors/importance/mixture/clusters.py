@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from rarecore.stats.covariance import Spectrum
-from rarecore.stats.resampling import bearable
+from rarecore.stats.resampling import next_tempering_step
 from rarecore.util.arrays import Floats, Integers, log_sum
 
 # A region with a greater variance in some direction is halved, and two whose means are nearer than
@@ -43,7 +43,7 @@ class Region:
     @staticmethod
     def of(points: Floats, log_weights: Floats) -> "Region":
         enough = max(100, 3 * points.shape[1])
-        power = bearable(log_weights, 1.0, kept=min(0.1, enough / len(points)))
+        power = next_tempering_step(log_weights, 1.0, kept=min(0.1, enough / len(points)))
         weights = np.exp(power * (log_weights - log_weights.max()))
         return Region(points, weights / weights.sum(), log_sum(log_weights), power=power)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rarecore.core.method import Run, batch_slices
-from rarecore.stats.moments import Average
+from rarecore.stats.moments import Moments
 from rarecore.stats.tail_curve import Outcomes
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
@@ -34,7 +34,7 @@ class Round:
 
     @functools.cached_property
     def tally(self) -> Tally:
-        average = Average.of(self.log_weights, self.signs, self.size)
+        average = Moments.of(self.log_weights, self.signs, self.size)
         return Tally(average, largest_of(self.log_weights, self.size))
 
     @property

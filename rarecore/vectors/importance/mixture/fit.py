@@ -14,7 +14,7 @@ from rarecore.stats import tail_curve as tail
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import UNKNOWN, Binomial, LogStudent
 from rarecore.util.arrays import Floats
-from rarecore.vectors.diagnostics.missed_regions import Scouts
+from rarecore.vectors.diagnostics.missed_regions import TailProposal
 from rarecore.vectors.importance import estimator as weighing
 from rarecore.vectors.importance.estimator import Tally
 from rarecore.vectors.importance.mixture import gaussians
@@ -22,9 +22,9 @@ from rarecore.vectors.importance.mixture.clusters import Region
 from rarecore.vectors.importance.mixture.cross_entropy import Round
 from rarecore.vectors.importance.mixture.gaussians import Gaussians
 from rarecore.vectors.importance.proposals import ANYWHERE, Mixture, Proposal
-from rarecore.vectors.mcmc.rejuvenation import Cloud
+from rarecore.vectors.mcmc.rejuvenation import ParticleSet
 from rarecore.vectors.problems.expectation import Expectation
-from rarecore.vectors.problems.score_band import aimed
+from rarecore.vectors.problems.score_band import run_above
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,14 @@ class Fit:
 
     @staticmethod
     def of(
-        run: Run[Any], regions: Sequence[Region], cloud: Cloud, height: float, evenly: float
+        run: Run[Any], regions: Sequence[Region], cloud: ParticleSet, height: float, evenly: float
     ) -> "Fit":
         law, centres = gaussians.mixture(regions, evenly), np.array([r.mean for r in regions])
         proposal: Proposal = law
         if isinstance(run.problem, Expectation):  # An integrand may be large anywhere.
-            wider = gaussians.widened(regions), Scouts(centres.shape[1], ANYWHERE)
+            wider = gaussians.widened(regions), TailProposal(centres.shape[1], ANYWHERE)
             proposal = Mixture((law, *wider), (0.7, 0.22, 0.08))
-        worths = aimed(run, height).problem._log_worth(cloud.heights)
+        worths = run_above(run, height).problem.log_potential(cloud.heights)
         witnesses = (worths - proposal.log_ratios(cloud.latent))[worths > -np.inf]
         return Fit(proposal, law, gaussians.shares_of(regions), centres, witnesses, height)
 
@@ -64,7 +64,7 @@ class Fit:
             return nothing(run)
         bar, warnings, weights = weighing.judged(run.problem, tally, self.witnesses)
         if isinstance(run.target, Band) and isinstance(bar, LogStudent):
-            bar = bar.scaled(run.target._log_factor)
+            bar = bar.scaled(run.target.log_factor)
         table = {**weights, "region_share": np.sort(self.shares)[::-1]}
         return Result(bar, 0, warnings, {"auto": table})
 
@@ -91,12 +91,14 @@ class Tried:
             tally = drawn.above(min(bar.estimate, fit.height)).tally  # As far as the witnesses
             beyond = fit.judged(replace(run, target=None), tally)
             warnings += beyond.warnings
-            result = replace(beyond, _bar=bar.signed(run.problem._sign), warnings=warnings)
+            result = replace(
+                beyond, error_bar=bar.signed(run.problem.score_sign), warnings=warnings
+            )
         else:
             result = beyond = fit.judged(run, tally := drawn.tally)
         variance = math.inf if result.warnings else beyond.relative_error**2 * drawn.size
         log_mass = tally.average.log_unit + math.log(tally.average.size or 1)
-        result = replace(result, evaluations=run.problem._cost(drawn.size))
+        result = replace(result, evaluations=run.problem.evaluation_cost(drawn.size))
         return Tried(fit, drawn.size, result, log_mass, variance)
 
     def doubted(self, reason: Caution) -> "Tried":
@@ -106,5 +108,5 @@ class Tried:
 
 def nothing(run: Run[Any]) -> Result:
     """Only plain draws would set a bound on a probability."""
-    bounded = run.problem._is_probability and not run.target
+    bounded = run.problem.is_probability and not run.target
     return Result(Binomial(0, 1) if bounded else UNKNOWN, 0, (Caution.SHORT_PILOT, Caution.NO_HITS))

@@ -17,12 +17,12 @@ from rarecore.vectors.importance.mixture.clusters import Region
 from rarecore.vectors.importance.mixture.gaussians import Gaussians
 from rarecore.vectors.importance.mixture.mode_search import explore
 from rarecore.vectors.importance.pilot import Adaptive, Pilot
-from rarecore.vectors.mcmc.rejuvenation import Cloud, stirred
-from rarecore.vectors.problems.base import Gauge, VectorProblem
+from rarecore.vectors.mcmc.rejuvenation import ParticleSet, rejuvenate
+from rarecore.vectors.problems.base import ScoreKind, VectorProblem
 from rarecore.vectors.problems.events import Union, VectorEvent
 from rarecore.vectors.splitting import system as ascent
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
-from rarecore.vectors.splitting.system import Ascent
+from rarecore.vectors.splitting.system import SplittingState
 
 MOST_PARTS = 32
 # A quantile's mixture is fitted to an event this many times as likely.
@@ -38,7 +38,7 @@ _MOST_DRAWS = 50
 class Approach:
     """The way to the optimal density: climbs for an event, and tempering for an integrand."""
 
-    climbs: tuple[Ascent, ...] = ()
+    climbs: tuple[SplittingState, ...] = ()
     pilot: Pilot | None = None
     done: bool = False
 
@@ -58,7 +58,7 @@ class Found:
         height: That of the event, or the one chosen for a quantile.
     """
 
-    cloud: Cloud
+    cloud: ParticleSet
     log_mass: float = math.nan
     height: float = math.nan
 
@@ -68,11 +68,13 @@ def start(run: Run[Any], size: int) -> Approach:
     event = run.problem
     if not isinstance(event, VectorEvent):
         return Approach(pilot=Adaptive(size).start(run))
-    gauges: list[Gauge] = [event._gauge(run.target)]
-    if isinstance(event, Union) and not run.target and 1 <= event._possible.sum() <= MOST_PARTS:
-        gauges = list(map(int, np.flatnonzero(event._possible)))
+    gauges: list[ScoreKind] = [event.score_kind_for(run.target)]
+    if isinstance(event, Union) and not run.target and 1 <= event.possible.sum() <= MOST_PARTS:
+        gauges = list(map(int, np.flatnonzero(event.possible)))
     each = max(size // len(gauges), size // 4)
-    return Approach(tuple(ascent.launch(_of_part(run, gauge), each, gauge) for gauge in gauges))
+    return Approach(
+        tuple(ascent.launch(_of_part(run, score_kind), each, score_kind) for score_kind in gauges)
+    )
 
 
 def advance(run: Run[Any], state: Approach, size: int) -> Approach:
@@ -80,15 +82,15 @@ def advance(run: Run[Any], state: Approach, size: int) -> Approach:
         pilot = Adaptive(size).advance(run, state.pilot)
         cloud = pilot.cloud
         barren = len(cloud.heights) < size and cloud.evaluations > _MOST_DRAWS * size
-        arrived = len(cloud.heights) == size and cloud.heat == 1 and cloud.moves >= 3
+        arrived = len(cloud.heights) == size and cloud.beta == 1 and cloud.moves >= 3
         return Approach(pilot=pilot, done=pilot.done or barren or arrived)
 
-    def goes_on(climbs: tuple[Ascent, ...]) -> list[bool]:
-        best = max((c.rungs[-1].log_mass for c in climbs if c.done), default=-math.inf)
+    def goes_on(climbs: tuple[SplittingState, ...]) -> list[bool]:
+        best = max((c.stages[-1].log_mass for c in climbs if c.done), default=-math.inf)
         return [not climb.done and climb.log_mass > best + _LOG_NEGLIGIBLE for climb in climbs]
 
     climbs = tuple(
-        SubsetSimulation()._explore(_of_part(run, climb.gauge), climb) if goes else climb
+        SubsetSimulation()._explore(_of_part(run, climb.score_kind), climb) if goes else climb
         for climb, goes in zip(state.climbs, goes_on(state.climbs), strict=True)
     )
     return Approach(climbs, done=not any(goes_on(climbs)))
@@ -98,15 +100,15 @@ def short_of(target: Quantile) -> Quantile:
     return Quantile(min(_SHORT * target.probability, (1 + target.probability) / 2))
 
 
-def _of_part(run: Run[Any], gauge: Gauge) -> Run[Any]:
+def _of_part(run: Run[Any], score_kind: ScoreKind) -> Run[Any]:
     target = short_of(run.target) if isinstance(run.target, Quantile) else run.target
-    return replace(run, stream=run.stream.child("climb", gauge), target=target)
+    return replace(run, stream=run.stream.child("climb", score_kind), target=target)
 
 
 def found(run: Run[Any], state: Approach) -> Found:
     if state.pilot:
-        return Found(replace(state.pilot.cloud, evaluations=0, heat=1.0))
-    height, first = run.problem._height, state.climbs[0]
+        return Found(replace(state.pilot.cloud, evaluations=0, beta=1.0))
+    height, first = run.problem.signed_threshold, state.climbs[0]
     if isinstance(run.target, Quantile):
         share = math.exp(min(math.log(short_of(run.target).probability) - first.log_mass, 0))
         height = float(np.quantile(first.heights, 1 - share, method="higher"))
@@ -114,7 +116,7 @@ def found(run: Run[Any], state: Approach) -> Found:
     latent = np.concatenate([climb.latent[inside] for climb, inside in parts])
     heights = np.concatenate([climb.heights[inside] for climb, inside in parts])
     logs = [np.full(inside.sum(), climb.log_weight) for climb, inside in parts]
-    cloud = Cloud(latent, heights, 0, steps={"plain": first.step})
+    cloud = ParticleSet(latent, heights, 0, steps={"plain": first.step})
     if not len(latent):
         return Found(cloud, height=height)
     if len(parts) > 1:
@@ -131,7 +133,7 @@ def regions_of(
     for number in range(_MOST_EXPEDITIONS):
         law = gaussians.mixture(known, evenly=1.0) if known else None
         if law and math.isnan(log_mass):
-            logs = run.problem._log_worth(cloud.heights) - law.log_ratios(cloud.latent)
+            logs = run.problem.log_potential(cloud.heights) - law.log_ratios(cloud.latent)
             log_mass = float(np.median(logs))
         away = replace(run, stream=run.stream.child("away", number))
         new, calls = expedition(away, law, log_mass, size, budget - spent)
@@ -152,7 +154,7 @@ def expedition(
 
 
 def _divided(
-    run: Run[VectorProblem], cloud: Cloud, stream: Stream, budget: int
+    run: Run[VectorProblem], cloud: ParticleSet, stream: Stream, budget: int
 ) -> tuple[list[Region], int]:
     """In many dimensions, a few chains' points tell little of a mean until they are stirred."""
     if not len(cloud.latent):
@@ -173,15 +175,20 @@ def _compact(points: Floats, log_mass: float) -> list[Region]:
     return regions.joined(regions.halved(regions.by_axis(Region.of_chains(points, log_mass))))
 
 
-def _stirred(run: Run[VectorProblem], cloud: Cloud, stream: Stream, budget: int) -> Cloud:
+def _stirred(
+    run: Run[VectorProblem], cloud: ParticleSet, stream: Stream, budget: int
+) -> ParticleSet:
     """Copies that have moved until they have forgotten their starts, or for long enough."""
     size = max(300, 5 * cloud.latent.shape[1])
     cloud = replace(cloud, evaluations=0)
-    if run.problem._cost(8 * size) > budget:
+    if run.problem.evaluation_cost(8 * size) > budget:
         return cloud
     cloud = cloud.copies(resample(np.zeros(len(cloud.latent)), size, stream)[0])
-    while cloud.moves < _MOST_MOVES and cloud.evaluations + run.problem._cost(4 * size) <= budget:
-        cloud = stirred(run, cloud, stream.child("stir", cloud.moves))
-        if np.mean(cloud.memories) < _FORGOTTEN:
+    while (
+        cloud.moves < _MOST_MOVES
+        and cloud.evaluations + run.problem.evaluation_cost(4 * size) <= budget
+    ):
+        cloud = rejuvenate(run, cloud, stream.child("stir", cloud.moves))
+        if np.mean(cloud.autocorrelations) < _FORGOTTEN:
             break
     return cloud

@@ -16,7 +16,7 @@ from rarecore.vectors.importance.mixture.adaptation import Tuner, Tuning
 from rarecore.vectors.importance.mixture.fit import Fit, Tried
 from rarecore.vectors.importance.mixture.initialise import Approach
 from rarecore.vectors.problems.base import VectorProblem
-from rarecore.vectors.problems.score_band import counted
+from rarecore.vectors.problems.score_band import run_on_target
 
 
 @dataclass(frozen=True)
@@ -52,47 +52,49 @@ class MixtureImportance(Method[VectorProblem, _State]):
     """
 
     name: ClassVar[str] = "mixture_importance"
-    _size_option: ClassVar[str] = "samples"
+    size_option: ClassVar[str] = "samples"
     samples: int
     budget: int
     precision: float
     fit: Fit | None = None
     event_samples: int = 0
 
-    def _misfit(self, problem: Problem, target: Target | None) -> str | None:
-        is_normal = isinstance(problem, VectorProblem) and problem._inputs._is_normal
+    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
+        is_normal = isinstance(problem, VectorProblem) and problem.distribution.is_normal
         return None if is_normal else "it needs a random vector, and no Density"
 
-    def _held(self, problem: Problem) -> int:
+    def memory_estimate(self, problem: Problem) -> int:
         return 4 * self.samples  # For a quantile
 
-    def _tuned(self, state: _State) -> tuple["MixtureImportance", int]:
+    def with_tuning(self, state: _State) -> tuple["MixtureImportance", int]:
         if not isinstance(state, Tuning) or not (best := state.best):
             return self, 0
         tuned = replace(self, fit=best.fit, samples=best.size)
         return tuned, state.evaluations - best.result.evaluations
 
-    def _start(self, run: Run[VectorProblem]) -> _State:
+    def init(self, run: Run[VectorProblem]) -> _State:
         return _Sampling() if self.fit else _Approaching(survey.start(run, self.samples))
 
-    def _advance(self, run: Run[VectorProblem], state: _State) -> _State:
+    def step(self, run: Run[VectorProblem], state: _State) -> _State:
         tuner = Tuner(self.samples, self.budget, self.precision)
         if isinstance(state, Tuning):
             return tuner.advance(run, state)
         if isinstance(state, _Approaching):
-            is_spent = state.evaluations + run.problem._cost(3 * self.samples) > self.budget
+            is_spent = (
+                state.evaluations + run.problem.evaluation_cost(3 * self.samples) > self.budget
+            )
             if state.approach.done or is_spent:
                 return tuner.start(run, state.approach)
             return _Approaching(survey.advance(run, state.approach, self.samples))
         assert self.fit is not None
         size, proposal = self.samples, self.fit.proposal
         if isinstance(run.target, Quantile):
-            drawn = rounds.sample(counted(run), proposal, size, run.stream, points=False)
+            drawn = rounds.sample(run_on_target(run), proposal, size, run.stream, points=False)
             return _Sampling(result=Tried.of(run, self.fit, drawn).result, done=True)
-        tally = weighing.more(counted(run), proposal, state.tally, size, self.event_samples)
+        tally = weighing.more(run_on_target(run), proposal, state.tally, size, self.event_samples)
         return _Sampling(tally, done=tally.average.count == size)
 
-    def _finish(self, run: Run[VectorProblem], state: _State) -> Result:
+    def finalize(self, run: Run[VectorProblem], state: _State) -> Result:
         if isinstance(state, Tuning):
             result = state.best.result if state.best else fits.nothing(run)
             return replace(result, evaluations=state.evaluations)
@@ -101,6 +103,6 @@ class MixtureImportance(Method[VectorProblem, _State]):
         if state.result:
             return state.result
         result, spent = self.fit.judged(run, state.tally), state.tally.evaluations
-        missed, calls = ((), 0) if run.target else weighing.scouted(run, result._bar, spent)
-        tables = {**result.tables, **state.tally.findings.tables(counted(run).problem)}
-        return Result(result._bar, spent + calls, result.warnings + missed, tables)
+        missed, calls = ((), 0) if run.target else weighing.scouted(run, result.error_bar, spent)
+        tables = {**result.tables, **state.tally.event_summary.tables(run_on_target(run).problem)}
+        return Result(result.error_bar, spent + calls, result.warnings + missed, tables)

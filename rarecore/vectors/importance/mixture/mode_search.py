@@ -18,10 +18,10 @@ from rarecore.inputs.univariate.distribution import quietly
 from rarecore.stats.covariance import orthonormal
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
-from rarecore.vectors.diagnostics.missed_regions import Scouts
+from rarecore.vectors.diagnostics.missed_regions import TailProposal
 from rarecore.vectors.importance.mixture.clusters import large
 from rarecore.vectors.importance.mixture.gaussians import Gaussians
-from rarecore.vectors.mcmc.rejuvenation import Cloud
+from rarecore.vectors.mcmc.rejuvenation import ParticleSet
 from rarecore.vectors.problems.base import VectorProblem
 
 _EXPLORERS_A_CHAIN, _MOVES, _KEPT_MOVES = 8, 40, 12
@@ -41,7 +41,7 @@ class _Batch:
 
 def explore(
     run: Run[VectorProblem], size: int, known: Gaussians | None, log_mass: float, stream: Stream
-) -> Cloud:
+) -> ParticleSet:
     """Points that count, and that the law `known` would seldom draw. There may be none.
 
     `log_mass` is the answer so far, or NaN.
@@ -49,10 +49,10 @@ def explore(
     return run.map(_explore, [_Batch(size, known, log_mass, stream)])[0]
 
 
-def _explore(problem: VectorProblem, batch: _Batch) -> Cloud:
+def _explore(problem: VectorProblem, batch: _Batch) -> ParticleSet:
     rng = batch.stream.generator()
-    if not problem._is_simulator:
-        problem = problem._with_functions([replace(f, lenient=True) for f in problem._functions])
+    if not problem.is_simulator:
+        problem = problem.with_evaluators([replace(f, lenient=True) for f in problem.evaluators])
     # The law's broad part draws any point that is far enough out, but not the point it sinks to.
     whole, batch = batch, replace(batch, known=batch.known and batch.known.local)
     latent = _explorers(problem, batch, rng)
@@ -61,10 +61,13 @@ def _explore(problem: VectorProblem, batch: _Batch) -> Cloud:
     rows = rng.permutation(np.flatnonzero(excess > _NEW))
     if batch.known and 2 * len(batch.known.directions) < latent.shape[1]:
         # Those that hit whatever they are in all the other directions are nothing new.
-        held, redrawn = orthonormal(batch.known.directions), problem._inputs._draw(len(rows), rng)
+        held, redrawn = (
+            orthonormal(batch.known.directions),
+            problem.distribution.draw_latent(len(rows), rng),
+        )
         redrawn += (latent[rows] - redrawn) @ held.T @ held
         new_heights, calls = _heights(problem, redrawn), calls + len(rows)
-        kept = problem._log_worth(new_heights) > problem._log_worth(heights[rows]) - 1
+        kept = problem.log_potential(new_heights) > problem.log_potential(heights[rows]) - 1
         latent[rows[kept]], heights[rows[kept]] = redrawn[kept], new_heights[kept]
         rows = rows[_excess(problem, batch, latent[rows], heights[rows]) > _NEW]
     rows = rows[: max(batch.size // _EXPLORERS_A_CHAIN, 1)]
@@ -82,15 +85,15 @@ def _explore(problem: VectorProblem, batch: _Batch) -> Cloud:
             break
     if trail:
         latent, heights = map(np.concatenate, zip(*trail, strict=True))
-    return Cloud(latent, heights, problem._cost(calls))
+    return ParticleSet(latent, heights, problem.evaluation_cost(calls))
 
 
 def _explorers(problem: VectorProblem, batch: _Batch, rng: np.random.Generator) -> Floats:
-    dimension, size = problem._inputs._latent_dimension, batch.size
-    has_scale = batch.log_mass < math.inf and problem._is_probability
+    dimension, size = problem.distribution.latent_ndim, batch.size
+    has_scale = batch.log_mass < math.inf and problem.is_probability
     depth = -min(batch.log_mass, 0.0) if has_scale else -_LOG_UNKNOWN
-    if problem._is_simulator:
-        return Scouts(dimension, depth + math.log(10)).draw(size, rng)
+    if problem.is_simulator:
+        return TailProposal(dimension, depth + math.log(10)).draw(size, rng)
     reach = math.sqrt(2 * (depth + _BEYOND))
     probes = max(min(size // 2, 8 * dimension), 2 * dimension)
     latent = rng.standard_normal((size + probes, dimension))
@@ -104,16 +107,16 @@ def _explorers(problem: VectorProblem, batch: _Batch, rng: np.random.Generator) 
 def _heights(problem: VectorProblem, latent: Floats) -> Floats:
     """NaN where the model fails."""
     try:
-        return quietly(lambda points: problem._heights(points, problem._gauge(None)), latent)
+        return quietly(lambda points: problem.heights(points, problem.score_kind_for(None)), latent)
     except Exception:
-        if problem._is_simulator:
+        if problem.is_simulator:
             raise
         return np.full(len(latent), np.nan)
 
 
 def _excess(problem: VectorProblem, batch: _Batch, latent: Floats, heights: Floats) -> Floats:
     """The logarithm of each point's weight over the answer."""
-    logs = problem._log_worth(heights)
+    logs = problem.log_potential(heights)
     counts, excess = logs > -np.inf, np.full(len(logs), -np.inf)
     excess[counts] = (
         logs[counts] - batch.known.log_ratios(latent[counts]) - batch.log_mass
@@ -140,7 +143,7 @@ def _sunk(
     else:
         proposed = (latent + steps * noise) / np.hypot(1, steps)
     new_heights = _heights(problem, proposed)
-    gains = problem._log_worth(new_heights) - problem._log_worth(heights)
+    gains = problem.log_potential(new_heights) - problem.log_potential(heights)
     taken = (gains > -rng.standard_exponential(len(gains)))[:, np.newaxis]
     if not redraws:
         steps = np.minimum(steps * np.where(taken, 1.3, 0.87), 1.0)

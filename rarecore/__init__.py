@@ -6,7 +6,9 @@ The names listed here and in `rarecore.models` are public. Submodules are not.
 from rarecore import models
 from rarecore._version import __version__
 from rarecore.auto.method import Auto
+from rarecore.core.method import Method
 from rarecore.core.result import Result
+from rarecore.core.run import Run
 from rarecore.core.targets import Quantile, TailDensity, TailMass
 from rarecore.driver import estimate
 from rarecore.inputs.copulas import GaussianCopula
@@ -52,12 +54,14 @@ __all__ = [
     "LastParticle",
     "LipschitzBounds",
     "MarkovChain",
+    "Method",
     "ModelError",
     "MonteCarlo",
     "ProjectedImportance",
     "Quantile",
     "RarecoreError",
     "Result",
+    "Run",
     "Splitting",
     "StandardNormal",
     "StaticEvent",

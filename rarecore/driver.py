@@ -1,21 +1,23 @@
-"""Walk a method's stages from start to finish."""
+"""Run a method from its first stage to its result: `estimate`, and the parts that studies share."""
 
 import dataclasses
 import math
 import time
+from typing import Any
 
 import numpy as np
 
 from rarecore.auto.method import Auto
 from rarecore.catalog import METHODS
 from rarecore.core import checkpoints
-from rarecore.core.method import Map, Method, Precomputed, Run, in_process
+from rarecore.core.method import Method, Precomputed
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
+from rarecore.core.run import Map, Run, in_process
 from rarecore.core.targets import Target
 from rarecore.util import clock
 from rarecore.util.arrays import Table
-from rarecore.util.errors import InputError
+from rarecore.util.errors import InputError, ModelError
 from rarecore.util.streams import Seed, Stream
 
 
@@ -36,6 +38,13 @@ def estimate(
         rng: A seed or a NumPy generator. By default, fresh entropy.
         reuse: An earlier result of `LipschitzBounds` with the same score, whose calls are then not
             made again.
+
+    Returns:
+        The estimate, with its error bar, its warnings and its cost.
+
+    Raises:
+        InputError: If the method does not fit the problem. The message lists those that do.
+        ModelError: If one of the problem's functions returns something that it must not.
     """
     method = Auto() if method is None else method
     check_fit(problem, method, target)
@@ -50,6 +59,7 @@ def estimate(
 
 
 def check_fit(problem: Problem, method: Method, target: Target | None = None) -> None:
+    """Raise `InputError` unless the method can answer the target about the problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a problem such as rarecore.StaticEvent, not {problem!r}.")
     if not isinstance(method, Method):
@@ -60,8 +70,11 @@ def check_fit(problem: Problem, method: Method, target: Target | None = None) ->
         raise InputError(
             f"Expected a target such as rarecore.Quantile(probability=1e-6), not {target!r}."
         )
+    # The built-in methods are sound, and so is what a subclass of one inherits.
+    if not isinstance(method, tuple(METHODS.values())):
+        method.check_class()
     problem.check_target(target)
-    reason = method.unsupported_reason(problem, target)
+    reason = method.reason_to_refuse(problem, target)
     if reason:
         fitting = ", ".join(name for name, kind in METHODS.items() if _fits(problem, kind, target))
         raise InputError(
@@ -91,40 +104,53 @@ def run_stages(
     checkpoint: bytes | None = None,
     seconds: float = math.inf,
 ) -> Result | bytes:
-    """One replicate, from its start or from a checkpoint.
+    """Run one replicate, from its start or from a checkpoint.
 
-    If it has stages left after `seconds`, it returns a checkpoint in place of its result.
-    A simulator's batches stay here, and its single calls go to the map. `calls` has earlier ones.
+    Args:
+        problem: What to estimate.
+        method: How.
+        stream: The root of the replicate's random numbers.
+        map: Where its batches go. By default they stay in this process. For a simulator they stay
+            in any case, and its single calls go to the map instead.
+        target: What is asked, if not the probability or the expectation.
+        precomputed: From `precompute`.
+        calls: The table "bounds" of an earlier run, whose calls need not be made again.
+        checkpoint: What an earlier call of this function returned.
+        seconds: The time after which it starts no further stage.
+
+    Returns:
+        The result, or a checkpoint if stages are left when the time is over.
     """
     if map and problem.is_simulator:
-        problem, map = problem.with_mapped_calls(map), None
-    pairs = zip(calls["call_input"], calls["call_score"], strict=True) if calls else ()
-    known_scores = {
-        point[~np.isnan(point)].tobytes(): score for point, score in pairs
-    }  # A store pads.
-    run = Run(
-        problem,
-        stream,
-        map or in_process(problem),
-        target,
-        precomputed and precomputed.value,
-        known_scores,
-    )
-    machine = method.stepper_for(target)
+        problem = problem.with_mapped_calls(map)
+        map = None
+    shared_value = precomputed.value if precomputed else None
+    run = Run(problem, stream, map or in_process(problem), target, shared_value, _scores_of(calls))
+    stepper = method.stepper_for(target)
     with clock.one_blas_thread():
-        started, deadline = clock.cpu_seconds(), time.monotonic() + seconds
-        state, spent = checkpoints.unpack(checkpoint) if checkpoint else (machine.init(run), 0.0)
-        started -= spent
-        while not state.done:
-            state = machine.step(run, state)
-            if not state.done and time.monotonic() >= deadline:
-                return checkpoints.pack((state, clock.cpu_seconds() - started))
-        result = machine.finalize(run, state)
+        started = clock.cpu_seconds()
+        deadline = time.monotonic() + seconds
+        if checkpoint:
+            state, earlier_seconds = checkpoints.unpack(checkpoint, method.state_package)
+            started -= earlier_seconds
+        else:
+            state = stepper.init(run)
+        while not _is_done(state, method):
+            state = stepper.step(run, state)
+            if not _is_done(state, method) and time.monotonic() >= deadline:
+                spent = clock.cpu_seconds() - started
+                return checkpoints.pack((state, spent), method.state_package)
+        result = stepper.finalize(run, state)
+        if not isinstance(result, Result):
+            raise ModelError(
+                f"finalize of {method.name} returned {result!r:.60}, but must return a Result. "
+                "Make one with run.sample_mean or run.result."
+            )
         return dataclasses.replace(result, cpu_seconds=clock.cpu_seconds() - started)
 
 
 def charge_precomputation(result: Result, precomputed: Precomputed | None) -> Result:
-    """The result of the one replicate that pays for what they all share."""
+    """Add the cost of what the replicates share to the result of the one that pays for it."""
     if precomputed is None:
         return result
     cost = {name: np.array(getattr(precomputed, name)) for name in ("evaluations", "cpu_seconds")}
@@ -136,9 +162,26 @@ def charge_precomputation(result: Result, precomputed: Precomputed | None) -> Re
     )
 
 
+def _is_done(state: Any, method: Method) -> bool:
+    """Return the state's `done`. Anything else there, such as a function, would end a run early."""
+    done = getattr(state, "done", None)
+    if not isinstance(done, bool | np.bool_):
+        raise ModelError(
+            f"init and step of {method.name} must return a state whose attribute done is true or "
+            f"false, not {state!r:.60}."
+        )
+    return bool(done)
+
+
+def _scores_of(calls: Table | None) -> dict[bytes, float]:
+    """Return the calls' scores by the bytes of their inputs, which a store pads with NaN."""
+    pairs = zip(calls["call_input"], calls["call_score"], strict=True) if calls else ()
+    return {point[~np.isnan(point)].tobytes(): score for point, score in pairs}
+
+
 def _fits(problem: Problem, kind: type[Method], target: Target | None) -> bool:
-    """Whether the method takes the problem with no options given."""
+    """Return whether the method takes the problem with no options given."""
     try:
-        return kind().unsupported_reason(problem, target) is None
+        return kind().reason_to_refuse(problem, target) is None
     except TypeError:  # It has a required option.
         return False

@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from rarecore.core.method import BATCH_SIZE, Method, Run, batch_slices
+from rarecore.core.method import Method
 from rarecore.core.problem import Event, Problem
 from rarecore.core.result import Result
+from rarecore.core.run import BATCH_SIZE, Run, batch_slices
 from rarecore.core.targets import Band, Quantile, Target
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import StageSpec
@@ -69,7 +70,10 @@ class MonteCarlo(Method[Any, _Tally]):
     """
 
     name: ClassVar[str] = "monte_carlo"
-    size_option: ClassVar[str] = "samples"
+    supported_problems = (PathEvent, VectorEvent, Expectation)
+    supported_targets = (Quantile, Band)
+    supports_payoff = True
+    size_option = "samples"
     samples: int = 100_000
     event_samples: int = 0
 
@@ -87,8 +91,6 @@ class MonteCarlo(Method[Any, _Tally]):
             return "on paths only the particle methods keep event_samples"
         if self.event_samples and isinstance(problem, Expectation):
             return "an Expectation has no event to sample, so remove event_samples"
-        if self.event_samples and isinstance(target, Quantile):
-            return "a quantile has no event to sample, so remove event_samples"
         return None
 
     def init(self, run: Run[Event]) -> _Tally:

@@ -11,7 +11,7 @@ from pipelines.worker import heartbeat as pulse
 from pipelines.worker import jobs as worker
 from pipelines.worker.jobs import Case
 from pipelines.worker.model import Model
-from rarecore.core.method import equal_slices
+from rarecore.core.run import equal_slices
 from rarecore.util import clock
 from rarecore.util.errors import ModelError
 

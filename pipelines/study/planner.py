@@ -19,7 +19,7 @@ from pipelines.worker.model import DataFile, Model, UserFunction, find_model, ma
 from rarecore.catalog import METHODS, TARGETS
 from rarecore.core.method import USER_FUNCTION
 from rarecore.core.problem import Problem
-from rarecore.core.targets import Band, Target
+from rarecore.core.targets import Target
 from rarecore.driver import check_fit
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.textfiles import read_bytes
@@ -159,7 +159,7 @@ def _fitted(case: Case, problem: Problem | str, memory: float) -> Case:
         return dataclasses.replace(case, failure=problem)
     check_fit(problem, case.method, case.target)
     limits.check_run(problem, case.method, memory)
-    ceiling = _ceiling(problem, case.target)
+    ceiling = problem.ceiling(case.target)
     cost = problem.calls_per_point("score") if isinstance(problem, VectorProblem) else math.nan
     return dataclasses.replace(
         case, ceiling=ceiling, sample_cost=cost, is_simulator=problem.is_simulator
@@ -168,12 +168,6 @@ def _fitted(case: Case, problem: Problem | str, memory: float) -> Case:
 
 def _target(study: Study, point: _Point) -> Target | None:
     return _make(study.target, point.of("target")) if study.target else None
-
-
-def _ceiling(problem: Problem, target: Target | None) -> float:
-    if isinstance(target, Band):
-        return math.exp(target.log_factor)
-    return 1.0 if problem.is_probability and not target else math.inf
 
 
 def _axes(study: Study, signature: Signature) -> list[Axis]:

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rarecore.core.method import Map, Method
+from rarecore.core.method import Method
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
+from rarecore.core.run import Map
 from rarecore.core.targets import Target
 from rarecore.driver import run_stages
 from rarecore.monte_carlo import MonteCarlo

@@ -13,15 +13,15 @@ from pipelines.worker import isolation
 from pipelines.worker.baseline_cost import with_plain_cost
 from pipelines.worker.model import Model
 from pipelines.worker.user_code import describe
-from rarecore.core.method import Map, Method, Precomputed
+from rarecore.core.method import Method, Precomputed
 from rarecore.core.result import Result
+from rarecore.core.run import Map
 from rarecore.core.targets import Target
 from rarecore.driver import charge_precomputation, precompute, run_stages
 from rarecore.util import clock
 from rarecore.util.arrays import Table
 from rarecore.util.errors import ModelError
 from rarecore.util.streams import Stream
-from rarecore.vectors.lipschitz.bounds import LipschitzBounds
 
 # A job returns after this long, with a checkpoint if a replicate is under way: later if that is
 # large, so that sending and saving it cost little beside the work.
@@ -61,7 +61,7 @@ class Case:
     @property
     def gives_bounds(self) -> bool:
         """Which more replicates do not narrow."""
-        return isinstance(self.method, LipschitzBounds)
+        return self.method.gives_bounds
 
 
 @dataclass(frozen=True)

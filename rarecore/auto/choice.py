@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from rarecore.auto.subruns import OF_SIZE, Finished
-from rarecore.core.method import Method, Run
+from rarecore.core.method import Method
+from rarecore.core.run import Run
 from rarecore.core.targets import Quantile, Target
 from rarecore.monte_carlo import MonteCarlo
 from rarecore.paths.events import PathEvent, TerminalEvent
@@ -59,7 +60,7 @@ def next_trials(brief: Brief) -> list[Method]:
         budget=brief.left - int((1 - TRIAL_SHARE) * brief.budget),
         precision=brief.precision,
     )
-    if not others and not mixture.unsupported_reason(problem, target):
+    if not others and not mixture.reason_to_refuse(problem, target):
         return [mixture]
     if not isinstance(problem, VectorEvent):
         return [] if others or trials[-1].is_telling else _larger(brief, trials[-1:])
@@ -88,7 +89,7 @@ def _doubt(trial: Finished) -> tuple[bool, float, float]:
 
 def _first(brief: Brief) -> Method | None:
     problem, target = brief.run.problem, brief.run.target
-    if not Aloe().unsupported_reason(problem, target):
+    if not Aloe().reason_to_refuse(problem, target):
         return Aloe(samples=_size(brief, 2 * _TRIAL, 3))
     on_paths = isinstance(problem, PathEvent)
     if isinstance(target, Quantile) and not on_paths and target.probability < 0.02:

@@ -8,9 +8,10 @@ import numpy as np
 
 from rarecore.auto import choice
 from rarecore.auto.subruns import OF_SIZE, Attempt, Finished
-from rarecore.core.method import Method, Run
+from rarecore.core.method import Method
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
+from rarecore.core.run import Run
 from rarecore.core.targets import Band, Quantile, Target
 from rarecore.paths.events import PathEvent
 from rarecore.paths.smc.base import ParticleMethod
@@ -70,7 +71,10 @@ class Auto(Method[Any, _State]):
     """
 
     name: ClassVar[str] = "auto"
-    size_option: ClassVar[str] = "relative_error"
+    supported_problems = (Problem,)
+    supported_targets = (Quantile, Band)
+    supports_payoff = True
+    size_option = "relative_error"
     relative_error: float = 0.05
     max_evaluations: int | None = None
     event_samples: int = 0

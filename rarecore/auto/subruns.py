@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from rarecore.core.method import Method, Run
+from rarecore.core.method import Method
 from rarecore.core.result import Result
+from rarecore.core.run import Run
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import Bracketed
 

@@ -1,15 +1,18 @@
-"""What all problems have in common, and what all events have."""
+"""What all problems have in common, and what all events have.
 
+Methods speak of a sample's *height*: its score, or the importance function that stands in for the
+score, signed so that it rises toward the event. So they need only handle `height >= threshold`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Self
+from typing import Any, Self
 
 from rarecore.core.targets import Band, Target
 from rarecore.stats.cautions import Caution
 from rarecore.util import validate
 from rarecore.util.errors import InputError
-
-if TYPE_CHECKING:
-    from rarecore.core.method import Map
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,55 +33,63 @@ class Problem(validate.Checked):
 
     @property
     def is_probability(self) -> bool:
-        """Otherwise it is an expectation, which has no bounds."""
+        """Whether the answer is a probability. Otherwise it is an expectation, with no bounds."""
         return True
 
     @property
     def ndim(self) -> int:
-        """Of a state, or of the inputs."""
+        """The number of coordinates of a state, or of the inputs."""
         raise NotImplementedError
 
     @property
     def standing_warnings(self) -> tuple[Caution, ...]:
-        """Those that hold for any run."""
+        """The warnings that hold for any run on this problem, whatever its method."""
         return ()
 
     def check_target(self, target: Target | None) -> None:
         """Raise `InputError` if no method could answer this about the problem."""
 
+    def ceiling(self, target: Target | None) -> float:
+        """Return the most that the true answer can be, which is where an interval may end."""
+        if not self.is_probability:
+            return math.inf
+        return target.ceiling if target else 1.0
+
     @property
     def is_simulator(self) -> bool:
-        """Whether its model takes one point at a time, and so may be dear."""
+        """Whether its model takes one point at a time, and so may be costly."""
         return False
 
-    def with_mapped_calls(self, map: "Map") -> Self:
-        """The same simulator, with each of its calls as a batch for the map."""
+    def with_mapped_calls(self, map: Callable[[Any, Sequence[Any]], list[Any]]) -> Self:
+        """Return the same simulator, with each of its calls as one batch for a run's `map`."""
         raise NotImplementedError
 
     def smoke_test(self) -> int:
-        """Call the model on a few samples, so that its faults show at once. Returns the cost."""
+        """Call the model on a few samples, so that its faults show at once. Return the cost."""
         raise NotImplementedError
 
 
 class Event(Problem):
-    """A score reaches a threshold."""
+    """A score reaches a threshold: from below, or from above if `below` is set."""
 
     threshold: float
     below: bool
 
     @property
     def score_sign(self) -> float:
+        """The factor, 1 or -1, that makes the score rise toward the event."""
         return -1.0 if self.below else 1.0
 
     @property
     def signed_threshold(self) -> float:
-        """The threshold, for the score turned so that it rises toward the event."""
+        """The height at which the event begins: the threshold times `score_sign`."""
         return self.score_sign * self.threshold
 
     def check_target(self, target: Target | None) -> None:
+        """Refuse a band that is too narrow to hold any floating-point number."""
         if isinstance(target, Band) and target.end(self.signed_threshold) == self.signed_threshold:
             raise InputError(f"width is lost in rounding beside {self.threshold:g}. Widen it.")
 
     def is_certain(self, hits: int, evaluations: int) -> bool:
-        """Whether a run's counts prove that it always holds."""
+        """Return whether a run's counts prove that the event always holds."""
         return False

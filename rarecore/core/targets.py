@@ -13,7 +13,14 @@ from rarecore.util import validate
 
 @dataclass(frozen=True)
 class Target(validate.Checked):
+    """A question about an event's outcome. `name` is its `quantity` in a study file."""
+
     name: ClassVar[str]
+
+    @property
+    def ceiling(self) -> float:
+        """The most that the answer can be."""
+        return math.inf
 
 
 @dataclass(frozen=True)
@@ -24,7 +31,7 @@ class Quantile(Target):
     probability.
 
     Attributes:
-        probability: The chance of reaching the threshold.
+        probability: The probability of reaching the threshold.
     """
 
     name: ClassVar[str] = "quantile"
@@ -39,13 +46,18 @@ class Band(Target):
     """The outcome reaches the threshold, and stays short of a further one."""
 
     def end(self, threshold: float) -> float:
-        """The further threshold, for a score that rises toward the event."""
+        """Return the further threshold, for a score that rises toward the event."""
         raise NotImplementedError
 
     @property
     def log_factor(self) -> float:
-        """Turns the band's probability into the quantity asked for."""
+        """The logarithm of the factor that turns the band's probability into the answer."""
         return 0.0
+
+    @property
+    def ceiling(self) -> float:
+        """The answer if the band were certain."""
+        return math.exp(self.log_factor)
 
 
 @dataclass(frozen=True)
@@ -53,7 +65,7 @@ class TailDensity(Band):
     """The outcome's mean density over a band that starts at the threshold and runs into the event.
 
     Attributes:
-        width: Of the band. A narrow one is nearer the density at the threshold, and noisier.
+        width: The width of the band. A narrow one is nearer the density at the threshold, and noisier.
     """
 
     name: ClassVar[str] = "density"
@@ -63,10 +75,12 @@ class TailDensity(Band):
         self._set(width=validate.number("width", self.width, above=0))
 
     def end(self, threshold: float) -> float:
+        """Return the threshold plus the width."""
         return threshold + self.width
 
     @property
     def log_factor(self) -> float:
+        """A density is a probability over a width."""
         return -math.log(self.width)
 
 
@@ -77,4 +91,5 @@ class TailMass(Band):
     name: ClassVar[str] = "mass"
 
     def end(self, threshold: float) -> float:
+        """Return the next float, so that the band holds the threshold alone."""
         return math.nextafter(threshold, math.inf)

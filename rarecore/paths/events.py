@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -12,19 +12,14 @@ from rarecore.core.problem import Event
 from rarecore.core.targets import Quantile, Target
 from rarecore.core.user_functions import check_function
 from rarecore.jit.compiling import is_compiled
-from rarecore.paths.processes.markov import (
-    Diffusion,
-    MarkovChain,
-    Process,
-    checked_params,
-    draw_starts,
-)
+from rarecore.paths.processes.base import Process, checked_params
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.importance_table import CommittorTable, Guide, log_committor
 from rarecore.paths.simulation.numba_propagator import NumbaPropagator
 from rarecore.paths.simulation.numpy_propagator import NumpyPropagator
 from rarecore.paths.simulation.particles import (
     HIGHEST,
+    NEVER,
     Particles,
     Propagated,
     Propagator,
@@ -44,6 +39,8 @@ View = Callable[[Floats, Integers], tuple[Floats, Floats]]
 class PathEvent(Event):
     """What the events on paths share: their checks, and how their particles start and move."""
 
+    # Whether only the score at the horizon counts
+    is_terminal: ClassVar[bool] = False
     process: Process
     score: Function
     horizon: float | None
@@ -59,7 +56,7 @@ class PathEvent(Event):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.process, MarkovChain | Diffusion):
+        if not isinstance(self.process, Process):
             raise InputError(f"process must be a MarkovChain or a Diffusion, not {self.process!r}.")
         check_function("score", self.score, "x, t")
         for name in ("stop", "importance"):
@@ -70,12 +67,8 @@ class PathEvent(Event):
             below=validate.flag("below", self.below),
             params=checked_params(self.params),
         )
-        if self.horizon is None and isinstance(self, HittingEvent):
-            return
-        if isinstance(self.process, MarkovChain):
-            self._set(horizon=validate.count("horizon, in steps of a chain,", self.horizon))
-        else:
-            self._set(horizon=validate.number("horizon", self.horizon, above=0))
+        if self.horizon is not None or self.is_terminal:
+            self._set(horizon=self.process.checked_horizon(self.horizon))
 
     def with_hooks(self, aim: Callable[[float], "PathEvent"], view: View | None = None) -> Self:
         """Add what a built-in model knows beyond its functions.
@@ -94,16 +87,13 @@ class PathEvent(Event):
 
     @property
     def last_step(self) -> int | None:
-        if self.horizon is None:
-            return None
-        dt = self.process.dt if isinstance(self.process, Diffusion) else 1
-        return max(1, math.ceil(self.horizon / dt * (1 - 1e-12)))
+        """The number of steps to the horizon, if there is one."""
+        return self.process.time_grid(self.horizon)[1]
 
     @property
     def time_step(self) -> float:
-        if not isinstance(self.process, Diffusion):
-            return 1
-        return self.horizon / self.last_step if self.horizon and self.last_step else self.process.dt
+        """The time that one step takes."""
+        return self.process.time_grid(self.horizon)[0]
 
     def is_guided_by_score(self, guide: Guide) -> bool:
         return guide == "score" or (guide == "model" and self.importance is None)
@@ -124,8 +114,8 @@ class PathEvent(Event):
             dt=self.time_step,
             last_step=self.last_step,
             max_steps=self.max_steps,
-            continuous=self.continuous and isinstance(process, Diffusion),
-            terminal=isinstance(self, TerminalEvent),
+            continuous=self.continuous and process.has_brownian_noise,
+            terminal=self.is_terminal,
             process_params=given[0],
             event_params=given[-1],
             guide_params=guide_params,
@@ -145,7 +135,7 @@ class PathEvent(Event):
         return self._propagators.setdefault(guide, mover) if isinstance(guide, str) else mover
 
     def launch(self, size: int, rng: np.random.Generator) -> Particles:
-        return Particles.at(draw_starts(self.process, size, rng))
+        return Particles.at(self.process.draw_starts(size, rng))
 
     def propagate(
         self, particles: Particles, leg: StageSpec, rng: np.random.Generator
@@ -154,10 +144,31 @@ class PathEvent(Event):
         if moved.evaluations and not self._has_own_draws:
             step = getattr(self.process, "step", None)
             if step and not is_compiled(step):
-                start = draw_starts(self.process, 1, np.random.default_rng(0))[0]
+                start = self.process.draw_starts(1, np.random.default_rng(0))[0]
                 refuse_shared_draws(self.event_spec("score"), start)
             self._set(_has_own_draws=True)
         return moved
+
+    def advance(
+        self,
+        particles: Particles,
+        rng: np.random.Generator,
+        *,
+        level: float = math.inf,
+        steps: int | None = None,
+    ) -> Propagated:
+        """Simulate each particle until it reaches the level, hits the event or dies.
+
+        This is `propagate` for a user's own method, which needs no `StageSpec`.
+
+        Args:
+            particles: From `launch`, or from an earlier call. They are left as they are.
+            rng: The source of the random steps.
+            level: The height at which a particle waits. By default, each path runs to its end.
+            steps: The most steps that a particle takes in this call.
+        """
+        most = NEVER if steps is None else validate.count("steps", steps)
+        return self.propagate(particles, StageSpec(float(level), "model", most), rng)
 
     def resume(self, hits: Particles, threshold: float) -> Particles:
         """Particles that have hit, made ready to go on by the score toward a further threshold."""
@@ -184,13 +195,13 @@ class PathEvent(Event):
 
     @functools.cached_property
     def ndim(self) -> int:
-        return draw_starts(self.process, 3, np.random.default_rng(0)).shape[1]
+        return self.process.draw_starts(3, np.random.default_rng(0)).shape[1]
 
     @functools.cached_property
     def standing_warnings(self) -> tuple[Caution, ...]:
         event_spec = self.event_spec("score")
         if event_spec.continuous and self.stop is not None:
-            start = draw_starts(self.process, 3, np.random.default_rng(0))
+            start = self.process.draw_starts(3, np.random.default_rng(0))
             if NumpyPropagator(event_spec).stop_is_boolean(start):
                 return (Caution.BOOLEAN_STOP,)
         return ()
@@ -247,6 +258,7 @@ class TerminalEvent(PathEvent):
     The attributes are those of `HittingEvent`.
     """
 
+    is_terminal: ClassVar[bool] = True
     process: Process
     score: Function
     threshold: float

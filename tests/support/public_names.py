@@ -41,7 +41,9 @@ def _describe(name, value):
         yield from ((f"{name}.{item.name}", getattr(item, "bit", item.value)) for item in value)
     elif isinstance(value, type):
         has_fields = dataclasses.is_dataclass(value)
-        yield name, parameters(value.__init__) if has_fields else None
+        # Only rarecore makes a Result or a Run.
+        is_made_by_users = has_fields and value.__name__ not in ("Result", "Run")
+        yield name, parameters(value.__init__) if is_made_by_users else None
         owners = list(filter(_is_ours, value.__mro__))
         members = {member for owner in owners for member in vars(owner)}
         members |= {field.name for field in dataclasses.fields(value)} if has_fields else set()

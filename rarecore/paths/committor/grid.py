@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from rarecore.paths.events import PathEvent, TerminalEvent
+from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.paths.simulation.importance_table import CommittorTable
 from rarecore.paths.simulation.particles import StageSpec
@@ -76,7 +76,7 @@ class GridEvaluator:
         """Which nodes are in the event, and which end a path without it."""
         event, t = self.event, np.full(len(nodes), step * self.event.time_step)
         self.evaluations += len(nodes)
-        if isinstance(event, TerminalEvent) and step < self.last_step:
+        if event.is_terminal and step < self.last_step:
             return np.zeros(len(nodes), np.bool_), np.zeros(len(nodes), np.bool_)
         with np.errstate(all="ignore"):
             scores = event.score_sign * self.call.numbers("score", nodes, t, allow_nan=True)

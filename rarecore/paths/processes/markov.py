@@ -1,20 +1,32 @@
 """The Markov processes whose paths are simulated."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from rarecore.core.user_functions import check_function
-from rarecore.jit.compiling import as_params, is_compiled
+from rarecore.paths.processes import numba_steps
+from rarecore.paths.processes.base import (
+    Compiled,
+    ModelCalls,
+    Process,
+    Times,
+    checked_params,
+    checked_start,
+)
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
-from rarecore.util.errors import InputError, ModelError
+from rarecore.util.errors import InputError
+
+# Beyond this many coordinates, unrolling a chain's loops gains little, so one kernel serves all.
+_MAX_UNROLLED_DIMENSION = 9
 
 
 @dataclass(frozen=True, eq=False)
-class MarkovChain(validate.Checked):
+class MarkovChain(Process):
     """A process in discrete time.
 
     Attributes:
@@ -23,6 +35,8 @@ class MarkovChain(validate.Checked):
         params: The last argument of `@compiled` functions.
     """
 
+    roles: ClassVar[tuple[str, ...]] = ("step",)
+    has_brownian_noise: ClassVar[bool] = False
     start: Any
     step: Callable[..., Any]
     _: KW_ONLY
@@ -30,11 +44,38 @@ class MarkovChain(validate.Checked):
 
     def __post_init__(self) -> None:
         check_function("step", self.step, "x, t, rng")
-        self._set(start=_checked_start(self.start), params=checked_params(self.params))
+        self._set(start=checked_start(self.start), params=checked_params(self.params))
+
+    def checked_horizon(self, horizon: object) -> int:
+        """Return the horizon as a number of steps."""
+        return validate.count("horizon, in steps of a chain,", horizon)
+
+    def time_grid(self, horizon: float | None) -> tuple[int, int | None]:
+        """Return the integer 1, so that the times are integers too, and the horizon."""
+        return 1, None if horizon is None else _steps_to(horizon, 1)
+
+    def batch_step(
+        self, calls: ModelCalls, x: Floats, t: Times, dt: float, rng: np.random.Generator
+    ) -> Floats:
+        """Call the user's step."""
+        return calls.step(x, t, rng)
+
+    @staticmethod
+    def compiled_step(functions: Mapping[str, Compiled], dimension: int) -> Compiled:
+        """Return the user's step, with the checks of what it returns."""
+        return numba_steps.chain_step(functions["step"], dimension)
+
+    def compiled_data(self, params: Any, dt: float) -> tuple[Any, ...]:
+        """Return the params alone."""
+        return (params,)
+
+    def compiled_dimension(self, dimension: int) -> int:
+        """Leave a large dimension open."""
+        return dimension if dimension <= _MAX_UNROLLED_DIMENSION else 0
 
 
 @dataclass(frozen=True, eq=False)
-class Diffusion(validate.Checked):
+class Diffusion(Process):
     """Euler steps of `dX = drift(x, t) dt + noise dW`, whose bias is of the order of `dt`.
 
     Attributes:
@@ -46,6 +87,8 @@ class Diffusion(validate.Checked):
         params: The last argument of `@compiled` functions.
     """
 
+    roles: ClassVar[tuple[str, ...]] = ("drift", "noise")
+    has_brownian_noise: ClassVar[bool] = True
     start: Any
     drift: Any
     noise: Any
@@ -55,7 +98,7 @@ class Diffusion(validate.Checked):
 
     def __post_init__(self) -> None:
         self._set(
-            start=_checked_start(self.start),
+            start=checked_start(self.start),
             drift=_coefficient("drift", self.drift, max_ndim=1),
             noise=_coefficient("noise", self.noise, max_ndim=2),
             dt=validate.number("dt", self.dt, above=0),
@@ -63,6 +106,40 @@ class Diffusion(validate.Checked):
         )
         if not callable(self.start):
             self._check_dimension(len(self.start))
+
+    def checked_horizon(self, horizon: object) -> float:
+        """Return the horizon as a positive time."""
+        return validate.number("horizon", horizon, above=0)
+
+    def time_grid(self, horizon: float | None) -> tuple[float, int | None]:
+        """Return `dt`, shortened so that a whole number of steps ends at the horizon."""
+        if horizon is None:
+            return self.dt, None
+        last_step = _steps_to(horizon, self.dt)
+        return horizon / last_step, last_step
+
+    def batch_step(
+        self, calls: ModelCalls, x: Floats, t: Times, dt: float, rng: np.random.Generator
+    ) -> Floats:
+        """Take an Euler-Maruyama step: x + drift dt + noise sqrt(dt) z, for standard normals z."""
+        noise = calls.coefficient("noise", x, t)
+        normals = rng.standard_normal((len(x), count_noise_sources(noise, x)))
+        moved = displacement(noise * math.sqrt(dt), normals)
+        moved += x
+        moved += calls.coefficient("drift", x, t) * dt
+        calls.check_finite(moved, x, t)
+        return moved
+
+    @staticmethod
+    def compiled_step(functions: Mapping[str, Compiled], dimension: int) -> Compiled:
+        """Return the Euler-Maruyama step of one particle."""
+        drift_at = numba_steps.coefficient(functions.get("drift"), position=1)
+        noise_at = numba_steps.coefficient(functions.get("noise"), position=2)
+        return numba_steps.euler_step(drift_at, noise_at, dimension)
+
+    def compiled_data(self, params: Any, dt: float) -> tuple[Any, ...]:
+        """Return the params, the constant drift and noise, and the square root of the step."""
+        return params, _as_data(self.drift), _as_data(self.noise), math.sqrt(dt)
 
     def _check_dimension(self, dimension: int) -> None:
         for name, value in (("drift", self.drift), ("noise", self.noise)):
@@ -73,35 +150,33 @@ class Diffusion(validate.Checked):
                 )
 
 
-Process = MarkovChain | Diffusion
+def count_noise_sources(noise: Floats, x: Floats) -> int:
+    """Return the number of independent Brownian motions that drive the states `x`."""
+    return noise.shape[2] if noise.ndim == 3 else x.shape[1]
 
 
-def draw_starts(process: Process, size: int, rng: np.random.Generator) -> Floats:
-    if not callable(process.start):
-        return np.tile(process.start, (size, 1))
-    states = np.array(process.start(size, rng), dtype=np.float64, order="C")
-    if states.shape == (size,):
-        states = states.reshape(size, 1)
-    if states.ndim != 2 or len(states) != size or states.size == 0:
-        raise ModelError(f"start({size}, rng) returned shape {states.shape}, not ({size}, d).")
-    if np.isnan(states).any():
-        raise ModelError(f"start({size}, rng) returned NaN. Return a valid state in every row.")
-    if isinstance(process, Diffusion):
-        process._check_dimension(states.shape[1])
-    return states
+def displacement(noise: Floats, amounts: Floats) -> Floats:
+    """Return the displacement that the given amount of each source of noise causes.
+
+    `noise` is as `ModelCalls.coefficient` returns it: a diagonal or a matrix for each particle.
+    """
+    if noise.ndim == 2:
+        return noise * amounts
+    if len(noise) == 1:
+        return amounts @ noise[0].T
+    return (noise @ amounts[:, :, np.newaxis])[:, :, 0]
 
 
-def checked_params(params: Any) -> Any:
-    return None if params is None else as_params(params)
+def _steps_to(horizon: float, dt: float) -> int:
+    """Return the fewest steps that reach the horizon. A rounding error adds none."""
+    return max(1, math.ceil(horizon / dt * (1 - 1e-12)))
 
 
-def _checked_start(start: Any) -> Any:
-    if is_compiled(start):
-        raise InputError("start draws a whole batch with NumPy, as start(n, rng): drop @compiled.")
-    if callable(start):
-        check_function("start", start, "n, rng")
-        return start
-    return np.atleast_1d(validate.array("start", start, max_ndim=1))
+def _as_data(coefficient: Any) -> Any:
+    """Return a constant coefficient as numba takes it, or a placeholder for a function."""
+    if callable(coefficient):
+        return 0.0
+    return coefficient if coefficient.ndim else float(coefficient)
 
 
 def _coefficient(name: str, value: Any, max_ndim: int) -> Any:

@@ -12,8 +12,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.method import Run
 from rarecore.core.result import Result
+from rarecore.core.run import Run
 from rarecore.paths.events import PathEvent
 from rarecore.paths.redistribution.weighted import steps_between, tilt
 from rarecore.paths.simulation.particles import Particles, StageSpec

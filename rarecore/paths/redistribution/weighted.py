@@ -6,11 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.method import Run
-from rarecore.core.problem import Problem
 from rarecore.core.result import Result
+from rarecore.core.run import Run
 from rarecore.core.targets import Target
-from rarecore.paths.events import HittingEvent, PathEvent
+from rarecore.paths.events import PathEvent
 from rarecore.paths.redistribution.alpha_search import Trial, next_alpha
 from rarecore.paths.simulation.particles import Particles, StageSpec
 from rarecore.paths.smc import kernels as passes
@@ -83,8 +82,8 @@ class WeightedRedistribution(ParticleMethod[_State]):
             pilot=None if self.pilot is None else validate.count("pilot", self.pilot, at_least=2),
         )
 
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        if isinstance(problem, PathEvent) and problem.horizon is None:
+    def unsupported_reason(self, problem: PathEvent, target: Target | None) -> str | None:
+        if problem.horizon is None:
             return "it selects at fixed times, so it needs a horizon"
         return super().unsupported_reason(problem, target)
 
@@ -118,7 +117,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
         return system.climb(run, climb, leg, self._potential(run.problem, alpha))
 
     def _by_maximum(self, event: PathEvent) -> bool:
-        return isinstance(event, HittingEvent) and event.is_guided_by_score(self.importance)
+        return not event.is_terminal and event.is_guided_by_score(self.importance)
 
     def _values(self, event: PathEvent, particles: Particles) -> Floats:
         """V, for the particles that are alive."""

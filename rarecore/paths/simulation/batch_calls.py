@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 from rarecore.core.user_functions import real_array
 from rarecore.jit.compiling import explaining_numba, is_compiled
 from rarecore.jit.intrinsics import item_of, read_only, shape_of
+from rarecore.paths.processes.base import Times
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.util import clock
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
-
-Times = NDArray[Any]
 
 
 class BatchFunctions:
@@ -74,6 +73,12 @@ class BatchFunctions:
             self._refuse(role, ~np.isfinite(values), x, t)
         return values
 
+    def check_finite(self, moved: Floats, x: Floats, t: Times) -> None:
+        """Raise `ModelError` if a step from `x` to `moved` has overflowed."""
+        if not np.isfinite(moved).all():
+            row = np.argwhere(~np.isfinite(moved))[0, 0]
+            raise self._event_spec.overflow(x[row], t[row])
+
     def check_coefficients(self, x: Floats, t: Times) -> None:
         """Try a batch of a size that no constant vector or matrix could be mistaken for."""
         rows = np.zeros(x.shape[1] + 1, np.int64)
@@ -94,7 +99,7 @@ class BatchFunctions:
 def _batched(event_spec: EventSpec, role: str, function: Callable[..., Any]) -> Callable[..., Any]:
     """A `@compiled` function as a function of batches, for models that mix the two kinds."""
     of_event = event_spec.guide_params if role == "importance" else event_spec.event_params
-    params = event_spec.process_params if role in ("step", "drift", "noise") else of_event
+    params = event_spec.process_params if role in event_spec.process.roles else of_event
     loop = _row_loop(function, draws=role == "step")
 
     def call(x: Floats, t: Times, rng: np.random.Generator | None = None) -> Any:

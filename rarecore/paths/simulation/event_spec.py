@@ -6,7 +6,7 @@ from typing import Any
 
 from rarecore.core.user_functions import describe_function, format_point
 from rarecore.jit.compiling import is_compiled
-from rarecore.paths.processes.markov import MarkovChain, Process
+from rarecore.paths.processes.base import Process
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
 
@@ -43,8 +43,7 @@ class EventSpec:
     @property
     def functions(self) -> dict[str, Callable[..., Any]]:
         """The model's functions by role, without those that are absent or constant."""
-        roles = ["step"] if isinstance(self.process, MarkovChain) else ["drift", "noise"]
-        named = {role: getattr(self.process, role) for role in roles}
+        named = {role: getattr(self.process, role) for role in self.process.roles}
         named |= {"score": self.score, "stop": self.stop, "importance": self.importance}
         return {role: function for role, function in named.items() if callable(function)}
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 import numba
@@ -12,10 +13,10 @@ from rarecore.jit import rng as draws
 from rarecore.jit.cache_keys import kernel_key
 from rarecore.jit.compiling import Keyless, explaining_numba, inlined, kernel
 from rarecore.jit.intrinsics import borrow, read_only, scratch_vector
-from rarecore.paths.processes.markov import Diffusion
-from rarecore.paths.simulation import numba_steps as pieces
+from rarecore.paths.processes import numba_steps as pieces
+from rarecore.paths.processes.base import Compiled
+from rarecore.paths.processes.numba_steps import Fault
 from rarecore.paths.simulation.event_spec import EventSpec
-from rarecore.paths.simulation.numba_steps import Compiled, Fault
 from rarecore.paths.simulation.numpy_propagator import NumpyPropagator
 from rarecore.paths.simulation.particles import (
     HIGHEST,
@@ -37,13 +38,7 @@ class NumbaPropagator:
     def __init__(self, event_spec: EventSpec) -> None:
         self._event_spec = event_spec
         process = event_spec.process
-        self._process: tuple[Any, ...] = (event_spec.process_params,)
-        if isinstance(process, Diffusion):
-            self._process += (
-                _as_data(process.drift),
-                _as_data(process.noise),
-                math.sqrt(event_spec.dt),
-            )
+        self._process = process.compiled_data(event_spec.process_params, event_spec.dt)
         self._limits = (
             event_spec.sign,
             event_spec.dt,
@@ -84,12 +79,18 @@ class NumbaPropagator:
 
     def _compile(self, arguments: tuple[Any, ...], dimension: int) -> Compiled:
         event_spec = self._event_spec
-        if dimension > 9 and not isinstance(event_spec.process, Diffusion):
-            dimension = 0  # Left open: unrolling gains little here, and one loop serves every size.
+        dimension = event_spec.process.compiled_dimension(dimension)
         signature = tuple(map(numba.typeof, arguments))
         with clock.uncharged(), explaining_numba():
             roles = tuple(event_spec.functions.items())
-            return _fuse(roles, dimension, event_spec.continuous, event_spec.terminal, signature)
+            return _fuse(
+                event_spec.process.compiled_step,
+                roles,
+                dimension,
+                event_spec.continuous,
+                event_spec.terminal,
+                signature,
+            )
 
     def _report(
         self, fault: Fault, state: Floats, step: int, batch: Particles, rng: np.random.Generator
@@ -113,14 +114,9 @@ def _of_one_type(column: NDArray[Any]) -> NDArray[Any]:
     return column if column.flags.carray else column.copy()
 
 
-def _as_data(coefficient: Any) -> Any:
-    if callable(coefficient):
-        return 0.0
-    return coefficient if coefficient.ndim else float(coefficient)
-
-
 @functools.lru_cache(maxsize=128)
 def _fuse(
+    compiled_step: Callable[[Mapping[str, Compiled], int], Compiled],
     roles: tuple[tuple[str, Compiled], ...],
     dimension: int,
     continuous: bool,
@@ -130,11 +126,7 @@ def _fuse(
     """The loop for these functions. Numbers are its data, so a sweep compiles it once."""
     functions = dict(roles)
     noise_at = pieces.coefficient(functions.get("noise"), position=2)
-    if "step" in functions:
-        advance = Keyless(pieces.chain_step(functions["step"], dimension))
-    else:
-        drift_at = pieces.coefficient(functions.get("drift"), position=1)
-        advance = Keyless(pieces.euler_step(drift_at, noise_at, dimension))
+    advance = Keyless(compiled_step(functions, dimension))
     first_look = look = Keyless(_look(functions, None, dimension, terminal))
     if continuous:
         look = Keyless(_look(functions, noise_at, dimension, terminal))
@@ -203,7 +195,13 @@ def _fuse(
         return Fault.NONE.value, 0, evaluations
 
     key = kernel_key(list(functions.values()), signature)
-    fused: Any = kernel(loop, key and repr((key, list(functions), dimension, continuous, terminal)))
+    fused: Any = kernel(
+        loop,
+        key
+        and repr(
+            (key, compiled_step.__qualname__, list(functions), dimension, continuous, terminal)
+        ),
+    )
     fused.compile(signature)
     return fused
 

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from rarecore.paths.processes.markov import MarkovChain
-from rarecore.paths.simulation.batch_calls import BatchFunctions, Times
+from rarecore.paths.processes.base import Times
+from rarecore.paths.processes.markov import count_noise_sources, displacement
+from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.particles import HIGHEST, OVERSHOOT, Particles, Propagated, StageSpec
 from rarecore.util.arrays import Floats, Integers
@@ -62,7 +63,9 @@ class NumpyPropagator:
         while len(moving):
             if event_spec.last_step is None and steps.max() >= event_spec.max_steps:
                 raise event_spec.endless(x[steps.argmax()])
-            x = self._step(x, steps * event_spec.dt, rng)
+            x = event_spec.process.batch_step(
+                self._call, x, steps * event_spec.dt, event_spec.dt, rng
+            )
             steps += 1
             taken += 1
             heights, scores = self._look(x, steps, threshold, event_spec.continuous)
@@ -77,20 +80,6 @@ class NumpyPropagator:
             particles.heights[rows], peaks[rows] = heights[ended], peak[ended]
             particles.scores[rows], best = best[ended], best[going]
             moving, x, steps, peak = moving[going], x.compress(going, 0), steps[going], peak[going]
-
-    def _step(self, x: Floats, t: Times, rng: np.random.Generator) -> Floats:
-        event_spec = self._event_spec
-        if isinstance(event_spec.process, MarkovChain):
-            return self._call.step(x, t, rng)
-        noise = self._call.coefficient("noise", x, t)
-        draws = rng.standard_normal((len(x), _sources(noise, x)))
-        moved = _spread(noise * math.sqrt(event_spec.dt), draws)
-        moved += x
-        moved += self._call.coefficient("drift", x, t) * event_spec.dt
-        if not np.isfinite(moved).all():
-            row = np.argwhere(~np.isfinite(moved))[0, 0]
-            raise event_spec.overflow(x[row], t[row])
-        return moved
 
     def _look(
         self, x: Floats, steps: Integers, threshold: float, continuous: bool
@@ -142,11 +131,11 @@ class NumpyPropagator:
         def probe(shift: Floats) -> Floats:
             return sign * self._call.numbers(role, x + shift, t, allow_nan=True)
 
-        sources = _sources(reach, x)
+        sources = count_noise_sources(reach, x)
         furthest = np.full(len(x), -np.inf)
         slopes = np.empty((len(x), sources))
         for source, unit in enumerate(np.eye(sources)):
-            shift = _spread(reach, unit[np.newaxis])
+            shift = displacement(reach, unit[np.newaxis])
             ahead, behind = probe(shift), probe(-shift)
             furthest = np.fmax(furthest, np.fmax(ahead, behind))
             slopes[:, source] = ahead - behind
@@ -154,19 +143,5 @@ class NumpyPropagator:
             slopes[~np.isfinite(slopes)] = 0.0
             length = np.sqrt(np.einsum("ij,ij->i", slopes, slopes))
             slopes /= np.where(length > 0, length, 1.0)[:, np.newaxis]
-            furthest = np.fmax(furthest, probe(_spread(reach, slopes)))
+            furthest = np.fmax(furthest, probe(displacement(reach, slopes)))
         return furthest
-
-
-def _sources(noise: Floats, x: Floats) -> int:
-    """The number of independent Brownian motions."""
-    return noise.shape[2] if noise.ndim == 3 else x.shape[1]
-
-
-def _spread(noise: Floats, amounts: Floats) -> Floats:
-    """The displacement that the given amount of each source of noise causes."""
-    if noise.ndim == 2:
-        return noise * amounts
-    if len(noise) == 1:
-        return amounts @ noise[0].T
-    return (noise @ amounts[:, :, np.newaxis])[:, :, 0]

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.core.method import Method, Precomputed, Run, StateT
-from rarecore.core.problem import Problem
+from rarecore.core.method import Method, Precomputed, StateT
 from rarecore.core.result import Result
+from rarecore.core.run import Run
 from rarecore.core.targets import Band, Quantile, Target
-from rarecore.paths.events import HittingEvent, PathEvent
-from rarecore.paths.processes.markov import Diffusion
+from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.importance_table import Guide
 from rarecore.paths.simulation.particles import StageSpec
 from rarecore.paths.smc import event_samples, system
@@ -42,6 +41,9 @@ class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
             twice. 0 keeps the entrance alone.
     """
 
+    supported_problems = (PathEvent,)
+    supported_targets = (Quantile, Band)
+    size_option = "particles"
     particles: int = 5000
     importance: str = "model"
     event_samples: int = 0
@@ -65,14 +67,10 @@ class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
         paths = min(self.event_samples, self.particles) * self.path_points
         return super().memory_estimate(problem) + paths * (problem.ndim + 1)
 
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        if not isinstance(problem, PathEvent):
-            return "it needs a HittingEvent or a TerminalEvent"
+    def unsupported_reason(self, problem: PathEvent, target: Target | None) -> str | None:
         if isinstance(target, Quantile):
             if not self._finds_quantiles:
                 return "a quantile needs levels that the method finds itself"
-            if self.event_samples:
-                return "a quantile has no event to sample, so remove event_samples"
             if self.needs_precomputation:
                 return f'a "{self.importance}" table is for a known threshold, not for a quantile'
         need = _table_needs(self.importance, problem) if self.needs_precomputation else None
@@ -103,7 +101,7 @@ class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
     def _conclude(self, run: Run[PathEvent], state: SMCState, potential: Potential) -> Result:
         event, population, evaluations = run.problem, state.population, state.evaluations
         inside, tables = population.particles.hit, diagnostics(event, state)
-        hits, band = int(inside.sum()), run.target if isinstance(run.target, Band) else None
+        hits, band = int(inside.sum()), run.band
         certain = not band and event.is_certain(hits, evaluations)
         if band and hits:
             end = band.end(event.signed_threshold)
@@ -132,9 +130,9 @@ class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
 
 
 def _table_needs(kind: str, event: PathEvent) -> str | None:
-    if kind == "pde" and not isinstance(event.process, Diffusion):
+    if kind == "pde" and not event.process.has_brownian_noise:
         return "a Diffusion"
-    if kind == "grid" and not isinstance(event, HittingEvent):
+    if kind == "grid" and event.is_terminal:
         return "a HittingEvent"
     if event.horizon is None:
         return "a horizon"

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rarecore.core.method import Run
+from rarecore.core.run import Run
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
 from rarecore.paths.smc import system

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.core.method import BATCH_SIZE, Run, batch_slices, equal_slices
+from rarecore.core.run import BATCH_SIZE, Run, batch_slices, equal_slices
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
 from rarecore.paths.smc import kernels as passes

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rarecore.core.method import Run, Stepper
+from rarecore.core.method import Stepper
+from rarecore.core.run import Run
 from rarecore.core.targets import Quantile, Target
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import StageSpec

@@ -8,9 +8,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.method import Run
-from rarecore.core.problem import Problem
 from rarecore.core.result import Result
+from rarecore.core.run import Run
 from rarecore.core.targets import Target
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import StageSpec
@@ -57,8 +56,8 @@ class Splitting(PathSplittingBase):
             raise InputError(f"levels must be in order, without repeats, not {levels}.")
         self._set(levels=tuple(levels))
 
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        if not isinstance(problem, PathEvent) or _rising(self._heights(problem)):
+    def unsupported_reason(self, problem: PathEvent, target: Target | None) -> str | None:
+        if _rising(self._heights(problem)):
             return super().unsupported_reason(problem, target)
         if not problem.is_guided_by_score(self.importance):
             return (

@@ -10,8 +10,9 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from rarecore.core.method import Run, Stepper, with_problem
+from rarecore.core.method import Stepper
 from rarecore.core.result import Result
+from rarecore.core.run import Run, with_problem
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import StageSpec
 from rarecore.paths.smc import system

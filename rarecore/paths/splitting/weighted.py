@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rarecore.core.method import USER_FUNCTION, Run
-from rarecore.core.problem import Problem
+from rarecore.core.method import USER_FUNCTION
+from rarecore.core.run import Run
 from rarecore.core.targets import Target
 from rarecore.core.user_functions import check_function
 from rarecore.jit.compiling import is_compiled
@@ -66,7 +66,7 @@ class WeightedSplitting(AdaptiveSplitting):
     def _finds_quantiles(self) -> bool:
         return self.levels is None
 
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: PathEvent, target: Target | None) -> str | None:
         reason = super().unsupported_reason(problem, target)
         return reason or (self._fixed.unsupported_reason(problem, target) if self._fixed else None)
 

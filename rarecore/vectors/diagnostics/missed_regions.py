@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from rarecore.core.method import Run
+from rarecore.core.run import Run
 from rarecore.inputs.elliptical import unit_rows
 from rarecore.inputs.radii import gaussian_radius
 from rarecore.inputs.univariate.distribution import quietly

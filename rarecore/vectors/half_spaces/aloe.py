@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.problem import Problem
 from rarecore.core.targets import Target
 from rarecore.inputs.elliptical import Conditionable
 from rarecore.stats.intervals import BarAndWarnings
@@ -34,12 +33,10 @@ class Aloe(Sampler):
     def _draw(self) -> Draw:
         return _draw
 
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        if isinstance(problem, HalfSpaceUnion) and not isinstance(
-            problem.distribution, Conditionable
-        ):
+    def unsupported_reason(self, problem: HalfSpaceUnion, target: Target | None) -> str | None:
+        if not isinstance(problem.distribution, Conditionable):
             return "it needs Gaussian inputs or a multivariate_t"
-        return super().unsupported_reason(problem, target)
+        return None
 
     def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> BarAndWarnings:
         shares = state.event_summary.shares

@@ -4,14 +4,13 @@ import abc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.method import BATCH_SIZE, Method, Run, batch_slices
+from rarecore.core.method import Method
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
-from rarecore.core.targets import Target
+from rarecore.core.run import BATCH_SIZE, Run, batch_slices
 from rarecore.inputs.elliptical import EllipticalInputs
 from rarecore.stats.intervals import CERTAIN, IMPOSSIBLE, BarAndWarnings
 from rarecore.stats.moments import Moments
@@ -58,7 +57,9 @@ class Sampler(Method[HalfSpaceUnion, Sampling], abc.ABC):
         event_samples: How many weighted samples of the event to keep, at most.
     """
 
-    size_option: ClassVar[str] = "samples"
+    supported_problems = (HalfSpaceUnion,)
+    supports_payoff = True
+    size_option = "samples"
     samples: int = 10_000
     event_samples: int = 0
 
@@ -77,11 +78,6 @@ class Sampler(Method[HalfSpaceUnion, Sampling], abc.ABC):
 
     def memory_estimate(self, problem: Problem) -> int:
         return min(self.event_samples, self.samples) * problem.ndim
-
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        if not isinstance(problem, HalfSpaceUnion):
-            return "it needs a HalfSpaceUnion"
-        return f"it gives a probability or a payoff, not a {target.name}" if target else None
 
     def init(self, run: Run[HalfSpaceUnion]) -> Sampling:
         return Sampling(0 if _is_impossible(run.problem) else self.samples)

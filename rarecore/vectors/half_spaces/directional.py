@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.problem import Problem
 from rarecore.core.targets import Target
 from rarecore.inputs.elliptical import EllipticalInputs, unit_rows
 from rarecore.inputs.univariate.distribution import quietly
@@ -36,12 +35,10 @@ class Directional(Sampler):
     def _draw(self) -> Draw:
         return _draw
 
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        if isinstance(problem, HalfSpaceUnion) and not isinstance(
-            problem.distribution, EllipticalInputs
-        ):
+    def unsupported_reason(self, problem: HalfSpaceUnion, target: Target | None) -> str | None:
+        if not isinstance(problem.distribution, EllipticalInputs):
             return "it needs Gaussian inputs, a multivariate_t or an Elliptical"
-        return super().unsupported_reason(problem, target)
+        return None
 
     def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> BarAndWarnings:
         bar, warnings = state.average.error_bar(event.is_probability)

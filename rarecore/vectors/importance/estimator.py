@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rarecore.core.method import BATCH_SIZE, Run, batch_slices
+from rarecore.core.run import BATCH_SIZE, Run, batch_slices
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import ErrorBar, LogStudent
 from rarecore.stats.moments import Moments

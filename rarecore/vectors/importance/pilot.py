@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rarecore.core.method import BATCH_SIZE, Run, batch_slices
+from rarecore.core.run import BATCH_SIZE, Run, batch_slices
 from rarecore.core.user_functions import describe_function, real_array
 from rarecore.stats.resampling import next_tempering_step, resample
 from rarecore.util.arrays import Floats

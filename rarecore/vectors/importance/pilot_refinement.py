@@ -8,7 +8,7 @@ samples that share of the way to the optimal density.
 
 import numpy as np
 
-from rarecore.core.method import Run, batch_slices
+from rarecore.core.run import Run, batch_slices
 from rarecore.stats.covariance import Spectrum, orthonormal
 from rarecore.stats.resampling import next_tempering_step, resample
 from rarecore.util.arrays import Floats, log_sum

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rarecore.core.method import USER_FUNCTION, Method, Run
+from rarecore.core.method import USER_FUNCTION, Method
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
+from rarecore.core.run import Run
 from rarecore.core.targets import Target
 from rarecore.core.user_functions import check_function
 from rarecore.inputs.elliptical import Gaussian
@@ -68,7 +69,9 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
     """
 
     name: ClassVar[str] = "projected_importance"
-    size_option: ClassVar[str] = "samples"
+    supported_problems = (VectorProblem,)
+    supports_payoff = True
+    size_option = "samples"
     pilot: int | None = None
     samples: int = 20_000
     covariance: Any = "optimal"
@@ -109,11 +112,9 @@ class ProjectedImportance(Method[VectorProblem, _Progress]):
         points = (self.pilot or 0) + (self.divergence_samples or 0)
         return (points + min(self.event_samples, self.samples)) * problem.ndim
 
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        if not isinstance(problem, VectorProblem) or not problem.distribution.is_normal:
-            return "it needs an Expectation or an event on a random vector, and no Density"
-        if target:
-            return f"it gives a probability or an expectation, not a {target.name}"
+    def unsupported_reason(self, problem: VectorProblem, target: Target | None) -> str | None:
+        if not problem.distribution.is_normal:
+            return "it needs inputs that are a function of standard normals, so no Density"
         if self.source == "rejection" and not isinstance(problem, VectorEvent):
             return 'source="rejection" needs an event. Use "adaptive", "mcmc" or your own sampler'
         if callable(self.source) and not _is_standard(problem):

@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.method import Method, Run, batch_slices
-from rarecore.core.problem import Problem
+from rarecore.core.method import Method
 from rarecore.core.result import Result
+from rarecore.core.run import Run, batch_slices
 from rarecore.core.targets import Target
 from rarecore.inputs.density import Density
 from rarecore.stats.cautions import Caution
@@ -66,8 +66,10 @@ class LipschitzBounds(Method[StaticEvent, _Search]):
     """
 
     name: ClassVar[str] = "lipschitz_bounds"
-    size_option: ClassVar[str] = "budget"
-    reuses_calls: ClassVar[bool] = True
+    supported_problems = (StaticEvent,)
+    size_option = "budget"
+    reuses_calls = True
+    gives_bounds = True
     budget: int = 100
     order: str = "probable"
     round_size: int | None = None
@@ -82,11 +84,9 @@ class LipschitzBounds(Method[StaticEvent, _Search]):
             samples=validate.count("samples", self.samples, at_least=100),
         )
 
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        if not isinstance(problem, StaticEvent) or problem.lipschitz is None:
+    def unsupported_reason(self, problem: StaticEvent, target: Target | None) -> str | None:
+        if problem.lipschitz is None:
             return "it needs a StaticEvent with its lipschitz constant"
-        if target:
-            return f"it bounds a probability, not a {target.name}"
         dimension = problem.distribution.ndim
         if not (reason := masses.unfit(problem.distribution)) and self.budget < 2**dimension:
             return (

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.core.method import Run
+from rarecore.core.run import Run
 from rarecore.util.arrays import Floats, Integers
 from rarecore.util.streams import Stream
 from rarecore.vectors.lipschitz.tree import Cells, Grid

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from rarecore.core.method import Run
+from rarecore.core.run import Run
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.streams import Stream
 from rarecore.vectors.problems.base import ScoreKind

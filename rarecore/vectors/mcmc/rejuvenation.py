@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rarecore.core.method import Run, batch_slices
+from rarecore.core.run import Run, batch_slices
 from rarecore.stats.covariance import Spectrum, orthonormal
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.streams import Stream
@@ -71,7 +71,9 @@ def rejuvenate(run: Run[VectorProblem], cloud: ParticleSet, stream: Stream) -> P
     return cloud
 
 
-def apply_move(run: Run[VectorProblem], cloud: ParticleSet, stream: Stream, kind: str) -> ParticleSet:
+def apply_move(
+    run: Run[VectorProblem], cloud: ParticleSet, stream: Stream, kind: str
+) -> ParticleSet:
     held = _held(kind, cloud)
     centre = cloud.latent.mean(axis=0) * (kind == "centred")
     if kind == "centred":

@@ -9,13 +9,14 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from rarecore.core.evaluator import Evaluator
-from rarecore.core.method import Map
 from rarecore.core.problem import Problem
+from rarecore.core.run import Map
 from rarecore.core.targets import Target
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.convert import as_inputs
 from rarecore.stats.cautions import Caution
 from rarecore.util.arrays import Floats
+from rarecore.util.errors import InputError
 
 # What a particle's height measures: the score, a better guide to the same event, or the margin of
 # one event of a union, by its index.
@@ -34,7 +35,7 @@ class VectorProblem(Problem):
         super().__post_init__()
         self._set(distribution=as_inputs(self.inputs))
 
-    def heights(self, latent: Floats, score_kind: ScoreKind) -> Floats:
+    def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
         """By any gauge, an event is that these reach its `signed_threshold`."""
         raise NotImplementedError
 
@@ -56,6 +57,22 @@ class VectorProblem(Problem):
     @property
     def ndim(self) -> int:
         return self.distribution.ndim
+
+    @property
+    def normal_dimension(self) -> int:
+        """The number of independent standard normals of which the inputs are a function.
+
+        A user's own method draws its points in that space, and passes them to `heights`.
+
+        Raises:
+            InputError: For a `Density`, which is no such function.
+        """
+        if not self.distribution.is_normal:
+            raise InputError(
+                "A Density is no function of standard normals, which this method needs. Use "
+                "subset_simulation, or give the inputs in another form."
+            )
+        return self.distribution.latent_ndim
 
     @property
     def standing_warnings(self) -> tuple[Caution, ...]:

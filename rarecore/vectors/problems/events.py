@@ -60,7 +60,7 @@ class StaticEvent(VectorEvent):
         if self.lipschitz is not None:
             self._set(lipschitz=validate.number("lipschitz", self.lipschitz, above=0))
 
-    def heights(self, latent: Floats, score_kind: ScoreKind) -> Floats:
+    def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
         return self.score_sign * self.evaluators[0](self.distribution.from_latent(latent))
 
 
@@ -142,7 +142,7 @@ class UnionEvent(Union):
     def calls_per_point(self, score_kind: ScoreKind) -> int:
         return 1 if isinstance(score_kind, int) else self.n_events
 
-    def heights(self, latent: Floats, score_kind: ScoreKind) -> Floats:
+    def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
         x = self.distribution.from_latent(latent)
         indices = [score_kind] if isinstance(score_kind, int) else range(self.n_events)
         return functools.reduce(np.maximum, (self._margins(x, index) for index in indices))

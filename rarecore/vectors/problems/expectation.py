@@ -50,7 +50,7 @@ class Expectation(VectorProblem):
         if target:
             raise InputError(f"An Expectation has no {target.name}. Use a StaticEvent for that.")
 
-    def heights(self, latent: Floats, score_kind: ScoreKind) -> Floats:
+    def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
         """The integrand's logarithm."""
         x = self.distribution.from_latent(latent)
         far = np.einsum("ij,ij->i", latent, latent) > latent.shape[1] + _FAR

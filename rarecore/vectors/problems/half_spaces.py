@@ -117,7 +117,7 @@ class HalfSpaceUnion(Union):
         """Rows in different units would lead the particles to the one with the smallest numbers."""
         return "score" if target or np.ptp(self._spreads) <= 1e-9 * self._spreads[0] else "guide"
 
-    def heights(self, latent: Floats, score_kind: ScoreKind) -> Floats:
+    def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
         if isinstance(score_kind, int) and isinstance(self.distribution, EllipticalInputs):
             along = self.distribution.to_spherical(latent) @ self.planes.units[score_kind]
             return along - self.planes.distances[score_kind]

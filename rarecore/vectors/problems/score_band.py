@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from rarecore.core.evaluator import Evaluator
-from rarecore.core.method import Run, with_problem
+from rarecore.core.run import Run, with_problem
 from rarecore.core.targets import Band, Quantile
 from rarecore.util.arrays import Floats
 from rarecore.vectors.problems.base import ScoreKind
@@ -28,7 +28,7 @@ class _Slice(VectorEvent):
     def signed_threshold(self) -> float:
         return self._ends[0]
 
-    def heights(self, latent: Floats, score_kind: ScoreKind) -> Floats:
+    def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
         return self._event.heights(latent, "score")
 
     def log_potential(self, heights: Floats) -> Floats:

@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.method import Run, Stepper, in_process
-from rarecore.core.problem import Problem
+from rarecore.core.method import Stepper
 from rarecore.core.result import Result
+from rarecore.core.run import Run, in_process
 from rarecore.core.targets import Target
 from rarecore.stats.ancestry import FEW_ANCESTORS
 from rarecore.stats.cautions import Caution
@@ -40,6 +40,8 @@ class AloeSplitting(LastParticle):
     """
 
     name: ClassVar[str] = "aloe_splitting"
+    supported_problems = (Union,)
+    supported_targets = ()
     particles: int = 500
 
     @property
@@ -49,11 +51,6 @@ class AloeSplitting(LastParticle):
     @property
     def has_many_batches(self) -> bool:
         return True
-
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        if not isinstance(problem, Union):
-            return "it needs a UnionEvent or a HalfSpaceUnion"
-        return f"it gives a probability or a payoff, not a {target.name}" if target else None
 
     def stepper_for(self, target: Target | None) -> "_EachEvent":
         return _EachEvent(self)

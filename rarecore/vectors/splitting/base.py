@@ -3,12 +3,13 @@
 import abc
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.method import Method, Run, StateT
-from rarecore.core.problem import Problem
+from rarecore.core.method import Method, StateT
 from rarecore.core.result import Result
+from rarecore.core.run import Run
 from rarecore.core.targets import Band, Quantile, Target
 from rarecore.stats import tail_curve as tail
 from rarecore.stats.ancestry import FEW_ANCESTORS, error_bar
@@ -36,6 +37,10 @@ class VectorSplittingBase(Method[VectorEvent, StateT], abc.ABC):
         max_stages: After this many, the run ends and warns. By default, as many as reach 1e-300.
     """
 
+    supported_problems = (VectorEvent,)
+    supported_targets: ClassVar[tuple[type[Target], ...]] = (Quantile, Band)
+    supports_payoff = True
+    size_option = "particles"
     particles: int = 10_000
     event_samples: int = 0
     max_stages: int | None = None
@@ -47,13 +52,6 @@ class VectorSplittingBase(Method[VectorEvent, StateT], abc.ABC):
             event_samples=validate.count("event_samples", self.event_samples, at_least=0),
             max_stages=None if cap is None else validate.count("max_stages", cap),
         )
-
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        if not isinstance(problem, VectorEvent):
-            return "it needs a StaticEvent, a UnionEvent or a HalfSpaceUnion"
-        if isinstance(target, Quantile) and self.event_samples:
-            return "a quantile has no event to sample, so remove event_samples"
-        return None
 
     def _cap(self, success: float) -> int:
         return self.max_stages or math.ceil(_LOG_RAREST / math.log(success)) + 1

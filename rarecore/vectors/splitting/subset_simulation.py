@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.method import Run, batch_slices
 from rarecore.core.result import Result
+from rarecore.core.run import Run, batch_slices
 from rarecore.stats.resampling import next_level, resample
 from rarecore.util import validate
 from rarecore.util.arrays import Integers

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.core.method import Run, batch_slices
+from rarecore.core.run import Run, batch_slices
 from rarecore.core.targets import Quantile
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import Signed, log

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.core.method import Run, batch_slices
+from rarecore.core.run import Run, batch_slices
 from rarecore.stats.moments import Moments
 from rarecore.stats.tail_curve import Outcomes
 from rarecore.util.arrays import Floats, log_sum

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rarecore.core.method import Run
 from rarecore.core.result import Result
+from rarecore.core.run import Run
 from rarecore.core.targets import Band, Quantile
 from rarecore.stats import tail_curve as tail
 from rarecore.stats.cautions import Caution

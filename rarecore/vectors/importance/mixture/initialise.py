@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rarecore.core.method import Run
+from rarecore.core.run import Run
 from rarecore.core.targets import Quantile
 from rarecore.stats.resampling import resample
 from rarecore.util.arrays import Floats, log_sum

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
-from rarecore.core.method import Method, Run
+from rarecore.core.method import Method
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
-from rarecore.core.targets import Quantile, Target
+from rarecore.core.run import Run
+from rarecore.core.targets import Band, Quantile, Target
 from rarecore.vectors.importance import estimator as weighing
 from rarecore.vectors.importance.estimator import Tally
 from rarecore.vectors.importance.mixture import cross_entropy as rounds
@@ -52,16 +53,20 @@ class MixtureImportance(Method[VectorProblem, _State]):
     """
 
     name: ClassVar[str] = "mixture_importance"
-    size_option: ClassVar[str] = "samples"
+    supported_problems = (VectorProblem,)
+    supported_targets = (Quantile, Band)
+    supports_payoff = True
+    size_option = "samples"
     samples: int
     budget: int
     precision: float
     fit: Fit | None = None
     event_samples: int = 0
 
-    def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        is_normal = isinstance(problem, VectorProblem) and problem.distribution.is_normal
-        return None if is_normal else "it needs a random vector, and no Density"
+    def unsupported_reason(self, problem: VectorProblem, target: Target | None) -> str | None:
+        if not problem.distribution.is_normal:
+            return "it needs inputs that are a function of standard normals, so no Density"
+        return None
 
     def memory_estimate(self, problem: Problem) -> int:
         return 4 * self.samples  # For a quantile

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.core.method import Run
+from rarecore.core.run import Run
 from rarecore.inputs.univariate.distribution import quietly
 from rarecore.stats.covariance import orthonormal
 from rarecore.util.arrays import Floats

@@ -6,7 +6,6 @@ inlines the former and unrolls loops over the latter.
 
 import enum
 import math
-from collections.abc import Callable
 from typing import Any
 
 from numba import types
@@ -14,9 +13,8 @@ from numba.extending import overload
 
 from rarecore.jit.compiling import inlined
 from rarecore.jit.intrinsics import item_of, read_only, shape_of
+from rarecore.paths.processes.base import Compiled
 from rarecore.util.arrays import Floats
-
-Compiled = Callable[..., Any]
 
 
 class Fault(enum.IntEnum):

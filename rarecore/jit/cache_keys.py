@@ -7,6 +7,7 @@ import hashlib
 import inspect
 import marshal
 import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -96,8 +97,11 @@ def _function_name(function: Any, callers: tuple[Any, ...]) -> Any:
     )
     defaults = plain.__defaults__, tuple((plain.__kwdefaults__ or {}).items())
     digest = hashlib.sha256(marshal.dumps(code, 2)).hexdigest()  # Later formats vary by process.
+    # numba imports the function's module as it loads the kernel, if the writer had that module.
+    module = (plain.__module__, plain.__module__ in sys.modules)
     return (
         digest,
+        module,
         repr(function.targetoptions),
         _name((read, cells, defaults), (*callers, function)),
     )

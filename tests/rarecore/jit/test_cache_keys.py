@@ -107,3 +107,18 @@ overload(np.i0)(lambda x: lambda x: 1.0)
 print(kernel_key([step], []))
 """
     assert run(MODEL + extended) == ["None"]
+
+
+def test_a_kernel_is_not_loaded_where_the_module_of_its_model_is_missing(tmp_path):
+    """A study loads a model under a name of its own, which a script that imports it lacks."""
+    source = MODEL.replace("return x[0] +", "return np.ones(1)[0] + x[0] +") + RUN
+    for module in ("in_a_study", "in_a_script"):
+        (tmp_path / module).mkdir()
+        (tmp_path / module / f"{module}.py").write_text(source)
+        output = subprocess.check_output(
+            [sys.executable, "-c", f"import {module}"],
+            env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+            cwd=tmp_path / module,
+            text=True,
+        )
+        assert output.split()[0] == "1.0"

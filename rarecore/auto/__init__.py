@@ -1,1 +1,15 @@
-"""The method that chooses among the others, and runs one to a given precision."""
+"""`auto`: the method that chooses among the others, and runs one to a given precision.
+
+It works in two phases. *Trials* are small runs of candidate methods, which serve only to compare
+them. *Production runs* are fresh runs of the winner, which give the estimate. Either is a
+*sub-run*: one run of another method inside `auto`'s own.
+
+Read in this order:
+
+- `method.py`: the class `Auto`, and its loop over sub-runs.
+- `subruns.py`: one sub-run, what it costs, and when its error bar is reliable.
+- `choice.py`: which trials are run, as a decision table, and which of them wins.
+- `production.py`: how large the production runs are, and how their results are pooled.
+
+It may import every method. Within rarecore, only the driver and the catalog import it.
+"""

@@ -1,14 +1,35 @@
-"""Which methods `auto` tries, and which of them it takes."""
+"""Which trials `auto` runs, and which of them it chooses.
+
+`next_trials` is called until it returns none. The first row that applies decides:
+
+    Situation                                   Trials
+    ------------------------------------------  ---------------------------------------------------
+    A union of half-spaces that ALOE can take   ALOE alone
+    No trial yet                                Plain Monte Carlo, unless it can show nothing
+    Plain Monte Carlo suffices                  No more
+    An event on paths                           Particle methods; see `_next_particle_trials`. If
+                                                none is reliable, plain Monte Carlo once more.
+    Inputs that are a function of normals       Importance sampling from a Gaussian mixture
+    An expectation                              No more; or, with no mixture, larger plain samples
+    The mixture beats any splitting             No more
+    Another event on a random vector            Splitting
+
+While no trial is reliable (`SubRunResult.is_reliable`), the last candidates are repeated at a
+larger size, within limits (`_enlarge`). Then `best` picks the most efficient trial.
+
+The constants here decide only the cost and the choice. Whatever is chosen, fresh runs give the
+estimate. After a change, rerun benchmarks/auto.py, which measures the cost on every problem with a
+known answer, and benchmarks/calibration.py, which measures coverage.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rarecore.auto.subruns import OF_SIZE, Finished
+from rarecore.auto.subruns import SubRunResult
 from rarecore.core.method import Method
 from rarecore.core.run import Run
-from rarecore.core.targets import Quantile, Target
 from rarecore.monte_carlo import MonteCarlo
 from rarecore.paths.events import PathEvent, TerminalEvent
 from rarecore.paths.redistribution.learned import LearnedRedistribution
@@ -21,187 +42,318 @@ from rarecore.vectors.problems.events import Union, VectorEvent
 from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
 
-_TRIAL, _SURVEY, _FEWEST = 1000, 2000, 20
-_GROWTH, _MOST_PARTICLES = 4, 256_000
-# Plain samples are taken if so few reach the precision, or the event is so likely.
-_FEW_PLAIN, _COMMON = 20_000, 0.25
-# On paths, the most that a large trial may cost when none before has found the event
-_FORLORN_STEPS = 10**7
-# The trials may take this share of the budget.
-TRIAL_SHARE = 0.6
-# Splitting's relative variance times calls is at least this times the log probability squared.
-_SPLITTING_AT_BEST = 2.0
+# The fraction of the budget that trials may take. Without it, none may be left for the estimate.
+_TRIAL_BUDGET_FRACTION = 0.6
 
 
 @dataclass(frozen=True)
-class Brief:
-    """What is asked for, and what the trials so far have shown."""
+class _FirstSize:
+    """The size of a method's first trial.
+
+    Attributes:
+        usual: Its samples or particles. Fewer are seldom reliable, so that the trial has to be
+            repeated; more are wasted on a method that loses.
+        allowance: Under a small budget, it gets one sample for this many that the remaining budget
+            could pay for in plain Monte Carlo. So its stages and moves do not use up the budget.
+    """
+
+    usual: int
+    allowance: int
+
+
+_PLAIN_VECTORS = _FirstSize(usual=1000, allowance=20)
+_PLAIN_PATHS = _FirstSize(usual=250, allowance=20)
+_ALOE = _FirstSize(usual=2000, allowance=3)
+_MIXTURE = _FirstSize(usual=2000, allowance=40)
+_VECTOR_SPLITTING = _FirstSize(usual=4000, allowance=40)
+_PATH_SPLITTING = _FirstSize(usual=1000, allowance=100)
+# Redistribution takes fewer steps for each particle than splitting does. It gets this many times
+# the particles, or its trials would be the less reliable only for being the cheaper.
+_LEARNED_SIZE_RATIO = 4
+_WEIGHTED_SIZE_RATIO = 2
+_MIN_SIZE = 20  # Whatever the budget, since fewer samples give no error bar worth the name.
+_GUESSED_PATH_STEPS = 100  # For a path with no horizon, before any has been simulated.
+
+_GROWTH = 4  # A repeated trial is this many times as large, which halves its error.
+_MAX_SIZE = 256_000  # Without it, trials that never become reliable would fill the memory.
+# If no trial has found the event, it may be impossible, and larger trials would spend the whole
+# budget to show that. They stop at this size, or on paths at this cost, whichever is later.
+_MAX_SIZE_WITHOUT_A_HIT = 4000
+_MAX_STEPS_WITHOUT_A_HIT = 10**7
+# The last plain trial may take one part in this many of the remaining budget.
+_LAST_PLAIN_BUDGET_PARTS = 4
+
+# Plain Monte Carlo is chosen at once if this many samples reach the precision, or if the event is
+# this probable. The other methods' trials would cost more than they could save.
+_MAX_PLAIN_SAMPLES = 20_000
+_COMMON_PROBABILITY = 0.25
+# Beyond a rarer quantile, the first plain trial would have fewer than 20 samples.
+_MIN_PLAIN_QUANTILE = 0.02
+
+# For a probability p, splitting needs at least about 2 (log p)^2 / e^2 evaluations for a relative
+# error e, and with its pilot seldom under 30 / e^2. Without this bound, every good mixture would
+# have to be compared with a trial of splitting.
+_SPLITTING_BOUND_FACTOR = 2.0
+_MIN_SPLITTING_BOUND = 30
+
+# A trial that is not yet reliable is enlarged, though a reliable one exists, if it seems this many
+# times as efficient and has cost under one part in this many of the reliable one's production run.
+# Without that, a slow method would win by being the first to become reliable.
+_PROMISING_SPEEDUP = 2
+_PROMISING_COST_PARTS = 30
+
+# A trial is passed over if another's estimate is higher by this many standard errors. A method that
+# misses part of the event often has the smaller variance, and would otherwise win.
+_MISSED_PART_ERRORS = 3.5
+
+
+@dataclass(frozen=True)
+class TrialContext:
+    """What is asked of `auto`, and what its trials have shown so far.
+
+    Attributes:
+        run: The run of `auto` itself.
+        precision: The relative error to reach.
+        budget: The evaluations that the whole run may take.
+        event_samples: How many samples of the event are to be kept.
+        trials: Those that have ended, oldest first.
+        remaining: The evaluations that are left of the budget.
+    """
 
     run: Run[Any]
     precision: float
     budget: int
     event_samples: int
-    trials: Sequence[Finished]
-    left: int
+    trials: Sequence[SubRunResult]
+    remaining: int
+
+    @property
+    def production_reserve(self) -> float:
+        """The evaluations that trials must leave for the production runs."""
+        return (1 - _TRIAL_BUDGET_FRACTION) * self.budget
+
+    @property
+    def rare_event_trials(self) -> list[SubRunResult]:
+        """The trials of methods other than plain Monte Carlo."""
+        return [trial for trial in self.trials if not isinstance(trial.method, MonteCarlo)]
+
+    def first_size(self, size: _FirstSize, plain_cost: int) -> int:
+        """Return a first trial's size, given the evaluations that one plain sample takes."""
+        affordable = self.remaining // (size.allowance * plain_cost)
+        return max(min(size.usual, affordable), _MIN_SIZE)
 
 
-def next_trials(brief: Brief) -> list[Method]:
-    """The trials to run next, or none if it is time to choose."""
-    problem, target, trials = brief.run.problem, brief.run.target, brief.trials
-    if not trials and (first := _first(brief)):
+def next_trials(context: TrialContext) -> list[Method]:
+    """Return the trials to run next, or none if it is time to choose."""
+    trials = context.trials
+    if not trials and (first := _first_trial(context)):
         return [first]
-    if trials and (isinstance(trials[0].method, Aloe) or _plain_will_do(brief)):
-        return _larger(brief, trials[-1:]) if not trials[-1].is_telling else []
-    others = [trial for trial in trials if not isinstance(trial.method, MonteCarlo)]
-    if isinstance(problem, PathEvent):
-        return _on_paths(brief, others) or _unguided(brief)
-    mixture = MixtureImportance(
-        samples=_size(brief, _SURVEY, problem.evaluation_cost(40)),
-        budget=brief.left - int((1 - TRIAL_SHARE) * brief.budget),
-        precision=brief.precision,
-    )
-    if not others and not mixture.reason_to_refuse(problem, target):
-        return [mixture]
-    if not isinstance(problem, VectorEvent):
-        return [] if others or trials[-1].is_telling else _larger(brief, trials[-1:])
-    split = [trial for trial in others if not isinstance(trial.method, MixtureImportance)]
-    if split:
-        return [] if any(trial.is_telling for trial in others) else _larger(brief, split[-1:])
-    return [] if others and _beats_splitting(others[0], target) else [_splitting(brief)]
+    if trials and (isinstance(trials[0].method, Aloe) or _plain_sampling_suffices(context)):
+        return [] if trials[-1].is_reliable else _enlarge(context, trials[-1:])
+    if isinstance(context.run.problem, PathEvent):
+        return _next_particle_trials(context) or _last_plain_trial(context)
+    return _next_vector_trials(context)
 
 
-def best(trials: Sequence[Finished]) -> Finished:
-    """The quickest of those that have not missed what another found."""
-    telling = [trial for trial in trials if trial.is_telling]
-    if not telling:
-        return min(reversed(trials), key=_doubt)
-    whole = [t for t in telling if not any(o.result.exceeds(t.result, 3.5) for o in telling)]
-    return min(whole, key=lambda trial: (len(trial.result.warnings), trial.work_variance))
+def best(trials: Sequence[SubRunResult]) -> SubRunResult:
+    """Return the trial whose method is to make the production runs.
+
+    Among the reliable trials that no other shows to be too low, it is the one with the fewest
+    warnings, and then with the least work-normalised variance. Cost is counted in evaluations and
+    never in seconds, so that a seed fixes the choice.
+    """
+    reliable = [trial for trial in trials if trial.is_reliable]
+    if not reliable:
+        return min(reversed(trials), key=_rank_unreliable)  # The latest wins a tie.
+    complete = [
+        trial
+        for trial in reliable
+        if not any(other.result.exceeds(trial.result, _MISSED_PART_ERRORS) for other in reliable)
+    ]
+    return min(complete, key=lambda trial: (len(trial.result.warnings), trial.work_variance))
 
 
-def _doubt(trial: Finished) -> tuple[bool, float, float]:
-    """Among runs that found nothing, the one with the lowest bound is best."""
+def _rank_unreliable(trial: SubRunResult) -> tuple[bool, float, float]:
+    """Prefer a trial that found the event, then a small error, then a narrow interval."""
     result = trial.result
     error = result.relative_error if math.isfinite(result.relative_error) else math.inf
     low, high = result.interval()
-    return result.log_estimate == -math.inf, error, high - low
+    return not trial.found_event, error, high - low
 
 
-def _first(brief: Brief) -> Method | None:
-    problem, target = brief.run.problem, brief.run.target
-    if not Aloe().reason_to_refuse(problem, target):
-        return Aloe(samples=_size(brief, 2 * _TRIAL, 3))
-    on_paths = isinstance(problem, PathEvent)
-    if isinstance(target, Quantile) and not on_paths and target.probability < 0.02:
+def _first_trial(context: TrialContext) -> Method | None:
+    """Return ALOE where it fits, or else plain Monte Carlo, or None if that could show nothing.
+
+    ALOE's variance is bounded however rare the event is, so it needs no other candidate.
+    """
+    problem, quantile = context.run.problem, context.run.quantile
+    if not Aloe().reason_to_refuse(problem, context.run.target):
+        return Aloe(samples=context.first_size(_ALOE, 1))
+    if isinstance(problem, PathEvent):  # Here it also measures the cost of a path.
+        steps = problem.last_step or _GUESSED_PATH_STEPS
+        return MonteCarlo(samples=context.first_size(_PLAIN_PATHS, steps))
+    if quantile and quantile.probability < _MIN_PLAIN_QUANTILE:
         return None
     if not problem.is_probability and problem.distribution.is_normal:
-        return None  # A plain sample cannot show that its rare values do not matter.
-    cost = (problem.last_step or 100) if on_paths else problem.evaluation_cost(1)
-    return MonteCarlo(samples=_size(brief, _TRIAL // 4 if on_paths else _TRIAL, 20 * cost))
+        # An expectation may come from rare large values, which a plain sample cannot rule out.
+        return None
+    return MonteCarlo(samples=context.first_size(_PLAIN_VECTORS, problem.evaluation_cost(1)))
 
 
-def _plain_will_do(brief: Brief) -> bool:
-    [first, *others] = brief.trials
-    problem, result = brief.run.problem, first.result
-    if others or not isinstance(first.method, MonteCarlo) or not first.is_telling:
+def _plain_sampling_suffices(context: TrialContext) -> bool:
+    """Return whether the only trial so far is a plain one, and no other method is worth trying."""
+    [first, *others] = context.trials
+    problem = context.run.problem
+    if others or not isinstance(first.method, MonteCarlo) or not first.is_reliable:
         return False
-    if isinstance(problem, PathEvent) and brief.event_samples:
-        return False
-    if isinstance(brief.run.target, Quantile):
+    if isinstance(problem, PathEvent) and context.event_samples:
+        return False  # Only the particle methods keep paths.
+    if context.run.quantile:
         return True
-    variance = result.relative_error**2 * first.method.sample_size
-    is_enough = variance < _FEW_PLAIN * brief.precision**2 or variance < 1 / _COMMON - 1
-    return problem.is_probability and is_enough
+    # The relative variance of one sample, which for a probability p is 1 / p - 1.
+    variance = first.result.relative_error**2 * first.method.sample_size
+    needs_few_samples = variance < _MAX_PLAIN_SAMPLES * context.precision**2
+    is_common = variance < 1 / _COMMON_PROBABILITY - 1
+    return problem.is_probability and (needs_few_samples or is_common)
 
 
-def _on_paths(brief: Brief, tried: Sequence[Finished]) -> list[Method]:
-    event, plain = brief.run.problem, brief.trials[0]
-    size = _size(brief, _TRIAL, 100 * max(plain.cost // plain.method.sample_size, 1))
-
-    def rivals(importance: str) -> list[Method]:
-        levels = AdaptiveSplitting(particles=size, importance=importance)
-        if event.horizon is None or isinstance(brief.run.target, Quantile):
-            return [levels]
-        # Selection at fixed times takes fewer steps a particle, and more particles.
-        learned = LearnedRedistribution(particles=_GROWTH * size, importance=importance)
-        tilted = WeightedRedistribution(particles=2 * size, importance=importance)
-        return [learned, tilted if isinstance(event, TerminalEvent) else levels]
-
-    if not tried:
-        return rivals("model")
-    latest = {_kind(trial.method): trial for trial in tried}
-    ranked = sorted(latest.values(), key=lambda trial: trial.work_variance)
-    if any(trial.is_telling for trial in tried):
-        # One that is still rough may be much the quicker.
-        choice = best(tried)
-        rough = [
-            t for t in ranked if not t.is_telling and 2 * t.work_variance < choice.work_variance
-        ]
-        is_worth = (
-            rough and 30 * rough[0].result.evaluations < choice.work_variance / brief.precision**2
-        )
-        return list(map(_unlearned, _larger(brief, rough[:1]))) if is_worth else []
-    is_lost = all(OF_SIZE & set(trial.result.warnings) for trial in tried)
-    if is_lost and event.importance is not None and len(latest) == len(rivals("model")):
-        return rivals("score")  # The importance may be what misleads.
-    return list(map(_unlearned, _larger(brief, ranked[:2])))
-
-
-def _unguided(brief: Brief) -> list[Method]:
-    """A guide can be worse than none, so plain paths get as many steps as the last trial had."""
-    plain, last = brief.trials[0], brief.trials[-1]
-    if any(trial.is_telling for trial in brief.trials) or isinstance(last.method, MonteCarlo):
-        return []
-    steps = min(_GROWTH * last.cost, brief.left // 4)
-    return [
-        plain.method.with_sample_size(
-            max(steps * plain.method.sample_size // max(plain.cost, 1), _FEWEST)
-        )
-    ]
-
-
-def _kind(method: Any) -> tuple[Any, str]:
-    return type(method), method.importance
-
-
-def _unlearned(method: Any) -> Method:
-    """A larger trial gets a larger pilot too."""
-    return type(method)(particles=method.particles, importance=method.importance)
-
-
-def _larger(brief: Brief, trials: Sequence[Finished]) -> list[Method]:
-    """The same trials again, unless that is too dear, or nothing suggests that the event exists."""
-    size = _GROWTH * min(trial.method.sample_size for trial in trials)
-    cost = _GROWTH * sum(trial.result.evaluations for trial in trials)
-    found = any(trial.result.log_estimate != -math.inf for trial in brief.trials)
-    is_cheap = isinstance(brief.run.problem, PathEvent) and cost <= _FORLORN_STEPS
-    affordable = cost < brief.left - (1 - TRIAL_SHARE) * brief.budget
-    is_hopeless = not found and size > _GROWTH * _TRIAL and not is_cheap
-    if size > _MOST_PARTICLES or is_hopeless or not affordable:
-        return []
-    return [trial.method.with_sample_size(_GROWTH * trial.method.sample_size) for trial in trials]
-
-
-def _beats_splitting(trial: Finished, target: Target | None) -> bool:
-    result = trial.result
-    if not trial.is_telling or result.warnings:
-        return False
-    if isinstance(target, Quantile):
-        return True
-    depth = -result.log_estimate if result.log_estimate < 0 else 0.0
-    return (
-        trial.work_variance
-        < max(_SPLITTING_AT_BEST * depth**2, 30) * trial.cost / trial.method.sample_size
+def _next_vector_trials(context: TrialContext) -> list[Method]:
+    """Try the Gaussian mixture, and then splitting unless the mixture is clearly the better."""
+    problem, target = context.run.problem, context.run.target
+    tried = context.rare_event_trials
+    mixture = MixtureImportance(
+        samples=context.first_size(_MIXTURE, problem.evaluation_cost(1)),
+        budget=context.remaining - int(context.production_reserve),
+        precision=context.precision,
     )
+    if not tried and not mixture.reason_to_refuse(problem, target):
+        return [mixture]
+
+    is_expectation = not isinstance(problem, VectorEvent)  # Splitting needs an event.
+    if is_expectation:
+        is_settled = bool(tried) or context.trials[-1].is_reliable
+        return [] if is_settled else _enlarge(context, context.trials[-1:])
+
+    splitting = [trial for trial in tried if not isinstance(trial.method, MixtureImportance)]
+    if splitting:
+        is_settled = any(trial.is_reliable for trial in tried)
+        return [] if is_settled else _enlarge(context, splitting[-1:])
+    if tried and _beats_any_splitting(tried[0], context):
+        return []
+    return [_vector_splitting(context)]
 
 
-def _splitting(brief: Brief) -> Method:
-    event = brief.run.problem
-    size = _size(brief, 2 * _SURVEY, event.evaluation_cost(40))
-    if isinstance(event, Union) and event.n_events <= MOST_PARTS and not brief.run.target:
-        return AloeSplitting(particles=max(size // 2, _FEWEST))
+def _beats_any_splitting(mixture: SubRunResult, context: TrialContext) -> bool:
+    """Return whether the mixture is sound, and more efficient than splitting could be."""
+    if not mixture.is_reliable or mixture.result.warnings:
+        return False
+    if context.run.quantile:
+        return True
+    log_estimate = mixture.result.log_estimate
+    log_probability = log_estimate if log_estimate < 0 else 0.0
+    bound = max(_SPLITTING_BOUND_FACTOR * log_probability**2, _MIN_SPLITTING_BOUND)
+    # The bound counts samples, each of which may take several evaluations.
+    return mixture.work_variance < bound * mixture.cost / mixture.method.sample_size
+
+
+def _vector_splitting(context: TrialContext) -> Method:
+    """Return splitting on each part of a union that has few, and otherwise subset simulation."""
+    event = context.run.problem
+    size = context.first_size(_VECTOR_SPLITTING, event.evaluation_cost(1))
+    if isinstance(event, Union) and event.n_events <= MOST_PARTS and not context.run.target:
+        return AloeSplitting(particles=max(size // 2, _MIN_SIZE))  # That many for each part
     return SubsetSimulation(particles=size)
 
 
-def _size(brief: Brief, usual: int, cost_of_one: int) -> int:
-    return max(min(usual, brief.left // cost_of_one), _FEWEST)
+def _next_particle_trials(context: TrialContext) -> list[Method]:
+    """Return the next trials of particle methods on paths.
+
+    1. First come the `_particle_candidates`, with the model's own importance function.
+    2. Once a trial is reliable, only a candidate that promises to be much better is enlarged.
+    3. If every trial was too small, the importance function may mislead. The candidates are then
+       tried once with the score in its place.
+    4. Otherwise the two candidates that seem the most efficient are enlarged.
+    """
+    tried = context.rare_event_trials
+    if not tried:
+        return _particle_candidates(context, "model")
+    latest = {_candidate_key(trial.method): trial for trial in tried}
+    ranked = sorted(latest.values(), key=lambda trial: trial.work_variance)
+
+    if any(trial.is_reliable for trial in tried):
+        promising = _promising(context, ranked, best(tried))
+        return list(map(_forget_tuning, _enlarge(context, [promising]))) if promising else []
+
+    has_importance = context.run.problem.importance is not None
+    has_tried_score = len(latest) != len(_particle_candidates(context, "model"))
+    if all(trial.was_too_small for trial in tried) and has_importance and not has_tried_score:
+        return _particle_candidates(context, "score")
+    return list(map(_forget_tuning, _enlarge(context, ranked[:2])))
+
+
+def _particle_candidates(context: TrialContext, importance: str) -> list[Method]:
+    """Return the particle methods that suit the event, with this value of their `importance`."""
+    event, plain = context.run.problem, context.trials[0]
+    steps_per_path = max(plain.cost // plain.method.sample_size, 1)
+    size = context.first_size(_PATH_SPLITTING, steps_per_path)
+    splitting = AdaptiveSplitting(particles=size, importance=importance)
+    # Redistribution selects at fixed times up to a horizon, and toward a known threshold.
+    if event.horizon is None or context.run.quantile:
+        return [splitting]
+    learned = LearnedRedistribution(particles=_LEARNED_SIZE_RATIO * size, importance=importance)
+    weighted = WeightedRedistribution(particles=_WEIGHTED_SIZE_RATIO * size, importance=importance)
+    return [learned, weighted if isinstance(event, TerminalEvent) else splitting]
+
+
+def _promising(
+    context: TrialContext, ranked: Sequence[SubRunResult], leader: SubRunResult
+) -> SubRunResult | None:
+    """Return the unreliable trial that may well beat the leader, if it is cheap to find out."""
+    seem_better = [
+        trial
+        for trial in ranked
+        if not trial.is_reliable and _PROMISING_SPEEDUP * trial.work_variance < leader.work_variance
+    ]
+    if not seem_better:
+        return None
+    production_cost = leader.work_variance / context.precision**2
+    is_cheap = _PROMISING_COST_PARTS * seem_better[0].result.evaluations < production_cost
+    return seem_better[0] if is_cheap else None
+
+
+def _last_plain_trial(context: TrialContext) -> list[Method]:
+    """If no trial on paths is reliable, return plain Monte Carlo with a larger trial's steps.
+
+    A poor importance function can be worse than none.
+    """
+    plain, last = context.trials[0], context.trials[-1]
+    if any(trial.is_reliable for trial in context.trials) or isinstance(last.method, MonteCarlo):
+        return []
+    steps = min(_GROWTH * last.cost, context.remaining // _LAST_PLAIN_BUDGET_PARTS)
+    paths = steps * plain.method.sample_size // max(plain.cost, 1)
+    return [plain.method.with_sample_size(max(paths, _MIN_SIZE))]
+
+
+def _candidate_key(method: Any) -> tuple[type, str]:
+    """Return what a particle method's trials of different sizes have in common."""
+    return type(method), method.importance
+
+
+def _forget_tuning(method: Any) -> Method:
+    """Return the particle method untuned, so that a larger trial runs a larger pilot too."""
+    return type(method)(particles=method.particles, importance=method.importance)
+
+
+def _enlarge(context: TrialContext, trials: Sequence[SubRunResult]) -> list[Method]:
+    """Return the trials' methods at `_GROWTH` times their sizes, or none if a limit forbids it."""
+    size = _GROWTH * min(trial.method.sample_size for trial in trials)
+    cost = _GROWTH * sum(trial.result.evaluations for trial in trials)
+    is_affordable = cost < context.remaining - context.production_reserve
+    has_few_steps = isinstance(context.run.problem, PathEvent) and cost <= _MAX_STEPS_WITHOUT_A_HIT
+    is_worth_searching = size <= _MAX_SIZE_WITHOUT_A_HIT or has_few_steps
+    found_event = any(trial.found_event for trial in context.trials)
+    if size <= _MAX_SIZE and is_affordable and (found_event or is_worth_searching):
+        return [
+            trial.method.with_sample_size(_GROWTH * trial.method.sample_size) for trial in trials
+        ]
+    return []

@@ -1,4 +1,4 @@
-"""Try methods, take the best, and run it afresh until the error is small enough."""
+"""The method `auto`: run trials, choose the best, and run it afresh to the given precision."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rarecore.auto import choice
-from rarecore.auto.subruns import OF_SIZE, Attempt, Finished
+from rarecore.auto.production import MAX_NUMBERS_HELD, Production
+from rarecore.auto.subruns import CONTRADICTION_ERRORS, SMALL_SAMPLE_WARNINGS, SubRun, SubRunResult
 from rarecore.core.method import Method
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
@@ -16,51 +17,70 @@ from rarecore.core.targets import Band, Quantile, Target
 from rarecore.paths.events import PathEvent
 from rarecore.paths.smc.base import ParticleMethod
 from rarecore.stats.cautions import Caution
-from rarecore.stats.intervals import ErrorBar
-from rarecore.stats.pooling import pooled
 from rarecore.util import validate
 from rarecore.util.arrays import Table
 from rarecore.vectors.problems.expectation import Expectation
 
-_MOST_STEPS, _MOST_CALLS, _MOST_SIMULATIONS = 10**10, 10**8, 10**6
-# Adding to a run that falls short dilutes its large weights, which is a bias. So the final run is
-# larger than its trial says, the more the noisier its own error is, and an addition is small.
-_MARGIN, _MARGIN_BY_ERROR, _ADDED_MARGIN = 1.25, 17.0, 1.15
-# A larger final run goes in pieces, each of which holds at most so many numbers.
-_MOST_HELD = 2 * 10**7
-_MOST_ADDITIONS = 8
-# Evaluations for what a run does whatever its size, such as scouting
-_RESERVE = 150
+# The defaults of `max_evaluations`. Without one, a precision out of reach would never end a run.
+_MAX_PATH_STEPS = 10**10
+_MAX_VECTORISED_CALLS = 10**8
+_MAX_SIMULATOR_CALLS = 10**6
+# Kept back from the budget for what a run does whatever its size, such as the test for a missed
+# region. Without it, a run could pass `max_evaluations`.
+_RESERVED_EVALUATIONS = 150
+
+# `rarecore check` and the planner ask for a sample size before any trial. They get that of a method
+# whose single sample has this relative variance. It changes no result.
+_GUESSED_VARIANCE = 10
+_DEFAULT_PRECISION = 0.05
 
 
 @dataclass(frozen=True)
 class _State:
-    """The trials come first, and once one is `chosen`, the pieces of the final run.
+    """Where `auto` stands: among its trials, or among the production runs of the winner.
 
     Attributes:
-        waiting: The trials or the pieces that are planned.
-        dropped: The pieces of methods that collapsed, and gave way to another.
-        spent: By the runs that have ended.
-        plans: How often the final run has been sized.
+        running: The sub-run that is under way, if any.
+        waiting: The methods of the sub-runs that are planned, and not yet begun.
+        trials: The trials that have ended.
+        production: The winner and its runs, or None until it is chosen.
+        discarded: The production runs of methods that degenerated, and gave way to another.
+        spent: The evaluations of the sub-runs that have ended.
+        done: Whether the run is over.
     """
 
-    running: Attempt | None = None
+    running: SubRun | None = None
     waiting: tuple[Method, ...] = ()
-    trials: tuple[Finished, ...] = ()
-    chosen: Finished | None = None
-    pieces: tuple[Finished, ...] = ()
-    dropped: tuple[Finished, ...] = ()
+    trials: tuple[SubRunResult, ...] = ()
+    production: Production | None = None
+    discarded: tuple[SubRunResult, ...] = ()
     spent: int = 0
-    plans: int = 0
     done: bool = False
+
+    @property
+    def n_ended(self) -> int:
+        """The number of sub-runs that have ended."""
+        n_production = len(self.production.runs) if self.production else 0
+        return len(self.trials) + n_production + len(self.discarded)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method[Any, _State]):
     """Choose a method, tune it, and run it to a given precision. It takes every problem and target.
 
-    Trials choose the method and its size, and a fresh run gives the estimate. Only if that falls
-    short is more added, which causes a bias of up to about a tenth of the standard error.
+    It samples in two stages. First, small trial runs compare the methods that suit the problem by
+    their work-normalised variance, the squared relative error times the evaluations. Then the best
+    is run afresh, with
+
+        n = margin * n_trial * (trial's relative error / relative_error)^2
+
+    samples, where the margin is 1.4 for an error of 1% and 2.1 for 5%. The trials do not enter the
+    estimate, so choosing by them causes no bias. If the fresh run falls short, it is extended,
+    which biases it downward by up to about a tenth of the standard error. If the budget allows no
+    fresh run, or no trial found the event, the best trial's own result is returned.
+
+    Use it unless you need a particular method, a tail curve, or hundreds of replicates to average.
+    `result.tables["auto"]` says what it chose, and `rarecore.auto.choice` has the rules.
 
     Attributes:
         relative_error: The standard error to reach, over the estimate.
@@ -68,6 +88,12 @@ class Auto(Method[Any, _State]):
             At it, the result warns. By default 1e8 calls, 1e6 of a simulator, or 1e10 steps. A
             trial of 20 paths may pass a small one.
         event_samples: How many weighted samples of the event to keep, at most, with their paths.
+
+    Example:
+        >>> event = rc.StaticEvent(rc.StandardNormal(2), lambda x: x[:, 0], threshold=4.0)
+        >>> result = rc.estimate(event, rc.Auto(relative_error=0.01), rng=1)
+        >>> print(f"{result.estimate:.1e}")  # the exact value is 3.2e-05
+        3.2e-05
     """
 
     name: ClassVar[str] = "auto"
@@ -75,189 +101,182 @@ class Auto(Method[Any, _State]):
     supported_targets = (Quantile, Band)
     supports_payoff = True
     size_option = "relative_error"
-    relative_error: float = 0.05
+    relative_error: float = _DEFAULT_PRECISION
     max_evaluations: int | None = None
     event_samples: int = 0
 
     def __post_init__(self) -> None:
-        most = self.max_evaluations
+        limit = self.max_evaluations
         self._set(
             relative_error=validate.number(
                 "relative_error", self.relative_error, at_least=1e-6, below=1
             ),
             max_evaluations=None
-            if most is None
-            else validate.count("max_evaluations", most, at_least=1000),
+            if limit is None
+            else validate.count("max_evaluations", limit, at_least=1000),
             event_samples=validate.count("event_samples", self.event_samples, at_least=0),
         )
 
     def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
-        if self.event_samples and (
-            isinstance(problem, Expectation) or isinstance(target, Quantile)
-        ):
+        if self.event_samples and isinstance(problem, Expectation):
             return "only an event has samples to keep, so remove event_samples"
         return None
 
     @property
     def sample_size(self) -> int:
-        """A guess at the samples, for the few who ask before a run."""
-        return min(math.ceil(10 / self.relative_error**2), self.max_evaluations or _MOST_STEPS)
+        """A guess at the number of samples, since only the trials can tell."""
+        guess = math.ceil(_GUESSED_VARIANCE / self.relative_error**2)
+        return min(guess, self.max_evaluations or _MAX_PATH_STEPS)
 
     def with_sample_size(self, size: int) -> "Auto":
-        """Its trials do not shrink, so a cruder run would mislead."""
-        return replace(
-            self, relative_error=min(math.sqrt(10 / size), max(self.relative_error, 0.05))
-        )
+        """Return the method at the precision that this size suggests, but not a very coarse one.
+
+        Trials do not shrink with the precision, so the cost of a coarse run would mislead.
+        """
+        coarsest = max(self.relative_error, _DEFAULT_PRECISION)
+        return replace(self, relative_error=min(math.sqrt(_GUESSED_VARIANCE / size), coarsest))
 
     def memory_estimate(self, problem: Problem) -> int:
-        return _MOST_HELD // 4 + self.event_samples * problem.ndim
-
-    def _budget(self, problem: Problem) -> int:
-        calls = _MOST_SIMULATIONS if problem.is_simulator else _MOST_CALLS
-        most = self.max_evaluations or (_MOST_STEPS if isinstance(problem, PathEvent) else calls)
-        return most - _RESERVE
+        """Return a typical figure, since most runs stay well under `MAX_NUMBERS_HELD`."""
+        return MAX_NUMBERS_HELD // 4 + self.event_samples * problem.ndim
 
     def init(self, run: Run[Any]) -> _State:
         return _State()
 
     def step(self, run: Run[Any], state: _State) -> _State:
+        """Take one stage of the current or the next sub-run. If there is none, plan more."""
         if state.running:
-            return self._go_on(run, state, state.running)
+            return self._step_sub_run(run, state, state.running)
         if state.waiting:
-            attempt = Attempt(state.waiting[0], len(state.trials + state.pieces + state.dropped))
-            return self._go_on(run, replace(state, waiting=state.waiting[1:]), attempt)
-        if state.chosen:
-            return self._planned(run, state, state.chosen)
-        budget = self._budget(run.problem)
-        asked = (run, self.relative_error, budget, self.event_samples)
-        if trials := choice.next_trials(choice.Brief(*asked, state.trials, budget - state.spent)):
-            return replace(state, waiting=tuple(trials))
-        return replace(state, chosen=self._best(run, state))
-
-    def _able(self, run: Run[Any], state: _State) -> list[Finished]:
-        keeps = self.event_samples and isinstance(run.problem, PathEvent)
-        return [t for t in state.trials if not keeps or isinstance(t.method, ParticleMethod)]
-
-    def _best(self, run: Run[Any], state: _State) -> Finished:
-        return choice.best(self._able(run, state) or state.trials)
-
-    def _fallen_back(self, run: Run[Any], state: _State) -> _State:
-        """Begin again with the next best method, or end if there is none: size mends nothing."""
-        dropped = state.dropped + state.pieces
-        failed = {piece.method.name for piece in dropped}
-        rivals = [t for t in self._able(run, state) if t.is_telling and t.method.name not in failed]
-        if not rivals:
-            return replace(state, done=True)
-        chosen = choice.best(rivals)
-        return replace(state, chosen=chosen, waiting=(), pieces=(), dropped=dropped, plans=0)
-
-    def _go_on(self, run: Run[Any], state: _State, attempt: Attempt) -> _State:
-        moved = attempt.advanced(run)
-        if isinstance(moved, Finished):
-            state = replace(state, running=None, spent=state.spent + moved.result.evaluations)
-            if state.chosen:
-                state = replace(state, pieces=(*state.pieces, moved))
-                return self._fallen_back(run, state) if _has_collapsed(run, state) else state
-            return replace(state, trials=(*state.trials, moved))
-        spent = state.spent + moved.evaluations
-        if state.trials and not state.chosen and spent > self._budget(run.problem):
-            chosen = self._best(run, state)
-            return replace(state, running=None, chosen=chosen, spent=spent, done=True)
-        return replace(state, running=moved)
-
-    def _planned(self, run: Run[Any], state: _State, chosen: Finished) -> _State:
-        """With the pieces that the precision still needs and the budget allows, or done."""
-        pieces = _counted(run, state.pieces) or (chosen,)
-        error, size = (
-            _bar(run, pieces).relative_error,
-            sum(piece.method.sample_size for piece in pieces),
-        )
-        is_exact = _bar(run, pieces).std_error == 0 and isinstance(run.target, Quantile)
-        doubted = bool(OF_SIZE & set(_largest(pieces).result.warnings))
-        is_reached = is_exact or error <= self.relative_error
-        if state.pieces and is_reached and not (doubted and state.plans == 1):
-            return replace(state, done=True)
-        if _bar(run, pieces).log_estimate == -math.inf or state.plans > _MOST_ADDITIONS:
-            return replace(state, done=True)
-        margin = _MARGIN + _MARGIN_BY_ERROR * min(self.relative_error, 0.1)
-        margin = _ADDED_MARGIN if state.pieces else margin
-        growth = 1.0 if is_exact else margin * min(error / self.relative_error, 1e9) ** 2
-        if doubted:  # Then so is the error, and a larger run will tell it better.
-            growth = min(max(growth, 4), 16)
-        adds = bool(state.pieces) and not isinstance(run.target, Quantile)
-        usual = chosen.method.sample_size
-        least = max(usual // 4, min(usual, 100)) if adds else usual
-        wanted = max(math.ceil(size * (growth - adds)), least)
-        price = sum(piece.cost for piece in pieces) / size
-        if self.event_samples and isinstance(run.problem, PathEvent) and not state.pieces:
-            price *= 2  # Paths are rebuilt by running the stages again.
-        left = self._budget(run.problem) - state.spent
-        wanted = min(wanted, int(0.95 * left / max(price, 1e-9)))
-        most = max(_MOST_HELD * usual // max(chosen.method.memory_estimate(run.problem), 1), usual)
-        if isinstance(run.target, Quantile):
-            wanted, least = min(wanted, most), size + 1 if state.pieces else least
-        if wanted < least:
-            return replace(state, done=True)
-        count = -(-wanted // most)
-        methods: list[Any] = [chosen.method.with_sample_size(-(-wanted // count))] * count
-        if self.event_samples and not state.pieces:
-            methods[0] = replace(methods[0], event_samples=self.event_samples)
-        return replace(state, waiting=tuple(methods), plans=state.plans + 1)
+            sub_run = SubRun(state.waiting[0], state.n_ended)
+            return self._step_sub_run(run, replace(state, waiting=state.waiting[1:]), sub_run)
+        if state.production:
+            return self._plan_production(run, state, state.production)
+        return self._plan_trials(run, state)
 
     def finalize(self, run: Run[Any], state: _State) -> Result:
-        assert state.chosen is not None
-        pieces = _counted(run, state.pieces) or (state.chosen,)
-        bar, largest = _bar(run, pieces), _largest(pieces).result
-        lasting = {w for piece in pieces for w in piece.result.warnings} - OF_SIZE
-        warnings = {*largest.warnings, *lasting, *run.problem.standing_warnings}
-        if _has_collapsed(run, state):
-            warnings.update(pieces[-1].result.warnings)
-        result, others = Result(bar, state.spent), state.trials + state.dropped
-        if any(t.is_telling and t.result.exceeds(result, 4.5) for t in others):
-            warnings.add(Caution.MISSED_REGION)
-        is_spent = state.spent > self._budget(run.problem) / 2
-        if (
-            bar.relative_error > self.relative_error
-            and bar.std_error
-            and (bar.estimate or is_spent)
+        """Pool the production runs, and record what was chosen."""
+        production = state.production
+        assert production is not None
+        result = Result(production.error_bar(run), state.spent)
+        runs = production.counted_runs(run)
+        tables = dict(production.largest_run(run).result.tables)
+        if "event_samples" in runs[0].result.tables:  # Only the first run keeps any.
+            tables["event_samples"] = runs[0].result.tables["event_samples"]
+        tables["auto"] = {**tables.get("auto", {}), **_describe_choice(run, runs, state.spent)}
+        warnings = self._warnings(run, state, production, result)
+        return replace(result, warnings=warnings, tables=tables)
+
+    def _budget(self, problem: Problem) -> int:
+        """Return the evaluations that the sub-runs may be planned to take."""
+        if isinstance(problem, PathEvent):
+            default = _MAX_PATH_STEPS
+        else:
+            default = _MAX_SIMULATOR_CALLS if problem.is_simulator else _MAX_VECTORISED_CALLS
+        return (self.max_evaluations or default) - _RESERVED_EVALUATIONS
+
+    def _plan_trials(self, run: Run[Any], state: _State) -> _State:
+        """Queue the next trials, or choose the winner if no more are called for."""
+        budget = self._budget(run.problem)
+        context = choice.TrialContext(
+            run, self.relative_error, budget, self.event_samples, state.trials, budget - state.spent
+        )
+        if trials := choice.next_trials(context):
+            return replace(state, waiting=tuple(trials))
+        return self._choose(run, state)
+
+    def _choose(self, run: Run[Any], state: _State) -> _State:
+        """End the trials, and make the best of them the winner."""
+        winner = choice.best(self._eligible_trials(run, state) or state.trials)
+        return replace(state, production=Production(winner))
+
+    def _eligible_trials(self, run: Run[Any], state: _State) -> list[SubRunResult]:
+        """Return the trials whose method can give all that is asked: plain paths are not kept."""
+        if self.event_samples and isinstance(run.problem, PathEvent):
+            return [trial for trial in state.trials if isinstance(trial.method, ParticleMethod)]
+        return list(state.trials)
+
+    def _plan_production(self, run: Run[Any], state: _State, production: Production) -> _State:
+        """Queue the runs that the precision still needs and the budget allows, or end."""
+        remaining = self._budget(run.problem) - state.spent
+        runs = production.plan(run, self.relative_error, remaining, self.event_samples)
+        if not runs:
+            return replace(state, done=True)
+        production = replace(production, plans=production.plans + 1)
+        return replace(state, waiting=tuple(runs), production=production)
+
+    def _step_sub_run(self, run: Run[Any], state: _State, sub_run: SubRun) -> _State:
+        """Take one stage of a sub-run. A trial that overruns the whole budget ends the run."""
+        after = sub_run.step(run)
+        if isinstance(after, SubRunResult):
+            return self._add_result(run, state, after)
+        spent = state.spent + after.evaluations
+        # The first trial is never cut short, since there would be no result to return.
+        is_later_trial = bool(state.trials) and not state.production
+        if is_later_trial and spent > self._budget(run.problem):
+            return replace(self._choose(run, state), running=None, spent=spent, done=True)
+        return replace(state, running=after)
+
+    def _add_result(self, run: Run[Any], state: _State, ended: SubRunResult) -> _State:
+        """File a sub-run that has ended among the trials or the production runs."""
+        state = replace(state, running=None, spent=state.spent + ended.result.evaluations)
+        if not state.production:
+            return replace(state, trials=(*state.trials, ended))
+        production = replace(state.production, runs=(*state.production.runs, ended))
+        state = replace(state, production=production)
+        if production.has_degenerated(run):
+            return self._fall_back(run, state, production)
+        return state
+
+    def _fall_back(self, run: Run[Any], state: _State, degenerated: Production) -> _State:
+        """Discard a method's runs for the next best reliable method, or end if there is none."""
+        discarded = state.discarded + degenerated.runs
+        failed = {each.method.name for each in discarded}
+        candidates = [
+            trial
+            for trial in self._eligible_trials(run, state)
+            if trial.is_reliable and trial.method.name not in failed
+        ]
+        if not candidates:
+            return replace(state, done=True)
+        production = Production(choice.best(candidates))
+        return replace(state, production=production, waiting=(), discarded=discarded)
+
+    def _warnings(
+        self, run: Run[Any], state: _State, production: Production, result: Result
+    ) -> tuple[Caution, ...]:
+        """Return the warnings of the pooled result, in the order of `Caution`."""
+        runs = production.counted_runs(run)
+        # A small extension may be too small on its own, so only the largest run judges the size.
+        warnings = {warning for each in runs for warning in each.result.warnings}
+        warnings -= SMALL_SAMPLE_WARNINGS
+        warnings.update(production.largest_run(run).result.warnings, run.problem.standing_warnings)
+        if production.has_degenerated(run):
+            warnings.update(runs[-1].result.warnings)
+
+        if any(
+            other.is_reliable and other.result.exceeds(result, CONTRADICTION_ERRORS)
+            for other in state.trials + state.discarded
         ):
+            warnings.add(Caution.MISSED_REGION)
+
+        falls_short = result.relative_error > self.relative_error and result.std_error != 0
+        # An estimate of 0 has its own warning. A larger budget helps only if this one was used.
+        more_could_help = result.estimate != 0 or state.spent > self._budget(run.problem) / 2
+        if falls_short and more_could_help:
             warnings.add(Caution.IMPRECISE)
-        kept = {k: v for k, v in pieces[0].result.tables.items() if k == "event_samples"}
-        tables = {**largest.tables, **kept}
-        tables["auto"] = {**tables.get("auto", {}), **_record(run, pieces, state.spent)}
-        return replace(result, warnings=tuple(w for w in Caution if w in warnings), tables=tables)
+        return tuple(caution for caution in Caution if caution in warnings)
 
 
-def _has_collapsed(run: Run[Any], state: _State) -> bool:
-    if not state.chosen or not state.pieces or isinstance(run.target, Quantile):
-        return False
-    return state.pieces[-1].has_collapsed(state.chosen)
-
-
-def _counted(run: Run[Any], pieces: tuple[Finished, ...]) -> tuple[Finished, ...]:
-    """Quantiles do not pool, so each run replaces the one before."""
-    return pieces[-1:] if isinstance(run.target, Quantile) else pieces
-
-
-def _largest(pieces: tuple[Finished, ...]) -> Finished:
-    return max(pieces, key=lambda piece: piece.method.sample_size)
-
-
-def _bar(run: Run[Any], pieces: tuple[Finished, ...]) -> ErrorBar:
-    ceiling = 1.0 if run.problem.is_probability else math.inf
-    ceiling *= math.exp(run.target.log_factor) if isinstance(run.target, Band) else 1
-    return pooled(
-        [p.result.error_bar for p in pieces], [p.method.sample_size for p in pieces], ceiling
-    )
-
-
-def _record(run: Run[Any], pieces: tuple[Finished, ...], spent: int) -> Table:
-    method, guide = pieces[0].method, ""
+def _describe_choice(run: Run[Any], runs: tuple[SubRunResult, ...], spent: int) -> Table:
+    """Return the table "auto". Its "chosen_guide" says which importance function was used."""
+    method = runs[0].method
+    importance = ""
     if isinstance(method, ParticleMethod):
-        guide = "score" if run.problem.is_guided_by_score(method.importance) else "model"
+        importance = "score" if run.problem.is_guided_by_score(method.importance) else "model"
     return {
         "chosen_method": np.array(method.name),
-        "chosen_guide": np.array(guide),
-        "final_samples": np.array(sum(piece.method.sample_size for piece in pieces)),
-        "pilot_evaluations": np.array(spent - sum(piece.cost for piece in pieces)),
+        "chosen_guide": np.array(importance),
+        "final_samples": np.array(sum(each.method.sample_size for each in runs)),
+        "pilot_evaluations": np.array(spent - sum(each.cost for each in runs)),
     }

@@ -1,4 +1,4 @@
-"""One run of another method within `auto`'s, a stage at a time."""
+"""One run of another method within `auto`'s, taken a stage at a time so that it can be saved."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,8 +10,8 @@ from rarecore.core.run import Run
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import Bracketed
 
-# These tell of too small a run, and the others of something that no size mends.
-OF_SIZE = frozenset(
+# The warnings that a larger run may remove. The others tell of a fault that no size fixes.
+SMALL_SAMPLE_WARNINGS = frozenset(
     {
         Caution.NO_HITS,
         Caution.FEW_HITS,
@@ -23,13 +23,30 @@ OF_SIZE = frozenset(
         Caution.TUNING_LIMIT,
     }
 )
-# A trial's variance is worth comparing from about 30 effective samples or ancestors on.
-_TELLING = 0.18
+
+# The relative error of about 30 effective samples, 1 / sqrt(30). With fewer, the estimated variance
+# is so noisy that a poor method can win a comparison by luck. benchmarks/auto.py checks it.
+_MAX_RELIABLE_ERROR = 0.18
+
+# Two runs contradict each other if they differ by this many standard errors. With a smaller value,
+# sound runs would be dropped or would warn by accident. benchmarks/calibration.py counts warnings.
+CONTRADICTION_ERRORS = 4.5
+# A run with few ancestors has also degenerated if it lies this many of its trial's standard errors
+# below the trial, though it is at least this many times as large. Its own error is then too wide
+# for a contradiction. tests/rarecore/test_auto.py has a model on which that happens.
+_DEGENERATE_ERRORS = 2
+_DEGENERATE_SIZE_RATIO = 2
 
 
 @dataclass(frozen=True)
-class Finished:
-    """`method` has what the run learned, and would take `cost` evaluations at its size."""
+class SubRunResult:
+    """A sub-run that has ended.
+
+    Attributes:
+        method: Its method, with whatever the run has tuned, such as a fitted proposal.
+        result: Its estimate. `result.evaluations` includes the tuning.
+        cost: The evaluations that another run of `method` would take, now that it is tuned.
+    """
 
     method: Method
     result: Result
@@ -37,33 +54,59 @@ class Finished:
 
     @property
     def work_variance(self) -> float:
+        """The work-normalised variance: the squared relative error times the cost.
+
+        It does not depend on the run's size. A relative error e takes `work_variance / e**2`
+        evaluations, so the method with the least is the most efficient.
+        """
         return self.result.relative_error**2 * max(self.cost, 1)
 
     @property
-    def is_telling(self) -> bool:
+    def was_too_small(self) -> bool:
+        """Whether it has one of the `SMALL_SAMPLE_WARNINGS`."""
+        return bool(SMALL_SAMPLE_WARNINGS & set(self.result.warnings))
+
+    @property
+    def found_event(self) -> bool:
+        """Whether its estimate is other than 0."""
+        return self.result.log_estimate != -math.inf
+
+    @property
+    def is_reliable(self) -> bool:
+        """Whether its error is known well enough to compare its method with another."""
         result = self.result
-        is_sharp = result.relative_error < _TELLING or not result.log_estimate > -math.inf
-        is_sharp |= isinstance(result.error_bar, Bracketed)
-        return is_sharp and not OF_SIZE & set(result.warnings)
+        # The relative error of a quantile, or of a mean that is not positive, depends on where the
+        # score has its zero. It says nothing of the sample's size, so only the warnings count.
+        is_quantile = isinstance(result.error_bar, Bracketed)
+        is_positive = result.log_estimate > -math.inf  # The log of a negative mean is NaN.
+        is_precise = is_quantile or not is_positive or result.relative_error < _MAX_RELIABLE_ERROR
+        return is_precise and not self.was_too_small
 
-    def has_collapsed(self, trial: "Finished") -> bool:
-        """Whether it lost the event that the same method's trial held, and not by being small.
+    def has_degenerated(self, trial: "SubRunResult") -> bool:
+        """Return whether this production run lost the event that its method's trial had found.
 
-        The more particles, the likelier one whose guide runs away from the event, and whose copies
-        crowd out the rest. Such a run gives nearly nothing, with nearly no error.
+        A large run is likelier than a small one to meet a rare path whose importance is huge
+        though it never reaches the event. Its copies replace all other particles, and the run
+        returns nearly 0. A still larger run would not help.
         """
-        mine, tried = self.result, trial.result
-        if not trial.is_telling or not {Caution.FEW_ANCESTORS, Caution.EXTINCT} & {*mine.warnings}:
+        lost_ancestors = {Caution.FEW_ANCESTORS, Caution.EXTINCT} & set(self.result.warnings)
+        if not trial.is_reliable or not lost_ancestors:
             return False
-        is_low = mine.log_estimate < tried.log_estimate - 2 * tried.relative_error
-        return (
-            is_low and self.method.sample_size >= 2 * trial.method.sample_size
-        ) or tried.exceeds(mine, 4.5)
+        log_low = trial.result.log_estimate - _DEGENERATE_ERRORS * trial.result.relative_error
+        is_low = self.result.log_estimate < log_low
+        is_larger = self.method.sample_size >= _DEGENERATE_SIZE_RATIO * trial.method.sample_size
+        return (is_low and is_larger) or trial.result.exceeds(self.result, CONTRADICTION_ERRORS)
 
 
 @dataclass(frozen=True)
-class Attempt:
-    """`number` names its stream."""
+class SubRun:
+    """A sub-run that is under way.
+
+    Attributes:
+        method: Its method.
+        number: Its place among the sub-runs, which names its random stream.
+        state: The method's own state, or None before its first stage.
+    """
 
     method: Method
     number: int
@@ -71,18 +114,20 @@ class Attempt:
 
     @property
     def evaluations(self) -> int:
-        """So far. A method whose cost follows from its size need not tell."""
+        """Its cost so far, or 0 for a method whose cost is known beforehand from its size."""
         return getattr(self.state, "evaluations", 0)
 
-    def advanced(self, run: Run[Any]) -> "Attempt | Finished":
+    def step(self, run: Run[Any]) -> "SubRun | SubRunResult":
+        """Return the sub-run one stage later, or its result if that stage was its last."""
         run = replace(run, stream=run.stream.child(self.number))
-        machine = self.method.stepper_for(run.target)
-        state = machine.init(run) if self.state is None else self.state
-        state = state if state.done else machine.step(run, state)
+        stepper = self.method.stepper_for(run.target)
+        state = stepper.init(run) if self.state is None else self.state
+        if not state.done:
+            state = stepper.step(run, state)
         if not state.done:
             return replace(self, state=state)
-        result = machine.finalize(run, state)
-        method, saved = (
-            self.method.with_tuning(state) if machine is self.method else (self.method, 0)
-        )
-        return Finished(method, result, result.evaluations - saved)
+        result = stepper.finalize(run, state)
+        if stepper is not self.method:  # The method cannot read another stepper's state.
+            return SubRunResult(self.method, result, result.evaluations)
+        tuned, tuning_cost = self.method.with_tuning(state)
+        return SubRunResult(tuned, result, result.evaluations - tuning_cost)

@@ -145,7 +145,7 @@ def test_a_model_may_fail_far_beyond_the_event_but_not_near_it():
     assert_reaches(rc.estimate(failing_beyond(8), rng=0), beyond(3))
 
 
-def run_into_a_trap(monkeypatch, *rivals):
+def run_into_a_trap(monkeypatch, *candidates):
     """One step in a million ends in a trap, which the importance prefers to all else.
 
     So redistribution holds in a trial of 20,000 steps, and collapses in a run of millions.
@@ -163,8 +163,8 @@ def run_into_a_trap(monkeypatch, *rivals):
         threshold=2 * np.sqrt(10),
         horizon=10,
     )
-    trials = [rc.WeightedRedistribution(particles=2000, alpha=0.5), *rivals]
-    monkeypatch.setattr(choice, "next_trials", lambda brief: [] if brief.trials else trials)
+    trials = [rc.WeightedRedistribution(particles=2000, alpha=0.5), *candidates]
+    monkeypatch.setattr(choice, "next_trials", lambda context: [] if context.trials else trials)
     return rc.estimate(event, rc.Auto(relative_error=0.005, max_evaluations=3 * 10**8), rng=0)
 
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import rarecore
-from pipelines.worker import versions
-from pipelines.study.planner import Plan
+from pipelines.study.planner import Plan, method_file_suffix
 from pipelines.study.spec import MAX_SEED
+from pipelines.worker import versions
 from rarecore.catalog import METHODS
 
 Attributes = dict[str, Any]
@@ -18,7 +18,7 @@ _LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "zarr", "xarray"
 
 
 def attributes_of(plan: Plan, stored: Attributes | None) -> Attributes:
-    """A study without a seed takes the store's, or draws one."""
+    """Return what the store is to record. A study with no seed takes the store's, or draws one."""
     seed = plan.study.seed
     if seed is None:
         seed = stored["seed"] if stored else secrets.randbelow(MAX_SEED)
@@ -32,11 +32,13 @@ def attributes_of(plan: Plan, stored: Attributes | None) -> Attributes:
 
 
 def difference(stored: Attributes, new: Attributes, plan: Plan) -> str | None:
-    """In words, the first thing that keeps the plan's numbers from standing beside the store's."""
+    """Say what first keeps the plan's numbers from standing beside the store's, or return None."""
     old, now = _identity(stored), _identity(new)
     for label, options in list(now["methods"].items()):
         if label not in old["methods"]:
             del now["methods"][label]  # A new method changes no other's numbers.
+            suffix = method_file_suffix(label)
+            now["file"] = {k: v for k, v in now["file"].items() if not k.endswith(suffix)}
         elif old["methods"][label]["use"] == options["use"]:
             _allow_raised_budget(old["methods"][label], options)
             _allow_new_options(old["methods"][label], options, plan.defaults["methods"][label])
@@ -49,7 +51,7 @@ def difference(stored: Attributes, new: Attributes, plan: Plan) -> str | None:
 
 
 def _identity(attributes: Attributes) -> dict[str, Any]:
-    """What decides the numbers, and the meaning of the store's dimensions."""
+    """Return what decides the numbers, and the meaning of the store's dimensions."""
     study = copy.deepcopy(attributes["study"])
     return {
         "the sweep's axes": list(study["sweep"]),
@@ -61,9 +63,11 @@ def _identity(attributes: Attributes) -> dict[str, Any]:
 
 def _allow_raised_budget(old: dict[str, Any], new: dict[str, Any]) -> None:
     """A run with a larger budget starts with the stored calls, and so may take their place."""
-    kind = METHODS[new["use"]]
+    kind = METHODS.get(new["use"])  # A user's own method is not there.
+    if not kind or not kind.reuses_calls:
+        return
     option = kind.size_option
-    if kind.reuses_calls and option in old and new.get(option, 0) > old[option]:
+    if option in old and new.get(option, 0) > old[option]:
         old[option] = new[option]
 
 
@@ -73,6 +77,7 @@ def _allow_new_options(old: dict[str, Any], new: dict[str, Any], defaults: dict[
 
 
 def _differences(old: Any, new: Any, place: str) -> Iterator[str]:
+    """Yield a sentence for each value that differs, at any depth below this place."""
     if isinstance(old, dict) and isinstance(new, dict):
         for key in old | new:
             yield from _differences(old.get(key), new.get(key), f"{place}.{key}" if place else key)

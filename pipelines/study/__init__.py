@@ -1,0 +1,12 @@
+"""From a study file to a plan: every case that is to be run, checked before any work.
+
+A *case* is one method at one point of the sweep. Read in this order:
+
+- `spec.py`: the file's structure.
+- `arguments.py` and `options.py`: its keys as a builder's arguments and a method's options.
+- `sweep.py`: the axes of the sweep.
+- `planner.py`: the cases, and the study as a store records it. `limits.py` refuses huge ones.
+- `settings.py`: what the command line may override.
+
+It may import `worker`, `stats`, `defaults` and the package `storage`.
+"""

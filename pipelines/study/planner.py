@@ -1,25 +1,23 @@
 """Turn a study into its cases, and refuse it before any work if one of them is unsound."""
 
 import dataclasses
-import functools
 import itertools
 import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pipelines.study import limits
 from pipelines.study.arguments import Signature
-from pipelines.study.spec import Arguments, Study, Use, check_keys, located, read_study
+from pipelines.study.options import Maker
+from pipelines.study.spec import Arguments, Study, Use, located, read_study
 from pipelines.study.sweep import Axis, canonical, resolve_axis
 from pipelines.worker.jobs import Case
 from pipelines.worker.model import DataFile, Model, UserFunction, find_model, map_paths
-from rarecore.catalog import METHODS, TARGETS
-from rarecore.core.method import USER_FUNCTION
+from pipelines.worker.user_method import UserMethod
 from rarecore.core.problem import Problem
-from rarecore.core.targets import Target
 from rarecore.driver import check_fit
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.textfiles import read_bytes
@@ -27,14 +25,16 @@ from rarecore.vectors.problems.base import VectorProblem
 from storage.credentials import redacted, without_url_credentials
 from storage.schema import Layout
 
-_KINDS: dict[str, Any] = {**METHODS, **TARGETS}
-
 
 @dataclass(frozen=True)
 class Plan:
     """A study, checked and ready to run.
 
     Attributes:
+        study: The file's content.
+        model: The builder of its problems.
+        layout: The dimensions of its store.
+        cases: Each method at each point of the sweep.
         references: The true value of each case that knows one, by its cell.
         resolved: The study with its defaults filled in, as plain JSON.
         defaults: The same, as if the study gave no argument or option.
@@ -50,29 +50,57 @@ class Plan:
 
     @property
     def runs(self) -> int:
+        """The number of replicates, over all cases."""
         return math.prod(self.layout.shape)
 
     @property
     def fingerprints(self) -> dict[str, str]:
-        """Of the model's files, and of those that the methods' options name."""
-        options = {id(v): v for case in self.cases for v in vars(case.method).values()}
-        homes = [self.model, *(v.home for v in options.values() if isinstance(v, UserFunction))]
-        return {name: digest for home in homes for name, digest in home.fingerprints.items()}
+        """The SHA-256 digest of each of the user's files that bears on the numbers, by its name."""
+        digests, labels = dict(self.model.fingerprints), list(self.study.methods)
+        for case in self.cases:
+            if isinstance(case.method, UserMethod):
+                suffix = method_file_suffix(labels[case.cell[0]])
+                homes = [case.method.home, *_function_homes(case.method.options)]
+            else:
+                suffix, homes = "", _function_homes(vars(case.method))
+            for home in homes:
+                digests |= {name + suffix: digest for name, digest in home.fingerprints.items()}
+        return digests
+
+
+def method_file_suffix(label: str) -> str:
+    """Return what follows the name of a file of the user's method that has this label.
+
+    It keeps that file apart from a model's file of the same name in another folder.
+    """
+    return f" (of methods.{label})"
+
+
+def _function_homes(options: Mapping[str, Any]) -> list[Model]:
+    """Return the sources of the user's functions among a method's options."""
+    return [value.home for value in options.values() if isinstance(value, UserFunction)]
 
 
 def plan_study(path: Path) -> Plan:
+    """Read a study file and plan it, with the usual limit on the memory of one run."""
     return plan_of(read_study(path), limits.RUN_BYTES)
 
 
 def plan_of(study: Study, memory: float) -> Plan:
-    """`memory` is the most bytes that one run may need."""
+    """Check a study at every point of its sweep, and return its plan.
+
+    Args:
+        study: As read from its file.
+        memory: The most bytes that one run may need.
+    """
     path = study.path
     with located(path):
         with located("[model]"):
             model = find_model(study.model.name, path.parent)
             signature = Signature(model.builder(), study.model.name)
+        makers = _Makers.of(study)
         with located("[sweep]"):
-            axes = _axes(study, signature)
+            axes = _axes(study, signature, makers)
         labels = {axis.name: axis.labels for axis in axes}
         layout = Layout(list(study.methods), labels, study.replicates)
         limits.check_size(layout, study.precision)
@@ -81,51 +109,77 @@ def plan_of(study: Study, memory: float) -> Plan:
         model, arguments = _bind(study, model, signature, points)
 
         cases, references = [], {}
-        functions = functools.cache(functools.partial(UserFunction.find, folder=path.parent))
         for point, given in zip(points, arguments, strict=True):
             problem = _problem(model, point, given)
             with located(f"[target]{point.title}"):
-                target = _target(study, point)
+                target = makers.target.make(point.of("target")) if makers.target else None
                 if isinstance(problem, Problem):
                     problem.check_target(target)
-            for index, (label, use) in enumerate(study.methods.items()):
+            for index, (label, maker) in enumerate(makers.methods.items()):
                 cell, title = (index, *point.index), label + point.title
                 with located(f"[methods.{label}]{point.title}"):
-                    method = _make(use, point.of("method"), functions)
+                    method = maker.make(point.of("method"))
                     case = Case(cell, point.key(label), title, given, method, target)
-                    cases.append(_fitted(case, problem, memory))
+                    cases.append(_check_case(case, problem, memory))
                 if isinstance(problem, Problem) and problem.reference is not None and not target:
                     references[cell] = problem.reference
         if all(case.failure for case in cases):
             raise InputError(f"[model]{points[0].title}: {cases[0].failure}")
-    resolved, defaults = (_resolved(study, signature, axes, given) for given in (True, False))
+    resolved = _as_json(study, signature, makers, axes, as_given=True)
+    defaults = _as_json(study, signature, makers, axes, as_given=False)
     return Plan(study, model, layout, cases, references, resolved, defaults)
 
 
 @dataclass(frozen=True)
+class _Makers:
+    """The makers of a study's methods, by their labels, and of its target if it has one."""
+
+    methods: dict[str, Maker]
+    target: Maker | None
+
+    @classmethod
+    def of(cls, study: Study) -> "_Makers":
+        """Find the classes that the study's tables name."""
+        folder, methods = study.path.parent, {}
+        for label, use in study.methods.items():
+            with located(f"[methods.{label}]"):
+                methods[label] = Maker.of(use, folder)
+        return cls(methods, Maker.of(study.target, folder) if study.target else None)
+
+
+@dataclass(frozen=True)
 class _Point:
+    """A point of the sweep: the index of one value on each axis."""
+
     axes: Sequence[Axis]
     index: tuple[int, ...]
 
     @property
     def _values(self) -> list[tuple[Axis, Any]]:
+        """Each axis with its value here."""
         return [(axis, axis.values[i]) for axis, i in zip(self.axes, self.index, strict=True)]
 
     @property
     def title(self) -> str:
+        """The point as messages name it, such as " at threshold=5"."""
         values = ", ".join(f"{axis.name}={value!r}" for axis, value in self._values)
         return f" at {values}" if values else ""
 
     def of(self, owner: str) -> Arguments:
+        """Return the values that go to the "model", the "method" or the "target"."""
         return {axis.argument: value for axis, value in self._values if axis.owner == owner}
 
     def key(self, label: str) -> str:
-        """By values and not by position, so that a longer sweep keeps the numbers it had."""
+        """Return the name of a method's random streams at this point.
+
+        It goes by values and not by position, so that a longer sweep keeps the numbers it had.
+        """
         values = {f"{axis.owner}.{axis.argument}": value for axis, value in self._values}
         return json.dumps([label, canonical(values)], sort_keys=True)
 
 
 def _points(axes: Sequence[Axis]) -> Iterator[_Point]:
+    """Yield every combination of the axes' values."""
     for index in itertools.product(*(range(len(axis.values)) for axis in axes)):
         yield _Point(axes, index)
 
@@ -133,7 +187,7 @@ def _points(axes: Sequence[Axis]) -> Iterator[_Point]:
 def _bind(
     study: Study, model: Model, signature: Signature, points: Sequence[_Point]
 ) -> tuple[Model, list[Arguments]]:
-    """The model with its data files, and the builder's arguments at each point."""
+    """Return the model with its data files, and the builder's arguments at each point."""
     arguments, files = [], dict[str, DataFile]()
     for point in points:
         with located(f"[model]{point.title}"):
@@ -143,9 +197,9 @@ def _bind(
 
 
 def _problem(model: Model, point: _Point, given: Arguments) -> Problem | str:
-    """A builder's own fault fails its point alone, and comes back as a message.
+    """Return the problem at a point, or the message of the builder's own fault.
 
-    What rarecore refuses is bad input, and stops the study.
+    Such a fault fails its point alone. What rarecore refuses is bad input, and stops the study.
     """
     with located(f"[model]{point.title}"):
         try:
@@ -154,7 +208,8 @@ def _problem(model: Model, point: _Point, given: Arguments) -> Problem | str:
             return redacted(str(error))
 
 
-def _fitted(case: Case, problem: Problem | str, memory: float) -> Case:
+def _check_case(case: Case, problem: Problem | str, memory: float) -> Case:
+    """Check that the method fits the problem, and return the case with what the problem tells."""
     if isinstance(problem, str):
         return dataclasses.replace(case, failure=problem)
     check_fit(problem, case.method, case.target)
@@ -166,16 +221,13 @@ def _fitted(case: Case, problem: Problem | str, memory: float) -> Case:
     )
 
 
-def _target(study: Study, point: _Point) -> Target | None:
-    return _make(study.target, point.of("target")) if study.target else None
-
-
-def _axes(study: Study, signature: Signature) -> list[Axis]:
-    options = [_options(use.name) for use in study.methods.values()]
+def _axes(study: Study, signature: Signature, makers: _Makers) -> list[Axis]:
+    """Return the sweep's axes. One may set a method's option only if every method has it."""
+    options = [maker.options for maker in makers.methods.values()]
     shared = [name for name in options[0] if all(name in others for others in options)]
     owners = {"model": list(signature.parameters), "method": shared}
-    if study.target:
-        owners["target"] = list(_options(study.target.name))
+    if makers.target:
+        owners["target"] = list(makers.target.options)
     axes = [resolve_axis(*item, owners, signature.open) for item in study.sweep.items()]
     for one, other in itertools.combinations(axes, 2):
         if (one.owner, one.argument) == (other.owner, other.argument):
@@ -184,35 +236,18 @@ def _axes(study: Study, signature: Signature) -> list[Axis]:
 
 
 def _read_once(files: dict[str, DataFile], folder: Path, file: Path) -> None:
+    """Add a data file to `files`, unless it is there or would take them past their limit."""
     if file.as_posix() not in files:
         path = folder / file
         room = limits.DATA_BYTES - sum(len(other.data) for other in files.values())
         files[file.as_posix()] = DataFile(str(path), read_bytes(path, "data file", room))
 
 
-def _options(name: str) -> dict[str, Any]:
-    """A method's or a target's options, with their defaults."""
-    return {option.name: option.default for option in dataclasses.fields(_KINDS[name])}
-
-
-def _make(use: Use, swept: Arguments, functions: Callable[[str, str], Any] | None = None) -> Any:
-    """A method or a target."""
-    given, options = use.arguments | swept, _options(use.name)
-    check_keys(given, options, use.name, "option")
-    for name, default in options.items():
-        if default is dataclasses.MISSING and name not in given:
-            raise InputError(f"{use.name} needs the option {name!r}. Add it.")
-    for option in dataclasses.fields(_KINDS[use.name]):
-        value, arguments = given.get(option.name), option.metadata.get(USER_FUNCTION)
-        is_word = isinstance(option.default, str) and ":" not in str(value)  # It takes words too.
-        if functions and arguments and isinstance(value, str) and not is_word:
-            given[option.name] = functions(value, arguments)
-    return _KINDS[use.name](**given)
-
-
-def _resolved(
-    study: Study, signature: Signature, axes: Sequence[Axis], as_given: bool
+def _as_json(
+    study: Study, signature: Signature, makers: _Makers, axes: Sequence[Axis], *, as_given: bool
 ) -> dict[str, Any]:
+    """Return the study as a store records it. Unless `as_given`, it has only the defaults."""
+
     def table(use: Use, defaults: Arguments, owner: str) -> Arguments:
         swept = {axis.argument for axis in axes if axis.owner == owner}
         values = (defaults | use.arguments if as_given else defaults).items()
@@ -226,20 +261,21 @@ def _resolved(
         **(dataclasses.asdict(study.precision) if study.precision else {}),
         "model": table(study.model, signature.defaults(), "model"),
         "methods": {
-            label: table(use, _options(use.name), "method") for label, use in study.methods.items()
+            label: table(maker.use, maker.defaults, "method")
+            for label, maker in makers.methods.items()
         },
         "sweep": study.sweep,
     }
     if study.target:
         resolved["target"] = table(study.target, {}, "target")
         resolved["target"]["quantity"] = resolved["target"].pop("use")
-    return _public(json.loads(json.dumps(resolved, default=str), parse_constant=str))
+    return _without_credentials(json.loads(json.dumps(resolved, default=str), parse_constant=str))
 
 
-def _public(value: Any) -> Any:
-    """Without the credentials of its URLs."""
+def _without_credentials(value: Any) -> Any:
+    """Return a JSON value without the credentials of the URLs in it."""
     if isinstance(value, dict):
-        return {key: _public(item) for key, item in value.items()}
+        return {key: _without_credentials(item) for key, item in value.items()}
     if isinstance(value, list):
-        return list(map(_public, value))
+        return list(map(_without_credentials, value))
     return without_url_credentials(value) if isinstance(value, str) else value

@@ -19,8 +19,9 @@ _KEYS = ("name", "seed", "replicates", "relative_error", "max_replicates")
 _TABLES = ("model", "target", "methods", "sweep", "cluster")
 # Larger integers do not survive JSON readers.
 MAX_SEED = 2**53 - 1
-# Than its study, at most. Hundreds of its runs would repeat their trials, and show their bias.
-_AUTO_COARSER = 5
+# In a study with a relative_error, a run of `auto` is at most this many times less precise.
+# Hundreds of coarser runs would each repeat the trials, and their mean would show its small bias.
+_MAX_AUTO_ERROR_RATIO = 5
 
 Arguments = dict[str, Any]
 
@@ -35,7 +36,20 @@ class Use:
 
 @dataclass(frozen=True)
 class Study:
-    """With a `precision`, `replicates` does not count."""
+    """The content of a study file.
+
+    Attributes:
+        path: The file. Other files are sought relative to its folder.
+        name: What the Prefect UI and the report call it.
+        seed: The root of all its random numbers, or None to take the store's or draw one.
+        replicates: The independent runs of each case. With a `precision`, it does not count.
+        precision: The relative error to which replicates are added, if any.
+        model: The builder of its problems, with its arguments.
+        target: What is asked, or None for the probability or the expectation.
+        methods: By their labels, as in [methods.<label>].
+        sweep: The values of each swept argument or option.
+        cluster: The Dask cluster to start, if the study names one.
+    """
 
     path: Path
     name: str
@@ -67,6 +81,7 @@ def check_keys(table: Arguments, known: Collection[str], owner: str, noun: str) 
 
 
 def read_study(path: Path) -> Study:
+    """Read a study file. Its keys are checked here, and their fit to the model by the planner."""
     text = read_text(path, "study file", limits.STUDY_FILE_BYTES, exact=True)
     with located(path):
         try:
@@ -97,6 +112,7 @@ def read_study(path: Path) -> Study:
 
 
 def _table(content: Arguments, key: str) -> Arguments:
+    """Return a copy of one of the study's tables, which is empty if the study has none."""
     table = content.get(key, {})
     if not isinstance(table, dict):
         raise InputError(f"{key} must be a table: write [{key}], then its keys.")
@@ -104,12 +120,14 @@ def _table(content: Arguments, key: str) -> Arguments:
 
 
 def check_seed(value: Any) -> int | None:
+    """Return the seed if it is None, or an integer that a store can record."""
     if value is not None and validate.count("seed", value, at_least=0) > MAX_SEED:
         raise InputError(f"seed must be at most {MAX_SEED}, not {value}.")
     return None if value is None else int(value)
 
 
 def _precision(content: Arguments) -> Precision | None:
+    """Read `relative_error` and `max_replicates`, which exclude `replicates`."""
     if "relative_error" not in content:
         if "max_replicates" in content:
             raise InputError(
@@ -129,6 +147,7 @@ def _precision(content: Arguments) -> Precision | None:
 
 
 def _model(table: Arguments) -> Use:
+    """Read [model]."""
     name = table.pop("use", None)
     if not isinstance(name, str):
         raise InputError(
@@ -138,6 +157,7 @@ def _model(table: Arguments) -> Use:
 
 
 def _cluster(table: Arguments) -> Use | None:
+    """Read [cluster], if there is one."""
     if not table:
         return None
     name = table.pop("use", None)
@@ -147,6 +167,7 @@ def _cluster(table: Arguments) -> Use | None:
 
 
 def _target(table: Arguments) -> Use | None:
+    """Read [target], if there is one."""
     if not table:
         return None
     with located("[target]"):
@@ -156,6 +177,7 @@ def _target(table: Arguments) -> Use | None:
 
 
 def _methods(tables: Arguments, precision: Precision | None) -> dict[str, Use]:
+    """Read each [methods.<label>]. Its `use`, or else its label, names the method."""
     methods = {}
     for label in tables:
         if not isinstance(tables[label], dict):
@@ -165,20 +187,22 @@ def _methods(tables: Arguments, precision: Precision | None) -> dict[str, Use]:
             )
         options = dict(tables[label])
         name = options.pop("use", label)
-        if not isinstance(name, str) or name not in METHODS:
+        if not isinstance(name, str) or not (name in METHODS or ":" in name):
             hint = ' To keep the label, add use = "<method>".' if name == label else ""
+            hint += ' Your own is use = "my_file.py:MyMethod".'
             raise InputError(
                 f"[methods.{label}]: there is no method {name!r}. "
                 f"{validate.suggestion(name, METHODS)}{hint}"
             )
         if name == Auto.name and precision:
-            coarsest = min(Auto.relative_error, _AUTO_COARSER * precision.relative_error)
+            coarsest = min(Auto.relative_error, _MAX_AUTO_ERROR_RATIO * precision.relative_error)
             options.setdefault("relative_error", coarsest)
         methods[label] = Use(name, options)
     return methods
 
 
 def _sweep(table: Arguments) -> dict[str, list[Any]]:
+    """Read [sweep] as a list of values for each name, such as "threshold" or "model.x"."""
     axes: dict[str, Any] = {}
     for name, values in table.items():
         # Without quotes, TOML reads model.x as a table.

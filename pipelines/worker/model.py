@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from pipelines.worker.user_code import Sources, describe, fingerprint, gather, local_module
@@ -19,6 +20,7 @@ from rarecore.util import clock, validate
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.textfiles import read_text
 
+# A process keeps this many built problems, since a builder may take seconds and a sweep has many.
 _KEPT_PROBLEMS = 8
 _problems: collections.OrderedDict[tuple[str, str], Problem] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -26,11 +28,13 @@ _lock = threading.Lock()
 
 @dataclass(frozen=True)
 class DataFile:
+    """A file that a builder reads: its path on the driver, and its content."""
+
     original: str
     data: bytes
 
     def path(self) -> Path:
-        """The original where this process sees it unchanged, and otherwise a copy."""
+        """Return the original's path if this process sees it unchanged, and otherwise a copy's."""
         original = Path(self.original)
         try:
             if original.stat().st_size == len(self.data) and original.read_bytes() == self.data:
@@ -46,21 +50,35 @@ class DataFile:
 
 @dataclass(frozen=True)
 class Model:
-    """A builder by its module and name, its sources if they travel, and its data files."""
+    """A builder: the function that makes a problem from a study's arguments.
+
+    A user's other code, such as a weight function or a method's class, travels in the same way.
+
+    Attributes:
+        module: The name of its module.
+        function: Its name in that module.
+        sources: The user's files, or None if the module is installed wherever it is needed.
+        files: The data files that its arguments name, by their paths as written in the study.
+    """
 
     module: str
     function: str
     sources: Sources | None = None
     files: Mapping[str, DataFile] = field(default_factory=dict)
 
-    def builder(self) -> Callable[..., Any]:
+    def load(self) -> ModuleType:
+        """Import the module, unless this process has done so, and return it."""
         try:
-            module = (self.sources.load if self.sources else importlib.import_module)(self.module)
+            return (self.sources.load if self.sources else importlib.import_module)(self.module)
         except (Exception, SystemExit) as error:
             raise InputError(
-                f"importing {self.module} failed: {describe(error)}. Correct the model, or install "
+                f"importing {self.module} failed: {describe(error)}. Correct the code, or install "
                 "what it needs."
             ) from error
+
+    def builder(self) -> Callable[..., Any]:
+        """Return the function itself."""
+        module = self.load()
         functions = [name for name, value in vars(module).items() if callable(value)]
         if not callable(getattr(module, self.function, None)):
             validate.known_names([self.function], functions, self.module, "function")
@@ -92,9 +110,11 @@ class Model:
 
     @functools.cached_property
     def _key(self) -> str:
+        """What tells this model from any other that the process has built."""
         return repr((self.module, self.function, self.fingerprints))
 
     def _build(self, arguments: Mapping[str, Any]) -> Problem:
+        """Call the builder. Bad input raises `InputError`, and its own faults `ModelError`."""
         arguments = map_paths(arguments, lambda path: self.files[path.as_posix()].path())
         builder = self.builder()
         try:
@@ -119,6 +139,7 @@ class UserFunction:
 
     @classmethod
     def find(cls, use: str, arguments: str, folder: Path) -> "UserFunction":
+        """Find the function that `use` names, and check that it takes these arguments."""
         if ":" not in use:
             raise InputError(f'name a function like "my_model.py:weight", not {use!r}.')
         home = find_model(use, folder)
@@ -130,7 +151,7 @@ class UserFunction:
 
 
 def find_model(use: str, folder: Path) -> Model:
-    """The model that `use` names: a built-in, "file.py:function" or "package.module:function"."""
+    """Return what `use` names: a built-in model, "file.py:name" or "package.module:name"."""
     place, colon, function = use.rpartition(":")
     if not colon:
         if use not in models.__all__:
@@ -151,7 +172,7 @@ def find_model(use: str, folder: Path) -> Model:
 
 
 def map_paths(value: Any, function: Callable[[Path], Any]) -> Any:
-    """A copy of the value, with the function applied to each `Path` in it."""
+    """Return a copy of the value, with the function applied to each `Path` in it."""
     if isinstance(value, Path):
         return function(value)
     if isinstance(value, Mapping):
@@ -163,4 +184,5 @@ def map_paths(value: Any, function: Callable[[Path], Any]) -> Any:
 
 @functools.cache
 def _scratch() -> tempfile.TemporaryDirectory[str]:
+    """Return this process's folder for copies of data files, which goes when the process ends."""
     return tempfile.TemporaryDirectory(prefix="rarecore-")

@@ -3,7 +3,8 @@ import json
 import sys
 
 import pytest
-from studies import ROOT, WALK_MODEL, WALK_STUDY, command, snapshot, walk_study, write
+from harness import ROOT
+from studies import WALK_MODEL, WALK_STUDY, command, snapshot, walk_study, write
 
 from flows import cli, launch
 from flows.listing import options

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 import zarr
 from matplotlib.text import Text
-from studies import ROOT, WALK_MODEL, command, snapshot, walk_study, write
+from harness import ROOT
+from studies import WALK_MODEL, command, snapshot, walk_study, write
 
 import rarecore as rc
 from pipelines import plot, run_study, write_report

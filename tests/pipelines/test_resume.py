@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from studies import ROOT, WALK_MODEL, WALK_STUDY, numbers, snapshot, walk_study, write
+from harness import ROOT
+from studies import WALK_MODEL, WALK_STUDY, numbers, snapshot, walk_study, write
 
 from pipelines import run_study
 from rarecore import InputError

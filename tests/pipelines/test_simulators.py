@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
-from studies import ROOT, assert_same_bits, command, run_everywhere, write
+from harness import ROOT
+from studies import assert_same_bits, command, run_everywhere, write
 
 import rarecore as rc
 from pipelines import run_study

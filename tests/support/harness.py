@@ -1,10 +1,13 @@
 """One statistical check for every estimator."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 
 import rarecore as rc
+
+ROOT = Path(__file__).parents[2]
 
 
 def replicates(problem, method, count, **keywords):

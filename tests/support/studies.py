@@ -10,7 +10,6 @@ import xarray as xr
 
 from pipelines import run_study
 
-ROOT = Path(__file__).parents[2]
 SECRET = "made-up-secret-of-the-local-s3-server"
 
 WALK_MODEL = """

@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 from distributed import Client, Security
 from servers import Cluster, until
-from studies import ROOT, WALK_MODEL, WALK_STUDY, assert_same_bits, walk_study, write
+from harness import ROOT
+from studies import WALK_MODEL, WALK_STUDY, assert_same_bits, walk_study, write
 
 from pipelines import StoppedError, run_study
 from pipelines.runner import prepare, run_plan

@@ -12,8 +12,10 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
+from distributed import Client
+from harness import ROOT
 from servers import Cluster, Process, until
-from studies import assert_same_bits, walk_study
+from studies import assert_same_bits, walk_study, write
 
 from pipelines import StoppedError, run_study
 from rarecore import InputError
@@ -200,6 +202,53 @@ def test_a_long_replicate_continues_from_its_last_stage(tmp_path, cluster, way):
     assert not sweep.started()
     assert_same_bits(sweep.out, sweep.whole)
     assert files(sweep.out) == files(sweep.whole)
+
+
+@pytest.mark.parametrize("fan_out", ["replicates", "batches"])
+def test_a_users_own_method_continues_after_a_kill(tmp_path, cluster, fan_out):
+    log, slow, out = tmp_path / "calls", tmp_path / "slow", tmp_path / "out"
+    model = f"""
+        import os, time
+        import rarecore as rc
+
+        def score(x):
+            with open({str(log)!r}, "a") as log:
+                print(len(x), file=log)
+            time.sleep(0.2 if os.path.exists({str(slow)!r}) else 0)
+            return x[:, 0]
+
+        def build():
+            return rc.StaticEvent(rc.StandardNormal(2), score, 4.0)
+    """
+    text = """
+        seed = 7
+        replicates = 2
+        [model]
+        use = "walk.py:build"
+        [methods.mine]
+        use = "mine.py:CrossEntropy"
+        stages = 40
+    """
+    write(tmp_path / "mine.py", (ROOT / "examples/cross_entropy.py").read_text())
+    study = walk_study(tmp_path, text, model)
+    run_study(study, tmp_path / "whole", workers=0)
+    slow.touch()
+    options = ("--no-prefect", "--scheduler", cluster.address, "--fan-out", fan_out)
+    with Process("rarecore", "run", study, "--out", out, *options) as driver:
+        driver.until(lambda: list(out.glob(".work/*.npz")))
+        driver.kill()
+    assert not (open_store(out)["status"] == 1).any()
+    slow.unlink()
+    until(lambda: has_no_tasks(cluster))
+    log.unlink()
+    assert not run_study(study, out, scheduler=cluster.address, fan_out=fan_out).failures
+    assert_same_bits(out, tmp_path / "whole")
+    assert sum(map(int, log.read_text().split())) < 2 * 40 * 10_000  # It did not begin anew.
+
+
+def has_no_tasks(cluster):
+    with Client(cluster.address) as client:
+        return not any(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
 
 
 def test_a_damaged_checkpoint_is_passed_over(tmp_path):

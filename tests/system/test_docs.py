@@ -4,7 +4,8 @@ import re
 import shutil
 
 import pytest
-from studies import ROOT, write
+from harness import ROOT
+from studies import write
 
 import rarecore as rc
 from flows.listing import manual_page
@@ -22,7 +23,7 @@ def blocks(page, language):
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    scope = {}
+    scope = {"__name__": __name__}
     for code in blocks(page, "python"):
         exec(code, scope)
         assert "result" not in scope or not scope["result"].warnings

@@ -12,8 +12,8 @@ import httpx
 import pytest
 import xarray as xr
 from servers import Process, prefect_server, until
+from harness import ROOT
 from studies import (
-    ROOT,
     SECRET,
     WALK_MODEL,
     WALK_STUDY,

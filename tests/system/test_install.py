@@ -8,7 +8,8 @@ import venv
 from pathlib import Path
 
 import xarray as xr
-from studies import ROOT, command, walk_study, write
+from harness import ROOT
+from studies import command, walk_study, write
 
 PACKAGES = ["flows", "pipelines", "rarecore", "storage"]
 

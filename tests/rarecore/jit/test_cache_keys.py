@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numba
 import pytest
+from harness import ROOT
 
 from rarecore.jit.cache_keys import kernel_key
 
@@ -110,15 +111,20 @@ print(kernel_key([step], []))
 
 
 def test_a_kernel_is_not_loaded_where_the_module_of_its_model_is_missing(tmp_path):
-    """A study loads a model under a name of its own, which a script that imports it lacks."""
-    source = MODEL.replace("return x[0] +", "return np.ones(1)[0] + x[0] +") + RUN
-    for module in ("in_a_study", "in_a_script"):
-        (tmp_path / module).mkdir()
-        (tmp_path / module / f"{module}.py").write_text(source)
-        output = subprocess.check_output(
-            [sys.executable, "-c", f"import {module}"],
+    """A study loads a model's file under a name of its own, which a script that loads it lacks."""
+    script = """
+import importlib.util, sys
+import rarecore as rc
+spec = importlib.util.spec_from_file_location(sys.argv[1], sys.argv[2])
+model = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(model)
+print(rc.estimate(model.build_compiled(), rc.MonteCarlo(samples=10), rng=0).evaluations)
+"""
+    costs = {
+        subprocess.check_output(
+            [sys.executable, "-c", script, module, ROOT / "examples/double_well.py"],
             env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
-            cwd=tmp_path / module,
-            text=True,
         )
-        assert output.split()[0] == "1.0"
+        for module in ("in_a_study", "in_a_script")
+    }
+    assert len(costs) == 1

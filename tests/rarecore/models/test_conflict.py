@@ -3,7 +3,7 @@ import pytest
 from harness import assert_agrees, assert_same_mean
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from studies import ROOT
+from harness import ROOT
 
 import rarecore as rc
 from rarecore.models import aircraft_conflict

@@ -5,7 +5,7 @@ import runpy
 
 import pytest
 from harness import assert_agrees, assert_same_mean, replicates
-from studies import ROOT
+from harness import ROOT
 
 import rarecore as rc
 from rarecore.models import (

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from harness import assert_agrees, replicates
 from scipy import special, stats
-from studies import ROOT
+from harness import ROOT
 
 import rarecore as rc
 from rarecore import models

@@ -9,7 +9,7 @@ from harness import assert_agrees, assert_same_mean, replicates
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from studies import ROOT
+from harness import ROOT
 
 import rarecore as rc
 from rarecore import models

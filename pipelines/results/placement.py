@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pipelines.study import limits
 from pipelines.results import provenance
-from pipelines.study.planner import Plan
 from pipelines.results.provenance import Attributes
+from pipelines.study import limits
+from pipelines.study.planner import Plan
 from pipelines.study.sweep import canonical
 from rarecore.util.errors import InputError
 from storage.destination import Stored, results_at

@@ -9,19 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from pipelines.worker import versions
-from pipelines.stats.efficiency import Runs
 from pipelines.results.placement import Placement
+from pipelines.stats.efficiency import Runs
+from pipelines.stats.summary import REFERENCE_VARIABLES, summarise
 from pipelines.study.planner import Plan
-from pipelines.stats.summary import REFERENCE_VARIABLES
-from pipelines.stats.summary import summarise
-from pipelines.worker.jobs import Case
-from pipelines.worker.jobs import Outcome
-from pipelines.worker.jobs import pilot_replicate
-from rarecore.stats.cautions import Caution
-from rarecore.stats.cautions import to_bits
-from rarecore.util.errors import StoppedError
+from pipelines.worker import versions
+from pipelines.worker.jobs import Case, Outcome, pilot_replicate
 from rarecore.core.result import Result
+from rarecore.stats.cautions import Caution, to_bits
+from rarecore.util.errors import StoppedError
 from storage.checkpoints import Checkpoints
 from storage.credentials import redacted
 from storage.destination import clear, remove_drafts

@@ -54,8 +54,7 @@ def log_interval(log_mean: float, relative_error: float, runs: int = 1) -> tuple
 
     A store keeps no degrees of freedom, so these are the fewest that the interval may have had.
     """
-    from rarecore.stats.intervals import LogStudent
-    from rarecore.stats.intervals import log
+    from rarecore.stats.intervals import LogStudent, log
 
     if not math.isfinite(relative_error):
         return -math.inf, math.inf

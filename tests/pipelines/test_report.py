@@ -11,8 +11,8 @@ import matplotlib
 import numpy as np
 import pytest
 import zarr
-from matplotlib.text import Text
 from harness import ROOT
+from matplotlib.text import Text
 from studies import WALK_MODEL, command, snapshot, walk_study, write
 
 import rarecore as rc

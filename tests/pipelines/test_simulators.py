@@ -7,8 +7,8 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import stats
 from harness import ROOT
+from scipy import stats
 from studies import assert_same_bits, command, run_everywhere, write
 
 import rarecore as rc

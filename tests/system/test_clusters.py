@@ -7,8 +7,8 @@ import dask
 import pytest
 import xarray as xr
 from distributed import Client, Security
-from servers import Cluster, until
 from harness import ROOT
+from servers import Cluster, until
 from studies import WALK_MODEL, WALK_STUDY, assert_same_bits, walk_study, write
 
 from pipelines import StoppedError, run_study

@@ -11,8 +11,8 @@ import fsspec
 import httpx
 import pytest
 import xarray as xr
-from servers import Process, prefect_server, until
 from harness import ROOT
+from servers import Process, prefect_server, until
 from studies import (
     SECRET,
     WALK_MODEL,

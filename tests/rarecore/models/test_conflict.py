@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
-from harness import assert_agrees, assert_same_mean
+from harness import ROOT, assert_agrees, assert_same_mean
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from harness import ROOT
 
 import rarecore as rc
 from rarecore.models import aircraft_conflict

@@ -4,8 +4,7 @@ import math
 import runpy
 
 import pytest
-from harness import assert_agrees, assert_same_mean, replicates
-from harness import ROOT
+from harness import ROOT, assert_agrees, assert_same_mean, replicates
 
 import rarecore as rc
 from rarecore.models import (

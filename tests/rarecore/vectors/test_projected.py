@@ -5,9 +5,8 @@ import runpy
 
 import numpy as np
 import pytest
-from harness import assert_agrees, replicates
+from harness import ROOT, assert_agrees, replicates
 from scipy import special, stats
-from harness import ROOT
 
 import rarecore as rc
 from rarecore import models

@@ -5,11 +5,10 @@ import runpy
 
 import numpy as np
 import pytest
-from harness import assert_agrees, assert_same_mean, replicates
+from harness import ROOT, assert_agrees, assert_same_mean, replicates
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from harness import ROOT
 
 import rarecore as rc
 from rarecore import models

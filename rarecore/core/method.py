@@ -125,8 +125,8 @@ class Method(validate.Checked, Stepper[ProblemT, StateT]):
             )
         if taken := [option for option in options if hasattr(Method, option)]:
             raise InputError(
-                f"{name} has an option {taken[0]!r}, but rarecore.Method uses that name. Rename the "
-                "option, or remove its type annotation if it is not meant as one."
+                f"{name} has an option {taken[0]!r}, but rarecore.Method uses that name. Rename "
+                "the option, or remove its type annotation if it is not meant as one."
             )
         if missing := sorted(cls.__abstractmethods__):
             raise InputError(f"{name} does not define {' or '.join(missing)}. Add what is missing.")

@@ -50,7 +50,7 @@ class Plain(rc.Method):
 
     def count(self, event, batch):
         rng = batch.stream.generator()
-        moved = event.advance(event.launch(1, rng).take([0] * batch.size), rng)
+        moved = event.advance(event.launch(1, rng)[[0] * batch.size], rng)
         return Count(int(sum(moved.particles.heights == float("inf"))), moved.evaluations, False)
 
     def finalize(self, run, state):
@@ -89,7 +89,7 @@ def test_the_example_is_short_and_uses_public_names_only():
 
 
 def test_it_gives_the_same_right_numbers_wherever_it_runs(tmp_path, scheduler):
-    study = study_with(tmp_path, text=STUDY + "[sweep]\nstages = [5, 6]")
+    study = study_with(tmp_path, text=STUDY + "[sweep]\n'method.stages' = [5, 6]")
     tree = run_everywhere(study, scheduler)
     assert tree["evaluations"].values[0, :, 0].tolist() == [100_000, 120_000]
     assert_mean_is(tree, stats.norm.sf(4), cap=0.02)

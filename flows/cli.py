@@ -192,7 +192,7 @@ def list_() -> None:
 
 @contextlib.contextmanager
 def _terminated_as_by_ctrl_c() -> Iterator[None]:
-    """So that what has ended is stored first. Under Prefect, its own handler does that."""
+    """Treat SIGTERM as Ctrl-C, so that what has ended is stored. Prefect has its own handler."""
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield
@@ -201,6 +201,7 @@ def _terminated_as_by_ctrl_c() -> Iterator[None]:
 
 
 def main() -> None:
+    """Run the command, and turn rarecore's errors into a message and an exit code."""
     # The libraries are objects that never die. Searching them for garbage as they load,
     # and again at the exit, would take a sixth of a small study's time.
     gc.set_threshold(50_000)

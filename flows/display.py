@@ -32,10 +32,12 @@ _MARKUP = re.compile(f"[{re.escape(string.punctuation)}]")
 
 
 def say(message: str) -> None:
+    """Print a message on standard error."""
     print(message, file=sys.stderr, flush=True)
 
 
 def say_waiting(settings: "Settings", cluster: "Use | None") -> None:
+    """Say which cluster the study is about to wait for."""
     if settings.scheduler:
         say(f"Waiting for the Dask scheduler at {settings.scheduler}, and for a worker")
     elif cluster and settings.workers is None:
@@ -45,10 +47,12 @@ def say_waiting(settings: "Settings", cluster: "Use | None") -> None:
 
 
 def say_dashboard(link: str) -> None:
+    """Say where the Dask dashboard is."""
     say(f"Dask dashboard: {link}")
 
 
 def say_failures(failures: Sequence[str]) -> None:
+    """Print the first failures, and the number of the others."""
     for line in failures[:_LISTED_FAILURES]:
         say(line)
     if len(failures) > _LISTED_FAILURES:
@@ -56,6 +60,7 @@ def say_failures(failures: Sequence[str]) -> None:
 
 
 def extent(plan: "Plan") -> str:
+    """Describe a plan's size, as in "2 methods x 3 points x 10 replicates = 60 runs"."""
     methods, *axes, replicates = plan.layout.shape
     cases = f"{plural(methods, 'method')} x {plural(math.prod(axes), 'point')}"
     if precision := plan.study.precision:
@@ -68,6 +73,7 @@ def extent(plan: "Plan") -> str:
 
 @contextlib.contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function that draws a bar, given the runs that have ended and their total."""
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn())
     bar = Progress(*columns, TimeElapsedColumn(), console=Console(stderr=True))
     task = bar.add_task(title, total=None)
@@ -84,6 +90,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def print_table(rows: Sequence[Row]) -> None:
+    """Print a summary's rows as a table, and explain each warning in it."""
     from rarecore.stats.cautions import Caution
 
     texts = text_rows(rows)
@@ -99,6 +106,8 @@ def print_table(rows: Sequence[Row]) -> None:
 
 
 def print_json(rows: Sequence[Row]) -> None:
+    """Print a summary's rows as JSON, with null for a number that is not finite."""
+
     def plain(value: Any) -> Any:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -106,6 +115,7 @@ def print_json(rows: Sequence[Row]) -> None:
 
 
 def print_csv(rows: Sequence[Row]) -> None:
+    """Print a summary's rows as CSV."""
     lines = [list(rows[0])]
     lines += [list((row | {"warnings": " ".join(row["warnings"])}).values()) for row in rows]
     # Before Python 3.13 a carriage return goes unquoted, and what follows it would start a row.
@@ -116,11 +126,11 @@ def print_csv(rows: Sequence[Row]) -> None:
 
 
 def _not_a_formula(cell: Any) -> Any:
-    """Spreadsheets take what follows an apostrophe as text."""
+    """Put an apostrophe before a text that a spreadsheet would run as a formula."""
     is_risky = isinstance(cell, str) and _FORMULA.match(cell) and not _NEGATIVE.fullmatch(cell)
     return f"'{cell}" if is_risky else cell
 
 
 def not_markdown(text: str) -> str:
-    """One line that Markdown shows as it is. Ordinary names and numbers need no escapes."""
+    """Return the text as one line that Markdown shows as it is."""
     return text if _ORDINARY.fullmatch(text) else _MARKUP.sub(r"\\\g<0>", " ".join(text.split()))

@@ -24,6 +24,7 @@ _RUN_DEFAULTS = {
 
 
 def run_flow(study: Study, out: Location, settings: Settings) -> StudyResult:
+    """Run the study's flow in this process, after starting the servers that it needs."""
     _set_defaults(_SAFE_PATH | _RUN_DEFAULTS)
     display.say_waiting(settings, study.cluster)
     with contextlib.ExitStack() as stack:
@@ -50,7 +51,7 @@ def run_flow(study: Study, out: Location, settings: Settings) -> StudyResult:
 def serve_flow(
     study: Study, out: Location, settings: Settings, cron: str, timezone: str, name: str | None
 ) -> None:
-    """Until it is interrupted."""
+    """Serve the study as a Prefect deployment on a schedule, until interrupted."""
     _set_defaults(_SAFE_PATH)
     from prefect.schedules import Cron
     from prefect.settings import get_current_settings
@@ -89,6 +90,7 @@ def serve_flow(
 
 
 def _check_timezone(name: str) -> None:
+    """Raise `ValueError` if there is no time zone of that name."""
     import zoneinfo
 
     if name not in zoneinfo.available_timezones():
@@ -96,11 +98,13 @@ def _check_timezone(name: str) -> None:
 
 
 def _set_defaults(values: dict[str, str]) -> None:
+    """Set those environment variables that the user has not set."""
     for name, value in values.items():
         os.environ.setdefault(name, value)
 
 
 def _reach_prefect(other_fix: str) -> None:
+    """Connect to the Prefect server or start a temporary one, or raise `InputError`."""
     from prefect import get_client
     from prefect.settings import get_current_settings
 

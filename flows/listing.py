@@ -17,6 +17,7 @@ _SECTIONS: dict[str, Mapping[str, Callable[..., Any]]] = {
 
 
 def listing() -> Iterator[str]:
+    """Yield the lines of `rarecore list`."""
     for title, owners in _SECTIONS.items():
         yield title
         for name, owner in owners.items():
@@ -25,12 +26,12 @@ def listing() -> Iterator[str]:
 
 
 def manual_page() -> str:
-    """The text of docs/options.md."""
+    """Return the text of docs/options.md."""
     lines = ["# Options", "", "`make options` writes this page from the code."]
     for title, owners in _SECTIONS.items():
         lines += ["", f"## {title}"]
         for name, owner in owners.items():
-            prose = re.split(r"\n\n(?:Args|Attributes):", inspect.getdoc(owner) or "")[0]
+            prose = re.split(r"\n\n(?:Args|Attributes|Example):", inspect.getdoc(owner) or "")[0]
             rows = [f"| `{option}` | {rest[0]} | {rest[1]} |" for option, *rest in options(owner)]
             lines += ["", f"### {name}", "", prose]
             lines += ["", "| Option | Default | Meaning |", "|---|---|---|", *rows] if rows else []
@@ -38,7 +39,7 @@ def manual_page() -> str:
 
 
 def options(owner: Callable[..., Any]) -> list[tuple[str, str, str]]:
-    """The name, default and description of each argument."""
+    """Return the name, default and description of each argument."""
     lineage = reversed(owner.__mro__) if isinstance(owner, type) else [owner]
     text = "\n".join(inspect.getdoc(ancestor) or "" for ancestor in lineage)
     described = dict(re.findall(r"^    (\w+): (.*(?:\n        .*)*)", text, re.MULTILINE))
@@ -51,12 +52,14 @@ def options(owner: Callable[..., Any]) -> list[tuple[str, str, str]]:
 
 
 def _default(parameter: inspect.Parameter) -> str:
+    """Return a parameter's default as a study file would write it."""
     if parameter.default is parameter.empty:
         return "required"
     return "optional" if parameter.default is None else json.dumps(parameter.default)
 
 
 def _entry(name: str, owner: Callable[..., Any]) -> Iterator[str]:
+    """Yield the lines that list one model, method or target."""
     yield f"\n  {name}: {(inspect.getdoc(owner) or '').splitlines()[0]}"
     for option, default, description in options(owner):
         yield f"      {option:<16}{default:<10}{description}"

@@ -47,8 +47,8 @@ class RunsFailedError(RarecoreError):
         return "\n".join(self.result.failures)
 
 
-class _DiscreetFlow(Flow[..., StudyResult]):
-    """Prefect records a call's parameters before the flow can refuse them."""
+class _RedactingFlow(Flow[..., StudyResult]):
+    """A flow that masks credentials, since Prefect records its parameters before it can refuse."""
 
     def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
         plain = super().serialize_parameters(parameters).items()
@@ -104,6 +104,7 @@ def _study(
 
 
 def _run_name() -> str:
+    """Return the name of the flow run, which is its study's."""
     path = Path(flow_run.parameters["study"])
     try:
         return read_study(path).name
@@ -112,11 +113,12 @@ def _run_name() -> str:
 
 
 def slug(name: str) -> str:
+    """Return the name in lower-case words with hyphens, as Prefect's keys must be."""
     return "-".join(re.findall("[a-z0-9]+", name.lower())) or "study"
 
 
 _study.__name__ = _study.__qualname__ = "study_flow"  # By which a deployment finds it
-study_flow = _DiscreetFlow(
+study_flow = _RedactingFlow(
     _study,
     name="rarecore-study",
     flow_run_name=_run_name,
@@ -127,6 +129,7 @@ study_flow = _DiscreetFlow(
 
 @task(name="Check and plan", task_run_name="Check and plan", cache_policy=NO_CACHE)
 def _plan(study: Path, run: tuple[Location, Settings]) -> Plan:
+    """Check the study against its store, and return its plan."""
     plan = prepare(study, *run)
     get_run_logger().info("%s: %s, into %s", plan.study.name, display.extent(plan), run[0])
     return plan
@@ -134,7 +137,7 @@ def _plan(study: Path, run: tuple[Location, Settings]) -> Plan:
 
 @task(name="Estimate", task_run_name="Estimate", cache_policy=NO_CACHE)
 def _estimate(plan: Plan, run: tuple[Location, Settings]) -> StudyResult | None:
-    """None if the flow run was cancelled."""
+    """Run the plan. Return None if the flow run was cancelled."""
     logging.getLogger("distributed").setLevel(logging.WARNING)  # Prefect would print it all.
     try:
         with (
@@ -148,6 +151,7 @@ def _estimate(plan: Plan, run: tuple[Location, Settings]) -> StudyResult | None:
 
 @task(name="Publish the summary", task_run_name="Publish the summary", cache_policy=NO_CACHE)
 def _publish(name: str, rows: list[dict[str, str]]) -> None:
+    """Show the summary as a table in the Prefect UI."""
     description = f"Summary of {display.not_markdown(name)}"
     # The older of Prefect's two UIs reads each cell as Markdown.
     rows = [{name: display.not_markdown(cell) for name, cell in row.items()} for row in rows]
@@ -156,7 +160,7 @@ def _publish(name: str, rows: list[dict[str, str]]) -> None:
 
 @task(name="Publish the plot", task_run_name="Publish the plot", cache_policy=NO_CACHE)
 def _publish_plot(name: str, store: str) -> None:
-    """The picture is in the artifact itself, so the UI needs no access to the store."""
+    """Show the estimates' plot in the UI. It is in the artifact, so the UI needs no store."""
     try:
         from pipelines.report.figure import data_url
         from pipelines.report.plots import plot

@@ -1,4 +1,15 @@
-"""The Zarr format of rarecore's results. Plain xarray reads it; see docs/store.md."""
+"""The Zarr format of rarecore's results. Plain xarray reads it; see docs/store.md.
+
+Read in this order:
+
+- `schema.py`: every name in a store.
+- `location.py`: a folder or a URL, and its files. `credentials.py` keeps secrets out of messages.
+- `reader.py` and `writer.py`: opening a store, and filling one.
+- `destination.py` and `lock.py`: whether a study may write to a place, and alone.
+- `checkpoints.py`: the states of unfinished runs.
+
+Of rarecore, it may import only the errors and the cautions.
+"""
 
 from storage.reader import open_store
 from storage.schema import FORMAT_VERSION, Status

@@ -18,15 +18,24 @@ from storage.schema import FINISHED, WORK, Layout
 
 @dataclass(frozen=True)
 class Stored:
+    """What an existing store holds.
+
+    Attributes:
+        attributes: Its root attributes, with the study that wrote it.
+        layout: The coordinates of its runs.
+        status: Each run's `Status`.
+    """
+
     attributes: dict[str, Any]
     layout: Layout
     status: NDArray[np.uint8]
 
 
 def results_at(location: Location) -> Stored | None:
-    """The store there if it holds any work, or None if the place is free.
+    """Return the store at that place if it holds any work, or None if the place is free.
 
-    Anything else there is an error. Nothing is written.
+    Raises:
+        InputError: If anything else is there. Nothing is written.
     """
     with location.failing_as(InputError, "read", READ_FIX):
         if location.folder:
@@ -62,7 +71,7 @@ def results_at(location: Location) -> Stored | None:
 
 
 def check_holds_stores(location: Location) -> None:
-    """Raise unless new stores can be put within it."""
+    """Raise `InputError` unless new stores can be put within the place."""
     with location.failing_as(InputError, "read", READ_FIX):
         if location.folder:
             _check_folder(location.folder)
@@ -81,13 +90,14 @@ def clear(location: Location) -> None:
 
 
 def remove_drafts(location: Location) -> None:
-    """A writer that was killed leaves the files that it had not yet renamed."""
+    """Remove the partial files that a killed writer had not yet renamed."""
     for name in location.files() if location.folder else ():
         if name.endswith(PARTIAL) and Path(name).name.startswith(".") and not name.startswith(WORK):
             location.remove(name)
 
 
 def _check_folder(path: Path) -> None:
+    """Raise `InputError` unless the folder can be made or written to."""
     existing = next(place for place in (path, *path.parents) if os.path.lexists(place))
     if not existing.is_dir():
         raise _is_a_file(existing)
@@ -96,4 +106,5 @@ def _check_folder(path: Path) -> None:
 
 
 def _is_a_file(place: object) -> InputError:
+    """Return the error for a file that stands where a folder is needed."""
     return InputError(f"{place} is a file, but a store is a folder. Choose another --out.")

@@ -17,13 +17,13 @@ from rarecore.util.errors import InputError, RarecoreError
 from storage.credentials import redacted, refuse_credentials
 
 PARTIAL = ".partial"  # Ends the name of a file that is still being written
-_FRESH = {"use_listings_cache": False}
+_NO_LISTING_CACHE = {"use_listings_cache": False}
 # If it may split a read, s3fs first asks for the size: two or three requests for each small file.
-_WHOLE = {"max_concurrency": 1}
+_UNSPLIT_READS = {"max_concurrency": 1}
 
 
 class Location:
-    """Its files go by their names within it, with slashes.
+    """The place of a store. Its files are named relative to it, with slashes.
 
     Attributes:
         given: As the user wrote it: a `Path` for a folder, and a text for a URL.
@@ -39,7 +39,7 @@ class Location:
         is_url = "://" in text
         self.given: Path | str = text.rstrip("/") if is_url else Path(text)
         is_s3 = text.startswith(("s3://", "s3a://"))
-        self._options = _FRESH | _WHOLE if is_s3 else _FRESH
+        self._options = _NO_LISTING_CACHE | _UNSPLIT_READS if is_s3 else _NO_LISTING_CACHE
         try:
             url = text if is_url else "file://"
             self._files, self._root = fsspec.url_to_fs(url, **self._options)
@@ -56,12 +56,13 @@ class Location:
         return str(self.given)
 
     def zarr_store(self, read_only: bool = False) -> Store:
+        """Return the place as Zarr opens it."""
         if self.folder:
             return _DurableStore(self.folder, read_only=read_only)
         return FsspecStore.from_url(str(self), storage_options=self._options, read_only=read_only)
 
     def names(self, folder: str = "") -> list[str]:
-        """Of the files and folders directly in it."""
+        """Return the names of the files and folders directly in a folder."""
         path = self._path(folder)
         try:
             found = [name.rstrip("/") for name in self._files.ls(path, detail=False)]
@@ -70,31 +71,34 @@ class Location:
         return [name.rpartition("/")[2] for name in found if name != path]
 
     def is_file(self, name: str = "") -> bool:
+        """Tell whether the name, or by default the place itself, is a file."""
         return self._files.isfile(self._path(name))
 
     def read(self, name: str) -> bytes | None:
+        """Return a file's content, or None if there is no such file."""
         try:
             return self._files.cat_file(self._path(name))
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
     def write(self, name: str, data: bytes) -> None:
-        """A reader finds the old file or the new one, never a part."""
+        """Write a file atomically: a reader finds the old content or the new, never a part."""
         if self.folder:
             _write_durably(self.folder / name, data)
         else:
             self._files.pipe_file(self._path(name), data)
 
     def files(self, folder: str = "") -> list[str]:
-        """At any depth."""
+        """Return the names of the files in a folder, at any depth."""
         return [path[len(self._root) + 1 :] for path in self._files.find(self._path(folder))]
 
     def remove(self, name: str) -> None:
+        """Remove a file, if it exists."""
         with contextlib.suppress(FileNotFoundError):
             self._files.rm_file(self._path(name))
 
     def remove_folder(self, folder: str) -> None:
-        """Zarr's outlines go last, so that a folder left half removed is still known as ours."""
+        """Remove a folder. Zarr's metadata goes last, so what is left is still known as ours."""
         for name in sorted(self.files(folder), key=lambda n: (n.endswith(".json"), -len(n))):
             self.remove(name)
         for path, _, _ in os.walk(self.folder / folder, topdown=False) if self.folder else ():
@@ -102,7 +106,10 @@ class Location:
 
     @contextlib.contextmanager
     def failing_as(self, kind: type[RarecoreError], verb: str, fix: str) -> Iterator[None]:
-        """Each file system has errors of its own, and some of them quote credentials."""
+        """Turn any failure into an error of that kind: "Cannot <verb> <place>: <cause>. <fix>".
+
+        Each file system has errors of its own, and some of them quote credentials.
+        """
         try:
             yield
         except RarecoreError:
@@ -112,11 +119,12 @@ class Location:
             raise kind(redacted(f"Cannot {verb} {self}: {cause.rstrip('.')}. {fix}")) from None
 
     def _path(self, name: str) -> str:
+        """Return the name as the file system takes it."""
         return f"{self._root}/{name}" if name else self._root
 
 
 class _DurableStore(LocalStore):
-    """Zarr's own leaves the order of writes to the system, which a power cut would show."""
+    """A local Zarr store whose writes reach the disk in order, even across a power cut."""
 
     async def set(self, key: str, value: Buffer) -> None:
         self._check_writable()
@@ -124,6 +132,7 @@ class _DurableStore(LocalStore):
 
 
 def _write_durably(path: Path, data: bytes) -> None:
+    """Write to a partial file, force it to the disk, and then rename it."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     try:

@@ -22,6 +22,7 @@ from rarecore.util.errors import InputError, StoppedError
 from storage.location import Location
 from storage.schema import WORK
 
+# A lock from another machine that has not changed for this long is a dead writer's.
 LEASE_SECONDS = 60.0
 _RENEWALS_IN_A_LEASE = 20
 
@@ -30,9 +31,13 @@ _held: set[str] = set()  # By this process
 
 @contextlib.contextmanager
 def sole_writer(location: Location) -> Iterator[Callable[[], None]]:
-    """Yields a check to call before writing: a writer that froze may have been taken for dead."""
+    """Hold the store's lock, or raise `InputError` if another writer has it.
+
+    It yields a check to call before writing, since a writer that froze may have been taken for dead.
+    """
     name = "_".join([*_this_writer(location), uuid.uuid4().hex]) + ".lock"
-    path, released = f"{WORK}/{name}", threading.Event()
+    path = f"{WORK}/{name}"
+    released = threading.Event()
 
     def sign() -> None:
         location.write(path, f"{socket.gethostname()} {time.time()}".encode())
@@ -55,11 +60,11 @@ def sole_writer(location: Location) -> Iterator[Callable[[], None]]:
         try:
             _held.add(name)
             renewal.start()
-            with location.failing_as(InputError, "write to", "Mend that, or choose another --out."):
+            with location.failing_as(InputError, "write to", "Fix that, or choose another --out."):
                 sign()
                 for other in location.names(WORK):
                     if other.endswith(".lock") and other != name:
-                        _outlive(location, other)
+                        _remove_if_dead(location, other)
             yield check
         finally:
             released.set()
@@ -70,7 +75,7 @@ def sole_writer(location: Location) -> Iterator[Callable[[], None]]:
 
 
 def _this_writer(location: Location) -> list[str]:
-    """The space of process ids, the store's address, the process, and the time it started."""
+    """Return what names this writer: its machine, the store, its process id and its start time."""
     machine = [socket.gethostname()]
     with contextlib.suppress(OSError):  # Containers and cloned machines may share a name.
         machine.append(str(Path("/proc/self/ns/pid").readlink()))
@@ -81,7 +86,10 @@ def _this_writer(location: Location) -> list[str]:
 
 
 def _start_of(process_id: int) -> int | None:
-    """In ticks since the machine started, which no change of its clock moves. None if dead."""
+    """Return when a process started, or None if it is dead.
+
+    The time is in hundredths of a second since the machine started, so no change of clock moves it.
+    """
     try:
         boot, process = psutil.boot_time(), psutil.Process(process_id)
         if process.status() != psutil.STATUS_ZOMBIE:
@@ -91,23 +99,24 @@ def _start_of(process_id: int) -> int | None:
     return None
 
 
-def _outlive(location: Location, name: str) -> None:
-    """Remove another writer's file if that writer is dead, and otherwise refuse."""
-    path, (here, address, this, _) = f"{WORK}/{name}", _this_writer(location)
+def _remove_if_dead(location: Location, name: str) -> None:
+    """Remove another writer's lock if that writer is dead, and otherwise raise `InputError`."""
+    path = f"{WORK}/{name}"
+    here, address, this, _ = _this_writer(location)
     machine, store, process, started, _ = name.split("_")
     signature = location.read(path)
     if machine == here and str(_start_of(int(process))) != started:
-        lives = False
+        is_alive = False
     elif (machine, store) == (here, address):
-        lives = process != this or name in _held
+        is_alive = process != this or name in _held
     else:
         deadline = time.monotonic() + LEASE_SECONDS
         while (latest := location.read(path)) and latest == signature:
             if time.monotonic() > deadline:
                 break
             time.sleep(LEASE_SECONDS / 100)
-        lives = latest not in (signature, None)
-    if lives and signature:
+        is_alive = latest not in (signature, None)
+    if is_alive and signature:
         raise InputError(
             f"Another process is writing to {location}: process {process} on "
             f"{signature.decode().split()[0]}. Wait for it, or choose another --out."
@@ -117,6 +126,7 @@ def _outlive(location: Location, name: str) -> None:
 
 @contextlib.contextmanager
 def _leaving_no_empty_folder(location: Location) -> Iterator[None]:
+    """On exit, remove the folders that were made for the lock, if they are empty."""
     folders = []
     if location.folder:
         work = location.folder / WORK

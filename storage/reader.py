@@ -14,7 +14,7 @@ READ_FIX = "Check the address and your access to it."
 
 
 def stored_attributes(location: Location) -> dict[str, Any] | None:
-    """The root attributes, or None if the place is not one of rarecore's stores."""
+    """Return the root attributes, or None if the place is not one of rarecore's stores."""
     try:
         attributes = json.loads(location.read("zarr.json") or b"")["attributes"]
         version, _ = attributes["format_version"], attributes["library_versions"]["rarecore"]
@@ -29,7 +29,7 @@ def stored_attributes(location: Location) -> dict[str, Any] | None:
 
 
 def open_store(path: str | os.PathLike[str]) -> xarray.DataTree:
-    """All the groups of the store in a folder or at a URL, after checking that it is one.
+    """Return all the groups of the store in a folder or at a URL, after checking that it is one.
 
     The status is read at once, and all else lazily. So even while a study writes, a run that the
     status calls done has all its values.
@@ -41,14 +41,14 @@ def open_store(path: str | os.PathLike[str]) -> xarray.DataTree:
             what = "is not a rarecore store" if exists else "does not exist, or is empty"
             raise InputError(f"{location} {what}. Give the folder that `rarecore run --out` wrote.")
         while True:
-            outline = location.read("zarr.json")
+            metadata = location.read("zarr.json")
             try:
                 store: Any = location.zarr_store(read_only=True)
                 tree = xarray.open_datatree(store, engine="zarr", consolidated=True)
             except ValueError as error:
                 raise InputError(
-                    f"{location} is incomplete ({error}). Run its study again to mend it."
+                    f"{location} is incomplete ({error}). Run its study again to repair it."
                 ) from None
             tree["status"].variable.load()
-            if location.read("zarr.json") == outline:  # No table has grown meanwhile.
+            if location.read("zarr.json") == metadata:  # No table has grown meanwhile.
                 return tree

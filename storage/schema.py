@@ -14,6 +14,8 @@ WORK = ".work"
 
 
 class Status(enum.IntEnum):
+    """The state of a run. An extinct one gave 0, and an unused one is not needed."""
+
     PENDING = 0
     DONE = 1
     EXTINCT = 2
@@ -27,7 +29,15 @@ ENDED = (*FINISHED, Status.FAILED)
 
 @dataclass(frozen=True)
 class Variable:
-    """`dims` are those it has beyond its group's method, axes and replicate."""
+    """An array of the store.
+
+    Attributes:
+        long_name: Its meaning, stored as an attribute.
+        dtype: Its type.
+        fill: Its value where nothing is written.
+        dims: Its dimensions beyond the method, the sweep's axes and the replicate.
+        flags: The attributes that name its values or bits, by the CF conventions.
+    """
 
     long_name: str
     dtype: str = "float64"
@@ -46,10 +56,12 @@ class Layout:
 
     @property
     def coordinates(self) -> dict[str, Sequence[Any]]:
+        """The labels along each dimension, in order."""
         return {"method": self.methods, **self.axes, "replicate": range(self.replicates)}
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The length of each dimension."""
         return tuple(map(len, self.coordinates.values()))
 
 

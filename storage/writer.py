@@ -56,12 +56,13 @@ class Writer:
         summary: Sequence[str],
         has_pilots: bool = False,
     ) -> None:
-        self._layout, self._store = layout, location.zarr_store()
+        self._layout = layout
+        self._store = location.zarr_store()
         self._attributes = attributes = {"format_version": FORMAT_VERSION, **attributes}
         if not location.is_file("status/zarr.json"):
-            # In one write, where Zarr would either keep the old outline or empty the folder.
-            outline = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-            location.write("zarr.json", json.dumps(outline).encode())
+            # In one write, where Zarr would either keep the old metadata or empty the folder.
+            metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+            location.write("zarr.json", json.dumps(metadata).encode())
         self._root = zarr.open_group(self._store, mode="r+", use_consolidated=False)
         self._groups: dict[str, dict[str, zarr.Array]] = {}
         self._require("", list(RUNS))
@@ -70,17 +71,18 @@ class Writer:
             is_whole = name == "stages" or (name == "pilots" and has_pilots)
             if is_whole or location.is_file(f"{name}/zarr.json"):
                 self._require(name, list(TABLES[name]) if is_whole or name == "pilots" else [])
-                self._lengthen(name, [])
+                self._grow_table(name, [])
         self._consolidate(attributes)
 
     def read(self, group: str, cell: Cell = (), leave_out: str = "") -> dict[str, NDArray[Any]]:
-        """A group's variables, whole or at the start of a cell. The group may have none."""
+        """Return a group's variables, whole or at the leading indices `cell`. It may have none."""
         arrays = self._groups.get(group, {}).items()
         return {name: np.asarray(array[cell]) for name, array in arrays if name != leave_out}
 
     def widen(self, replicates: int) -> None:
-        """Make room for that many in all. The new cells are unused."""
-        before, self._layout = self._layout.replicates, replace(self._layout, replicates=replicates)
+        """Make room for that many replicates in all. The new cells are unused."""
+        before = self._layout.replicates
+        self._layout = replace(self._layout, replicates=replicates)
         for name in list(self._groups):
             self._require(name, [])
         self._groups[""]["status"][..., before:] = Status.UNUSED.value
@@ -88,12 +90,13 @@ class Writer:
         self._consolidate(self._attributes | {"study": study})
 
     def write_status(self, status: NDArray[np.uint8]) -> None:
-        """Of all the runs. Only those that are pending or unused may differ from the store's."""
+        """Write every run's status. Only a pending or unused one may differ from the store's."""
         self._groups[""]["status"][...] = status
 
     def write_runs(self, records: Sequence[Record], group: str = "") -> None:
-        """Into the root, or into "pilots"."""
-        runs, cells = self._groups[group], tuple(np.array([record.cell for record in records]).T)
+        """Write runs into the root or into "pilots", each status after its values."""
+        runs = self._groups[group]
+        cells = tuple(np.array([record.cell for record in records]).T)
         # No status vouches for values that are changing.
         if np.isin(runs["status"].vindex[cells], ENDED).any():
             runs["status"].vindex[cells] = np.full(len(records), Status.PENDING, np.uint8)
@@ -104,25 +107,29 @@ class Writer:
             runs[name].vindex[cells] = np.array(values, dtype=runs[name].dtype)
 
     def write_summary(self, summary: Mapping[str, NDArray[Any]]) -> None:
+        """Replace the summary's variables."""
         for name, array in self._groups["summary"].items():
             array[...] = summary[name]
 
     def _write_table(self, name: str, records: Sequence[Record]) -> None:
+        """Write the records' rows of one table, creating or growing its columns first."""
         tables = [record.tables[name] for record in records]
         columns = {column for table in tables for column in table}
         is_new = not columns <= self._groups.get(name, {}).keys()
         if is_new:
             self._require(name, sorted(columns))
-        if self._lengthen(name, tables) or is_new:
+        if self._grow_table(name, tables) or is_new:
             self._consolidate()
         cells = np.array([record.cell for record in records])
         for column in columns:
             parts = [table[column] for table in tables if column in table]
             _write_parts(self._groups[name][column], cells[[column in t for t in tables]], parts)
 
-    def _lengthen(self, name: str, tables: Sequence[Mapping[str, NDArray[Any]]]) -> bool:
-        """Give a table's columns room for these rows, and for each other's. Says if any grew."""
-        arrays, sizes, grew = self._groups[name], dict[str, int](), False
+    def _grow_table(self, name: str, tables: Sequence[Mapping[str, NDArray[Any]]]) -> bool:
+        """Give a table's columns room for these rows, and one length. Return whether any grew."""
+        arrays = self._groups[name]
+        sizes: dict[str, int] = {}
+        grew = False
         for column, array in arrays.items():
             shapes = {table[column].shape for table in tables if column in table}
             stored = array.shape[len(self._layout.shape) :]
@@ -140,7 +147,8 @@ class Writer:
         coordinates = self._layout.coordinates
         if name == "summary":
             del coordinates["replicate"]
-        shape, arrays = tuple(map(len, coordinates.values())), {}
+        shape = tuple(map(len, coordinates.values()))
+        arrays = {}
         _set_coordinates(group, coordinates)
         for column, variable in variables.items():
             if isinstance(array := group.get(column), zarr.Array):
@@ -153,6 +161,7 @@ class Writer:
         self._groups[name] = arrays
 
     def _consolidate(self, attributes: Mapping[str, Any] | None = None) -> None:
+        """Gather all the metadata in the root, and then write the root's attributes if given."""
         # xarray warns readers without it, and Zarr warns the writer that it is not standard. The
         # filters stay, since `catch_warnings` would undo those of other threads.
         for message in ("Consolidated metadata is currently not", "Object at .* of a Zarr"):
@@ -163,7 +172,7 @@ class Writer:
 
 
 def _set_coordinates(group: zarr.Group, coordinates: Coordinates) -> None:
-    """Each group has its own copy, so that it can be opened alone."""
+    """Write a group's coordinates. Each group has a copy, so that it can be opened alone."""
     for name, values in coordinates.items():
         data = np.array(values)
         if not isinstance(array := group.get(name), zarr.Array):
@@ -180,6 +189,7 @@ def _set_coordinates(group: zarr.Group, coordinates: Coordinates) -> None:
 
 
 def _create(group: zarr.Group, name: str, variable: Variable, dims: Coordinates) -> zarr.Array:
+    """Create a variable's array, with no rows yet along its own dimensions."""
     shape = tuple(map(len, dims.values()))
     room = (*shape[:-1], max(shape[-1], _REPLICATES_IN_A_CHUNK))
     rows = [_ROWS_IN_A_CHUNK.get(dim, _OTHER_ROWS_IN_A_CHUNK) for dim in variable.dims]
@@ -196,13 +206,14 @@ def _create(group: zarr.Group, name: str, variable: Variable, dims: Coordinates)
 
 
 def _resize(array: zarr.Array, shape: Cell) -> bool:
+    """Give the array that shape, and return whether it changed."""
     if changes := shape != array.shape:
         array.resize(shape)
     return changes
 
 
 def _chunks(shape: Cell, cells: int) -> Cell:
-    """A chunk of about `cells` cells that is longest along the last dimension."""
+    """Return the shape of a chunk of about `cells` cells, longest along the last dimension."""
     lengths: list[int] = []
     for length in reversed(shape):
         lengths.insert(0, max(1, min(length, cells // math.prod(lengths))))
@@ -211,18 +222,19 @@ def _chunks(shape: Cell, cells: int) -> Cell:
 
 def _write_parts(array: zarr.Array, cells: NDArray[Any], parts: Sequence[NDArray[Any]]) -> None:
     """Put each part at the start of its cell, reading and writing each chunk once."""
-    lengths, fill = array.chunks[: len(cells[0])], array.fill_value
-    corners, withins = np.divmod(cells, lengths)
+    lengths = array.chunks[: len(cells[0])]
+    fill = array.fill_value
+    corners, offsets = np.divmod(cells, lengths)
     chunks = np.ravel_multi_index(corners.T, array.shape[: len(lengths)])
     for chunk in np.unique(chunks):
         members = np.flatnonzero(chunks == chunk)
         corner = corners[members[0]] * lengths
         region = tuple(slice(a, a + length) for a, length in zip(corner, lengths, strict=True))
         block = np.asarray(array[region])
-        block[tuple(withins[members].T)] = fill
+        block[tuple(offsets[members].T)] = fill
         by_shape = collections.defaultdict(list)
         for index in members.tolist():
             by_shape[parts[index].shape].append(index)
         for shape, indices in by_shape.items():
-            block[(*withins[indices].T, *map(slice, shape))] = [parts[i] for i in indices]
+            block[(*offsets[indices].T, *map(slice, shape))] = [parts[i] for i in indices]
         array[region] = block

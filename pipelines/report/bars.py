@@ -10,18 +10,24 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import offset_copy
 from numpy.typing import NDArray
 
-from pipelines.report.figure import WARNED, Sheet, set_ticks
+from pipelines.report.figure import WARNED, PanelFigure, set_ticks
 from pipelines.results.text import log_interval
 from rarecore.util.arrays import Floats
 
 # Matplotlib's logarithmic axis holds, with its margins, within e to the plus or minus this.
 _FLOAT_RANGE = 550.0
-_CROWD = 25
+_MIN_POINTS_FOR_SMALL_MARKS = 25
 
 
 @dataclass(frozen=True)
 class Bars:
-    """`values` and their natural `logs` have three rows: the value, and its interval's ends."""
+    """Values with error bars.
+
+    Attributes:
+        values: Three rows: the values, and their intervals' lower and upper ends.
+        logs: Their natural logarithms, which stay finite where a value has underflowed to 0.
+        doubtful: Whether each value comes with a warning or a failed run.
+    """
 
     values: Floats
     logs: Floats
@@ -29,13 +35,14 @@ class Bars:
 
     @classmethod
     def of(cls, value: Any, low: Any = np.nan, high: Any = np.nan, doubtful: Any = False) -> Self:
+        """Return the bars of these values and interval ends, broadcast together."""
         values = np.array(np.broadcast_arrays(np.atleast_1d(value), low, high), dtype=float)
         with np.errstate(divide="ignore", invalid="ignore"):
             return cls(values, np.log(values), np.broadcast_to(doubtful, values.shape[1:]))
 
     @classmethod
     def of_estimates(cls, columns: dict[str, Any], name: str, doubtful: Any) -> Self:
-        """From a store's variables, where `name` is "mean", "estimate" or "exceedance"."""
+        """Return the bars of a store's variable "mean", "estimate" or "exceedance"."""
         bars = cls.of(columns[name], columns["ci_low"], columns["ci_high"], doubtful)
         logs, errors = columns[f"log_{name}"], columns["relative_error"]
         runs = np.broadcast_to(columns.get("replicates", 1), logs.shape)
@@ -51,13 +58,15 @@ class Scale:
 
     def __init__(
         self,
-        sheet: Sheet,
+        canvas: PanelFigure,
         panel: Axes,
         everything: Sequence[Bars],
         name: str,
         is_upright: bool = True,
     ) -> None:
-        self._sheet, self._panel, self._is_upright = sheet, panel, is_upright
+        self._canvas = canvas
+        self._panel = panel
+        self._is_upright = is_upright
         values = np.hstack([bars.values for bars in everything])
         logs = np.hstack([bars.logs for bars in everything])
         logs = logs[np.isfinite(logs)]
@@ -78,10 +87,13 @@ class Scale:
             panel.text(0.5, 0.5, "no value", ha="center", va="center", transform=panel.transAxes)
 
     def _from_logs(self, logs: Floats) -> Floats:
+        """Return the axis's coordinates for these natural logarithms."""
         return logs / math.log(10) if self._is_exponent else np.exp(np.clip(logs, -700, 700))
 
     def _set_axis(self, name: str) -> None:
-        letter, is_log = "xy"[self._is_upright], not (self._is_linear or self._is_exponent)
+        """Set the axis's scale, limits, label and ticks."""
+        letter = "y" if self._is_upright else "x"
+        is_log = not (self._is_linear or self._is_exponent)
         settings: dict[str, Any] = {
             f"{letter}scale": "log" if is_log else "linear",
             f"{letter}lim": self._ends,
@@ -92,18 +104,22 @@ class Scale:
         set_ticks(axis, 6 if self._is_upright else 4)
 
     def places(self, bars: Bars) -> Floats:
-        """The three rows as drawn. What has no place on the axis is at its end."""
+        """Return the three rows in the axis's coordinates. What lies beyond it is at its end."""
         return np.clip(bars.values if self._is_linear else self._from_logs(bars.logs), *self._ends)
 
     def draw(
         self, bars: Bars, across: Any, color: str, shift: float = 0, is_joined: bool = False
     ) -> None:
-        """`shift` moves them aside by so many points, clear of another method's."""
-        panel, across = self._panel, np.asarray(across, dtype=float)
+        """Draw the bars at the positions `across` on the other axis.
+
+        `shift` moves them aside by so many points, clear of another method's.
+        """
+        panel = self._panel
+        across = np.asarray(across, dtype=float)
         value, low, high = self.places(bars)
-        moved = offset_copy(panel.transData, self._sheet.figure, x=shift, units="points")
+        moved = offset_copy(panel.transData, self._canvas.figure, x=shift, units="points")
         style: dict[str, Any] = {"color": color, "transform": moved, "clip_on": False}
-        size = 5.0 if len(across) < _CROWD else 3.0
+        size = 5.0 if len(across) < _MIN_POINTS_FOR_SMALL_MARKS else 3.0
 
         def mark(where: Any, places: Floats, key: str = "", **look: Any) -> None:
             if where.any():
@@ -112,11 +128,12 @@ class Scale:
                 panel.plot(*pair, linestyle="none", **style | look)
                 if key:
                     look["markersize"] = 7
-                    self._sheet.key(key, **look)
+                    self._canvas.key(key, **look)
 
         is_zero = (bars.logs[0] == -np.inf) & (not self._is_linear or bars.values[2] > 0)
         is_zero &= not self._is_linear or not (bars.values[1] < 0).any()
-        is_bound, is_plain = is_zero & (bars.values[2] > 0), ~is_zero & ~np.isnan(value)
+        is_bound = is_zero & (bars.values[2] > 0)
+        is_plain = ~is_zero & ~np.isnan(value)
         lines = panel.vlines if self._is_upright else panel.hlines
         lines(across, low, high, linewidth=size / 4, **style)
         if is_joined:
@@ -139,12 +156,13 @@ class Scale:
         )
 
     def rule(self, bars: Bars, key: str, color: str, linestyle: str) -> None:
-        """One value right across the panel, with its interval as a band."""
-        (value, low, high), panel = self.places(bars)[:, 0], self._panel
+        """Draw one value as a line right across the panel, with its interval as a band."""
+        value, low, high = self.places(bars)[:, 0]
+        panel = self._panel
         if not np.isnan(value):
             line = panel.axhline if self._is_upright else panel.axvline
             line(value, color=color, linestyle=linestyle, linewidth=1)
-            self._sheet.key(key, color, linestyle=linestyle)
+            self._canvas.key(key, color, linestyle=linestyle)
         if not np.isnan(low + high):
             band = panel.axhspan if self._is_upright else panel.axvspan
             band(low, high, color=color, alpha=0.15, linewidth=0)

@@ -22,12 +22,12 @@ Cell = tuple[int, ...]
 Columns = dict[str, NDArray[Any]]
 Item = TypeVar("Item")
 
-_LONGEST_NAME = 60
+_MAX_NAME_LENGTH = 60
 
 
-def spread(items: Sequence[Item], most: int) -> list[Item]:
-    """At most so many, evenly spaced from the first to the last."""
-    places = np.linspace(0, len(items) - 1, min(most, len(items)))
+def spread(items: Sequence[Item], limit: int) -> list[Item]:
+    """Return at most `limit` items, evenly spaced from the first to the last."""
+    places = np.linspace(0, len(items) - 1, min(limit, len(items)))
     return [items[round(place)] for place in places]
 
 
@@ -36,6 +36,9 @@ class Results:
     """A store, or a part of it.
 
     Attributes:
+        tree: The store, read lazily.
+        summary: The summary's variables.
+        status: Each run's status.
         labels: The values along `method` and each axis, as stored.
         order: The positions along each that are to be shown, with numbers ascending.
         doubtful: For each case, whether a run of it warned or failed.
@@ -50,6 +53,7 @@ class Results:
 
     @classmethod
     def open(cls, store: str | os.PathLike[str]) -> Self:
+        """Open a store, with all its cases to be shown."""
         tree = open_store(store)
         dataset, status = summary_of(tree), tree.dataset["status"].values
         summary = {str(name): variable.values for name, variable in dataset.items()}
@@ -62,6 +66,7 @@ class Results:
         return cls(tree, summary, status, labels, order, doubtful)
 
     def at(self, wanted: Mapping[str, Any]) -> Self:
+        """Return the part with the wanted values along some dimensions."""
         validate.known_names(wanted, self.labels, "The store", "dimension")
         order = dict(self.order)
         for dim, given in wanted.items():
@@ -74,49 +79,59 @@ class Results:
 
     @property
     def study(self) -> dict[str, Any]:
+        """The study, as the store records it."""
         return self.tree.attrs["study"]
 
     @property
     def quantity(self) -> str:
+        """What was estimated: the target's name, or else "estimate"."""
         return self.study.get("target", {}).get("quantity", "estimate")
 
     @property
     def axes(self) -> list[str]:
+        """The names of the sweep's axes."""
         return list(self.labels)[1:]
 
     @property
     def swept_axes(self) -> list[str]:
-        """Those with several values to show, the longest numeric one first."""
+        """The axes with several values to show, the longest numeric one first."""
         axes = [axis for axis in self.axes if len(self.order[axis]) > 1]
         return sorted(axes, key=lambda axis: (not self.is_numeric(axis), -len(self.order[axis])))
 
     def is_numeric(self, axis: str) -> bool:
+        """Tell whether all of an axis's values are numbers."""
         return all(isinstance(value, float) for value in self.labels[axis])
 
     @property
     def points(self) -> list[Cell]:
+        """The points of the sweep that are to be shown."""
         return list(itertools.product(*(self.order[axis] for axis in self.axes)))
 
     @property
     def cases(self) -> list[Cell]:
+        """The cases that are to be shown."""
         return list(itertools.product(*self.order.values()))
 
     def name(self, dim: str, place: int) -> str:
-        return shortened(label(self.labels[dim][place]), _LONGEST_NAME)
+        """Return the label at a position along a dimension."""
+        return shortened(label(self.labels[dim][place]), _MAX_NAME_LENGTH)
 
     def point_title(self, point: Cell, without: str | None = None) -> str:
+        """Return a text such as "threshold = 4, dt = 0.1", leaving out the axis `without`."""
         places = zip(self.axes, point, strict=True)
         return ", ".join(f"{axis} = {self.name(axis, i)}" for axis, i in places if axis != without)
 
     def case_title(self, case: Cell, joint: str = " at ") -> str:
+        """Return the case's method and point, with `joint` between them."""
         return joint.join(filter(None, [self.name("method", case[0]), self.point_title(case[1:])]))
 
     @property
     def finished(self) -> NDArray[np.bool_]:
+        """Whether each run has finished."""
         return np.isin(self.status, FINISHED)
 
     def runs_with(self, group: str, column: str) -> dict[Cell, list[int]]:
-        """For each case that has any, the finished replicates that gave this column."""
+        """Return, for each case that has any, the finished replicates that gave this column."""
         if group not in self.tree.children or column not in self.tree[group]:
             return {}
         variable = self.tree[group].dataset[column].variable
@@ -132,7 +147,7 @@ class Results:
         }
 
     def read(self, group: str, index: tuple[Any, ...], *columns: str) -> Columns:
-        """Those of the columns that the group has, with NaN for padding. The root is "/"."""
+        """Return those of the columns that the group has, with NaN as padding. The root is "/"."""
         table = self.tree[group].dataset
         return {
             column: _unpadded(table[column].variable[index].values, group, column)
@@ -142,6 +157,7 @@ class Results:
 
 
 def _unpadded(values: NDArray[Any], group: str, column: str) -> NDArray[Any]:
+    """Return the values with NaN in place of an integer column's padding."""
     if values.dtype.kind != "i":
         return values
     variable = TABLES.get(group, {}).get(column)

@@ -7,11 +7,16 @@ from matplotlib.axes import Axes
 
 from pipelines.report.bars import Bars, Scale
 from pipelines.report.data import Cell, Results, spread
-from pipelines.report.figure import GREY, MOST_COLOURS, Sheet, colour, count_along, plain
+from pipelines.report.figure import GREY, MAX_COLOURS, PanelFigure, colour, count_along, plain
 from pipelines.results.text import shortened
 from rarecore.util.arrays import Floats
 
-_MOST_PANELS, _MOST_CASES, _MOST_RUNS, _MOST_ROWS, _MOST_TICKS = 6, 12, 100, 30, 12
+# With more than these, a large study's plots would be slow to make and too crowded to read.
+_MAX_PANELS = 6
+_MAX_CASES = 12
+_MAX_RUNS = 100
+_MAX_ROWS = 30
+_MAX_TICKS = 12
 _TRUTH = "true value"
 _RUN_COLUMNS = ("estimate", "log_estimate", "ci_low", "ci_high", "relative_error", "warnings")
 
@@ -19,12 +24,14 @@ Measure = Callable[[Results, Sequence[Cell]], Bars]
 
 
 def means(results: Results, cases: Sequence[Cell]) -> Bars:
+    """Return the cases' means, with their intervals."""
     index = tuple(np.transpose(cases))
     columns = {name: values[index] for name, values in results.summary.items()}
     return Bars.of_estimates(columns, "mean", results.doubtful[index])
 
 
 def _work_variances(results: Results, cases: Sequence[Cell]) -> Bars:
+    """Return the cases' work-normalised variances, with their intervals."""
     names = ("work_variance", "work_variance_low", "work_variance_high")
     value, low, high = (_column(results, name, cases) for name in names)
     value[~np.isfinite(value) | (value == 0)] = np.nan
@@ -33,64 +40,70 @@ def _work_variances(results: Results, cases: Sequence[Cell]) -> Bars:
 
 
 def _column(results: Results, name: str, cases: Sequence[Cell]) -> Floats:
+    """Return a variable of the summary for the cases, or NaN if the store lacks it."""
     if name not in results.summary:
         return np.full(len(cases), np.nan)
     return results.summary[name][tuple(np.transpose(cases))]
 
 
 def _truths(results: Results, cases: Sequence[Cell], measure: Measure = means) -> Bars:
-    """A true value that has underflowed to 0 has no place beside estimates that have not."""
+    """Return the true values to draw beside means. One that has underflowed to 0 is left out."""
     values = _column(results, "reference", cases)
     return Bars.of(np.where((values != 0) & (measure is means), values, np.nan))
 
 
-def estimates(sheet: Sheet, results: Results, along: str | None = None) -> None:
-    _compare(sheet, results, means, results.quantity, along)
+def estimates(canvas: PanelFigure, results: Results, along: str | None = None) -> None:
+    """Plot the means along an axis, or by method if nothing is swept."""
+    _compare(canvas, results, means, results.quantity, along)
 
 
-def methods(sheet: Sheet, results: Results) -> None:
-    _by_method(sheet, results, means, results.quantity)
+def methods(canvas: PanelFigure, results: Results) -> None:
+    """Plot the methods' means side by side, with a panel for each point."""
+    _by_method(canvas, results, means, results.quantity)
 
 
-def work_variance(sheet: Sheet, results: Results, along: str | None = None) -> None:
-    _compare(sheet, results, _work_variances, "work variance, s", along)
+def work_variance(canvas: PanelFigure, results: Results, along: str | None = None) -> None:
+    """Plot the work-normalised variances along an axis, or by method if nothing is swept."""
+    _compare(canvas, results, _work_variances, "work variance, s", along)
 
 
 def _compare(
-    sheet: Sheet, results: Results, measure: Measure, name: str, along: str | None
+    canvas: PanelFigure, results: Results, measure: Measure, name: str, along: str | None
 ) -> None:
+    """Plot a measure along the given axis, or the longest, or else by method."""
     along = along or next(iter(results.swept_axes), None)
     if along is None:
-        _by_method(sheet, results, measure, name)
+        _by_method(canvas, results, measure, name)
     else:
-        _by_axis(sheet, results, measure, name, along)
+        _by_axis(canvas, results, measure, name, along)
 
 
-def _note_gaps(sheet: Sheet, results: Results, measure: Measure) -> bool:
-    """Says whether there is anything to draw."""
+def _note_gaps(canvas: PanelFigure, results: Results, measure: Measure) -> bool:
+    """Note how many cases have no value, and return whether there is anything to draw."""
     missing = np.isnan(measure(results, results.cases).values[0])
     if missing.any():
-        sheet.note(f"No value for {missing.sum():,} of {missing.size:,} cases.")
+        canvas.note(f"No value for {missing.sum():,} of {missing.size:,} cases.")
     return not missing.all()
 
 
-def _by_axis(sheet: Sheet, results: Results, measure: Measure, name: str, axis: str) -> None:
-    if not _note_gaps(sheet, results, measure):
+def _by_axis(canvas: PanelFigure, results: Results, measure: Measure, name: str, axis: str) -> None:
+    """Plot a measure along an axis, with a panel for each combination of the other axes."""
+    if not _note_gaps(canvas, results, measure):
         return
     slot, places = results.axes.index(axis), results.order[axis]
-    shown = sheet.some(results.order["method"], MOST_COLOURS, "methods")
+    shown = canvas.at_most(results.order["method"], MAX_COLOURS, "methods")
     for rank, method in enumerate(shown):
-        sheet.key(results.name("method", method), _colour(results, method, rank), marker="o")
+        canvas.key(results.name("method", method), _colour(results, method, rank), marker="o")
     starts = [point for point in results.points if point[slot] == places[0]]
-    starts = sheet.some(starts, _MOST_PANELS, "combinations of the other axes")
-    panels = sheet.panels(len(starts), height=4 if len(starts) == 1 else 3)
+    starts = canvas.at_most(starts, _MAX_PANELS, "combinations of the other axes")
+    panels = canvas.panels(len(starts), height=4 if len(starts) == 1 else 3)
     for start, panel in zip(starts, panels, strict=True):
-        sheet.title(panel, results.point_title(start, without=axis))
+        canvas.title(panel, results.point_title(start, without=axis))
         points = [(*start[:slot], place, *start[slot + 1 :]) for place in places]
         series = [measure(results, [(method, *point) for point in points]) for method in shown]
         truths = _truths(results, [(shown[0], *point) for point in points], measure)
-        scale = Scale(sheet, panel, [*series, truths], name)
-        across = _lay_axis(panel, results, axis, _MOST_TICKS // min(len(starts), 2))
+        scale = Scale(canvas, panel, [*series, truths], name)
+        across = _lay_axis(panel, results, axis, _MAX_TICKS // min(len(starts), 2))
         for rank, (method, bars) in enumerate(zip(shown, series, strict=True)):
             shift = (rank - (len(shown) - 1) / 2) * min(5, 40 / len(places))
             color = _colour(results, method, rank)
@@ -98,16 +111,16 @@ def _by_axis(sheet: Sheet, results: Results, measure: Measure, name: str, axis: 
         if not np.isnan(truths.values[0]).all():
             size = min(22, 200 / len(places))
             panel.plot(across, scale.places(truths)[0], "k_", markersize=size, zorder=1.5)
-            sheet.key(_TRUTH, "black", marker="_", markersize=14)
+            canvas.key(_TRUTH, "black", marker="_", markersize=14)
 
 
 def _colour(results: Results, method: int, rank: int) -> str:
-    """A method keeps its colour from plot to plot, while there are enough."""
-    return colour(method if len(results.labels["method"]) <= MOST_COLOURS else rank)
+    """Return a method's colour, which it keeps from plot to plot while there are enough."""
+    return colour(method if len(results.labels["method"]) <= MAX_COLOURS else rank)
 
 
-def _lay_axis(panel: Axes, results: Results, axis: str, most_ticks: int) -> Floats:
-    """Where each of the axis's values is drawn."""
+def _lay_axis(panel: Axes, results: Results, axis: str, max_ticks: int) -> Floats:
+    """Set the horizontal axis up for a sweep axis, and return where its values are drawn."""
     places = results.order[axis]
     panel.set_xlabel(plain(shortened(axis, 40)))
     if results.is_numeric(axis):
@@ -119,32 +132,33 @@ def _lay_axis(panel: Axes, results: Results, axis: str, most_ticks: int) -> Floa
         ends = reach + np.array([-margin, margin])
         panel.set_xlim(*panel.xaxis.get_transform().inverted().transform(ends))
         return across
-    ticks = spread(range(len(places)), most_ticks)
+    ticks = spread(range(len(places)), max_ticks)
     names = [plain(shortened(results.name(axis, places[tick]), 24)) for tick in ticks]
-    is_crowded = len(names) * max(map(len, names)) > 6 * most_ticks
+    is_crowded = len(names) * max(map(len, names)) > 6 * max_ticks
     panel.set_xticks(ticks, names, rotation=30 * is_crowded, ha="right" if is_crowded else "center")
     panel.set_xlim(-0.5, len(places) - 0.5)
     return np.arange(len(places), dtype=float)
 
 
 def _is_geometric(values: Floats) -> bool:
-    """Whether they are more evenly spaced on a logarithmic axis."""
+    """Tell whether the values are more evenly spaced on a logarithmic axis."""
     logs = np.log(values)
     return bool(np.diff(logs).max() / np.ptp(logs) <= np.diff(values).max() / np.ptp(values))
 
 
-def _by_method(sheet: Sheet, results: Results, measure: Measure, name: str) -> None:
-    if not _note_gaps(sheet, results, measure):
+def _by_method(canvas: PanelFigure, results: Results, measure: Measure, name: str) -> None:
+    """Plot a measure with a row for each method, and a panel for each point."""
+    if not _note_gaps(canvas, results, measure):
         return
-    shown = sheet.some(results.order["method"], _MOST_ROWS, "methods")
-    points = sheet.some(results.points, _MOST_PANELS, "points")
-    panels = sheet.panels(len(points), height=1.1 + 0.3 * len(shown), across=2)
+    shown = canvas.at_most(results.order["method"], _MAX_ROWS, "methods")
+    points = canvas.at_most(results.points, _MAX_PANELS, "points")
+    panels = canvas.panels(len(points), height=1.1 + 0.3 * len(shown), across=2)
     names = [plain(shortened(results.name("method", method), 30)) for method in shown]
     for point, panel in zip(points, panels, strict=True):
-        sheet.title(panel, results.point_title(point))
+        canvas.title(panel, results.point_title(point))
         series = [measure(results, [(method, *point)]) for method in shown]
         truth = _truths(results, [(shown[0], *point)], measure)
-        scale = Scale(sheet, panel, [*series, truth], name, is_upright=False)
+        scale = Scale(canvas, panel, [*series, truth], name, is_upright=False)
         scale.rule(truth, _TRUTH, "black", "--")
         for row, (method, bars) in enumerate(zip(shown, series, strict=True)):
             scale.draw(bars, [row], _colour(results, method, row))
@@ -152,20 +166,21 @@ def _by_method(sheet: Sheet, results: Results, measure: Measure, name: str) -> N
         panel.set_ylim(len(shown) - 0.5, -0.5)
 
 
-def replicates(sheet: Sheet, results: Results) -> None:
+def replicates(canvas: PanelFigure, results: Results) -> None:
+    """Plot each case's runs in order of size, beside their mean."""
     finished = results.finished
     cases = [case for case in results.cases if finished[case].sum() > 1]
-    for case, panel in sheet.case_panels(results, cases, _MOST_CASES, height=2.4):
+    for case, panel in canvas.case_panels(results, cases, _MAX_CASES, height=2.4):
         runs = results.read("/", case, *_RUN_COLUMNS)
         ranked = np.lexsort((runs["log_estimate"], runs["estimate"]))
         ranked = ranked[finished[case][ranked]]
-        ranks = np.array(spread(range(len(ranked)), _MOST_RUNS))
+        ranks = np.array(spread(range(len(ranked)), _MAX_RUNS))
         if len(ranks) < len(ranked):
-            sheet.note(f"Only {_MOST_RUNS} runs of a case are shown, with its least and greatest.")
+            canvas.note(f"Only {_MAX_RUNS} runs of a case are shown, with its least and greatest.")
         runs = {name: values[ranked[ranks]] for name, values in runs.items()}
         bars = Bars.of_estimates(runs, "estimate", runs["warnings"] != 0)
         mean, truth = means(results, [case]), _truths(results, [case])
-        scale = Scale(sheet, panel, [bars, mean, truth], results.quantity)
+        scale = Scale(canvas, panel, [bars, mean, truth], results.quantity)
         scale.rule(mean, "mean and its interval", GREY, "-")
         scale.rule(truth, _TRUTH, "black", "--")
         scale.draw(bars, ranks + 1, colour(case[0]))

@@ -19,85 +19,95 @@ from pipelines.results.text import shortened
 
 # No red, which is kept for warnings. The first six suit colour-blind readers.
 _COLOURS = "#0072b2 #e69f00 #009e73 #aa4499 #56b4e9 #332288 #999933 #8c564b".split()  # noqa: SIM905
-MOST_COLOURS = len(_COLOURS)
+MAX_COLOURS = len(_COLOURS)
 WARNED = "#d11a2a"
 GREY = "#666666"
 
-_WIDTH, _DOTS_AN_INCH = 9.0, 130
-_LETTERS_ACROSS, _SMALL_LETTERS_ACROSS = 108, 128
+_WIDTH = 9.0
+_DOTS_AN_INCH = 130
+_LETTERS_ACROSS = 108
+_SMALL_LETTERS_ACROSS = 128
 _STEPS = (1, 2, 5, 10)
 
 
 def colour(place: int) -> str:
-    return _COLOURS[place % MOST_COLOURS]
+    """Return the colour of the series at this position."""
+    return _COLOURS[place % MAX_COLOURS]
 
 
 def plain(text: str) -> str:
-    """As matplotlib must be given it to show it, and not read it as mathematics."""
+    """Return the text escaped, so that matplotlib shows it and reads no mathematics in it."""
     return _legible(text).replace("$", r"\$")
 
 
 def _legible(text: str) -> str:
-    """With escapes for the letters that the font would show as boxes, all alike."""
+    """Return the text with escapes for the letters that the font would show as boxes."""
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
     letters = (c if c == "\n" or font.get_char_index(ord(c)) else ascii(c)[1:-1] for c in text)
     return "".join(letters)
 
 
 def data_url(figure: Figure) -> str:
-    """A PNG, whose size hardly depends on how much is drawn."""
+    """Return the figure as a PNG in a data URL. Its size hardly depends on what is drawn."""
     file = io.BytesIO()
     figure.savefig(file, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": None})
     return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
 def count_along(panel: Axes, name: str) -> None:
+    """Label the horizontal axis, and give it whole numbers as ticks."""
     panel.set_xlabel(name)
     panel.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS, integer=True, min_n_ticks=1))
 
 
-def set_ticks(axis: Axis, most: int) -> None:
-    """Round ones, for the axis's present scale and limits."""
+def set_ticks(axis: Axis, limit: int) -> None:
+    """Give the axis about `limit` round ticks, for its present scale and limits."""
     low, high = axis.get_view_interval()
     decades = math.log10(high) - math.log10(low) if axis.get_scale() == "log" else 0
     if decades > 0.8:
         steps = (1.0,) if decades > 2.2 else (1.0, 2.0, 5.0)
-        axis.set_major_locator(LogLocator(subs=steps, numticks=most + 2))
+        axis.set_major_locator(LogLocator(subs=steps, numticks=limit + 2))
     else:
-        axis.set_major_locator(MaxNLocator(most, steps=_STEPS))
+        axis.set_major_locator(MaxNLocator(limit, steps=_STEPS))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(_tick))
 
 
 def _tick(value: float, _: int) -> str:
+    """Return a tick's label."""
     if value == 0 or 1e-3 <= abs(value) < 1e5:
         return f"{value:.10g}"
     mantissa, exponent = f"{value:.9e}".split("e")
     return f"{float(mantissa):.10g}e{int(exponent)}"
 
 
-class Sheet:
+class PanelFigure:
+    """A figure that is being drawn, with the legend's entries and the footnotes so far."""
+
     def __init__(self) -> None:
         self.figure = Figure(layout="constrained")
         self.notes: list[str] = []
         self._keys: dict[str, Line2D] = {}
         self._columns = 1
 
-    def some(self, items: Sequence[Item], most: int, nouns: str) -> list[Item]:
-        if len(items) > most:
-            self.note(f"Only {most} of {len(items):,} {nouns} are shown.")
-        return spread(items, most)
+    def at_most(self, items: Sequence[Item], limit: int, nouns: str) -> list[Item]:
+        """Return at most `limit` of the items, and note it if some are left out."""
+        if len(items) > limit:
+            self.note(f"Only {limit} of {len(items):,} {nouns} are shown.")
+        return spread(items, limit)
 
     def note(self, text: str) -> None:
+        """Add a sentence to the footnote, once."""
         if text not in self.notes:
             self.notes.append(text)
 
     def key(self, name: str, color: str = GREY, **style: Any) -> None:
+        """Add an entry to the legend."""
         style.setdefault("linestyle", "none")
         self._keys[name] = Line2D([], [], color=color, **style)
 
     def panels(self, count: int, height: float = 2.7, across: int = 3) -> list[Axes]:
-        """`height` is that of a row, in inches."""
+        """Make `count` panels, in rows of at most `across` that are `height` inches high."""
         rows = max(1, math.ceil(count / across))
         self._columns = math.ceil(count / rows)
         self.figure.set_size_inches(_WIDTH, rows * height)
@@ -110,6 +120,7 @@ class Sheet:
         return panels
 
     def title(self, panel: Axes, text: str, is_doubtful: bool = False) -> None:
+        """Give a panel a title that fits its width, in red if its case is doubtful."""
         width = _LETTERS_ACROSS // self._columns - 6
         lines = [
             line
@@ -120,9 +131,10 @@ class Sheet:
         panel.set_title(plain("\n".join(lines)), size=9, color=WARNED if is_doubtful else "black")
 
     def case_panels(
-        self, results: Results, cases: Sequence[Cell], most: int, **layout: Any
+        self, results: Results, cases: Sequence[Cell], limit: int, **layout: Any
     ) -> Iterator[tuple[Cell, Axes]]:
-        shown = self.some(cases, most, "cases")
+        """Yield at most `limit` of the cases, each with a titled panel."""
+        shown = self.at_most(cases, limit, "cases")
         for case, panel in zip(shown, self.panels(len(shown), **layout), strict=True):
             self.title(panel, results.case_title(case, "\n"), results.doubtful[case])
             yield case, panel

@@ -12,22 +12,27 @@ from pipelines.results.text import plural, shortened
 from rarecore.stats.cautions import Caution, to_bits
 from storage.credentials import redacted
 
-_MOST_PLACES, _LONGEST_PLACE = 10, 800
+# With more than these, a large study's page would be slow to make and too crowded to read.
+_MAX_PLACES = 10
+_MAX_PLACE_LENGTH = 800
 
 
 @dataclass(frozen=True)
 class Notice:
+    """One reason for distrust: what it is, what to do, and the cases that it concerns."""
+
     title: str
     advice: str
     places: Sequence[str] = ()
 
 
 def notices(results: Results) -> Iterator[Notice]:
+    """Yield the notices of failed runs, pending runs, warnings and disagreements."""
     if failures := failure_lines(results.tree.to_dataset()):
         yield Notice(
             f"Runs failed in {plural(len(failures), 'case')}",
             "A mean leaves its failed runs out, which biases it if they failed because of where "
-            "they went. Mend the cause and run the study again. failure_message has every message.",
+            "they went. Fix the cause and run the study again. failure_message has every message.",
             _listed(failures),
         )
     if pending := pending_runs(results.tree):
@@ -46,6 +51,7 @@ def notices(results: Results) -> Iterator[Notice]:
 
 
 def _warnings(results: Results) -> Iterator[Notice]:
+    """Yield a notice for each kind of warning that some case has."""
     bits, finished = results.summary["warnings"], results.finished
     own = np.where(finished, results.tree.dataset["warnings"].values, 0)
     known = [(caution.name.lower(), str(caution), caution.bit) for caution in Caution]
@@ -65,6 +71,7 @@ def _warnings(results: Results) -> Iterator[Notice]:
 
 
 def _disagreements(results: Results) -> list[str]:
+    """Describe each point at which two methods' intervals do not overlap."""
     bars, shape = means(results, results.cases), (3, len(results.order["method"]), -1)
     points, methods, lines = results.points, results.order["method"], {}
     for _, low, high in (bars.values.reshape(shape), bars.logs.reshape(shape)):
@@ -79,6 +86,7 @@ def _disagreements(results: Results) -> list[str]:
 
 
 def _listed(places: Sequence[str]) -> list[str]:
-    lines = [shortened(redacted(place), _LONGEST_PLACE) for place in places[:_MOST_PLACES]]
+    """Return the first few places, shortened and without credentials, and count the rest."""
+    lines = [shortened(redacted(place), _MAX_PLACE_LENGTH) for place in places[:_MAX_PLACES]]
     more = len(places) - len(lines)
     return [*lines, f"and {more:,} more"] if more else lines

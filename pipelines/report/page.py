@@ -20,11 +20,16 @@ from rarecore.util.errors import InputError
 from storage.location import Location
 from storage.reader import READ_FIX
 
-_MOST_AXES, _MOST_METHODS, _LONGEST_RECORD = 4, 8, 20_000
+# With more than these, a large study's page would be slow to make and too crowded to read.
+_MAX_AXES = 4
+_MAX_METHODS = 8
+_MAX_RECORD_LENGTH = 20_000
 
 
 @dataclass(frozen=True)
 class _Picture:
+    """A plot as a data URL, with its alternative text."""
+
     url: str
     description: str
 
@@ -51,6 +56,7 @@ def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> 
 
 
 def _check_target(store: Location, out: Location) -> None:
+    """Raise `InputError` if writing the page there would fail, or destroy something."""
     if store.folder and out.folder:
         is_inside = out.folder.resolve().is_relative_to(store.folder.resolve())
     else:
@@ -68,14 +74,16 @@ def _check_target(store: Location, out: Location) -> None:
 
 
 def _pictures(results: Results, kind: str, along: str | None = None) -> Iterator[_Picture]:
-    if sheet := draw(results, kind, along):
+    """Yield the plot of this kind, if the results have one."""
+    if canvas := draw(results, kind, along):
         title = f"Plot of {kind.replace('_', ' ')}{f' along {along}' if along else ''}."
-        yield _Picture(data_url(sheet.figure), " ".join([title, *sheet.notes]))
+        yield _Picture(data_url(canvas.figure), " ".join([title, *canvas.notes]))
 
 
 def _page(results: Results) -> str:
+    """Return the page's HTML."""
     axes, labels = results.swept_axes, results.labels["method"]
-    by_method = {label: results.at({"method": label}) for label in labels[:_MOST_METHODS]}
+    by_method = {label: results.at({"method": label}) for label in labels[:_MAX_METHODS]}
     counts = {
         "method": len(labels),
         "point": math.prod(results.status.shape[1:-1]),
@@ -87,7 +95,7 @@ def _page(results: Results) -> str:
     pictures = {kind: list(_pictures(results, kind)) for kind in kinds}
     pictures["estimates"] = [
         picture
-        for axis in axes[:_MOST_AXES] or [""]
+        for axis in axes[:_MAX_AXES] or [""]
         for picture in _pictures(results, "estimates", axis or None)
     ]
     record = json.dumps(dict(results.tree.attrs), indent=2, ensure_ascii=False, default=str)
@@ -100,7 +108,7 @@ def _page(results: Results) -> str:
         has_finished=results.finished.any(),
         has_bounds="bounds" in results.tree.children,
         pictures=pictures,
-        axes_left_out=axes[_MOST_AXES:],
+        axes_left_out=axes[_MAX_AXES:],
         estimates=tables.estimates(results),
         variance_study=tables.variance_study(results),
         diagnostics=[
@@ -108,5 +116,5 @@ def _page(results: Results) -> str:
             for label, part in by_method.items()
         ],
         methods_left_out=len(labels) - len(by_method),
-        record=shortened(record, _LONGEST_RECORD),
+        record=shortened(record, _MAX_RECORD_LENGTH),
     )

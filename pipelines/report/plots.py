@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from pipelines.report import curves, estimates, samples
 from pipelines.report.data import Results
-from pipelines.report.figure import Sheet
+from pipelines.report.figure import PanelFigure
 from rarecore.util import validate
 from rarecore.util.errors import InputError
 
@@ -35,7 +35,7 @@ def plot(
     along: str | None = None,
     at: Mapping[str, Any] | None = None,
 ) -> Figure:
-    """One of the report's plots, as a matplotlib figure that pyplot knows nothing of.
+    """Return one of the report's plots, as a matplotlib figure that pyplot knows nothing of.
 
     Args:
         store: The store's folder or URL.
@@ -56,18 +56,18 @@ def plot(
         if kind not in _ALONG_AN_AXIS or not results.axes:
             raise InputError(f"This store's plot {kind!r} runs along no axis. Leave out along.")
         validate.choice("along", along, results.axes)
-    if sheet := draw(results, kind, along):
-        return sheet.figure
+    if canvas := draw(results, kind, along):
+        return canvas.figure
     raise InputError(f"There is nothing to plot as {kind!r}. It needs {_KINDS[kind][1]}.")
 
 
-def draw(results: Results, kind: str, along: str | None = None) -> Sheet | None:
-    """None if the results have nothing of this kind."""
+def draw(results: Results, kind: str, along: str | None = None) -> PanelFigure | None:
+    """Draw the plot of this kind, or return None if the results have nothing for it."""
     # Whatever the user's own settings are, a study's names must not reach TeX.
     with rc_context({"text.usetex": False, "text.parse_math": True}):
-        sheet = Sheet()
-        _KINDS[kind][0](sheet, results, *([] if along is None else [along]))
-        if not sheet.figure.axes:
+        canvas = PanelFigure()
+        _KINDS[kind][0](canvas, results, *([] if along is None else [along]))
+        if not canvas.figure.axes:
             return None
-        sheet.finish()
-    return sheet
+        canvas.finish()
+    return canvas

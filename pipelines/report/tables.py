@@ -14,7 +14,9 @@ from pipelines.results.text import number, percent, shortened, span, text_rows
 from rarecore.stats.cautions import from_bits
 from storage.schema import FINISHED, Status
 
-_MOST_ROWS, _MOST_DIAGNOSED = 300, 20
+# With more than these, a large study's page would be slow to make and too crowded to read.
+_MAX_ROWS = 300
+_MAX_DIAGNOSED = 20
 # The runs that only tell a study how many replicates it needs. They match none of its replicates.
 _PILOTS = "pilots"
 _PICKS: tuple[Callable[[Any], float], ...] = (np.min, np.median, np.max)
@@ -32,15 +34,15 @@ class Table:
 def _table(
     results: Results,
     cases: Sequence[Cell],
-    most: int,
+    limit: int,
     columns: Callable[[Cell], Mapping[str, str]],
 ) -> Table:
-    """With too many cases, the doubtful ones get at least half of the rows."""
+    """Tabulate at most `limit` cases. Of too many, the doubtful ones get half the rows or more."""
     cases = sorted(cases, key=_by_point(results))
     doubtful = [case for case in cases if results.doubtful[case]]
     sound = [case for case in cases if not results.doubtful[case]]
-    chosen = set(spread(doubtful, max(most // 2, most - len(sound))))
-    chosen |= set(spread(sound, most - len(chosen)))
+    chosen = set(spread(doubtful, max(limit // 2, limit - len(sound))))
+    chosen |= set(spread(sound, limit - len(chosen)))
     texts = {case: columns(case) for case in cases if case in chosen}
     names = list(dict.fromkeys(name for text in texts.values() for name in text))
     rows = [
@@ -50,20 +52,24 @@ def _table(
         )
         for case, text in texts.items()
     ]
-    note = f"Only {most} of {len(cases):,} cases are listed." if len(cases) > most else ""
+    note = f"Only {limit} of {len(cases):,} cases are listed." if len(cases) > limit else ""
     return Table([*results.labels, *names], rows, note)
 
 
 def _by_point(results: Results) -> Callable[[Cell], int]:
+    """Return a sort key that keeps the cases of one point together."""
     ranks = {point: rank for rank, point in enumerate(results.points)}
     return lambda case: ranks[case[1:]]
 
 
 def _row(results: Results, case: Cell) -> dict[str, Any]:
+    """Return a case's variables of the summary."""
     return {name: values[case].item() for name, values in results.summary.items()}
 
 
 def estimates(results: Results) -> Table:
+    """Return the table of means, intervals and warnings."""
+
     def columns(case: Cell) -> dict[str, str]:
         row = _row(results, case)
         remarks = [caution.name.lower() for caution in from_bits(row["warnings"])]
@@ -73,10 +79,12 @@ def estimates(results: Results) -> Table:
         [text] = text_rows([{"mean": row["mean"]} | row | {"warnings": []}])
         return text | ({"warnings": ", ".join(remarks)} if remarks else {})
 
-    return _table(results, results.cases, _MOST_ROWS, columns)
+    return _table(results, results.cases, _MAX_ROWS, columns)
 
 
 def variance_study(results: Results) -> Table:
+    """Return the table of each case's spread, bias, coverage and efficiency."""
+
     def columns(case: Cell) -> dict[str, str]:
         row = collections.defaultdict(lambda: math.nan, _row(results, case))
         text = {"runs": str(row["replicates"]), "one run's rel. std": percent(row["relative_std"])}
@@ -94,11 +102,11 @@ def variance_study(results: Results) -> Table:
 
     has_spread = np.isfinite(results.summary["relative_std"]) | (results.summary["replicates"] > 1)
     cases = [case for case in results.cases if has_spread[case]]
-    return _table(results, cases, _MOST_ROWS, columns)
+    return _table(results, cases, _MAX_ROWS, columns)
 
 
 def diagnostics(results: Results) -> Table:
-    """The cost, and every variable of the other groups that has one value for a run."""
+    """Return the table of costs, and of the other variables that have one value for a run."""
     finished = results.finished
     singles = {
         (group, str(name)): results.runs_with(group, str(name))
@@ -122,7 +130,7 @@ def diagnostics(results: Results) -> Table:
         return {name.replace("_", " "): value for name, value in text.items()}
 
     cases = [case for case in results.cases if finished[case].any()]
-    table = _table(results, cases, _MOST_DIAGNOSED, columns)
+    table = _table(results, cases, _MAX_DIAGNOSED, columns)
     if len(results.order["method"]) > 1:
         return table
     # The page's heading names the method, and these tables are wide.
@@ -130,7 +138,7 @@ def diagnostics(results: Results) -> Table:
 
 
 def _typical(values: NDArray[Any], logs: NDArray[Any] | None = None) -> str:
-    """The median, with the range on a second line. Of text, how often each value came."""
+    """Return the median, with the range on a second line. For text, count each value."""
     if values.dtype.kind not in "fu":
         counts = collections.Counter(values.tolist()).most_common()
         return shortened("\n".join(f"{text} ({count})" for text, count in counts), 200)
@@ -141,4 +149,5 @@ def _typical(values: NDArray[Any], logs: NDArray[Any] | None = None) -> str:
 
 
 def _figure(value: float, logarithm: float) -> str:
+    """Return a number as text, written in full if it is a large count."""
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else number(value, logarithm)

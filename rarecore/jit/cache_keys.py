@@ -1,6 +1,7 @@
-"""Name a kernel by all that goes into it, so that the disk never serves a stale one.
+"""The key of a kernel in numba's disk cache, made from all that goes into the kernel.
 
-What cannot be named in full has no key, and is compiled in each process.
+So the disk never serves a stale one. A kernel that depends on something which cannot be identified
+in full has no key, and is compiled in each process.
 """
 
 import hashlib
@@ -19,79 +20,87 @@ from rarecore.jit.compiling import is_compiled
 
 _LIBRARIES = (math, np)
 _PLAIN = (type(None), bool, int, float, complex, str)
-_MOST_BYTES = 10**6  # numba holds a larger array by its address, which no other process has.
+_MAX_BYTES = 10**6  # numba holds a larger array by its address, which no other process has.
 
 
-class _UnnamedError(Exception):
+class _NoKeyError(Exception):
+    """Something that goes into the kernel cannot be identified across processes."""
+
     pass
 
 
 def kernel_key(functions: Sequence[Callable[..., Any]], signature: Sequence[Any]) -> str | None:
-    """For a kernel that inlines these functions and takes arguments of these numba types."""
+    """Return the key of a kernel that inlines these functions and takes these types, or None."""
     if not all(map(_is_built_in, functions)) and _numba_is_extended():
         return None
     try:
-        names = [_name(function, ()) for function in functions]
-        return repr((names, list(map(_type_name, signature)), np.__version__))
-    except _UnnamedError:
+        identities = [_identify(function, ()) for function in functions]
+        return repr((identities, list(map(_identify_type, signature)), np.__version__))
+    except _NoKeyError:
         return None
 
 
 def _is_built_in(value: Any) -> bool:
-    """The digest of this package's source stands for those."""
+    """Tell whether it is rarecore's own, so that the digest of rarecore's source covers it."""
     return (value.__module__ or "").startswith("rarecore.")
 
 
 def _numba_is_extended() -> bool:
-    """An overload can give a name of NumPy's any meaning."""
+    """Tell whether a third party has overloads, which can give NumPy's names any meaning."""
     templates = (*builtin_registry.functions, *builtin_registry.attributes)
     overloads = (getattr(template, "_overload_func", None) for template in templates)
     modules = filter(None, (getattr(overload, "__module__", None) for overload in overloads))
     return not all(module.startswith(("numba.", "rarecore.")) for module in modules)
 
 
-def _type_name(kind: Any) -> Any:
+def _identify_type(kind: Any) -> Any:
+    """Return a description of a numba type that is the same in every process."""
     if isinstance(kind, types.BaseNamedTuple) and not _is_built_in(kind.instance_class):
-        raise _UnnamedError  # The disk would have to hold the user's class.
+        raise _NoKeyError  # The disk would have to hold the user's class.
     if isinstance(kind, types.BaseTuple):
-        return repr(kind), list(map(_type_name, kind))
+        return repr(kind), list(map(_identify_type, kind))
     return repr(kind)
 
 
-def _name(value: Any, callers: tuple[Any, ...]) -> Any:
+def _identify(value: Any, callers: tuple[Any, ...]) -> Any:
+    """Return a description of a value that a compiled function reads, the same in every process.
+
+    `callers` are the compiled functions through which it was reached, to detect recursion.
+    """
     if type(value) in _PLAIN:
         return repr(value)
     if type(value) is tuple:
-        return [_name(item, callers) for item in value]
+        return [_identify(item, callers) for item in value]
     if type(value) is np.ndarray or isinstance(value, np.generic):
-        if value.dtype.kind in "biufc" and value.flags.forc and value.nbytes < _MOST_BYTES:
+        if value.dtype.kind in "biufc" and value.flags.forc and value.nbytes < _MAX_BYTES:
             layout = type(value).__name__, value.dtype.str, value.shape, value.strides
             return layout, hashlib.sha256(value.tobytes()).hexdigest()
     elif is_compiled(value):
-        return _function_name(value, callers)
+        return _identify_function(value, callers)
     elif isinstance(name := getattr(value, "__name__", None), str):
         for library in _LIBRARIES:
             if value is library or value is vars(library).get(name):
                 return library.__name__, name
-    raise _UnnamedError
+    raise _NoKeyError
 
 
-def _function_name(function: Any, callers: tuple[Any, ...]) -> Any:
+def _identify_function(function: Any, callers: tuple[Any, ...]) -> Any:
+    """Return a description of a compiled function: its code, its options and all that it reads."""
     plain = function.py_func
     code = plain.__code__
     if _is_built_in(plain):
         return plain.__module__, plain.__qualname__
     # Once compiled, it holds the values that its globals had then, which are no longer known.
     if function.overloads:
-        raise _UnnamedError
+        raise _NoKeyError
     # Code that is not inlined is linked by a name, which another process may give to other code.
     is_nested = any(map(inspect.iscode, code.co_consts))
     if is_nested or function in callers or not function.targetoptions.get("forceinline"):
-        raise _UnnamedError
+        raise _NoKeyError
     try:
         cells = tuple(cell.cell_contents for cell in plain.__closure__ or ())
     except ValueError:
-        raise _UnnamedError from None
+        raise _NoKeyError from None
     read = tuple(
         (name, plain.__globals__[name]) for name in code.co_names if name in plain.__globals__
     )
@@ -103,5 +112,5 @@ def _function_name(function: Any, callers: tuple[Any, ...]) -> Any:
         digest,
         module,
         repr(function.targetoptions),
-        _name((read, cells, defaults), (*callers, function)),
+        _identify((read, cells, defaults), (*callers, function)),
     )

@@ -1,4 +1,8 @@
-"""Built-in models: functions that return a problem. A study file names them in `use`."""
+"""Built-in models: functions that return a problem. A study file names them in `use`.
+
+`paths/` and `vectors/` hold one model in each file, and `aircraft/` the two of air traffic. A model
+may import the problems, the processes and the inputs, but never a method.
+"""
 
 from rarecore.models.aircraft.conflict import aircraft_conflict
 from rarecore.models.aircraft.separation import aircraft_separation

@@ -1,1 +1,12 @@
-"""Aircraft that stray from their flight plans (Jacquemart 2014, chapter 8)."""
+"""Aircraft that deviate from their flight plans (Jacquemart 2014, chapter 8).
+
+Read in this order:
+
+- `separation.py` and `conflict.py`: the two models. `zones.py` has the conflict zones.
+- `plan.py` and `timestamps.py`: reading a flight plan.
+- `traffic.py`: the planned tracks, and the distribution of the position errors.
+- `encounters.py`: which pairs must be simulated, and when.
+- `tables.py`: those encounters as arrays, which the compiled functions of `motion.py` read.
+
+It may import `models/paths`, and what every model may.
+"""

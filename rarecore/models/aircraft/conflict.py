@@ -20,16 +20,17 @@ from rarecore.paths.processes.markov import MarkovChain
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 
-# From zone 5 to one of 1,000 nmi.
-_LADDER = np.concatenate([np.linspace(TOP, 1, 33), 1 - np.geomspace(0.05, 50, 24)])
-# Sub-steps suit a circle of the pair's distance, kept within these: zones that look ahead are
-# no smaller than the second.
-_FINEST, _COARSEST = 1e-3, 4.5
+# The levels at which `find_encounters` keeps the tail right: from zone 5 to one of 1,000 nmi.
+_NESTED_ZONES = np.concatenate([np.linspace(TOP, 1, 33), 1 - np.geomspace(0.05, 50, 24)])
+# Sub-steps are sized for a circle whose radius is the pair's distance, in nautical miles.
+_MIN_RADIUS = 1e-3  # Without it, a pair at a distance of 0 would be subdivided for ever.
+_MAX_RADIUS = 4.5  # A distant pair can be in a zone that looks ahead, and none of those is smaller.
 
 
 @compiled
 def _step(x: Floats, t: int, rng: np.random.Generator, tables: Tables) -> Floats:
-    motion.stray(x, t, rng, tables)
+    """Advance the position errors by a step, and put the step's highest conflict level in x[0]."""
+    motion.advance_errors(x, t, rng, tables)
     x[0] = NOWHERE
     for row in range(tables.watch_starts[t], tables.watch_starts[t + 1]):
         x[0] = max(x[0], _highest_level(x, row, rng, tables))
@@ -38,38 +39,56 @@ def _step(x: Floats, t: int, rng: np.random.Generator, tables: Tables) -> Floats
 
 @inlined
 def _highest_level(x: Floats, row: int, rng: np.random.Generator, tables: Tables) -> float:
-    """Of one pair during the step."""
-    watch, at = tables.watches, columns.VELOCITY
+    """Return the highest conflict level that the pair of a row of `watches` reaches in a step."""
+    watch = tables.watches
+    at = columns.VELOCITY
     velocity = (watch[row, at], watch[row, at + 1], watch[row, at + 2])
-    here, end, gain = motion.watched(x, row, tables)
+    here, end, step_covariance = motion.relative_motion(x, row, tables)
     last_gap = watch[row, columns.AFTER + 2]
     rise = last_gap - watch[row, columns.BEFORE + 2]
     highest = zones.conflict_level((here[0], here[1], last_gap - rise), velocity)
-    left = 1.0 if watch[row, columns.LENGTH] > 0 else 0.0
-    while left > 0:
-        scale = min(max(motion.norm(here), _FINEST), _COARSEST)
-        share, there = motion.sub_step(here, end, left, gain, scale, rng)
-        start = (here[0], here[1], last_gap - rise * left)
-        stop = (there[0], there[1], last_gap - rise * (left - share))
-        level, draw = zones.conflict_level(stop, velocity), rng.standard_exponential()
+    remaining = 1.0 if watch[row, columns.LENGTH] > 0 else 0.0
+    while remaining > 0:
+        scale = min(max(motion.norm(here), _MIN_RADIUS), _MAX_RADIUS)
+        fraction, there = motion.draw_sub_step(here, end, remaining, step_covariance, scale, rng)
+        start = (here[0], here[1], last_gap - rise * remaining)
+        stop = (there[0], there[1], last_gap - rise * (remaining - fraction))
+        level = zones.conflict_level(stop, velocity)
+        draw = rng.standard_exponential()
         # Toward the event's own zone, which decides it, and toward the pair's present one.
         for toward in (tables.threshold, level):
-            highest = max(highest, _deepest(toward, start, stop, velocity, gain, share, draw))
-        highest, here, left = max(highest, level), there, left - share
+            highest = max(
+                highest,
+                _level_at_closest_approach(
+                    toward, start, stop, velocity, step_covariance, fraction, draw
+                ),
+            )
+        highest = max(highest, level)
+        here = there
+        remaining -= fraction
     return highest
 
 
 @inlined
-def _deepest(
+def _level_at_closest_approach(
     zone: float,
     start: Vector,
     stop: Vector,
     velocity: Vector,
-    gain: Covariance,
-    share: float,
+    step_covariance: Covariance,
+    fraction: float,
     exponential: float,
 ) -> float:
-    """The level at the instant of a sub-step at which the pair comes nearest to the given zone."""
+    """Return the conflict level at the instant of a sub-step when the pair is nearest to a zone.
+
+    Args:
+        zone: The level of that zone.
+        start, stop: The pair's relative position at the ends of the sub-step.
+        velocity: Its planned relative velocity.
+        step_covariance: The covariance of the relative error's increment over the whole step.
+        fraction: The sub-step's length, as a fraction of the step.
+        exponential: A standard exponential draw, which decides the bridge's minimum.
+    """
     _, height, look_ahead = zones.size_at(zone)
     first, last = zones.window(start[2], velocity[2], height, look_ahead)
     later_first, later_last = zones.window(stop[2], velocity[2], height, look_ahead)
@@ -78,11 +97,17 @@ def _deepest(
     early = zones.nearest_time(start, velocity, first, last)
     late = zones.nearest_time(stop, velocity, later_first, later_last)
     # The zone measures the distance to these predicted points, so they form the bridge.
-    one = (start[0] + early * velocity[0], start[1] + early * velocity[1])
-    other = (stop[0] + late * velocity[0], stop[1] + late * velocity[1])
-    least, where = motion.closest(one, other, gain, share, exponential)
-    point = (one[0] + where * (other[0] - one[0]), one[1] + where * (other[1] - one[1]))
-    shrink, time = least / (motion.norm(point) + 1e-300), early + where * (late - early)
+    first_point = (start[0] + early * velocity[0], start[1] + early * velocity[1])
+    second_point = (stop[0] + late * velocity[0], stop[1] + late * velocity[1])
+    least, where = motion.draw_least_distance(
+        first_point, second_point, step_covariance, fraction, exponential
+    )
+    point = (
+        first_point[0] + where * (second_point[0] - first_point[0]),
+        first_point[1] + where * (second_point[1] - first_point[1]),
+    )
+    shrink = least / (motion.norm(point) + 1e-300)
+    time = early + where * (late - early)
     position = (
         point[0] * shrink - time * velocity[0],
         point[1] * shrink - time * velocity[1],
@@ -120,13 +145,15 @@ def aircraft_conflict(
 
 
 def _event(traffic: Traffic, level: float) -> HittingEvent:
-    level = max(level, _LADDER[-1])
-    zone, ladder = zones.zone_size(level), [zones.zone_size(rung) for rung in _LADDER]
-    tables, chart = lay_out(traffic, find_encounters(traffic, zone, ladder), zone, level)
+    """Return the event that some pair reaches the conflict level."""
+    level = max(level, _NESTED_ZONES[-1])
+    zone = zones.zone_size(level)
+    nested_zones = [zones.zone_size(nested_level) for nested_level in _NESTED_ZONES]
+    tables, display = lay_out(traffic, find_encounters(traffic, zone, nested_zones), zone, level)
     return HittingEvent(
         MarkovChain(motion.start_state(tables, score=NOWHERE), _step, params=tables),
         score=first_coordinate,
         threshold=level,
-        horizon=len(chart.times) - 1,
+        horizon=len(display.times) - 1,
         importance=motion.look_ahead,
-    ).with_hooks(aim=functools.partial(_event, traffic), view=chart)
+    ).with_hooks(aim=functools.partial(_event, traffic), view=display)

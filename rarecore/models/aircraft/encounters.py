@@ -1,8 +1,8 @@
-"""Find the stretches of time in which a pair of aircraft can matter, and drop the rest.
+"""Find the intervals of time in which a pair of aircraft can matter, and drop the rest.
 
-A stretch is dropped when an upper bound on its probability is negligible beside a lower bound on
-the whole event's. The bounds are taken for a ladder of zones, from the smallest to the one that the
-plan itself enters, so that the score's whole tail is right and not only its value at the threshold.
+An interval is dropped when an upper bound on its probability is negligible beside a lower bound on
+the whole event's. The bounds are taken for nested zones, from the smallest to the one that the plan
+itself enters, so that the score's whole tail is right and not only its value at the threshold.
 """
 
 import math
@@ -16,8 +16,9 @@ from scipy import special
 from rarecore.models.aircraft.traffic import Track, Traffic, snap
 from rarecore.util.arrays import Floats
 
-# All the dropped stretches together are less likely than this share of the event.
+# All the dropped intervals together are less likely than this fraction of the event.
 _NEGLIGIBLE = 1e-6
+# Without this allowance, rounding could leave out a pair that flies exactly at the zone's height.
 _FEET_OF_ROUNDING = 1e-6
 
 
@@ -37,11 +38,12 @@ class Zone(NamedTuple):
 
 @dataclass(frozen=True)
 class Encounter:
-    """A pair's stretches that must be watched. In each, the plan moves in a straight line.
+    """A pair's intervals of time that must be simulated. In each, the plan is a straight line.
 
     Attributes:
-        starts, ends: Equal for a single instant.
-        central: Whether the stretch matters to the event's own zone.
+        pair: The two aircraft, as indices into `Traffic.tracks`.
+        starts, ends: Of each interval, in minutes. They are equal for a single instant.
+        central: Whether each interval matters to the event's own zone, and not only to others.
     """
 
     pair: tuple[int, int]
@@ -50,24 +52,28 @@ class Encounter:
     central: NDArray[np.bool_]
 
 
-class Relative:
+class RelativeTrack:
     """The first aircraft of a pair as seen from the second."""
 
     def __init__(self, first: Track, second: Track) -> None:
         self.tracks = first, second
 
     def position(self, times: Floats) -> Floats:
+        """Return the planned relative x, y and altitude at each time."""
         return self.tracks[0].position(times) - self.tracks[1].position(times)
 
     def velocity(self, times: Floats) -> Floats:
+        """Return the planned relative velocity at each time."""
         return self.tracks[0].velocity(times) - self.tracks[1].velocity(times)
 
     def covariance(self, times: Floats) -> Floats:
+        """Return the relative error's covariance. The two errors are independent."""
         return self.tracks[0].covariance(times) + self.tracks[1].covariance(times)
 
     def window(self, starts: Floats, ends: Floats, height: Floats | float) -> tuple[Floats, Floats]:
-        """When each stretch, continued straight, is within the height: minutes from its start."""
-        gap, climb = self.position(starts)[:, 2], self.velocity((starts + ends) / 2)[:, 2]
+        """Return when each interval's line enters and leaves the height, counted from its start."""
+        gap = self.position(starts)[:, 2]
+        climb = self.velocity((starts + ends) / 2)[:, 2]
         height = height + _FEET_OF_ROUNDING
         level = np.abs(climb) < 1e-9
         climb = np.where(level, 1.0, climb)
@@ -79,43 +85,46 @@ class Relative:
         )
 
 
-def find_encounters(traffic: Traffic, zone: Zone, ladder: list[Zone]) -> list[Encounter]:
-    """The encounters for the event's `zone` and a `ladder` of nested zones, the smallest first."""
-    zones = np.array([*ladder, zone])
+def find_encounters(traffic: Traffic, zone: Zone, nested_zones: list[Zone]) -> list[Encounter]:
+    """Return the encounters that matter to `zone` or to `nested_zones`, whose first is smallest."""
+    zones = np.array([*nested_zones, zone])
     rows = max(len(track.times) for track in traffic.tracks)
-    log_share = math.log(_NEGLIGIBLE / (len(traffic.pairs) * (len(traffic.grid) + 6 * rows)))
-    floors = np.full(len(zones), -np.inf)
+    log_negligible = math.log(_NEGLIGIBLE / (len(traffic.pairs) * (len(traffic.grid) + 6 * rows)))
+    lower_bounds = np.full(len(zones), -np.inf)
     needed = np.ones(len(zones), np.bool_)
 
-    def matters(ceilings: Floats) -> NDArray[np.bool_]:
-        return needed[:, np.newaxis] & (ceilings > floors[:, np.newaxis] + log_share)
+    def matters(upper_bounds: Floats) -> NDArray[np.bool_]:
+        """Tell, for each zone and interval, whether its upper bound is not negligible."""
+        return needed[:, np.newaxis] & (upper_bounds > lower_bounds[:, np.newaxis] + log_negligible)
 
     found = []
     for pair in traffic.pairs:
-        relative = Relative(*(traffic.tracks[index] for index in pair))
-        starts, ends = _stretches(traffic, relative, zone, widest=ladder[-1])
+        relative = RelativeTrack(*(traffic.tracks[index] for index in pair))
+        starts, ends = _intervals(traffic, relative, zone, widest=nested_zones[-1])
         if not len(starts):
             continue
-        ceilings, entered = _log_ceilings(relative, starts, ends, zones)
-        floors = np.maximum(floors, _log_floors(relative, starts, ends, zones).max(axis=1))
+        upper_bounds, entered = _log_upper_bounds(relative, starts, ends, zones)
+        lower_bounds = np.maximum(
+            lower_bounds, _log_lower_bounds(relative, starts, ends, zones).max(axis=1)
+        )
         if entered[:-1].any():
             needed[int(entered.argmax()) + 1 : -1] = False
-        keep = matters(ceilings).any(axis=0)
-        found.append((pair, starts[keep], ends[keep], ceilings[:, keep]))
+        keep = matters(upper_bounds).any(axis=0)
+        found.append((pair, starts[keep], ends[keep], upper_bounds[:, keep]))
 
     encounters = []
-    for pair, starts, ends, ceilings in found:  # Later pairs have raised the floors.
-        relevant = matters(ceilings)
+    for pair, starts, ends, upper_bounds in found:  # Later pairs have raised the lower bounds.
+        relevant = matters(upper_bounds)
         keep = relevant.any(axis=0)
         if keep.any():
             encounters.append(Encounter(pair, starts[keep], ends[keep], relevant[-1, keep]))
     return encounters
 
 
-def _stretches(
-    traffic: Traffic, relative: Relative, zone: Zone, widest: Zone
+def _intervals(
+    traffic: Traffic, relative: RelativeTrack, zone: Zone, widest: Zone
 ) -> tuple[Floats, Floats]:
-    """The times at which both fly, close enough in height, cut at every step and waypoint."""
+    """Return the times when both fly, close enough in height, cut at every step and waypoint."""
     first = snap(np.array(max(track.first for track in relative.tracks)))
     last = snap(np.array(min(track.last for track in relative.tracks)))
     if first > last:
@@ -130,54 +139,60 @@ def _stretches(
     return _clip(relative, starts, ends, widest)
 
 
-def _clip(relative: Relative, starts: Floats, ends: Floats, zone: Zone) -> tuple[Floats, Floats]:
-    """The parts of the stretches in which the zone's vertical condition holds."""
+def _clip(
+    relative: RelativeTrack, starts: Floats, ends: Floats, zone: Zone
+) -> tuple[Floats, Floats]:
+    """Return the parts of the intervals in which the zone's vertical condition holds."""
     opens, closes = relative.window(starts, ends, zone.height)
     early, late = np.maximum(opens - zone.look_ahead, 0), np.minimum(closes, ends - starts)
     some = early <= late
     return snap(starts[some] + early[some]), snap(starts[some] + late[some])
 
 
-def ahead(
-    relative: Relative, starts: Floats, ends: Floats, zones: Floats, at_end: bool
+def predicted_segments(
+    relative: RelativeTrack, starts: Floats, ends: Floats, zones: Floats, at_end: bool
 ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-    """The segment of planned positions that each zone (axis 0) sees from each stretch (axis 1).
+    """Return the planned positions that each zone (axis 0) predicts from each interval (axis 1).
 
-    Returns its first point, the vector to its last, and whether it exists. With `at_end`, it is
-    the segment seen from the stretch's last instant alone.
+    They form a segment, given as its first point, the vector to its last, and whether it exists.
+    With `at_end`, they are those predicted from the interval's last instant alone.
     """
-    length, slack = ends - starts, 2e-7  # The times have been snapped.
+    length = ends - starts
+    slack = 2e-7  # `snap` has rounded the times by up to this much.
     opens, closes = relative.window(starts, ends, zones[:, 1:2])
     early = np.maximum(opens, length if at_end else 0.0)
     late = np.minimum(closes, length + zones[:, 2:3])
     exists = early <= late + slack
-    early, span = np.where(exists, early, 0.0), np.where(exists, np.maximum(late - early, 0), 0.0)
+    span = np.where(exists, np.maximum(late - early, 0), 0.0)
+    early = np.where(exists, early, 0.0)
     velocity = relative.velocity((starts + ends) / 2)[:, :2]
     first = relative.position(starts)[:, :2] + early[..., np.newaxis] * velocity
     return first, span[..., np.newaxis] * velocity, exists
 
 
 def _nearest(first: Floats, span: Floats) -> tuple[Floats, Floats]:
-    """The distance from the origin to each segment, and the unit vector toward it."""
-    share = -(first * span).sum(axis=-1) / np.maximum((span * span).sum(axis=-1), 1e-300)
-    point = first + np.clip(share, 0, 1)[..., np.newaxis] * span
+    """Return the distance from the origin to each segment, and the unit vector toward it."""
+    fraction = -(first * span).sum(axis=-1) / np.maximum((span * span).sum(axis=-1), 1e-300)
+    point = first + np.clip(fraction, 0, 1)[..., np.newaxis] * span
     distance = np.hypot(point[..., 0], point[..., 1])
     return distance, point / np.maximum(distance, 1e-300)[..., np.newaxis]
 
 
 def _quadratic(covariance: Floats, x: Floats, y: Floats) -> Floats:
+    """Return the quadratic form of each covariance at (x, y)."""
     return covariance[:, 0] * x * x + 2 * covariance[:, 1] * x * y + covariance[:, 2] * y * y
 
 
-def _log_ceilings(
-    relative: Relative, starts: Floats, ends: Floats, zones: Floats
+def _log_upper_bounds(
+    relative: RelativeTrack, starts: Floats, ends: Floats, zones: Floats
 ) -> tuple[Floats, NDArray[np.bool_]]:
-    """Upper bounds by the reflection principle, and for each zone whether the plan enters it.
+    """Bound the log probability of entering each zone in each interval from above.
 
     To enter the zone, the error must at some time cover the gap in the direction of the nearest
-    planned point.
+    planned point. By the reflection principle, that has a probability of at most
+    2 Phi(-gap / deviation). It also returns, for each zone, whether the plan itself enters it.
     """
-    first, span, exists = ahead(relative, starts, ends, zones, at_end=False)
+    first, span, exists = predicted_segments(relative, starts, ends, zones, at_end=False)
     distance, toward = _nearest(first, span)
     gap = np.maximum(distance - zones[:, 0:1], 0.0)
     variance = _quadratic(relative.covariance(ends), toward[..., 0], toward[..., 1])
@@ -185,9 +200,14 @@ def _log_ceilings(
     return np.where(exists & (bounds > -1e6), bounds, -np.inf), (exists & (gap == 0)).any(axis=1)
 
 
-def _log_floors(relative: Relative, starts: Floats, ends: Floats, zones: Floats) -> Floats:
-    """Lower bounds: a small disc inside the zone, times the least density on it."""
-    first, span, exists = ahead(relative, starts, ends, zones, at_end=True)
+def _log_lower_bounds(
+    relative: RelativeTrack, starts: Floats, ends: Floats, zones: Floats
+) -> Floats:
+    """Bound the log probability of being in each zone at each interval's end from below.
+
+    The bound is the area of a small disc inside the zone, times the least density on that disc.
+    """
+    first, span, exists = predicted_segments(relative, starts, ends, zones, at_end=True)
     distance, toward = _nearest(first, span)
     covariance = relative.covariance(ends)
     xx, xy, yy = covariance.T

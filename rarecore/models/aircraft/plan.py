@@ -31,7 +31,7 @@ class Flight:
 
 
 def crossing() -> list[Flight]:
-    """Two aircraft at 480 knots on tracks at right angles, planned to pass 19.8 nmi apart."""
+    """Return two aircraft at 480 knots, on tracks at right angles, that pass 19.8 nmi apart."""
     times, level = np.array([0.0, 20.0]), 35_000.0
     return [
         Flight("A", times, np.array([[-80, 0, level], [80, 0, level]])),
@@ -40,27 +40,29 @@ def crossing() -> list[Flight]:
 
 
 def read_plan(path: Path) -> list[Flight]:
-    """The flights, sorted by name, with times counted from the plan's first row."""
-    sheet = _Sheet(path)
-    if sheet.columns == _PLANAR:
-        times, x, y = sheet.numbers("time"), sheet.numbers("x"), sheet.numbers("y")
+    """Return the flights, sorted by name, with times counted from the plan's earliest."""
+    plan_file = _PlanFile(path)
+    if plan_file.columns == _PLANAR:
+        times, x, y = plan_file.numbers("time"), plan_file.numbers("x"), plan_file.numbers("y")
     else:
-        times = timestamps.minutes(sheet.cells("timestamp"), sheet.error)
-        x, y = _project(sheet)
-    table = np.column_stack([times - times.min(), x, y, sheet.numbers("altitude")])
+        times = timestamps.minutes(plan_file.cells("timestamp"), plan_file.error)
+        x, y = _project(plan_file)
+    table = np.column_stack([times - times.min(), x, y, plan_file.numbers("altitude")])
     rows_of: dict[str, list[int]] = {}
-    for row, name in enumerate(sheet.cells(sheet.columns[0])):
+    for row, name in enumerate(plan_file.cells(plan_file.columns[0])):
         rows_of.setdefault(name, []).append(row)
     spellings: dict[str, str] = {}
     for name, rows in rows_of.items():
         if (other := spellings.setdefault(name.casefold(), name)) != name:
-            raise sheet.error(rows[0], f"{name} may be {other}, or another aircraft. Rename one")
+            raise plan_file.error(
+                rows[0], f"{name} may be {other}, or another aircraft. Rename one"
+            )
     if len(rows_of) < 2:
         raise InputError(f"{path} holds one aircraft, but a plan needs at least two.")
-    return [_flight(sheet, name, np.array(rows_of[name]), table) for name in sorted(rows_of)]
+    return [_flight(plan_file, name, np.array(rows_of[name]), table) for name in sorted(rows_of)]
 
 
-class _Sheet:
+class _PlanFile:
     """The plan's five columns as text, with each row's line for the messages."""
 
     def __init__(self, path: Path) -> None:
@@ -82,6 +84,7 @@ class _Sheet:
             raise InputError(f"{path} has a header but no rows. Add a row for each waypoint.")
 
     def _find_header(self, lines: list[str]) -> tuple[int, str, list[str], tuple[str, ...]]:
+        """Return the header's line index, its delimiter, its cells, and the form's five columns."""
         nearest: list[str] = list(_PLANAR)
         for index, line in enumerate(lines[:20]):
             for delimiter in ",;\t":
@@ -104,6 +107,7 @@ class _Sheet:
         )
 
     def _add(self, cells: list[str], line: int, header: list[str]) -> None:
+        """Keep a row, unless it is empty or repeats the header."""
         if not any(cells) or [cell.lower() for cell in cells] == header:
             return
         self.lines.append(line)
@@ -114,15 +118,18 @@ class _Sheet:
             )
 
     def error(self, row: int, message: str) -> InputError:
+        """Return an error that names the file and the row's line."""
         return InputError(f"{self.path}, line {self.lines[row]}: {message}.")
 
     def cells(self, column: str) -> list[str]:
+        """Return a column's texts, or raise `InputError` at an empty one."""
         cells = [row[self._position[column]] for row in self._rows]
         if "" in cells:
             raise self.error(cells.index(""), f"{column} is empty. Fill it in, or remove the row")
         return cells
 
     def numbers(self, column: str, limit: float = math.inf) -> Floats:
+        """Return a column's numbers, or raise `InputError` if one is unclear or over `limit`."""
         values = np.empty(len(self._rows))
         for row, cell in enumerate(self.cells(column)):
             # 35,000 or 35.000 feet could be either of two altitudes, a thousand times apart.
@@ -141,11 +148,11 @@ class _Sheet:
         return values
 
 
-def _project(sheet: _Sheet) -> tuple[Floats, Floats]:
-    """An azimuthal equidistant map on WGS84 about the traffic's centre, in nautical miles."""
+def _project(plan_file: _PlanFile) -> tuple[Floats, Floats]:
+    """Return x and y in nautical miles, on an azimuthal equidistant map about the traffic."""
     import pyproj
 
-    latitude, longitude = sheet.numbers("latitude", 90), sheet.numbers("longitude", 360)
+    latitude, longitude = plan_file.numbers("latitude", 90), plan_file.numbers("longitude", 360)
     # Exact sums, so that the order of the rows cannot change the map's last bit.
     east = math.atan2(*(math.fsum(f(np.radians(longitude))) for f in (np.sin, np.cos)))
     north = math.fsum(latitude) / len(latitude)
@@ -153,7 +160,7 @@ def _project(sheet: _Sheet) -> tuple[Floats, Floats]:
     x, y = (np.asarray(axis) / _METRES_PER_NMI for axis in projection(longitude, latitude))
     radius = np.hypot(x, y)
     if radius.max() > _MAP_RADIUS:
-        raise sheet.error(
+        raise plan_file.error(
             int(radius.argmax()),
             f"this point is {radius.max():.0f} nmi from the traffic's centre, and one flat map is "
             f"accurate to {_MAP_RADIUS:.0f} nmi only. Correct the row, or split the plan by region",
@@ -161,15 +168,16 @@ def _project(sheet: _Sheet) -> tuple[Floats, Floats]:
     return x, y
 
 
-def _flight(sheet: _Sheet, name: str, rows: np.ndarray, table: Floats) -> Flight:
+def _flight(plan_file: _PlanFile, name: str, rows: np.ndarray, table: Floats) -> Flight:
+    """Return the flight of these rows of `table`, in order of time and without repeats."""
     rows = rows[np.argsort(table[rows, 0], kind="stable")]
     repeats = np.flatnonzero(np.diff(table[rows, 0]) == 0) + 1
     for index in repeats:
         if not np.array_equal(table[rows[index]], table[rows[index - 1]]):
-            raise sheet.error(
+            raise plan_file.error(
                 rows[index],
                 f"{name} is somewhere else at the same time on line "
-                f"{sheet.lines[rows[index - 1]]}. Remove one of the two rows",
+                f"{plan_file.lines[rows[index - 1]]}. Remove one of the two rows",
             )
     rows = np.delete(rows, repeats)
     return Flight(name, table[rows, 0], table[rows, 1:])

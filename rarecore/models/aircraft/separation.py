@@ -17,30 +17,40 @@ from rarecore.paths.processes.markov import MarkovChain
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 
-_LADDER = np.geomspace(0.01, 1000.0, 52)
+# The separations, in nautical miles, at which `find_encounters` keeps the tail right.
+_NESTED_DISTANCES = np.geomspace(0.01, 1000.0, 52)
 _FAR = 1e9  # The distance in a step that watches no pair
 
 
 @compiled
 def _step(x: Floats, t: int, rng: np.random.Generator, tables: Tables) -> Floats:
-    motion.stray(x, t, rng, tables)
+    """Advance the position errors by a step, and put the step's least distance in x[0]."""
+    motion.advance_errors(x, t, rng, tables)
     x[0] = _least_distance(x, t, rng, tables)
     return x
 
 
 @inlined
 def _least_distance(x: Floats, step: int, rng: np.random.Generator, tables: Tables) -> float:
-    least, finest = _FAR, min(tables.radius / 2, 1e-3)
+    """Draw the least horizontal distance during a step, over the pairs that are watched in it."""
+    least = _FAR
+    min_radius = min(tables.radius / 2, 1e-3)  # Or a distance of 0 would be subdivided for ever
     for row in range(tables.watch_starts[step], tables.watch_starts[step + 1]):
-        here, end, gain = motion.watched(x, row, tables)
-        left = 1.0
-        while left > 0:
-            scale = max(motion.norm(here), finest)
-            share, there = motion.sub_step(here, end, left, gain, scale, rng)
-            least = min(
-                least, motion.closest(here, there, gain, share, rng.standard_exponential())[0]
+        here, end, step_covariance = motion.relative_motion(x, row, tables)
+        remaining = 1.0
+        while remaining > 0:
+            scale = max(motion.norm(here), min_radius)
+            fraction, there = motion.draw_sub_step(
+                here, end, remaining, step_covariance, scale, rng
             )
-            here, left = there, left - share
+            least = min(
+                least,
+                motion.draw_least_distance(
+                    here, there, step_covariance, fraction, rng.standard_exponential()
+                )[0],
+            )
+            here = there
+            remaining -= fraction
     return least
 
 
@@ -75,19 +85,25 @@ def aircraft_separation(
     return _event(Traffic(plan, aircraft, along, cross, dt, continuous), vertical, separation)
 
 
-def _aimed(traffic: Traffic, vertical: float, separation: float) -> HittingEvent:
-    return _event(traffic, vertical, float(np.clip(separation, _LADDER[0], _LADDER[-1])))
+def _event_for_threshold(traffic: Traffic, vertical: float, separation: float) -> HittingEvent:
+    """Return the event for another separation, as the search for a quantile asks."""
+    return _event(
+        traffic, vertical, float(np.clip(separation, _NESTED_DISTANCES[0], _NESTED_DISTANCES[-1]))
+    )
 
 
 def _event(traffic: Traffic, vertical: float, separation: float) -> HittingEvent:
+    """Return the event that some pair is within both minima at once."""
     zone = Zone(separation, vertical, look_ahead=0.0)
-    ladder = [zone._replace(distance=distance) for distance in _LADDER]
-    tables, chart = lay_out(traffic, find_encounters(traffic, zone, ladder), zone, separation)
+    nested_zones = [zone._replace(distance=distance) for distance in _NESTED_DISTANCES]
+    tables, display = lay_out(
+        traffic, find_encounters(traffic, zone, nested_zones), zone, separation
+    )
     return HittingEvent(
         MarkovChain(motion.start_state(tables, score=_FAR), _step, params=tables),
         score=first_coordinate,
         threshold=separation,
         below=True,
-        horizon=len(chart.times) - 1,
+        horizon=len(display.times) - 1,
         importance=motion.look_ahead,
-    ).with_hooks(aim=functools.partial(_aimed, traffic, vertical), view=chart)
+    ).with_hooks(aim=functools.partial(_event_for_threshold, traffic, vertical), view=display)

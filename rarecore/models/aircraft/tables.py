@@ -1,4 +1,12 @@
-"""Lay the encounters out as arrays, for the compiled functions to read step by step."""
+"""Lay the encounters out as arrays, for the compiled functions to read step by step.
+
+There are three kinds of row, whose columns are the constants below:
+
+- A *watch* is a pair whose distance must be drawn during one step.
+- A *prospect* is a later time at which a pair may enter the zone, as seen from one step. The
+  importance function is computed from these.
+- An *outlook* is the range of one pair's prospects at one step.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -6,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rarecore.models.aircraft.encounters import Encounter, Relative, Zone, ahead
+from rarecore.models.aircraft.encounters import Encounter, RelativeTrack, Zone, predicted_segments
 from rarecore.models.aircraft.traffic import Track, Traffic
 from rarecore.util.arrays import Floats, Integers
 
@@ -31,12 +39,13 @@ class Tables(NamedTuple):
     errors a step earlier.
 
     Attributes:
-        factors: For each step and aircraft, the Cholesky factor of its error's gain.
+        factors: For each step and aircraft, the Cholesky factor of its error's increment.
+        watches, outlooks: One row each, in the order of their steps.
         watch_starts, outlook_starts: Where each step's rows begin.
-        prospects: One column each, for vector instructions. They only guide the particles, so
+        prospects: One column each, for vector instructions. They enter only the importance, so
             single precision will do.
-        radius: Of the event's zone.
-        threshold: The event's.
+        radius: The distance of the event's zone.
+        threshold: The event's threshold.
     """
 
     factors: Floats
@@ -50,11 +59,12 @@ class Tables(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chart:
-    """Turns a model's states into what a user would draw.
+class DisplayTransform:
+    """Turns a model's states into the positions that a user would draw.
 
     Attributes:
-        simulated: The tracks that have an error in the state.
+        tracks: The plans of all the aircraft.
+        simulated: The indices of the tracks that have an error in the state.
         times: In minutes, after each number of steps.
     """
 
@@ -63,7 +73,7 @@ class Chart:
     times: Floats
 
     def __call__(self, states: Floats, steps: Integers) -> tuple[Floats, Floats]:
-        """The x, y and altitude of every aircraft in turn, NaN unless it flies; and the minutes."""
+        """Return every aircraft's x, y and altitude, NaN unless it flies, and the minutes."""
         times = self.times[steps]
         positions = [track.position(times) for track in self.tracks]
         for slot, index in enumerate(self.simulated):
@@ -75,7 +85,8 @@ class Chart:
 
 def lay_out(
     traffic: Traffic, encounters: list[Encounter], zone: Zone, threshold: float
-) -> tuple[Tables, Chart]:
+) -> tuple[Tables, DisplayTransform]:
+    """Return the model's `params`, and the function that turns its states into positions."""
     simulated = sorted({index for encounter in encounters for index in encounter.pair})
     times = _times(traffic, encounters, simulated)
     factors = np.zeros((len(times) - 1, len(simulated), 3))
@@ -85,17 +96,18 @@ def lay_out(
         factors[:, slot] = _cholesky(np.diff(covariance, axis=0))
     watches, prospects = [np.empty((0, LENGTH + 1))], []
     for encounter in encounters:
-        relative = Relative(*(traffic.tracks[index] for index in encounter.pair))
+        relative = RelativeTrack(*(traffic.tracks[index] for index in encounter.pair))
         places = [1 + 2 * simulated.index(index) for index in encounter.pair]
         watches.append(_watches(relative, encounter, times, places))
         prospects += _prospects(relative, encounter, times, places, zone, traffic.dt)
     by_step = (*_by_step(watches, len(times)), *_by_step([_outlooks(prospects)], len(times)))
     side_by_side = np.concatenate([np.empty((0, TO_COME + 3)), *prospects]).T.astype(np.float32)
     tables = Tables(factors, *by_step, side_by_side, zone.distance, threshold)
-    return tables, Chart(traffic.tracks, simulated, times)
+    return tables, DisplayTransform(traffic.tracks, simulated, times)
 
 
 def _times(traffic: Traffic, encounters: list[Encounter], simulated: list[int]) -> Floats:
+    """Return the times between steps: the multiples of `dt`, and the ends of every interval."""
     if not encounters:
         return np.zeros(2)
     cuts = np.concatenate([np.append(item.starts, item.ends) for item in encounters])
@@ -105,14 +117,18 @@ def _times(traffic: Traffic, encounters: list[Encounter], simulated: list[int]) 
 
 
 def _cholesky(covariances: Floats) -> Floats:
+    """Return the Cholesky factors of 2 x 2 covariances, as rows of (xx, yx, yy)."""
     xx, xy, yy = covariances.T
     first = np.sqrt(np.maximum(xx, 0.0))
     mixed = np.divide(xy, first, out=np.zeros_like(xy), where=first > 1e-12)
     return np.column_stack([first, mixed, np.sqrt(np.maximum(yy - mixed**2, 0.0))])
 
 
-def _watches(relative: Relative, encounter: Encounter, times: Floats, places: list[int]) -> Floats:
-    # Other pairs' cuts may have divided a stretch into several steps.
+def _watches(
+    relative: RelativeTrack, encounter: Encounter, times: Floats, places: list[int]
+) -> Floats:
+    """Return an encounter's watches. `places` are its two errors' indices in the state."""
+    # Other pairs' cuts may have divided an interval into several steps.
     last = np.searchsorted(times, encounter.ends, side="right") - 2
     instant = encounter.starts == encounter.ends
     first = np.where(instant, last, np.searchsorted(times, encounter.starts, side="right") - 1)
@@ -133,17 +149,17 @@ def _watches(relative: Relative, encounter: Encounter, times: Floats, places: li
 
 
 def _prospects(
-    relative: Relative,
+    relative: RelativeTrack,
     encounter: Encounter,
     times: Floats,
     places: list[int],
     zone: Zone,
     dt: float,
 ) -> list[Floats]:
-    """For each step, the later times that its importance looks at: fewer, the further ahead."""
+    """Return an encounter's prospects at each step. They are sparser, the further ahead."""
     starts, ends = encounter.starts[encounter.central], encounter.ends[encounter.central]
     first, span, exists = (
-        part[0] for part in ahead(relative, starts, ends, np.array([zone]), True)
+        part[0] for part in predicted_segments(relative, starts, ends, np.array([zone]), True)
     )
     if not exists.any():
         return []
@@ -153,7 +169,7 @@ def _prospects(
     segments = np.column_stack([first, span, inverse])
     moves = np.hypot(*np.diff(first, axis=0, prepend=first[:1]).T)
     moves += np.hypot(*np.diff(span, axis=0, prepend=span[:1]).T)
-    final = np.append(np.diff(ends) > 1.5 * dt, True)  # The last chance before a pause
+    final = np.append(np.diff(ends) > 1.5 * dt, True)  # The last interval before a pause
     # A little variance in every direction keeps the importance finite just before a prospect.
     covariance = relative.covariance(ends)
     last_gain = covariance - relative.covariance(ends - dt)
@@ -174,6 +190,7 @@ def _prospects(
 
 
 def _outlooks(prospects: list[Floats]) -> Integers:
+    """Return one outlook for each array of prospects, which are to be stored end to end."""
     ends = np.cumsum([len(part) for part in prospects])
     rows = [
         (*part[0, :POINT], end - len(part), end, part[:, INVERSE].any())
@@ -183,6 +200,7 @@ def _outlooks(prospects: list[Floats]) -> Integers:
 
 
 def _by_step(parts: list[NDArray[Any]], size: int) -> tuple[NDArray[Any], Integers]:
+    """Return the rows sorted by step, and the index at which each step's rows begin."""
     rows = np.concatenate(parts)
     rows = rows[np.argsort(rows[:, STEP], kind="stable")]
     return rows, np.searchsorted(rows[:, STEP], np.arange(size + 1))

@@ -10,7 +10,7 @@ from dateutil import parser
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
 
-Complaint = Callable[[int, str], InputError]
+ErrorForRow = Callable[[int, str], InputError]
 
 _EXAMPLE = "2018-08-01 15:00:00"
 _NUMBER = re.compile(r"\d+([.,]\d*)?(e\+?\d+)?", re.IGNORECASE)
@@ -21,19 +21,19 @@ _NO_DAY = datetime(1600, 1, 1)
 _DAY_SECONDS = 86_400
 
 
-def minutes(cells: Sequence[str], complaint: Complaint) -> Floats:
-    """Since the earliest. `complaint` makes the error for a row."""
+def minutes(cells: Sequence[str], error_for_row: ErrorForRow) -> Floats:
+    """Return the minutes since the earliest timestamp. `error_for_row` makes a row's error."""
     if _NUMBER.fullmatch(cells[0]) and not all(map(_COMPACT.fullmatch, cells)):
-        return _since_1970(cells, complaint)
+        return _minutes_from_unix_times(cells, error_for_row)
     texts = list(dict.fromkeys(cells))  # The aircraft mostly share their timestamps.
 
-    def about(index: int, message: str) -> InputError:
-        return complaint(cells.index(texts[index]), f"timestamp {texts[index]!r} {message}")
+    def error_for_text(index: int, message: str) -> InputError:
+        return error_for_row(cells.index(texts[index]), f"timestamp {texts[index]!r} {message}")
 
     readings, errors = [], []
-    for day_first in _orders(texts):
+    for day_first in _day_first_options(texts):
         try:
-            readings.append(_seconds(texts, day_first, about))
+            readings.append(_seconds(texts, day_first, error_for_text))
         except InputError as error:
             errors.append(error)
     if not readings:
@@ -41,12 +41,15 @@ def minutes(cells: Sequence[str], complaint: Complaint) -> Floats:
     if (readings[0] != readings[-1]).any():
         dates = [_DATE.search(text) for text in texts]
         other = next(i for i, date in enumerate(dates) if date and date[1] != date[3])
-        raise about(other, f"may have the day or the month first. Write it like {_EXAMPLE}")
+        raise error_for_text(
+            other, f"may have the day or the month first. Write it like {_EXAMPLE}"
+        )
     seconds = dict(zip(texts, readings[0], strict=True))
     return np.array([seconds[cell] for cell in cells]) / 60
 
 
-def _since_1970(cells: Sequence[str], complaint: Complaint) -> Floats:
+def _minutes_from_unix_times(cells: Sequence[str], error_for_row: ErrorForRow) -> Floats:
+    """Return the minutes since the earliest, from seconds to nanoseconds since 1970."""
     counts = np.array([float(c.replace(",", ".")) if _NUMBER.fullmatch(c) else 0 for c in cells])
     # The unit shows in the size, for any date from 1973 to 2286.
     unit = 1000.0 ** np.clip(np.floor(np.log10(max(counts[0], 1) / 1e8) / 3), 0, 3)
@@ -54,7 +57,7 @@ def _since_1970(cells: Sequence[str], complaint: Complaint) -> Floats:
     # Smaller numbers may be a spreadsheet's days, or the seconds of one day.
     bad = (counts < 1e8 * unit) | (counts > 1e10 * unit) | all(rounded)
     if bad.any():
-        raise complaint(
+        raise error_for_row(
             int(bad.argmax()),
             f"write timestamps like {_EXAMPLE}, or in full as (milli)seconds since 1970, "
             f"not {cells[bad.argmax()]!r}",
@@ -62,35 +65,39 @@ def _since_1970(cells: Sequence[str], complaint: Complaint) -> Floats:
     return (counts - counts.min()) / (60 * unit)
 
 
-def _orders(texts: Sequence[str]) -> list[bool]:
-    """Whether the day may come first. With dots it always does."""
+def _day_first_options(texts: Sequence[str]) -> list[bool]:
+    """Return the values of `day_first` to try. In a date with dots, the day is always first."""
     marks = {date[2] for text in texts if (date := _DATE.search(text))}
     return [True, False] if marks - {"."} else [True]
 
 
-def _seconds(texts: Sequence[str], day_first: bool, about: Complaint) -> Floats:
+def _seconds(texts: Sequence[str], day_first: bool, error_for_text: ErrorForRow) -> Floats:
+    """Return the seconds since the earliest, or raise `InputError` where they are unclear."""
     stamps = []
     for index, text in enumerate(texts):
         try:
             stamps.append(_parse(text, day_first))
         except (ValueError, OverflowError):
-            raise about(index, f"is no date and time. Write it like {_EXAMPLE}") from None
+            raise error_for_text(index, f"is no date and time. Write it like {_EXAMPLE}") from None
     dateless = [stamp.year == _NO_DAY.year for stamp in stamps]
     for lacks, what in (([s.tzinfo is None for s in stamps], "time zone"), (dateless, "date")):
         if any(lacks) and not all(lacks):
-            raise about(lacks.index(True), f"has no {what}, but others do")
+            raise error_for_text(lacks.index(True), f"has no {what}, but others do")
     zones = [stamp.tzname() or "" for stamp in stamps]
     if len(set(named := [zone if zone.endswith("?") else "" for zone in zones])) > 1:
         index = next(i for i, zone in enumerate(named) if zone != named[0])
-        raise about(index, "has another time zone. Write each zone as an offset, such as +02:00")
+        raise error_for_text(
+            index, "has another time zone. Write each zone as an offset, such as +02:00"
+        )
     first = min(stamps)
     seconds = np.array([(stamp - first).total_seconds() for stamp in stamps])
     if all(dateless) and seconds.max() > _DAY_SECONDS / 2:
-        raise about(int(seconds.argmax()), "may be from the day before. Add the dates")
+        raise error_for_text(int(seconds.argmax()), "may be from the day before. Add the dates")
     return seconds
 
 
 def _parse(text: str, day_first: bool) -> datetime:
+    """Return the text's date and time, or raise `ValueError`. A time alone gets `_NO_DAY`."""
     if not _CLOCK.search(text):
         raise ValueError(text)
     if date := _DATE.search(text):  # dateutil would swap a day and a month wherever that fits.
@@ -103,7 +110,10 @@ def _parse(text: str, day_first: bool) -> datetime:
 
 
 def _zone(name: str | None, offset: int | None) -> timezone | None:
-    """A name such as IST has several meanings, so it serves only where all rows share it."""
+    """Return a time zone for dateutil, marking one that has only a name with a question mark.
+
+    A name such as IST has several meanings, so it serves only where all rows share it.
+    """
     if offset is not None:
         return timezone(timedelta(seconds=offset))
     return timezone(timedelta(0), f"{name}?") if name else None

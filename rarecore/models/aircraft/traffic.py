@@ -1,4 +1,4 @@
-"""The flights of a plan, the law of their position errors, and the pairs that are watched."""
+"""The flights of a plan, the distribution of their position errors, and the pairs to watch."""
 
 import itertools
 import os
@@ -12,7 +12,7 @@ from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
 
-_MAX_STEPS = 1_000_000
+_MAX_STEPS = 1_000_000  # A plan with times in the wrong unit could otherwise fill the memory.
 
 
 class Track:
@@ -40,26 +40,31 @@ class Track:
         self._at_rows = np.vstack([np.zeros(3), np.cumsum(gains, axis=0)])
 
     def position(self, times: Floats) -> Floats:
+        """Return the planned x, y and altitude at each time."""
         return np.column_stack([np.interp(times, self.times, axis) for axis in self._points.T])
 
     def velocity(self, times: Floats) -> Floats:
+        """Return the planned velocity at each time."""
         return self._velocities[self._leg(times)]
 
     def covariance(self, times: Floats) -> Floats:
+        """Return the covariance of the horizontal error at each time."""
         leg = self._leg(times)
         gain = self._ages(times) ** 2 - self._ages(self.times[leg]) ** 2
         return self._at_rows[leg] + self._rates[leg] * gain
 
     def _leg(self, times: Floats) -> np.ndarray:
+        """Return the index of the leg, between two waypoints, that is flown at each time."""
         legs = np.searchsorted(self.times, times, side="right") - 1
         return np.clip(legs, 0, len(self._velocities) - 1)
 
     def _ages(self, times: Floats) -> Floats:
+        """Return the minutes in flight at each time, as a column."""
         return (np.clip(times, self.first, self.last) - self.first)[:, np.newaxis]
 
 
 def _headings(velocities: Floats) -> Floats:
-    """Unit vectors. An aircraft that stands still keeps the heading it had, or will have."""
+    """Return unit vectors. An aircraft at rest keeps the heading that it had, or will have."""
     speeds = np.hypot(*velocities.T)
     moving = np.flatnonzero(speeds > 0)
     if not len(moving):
@@ -94,7 +99,7 @@ class Traffic:
         flights = crossing() if plan is None else read_plan(Path(plan))
         self.names = [flight.name for flight in flights]
         self.tracks = [Track(flight, along, cross) for flight in flights]
-        self.pairs = self._watched(aircraft)
+        self.pairs = self._select_pairs(aircraft)
         duration = max(track.last for track in self.tracks)
         if duration / self.dt > _MAX_STEPS:
             raise InputError(
@@ -103,7 +108,8 @@ class Traffic:
             )
         self.grid = snap(np.arange(int(duration / self.dt + 1e-6) + 1, dtype=np.float64) * self.dt)
 
-    def _watched(self, aircraft: str | Sequence[str] | None) -> list[tuple[int, int]]:
+    def _select_pairs(self, aircraft: str | Sequence[str] | None) -> list[tuple[int, int]]:
+        """Return the pairs that the model's argument `aircraft` selects."""
         everyone = list(itertools.combinations(range(len(self.names)), 2))
         if aircraft is None or (aircraft == "all" and "all" not in self.names):
             return everyone

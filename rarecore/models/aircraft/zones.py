@@ -21,31 +21,32 @@ _FEET_OF_ROUNDING = 0.01
 
 
 def zone_size(level: float) -> Zone:
-    """The `distance` (nmi), `height` (feet) and `look_ahead` (minutes) of a conflict zone."""
+    """Return the `distance` (nmi), `height` (feet) and `look_ahead` (minutes) of a zone."""
     return Zone(*cast(Any, size_at).py_func(validate.number("level", level, at_most=TOP)))
 
 
 @inlined
 def size_at(level: float) -> Vector:
+    """Return a level's distance, height and look-ahead, interpolated between the zones."""
     low = int(min(max(level, 0.0), TOP - 1))
-    share = level - low
+    fraction = level - low
     return (
-        _DISTANCES[low] + share * (_DISTANCES[low + 1] - _DISTANCES[low]),
-        _HEIGHTS[low] + share * (_HEIGHTS[low + 1] - _HEIGHTS[low]),
-        _LOOK_AHEADS[low] + share * (_LOOK_AHEADS[low + 1] - _LOOK_AHEADS[low]),
+        _DISTANCES[low] + fraction * (_DISTANCES[low + 1] - _DISTANCES[low]),
+        _HEIGHTS[low] + fraction * (_HEIGHTS[low + 1] - _HEIGHTS[low]),
+        _LOOK_AHEADS[low] + fraction * (_LOOK_AHEADS[low + 1] - _LOOK_AHEADS[low]),
     )
 
 
 @inlined
 def _level_of(sizes: tuple[float, ...], low: int, size: float) -> float:
-    """The level with this size, in the two intervals from zone `low` on. It may overshoot them."""
+    """Return the level with this size, between zones `low` and `low + 2`, or beyond their ends."""
     low += size < sizes[low + 1]
     return low + (sizes[low] - size) / (sizes[low] - sizes[low + 1])
 
 
 @inlined
 def window(gap: float, climb: float, height: float, look_ahead: float) -> tuple[float, float]:
-    """The first and last look-ahead time within the height. They cross if there is none."""
+    """Return the first and last look-ahead time within the height. With none, first > last."""
     height += _FEET_OF_ROUNDING
     if abs(climb) < 1e-9:
         return 0.0, look_ahead if abs(gap) <= height else -1.0
@@ -55,7 +56,7 @@ def window(gap: float, climb: float, height: float, look_ahead: float) -> tuple[
 
 @inlined
 def nearest_time(position: Vector, velocity: Vector, first: float, last: float) -> float:
-    """The look-ahead time, from `first` to `last`, with the least horizontal distance."""
+    """Return the look-ahead time, from `first` to `last`, with the least horizontal distance."""
     squared_speed = velocity[0] * velocity[0] + velocity[1] * velocity[1] + 1e-300
     closing = -(position[0] * velocity[0] + position[1] * velocity[1])
     return min(max(closing / squared_speed, first), last)
@@ -63,7 +64,7 @@ def nearest_time(position: Vector, velocity: Vector, first: float, last: float) 
 
 @inlined
 def conflict_level(position: Vector, velocity: Vector) -> float:
-    """The highest zone whose distance and height a pair breaks at one and the same time."""
+    """Return the highest zone whose distance and height a pair breaks at one and the same time."""
     x, y, gap = position
     first, last = window(gap, velocity[2], _HEIGHTS[0], _LOOK_AHEADS[0])
     if first > last:

@@ -33,7 +33,7 @@ _held: set[str] = set()  # By this process
 def sole_writer(location: Location) -> Iterator[Callable[[], None]]:
     """Hold the store's lock, or raise `InputError` if another writer has it.
 
-    It yields a check to call before writing, since a writer that froze may have been taken for dead.
+    It yields a check to call before writing, since a frozen writer may have been taken for dead.
     """
     name = "_".join([*_this_writer(location), uuid.uuid4().hex]) + ".lock"
     path = f"{WORK}/{name}"

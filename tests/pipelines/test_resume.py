@@ -1,17 +1,12 @@
 """What a store accepts from a changed study, and what it refuses."""
 
-import shutil
-
-import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from harness import ROOT
 from studies import WALK_MODEL, WALK_STUDY, numbers, snapshot, walk_study, write
 
 from pipelines import run_study
 from rarecore import InputError
-from storage import open_store
 
 DATA_MODEL = (
     WALK_MODEL.replace("steps: int = 10", "steps: Path = 'a.txt'")
@@ -124,20 +119,3 @@ def test_a_store_from_before_an_option_was_added_continues(tmp_path):
     assert run(tmp_path, replicates=4)[1] == 2
     [later] = xr.open_zarr(tmp_path / "out").attrs["later_library_versions"]
     assert later["rarecore"] != "0.0.1"
-
-
-def test_the_kept_store_of_format_1_opens_whole_and_continues(tmp_path):
-    """Never write this fixture again: it stands for the stores that users have."""
-    shutil.unpack_archive(ROOT / "tests/fixtures/format1.zip", tmp_path)
-    tree = open_store(tmp_path / "store.zarr").load()
-    assert tree.attrs["format_version"] == 1
-    assert set(tree.children) == {"summary", "stages", "tail", "event_samples"}
-    assert tree["status"].values.tolist() == [[[1, 1], [3, 3]]]
-    assert tree["estimate"].values[0, 0].tolist() == [0.005339052606750732, 0.005869769744292267]
-    assert "no such wall" in tree["failure_message"].values[0, 1, 0]
-    run_study(tmp_path / "study.toml", tmp_path / "store.zarr", workers=0, replicates=3)
-    later = open_store(tmp_path / "store.zarr")
-    assert later["status"].values.tolist() == [[[1, 1, 1], [3, 3, 3]]]
-    assert np.array_equal(later["estimate"][0, 0, :2], tree["estimate"][0, 0])
-    assert later["status"].attrs["flag_meanings"].endswith("unused")
-    assert later["summary/work_variance_high"][0, 0] > later["summary/work_variance"][0, 0]

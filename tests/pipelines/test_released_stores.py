@@ -43,11 +43,11 @@ def test_every_table_opens_and_outlasts_more_replicates(released, name):
     later = open_store(store).load()
     assert np.isin(later["status"], FINISHED).all()
     assert later.sizes["replicate"] == count
-    was_finished = written["status"].isin(FINISHED)
+    was_finished = np.isin(written["status"], FINISHED)
     for node in written.subtree:
         for variable, old in node.to_dataset().items() if node.name != "summary" else ():
             kept = later[node.path][variable][{d: slice(n) for d, n in old.sizes.items()}]
-            xr.testing.assert_equal(kept.where(was_finished), old.where(was_finished))
+            np.testing.assert_array_equal(kept.values[was_finished], old.values[was_finished])
 
     # The old runs and the new ones are together what one study would give today.
     run_study(study, released / "new", workers=0, replicates=count)

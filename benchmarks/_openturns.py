@@ -9,9 +9,9 @@ ot.TBB.Disable()
 ot.Log.Show(ot.Log.NONE)
 
 
-def event(law, formula, threshold):
-    score = ot.SymbolicFunction([f"x{i}" for i in range(law.getDimension())], [formula])
-    vector = ot.CompositeRandomVector(score, ot.RandomVector(law))
+def event(distribution, formula, threshold):
+    score = ot.SymbolicFunction([f"x{i}" for i in range(distribution.getDimension())], [formula])
+    vector = ot.CompositeRandomVector(score, ot.RandomVector(distribution))
     return ot.ThresholdEvent(vector, ot.GreaterOrEqual(), threshold)
 
 
@@ -30,15 +30,15 @@ def four_branch(margin):
 
 
 def portfolio_loss():
-    """The shock is a gamma input, since a formula has no inverse of its law."""
-    law = ot.JointDistribution([ot.Normal(), ot.Gamma(6.0, 6.0), *[ot.Normal()] * 100])
+    """The shock is a gamma input, since a formula has no inverse of its distribution."""
+    distribution = ot.JointDistribution([ot.Normal(), ot.Gamma(6.0, 6.0), *[ot.Normal()] * 100])
     barrier = f"(5 * sqrt(x1) - x0 / 4) / {3 * math.sqrt(15 / 16)}"
-    return event(law, "+".join(f"(x{i} >= {barrier})" for i in range(2, 102)), 25.5)
+    return event(distribution, "+".join(f"(x{i} >= {barrier})" for i in range(2, 102)), 25.5)
 
 
 def lognormal_product():
-    law = ot.JointDistribution([ot.LogNormal(0.0, 0.5)] * 6)
-    return event(law, "*".join(f"x{i}" for i in range(6)), 400.0)
+    distribution = ot.JointDistribution([ot.LogNormal(0.0, 0.5)] * 6)
+    return event(distribution, "*".join(f"x{i}" for i in range(6)), 400.0)
 
 
 def settings(event):
@@ -52,8 +52,8 @@ def settings(event):
     }
     # NAIS's time grows as the samples squared, and its kernels fail beyond a few inputs, and it
     # refuses bounded ones.
-    law = event.getAntecedent().getDistribution()
-    if law.getDimension() < 10 and not any(law.getRange().getFiniteLowerBound()):
+    distribution = event.getAntecedent().getDistribution()
+    if distribution.getDimension() < 10 and not any(distribution.getRange().getFiniteLowerBound()):
         found |= {f"NAIS, {size} samples": (ot.NAIS, 0.1, size, 100) for size in (300, 1000)}
     return found
 

@@ -50,18 +50,22 @@ def union_with_a_ball():
 
 
 def two_exponentials_apart():
-    laws = [stats.expon(), stats.expon()]
-    return rc.StaticEvent(laws, lambda x: abs(x[:, 0] - x[:, 1]), 18), math.exp(-18)
+    distributions = [stats.expon(), stats.expon()]
+    return rc.StaticEvent(distributions, lambda x: abs(x[:, 0] - x[:, 1]), 18), math.exp(-18)
 
 
 def pareto_pair():
-    law = stats.pareto(2.5)
-    half = integrate.quad(lambda y: law.pdf(y) * law.sf(500 - y), 1, 250, epsabs=0, limit=200)[0]
-    return rc.StaticEvent([law] * 2, lambda x: x.sum(axis=1), 500), 2 * half + law.sf(250) ** 2
+    distribution = stats.pareto(2.5)
+    half = integrate.quad(
+        lambda y: distribution.pdf(y) * distribution.sf(500 - y), 1, 250, epsabs=0, limit=200
+    )[0]
+    return rc.StaticEvent(
+        [distribution] * 2, lambda x: x.sum(axis=1), 500
+    ), 2 * half + distribution.sf(250) ** 2
 
 
-def summed(law, count, threshold, truth):
-    return rc.StaticEvent([law] * count, lambda x: x.sum(axis=1), threshold), truth
+def summed(distribution, count, threshold, truth):
+    return rc.StaticEvent([distribution] * count, lambda x: x.sum(axis=1), threshold), truth
 
 
 def lognormal_product():
@@ -133,7 +137,7 @@ VECTORS = HARD | {
 
 
 def by_grid(mean, spread, low, threshold, start, steps):
-    """The chance that a Gaussian chain reaches the threshold, by the midpoint rule."""
+    """The probability that a Gaussian chain reaches the threshold, by the midpoint rule."""
     edges = np.linspace(low, threshold, 1501)
     centres = mean(np.append((edges[1:] + edges[:-1]) / 2, start))[:, np.newaxis]
     tails = beyond((edges - centres) / spread)

@@ -68,7 +68,7 @@ def calls():
 
 
 def learning():
-    """Runs at 2% are too dear to repeat often, so both sides count the variance that they claim."""
+    """Runs at 2% cost too much to repeat often, so each side counts the variance that it claims."""
     name = "drifted_brownian threshold=12"
     event = dataclasses.replace(NAMED[name].problem, importance=None)
     learned = work_variance(name, event, rc.Auto(relative_error=0.02), 4, measured=False)

@@ -33,9 +33,9 @@ def references():
             truth,
             target=density,
         )
-    for guide in ("model", "score"):
-        method, quantile = SPLITTING(particles=1000, importance=guide), rc.Quantile(1e-9)
-        study(f"quantile by {guide}", drifted_brownian(), method, 8.9031, target=quantile)
+    for importance in ("model", "score"):
+        method, quantile = SPLITTING(particles=1000, importance=importance), rc.Quantile(1e-9)
+        study(f"quantile by {importance}", drifted_brownian(), method, 8.9031, target=quantile)
 
 
 def many_defaults():

@@ -26,19 +26,26 @@ def row(name, problem, method, truth, figure, truth_error=0.0, allowance=ALLOWAN
 
 
 def table_5_2():
-    for guide, figures in {"score": (0.40, 0.99), "model": (0.21, 0.23)}.items():
-        method = rc.AdaptiveSplitting(particles=1000, importance=guide)
+    for importance, figures in {"score": (0.40, 0.99), "model": (0.21, 0.23)}.items():
+        method = rc.AdaptiveSplitting(particles=1000, importance=importance)
         for (threshold, truth), figure in zip(DRIFTED.items(), figures, strict=True):
             row(
-                f"5.2 {guide} {threshold}",
+                f"5.2 {importance} {threshold}",
                 models.drifted_brownian(threshold),
                 method,
                 truth,
                 figure,
             )
-    for guide in ("pde", "grid"):
-        method = rc.AdaptiveSplitting(particles=1000, importance=guide)
-        row(f"5.2 {guide} 12", models.drifted_brownian(12), method, DRIFTED[12], 0.25, allowance=1)
+    for importance in ("pde", "grid"):
+        method = rc.AdaptiveSplitting(particles=1000, importance=importance)
+        row(
+            f"5.2 {importance} 12",
+            models.drifted_brownian(12),
+            method,
+            DRIFTED[12],
+            0.25,
+            allowance=1,
+        )
 
 
 def table_6_1():

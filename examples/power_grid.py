@@ -1,4 +1,4 @@
-"""The chance that errors in a grid's load forecasts push some line past its limit on the angle.
+"""The probability that errors in a grid's load forecasts push some line past its angle limit.
 
 With the `grid` extra installed, `python examples/power_grid.py` names the lines most at risk. Give
 it another of MATPOWER's cases, or the path of a case file, to study that one.

@@ -22,7 +22,7 @@ from storage.checkpoints import Checkpoints
 from storage.credentials import redacted
 from storage.destination import clear, remove_drafts
 from storage.location import Location
-from storage.schema import FINISHED, RUNS, SUMMARY, Status
+from storage.schema import FINISHED, RUNS, SUMMARY, TABLES, Status
 from storage.writer import Cell, Record, Writer
 
 # A write costs much the same for few results as for many. So the next waits until this many times
@@ -222,7 +222,24 @@ def _as_pilot(record: Record) -> Record:
     return Record((*record.cell[:-1], pilot_replicate(record.cell[-1])), record.values)
 
 
+def _unknown_columns(result: Result) -> list[str]:
+    """Return, as "table/column", what the result's tables hold that a store has no place for."""
+    unknown = []
+    for name, table in result.tables.items():
+        if name not in TABLES and not table:
+            unknown.append(name)
+        unknown += [f"{name}/{column}" for column in table if column not in TABLES.get(name, {})]
+    return unknown
+
+
 def _record(cell: Cell, result: Result | str) -> Record:
+    # Only a user's own method can return these. The writer would raise, and so stop the study.
+    if isinstance(result, Result) and (unknown := _unknown_columns(result)):
+        result = (
+            f"The method's result has tables or columns that a store cannot hold: "
+            f"{', '.join(map(repr, unknown))}. Leave them out of the result's `tables`, or run the "
+            "method with rarecore.estimate, which returns any table."
+        )
     if isinstance(result, str):
         message = redacted(result)[:_LONGEST_MESSAGE].encode(errors="replace").decode()
         return Record(cell, {"status": Status.FAILED, "failure_message": message})

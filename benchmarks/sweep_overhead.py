@@ -11,7 +11,7 @@ import xarray as xr
 from _report import finish, target
 
 from pipelines import run_study
-from pipelines.cluster import dispatcher as fan_out
+from pipelines.cluster import dispatcher
 from pipelines.cluster.start import local_cluster
 from pipelines.results import recorder
 
@@ -61,9 +61,9 @@ def sweep(scheduler: str, points: int, replicates: int, particles: int) -> dict[
 
 def task_seconds(scheduler: str) -> float:
     """The driver's and the scheduler's processor time for a task, from jobs of one replicate."""
-    usual, fan_out.TASK_SECONDS = fan_out.TASK_SECONDS, 1e-9
+    usual, dispatcher.TASK_SECONDS = dispatcher.TASK_SECONDS, 1e-9
     single = sweep(scheduler, 10, REPLICATES, 50)["driver"]
-    fan_out.TASK_SECONDS = usual
+    dispatcher.TASK_SECONDS = usual
     return (single - sweep(scheduler, 10, REPLICATES, 50)["driver"]) / (10 * REPLICATES)
 
 

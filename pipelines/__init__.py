@@ -1,4 +1,20 @@
-"""Studies: read one, plan its runs, fan them out, and store, summarise and plot the results."""
+"""Studies: read one, plan its runs, fan them out, and store, summarise and plot the results.
+
+A *study* is a file that names a model, some methods and a sweep of their arguments. A *case* is one
+method at one point of the sweep, and a *replicate* is one independent run of a case.
+
+Read in this order:
+
+- `runner.py`: `run_study`, which ties the rest together.
+- `study/`: from the file to a checked plan. `dry_run.py` tries a plan on a few samples.
+- `rounds.py`: which replicates are run next.
+- `cluster/`: where they run. `worker/`: what runs there.
+- `stats/`: the statistics over replicates. `results/`: into and out of the store.
+- `report/`: the plots and the HTML report.
+- `defaults.py`: the timeouts that the command's help shows.
+
+It may import `storage` and `rarecore`, and never `flows`, Prefect or Typer.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -11,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = ["StoppedError", "StudyResult", "plot", "run_study", "write_report"]
 
+# The module that defines each public name
 _HOMES = {
     "StoppedError": "rarecore.util.errors",
     "StudyResult": "pipelines.runner",
@@ -21,7 +38,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on demand, since workers import this package and need no Zarr, xarray or matplotlib.
+    """Load a public name on demand: workers import this package, and need no Zarr or plots."""
     if name in __all__:
         return getattr(importlib.import_module(_HOMES[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,8 @@
-"""Try a study on a few particles, to find its model's faults and gauge its cost."""
+"""The dry run of `rarecore check`: find a model's faults, and estimate a study's cost.
+
+Each method is run on a few samples at a few points of the sweep, in this process. The cost is taken
+to be a fixed part for each case, plus a part in proportion to the sample size.
+"""
 
 import dataclasses
 import math
@@ -14,21 +18,27 @@ from rarecore.core.method import Precomputed
 from rarecore.core.result import Result
 from rarecore.util.errors import InputError
 
-_TRIAL_SIZE = 200
-_TRIED_POINTS = 20
-_TIMED_POINTS = 3
-# To gauge a precision, a trial that distrusts its error bar grows tenfold until it takes this long.
-_TRIAL_SECONDS = 0.2
+# These are tuned so that a check takes seconds. Larger values would give a better estimate.
+_SAMPLE_SIZE = 200  # Of a timed run
+_MAX_SMOKE_TESTED_POINTS = 20
+_MAX_TIMED_POINTS = 3  # For each method
+# The cost of a precision follows from a run's relative error. So a run that warns about its error
+# is repeated at this many times the size, until it takes that long or has the full size.
+_GROWTH = 10
+_MAX_GROWTH_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
 class Cost:
-    """Rough totals for the whole study. A simulator is too dear to try a method on.
+    """Rough totals for the whole study.
 
     Attributes:
-        runs: With a precision, a guess that counts the pilots: for a simulator, the fewest.
-        call_seconds: If the model is a simulator, the time of one call. The totals are then only
-            those of one call for each sample, particle or unit of a budget.
+        runs: The number of runs. With a precision it is a guess that counts the pilots, and for a
+            simulator the fewest possible.
+        evaluations: Model calls or particle steps.
+        cpu_seconds: Processor time.
+        call_seconds: If the model is a simulator, the time of one call. It is too expensive to try
+            a method on, so the totals count one call for each sample, particle or unit of a budget.
     """
 
     runs: int
@@ -38,65 +48,92 @@ class Cost:
 
 
 def try_plan(plan: Plan) -> Cost:
+    """Try a plan on a few samples, and return its estimated cost.
+
+    Raises:
+        InputError: If the builder has failed at any point, or the model or a method fails here.
+    """
     for case in plan.cases:
         if case.failure:
             raise _failure(plan, case, case.failure)
     if simulated := [case for case in plan.cases if case.is_simulator]:
-        started = time.perf_counter()
-        tried = _try_out(plan, simulated[0])
-        seconds = (time.perf_counter() - started) / tried
-        runs = [_runs(plan, case, 0.0) for case in plan.cases]
-        calls = sum(n * case.method.sample_size for n, case in zip(runs, plan.cases, strict=True))
-        return Cost(sum(runs), calls, calls * seconds, seconds)
-    total = np.zeros(3)
+        return _simulator_cost(plan, simulated[0])
+    total = np.zeros(3)  # Runs, evaluations and seconds
     for index in range(len(plan.study.methods)):
         cases = [case for case in plan.cases if case.cell[0] == index]
-        for case in _spread(cases, _TRIED_POINTS if index == 0 else 0):
-            _try_out(plan, case)
-        timed = [_cost(plan, case) for case in _spread(cases, _TIMED_POINTS)]
+        if index == 0:  # Every method has the same problems.
+            for case in _evenly_spaced(cases, _MAX_SMOKE_TESTED_POINTS):
+                _smoke_test(plan, case)
+        timed = [_measure_cost(plan, case) for case in _evenly_spaced(cases, _MAX_TIMED_POINTS)]
         per_sample, per_case = np.mean(timed, axis=0)
         total += per_sample * sum(case.method.sample_size for case in cases) + per_case * len(cases)
     return Cost(round(total[0]), *total[1:])
 
 
-def _try_out(plan: Plan, case: Case) -> int:
+def _simulator_cost(plan: Plan, timed_case: Case) -> Cost:
+    """Return the cost of a simulator's study, from the time of a few calls in one case."""
+    started = time.perf_counter()
+    timed_calls = _smoke_test(plan, timed_case)
+    call_seconds = (time.perf_counter() - started) / timed_calls
+    runs = [_expected_runs(plan, case, 0.0) for case in plan.cases]
+    calls = sum(n * case.method.sample_size for n, case in zip(runs, plan.cases, strict=True))
+    return Cost(sum(runs), calls, calls * call_seconds, call_seconds)
+
+
+def _smoke_test(plan: Plan, case: Case) -> int:
+    """Call a case's model on a few samples, and return the evaluations that this took."""
     try:
         return plan.model.problem(case.arguments).smoke_test()
     except Exception as error:
         raise _failure(plan, case, describe(error)) from error
 
 
-def _cost(plan: Plan, case: Case) -> list[tuple[float, ...]]:
-    """Runs, evaluations and seconds: for each sample of a run's size, and for the case itself."""
-    shared, full = prepare_case(plan.model, case, 0), case.method.sample_size
-    size = min(full, _TRIAL_SIZE)
+def _measure_cost(plan: Plan, case: Case) -> list[tuple[float, ...]]:
+    """Run a small version of a case, and return the cost of all of the case's runs.
+
+    Returns:
+        Two rows of (runs, evaluations, seconds): the cost for each unit of the sample size, and
+        the cost that does not depend on that size.
+    """
+    prepared = prepare_case(plan.model, case, seed=0)
+    full_size = case.method.sample_size
+    size = min(full_size, _SAMPLE_SIZE)
     while True:
-        trial = dataclasses.replace(case, method=case.method.with_sample_size(size))
-        size = trial.method.sample_size  # Some do not shrink.
-        result = run_replicate(plan.model, trial, 0, shared, 1, None, math.inf)
+        small = dataclasses.replace(case, method=case.method.with_sample_size(size))
+        size = small.method.sample_size  # Some methods do not shrink.
+        # Not replicate 0, which would be charged for the precomputation and measure plain paths
+        result = run_replicate(
+            plan.model, small, 0, prepared, replicate=1, checkpoint=None, seconds=math.inf
+        )
         if not isinstance(result, Result):
             raise _failure(plan, case, str(result))
-        is_rough = plan.study.precision and result.warnings
-        if not is_rough or size >= full or result.cpu_seconds > _TRIAL_SECONDS:
+        needs_better_error = plan.study.precision and result.warnings
+        if not needs_better_error or size >= full_size or result.cpu_seconds > _MAX_GROWTH_SECONDS:
             break
-        size = min(10 * size, full)
-    runs = _runs(plan, case, result.relative_error * math.sqrt(size / full))
-    once = (shared.evaluations, shared.cpu_seconds) if isinstance(shared, Precomputed) else (0, 0.0)
+        size = min(_GROWTH * size, full_size)
+    runs = _expected_runs(plan, case, result.relative_error * math.sqrt(size / full_size))
+    precomputation = (0, 0.0)
+    if isinstance(prepared, Precomputed):
+        precomputation = (prepared.evaluations, prepared.cpu_seconds)
     spent = runs * np.array([result.evaluations, result.cpu_seconds])
-    trials = result.tables.get("auto", {}).get("pilot_evaluations", 0)  # They do not grow.
-    fixed = spent * trials / max(result.evaluations, 1)
-    return [(0, *(spent - fixed) / size), (runs, *(fixed + once))]
+    # The trials of `auto` do not grow with the sample size.
+    trial_evaluations = result.tables.get("auto", {}).get("pilot_evaluations", 0)
+    fixed = spent * trial_evaluations / max(result.evaluations, 1)
+    return [(0, *(spent - fixed) / size), (runs, *(fixed + precomputation))]
 
 
-def _runs(plan: Plan, case: Case, relative_std: float) -> int:
+def _expected_runs(plan: Plan, case: Case, relative_std: float) -> int:
+    """Return the runs that a case needs, if one run has this relative standard deviation."""
     if not plan.study.precision:
         return plan.study.replicates
-    return 1 if case.gives_bounds else plan.study.precision.guess(relative_std)
+    return 1 if case.gives_bounds else plan.study.precision.expected_runs(relative_std)
 
 
-def _spread(cases: list[Case], count: int) -> list[Case]:
+def _evenly_spaced(cases: list[Case], count: int) -> list[Case]:
+    """Return at most `count` of the cases, evenly spaced from the first to the last."""
     return [cases[i] for i in np.unique(np.linspace(0, len(cases) - 1, count).astype(int))]
 
 
 def _failure(plan: Plan, case: Case, message: str) -> InputError:
+    """Return the error that reports a case's failure in the dry run."""
     return InputError(f"{plan.study.path}: the trial of {case.title} failed: {message}")

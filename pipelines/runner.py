@@ -9,14 +9,14 @@ from pathlib import Path
 import xarray
 from distributed.system import MEMORY_LIMIT
 
-from pipelines.cluster import start as cluster
-from pipelines.cluster.connection import Link
-from pipelines.cluster.dispatcher import Dealer
+from pipelines.cluster.connection import ClusterConnection
+from pipelines.cluster.dispatcher import Dispatcher
+from pipelines.cluster.start import cluster_class, connect, local_workers
 from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
 from pipelines.results.placement import Placement, place
 from pipelines.results.recorder import Recorder
 from pipelines.results.rows import failure_lines, summary_of
-from pipelines.rounds import fixed_round, precise_rounds
+from pipelines.rounds import fixed_round, rounds_to_precision
 from pipelines.study import limits
 from pipelines.study.planner import Plan, plan_of
 from pipelines.study.settings import Observer, Progress, Settings
@@ -30,9 +30,12 @@ from storage.lock import sole_writer
 
 @dataclass(frozen=True)
 class StudyResult:
-    """Where a study's results are, their summary, and one line for each kind of failure.
+    """What `run_study` returns.
 
-    `store` is a `Path` for a folder, and a text for a URL.
+    Attributes:
+        store: Where the results are: a `Path` for a folder, and a string for a URL.
+        summary: The statistics over replicates, for each method and point of the study.
+        failures: One line for each method and point that has failed runs.
     """
 
     store: Path | str
@@ -77,12 +80,19 @@ def run_study(
         StoppedError: If the cluster or the store fails. Running the study again resumes it.
     """
     settings = Settings.among(locals())
-    location, observer = Location(out), Observer(progress) if progress else Observer()
+    location = Location(out)
+    observer = Observer(progress) if progress else Observer()
     return run_plan(prepare(Path(study), location, settings), location, settings, observer)
 
 
 def prepare(path: Path, out: Location | None, settings: Settings) -> Plan:
-    """Make every check that needs no server."""
+    """Read and plan a study, with every check that needs no cluster. Nothing is written.
+
+    Args:
+        path: The study file.
+        out: If given, check too that the study can start or continue a store there.
+        settings: Its seed and its replicates override the file's.
+    """
     study = read_study(path)
     study = dataclasses.replace(
         study,
@@ -95,47 +105,57 @@ def prepare(path: Path, out: Location | None, settings: Settings) -> Plan:
             f"{path}: its relative_error sets the number of replicates, so --add-replicates "
             "cannot. Lower relative_error, or give --replicates too."
         )
-    is_here = cluster.local_workers(settings, study.cluster) is not None
-    if study.cluster and not is_here and not settings.scheduler:
+    is_local = local_workers(settings, study.cluster) is not None
+    if study.cluster and not is_local and not settings.scheduler:
         with located(path):
-            cluster.cluster_class(study.cluster)
-    plan = plan_of(study, MEMORY_LIMIT if is_here else limits.RUN_BYTES)
+            cluster_class(study.cluster)
+    plan = plan_of(study, MEMORY_LIMIT if is_local else limits.RUN_BYTES)
     if out:
         place(plan, out, settings.add_replicates)
     return plan
 
 
 def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) -> StudyResult:
+    """Lock the store, connect to the cluster, and run the replicates that the store lacks."""
+    # The stack unwinds in reverse. So even after an error the jobs are cancelled first, then the
+    # outcomes that have arrived are stored, and the lock is released after that.
     with contextlib.ExitStack() as stack:
         stack.enter_context(clock.one_blas_thread())
         check_lock = stack.enter_context(sole_writer(out))
         placement = place(plan, out, settings.add_replicates)  # Again, now that no one else writes
-        link = None
-        if client := stack.enter_context(cluster.connect(settings, plan.study.cluster)):
-            link = stack.enter_context(contextlib.closing(Link(client, plan.model)))
+        connection = None
+        if client := stack.enter_context(connect(settings, plan.study.cluster)):
+            connection = ClusterConnection(client, plan.model)
+            stack.enter_context(contextlib.closing(connection))
             if dashboard := client.dashboard_link:
                 observer.dashboard(dashboard)
         recorder = stack.enter_context(
             contextlib.closing(Recorder(plan, placement, out, check_lock))
         )
-        seed, precision = placement.attributes["seed"], plan.study.precision
-        most = precision.max_replicates if precision else placement.replicates
-        rounds = precise_rounds(recorder, precision) if precision else [fixed_round(recorder, most)]
+        seed = placement.attributes["seed"]
+        precision = plan.study.precision
+        max_replicates = precision.max_replicates if precision else placement.replicates
+        rounds = (
+            rounds_to_precision(recorder, precision)
+            if precision
+            else [fixed_round(recorder, max_replicates)]
+        )
         for work, ended, total in rounds:
             observer.progress(ended, total)
-            dealer = Dealer(plan.model, seed, link, settings, recorder.checkpoint)
-            for outcomes in stack.enter_context(contextlib.closing(dealer.outcomes(work))):
+            dispatcher = Dispatcher(plan.model, seed, connection, settings, recorder.checkpoint)
+            for outcomes in stack.enter_context(contextlib.closing(dispatcher.outcomes(work))):
                 recorder.add(outcomes)
-                if more := sum(outcome.has_ended for outcome in outcomes):
-                    observer.progress(ended := ended + more, total)
-                while link and not link.notes.empty():
-                    observer.note(link.notes.get())
+                if newly_ended := sum(outcome.has_ended for outcome in outcomes):
+                    ended += newly_ended
+                    observer.progress(ended, total)
+                while connection and not connection.notes.empty():
+                    observer.note(connection.notes.get())
                 observer.tick()
-    return _result(out, placement, most)
+    return _read_result(out, placement, max_replicates)
 
 
-def _result(out: Location, placement: Placement, replicates: int) -> StudyResult:
-    """Of the study's own points, in its order."""
+def _read_result(out: Location, placement: Placement, replicates: int) -> StudyResult:
+    """Read the results of the study's own cases, in its order. The store may hold others too."""
     tree = open_store(out.given)
     runs = tree.to_dataset().isel(placement.places | {"replicate": slice(replicates)})
     return StudyResult(out.given, summary_of(tree).isel(placement.places), failure_lines(runs))

@@ -1,0 +1,19 @@
+"""Run a study's replicates on a Dask cluster, or in this process.
+
+The *driver* is the process that runs the study. It spreads the work in one of two ways, which give
+the same numbers. Either a worker runs whole replicates, or the driver runs a replicate's loop over
+stages and sends only the batches of each stage to the workers.
+
+Read in this order:
+
+- `start.py`: start a cluster, or connect to one.
+- `dispatcher.py`: cut the replicates into jobs, and decide where each job runs.
+- `executors.py`: the two places where a job can run.
+- `batch_map.py`: spread the batches of one stage. `serialize.py` packs them for sending.
+- `connection.py`: submit tasks, and keep track of the workers and their versions.
+- `task.py`: what surrounds each task on a worker.
+
+It may import `worker`, `study` and `storage.credentials`, and never `results`. Workers load
+`batch_map`, `connection`, `serialize` and `task`, so those may import neither `study` nor
+`storage`.
+"""

@@ -1,4 +1,8 @@
-"""The driver's line to a Dask cluster. No call here waits on it, since it may die at any time."""
+"""The driver's connection to a Dask cluster.
+
+The cluster may die at any time, so the study's thread never waits on it without a limit. Results
+come back as futures, and a background thread does the asking about workers.
+"""
 
 import asyncio
 import concurrent.futures
@@ -17,74 +21,91 @@ from typing import Any
 import dask
 from distributed import Client, Future
 
-from pipelines.cluster.task import TOPIC, Task
-from pipelines.worker import jobs as worker
-from pipelines.worker import versions
+from pipelines.cluster.task import HEARTBEAT_TOPIC, Task
+from pipelines.worker import jobs, versions
 from pipelines.worker.model import Model
 from rarecore.util.errors import InputError, StoppedError
 
-_ASK_SECONDS = 1.0
-_FIRST_ANSWER_SECONDS = 120.0
-_VERSIONS = (pkgutil.resolve_name, f"{versions.__name__}:HERE")  # Needs nothing of ours to be sent
+_POLL_SECONDS = 1.0  # Tuned: how soon the driver notices that a worker has joined or left
+# Tuned: the longest wait for the first poll, in which every worker has to import rarecore.
+_FIRST_POLL_TIMEOUT = 120.0
+# A function and its argument that return another process's `versions.HERE`. The function is the
+# standard library's, so even a process without rarecore can unpickle the request.
+_READ_VERSIONS = (pkgutil.resolve_name, f"{versions.__name__}:HERE")
 
 
-class Link:
-    """Checks the cluster's versions at once, then keeps asking which workers it has.
+class ClusterConnection:
+    """Submits a study's tasks, and keeps track of which workers can take them.
+
+    It checks the versions of the scheduler and the workers at once, and raises `InputError` if one
+    has another rarecore. After that, it checks each worker that joins.
 
     Attributes:
-        threads: The address of each thread's worker, taking the workers in turn.
-        heard: When a running task last showed progress, by `time.monotonic`.
-        notes: For the operator.
+        address: The scheduler's address.
+        threads: For each thread of a checked worker, that worker's address. It takes the workers in
+            turn, so that a few tasks go to different workers.
+        last_heartbeat: When a running task last showed progress, by `time.monotonic`.
+        notes: Messages for the operator, about libraries whose versions differ from the driver's.
     """
 
     def __init__(self, client: Client, model: Model) -> None:
-        self._client, self._model = client, model
-        self._sent: Future | None = None
+        self._client = client
+        self._model = model
+        self._model_task: Future | None = None
         self.address = client.scheduler.address if client.scheduler else ""
         self.threads: list[str] = []
-        self.heard = -float("inf")
+        self.last_heartbeat = -float("inf")
         self.notes: queue.SimpleQueue[str] = queue.SimpleQueue()
-        self._token, self._lock = uuid.uuid4().hex, threading.Lock()
-        self._checked, self._noted, self._fault = set[str](), set[str](), ""
-        self._closed, asked = threading.Event(), threading.Event()
-        warnings.filterwarnings("ignore", "Sending large graph")  # Scattered data would be lost.
-        client.subscribe_topic(TOPIC, self._hear)
-        threading.Thread(target=self._watch, args=[asked], daemon=True).start()
-        asked.wait(_FIRST_ANSWER_SECONDS)
-        if self._fault:
-            raise InputError(self._fault)
+        self._token = uuid.uuid4().hex
+        self._lock = threading.Lock()
+        self._checked_addresses: set[str] = set()
+        self._noted_libraries: set[str] = set()
+        self._mismatch = ""  # The message, once a process turns out to have another rarecore
+        self._closed = threading.Event()
+        polled = threading.Event()
+        # Dask advises scattering large arguments, but scattered data are lost with their worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        client.subscribe_topic(HEARTBEAT_TOPIC, self._note_heartbeat)
+        threading.Thread(target=self._watch, args=[polled], daemon=True).start()
+        polled.wait(_FIRST_POLL_TIMEOUT)
+        if self._mismatch:
+            raise InputError(self._mismatch)
         # An adaptive cluster starts no worker until there is a task.
-        self._demand = None if self.threads else client.submit(int, pure=False)
+        self._wake_up_task = None if self.threads else client.submit(int, pure=False)
 
     def close(self) -> None:
+        """Stop polling. The client stays open."""
         self._closed.set()
 
     def check(self) -> None:
-        if self._fault:
-            raise StoppedError(self._fault)
+        """Raise `StoppedError` if a process has another rarecore, or the scheduler has gone."""
+        if self._mismatch:
+            raise StoppedError(self._mismatch)
         if self._client.status != "running":
-            raise self.lost()
+            raise self.lost_error()
 
-    def lost(self) -> StoppedError:
+    def lost_error(self) -> StoppedError:
+        """Return the error that says that the scheduler has gone."""
         return StoppedError(f"The Dask scheduler at {self.address} has gone. Start it again.")
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
         """Have a worker call `function(model, *arguments)`."""
-        return self._submit(function, self._sent_model(), *arguments)
+        return self._submit(function, self._send_model(), *arguments)
 
     def spread(self, function: Callable[..., Any], *fixed: Any, parts: Sequence[Any]) -> list[Any]:
-        """One task for each part, as the last argument, dealt evenly among the threads."""
+        """Submit `function(model, *fixed, part)` for each part, evenly over the threads."""
         keys = [f"{function.__name__}-{uuid.uuid4().hex}" for _ in parts]
-        # Dask would pile them on the worker that holds the model. This is a wish, not an order.
+        # Dask would pile them on the worker that holds the model. The places are only preferences,
+        # so that a task can still run if its worker dies.
         places = dict(zip(keys, itertools.cycle(self.threads)))
-        columns = ([argument] * len(parts) for argument in (self._sent_model(), *fixed))
+        columns = ([argument] * len(parts) for argument in (self._send_model(), *fixed))
         with self._sending(), dask.annotate(workers=places.get, allow_other_workers=True):
-            return self._client.map(self._task(function), *columns, parts, key=keys)
+            return self._client.map(self._as_task(function), *columns, parts, key=keys)
 
     def fetch(
         self, tasks: Any, unpack: Callable[[Any], Any] = list
     ) -> concurrent.futures.Future[Any]:
-        """The result of a task or a list of them, or the first failure."""
+        """Return a future of `unpack(result)` for a task or a list of them, or of their failure."""
 
         async def gather() -> Any:
             return unpack(await self._client.gather(tasks, asynchronous=True))
@@ -93,20 +114,25 @@ class Link:
             return asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop)  # type: ignore[union-attr]
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
+        """Submit a call under a random key, which spares Dask from hashing the arguments."""
         key = f"{function.__name__}-{uuid.uuid4().hex}"
         with self._sending():
-            return self._client.submit(self._task(function), *arguments, key=key)
+            return self._client.submit(self._as_task(function), *arguments, key=key)
 
-    def _task(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def _as_task(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Wrap a function in a `Task` for this driver."""
         return functools.partial(Task(function, self._token, versions.HERE["rarecore"]))
 
-    def _sent_model(self) -> Future:
-        if self._sent is None or self._sent.status == "error":  # Dask blamed it for dead workers.
-            self._sent = self._submit(worker.keep, self._model)
-        return self._sent
+    def _send_model(self) -> Future:
+        """Send the model unless the cluster has it, and return the task that holds it."""
+        # That task cannot raise. It is in error only if Dask has blamed it for dead workers.
+        if self._model_task is None or self._model_task.status == "error":
+            self._model_task = self._submit(jobs.keep, self._model)
+        return self._model_task
 
     @contextlib.contextmanager
     def _sending(self) -> Iterator[None]:
+        """Let one thread at a time use the client, and report a lost cluster in our own words."""
         try:
             with self._lock:
                 yield
@@ -114,45 +140,57 @@ class Link:
             self.check()
             raise
 
-    def _hear(self, event: tuple[float, Any]) -> None:
+    def _note_heartbeat(self, event: tuple[float, Any]) -> None:
+        """Record a Dask event, which is a time and a token, if a task of this driver sent it."""
         if event[1] == self._token:
-            self.heard = time.monotonic()
+            self.last_heartbeat = time.monotonic()
 
-    def _watch(self, asked: threading.Event) -> None:
-        while not self._fault and not self._closed.is_set():
+    def _watch(self, polled: threading.Event) -> None:
+        """Poll until closed, or until versions differ. Set the event after the first attempt."""
+        while not self._mismatch and not self._closed.is_set():
             with contextlib.suppress(Exception):  # `check` reports a lost scheduler.
-                self._ask()
-            asked.set()
-            self._closed.wait(_ASK_SECONDS)
+                self._poll()
+            polled.set()
+            self._closed.wait(_POLL_SECONDS)
 
-    def _ask(self) -> None:
-        if not self._checked:
+    def _poll(self) -> None:
+        """Check the versions of the processes that are new, and update `threads`."""
+        checked = self._checked_addresses
+        if not checked:
             try:
-                self._compare("The scheduler", self._client.run_on_scheduler(*_VERSIONS))
+                theirs = self._client.run_on_scheduler(*_READ_VERSIONS)
+                self._compare_versions("The scheduler", theirs)
             except (ImportError, AttributeError) as error:
-                self._compare("The scheduler", error)
-            self._checked.add(self.address)
+                self._compare_versions("The scheduler", error)
+            checked.add(self.address)
         counts = self._client.nthreads()
-        if new := sorted(counts.keys() - self._checked):
-            answers = self._client.run(*_VERSIONS, workers=new, on_error="return")
+        if new := sorted(counts.keys() - checked):
+            answers = self._client.run(*_READ_VERSIONS, workers=new, on_error="return")
             for address, answer in answers.items():
-                if isinstance(answer, dict | ImportError | AttributeError):  # Or it has just died.
-                    self._compare(f"The worker {address}", answer)
-                    self._checked.add(address)
-        counts = {address: count for address, count in counts.items() if address in self._checked}
+                # Any other error means that the worker has just died.
+                if isinstance(answer, dict | ImportError | AttributeError):
+                    self._compare_versions(f"The worker {address}", answer)
+                    checked.add(address)
+        counts = {address: count for address, count in counts.items() if address in checked}
         turns = range(max(counts.values(), default=0))
         self.threads = [address for turn in turns for address in counts if turn < counts[address]]
 
-    def _compare(self, who: str, theirs: dict[str, str] | Exception) -> None:
+    def _compare_versions(self, who: str, theirs: dict[str, str] | Exception) -> None:
+        """Record another rarecore as a mismatch, and note each other library that differs, once.
+
+        Args:
+            who: The process, as a message names it.
+            theirs: Its `versions.HERE`, or the error that importing that raised.
+        """
         ours = versions.HERE
         if isinstance(theirs, Exception):
             theirs = {"rarecore": f"missing, or of another version ({theirs})"}
         if theirs["rarecore"] != ours["rarecore"]:
-            self._fault = versions.mismatch(who, theirs["rarecore"], ours["rarecore"])
+            self._mismatch = versions.mismatch_message(who, theirs["rarecore"], ours["rarecore"])
             return
-        for name in ours.keys() - self._noted:
+        for name in ours.keys() - self._noted_libraries:
             if theirs[name] != ours[name]:
-                self._noted.add(name)
+                self._noted_libraries.add(name)
                 self.notes.put(
                     f"{who} has {name} {theirs[name]}, and the driver {ours[name]}. The numbers "
                     "are sound, but may not repeat bit for bit."

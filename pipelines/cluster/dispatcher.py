@@ -1,4 +1,8 @@
-"""Deal a study's replicates out as jobs, and deal again what comes back unfinished."""
+"""Dispatch a study's replicates as jobs, and dispatch again what comes back unfinished.
+
+All of the dispatcher's state belongs to the thread that runs the study. Other threads only put
+finished futures on a queue.
+"""
 
 import collections
 import concurrent.futures
@@ -9,202 +13,283 @@ from queue import Empty, SimpleQueue
 
 from distributed import Future, KilledWorker
 
-from pipelines.cluster import executors as lanes
 from pipelines.cluster.batch_map import TASK_SECONDS
-from pipelines.cluster.connection import Link
+from pipelines.cluster.connection import ClusterConnection
+from pipelines.cluster.executors import CaseCache, DriverThreads, JobFuture, start_on_worker
 from pipelines.study.settings import Settings
 from pipelines.worker.jobs import Case, Job, Outcome
 from pipelines.worker.model import Model
 from rarecore.util.errors import StoppedError
 
+# Tuned: the longest wait for a job, after which the caller can store results or stop the study.
 _TICK_SECONDS = 0.25
-# A simulator's stages leave most of the driver idle, so several replicates may walk side by side.
-_SIMULATORS_AT_ONCE = 4
-# Even in a child process, a run may stand beside another that kills workers.
-_MOST_KILLINGS = 3
+# Tuned: with a second job queued behind the first, a worker's thread does not idle while the driver
+# collects a result. benchmarks/sweep_overhead.py measures the overhead of dispatching.
+_JOBS_PER_THREAD = 2
+# Tuned: a simulator's stages leave the driver mostly idle, so it runs this many replicates at once.
+# With one, workers would wait at the end of each stage. benchmarks/simulators.py checks it.
+_CONCURRENT_SIMULATOR_JOBS = 4
+# Tuned: a replicate fails once Dask has blamed it for dead workers more often than this. It gets
+# several tries, since even in a subprocess it may share a worker with a run that kills workers.
+_MAX_WORKER_DEATHS = 3
+_MIN_REPLICATE_SECONDS = 1e-4  # A measured duration of 0 would read as "not measured".
+_MAX_TITLES_IN_MESSAGE = 3
 _KILLED = "The run killed its worker several times. Look for a crash, or use fewer particles."
 
+# Cases, each with the indices of the replicates that are to be run
 Work = Sequence[tuple[Case, Sequence[int]]]
 
 
 @dataclass(eq=False)
 class _Backlog:
-    """A case, its replicates that wait, and the checkpoints of those among them that have begun."""
+    """What remains to be dispatched of one case.
+
+    Attributes:
+        case: The case. It is replaced by a quarantined copy if workers die.
+        waiting: The indices of the replicates that are in no job.
+        checkpoints: The saved states of those among them that have begun.
+        cache: What the case's jobs share.
+        replicate_seconds: The wall time per replicate of its latest job, if one has returned.
+        worker_deaths: How often Dask has blamed a job for dead workers, by its first replicate.
+    """
 
     case: Case
     waiting: collections.deque[int]
-    begun: dict[int, bytes] = field(default_factory=dict)
-    memory: lanes.Memory = field(default_factory=lanes.Memory)
-    seconds: float | None = None
-    killings: collections.Counter[int] = field(default_factory=collections.Counter)
+    checkpoints: dict[int, bytes] = field(default_factory=dict)
+    cache: CaseCache = field(default_factory=CaseCache)
+    replicate_seconds: float | None = None
+    worker_deaths: collections.Counter[int] = field(default_factory=collections.Counter)
 
 
 @dataclass(frozen=True)
 class _Running:
-    """`task` is None for a job in the driver."""
+    """A job that has been dispatched and not yet collected.
+
+    Attributes:
+        backlog: Where its replicates came from, and where unfinished ones go back to.
+        job: The job.
+        task: Its Dask task, or None if it runs in the driver.
+    """
 
     backlog: _Backlog
     job: Job
     task: Future | None
 
 
-class Dealer:
-    """Keeps each of the cluster's threads two jobs deep. Without a link it works in this process.
+class Dispatcher:
+    """Runs one round of a study, and keeps every thread of the cluster supplied with jobs.
 
-    `checkpoint` finds a replicate's stored one.
+    Args:
+        model: The builder of the study's problems.
+        seed: The study's seed.
+        connection: The cluster, or None to work in this process.
+        settings: Its `fan_out` and its timeouts apply here.
+        read_checkpoint: Returns the stored checkpoint of a case's replicate, or None.
     """
 
     def __init__(
         self,
         model: Model,
         seed: int,
-        link: Link | None,
+        connection: ClusterConnection | None,
         settings: Settings,
-        checkpoint: Callable[[Case, int], bytes | None],
+        read_checkpoint: Callable[[Case, int], bytes | None],
     ) -> None:
-        self._seed, self._link, self._settings, self._checkpoint = seed, link, settings, checkpoint
-        self._threads = lanes.DriverThreads(model, link)
-        # By whether the stages of their cases are worth spreading
-        self._queues = {wide: collections.deque[_Backlog]() for wide in (False, True)}
-        self._running: dict[lanes.Answer, _Running] = {}
-        self._finished: SimpleQueue[lanes.Answer] = SimpleQueue()
-        self._seconds: dict[int, float] = {}  # Of a replicate, by method: a guess for a new case
-        self._runs = self._waiting = 0
-        self._moved = self._staffed = time.monotonic()
+        self._seed = seed
+        self._connection = connection
+        self._settings = settings
+        self._read_checkpoint = read_checkpoint
+        self._driver_threads = DriverThreads(model, connection)
+        # The key says whether the stages of the queue's cases are worth spreading over workers.
+        self._queues = {is_wide: collections.deque[_Backlog]() for is_wide in (False, True)}
+        self._running: dict[JobFuture, _Running] = {}
+        self._finished: SimpleQueue[JobFuture] = SimpleQueue()
+        # The latest time per replicate of each method, as a guess for a case that has not run yet
+        self._seconds_by_method: dict[int, float] = {}
+        self._n_runs = 0
+        self._n_waiting = 0
+        self._last_progress = self._last_had_workers = time.monotonic()
 
     def outcomes(self, work: Work) -> Generator[list[Outcome], None, None]:
-        """Yield them as they arrive, and an empty list now and then while none do."""
+        """Run the work, and yield the outcomes of each job as they arrive.
+
+        While none arrive it yields an empty list at each tick, so that the caller stays responsive.
+        Closing the generator cancels the jobs that still run.
+
+        Raises:
+            StoppedError: If the cluster is lost, has no worker for too long, or makes no progress.
+        """
         for case, replicates in work:
             if case.failure:
                 yield [Outcome((*case.cell, index), case.failure) for index in replicates]
             else:
                 self._queue_of(case).append(_Backlog(case, collections.deque(replicates)))
-                self._runs = self._waiting = self._waiting + len(replicates)
+                self._n_waiting += len(replicates)
+                self._n_runs = self._n_waiting
         try:
-            while self._waiting or self._running:
-                if self._finished.empty():
-                    self._check()
-                self._deal()
+            while self._n_waiting or self._running:
+                if self._finished.empty():  # Results that have arrived come before any fault.
+                    self._check_health()
+                self._dispatch()
                 try:
-                    answer = self._finished.get(timeout=_TICK_SECONDS)
+                    future = self._finished.get(timeout=_TICK_SECONDS)
                 except Empty:
                     yield []
                 else:
-                    yield self._collect(answer) if answer in self._running else []
+                    # The future of a job that `_quarantine` has withdrawn still arrives here.
+                    yield self._collect(future) if future in self._running else []
         finally:
             for running in self._running.values():
                 if running.task:
                     running.task.release()
-            self._threads.close()
+            self._driver_threads.close()
 
     def _queue_of(self, case: Case) -> collections.deque[_Backlog]:
-        return self._queues[
-            bool(self._link) and (case.is_simulator or case.method.has_many_batches)
-        ]
+        """Return the case's queue. A case is *wide* if a stage of it can occupy several workers."""
+        is_wide = bool(self._connection) and (case.is_simulator or case.method.has_many_batches)
+        return self._queues[is_wide]
 
-    def _deal(self) -> None:
-        depth = 2 * len(self._link.threads) if self._link else 1
+    def _dispatch(self) -> None:
+        """Start jobs until the workers and the driver are full, or no replicate waits."""
+        # It is 0 while a cluster has no worker, and then nothing starts.
+        capacity = _JOBS_PER_THREAD * len(self._connection.threads) if self._connection else 1
         fan_out = self._settings.fan_out
+        has_few_runs = self._n_runs < capacity  # Too few to fill the cluster with whole replicates
         for is_wide, queue in self._queues.items():
-            is_split = fan_out == "batches" or (
-                fan_out == "auto" and is_wide and self._runs < depth
+            spreads_batches = fan_out == "batches" or (
+                fan_out == "auto" and is_wide and has_few_runs
             )
-            link = None if is_split else self._link
-            while queue and depth:
+            # The cluster that gets whole jobs, or None if they run in the driver
+            cluster = None if spreads_batches else self._connection
+            while queue and capacity:
                 backlog = queue[0]
-                side_by_side = _SIMULATORS_AT_ONCE if is_wide and backlog.case.is_simulator else 1
-                beside = sum((r.task is None) == (link is None) for r in self._running.values())
-                if beside >= (depth if link else side_by_side):
+                is_simulator = is_wide and backlog.case.is_simulator
+                driver_capacity = _CONCURRENT_SIMULATOR_JOBS if is_simulator else 1
+                n_running = self._count_running(in_driver=cluster is None)
+                if n_running >= (capacity if cluster else driver_capacity):
                     break
-                job = self._take(backlog, max(self._waiting // depth, 1) if link else 1)
+                # Jobs shrink toward the end of the round, so that the workers finish together.
+                max_size = max(self._n_waiting // capacity, 1) if cluster else 1
+                job = self._take_job(backlog, max_size)
                 if not backlog.waiting:
                     queue.popleft()
-                if link:
-                    answer, task = lanes.on_worker(link, job, backlog.memory)
+                if cluster:
+                    future, task = start_on_worker(cluster, job, backlog.cache)
                 else:
-                    answer, task = self._threads.start(job, backlog.memory), None
-                self._running[answer] = _Running(backlog, job, task)
-                answer.add_done_callback(self._finished.put)
+                    future = self._driver_threads.start(job, backlog.cache)
+                    task = None
+                self._running[future] = _Running(backlog, job, task)
+                future.add_done_callback(self._finished.put)
 
-    def _take(self, backlog: _Backlog, most: int) -> Job:
-        """Enough replicates to fill a task, by their cost so far. One that has begun goes alone."""
-        case, waiting = backlog.case, backlog.waiting
-        cost = backlog.seconds or self._seconds.get(case.cell[0], TASK_SECONDS)
-        tasks = max(int(len(waiting) * cost / TASK_SECONDS), 1)
-        size, replicates = min(-(-len(waiting) // tasks), most), list[int]()
+    def _count_running(self, *, in_driver: bool) -> int:
+        """Return the number of jobs that run in the driver, or else of those on workers."""
+        return sum((running.task is None) == in_driver for running in self._running.values())
+
+    def _take_job(self, backlog: _Backlog, max_size: int) -> Job:
+        """Take about `TASK_SECONDS` of replicates from a backlog, by their cost so far.
+
+        A replicate that has a checkpoint gets a job of its own.
+        """
+        case = backlog.case
+        waiting = backlog.waiting
+        method_index = case.cell[0]
+        cost = backlog.replicate_seconds or self._seconds_by_method.get(method_index, TASK_SECONDS)
+        n_tasks = max(int(len(waiting) * cost / TASK_SECONDS), 1)
+        size = min(-(-len(waiting) // n_tasks), max_size)  # The division rounds up.
+        replicates: list[int] = []
         while waiting and (not replicates or len(replicates) < size):
             index = waiting[0]
-            if checkpoint := backlog.begun.get(index) or self._checkpoint(case, index):
-                backlog.begun[index] = checkpoint
+            if checkpoint := backlog.checkpoints.get(index) or self._read_checkpoint(case, index):
+                backlog.checkpoints[index] = checkpoint
                 if replicates:
                     break
                 size = 1
             replicates.append(waiting.popleft())
-        self._waiting -= len(replicates)
-        return Job(case, self._seed, replicates, backlog.begun.pop(replicates[0], None))
+        self._n_waiting -= len(replicates)
+        return Job(case, self._seed, replicates, backlog.checkpoints.pop(replicates[0], None))
 
-    def _collect(self, answer: lanes.Answer) -> list[Outcome]:
-        running, self._moved = self._running.pop(answer), time.monotonic()
-        backlog, job = running.backlog, running.job
+    def _collect(self, future: JobFuture) -> list[Outcome]:
+        """Return a finished job's outcomes, and requeue the replicates that it did not finish."""
+        running = self._running.pop(future)
+        self._last_progress = time.monotonic()
+        backlog = running.backlog
+        job = running.job
         try:
-            outcomes, seconds = answer.result()
+            outcomes, seconds = future.result()
         except KilledWorker:
-            return self._suspect(running)
+            return self._quarantine(running)
         except (concurrent.futures.CancelledError, OSError) as error:
-            raise self._link.lost() if self._link else error from None
-        backlog.seconds = self._seconds[job.case.cell[0]] = max(seconds / len(outcomes), 1e-4)
-        self._put_back(backlog, job.replicates[len(outcomes) :], None)
+            raise self._connection.lost_error() if self._connection else error from None
+        backlog.replicate_seconds = max(seconds / len(outcomes), _MIN_REPLICATE_SECONDS)
+        self._seconds_by_method[job.case.cell[0]] = backlog.replicate_seconds
+        self._requeue(backlog, job.replicates[len(outcomes) :], None)
         for outcome in outcomes:
             if isinstance(outcome.result, bytes):
-                self._put_back(backlog, outcome.cell[-1:], outcome.result)
+                self._requeue(backlog, outcome.cell[-1:], outcome.result)
         return outcomes
 
-    def _suspect(self, running: _Running) -> list[Outcome]:
-        """Dask blames every task that a dead worker held, so this one may be innocent."""
-        backlog, job = running.backlog, running.job
-        backlog.case = replace(backlog.case, is_suspect=True)
-        for answer, other in list(self._running.items()):
-            if other.backlog is backlog and other.task and not other.job.case.is_suspect:
-                self._running.pop(answer)
+    def _quarantine(self, running: _Running) -> list[Outcome]:
+        """Move a case into subprocesses, after Dask has blamed this job of it for dead workers.
+
+        Dask blames every task that a dead worker held, so the job may not be the cause, and it is
+        tried again. The case's other jobs on workers are withdrawn, to restart in quarantine too.
+
+        Returns:
+            The failure of the job's first replicate if that has used up its tries, or nothing.
+        """
+        backlog = running.backlog
+        job = running.job
+        backlog.case = replace(backlog.case, is_quarantined=True)
+        for future, other in list(self._running.items()):
+            if other.backlog is backlog and other.task and not other.job.case.is_quarantined:
+                self._running.pop(future)
                 other.task.release()
-                self._put_back(backlog, other.job.replicates, other.job.checkpoint)
+                self._requeue(backlog, other.job.replicates, other.job.checkpoint)
         first, *others = job.replicates
-        backlog.killings[first] += 1
-        if backlog.killings[first] <= _MOST_KILLINGS:
-            self._put_back(backlog, job.replicates, job.checkpoint)
+        backlog.worker_deaths[first] += 1
+        if backlog.worker_deaths[first] <= _MAX_WORKER_DEATHS:
+            self._requeue(backlog, job.replicates, job.checkpoint)
             return []
-        self._put_back(backlog, others, None)
+        self._requeue(backlog, others, None)
         return [Outcome((*job.case.cell, first), _KILLED)]
 
-    def _put_back(
+    def _requeue(
         self, backlog: _Backlog, replicates: Sequence[int], checkpoint: bytes | None
     ) -> None:
-        if replicates and not backlog.waiting:
+        """Put replicates back at the front of their backlog. The checkpoint is the first one's."""
+        if replicates and not backlog.waiting:  # An empty backlog has left its queue.
             self._queue_of(backlog.case).appendleft(backlog)
         backlog.waiting.extendleft(reversed(replicates))
-        self._waiting += len(replicates)
+        self._n_waiting += len(replicates)
         if checkpoint:
-            backlog.begun[replicates[0]] = checkpoint
+            backlog.checkpoints[replicates[0]] = checkpoint
 
-    def _check(self) -> None:
-        now, link, settings = time.monotonic(), self._link, self._settings
-        if link:
-            link.check()
-            if not link.threads:
-                if now > self._staffed + settings.worker_timeout:
+    def _check_health(self) -> None:
+        """Raise `StoppedError` if the cluster has failed, or if one of the timeouts has passed."""
+        now = time.monotonic()
+        connection = self._connection
+        settings = self._settings
+        if connection:
+            connection.check()
+            if not connection.threads:
+                if now > self._last_had_workers + settings.worker_timeout:
                     raise StoppedError(
-                        f"The scheduler at {link.address} had no worker for "
+                        f"The scheduler at {connection.address} had no worker for "
                         f"{settings.worker_timeout:g} s. Start one with `dask worker "
-                        f"{link.address}`, or raise --worker-timeout."
+                        f"{connection.address}`, or raise --worker-timeout."
                     )
-                self._moved = now
+                self._last_progress = now  # A wait for workers is not a stall.
                 return
-            self._staffed = now
-        moved = max(self._moved, self._threads.heard, link.heard if link else self._moved)
-        if now > moved + settings.stall_timeout and self._running:
+            self._last_had_workers = now
+        last_progress = max(
+            self._last_progress,
+            self._driver_threads.last_heartbeat,
+            connection.last_heartbeat if connection else self._last_progress,
+        )
+        if now > last_progress + settings.stall_timeout and self._running:
             titles = sorted({running.job.case.title for running in self._running.values()})
             raise StoppedError(
                 f"The study made no progress for {settings.stall_timeout:g} s, waiting for "
-                f"{'; '.join(titles[:3])}. Look for a model that hangs or a cluster that is taken, "
-                "or raise --stall-timeout."
+                f"{'; '.join(titles[:_MAX_TITLES_IN_MESSAGE])}. Look for a model that hangs or a "
+                "cluster that is taken, or raise --stall-timeout."
             )

@@ -10,73 +10,92 @@ from typing import Any
 from distributed import Future
 
 from pipelines.cluster.batch_map import ClusterFault, ClusterMap
-from pipelines.cluster.connection import Link
-from pipelines.worker import heartbeat as pulse
-from pipelines.worker import jobs as worker
+from pipelines.cluster.connection import ClusterConnection
+from pipelines.worker import heartbeat, jobs
 from pipelines.worker.jobs import Job, Outcome
 from pipelines.worker.model import Model
 
-# How long a stopping study waits for its threads. One that hangs is left behind.
-_PARTING_SECONDS = 2.0
+# Tuned: how long a stopping study waits for its threads. One that hangs is left behind.
+_SHUTDOWN_SECONDS = 2.0
 
-Answer = concurrent.futures.Future[tuple[list[Outcome], float]]
+# Its result is that of `jobs.run_job`: the outcomes, and the seconds that they took.
+JobFuture = concurrent.futures.Future[tuple[list[Outcome], float]]
 
 
 @dataclass
-class Memory:
-    """What the jobs of one case leave for each other, for as long as it has any."""
+class CaseCache:
+    """What the jobs of one case share, for as long as it has any.
 
-    shared_task: Future | None = None
-    shared: worker.Prepared = None
+    Attributes:
+        precompute_task: The task that holds the method's precomputation, for jobs on workers.
+        precomputed: The precomputation itself, for jobs in the driver.
+        batch_seconds: The wall time of one batch, for each function that `ClusterMap` has run.
+    """
+
+    precompute_task: Future | None = None
+    precomputed: jobs.Prepared = None
     batch_seconds: dict[Any, float] = field(default_factory=dict)
 
 
-def on_worker(link: Link, job: Job, memory: Memory) -> tuple[Answer, Future]:
+def start_on_worker(
+    connection: ClusterConnection, job: Job, cache: CaseCache
+) -> tuple[JobFuture, Future]:
+    """Submit a job. Return the future of its result, and the task whose release cancels it."""
+    # `prepare_case` returns the model's faults, so a task in error was blamed for dead workers.
     if job.case.method.needs_precomputation and (
-        not memory.shared_task or memory.shared_task.status == "error"
+        not cache.precompute_task or cache.precompute_task.status == "error"
     ):
-        memory.shared_task = link.submit(worker.prepare_case, job.case, job.seed)
-    task = link.submit(worker.run_job_packed, job, memory.shared_task)
-    return link.fetch(task, pickle.loads), task
+        cache.precompute_task = connection.submit(jobs.prepare_case, job.case, job.seed)
+    task = connection.submit(jobs.run_job_packed, job, cache.precompute_task)
+    return connection.fetch(task, pickle.loads), task
 
 
 class DriverThreads:
-    """They leave the study's own thread free to store results, and to notice a stall.
+    """Runs jobs in the driver, each in a thread of its own.
 
-    With a link, a job's batches go to the workers.
+    That leaves the study's thread free to store results, and to notice a stall. With a connection,
+    a job's batches go to the workers.
 
     Attributes:
-        heard: When a job last showed progress, by `time.monotonic`.
+        last_heartbeat: When a job last showed progress, by `time.monotonic`.
     """
 
-    def __init__(self, model: Model, link: Link | None) -> None:
-        self._model, self._link = model, link
-        self._is_open, self._answers = True, set[Answer]()
-        self.heard = -float("inf")
+    def __init__(self, model: Model, connection: ClusterConnection | None) -> None:
+        self._model = model
+        self._connection = connection
+        self._is_open = True
+        self._futures: set[JobFuture] = set()
+        self.last_heartbeat = -float("inf")
 
-    def start(self, job: Job, memory: Memory) -> Answer:
-        answer = Answer()
-        self._answers.add(answer)
-        answer.add_done_callback(self._answers.discard)
-        threading.Thread(target=self._run, args=[job, memory, answer], daemon=True).start()
-        return answer
+    def start(self, job: Job, cache: CaseCache) -> JobFuture:
+        """Start a job in a new thread, and return the future of its result."""
+        future = JobFuture()
+        self._futures.add(future)
+        future.add_done_callback(self._futures.discard)
+        # A daemon, so that a model that hangs cannot keep the process from ending
+        threading.Thread(target=self._run, args=[job, cache, future], daemon=True).start()
+        return future
 
     def close(self) -> None:
+        """Cancel the jobs, each at its next heartbeat, and wait briefly for them to end."""
         self._is_open = False
-        concurrent.futures.wait(self._answers.copy(), _PARTING_SECONDS)
+        concurrent.futures.wait(self._futures.copy(), _SHUTDOWN_SECONDS)
 
-    def _run(self, job: Job, memory: Memory, answer: Answer) -> None:
+    def _run(self, job: Job, cache: CaseCache, future: JobFuture) -> None:
+        """Run a job in this thread, and give the future its result or its exception."""
         try:
-            with pulse.attended(lambda: self._is_open, self._hear):
-                if job.case.method.needs_precomputation and memory.shared is None:
-                    memory.shared = worker.prepare_case(self._model, job.case, job.seed)
-                link = self._link
-                spread = ClusterMap(link, job.case, memory.batch_seconds) if link else None
-                answer.set_result(worker.run_job(self._model, job, memory.shared, spread))
+            with heartbeat.monitored(lambda: self._is_open, self._note_heartbeat):
+                if job.case.method.needs_precomputation and cache.precomputed is None:
+                    cache.precomputed = jobs.prepare_case(self._model, job.case, job.seed)
+                cluster_map = None
+                if self._connection:
+                    cluster_map = ClusterMap(self._connection, job.case, cache.batch_seconds)
+                future.set_result(jobs.run_job(self._model, job, cache.precomputed, cluster_map))
         except ClusterFault as fault:
-            answer.set_exception(fault.__cause__)
+            future.set_exception(fault.__cause__)
         except BaseException as error:
-            answer.set_exception(error)
+            future.set_exception(error)
 
-    def _hear(self) -> None:
-        self.heard = time.monotonic()
+    def _note_heartbeat(self) -> None:
+        """Record that a job has just shown progress."""
+        self.last_heartbeat = time.monotonic()

@@ -1,6 +1,7 @@
-"""Send a stage's batches through Dask as one block of memory.
+"""Send a stage's batches, or their outputs, through Dask as one block of memory.
 
-Dask would hash each of their hundreds of arrays, and copy them into a pickle and out again.
+Dask would hash each of their hundreds of arrays, and copy them into a pickle and out again. With
+pickle's protocol 5, the arrays' data stay outside the pickle, and travel as a single frame.
 """
 
 import itertools
@@ -15,55 +16,68 @@ from distributed.protocol import dask_deserialize, dask_serialize
 from distributed.protocol.pickle import dumps
 from numpy.typing import NDArray
 
-_ALIGNMENT = 16
+_ALIGNMENT = 16  # Each array starts at a multiple of this many bytes within the block.
 
 
 @dataclass(frozen=True, eq=False)
-class Parcel:
-    """A pickle without its arrays' data, which lie in `block` and have these sizes."""
+class PackedBatches:
+    """A pickled value, with the data of all its arrays in one block.
 
-    outline: bytes = field(repr=False)
+    Attributes:
+        pickled: The pickle, without the arrays' data.
+        sizes: The number of bytes of each array.
+        block: The arrays' data in turn, each padded to a multiple of `_ALIGNMENT`.
+        token: A random name, which Dask takes in place of a hash of the content.
+    """
+
+    pickled: bytes = field(repr=False)
     sizes: Sequence[int] = field(repr=False)
     block: NDArray[np.uint8] = field(repr=False)
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @staticmethod
-    def of(value: Any) -> "Parcel":
+    def pack(value: Any) -> "PackedBatches":
+        """Pickle a value, and copy the data of its arrays into a new block."""
         buffers: list[pickle.PickleBuffer] = []
-        outline = dumps(value, buffer_callback=buffers.append, protocol=5)
+        pickled = dumps(value, buffer_callback=buffers.append, protocol=5)
         sizes = [buffer.raw().nbytes for buffer in buffers]
-        block = np.zeros(sum(map(_padded, sizes)), np.uint8)
-        for place, buffer in zip(_places(block, sizes), buffers, strict=True):
-            place[:] = buffer.raw()
-        return Parcel(outline, sizes, block)
+        block = np.zeros(sum(map(_padded_size, sizes)), np.uint8)
+        for view, buffer in zip(_array_views(block, sizes), buffers, strict=True):
+            view[:] = buffer.raw()
+        return PackedBatches(pickled, sizes, block)
 
-    def open(self) -> Any:
+    def unpack(self) -> Any:
+        """Return the value. Its arrays share the block's memory, unless that has to be copied."""
         # A frame may be read-only, and start at any byte. Kernels need it writable and aligned.
         words = np.require(self.block.view(np.float64), requirements=["WRITEABLE", "ALIGNED"])
-        places = _places(words.view(np.uint8), self.sizes)
-        return pickle.loads(self.outline, buffers=places)
+        views = _array_views(words.view(np.uint8), self.sizes)
+        return pickle.loads(self.pickled, buffers=views)
 
     def __dask_tokenize__(self) -> str:
         return self.token
 
     def __sizeof__(self) -> int:
-        return len(self.outline) + self.block.nbytes
+        return len(self.pickled) + self.block.nbytes
 
 
-def _places(block: NDArray[np.uint8], sizes: Sequence[int]) -> list[memoryview]:
-    starts = itertools.accumulate(map(_padded, sizes), initial=0)
+def _array_views(block: NDArray[np.uint8], sizes: Sequence[int]) -> list[memoryview]:
+    """Return the part of the block that holds each array."""
+    starts = itertools.accumulate(map(_padded_size, sizes), initial=0)
     return [block.data[start : start + size] for start, size in zip(starts, sizes, strict=False)]
 
 
-def _padded(size: int) -> int:
+def _padded_size(size: int) -> int:
+    """Round a number of bytes up to a multiple of `_ALIGNMENT`."""
     return -(-size // _ALIGNMENT) * _ALIGNMENT
 
 
-@dask_serialize.register(Parcel)
-def _to_frames(parcel: Parcel) -> tuple[dict[str, Any], list[Any]]:
-    return {"sizes": parcel.sizes}, [parcel.outline, parcel.block.data]
+@dask_serialize.register(PackedBatches)
+def _to_frames(packed: PackedBatches) -> tuple[dict[str, Any], list[Any]]:
+    """Return the header and the frames that Dask is to send."""
+    return {"sizes": packed.sizes}, [packed.pickled, packed.block.data]
 
 
-@dask_deserialize.register(Parcel)
-def _from_frames(header: dict[str, Any], frames: list[Any]) -> Parcel:
-    return Parcel(bytes(frames[0]), header["sizes"], np.frombuffer(frames[1], np.uint8))
+@dask_deserialize.register(PackedBatches)
+def _from_frames(header: dict[str, Any], frames: list[Any]) -> PackedBatches:
+    """Rebuild what `_to_frames` took apart, without copying the block."""
+    return PackedBatches(bytes(frames[0]), header["sizes"], np.frombuffer(frames[1], np.uint8))

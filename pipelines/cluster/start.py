@@ -18,9 +18,10 @@ from rarecore.util import validate
 from rarecore.util.errors import InputError
 from storage.credentials import is_secret, redacted
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # The longest wait for a scheduler, both to connect and to close
+# Dask's settings for a cluster on this machine
 _LOCAL_CONFIG = {
-    # A task that has seen two workers die goes on in a child process, so more tries gain nothing.
+    # A task that has seen two workers die goes on in a subprocess, so more tries gain nothing.
     "distributed.scheduler.allowed-failures": 1,
     # After this time Dask would forget a dead worker, and stop the nanny that is restarting it.
     "distributed.deploy.lost-worker-timeout": "365d",
@@ -34,7 +35,7 @@ _LOCAL_CONFIG = {
 
 
 def local_workers(settings: Settings, cluster: Use | None) -> int | None:
-    """How many to start on this machine, or None if the work goes to another cluster."""
+    """Return the number of workers to start here, or None if the work goes to another cluster."""
     if settings.workers is None and not settings.scheduler and not cluster:
         return dask.system.CPU_COUNT
     return settings.workers
@@ -42,7 +43,15 @@ def local_workers(settings: Settings, cluster: Use | None) -> int | None:
 
 @contextlib.contextmanager
 def connect(settings: Settings, cluster: Use | None) -> Iterator[Client | None]:
-    """A client, or None to work in this process. The settings overrule the study's cluster."""
+    """Yield a Dask client, or None to work in this process. Close what it started afterwards.
+
+    Args:
+        settings: Its `workers` or `scheduler`, if given, overrule the study's cluster.
+        cluster: The study's [cluster] table, if it has one.
+
+    Raises:
+        InputError: If the study's cluster does not start, or no scheduler answers.
+    """
     workers = local_workers(settings, cluster)
     if workers == 0:
         yield None
@@ -54,7 +63,7 @@ def connect(settings: Settings, cluster: Use | None) -> Iterator[Client | None]:
         if workers:
             place = stack.enter_context(local_cluster(workers))
         elif cluster and not place:
-            place = stack.enter_context(_started(cluster))
+            place = stack.enter_context(_study_cluster(cluster))
         try:
             client = Client(place, timeout=_CONNECT_SECONDS, set_as_default=False)
         except Exception as error:
@@ -69,7 +78,7 @@ def connect(settings: Settings, cluster: Use | None) -> Iterator[Client | None]:
 
 @contextlib.contextmanager
 def local_cluster(workers: int) -> Iterator[str]:
-    """Worker processes of one thread each. Yields the scheduler's address."""
+    """Start worker processes of one thread each, on loopback, and yield the scheduler's address."""
     with (
         _without_main(),
         dask.config.set(_LOCAL_CONFIG),
@@ -87,6 +96,7 @@ def local_cluster(workers: int) -> Iterator[str]:
 
 
 def cluster_class(cluster: Use) -> Callable[..., Any]:
+    """Check a study's [cluster] table, and return the class that it names."""
     if "scale" in cluster.arguments:
         validate.count("[cluster]: scale", cluster.arguments["scale"])
     try:
@@ -99,8 +109,10 @@ def cluster_class(cluster: Use) -> Callable[..., Any]:
 
 
 @contextlib.contextmanager
-def _started(cluster: Use) -> Iterator[Any]:
-    kind, arguments = cluster_class(cluster), dict(cluster.arguments)
+def _study_cluster(cluster: Use) -> Iterator[Any]:
+    """Start and yield the cluster of a [cluster] table. An error shows none of its secrets."""
+    kind = cluster_class(cluster)
+    arguments = dict(cluster.arguments)
     scale = arguments.pop("scale", None)
     with _without_main(), contextlib.ExitStack() as stack:
         try:
@@ -118,6 +130,7 @@ def _started(cluster: Use) -> Iterator[Any]:
 
 
 def _secrets(value: Any, is_hidden: bool = False) -> Iterator[str]:
+    """Yield, as text, each value that lies at any depth under a key whose name marks a secret."""
     if isinstance(value, dict):
         for key, item in value.items():
             yield from _secrets(item, is_hidden or is_secret(key))
@@ -126,9 +139,10 @@ def _secrets(value: Any, is_hidden: bool = False) -> Iterator[str]:
 
 
 def _close(client: Client) -> None:
-    """If its scheduler has gone, Dask logs a traceback for the attempt to reach it again."""
+    """Close a client without the traceback that Dask logs if its scheduler has gone."""
     log = logging.getLogger("distributed.client")
-    was_disabled, log.disabled = log.disabled, True
+    was_disabled = log.disabled
+    log.disabled = True
     try:
         with contextlib.suppress(OSError):
             client.close(timeout=_CONNECT_SECONDS)
@@ -141,6 +155,7 @@ def _without_main() -> Iterator[None]:
     """Keep spawned workers from running the caller's script, which they have no use for."""
     main = sys.modules["__main__"]
     spec = getattr(main, "__spec__", None)
+    # multiprocessing does not import a main module whose spec has this name.
     main.__spec__ = importlib.machinery.ModuleSpec("__main__", None)
     try:
         yield

@@ -1,4 +1,4 @@
-"""What surrounds each of a study's tasks on a Dask worker."""
+"""What surrounds each of a study's tasks on a Dask worker: a version check, and heartbeats."""
 
 import functools
 import time
@@ -9,44 +9,59 @@ from typing import Any
 from distributed import Reschedule, get_worker
 from threadpoolctl import threadpool_limits
 
-from pipelines.worker import heartbeat as pulse
-from pipelines.worker import versions
+from pipelines.worker import heartbeat, versions
 from rarecore.util.errors import StoppedError
 
-TOPIC = "rarecore-progress"
-_SECONDS_BETWEEN_BEATS = 1.0
+HEARTBEAT_TOPIC = "rarecore-progress"  # Of the Dask events that carry heartbeats to the driver
+# Tuned: an event for every short batch would flood the scheduler.
+_MIN_SECONDS_BETWEEN_HEARTBEATS = 1.0
 
 
 @dataclass(frozen=True)
 class Task:
-    """Calls the function, for the driver that has this token and this rarecore."""
+    """A function that runs on a worker, sends heartbeats, and stops when Dask cancels it.
+
+    Attributes:
+        function: What is called.
+        driver_token: Marks the heartbeats, since several studies may share a cluster.
+        driver_version: The driver's rarecore, which the worker's must equal.
+    """
 
     function: Callable[..., Any]
-    token: str
-    code: str
+    driver_token: str
+    driver_version: str
 
     def __call__(self, *arguments: Any) -> Any:
-        worker, own = get_worker(), versions.HERE["rarecore"]
-        if own != self.code:  # A worker that has just joined may get work before it is asked.
-            raise StoppedError(versions.mismatch(f"The worker {worker.address}", own, self.code))
+        """Call the function. Raise `StoppedError` if this worker has another rarecore."""
+        worker = get_worker()
+        version = versions.HERE["rarecore"]
+        # A worker that has just joined may get work before the driver has checked it.
+        if version != self.driver_version:
+            who = f"The worker {worker.address}"
+            raise StoppedError(versions.mismatch_message(who, version, self.driver_version))
         if worker.state.nthreads > 1:
-            _one_blas_thread_for_good()
-        state, told = worker.state.tasks[worker.get_current_task()], time.monotonic()
+            _limit_blas_threads_permanently()
+        task_state = worker.state.tasks[worker.get_current_task()]
+        last_sent = time.monotonic()
 
-        def tell() -> None:
-            nonlocal told
-            if time.monotonic() > told + _SECONDS_BETWEEN_BEATS:
-                worker.log_event(TOPIC, self.token)
-                told = time.monotonic()
+        def send_heartbeat() -> None:
+            nonlocal last_sent
+            if time.monotonic() > last_sent + _MIN_SECONDS_BETWEEN_HEARTBEATS:
+                worker.log_event(HEARTBEAT_TOPIC, self.driver_token)
+                last_sent = time.monotonic()
 
         try:
-            with pulse.attended(lambda: state.state != "cancelled", tell):
+            with heartbeat.monitored(lambda: task_state.state != "cancelled", send_heartbeat):
                 return self.function(*arguments)
-        except pulse.Abandoned:
-            raise Reschedule from None  # Which does nothing, unless it is wanted again by now
+        except heartbeat.Cancelled:
+            # Dask drops the task, or runs it anew if someone has asked for it again meanwhile.
+            raise Reschedule from None
 
 
 @functools.cache
-def _one_blas_thread_for_good() -> None:
-    """As Dask's nanny sets it too."""
+def _limit_blas_threads_permanently() -> None:
+    """Give BLAS one thread for the rest of this process's life, as Dask's nanny does too.
+
+    The limit belongs to the whole process, which a worker's concurrent tasks share.
+    """
     threadpool_limits(limits=1)

@@ -1,0 +1,15 @@
+"""What runs on a worker, or in the driver when a study has no workers.
+
+Read in this order:
+
+- `jobs.py`: a case, a job of its replicates, and the functions that run them.
+- `model.py`: a study's model, in a form that any process can build. `user_method.py` does the same
+  for a user's own method, and `user_code.py` carries the source of both.
+- `heartbeat.py`: how a run shows progress, and learns that it is cancelled.
+- `isolation.py`: the subprocess for a case that may kill its worker.
+- `baseline_cost.py`: the cost of a path of plain Monte Carlo, for comparison.
+- `versions.py`: the check that every process has the same rarecore.
+
+It may import `rarecore`, and no other folder of `pipelines`. It never imports `storage`, which a
+user's own `storage.py` may hide on a worker. Only `isolation.py` uses Dask, and loads it on demand.
+"""

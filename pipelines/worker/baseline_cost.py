@@ -1,4 +1,7 @@
-"""Measure what one path of plain Monte Carlo costs, which only running some can tell."""
+"""Measure what one path of plain Monte Carlo costs, which only running some can tell.
+
+The summary's `monte_carlo_gain` needs that cost. On a random vector it is known in advance.
+"""
 
 from dataclasses import replace
 
@@ -14,11 +17,13 @@ from rarecore.monte_carlo import MonteCarlo
 from rarecore.paths.events import PathEvent
 from rarecore.util.streams import Stream
 
-# Between these, as many as the run has particles, so that they cost about one run at most.
-_FEWEST_PATHS, _MOST_PATHS = 100, 1000
+# Tuned: it runs as many paths as the method has particles, so that they cost about one run at most,
+# but within these limits. Fewer would give a noisy mean, and more would only add cost.
+_MIN_PATHS = 100
+_MAX_PATHS = 1000
 
 
-def with_plain_cost(
+def with_baseline_cost(
     result: Result,
     problem: Problem,
     method: Method,
@@ -26,13 +31,18 @@ def with_plain_cost(
     stream: Stream,
     map: Map,
 ) -> Result:
-    """The result with the table `plain_paths`. Its own numbers and cost stay as they are."""
+    """Return the result with the table `plain_paths`: the mean steps of one plain path.
+
+    Its own numbers and cost stay as they are. It gets no table if the problem is not on paths, or
+    if the plain paths fail. A run of plain Monte Carlo serves as its own measurement.
+    """
     if not isinstance(problem, PathEvent):
         return result
     plain: Result | bytes = result
     if not isinstance(method, MonteCarlo):
-        method = MonteCarlo(samples=min(max(method.sample_size, _FEWEST_PATHS), _MOST_PATHS))
+        method = MonteCarlo(samples=min(max(method.sample_size, _MIN_PATHS), _MAX_PATHS))
         try:
+            # The stream's name is a seed, and must keep its spelling.
             plain = run_stages(problem, method, stream.child("plain_paths"), map, target)
         except (Exception, SystemExit):  # Such as an endless path. The run stands, with no gain.
             return result

@@ -1,6 +1,7 @@
-"""Between batches a run shows that it moves, and learns whether it is still wanted.
+"""Between batches, a run shows that it makes progress and learns whether it is cancelled.
 
-Nothing can stop a thread from outside: Dask cancels a running task only by ignoring its result.
+Nothing can stop a thread from outside: Dask cancels a running task only by ignoring its result. So
+the run itself has to ask. Outside a `monitored` block, `check` and `beat` do nothing.
 """
 
 import contextlib
@@ -10,12 +11,13 @@ from collections.abc import Callable, Iterator
 _local = threading.local()
 
 
-class Abandoned(BaseException):
+class Cancelled(BaseException):
     """No one waits for this work any more. Not an `Exception`, which would count as the model's."""
 
 
 @contextlib.contextmanager
-def attended(is_wanted: Callable[[], bool], on_progress: Callable[[], None]) -> Iterator[None]:
+def monitored(is_wanted: Callable[[], bool], on_progress: Callable[[], None]) -> Iterator[None]:
+    """Within the block, have this thread's `check` and `beat` call these. Blocks do not nest."""
     _local.hooks = is_wanted, on_progress
     try:
         yield
@@ -24,11 +26,16 @@ def attended(is_wanted: Callable[[], bool], on_progress: Callable[[], None]) -> 
 
 
 def check() -> None:
-    if hasattr(_local, "hooks") and not _local.hooks[0]():
-        raise Abandoned
+    """Raise `Cancelled` if this thread's work is no longer wanted."""
+    if hasattr(_local, "hooks"):
+        is_wanted, _ = _local.hooks
+        if not is_wanted():
+            raise Cancelled
 
 
 def beat() -> None:
+    """Report progress, or raise `Cancelled` if this thread's work is no longer wanted."""
     check()
     if hasattr(_local, "hooks"):
-        _local.hooks[1]()
+        _, on_progress = _local.hooks
+        on_progress()

@@ -1,4 +1,8 @@
-"""What a worker is asked to do: some seconds of whole replicates, or some batches of one stage."""
+"""What a worker is asked to do: some seconds of whole replicates, or some batches of one stage.
+
+A replicate's random numbers depend only on the seed, its case's key and its index. So its result is
+the same bit for bit in any job, on any worker, and after any number of checkpoints.
+"""
 
 import functools
 import math
@@ -8,9 +12,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pipelines.worker import heartbeat as pulse
-from pipelines.worker import isolation
-from pipelines.worker.baseline_cost import with_plain_cost
+from pipelines.worker import heartbeat, isolation
+from pipelines.worker.baseline_cost import with_baseline_cost
 from pipelines.worker.model import Model
 from pipelines.worker.user_code import describe
 from rarecore.core.method import Method, Precomputed
@@ -23,10 +26,12 @@ from rarecore.util.arrays import Table
 from rarecore.util.errors import ModelError
 from rarecore.util.streams import Stream
 
-# A job returns after this long, with a checkpoint if a replicate is under way: later if that is
-# large, so that sending and saving it cost little beside the work.
+# Tuned: a job starts no replicate after this long, and a replicate that has run this long returns a
+# checkpoint at the end of its stage. That bounds the work that is lost with a worker.
 _JOB_SECONDS = 2.0
-_CHECKPOINT_BYTES_A_SECOND = 1e6
+# Tuned: a replicate that resumes from a large checkpoint runs a second for each so many bytes of
+# it, so that sending and saving checkpoints cost little beside the work.
+_CHECKPOINT_BYTES_PER_SECOND = 1e6
 
 
 @dataclass(frozen=True)
@@ -35,14 +40,19 @@ class Case:
 
     Attributes:
         cell: The index of the method, then of the value on each axis.
-        key: The label and the point's values, which name its random streams.
-        title: The same, for people.
+        key: The method's label and the point's values, which name its random streams.
+        title: The same, as messages show it.
+        arguments: The arguments of the model's builder at this point.
+        method: The method, with its options at this point.
+        target: What is asked of the problem, or None for its probability or expectation.
         ceiling: The most that the true value can be.
-        sample_cost: The evaluations of one sample of plain Monte Carlo. On paths it is measured.
+        sample_cost: The evaluations of one sample of plain Monte Carlo. It is NaN on paths, where
+            the first replicate measures it.
         is_simulator: Whether its model takes one point at a time.
-        failure: The message of its builder, if that raised.
-        calls: Those that the store holds from a smaller budget.
-        is_suspect: Whether it was there when workers died, and so runs in a child process.
+        failure: If set, its replicates are not run, and fail with this message. It comes from a
+            builder that raised, or from a pilot that failed.
+        calls: The model calls that the store holds from a smaller budget, for the method to reuse.
+        is_quarantined: Whether it ran on workers that died, and so now runs in a subprocess.
     """
 
     cell: tuple[int, ...]
@@ -56,17 +66,24 @@ class Case:
     is_simulator: bool = False
     failure: str | None = None
     calls: Table | None = None
-    is_suspect: bool = False
+    is_quarantined: bool = False
 
     @property
     def gives_bounds(self) -> bool:
-        """Which more replicates do not narrow."""
+        """Whether its method gives bounds, which more replicates do not narrow."""
         return self.method.gives_bounds
 
 
 @dataclass(frozen=True)
 class Job:
-    """Replicates of one case. `checkpoint` is where the first of them stands."""
+    """Some replicates of one case, to be run in turn.
+
+    Attributes:
+        case: The case.
+        seed: The study's seed.
+        replicates: Their indices. Those of pilots are negative: see `pilot_replicate`.
+        checkpoint: The saved state of the first of them, if it has begun.
+    """
 
     case: Case
     seed: int
@@ -76,35 +93,42 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A replicate's result, the message of its failure, or its checkpoint."""
+    """What a job reports about one replicate.
+
+    Attributes:
+        cell: The case's cell, then the replicate's index.
+        result: Its result, the message of its failure, or its checkpoint if it is unfinished.
+    """
 
     cell: tuple[int, ...]
     result: Result | str | bytes
 
     @property
     def has_ended(self) -> bool:
+        """Whether the replicate has finished or failed."""
         return not isinstance(self.result, bytes)
 
 
 # What a case's replicates share, if anything, or the message of the failure to compute it.
 Prepared = Precomputed | str | None
 
-_root = functools.lru_cache(Stream.from_seed)
+_root_stream = functools.lru_cache(Stream.from_seed)
 
 
 def pilot_replicate(index: int) -> int:
-    """Pilots travel as the replicates -1, -2 and so on, and so have streams of their own.
+    """Return the replicate index under which a pilot runs. The function is its own inverse.
 
-    This is its own inverse.
+    The pilots 0, 1, ... run as the replicates -1, -2, ..., and so have streams of their own.
     """
     return -1 - index
 
 
 def prepare_case(model: Model, case: Case, seed: int) -> Prepared:
-    stream = _root(seed).child(case.key)
+    """Return the precomputation that a case's replicates share, or the message of its failure."""
+    stream = _root_stream(seed).child(case.key)
     try:
-        if case.is_suspect:
-            return _apart(prepare_case, model, case, seed)
+        if case.is_quarantined:
+            return _in_subprocess(prepare_case, model, case, seed)
         return precompute(model.problem(case.arguments), case.method, stream)
     except (Exception, SystemExit) as error:
         return describe(error)
@@ -112,76 +136,105 @@ def prepare_case(model: Model, case: Case, seed: int) -> Prepared:
 
 @clock.one_blas_thread()
 def run_job(
-    model: Model, job: Job, shared: Prepared, map: Map | None = None
+    model: Model, job: Job, prepared: Prepared, map: Map | None = None
 ) -> tuple[list[Outcome], float]:
-    """The outcomes of as many replicates as there was time for, and the seconds that they took."""
-    outcomes, began, checkpoint = [], time.monotonic(), job.checkpoint
+    """Run as many of a job's replicates as there is time for, and at least one.
+
+    Returns:
+        Their outcomes, in the job's order, and the wall time that they took.
+    """
+    outcomes = []
+    started = time.monotonic()
+    checkpoint = job.checkpoint
     for replicate in job.replicates:
-        seconds = max(_JOB_SECONDS, len(checkpoint or b"") / _CHECKPOINT_BYTES_A_SECOND)
+        seconds = max(_JOB_SECONDS, len(checkpoint or b"") / _CHECKPOINT_BYTES_PER_SECOND)
         result = run_replicate(
-            model, job.case, job.seed, shared, replicate, checkpoint, seconds, map
+            model, job.case, job.seed, prepared, replicate, checkpoint, seconds, map
         )
         outcomes.append(Outcome((*job.case.cell, replicate), result))
         checkpoint = None
-        if time.monotonic() >= began + _JOB_SECONDS:
+        if time.monotonic() >= started + _JOB_SECONDS:
             break
-    return outcomes, time.monotonic() - began
+    return outcomes, time.monotonic() - started
 
 
-def run_job_packed(model: Model, job: Job, shared: Prepared) -> bytes:
-    """Dask would send each of the results' thousands of small arrays as a frame of its own."""
-    return pickle.dumps(run_job(model, job, shared), protocol=4)
+def run_job_packed(model: Model, job: Job, prepared: Prepared) -> bytes:
+    """Return the result of `run_job` as one pickle.
+
+    Dask would send each of the results' thousands of small arrays as a frame of its own.
+    """
+    return pickle.dumps(run_job(model, job, prepared), protocol=4)
 
 
 def run_replicate(
     model: Model,
     case: Case,
     seed: int,
-    shared: Prepared,
+    prepared: Prepared,
     replicate: int,
     checkpoint: bytes | None,
     seconds: float,
     map: Map | None = None,
 ) -> Result | str | bytes:
-    if isinstance(shared, str):
-        return shared
-    stream = _root(seed).child(case.key, replicate)
+    """Run one replicate, and return its result, the message of its failure, or a checkpoint.
+
+    Args:
+        model: The builder of the problem.
+        case: The method and the point.
+        seed: The study's seed.
+        prepared: What `prepare_case` returned.
+        replicate: The replicate's index.
+        checkpoint: The state to resume from, or None to start.
+        seconds: After this long, an unfinished run returns a checkpoint at the end of its stage.
+        map: Where its batches go. By default they are computed here.
+    """
+    if isinstance(prepared, str):
+        return prepared
+    stream = _root_stream(seed).child(case.key, replicate)
     try:
-        if case.is_suspect and not map:
-            return _apart(run_replicate, model, case, seed, shared, replicate, checkpoint, seconds)
+        # With a map the batches go to workers, where `run_batches` sees to the quarantine.
+        if case.is_quarantined and not map:
+            return _in_subprocess(
+                run_replicate, model, case, seed, prepared, replicate, checkpoint, seconds
+            )
         problem = model.problem(case.arguments)
         map = map or functools.partial(_map_here, problem)
         result = run_stages(
-            problem, case.method, stream, map, case.target, shared, case.calls, checkpoint, seconds
+            problem, case.method, stream, map, case.target, prepared, case.calls, checkpoint, seconds
         )
     except (Exception, SystemExit) as error:
         return describe(error)
     if replicate != 0 or not isinstance(result, Result):
         return result
-    if case.ceiling < math.inf:
-        result = with_plain_cost(result, problem, case.method, case.target, stream, map)
-    # The first pays for all, so that the costs add up however many replicates there are.
-    return charge_precomputation(result, shared)
+    if case.ceiling < math.inf:  # Without a ceiling, no gain over plain Monte Carlo is reported.
+        result = with_baseline_cost(result, problem, case.method, case.target, stream, map)
+    # The first replicate pays for all, so that the costs add up however many there are.
+    return charge_precomputation(result, prepared)
 
 
 def run_batches(
     model: Model, case: Case, function: Callable[[Any, Any], Any], batches: Sequence[Any]
 ) -> tuple[list[Any], float, float]:
-    """The outputs, their processor time, and the time by the clock."""
-    if case.is_suspect:
+    """Return `function(problem, batch)` for each batch, their processor time and their wall time.
+
+    Raises:
+        ModelError: For any failure of the builder or the function.
+    """
+    if case.is_quarantined:
         parts = []
-        for batch in batches:
+        for batch in batches:  # One at a time, so that a crash can name its simulator's input
             where = f" at x={batch[1].tolist()}" if case.is_simulator else ""
-            parts.append(_apart(run_batches, model, case, function, [batch], where=where))
-            pulse.beat()
-        singles, cpu_seconds, seconds = zip(*parts, strict=True)
-        return [output for [output] in singles], sum(cpu_seconds), sum(seconds)
+            parts.append(_in_subprocess(run_batches, model, case, function, [batch], where=where))
+            heartbeat.beat()
+        singles, cpu_seconds, wall_seconds = zip(*parts, strict=True)
+        return [output for [output] in singles], sum(cpu_seconds), sum(wall_seconds)
     try:
         problem = model.problem(case.arguments)
         with clock.one_blas_thread():
-            started, began = clock.cpu_seconds(), time.perf_counter()
+            cpu_start = clock.cpu_seconds()
+            wall_start = time.perf_counter()
             outputs = _map_here(problem, function, batches)
-            return outputs, clock.cpu_seconds() - started, time.perf_counter() - began
+            return outputs, clock.cpu_seconds() - cpu_start, time.perf_counter() - wall_start
     except (Exception, SystemExit) as error:
         message = describe(error)
     # With no cause attached: one of the model's own classes cannot be unpickled elsewhere.
@@ -189,19 +242,24 @@ def run_batches(
 
 
 def keep(model: Model) -> Model:
-    """As a task, this sends the model once and, unlike `scatter`, outlives a dead worker."""
+    """Return the model, so that a task can hold it on the cluster for other tasks.
+
+    That sends the model once. Unlike scattered data, a task's result is rebuilt if its worker dies.
+    """
     return model
 
 
 def _map_here(problem: Any, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list:
+    """Compute the batches in this thread, with a heartbeat after each."""
     outputs = []
     for batch in batches:
         outputs.append(function(problem, batch))
-        pulse.beat()
+        heartbeat.beat()
     return outputs
 
 
-def _apart(
+def _in_subprocess(
     function: Callable[..., Any], model: Model, case: Case, *rest: Any, where: str = ""
 ) -> Any:
-    return isolation.call(function, model, replace(case, is_suspect=False), *rest, where=where)
+    """Call a function of this module in a subprocess, which must not start another in its turn."""
+    return isolation.call(function, model, replace(case, is_quarantined=False), *rest, where=where)

@@ -29,12 +29,18 @@ _lock = threading.Lock()
 
 @dataclass(frozen=True)
 class Sources:
-    """Python files by their paths relative to `folder`, which serves only to name them."""
+    """A user's Python files, as text.
+
+    Attributes:
+        folder: Where they lie on the driver. It serves only to name them, as in tracebacks.
+        files: The text of each, by its path relative to that folder.
+    """
 
     folder: str
     files: Mapping[str, str]
 
     def load(self, module: str) -> ModuleType:
+        """Import one of the modules, unless this process has done so, and return it."""
         package = f"_rarecore_model_{fingerprint(repr(sorted(self.files.items())).encode())[:16]}"
         with _lock:
             if package not in sys.modules:
@@ -44,11 +50,12 @@ class Sources:
 
 
 def fingerprint(data: bytes) -> str:
+    """Return the SHA-256 digest of the data, in hexadecimal."""
     return hashlib.sha256(data).hexdigest()
 
 
 def gather(folder: Path, first: Mapping[str, str]) -> Sources:
-    """The given files, and every module or package in `folder` that they import."""
+    """Return the given files, with all in `folder` that they import, directly or not."""
     files = dict(first)
     waiting = list(files)
     while waiting:
@@ -62,33 +69,49 @@ def gather(folder: Path, first: Mapping[str, str]) -> Sources:
 
 
 def local_module(folder: Path, dotted: str) -> dict[str, str]:
-    """The files of the top-level module or package in `folder` that holds `dotted`, if any."""
+    """Return the files of the top-level module or package in `folder` that holds `dotted`, if any.
+
+    A file there never stands in for rarecore or for the standard library.
+    """
     top = dotted.partition(".")[0]
-    if top == "rarecore" or top in sys.stdlib_module_names:
+    if _is_reserved(top):
         return {}
     paths = [path for path in [folder / f"{top}.py"] if path.is_file()]
     inner = folder / f"{dotted.replace('.', '/')}.py"
-    if (folder / top / "__init__.py").is_file() or (not paths and inner.is_file()):
+    has_init = (folder / top / "__init__.py").is_file()
+    # A folder without an __init__.py counts as a package if it has the module that is asked for.
+    if has_init or (not paths and inner.is_file()):
         paths = sorted((folder / top).rglob("*.py"))
     return {path.relative_to(folder).as_posix(): read_text(path, "model file") for path in paths}
 
 
 def describe(error: BaseException) -> str:
-    """One line for any error: ours as it is, another with its type and its place in the model."""
+    """Return the message for any error.
+
+    One of rarecore's own stays as it is. Another gets its type, and the innermost line of the
+    user's code in its traceback.
+    """
     if isinstance(error, RarecoreError):
         return str(error)
-    folders = (package_folder("rarecore"), package_folder("pipelines"), Path(ast.__file__).parent)
-    ours = tuple(f"{folder}{os.sep}" for folder in folders)
+    standard_library = Path(ast.__file__).parent
+    folders = (package_folder("rarecore"), package_folder("pipelines"), standard_library)
+    skipped = tuple(f"{folder}{os.sep}" for folder in folders)
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith((*ours, "<")) and "site-packages" not in frame.filename
+        if not frame.filename.startswith((*skipped, "<")) and "site-packages" not in frame.filename
     ]
     place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{place}"
 
 
+def _is_reserved(top: str) -> bool:
+    """Return whether a top-level module is one that no file of a user's may replace."""
+    return top == "rarecore" or top in sys.stdlib_module_names
+
+
 def _imports(text: str, path: Path) -> Iterator[str]:
+    """Yield each dotted name that an absolute import in this source may load as a module."""
     try:
         tree = ast.parse(text)
     except SyntaxError as error:
@@ -102,17 +125,22 @@ def _imports(text: str, path: Path) -> Iterator[str]:
 
 
 class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Imports a user's sources from memory, as the modules of one package with the given name."""
+
     def __init__(self, package: str, sources: Sources) -> None:
-        self._package, self._sources = package, sources
-        self._tops = {name.split("/")[0].removesuffix(".py") for name in sources.files}
+        self._package = package
+        self._sources = sources
+        self._top_level = {name.split("/")[0].removesuffix(".py") for name in sources.files}
 
     def find_spec(
         self, name: str, path: Any = None, target: Any = None
     ) -> importlib.machinery.ModuleSpec | None:
+        """Return the spec of a module of this package, or None for any other name."""
         package, *parts = name.split(".")
         if package != self._package:
             return None
-        stem, files = "/".join(parts), self._sources.files
+        stem = "/".join(parts)
+        files = self._sources.files
         is_package = not stem or any(file.startswith(f"{stem}/") for file in files)
         file = f"{stem}/__init__.py" if is_package else f"{stem}.py"
         if not is_package and file not in files:
@@ -120,6 +148,7 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         return importlib.machinery.ModuleSpec(name, self, loader_state=file, is_package=is_package)
 
     def exec_module(self, module: ModuleType) -> None:
+        """Run a module's source, with `_import` behind its import statements."""
         assert module.__spec__ is not None
         file = module.__spec__.loader_state
         module.__file__ = str(Path(self._sources.folder, file))
@@ -130,8 +159,9 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     def _import(
         self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
     ) -> ModuleType:
+        """Act as `__import__`, but find the user's own top-level modules within this package."""
         top = name.partition(".")[0]
-        if level or top not in self._tops or top == "rarecore" or top in sys.stdlib_module_names:
+        if level or top not in self._top_level or _is_reserved(top):
             return builtins.__import__(name, globals, locals, fromlist, level)
         module = builtins.__import__(f"{self._package}.{name}", fromlist=fromlist)
         return module if fromlist else sys.modules[f"{self._package}.{top}"]

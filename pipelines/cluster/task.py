@@ -62,6 +62,7 @@ class Task:
 def _limit_blas_threads_permanently() -> None:
     """Give BLAS one thread for the rest of this process's life, as Dask's nanny does too.
 
-    The limit belongs to the whole process, which a worker's concurrent tasks share.
+    The limit is the whole process's. A task that set it only for itself would lift it on leaving,
+    and so change the order of sums in the tasks that run beside it.
     """
     threadpool_limits(limits=1)

@@ -1,0 +1,12 @@
+"""Results on their way into a store, and out of it.
+
+A *cell* is an index into a store: that of the method, then of the value on each axis of the sweep,
+and for a run that of its replicate. Read in this order:
+
+- `provenance.py`: what a store records about its study, and whether a study may continue it.
+- `placement.py`: the cell of each of a plan's cases, in a store that may hold others.
+- `recorder.py`: writes the outcomes as they arrive, and keeps the summary up to date.
+- `rows.py`: a store's summary and failures as plain rows. `text.py` formats them.
+
+It may import `worker`, `stats`, `study` and the package `storage`, and never `cluster`.
+"""

@@ -1,4 +1,4 @@
-"""Find a plan's runs their cells in a store, which may hold more or fewer than the plan."""
+"""Find the cells of a plan's runs in a store, which may hold more or fewer than the plan."""
 
 import json
 from collections.abc import Sequence
@@ -20,11 +20,13 @@ from storage.schema import ENDED, Layout
 
 @dataclass(frozen=True)
 class Placement:
-    """The store as it will be.
+    """The store as it will be, and where a plan's cases lie in it.
 
     Attributes:
+        layout: The store's dimensions, with all that it holds and all that the plan adds.
+        attributes: What the store is to record about its study.
         places: For `method` and each axis, the store's index of each of the plan's values.
-        replicates: How many of each case are to be finished, unless the study has a precision.
+        replicates: How many replicates of each case are to be finished, unless the study has a precision.
         continues: Whether the store holds work already.
     """
 
@@ -35,15 +37,25 @@ class Placement:
     continues: bool
 
     def cell(self, planned: Sequence[int]) -> tuple[int, ...]:
+        """Return the store's cell for a cell of the plan."""
         return tuple(places[i] for places, i in zip(self.places.values(), planned, strict=True))
 
 
 def place(plan: Plan, out: Location, add_replicates: int = 0) -> Placement:
-    """Raises if `out` holds anything that the plan cannot continue. Nothing is written."""
+    """Return the plan's placement in a new or an existing store. Nothing is written.
+
+    Args:
+        plan: The study.
+        out: The store's location.
+        add_replicates: If the store exists, give each case this many more than they all have.
+
+    Raises:
+        InputError: If `out` holds anything that the plan cannot continue.
+    """
     stored = results_at(out)
     attributes = provenance.attributes_of(plan, stored.attributes if stored else None)
     if stored is None:
-        *named, _ = plan.layout.coordinates.items()
+        *named, _ = plan.layout.coordinates.items()  # All but the replicates
         places = {dim: list(range(len(values))) for dim, values in named}
         return Placement(plan.layout, attributes, places, plan.layout.replicates, False)
     difference = provenance.difference(stored.attributes, attributes, plan)
@@ -52,10 +64,11 @@ def place(plan: Plan, out: Location, add_replicates: int = 0) -> Placement:
             f"{out} holds the results of a different study, and has been left alone: {difference}. "
             "Choose another --out."
         )
-    return _extended(stored, plan, attributes, add_replicates)
+    return _extend(stored, plan, attributes, add_replicates)
 
 
 def _changed_axis(old: Layout, new: Layout) -> str | None:
+    """Say which axis has labels of another type than the store's, or return None."""
     kinds = {float: "numbers", bool: "true and false", str: "texts"}
     for name, labels in new.axes.items():
         was, now = (kinds[type(values[0])] for values in (old.axes[name], labels))
@@ -64,26 +77,31 @@ def _changed_axis(old: Layout, new: Layout) -> str | None:
     return None
 
 
-def _extended(stored: Stored, plan: Plan, new: Attributes, add_replicates: int) -> Placement:
-    """New methods and values go at the end."""
-    old, study = stored.attributes, new["study"]
+def _extend(stored: Stored, plan: Plan, new: Attributes, add_replicates: int) -> Placement:
+    """Return the placement in an existing store. New methods and values go at the end."""
+    old = stored.attributes
+    study = new["study"]
     methods = list(dict.fromkeys([*stored.layout.methods, *plan.layout.methods]))
     study["methods"] = {label: study["methods"][label] for label in methods}
-    places, axes = {"method": list(map(methods.index, plan.layout.methods))}, {}
+    places = {"method": list(map(methods.index, plan.layout.methods))}
+    axes = {}
     for name, planned in plan.layout.axes.items():
-        values, labels = list(old["study"]["sweep"][name]), list[Any](stored.layout.axes[name])
-        indices, places[name] = {_key(value): i for i, value in enumerate(values)}, []
+        values = list(old["study"]["sweep"][name])
+        labels: list[Any] = list(stored.layout.axes[name])
+        indices = {_value_key(value): i for i, value in enumerate(values)}
+        places[name] = []
         for value, label in zip(study["sweep"][name], planned, strict=True):
-            places[name].append(indices.get(_key(value), len(values)))
-            if _key(value) not in indices:
+            places[name].append(indices.get(_value_key(value), len(values)))
+            if _value_key(value) not in indices:
                 values.append(value)
                 labels.append(label)
-        study["sweep"][name], axes[name] = values, labels
+        study["sweep"][name] = values
+        axes[name] = labels
     replicates = plan.layout.replicates
     if add_replicates:
-        replicates = max(
-            replicates, stored.layout.replicates, _whole(stored, places) + add_replicates
-        )
+        # Counting from the complete ones makes up any unfinished replicates before adding more.
+        complete = _count_complete_replicates(stored, places)
+        replicates = max(replicates, stored.layout.replicates, complete + add_replicates)
     study["replicates"] = max(replicates, stored.layout.replicates)
     layout = Layout(methods, axes, study["replicates"])
     limits.check_size(layout, plan.study.precision)
@@ -94,12 +112,13 @@ def _extended(stored: Stored, plan: Plan, new: Attributes, add_replicates: int) 
     return Placement(layout, attributes, places, replicates, True)
 
 
-def _key(value: Any) -> str:
+def _value_key(value: Any) -> str:
+    """Return a text that is the same for equal values of an axis, such as 10 and 10.0."""
     return json.dumps(canonical(value), sort_keys=True)
 
 
-def _whole(stored: Stored, places: dict[str, list[int]]) -> int:
-    """The replicates that every point has run. Adding to those makes up any arrears first."""
+def _count_complete_replicates(stored: Stored, places: dict[str, list[int]]) -> int:
+    """Return how many leading replicates have ended in all the plan's cases that are stored."""
     *lengths, replicates = stored.status.shape
     held = [[i for i in own if i < n] for own, n in zip(places.values(), lengths, strict=True)]
     pending = ~np.isin(stored.status[np.ix_(*held)].reshape(-1, replicates), ENDED)

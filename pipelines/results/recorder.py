@@ -25,24 +25,37 @@ from storage.location import Location
 from storage.schema import FINISHED, RUNS, SUMMARY, TABLES, Status
 from storage.writer import Cell, Record, Writer
 
-# A write costs much the same for few results as for many. So the next waits until this many times
-# its duration has passed, but not longer than a crash may lose or memory can hold.
-_PAUSE = 25.0
-_LONGEST_PAUSE = 20.0
-_MOST_WAITING_BYTES = 100e6
-_LONGEST_MESSAGE = 2000
+# Tuned: a write costs much the same for few results as for many. So the next starts only after this
+# many times its duration, which keeps writing to about 4% of the time.
+# benchmarks/sweep_overhead.py measures what a write costs.
+_WRITE_INTERVAL_FACTOR = 25.0
+_MAX_WRITE_INTERVAL = 20.0  # Tuned, in seconds: bounds the work that a crash of the driver loses.
+_MAX_WAITING_BYTES = 100e6  # Tuned: beyond this a write starts early, to spare the driver's memory.
+_RESULT_BYTES = 3000  # Roughly the memory of a result, without the data of its tables
+_MAX_MESSAGE_LENGTH = 2000  # Of a failure, in characters. An exception may quote a whole array.
 
 
 class Recorder:
-    """It writes in a thread of its own, so that the workers are fed meanwhile.
+    """Writes a study's outcomes to its store, and says which runs the store still lacks.
 
-    `check_lock` raises if this process may no longer write.
+    Making one creates the store, or extends it to the placement. Outcomes wait in memory, and are
+    written many at a time by a thread of its own, so that the workers get new jobs meanwhile. That
+    thread also updates a copy of the runs in memory: call `flush` before anything that reads or
+    changes it, which is `runs`, `pilots`, `pilot_failure`, `allot` and `unfinished`.
+
+    Args:
+        plan: The study.
+        placement: Where its cases go in the store.
+        out: The store's location, whose lock this process must hold.
+        check_lock: Raises if this process may no longer write.
     """
 
     def __init__(
         self, plan: Plan, placement: Placement, out: Location, check_lock: Callable[[], None]
     ) -> None:
-        self._out, self._check_lock, self._placement = out, check_lock, placement
+        self._out = out
+        self._check_lock = check_lock
+        self._placement = placement
         cases = [replace(case, cell=placement.cell(case.cell)) for case in plan.cases]
         self._cases = {case.cell: case for case in cases}
         self._precision = plan.study.precision
@@ -58,6 +71,7 @@ class Recorder:
             self._checkpoints = Checkpoints(out)
             self._read_runs()
             self._summary = self._writer.read("summary")
+            # On paths, replicate 0 measures the cost of a plain sample, and may be stored already.
             steps = self._writer.read("plain_paths").get("evaluations")
             self._sample_costs = {
                 cell: case.sample_cost
@@ -65,39 +79,53 @@ class Recorder:
                 else np.fmax(case.sample_cost, steps[cell][0])
                 for cell, case in self._cases.items()
             }
-            self._summarise(self._cases)  # The last writer may have died just before its summary.
+            # The last writer may have died just before its summary.
+            self._update_summary(self._cases)
         self._waiting: dict[Cell, Outcome] = {}
-        self._waiting_bytes, self._next_write = 0, 0.0
+        self._waiting_bytes = 0
+        self._next_write_time = 0.0
         self._thread = ThreadPoolExecutor(1)
-        self._write: Future[None] = self._thread.submit(lambda: None)
+        self._current_write: Future[None] = self._thread.submit(lambda: None)
 
     @property
     def cases(self) -> list[Case]:
-        """The plan's, with their cells in the store."""
+        """The plan's cases, with their cells in the store."""
         return list(self._cases.values())
 
     def runs(self, case: Case) -> Runs:
+        """Return the stored values of a case's replicates, without their failure messages."""
         return {name: values[case.cell] for name, values in self._runs.items()}
 
     def pilots(self, case: Case) -> Runs:
+        """Return the same as `runs` for the case's pilots. It is empty if the store has none."""
         return {name: values[case.cell] for name, values in self._pilots.items()}
 
     def pilot_failure(self, case: Case) -> str:
-        """The message of the first that failed."""
+        """Return the message of the case's first failed pilot. There must be one."""
         with self._reading():
             pilots = self._writer.read("pilots", case.cell)
         return str(pilots["failure_message"][pilots["status"] == Status.FAILED][0])
 
     def allot(self, numbers: Mapping[Cell, int], pilots: int = 0) -> None:
-        """Give these cases so many replicates, and room for so many pilots. Nothing may wait."""
+        """Mark the replicates that are to be run as pending, and widen the store if need be.
+
+        No outcome may be waiting to be written.
+
+        Args:
+            numbers: The number of replicates of each case, by its cell. With a precision, pending
+                replicates beyond that number become unused.
+            pilots: The number of pilots to make room for.
+        """
         with self._writing():
             self._check_lock()
             if (width := max(pilots, *numbers.values())) > self._runs["status"].shape[-1]:
                 self._writer.widen(width)
                 self._read_runs()
-            status, changed = self._runs["status"], []
+            status = self._runs["status"]
+            changed = []
             for cell, number in numbers.items():
-                row, before = status[cell], status[cell].copy()
+                row = status[cell]  # A view, so that changes reach `status`
+                before = row.copy()
                 row[:number][row[:number] == Status.UNUSED] = Status.PENDING
                 if self._precision:
                     row[number:][row[number:] == Status.PENDING] = Status.UNUSED
@@ -105,12 +133,13 @@ class Recorder:
                     changed.append(cell)
             if changed:
                 self._writer.write_status(status)
-                self._summarise(changed)
+                self._update_summary(changed)
 
     def unfinished(self, case: Case, replicates: range) -> tuple[Case, list[int]]:
-        """Those that are pending, failed, or had a smaller budget than the case's.
+        """Return the case, and those of these replicates that are still to be run.
 
-        The case comes with the calls that they can reuse.
+        They are those that are pending, have failed, or had a smaller budget than the case's. If
+        the method reuses calls, the case comes with those of the stored run that made the most.
         """
         left = ~np.isin(self._runs["status"][case.cell], FINISHED)
         if stored := case.method.reuses_calls and self._writer.read("bounds", case.cell):
@@ -120,25 +149,32 @@ class Recorder:
         return case, [index for index in replicates if left[index]]
 
     def checkpoint(self, case: Case, replicate: int) -> bytes | None:
+        """Return the stored checkpoint of a replicate, or None if it has none."""
         if not self._checkpoints:
             return None
         with self._reading():
-            return self._checkpoints.read(self._key((*case.cell, replicate)))
+            return self._checkpoints.read(self._checkpoint_key((*case.cell, replicate)))
 
     def add(self, outcomes: Iterable[Outcome]) -> None:
+        """Take outcomes, and start a write if one is due. Call it often, even with none.
+
+        An outcome replaces a checkpoint of the same run that still waits. This blocks only if too
+        much waits while a write is under way.
+        """
         for outcome in outcomes:
             self._waiting[outcome.cell] = outcome
-            self._waiting_bytes += _bytes(outcome)
-        is_due = self._write.done() and time.monotonic() >= self._next_write
-        if is_due or self._waiting_bytes > _MOST_WAITING_BYTES:
+            self._waiting_bytes += _size_in_bytes(outcome)
+        is_due = self._current_write.done() and time.monotonic() >= self._next_write_time
+        if is_due or self._waiting_bytes > _MAX_WAITING_BYTES:
             self._start_writing()
 
     def flush(self) -> None:
-        """Store what still waits."""
+        """Store the outcomes that still wait, and return once they are written."""
         self._start_writing()
-        self._write.result()
+        self._current_write.result()
 
     def close(self) -> None:
+        """Flush and end the writing thread. Clear the checkpoints if every run has finished."""
         with self._thread:
             self.flush()
         if np.isin(self._runs["status"], (*FINISHED, Status.UNUSED)).all():
@@ -146,33 +182,46 @@ class Recorder:
                 self._checkpoints.clear()  # Any left are from another version or budget.
 
     def _read_runs(self) -> None:
+        """Copy the replicates and the pilots from the store into memory."""
         self._runs = self._writer.read("", leave_out="failure_message")
         self._pilots = self._writer.read("pilots", leave_out="failure_message")
 
     def _start_writing(self) -> None:
-        self._write.result()
+        """Wait for the current write and raise its error, if any. Then start the next."""
+        self._current_write.result()
         if self._waiting:
-            self._write = self._thread.submit(self._store, list(self._waiting.values()))
-            self._waiting, self._waiting_bytes = {}, 0
+            self._current_write = self._thread.submit(self._store, list(self._waiting.values()))
+            self._waiting = {}
+            self._waiting_bytes = 0
 
     def _store(self, outcomes: list[Outcome]) -> None:
+        """Write the ended runs, then their summary, then the checkpoints, in the writing thread.
+
+        A run's checkpoint is removed only after its result is stored, so a crash cannot lose both.
+        """
         started = time.monotonic()
-        records = [_record(o.cell, o.result) for o in outcomes if not isinstance(o.result, bytes)]
+        records = [
+            _to_record(o.cell, o.result) for o in outcomes if not isinstance(o.result, bytes)
+        ]
         with self._writing():
             self._check_lock()
-            self._keep([_as_pilot(r) for r in records if r.cell[-1] < 0], "pilots", self._pilots)
-            self._keep([r for r in records if r.cell[-1] >= 0], "", self._runs)
+            pilots = [_as_pilot(record) for record in records if record.cell[-1] < 0]
+            self._write_records(pilots, "pilots", self._pilots)
+            replicates = [record for record in records if record.cell[-1] >= 0]
+            self._write_records(replicates, "", self._runs)
             if records:
-                self._summarise({record.cell[:-1] for record in records})
+                self._update_summary({record.cell[:-1] for record in records})
             if self._checkpoints:
                 done = [r.cell for r in records if r.values["status"] in FINISHED]
-                self._checkpoints.remove(map(self._key, done))
+                self._checkpoints.remove(map(self._checkpoint_key, done))
             for outcome in outcomes:
                 if isinstance(outcome.result, bytes):
-                    self._checkpoints.write(self._key(outcome.cell), outcome.result)
-        self._next_write = started + min(_PAUSE * (time.monotonic() - started), _LONGEST_PAUSE)
+                    self._checkpoints.write(self._checkpoint_key(outcome.cell), outcome.result)
+        interval = _WRITE_INTERVAL_FACTOR * (time.monotonic() - started)
+        self._next_write_time = started + min(interval, _MAX_WRITE_INTERVAL)
 
-    def _keep(self, records: list[Record], group: str, copy: Runs) -> None:
+    def _write_records(self, records: list[Record], group: str, copy: Runs) -> None:
+        """Write records to a group of the store, and to that group's copy in memory."""
         if records:
             self._writer.write_runs(records, group)
         for record in records:
@@ -181,15 +230,17 @@ class Recorder:
             if plain := record.tables.get("plain_paths"):
                 self._sample_costs[record.cell[:-1]] = float(plain["evaluations"])
 
-    def _summarise(self, cells: Iterable[Cell]) -> None:
+    def _update_summary(self, cells: Iterable[Cell]) -> None:
+        """Summarise these cases anew, and write the whole summary."""
         for cell in cells:
-            reference, case = self._references.get(cell), self._cases[cell]
-            runs, pilots = self.runs(case), self.pilots(case)
-            spent = (
-                pilots["evaluations"][np.isin(pilots["status"], FINISHED)].sum() if pilots else 0
-            )
-            costs = self._sample_costs[cell], float(spent)
-            found = summarise(runs, reference, case.target, case.ceiling, *costs)
+            reference = self._references.get(cell)
+            case = self._cases[cell]
+            runs = self.runs(case)
+            pilot_cost = 0.0
+            if pilots := self.pilots(case):
+                pilot_cost = float(pilots["evaluations"][np.isin(pilots["status"], FINISHED)].sum())
+            sample_cost = self._sample_costs[cell]
+            found = summarise(runs, reference, case.target, case.ceiling, sample_cost, pilot_cost)
             is_over = "mean" in found and Status.PENDING not in runs["status"]
             if self._precision and is_over and not self._precision.is_met(found):
                 found["warnings"] = int(found["warnings"]) | Caution.IMPRECISE.bit
@@ -197,28 +248,34 @@ class Recorder:
                 values[cell] = found.get(name, SUMMARY[name].fill)
         self._writer.write_summary(self._summary)
 
-    def _key(self, cell: Cell) -> str:
-        """The store refuses any other change that would bear on a state."""
-        case, seed = self._cases[cell[:-1]], self._placement.attributes["seed"]
+    def _checkpoint_key(self, cell: Cell) -> str:
+        """Return the key of a run's checkpoint, which changes with the budget and the versions.
+
+        The store refuses any other change that would make a saved state invalid.
+        """
+        case = self._cases[cell[:-1]]
+        seed = self._placement.attributes["seed"]
         return repr((seed, case.key, cell[-1], case.method.sample_size, versions.HERE))
 
     def _reading(self) -> AbstractContextManager[None]:
-        return self._out.failing_as(StoppedError, "read", "Mend that.")
+        """Return a context in which a failure to read the store becomes a `StoppedError`."""
+        return self._out.failing_as(StoppedError, "read", "Fix that.")
 
     def _writing(self) -> AbstractContextManager[None]:
-        return self._out.failing_as(
-            StoppedError, "write to", "Free some space, or mend the access."
-        )
+        """Return a context in which a failure to write the store becomes a `StoppedError`."""
+        return self._out.failing_as(StoppedError, "write to", "Free some space, or fix the access.")
 
 
-def _bytes(outcome: Outcome) -> int:
+def _size_in_bytes(outcome: Outcome) -> int:
+    """Return roughly the memory that an outcome holds while it waits."""
     if not isinstance(outcome.result, Result):
         return len(outcome.result)
     tables = outcome.result.tables.values()
-    return 3000 + sum([column.nbytes for table in tables for column in table.values()])
+    return _RESULT_BYTES + sum([column.nbytes for table in tables for column in table.values()])
 
 
 def _as_pilot(record: Record) -> Record:
+    """Return a pilot's record as the group "pilots" holds it: indexed from 0, with no tables."""
     return Record((*record.cell[:-1], pilot_replicate(record.cell[-1])), record.values)
 
 
@@ -232,7 +289,8 @@ def _unknown_columns(result: Result) -> list[str]:
     return unknown
 
 
-def _record(cell: Cell, result: Result | str) -> Record:
+def _to_record(cell: Cell, result: Result | str) -> Record:
+    """Return the record of a run, from its result or from the message of its failure."""
     # Only a user's own method can return these. The writer would raise, and so stop the study.
     if isinstance(result, Result) and (unknown := _unknown_columns(result)):
         result = (
@@ -241,7 +299,8 @@ def _record(cell: Cell, result: Result | str) -> Record:
             "method with rarecore.estimate, which returns any table."
         )
     if isinstance(result, str):
-        message = redacted(result)[:_LONGEST_MESSAGE].encode(errors="replace").decode()
+        # The round trip replaces what UTF-8 cannot encode, which a store could not hold.
+        message = redacted(result)[:_MAX_MESSAGE_LENGTH].encode(errors="replace").decode()
         return Record(cell, {"status": Status.FAILED, "failure_message": message})
     low, high = result.interval(0.95)
     values: dict[str, Any] = {

@@ -13,11 +13,12 @@ Row = dict[str, Any]
 
 
 def summary_of(tree: xarray.DataTree) -> xarray.Dataset:
+    """Load a store's summary, without the coordinate `replicate` that it inherits."""
     return tree["summary"].to_dataset().drop_vars("replicate").load()
 
 
 def summary_rows(summary: xarray.Dataset) -> list[Row]:
-    """One row for each method and point: its coordinates, then its variables."""
+    """Return one row for each method and point: its coordinates, then its variables."""
     coordinates = {str(dim): summary[dim].values.tolist() for dim in summary["mean"].dims}
     variables = {name: summary[name].values for name in SUMMARY if name in summary}
     rows = []
@@ -30,7 +31,7 @@ def summary_rows(summary: xarray.Dataset) -> list[Row]:
 
 
 def failure_lines(runs: xarray.Dataset) -> tuple[str, ...]:
-    """For each method and point with failed runs: how many, and the first one's message."""
+    """Return a line for each case with failed runs: how many, and the first one's message."""
     status = runs["status"].load()
     failed = collections.defaultdict(list)
     for index in np.argwhere(status.values == Status.FAILED):
@@ -50,4 +51,5 @@ def failure_lines(runs: xarray.Dataset) -> tuple[str, ...]:
 
 
 def pending_runs(tree: xarray.DataTree) -> int:
+    """Return the number of a store's runs that are still pending."""
     return int((tree.dataset["status"].values == Status.PENDING).sum())

@@ -6,42 +6,53 @@ from typing import Any
 
 Row = Mapping[str, Any]
 
-# A run whose error bar has fewer degrees of freedom warns.
-_FREEDOM_OF_ONE_RUN = 9
+# Derived: a run whose standard error has fewer degrees of freedom than this carries a warning.
+_MIN_DOF_OF_ONE_RUN = 9
 
 
 def plural(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 run" or "2,000 runs"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def label(value: Any) -> str:
+    """Return a coordinate's value as text. A float gets at most 12 significant digits."""
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
-def shortened(text: str, most: int) -> str:
-    """From the middle, since names that are alike tend to differ at their ends."""
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+def shortened(text: str, max_length: int) -> str:
+    """Cut a long text in the middle, since names that are alike tend to differ at their ends."""
+    return (
+        text
+        if len(text) <= max_length
+        else f"{text[: max_length // 2]}…{text[1 - max_length // 2 :]}"
+    )
 
 
 def number(value: float, logarithm: float = -math.inf) -> str:
+    """Return a number to four significant digits, or "-" for NaN.
+
+    A value that has underflowed to 0 is written from its natural logarithm, if that is given.
+    """
     if value == 0 and math.isfinite(logarithm):  # Too small for a float.
         exponent, fraction = divmod(logarithm / math.log(10), 1)
-        mantissa, carry = f"{10**fraction:.3e}".split("e")
+        mantissa, carry = f"{10**fraction:.3e}".split("e")  # Rounding may reach 10.
         return f"{mantissa}e{exponent + int(carry):.0f}"
     if math.isnan(value):
         return "-"
     return f"{value:.4g}" if value == 0 or abs(value) >= 0.01 else f"{value:.3e}"
 
 
-def percent(share: float, sign: str = "") -> str:
-    if not math.isfinite(share):
+def percent(fraction: float, sign: str = "") -> str:
+    """Return a fraction in percent, or "-" unless it is finite. Give `sign="+"` to show one."""
+    if not math.isfinite(fraction):
         return "-"
-    is_fixed = share == 0 or 5e-4 <= abs(share) < 1e3
+    is_fixed = fraction == 0 or 5e-4 <= abs(fraction) < 1e3
     return f"{share:{sign}.1%}" if is_fixed else f"{100 * share:{sign}.1g}%"
 
 
 def span(low: float, high: float) -> str:
-    """With more digits, up to eight, where the ends would look alike."""
+    """Return "low to high", with more digits, up to eight, where the ends would look alike."""
     ends = number(low), number(high)
     for digits in range(4, 8):
         if low < high and ends[0] == ends[1]:
@@ -50,22 +61,25 @@ def span(low: float, high: float) -> str:
 
 
 def log_interval(log_mean: float, relative_error: float, runs: int = 1) -> tuple[float, float]:
-    """The logarithms of a 95% interval whose stored ends have underflowed, erring on the wide side.
+    """Return the logarithms of a 95% interval whose stored ends have underflowed.
 
-    A store keeps no degrees of freedom, so these are the fewest that the interval may have had.
+    A store keeps no degrees of freedom, so it takes the fewest that the interval may have had, and
+    errs on the wide side.
     """
+    # Imported here, so that the command line can load this module without SciPy.
     from rarecore.stats.intervals import LogStudent, log
 
     if not math.isfinite(relative_error):
         return -math.inf, math.inf
-    freedom = runs - 1 or _FREEDOM_OF_ONE_RUN
-    low, high = LogStudent(0.0, relative_error, freedom, math.inf).interval(0.95)
+    dof = runs - 1 or _MIN_DOF_OF_ONE_RUN
+    low, high = LogStudent(0.0, relative_error, dof, math.inf).interval(0.95)
     return log_mean + log(low), log_mean + log(high)
 
 
 def text_rows(rows: Sequence[Row]) -> list[dict[str, str]]:
-    """The columns that a reader wants first, as text."""
-    texts, has_warnings = [], any(row["warnings"] for row in rows)
+    """Return the coordinates and the main columns of a summary's rows, as text."""
+    texts = []
+    has_warnings = any(row["warnings"] for row in rows)
     for row in rows:
         coordinates = list(row)[: list(row).index("mean")]
         text = {name: label(row[name]) for name in coordinates}
@@ -84,6 +98,7 @@ def text_rows(rows: Sequence[Row]) -> list[dict[str, str]]:
 
 
 def _interval(row: Row) -> str:
+    """Return a row's 95% interval as text, rebuilt from logarithms if it has underflowed."""
     if row["ci_high"] == row["mean"] == 0 and math.isfinite(row["log_mean"]):
         ends = log_interval(row["log_mean"], row["relative_error"], row["replicates"])
         return "about " + " to ".join(number(0, end) if end < math.inf else "inf" for end in ends)

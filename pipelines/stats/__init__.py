@@ -1,0 +1,11 @@
+"""Statistics over the replicates of one case, on plain arrays.
+
+Read in this order:
+
+- `summary.py`: the mean of the replicates, with its standard error and its interval.
+- `efficiency.py`: how well their variance is known, and the gain over plain Monte Carlo.
+- `stopping_rule.py`: how many replicates a given relative error needs.
+
+It may import `rarecore` and `storage.schema`. It reads no store, and imports no other folder of
+`pipelines`.
+"""

@@ -1,4 +1,13 @@
-"""Combine the replicates of one case."""
+"""Combine the replicates of one case into their mean, with its standard error and its interval.
+
+The error of the mean of n runs can be found in two ways:
+
+- from their *own errors*, the standard errors s_i that they report: sqrt(sum_i s_i^2) / n;
+- from their *spread*, the sample standard deviation of their estimates: std / sqrt(n).
+
+The spread needs no trust in the method's error estimate, but is noisy for a few runs. So the own
+errors serve until there are enough runs, or until the spread contradicts them.
+"""
 
 import math
 
@@ -9,11 +18,14 @@ from rarecore.core.targets import Quantile, Target
 from rarecore.stats.intervals import LogStudent, log, student_quantile
 from storage.schema import FINISHED
 
-# From this many replicates on, their spread is a better guide than their own error bars.
-MANY = 10
-# With fewer, it takes over if it is this many times what their own error bars promise.
-_DISAGREEMENT = 2.0
+# Tuned: from this many replicates on, their spread gives the error. With fewer it is so noisy that
+# Student's interval would be much wider than need be.
+MIN_RUNS_FOR_SPREAD = 10
+# Tuned: with fewer, the spread takes over if it is this many times what their own errors promise.
+# Otherwise runs that plainly disagree could be given a narrow interval.
+_MAX_SPREAD_OVER_OWN_ERROR = 2.0
 
+# The summary's variables that exist only if the model knows its true value
 REFERENCE_VARIABLES = ("reference", "relative_bias", "relative_bias_error", "coverage")
 
 
@@ -25,9 +37,15 @@ def summarise(
     sample_cost: float = math.nan,
     pilot_cost: float = 0.0,
 ) -> dict[str, float]:
-    """The summary's variables, from the root's along `replicate`. Those left out stay empty.
+    """Return the variables of `storage.schema.SUMMARY` for one case, as far as they are known.
 
-    The costs are the evaluations of one sample of plain Monte Carlo, and of the study's pilots.
+    Args:
+        runs: The case's replicates. Only those that have finished count, extinct ones included.
+        reference: The true value, if it is known.
+        target: What was asked of the problem.
+        ceiling: The most that the true value can be.
+        sample_cost: The evaluations of one sample of plain Monte Carlo.
+        pilot_cost: The evaluations of all the pilots that the stopping rule ran for the case.
     """
     finished = np.isin(runs["status"], FINISHED)
     runs = {name: values[finished] for name, values in runs.items()}
@@ -51,8 +69,8 @@ def summarise(
     }
     if sample_cost > 0:  # A plain sample counts as the ceiling or as 0, where there is a ceiling.
         samples = (float(runs["evaluations"].sum()) + pilot_cost) / count / sample_cost
-        log_committor = summary["log_mean"] - math.log(ceiling)
-        summary["monte_carlo_gain"] = monte_carlo_gain(log_committor, relative_std, samples)
+        log_probability = summary["log_mean"] - math.log(ceiling)
+        summary["monte_carlo_gain"] = monte_carlo_gain(log_probability, relative_std, samples)
     if reference is not None:
         covered = (runs["ci_low"] <= reference) & (reference <= runs["ci_high"])
         summary["coverage"] = float(covered.mean())
@@ -62,8 +80,11 @@ def summarise(
     return summary
 
 
-def _own_bars(runs: Runs) -> list[float]:
-    """The mean's standard error, and its interval's reach below and above, by the runs' own."""
+def _combine_own_errors(runs: Runs) -> list[float]:
+    """Return the mean's standard error, and how far its interval reaches below and above it.
+
+    Each is the runs' own figures, added in quadrature and divided by their number.
+    """
     estimates = runs["estimate"]
     with np.errstate(invalid="ignore"):
         widths = (runs["std_error"], estimates - runs["ci_low"], runs["ci_high"] - estimates)
@@ -71,8 +92,13 @@ def _own_bars(runs: Runs) -> list[float]:
     return [math.hypot(*width) / len(estimates) for width in widths]
 
 
+def _prefers_spread(count: int, spread: float, own_error: float) -> bool:
+    """Return whether the mean's error by the spread is to replace that by the runs' own errors."""
+    return count >= MIN_RUNS_FOR_SPREAD or spread > _MAX_SPREAD_OVER_OWN_ERROR * own_error
+
+
 def _mean_of_bounds(runs: Runs) -> dict[str, float]:
-    """The gap between bounds is no sampling error, so replicates do not narrow it."""
+    """Average runs that give bounds. Their gap is no sampling error, so it does not narrow."""
     log_mean = np.logaddexp.reduce(runs["log_estimate"]) - math.log(len(runs["estimate"]))
     return {
         "mean": float(runs["estimate"].mean()),
@@ -85,13 +111,16 @@ def _mean_of_bounds(runs: Runs) -> dict[str, float]:
 
 
 def _mean_of_either_sign(runs: Runs) -> dict[str, float]:
-    estimates, (error, below, above) = runs["estimate"], _own_bars(runs)
-    count, values = len(estimates), np.unique(estimates)
+    """Average estimates that may be negative, such as quantiles, on the linear scale."""
+    estimates = runs["estimate"]
+    error, below, above = _combine_own_errors(runs)
+    count = len(estimates)
+    values = np.unique(estimates)
     mean = sum(estimates.tolist()) / count
     # A run without a bound has not found the quantile, however well the runs agree.
     if len(values) > 1 and math.isfinite(below + above):
         spread = math.hypot(*(estimates - mean)) / math.sqrt(count * (count - 1))
-        if count >= MANY or spread > _DISAGREEMENT * error:
+        if _prefers_spread(count, spread, error):
             error = spread
             below = above = student_quantile(0.95, count - 1) * spread
     low, high = mean - below, mean + above
@@ -109,20 +138,29 @@ def _mean_of_either_sign(runs: Runs) -> dict[str, float]:
 
 
 def _mean_with_error(runs: Runs, ceiling: float) -> dict[str, float]:
-    count, logs = len(runs["estimate"]), runs["log_estimate"]
-    own_error, below, above = _own_bars(runs)
-    if logs.max() == -np.inf:
-        mean, log_mean, relative, low, high = 0.0, -math.inf, math.inf, 0.0, above
+    """Average estimates that cannot be negative, through logarithms in case they underflow.
+
+    Where the spread gives the error, the interval is Student's on the log scale.
+    """
+    count = len(runs["estimate"])
+    logs = runs["log_estimate"]
+    own_error, below, above = _combine_own_errors(runs)
+    if logs.max() == -np.inf:  # No run has a hit, so only their upper bounds say anything.
+        mean = 0.0
+        log_mean = -math.inf
+        relative = math.inf
+        low, high = 0.0, above
     else:
         scaled = np.exp(logs - logs.max())
         log_mean = float(logs.max()) + log(scaled.mean())
         mean = float(runs["estimate"].mean())
         hit = scaled > 0
         relative = math.hypot(*(scaled[hit] * runs["relative_error"][hit])) / scaled.sum()
+        # A run without a hit has no relative error, but may have an absolute one.
         relative = max(relative, own_error / mean) if mean else relative
         low, high = max(mean - below, 0.0), mean + above
         spread = scaled.std(ddof=1) / math.sqrt(count) / scaled.mean() if count > 1 else 0.0
-        if np.ptp(scaled) > 0 and (count >= MANY or spread > _DISAGREEMENT * relative):
+        if np.ptp(scaled) > 0 and _prefers_spread(count, spread, relative):
             relative = spread
             low, high = LogStudent(log_mean, spread, count - 1, ceiling).interval(0.95)
     return {

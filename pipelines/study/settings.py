@@ -1,4 +1,4 @@
-"""How a study is to be run, and who hears about it."""
+"""How a study is to be run, and the callbacks that report on it."""
 
 import logging
 from collections.abc import Callable, Mapping
@@ -13,12 +13,24 @@ from storage.credentials import refuse_credentials
 
 FAN_OUTS = ("auto", "replicates", "batches")
 
+# Called with the number of runs that have ended, and their total
 Progress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The arguments of `run_study`, which describes them."""
+    """The arguments of `run_study` that say how to run. Bad ones raise `InputError`.
+
+    Attributes:
+        workers: The number of worker processes to start here. With 0 it works in this process.
+        scheduler: The address of a running Dask scheduler to use instead.
+        fan_out: What workers get: "replicates", each stage's "batches", or by "auto" either.
+        seed: Overrides the study file's.
+        replicates: Overrides the study file's, or its `relative_error`.
+        add_replicates: If the store exists, give each point this many more than it has.
+        worker_timeout: Stop after this many seconds without a worker.
+        stall_timeout: Stop after this many seconds in which no batch has ended.
+    """
 
     workers: int | None = None
     scheduler: str | None = None
@@ -31,7 +43,7 @@ class Settings:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Settings":
-        """From a caller's own arguments, which must include them all."""
+        """Pick the settings from a caller's own arguments, which must include them all."""
         return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
     def __post_init__(self) -> None:
@@ -52,16 +64,16 @@ class Settings:
 
 
 def _ignore(*_: object) -> None:
-    pass
+    """Do nothing, as the default of a callback."""
 
 
 @dataclass(frozen=True)
 class Observer:
-    """Each is called in the thread that runs the study, and stops it by raising.
+    """A study's callbacks. Each is called in the study's thread, and may stop it by raising.
 
     Attributes:
         progress: With the number of runs that have ended and their total, when that changes.
-        dashboard: With the address of Dask's.
+        dashboard: With the address of Dask's dashboard.
         note: With what the operator should know, though the study goes on.
         tick: At least once a second while runs are under way.
     """

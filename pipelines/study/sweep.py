@@ -14,7 +14,14 @@ from storage.schema import RESERVED_NAMES
 
 @dataclass(frozen=True)
 class Axis:
-    """`owner` is "model", "target" or "method", and `argument` is the name that the owner knows."""
+    """One dimension of a sweep.
+
+    Attributes:
+        name: Its key in [sweep], such as "threshold" or "model.threshold", and its name in a store.
+        owner: What it sets an argument of: "model", "target" or "method".
+        argument: The name of that argument.
+        values: Its values, as the study gives them.
+    """
 
     name: str
     owner: str
@@ -23,7 +30,7 @@ class Axis:
 
     @property
     def labels(self) -> list[Any]:
-        """The values as numbers, as booleans, or else as text."""
+        """The store's coordinate: the values as numbers, as booleans, or else as text."""
         values = [canonical(value) for value in self.values]
         if {type(value) for value in values} in ({float}, {bool}):
             return values
@@ -31,12 +38,16 @@ class Axis:
 
 
 def canonical(value: Any) -> Any:
-    """The value in plain JSON types, with 10 and 10.0 alike."""
+    """Return the value in plain JSON types, with 10 and 10.0 alike.
+
+    A case's random streams are named by it, so a change here changes seeded results.
+    """
     if isinstance(value, bool | str) or value is None:
         return value
     if isinstance(value, int | float):
         if not math.isfinite(value):
             return str(value)
+        # Adding 0.0 turns -0.0 into 0.0. An integer that no float can hold stays as it is.
         return float(value) + 0.0 if float(value) == value else value
     if isinstance(value, list | tuple):
         return [canonical(item) for item in value]
@@ -48,7 +59,18 @@ def canonical(value: Any) -> Any:
 def resolve_axis(
     name: str, values: list[Any], owners: Mapping[str, Collection[str]], open_model: bool
 ) -> Axis:
-    """Find what an axis sets. An `open_model` takes any keyword that nothing else does."""
+    """Find what a key of [sweep] sets, and return its axis.
+
+    Args:
+        name: The key: an argument, perhaps after its owner and a dot.
+        values: Its values.
+        owners: The names of the arguments that each owner takes.
+        open_model: Whether the model takes any keyword, and so gets those that nothing else does.
+
+    Raises:
+        InputError: If the name is unknown, ambiguous or reserved, or a value is repeated or holds
+            credentials.
+    """
     prefix, _, argument = name.rpartition(".")
     allowed = [owner for owner in owners if prefix in ("", owner)]
     takers = [owner for owner in allowed if argument in owners[owner]]

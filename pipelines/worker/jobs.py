@@ -200,7 +200,15 @@ def run_replicate(
         problem = model.problem(case.arguments)
         map = map or functools.partial(_map_here, problem)
         result = run_stages(
-            problem, case.method, stream, map, case.target, prepared, case.calls, checkpoint, seconds
+            problem,
+            case.method,
+            stream,
+            map,
+            case.target,
+            prepared,
+            case.calls,
+            checkpoint,
+            seconds,
         )
     except (Exception, SystemExit) as error:
         return describe(error)

@@ -26,7 +26,7 @@ class Placement:
         layout: The store's dimensions, with all that it holds and all that the plan adds.
         attributes: What the store is to record about its study.
         places: For `method` and each axis, the store's index of each of the plan's values.
-        replicates: How many replicates of each case are to be finished, unless the study has a precision.
+        replicates: The number that each case is to finish, unless the study has a precision.
         continues: Whether the store holds work already.
     """
 

@@ -48,7 +48,7 @@ def percent(fraction: float, sign: str = "") -> str:
     if not math.isfinite(fraction):
         return "-"
     is_fixed = fraction == 0 or 5e-4 <= abs(fraction) < 1e3
-    return f"{share:{sign}.1%}" if is_fixed else f"{100 * share:{sign}.1g}%"
+    return f"{fraction:{sign}.1%}" if is_fixed else f"{100 * fraction:{sign}.1g}%"
 
 
 def span(low: float, high: float) -> str:

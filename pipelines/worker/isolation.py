@@ -49,7 +49,8 @@ def call(function: Callable[..., Output], *arguments: Any, where: str = "") -> O
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
         )
-    with ThreadPoolExecutor(1) as executor:  # The exchange blocks, and this thread must watch it.
+    # The exchange blocks, so it gets a thread of its own while this one watches the child.
+    with ThreadPoolExecutor(1) as executor:
         answer = executor.submit(_exchange, child, (function, arguments))
         try:
             while not wait([answer], timeout=_POLL_SECONDS).done:

@@ -59,7 +59,8 @@ def call(function: Callable[..., Output], *arguments: Any, where: str = "") -> O
             if answer.exception():
                 raise ModelError(
                     f"The model killed its worker{where}: the process ended with "
-                    f"{_describe_exit(child)}. Look for a crash or an exit in it, or use less memory."
+                    f"{_describe_exit(child)}. Look for a crash or an exit in it, or use less "
+                    "memory."
                 )
         except BaseException:
             child.kill()

@@ -1,4 +1,8 @@
-"""Events on paths."""
+"""Events on the paths of a Markov process.
+
+Users state a `HittingEvent` or a `TerminalEvent`. Methods see either as a `PathEvent`, which starts
+particles (`launch`) and simulates them (`propagate`).
+"""
 
 import functools
 import math
@@ -14,12 +18,12 @@ from rarecore.core.user_functions import check_function
 from rarecore.jit.compiling import is_compiled
 from rarecore.paths.processes.base import Process, checked_params
 from rarecore.paths.simulation.event_spec import EventSpec
-from rarecore.paths.simulation.importance_table import CommittorTable, Guide, log_committor
+from rarecore.paths.simulation.importance_table import CommittorTable, Importance, log_committor
 from rarecore.paths.simulation.numba_propagator import NumbaPropagator
 from rarecore.paths.simulation.numpy_propagator import NumpyPropagator
 from rarecore.paths.simulation.particles import (
-    HIGHEST,
-    NEVER,
+    MAX_HEIGHT,
+    NO_STEP_LIMIT,
     Particles,
     Propagated,
     Propagator,
@@ -33,13 +37,26 @@ from rarecore.util.errors import InputError
 from rarecore.util.streams import Stream
 
 Function = Callable[..., Any]
+# Turns a model's states and step counts into the states and times that users should see.
 View = Callable[[Floats, Integers], tuple[Floats, Floats]]
+
+# The sizes of trial batches. They are small, yet unlike the usual dimensions of a state, so that a
+# function which mixes up its axes shows a wrong shape.
+_SMOKE_TEST_PATHS = 11
+_TRIAL_STARTS = 3
 
 
 class PathEvent(Event):
-    """What the events on paths share: their checks, and how their particles start and move."""
+    """What the events on paths share: their checks, and how their particles start and move.
 
-    # Whether only the score at the horizon counts
+    `HittingEvent` describes the fields that users give.
+
+    Attributes:
+        is_terminal: Whether only the score at the horizon counts.
+        for_threshold: Builds the same model for another threshold, with the importance function
+            that suits it. Only built-in models have it, from `with_hooks`.
+    """
+
     is_terminal: ClassVar[bool] = False
     process: Process
     score: Function
@@ -52,7 +69,7 @@ class PathEvent(Event):
 
     for_threshold: Callable[[float], "PathEvent"] | None = None
     _view: View | None = None
-    _has_own_draws: bool = False  # Whether that has been checked
+    _has_checked_draws: bool = False  # Whether `_check_draws` has passed
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -74,13 +91,15 @@ class PathEvent(Event):
         """Add what a built-in model knows beyond its functions.
 
         Args:
-            aim: Builds the event for another threshold, with the importance that suits it.
+            for_threshold: Builds the event for another threshold, with the importance function that
+                suits it. The search for a quantile uses it.
             view: Turns states and step counts into the states and times that users should see.
         """
         self._set(for_threshold=functools.lru_cache(maxsize=2)(aim), _view=view)
         return self
 
     def check_target(self, target: Target | None) -> None:
+        """Refuse a quantile of paths that never end, since they have no outcome."""
         if isinstance(target, Quantile) and self.horizon is None and self.stop is None:
             raise InputError("A quantile needs paths that end. Give the event a horizon or a stop.")
         super().check_target(target)
@@ -95,20 +114,28 @@ class PathEvent(Event):
         """The time that one step takes."""
         return self.process.time_grid(self.horizon)[0]
 
-    def is_guided_by_score(self, guide: Guide) -> bool:
-        return guide == "score" or (guide == "model" and self.importance is None)
+    def is_guided_by_score(self, importance: Importance) -> bool:
+        """Return whether this choice of importance function comes down to the score."""
+        return importance == "score" or (importance == "model" and self.importance is None)
 
-    def event_spec(self, guide: Guide) -> EventSpec:
+    def event_spec(self, importance: Importance) -> EventSpec:
+        """Return what a propagator needs to know, for this choice of importance function."""
         process = self.process
+        # If only one of the process and the event has params, they serve both.
         given = [params for params in (process.params, self.params) if params is not None] or [()]
-        importance, guide_params = self.importance if guide == "model" else None, given[-1]
-        if isinstance(guide, CommittorTable):
-            importance, guide_params = log_committor, guide
+        process_params, event_params = given[0], given[-1]
+        importance_function: Function | None
+        if isinstance(importance, CommittorTable):
+            importance_function = log_committor
+            importance_params = importance
+        else:
+            importance_function = self.importance if importance == "model" else None
+            importance_params = event_params
         return EventSpec(
             process=process,
             score=self.score,
             stop=self.stop,
-            importance=importance,
+            importance=importance_function,
             sign=self.score_sign,
             threshold=self.signed_threshold,
             dt=self.time_step,
@@ -116,38 +143,47 @@ class PathEvent(Event):
             max_steps=self.max_steps,
             continuous=self.continuous and process.has_brownian_noise,
             terminal=self.is_terminal,
-            process_params=given[0],
-            event_params=given[-1],
-            guide_params=guide_params,
+            process_params=process_params,
+            event_params=event_params,
+            importance_params=importance_params,
         )
 
     @functools.cached_property
     def _propagators(self) -> dict[str, Propagator]:
+        """The propagators made so far, for "model" and "score"."""
         return {}
 
-    def propagator(self, guide: Guide) -> Propagator:
-        if isinstance(guide, str) and guide in self._propagators:
-            return self._propagators[guide]
-        event_spec = self.event_spec(guide)
-        mover: Propagator = (
-            NumbaPropagator(event_spec) if event_spec.fusable else NumpyPropagator(event_spec)
-        )
-        return self._propagators.setdefault(guide, mover) if isinstance(guide, str) else mover
+    def propagator(self, importance: Importance) -> Propagator:
+        """Return the propagator for this choice of importance function: compiled, if it can be."""
+        if isinstance(importance, str) and importance in self._propagators:
+            return self._propagators[importance]
+        event_spec = self.event_spec(importance)
+        kind = NumbaPropagator if event_spec.is_fully_compiled else NumpyPropagator
+        propagator: Propagator = kind(event_spec)
+        if isinstance(importance, str):  # A table holds an array, so it cannot be a key.
+            return self._propagators.setdefault(importance, propagator)
+        return propagator
 
     def launch(self, size: int, rng: np.random.Generator) -> Particles:
+        """Return `size` particles at the start of the process."""
         return Particles.at(self.process.draw_starts(size, rng))
 
     def propagate(
-        self, particles: Particles, leg: StageSpec, rng: np.random.Generator
+        self, particles: Particles, spec: StageSpec, rng: np.random.Generator
     ) -> Propagated:
-        moved = self.propagator(leg.guide)(particles, leg, rng)
-        if moved.evaluations and not self._has_own_draws:
-            step = getattr(self.process, "step", None)
-            if step and not is_compiled(step):
-                start = self.process.draw_starts(1, np.random.default_rng(0))[0]
-                refuse_shared_draws(self.event_spec("score"), start)
-            self._set(_has_own_draws=True)
-        return moved
+        """Simulate each particle until `spec` stops it, or it hits the event or dies."""
+        propagated = self.propagator(spec.importance)(particles, spec, rng)
+        if propagated.evaluations and not self._has_checked_draws:
+            self._check_draws()
+            self._set(_has_checked_draws=True)
+        return propagated
+
+    def _check_draws(self) -> None:
+        """Raise `ModelError` if a chain's NumPy step does not draw afresh for each particle."""
+        step = getattr(self.process, "step", None)
+        if step and not is_compiled(step):
+            start = self.process.draw_starts(1, np.random.default_rng(0))[0]
+            refuse_shared_draws(self.event_spec("score"), start)
 
     def advance(
         self,
@@ -167,46 +203,56 @@ class PathEvent(Event):
             level: The height at which a particle waits. By default, each path runs to its end.
             steps: The most steps that a particle takes in this call.
         """
-        most = NEVER if steps is None else validate.count("steps", steps)
-        return self.propagate(particles, StageSpec(float(level), "model", most), rng)
+        max_steps = NO_STEP_LIMIT if steps is None else validate.count("steps", steps)
+        return self.propagate(particles, StageSpec(float(level), "model", max_steps), rng)
 
     def resume(self, hits: Particles, threshold: float) -> Particles:
-        """Particles that have hit, made ready to go on by the score toward a further threshold."""
-        heights = np.minimum(hits.scores, HIGHEST)
+        """Return particles that have hit, made ready to go on toward a further signed threshold.
+
+        Their heights become their outcomes so far, so the score must rank them from here. Those
+        that are past the new threshold have hit again, and the others at the horizon are dead.
+        """
+        heights = np.minimum(hits.scores, MAX_HEIGHT)
         if self.last_step is not None:
             heights[hits.steps >= self.last_step] = -np.inf
         heights[hits.scores >= threshold] = np.inf
         return Particles(hits.states, hits.steps, heights, hits.scores)
 
     def to_display(self, states: Floats, steps: Integers) -> tuple[Floats, Floats]:
+        """Return the states and times that users should see, for a table of samples."""
         return self._view(states, steps) if self._view else (states, self.times_of(steps))
 
     def times_of(self, steps: Integers) -> Floats:
+        """Return the times at which paths have taken these numbers of steps."""
         return steps.astype(np.float64) * self.time_step
 
     def is_certain(self, hits: int, evaluations: int) -> bool:
-        """Whether every path starts in the event, going by a run's counts."""
+        """Return whether every path starts in the event: it has one start, and hit with no step."""
         return hits > 0 and evaluations == 0 and not callable(self.process.start)
 
     def smoke_test(self) -> int:
-        particles = self.launch(11, np.random.default_rng(0))
-        leg = StageSpec(level=math.inf, guide="model")
-        return self.propagate(particles, leg, Stream.from_seed(0).generator()).evaluations
+        """Run a few paths to their ends, so that a model's faults show at once. Return the cost."""
+        particles = self.launch(_SMOKE_TEST_PATHS, np.random.default_rng(0))
+        spec = StageSpec(level=math.inf, importance="model")
+        return self.propagate(particles, spec, Stream.from_seed(0).generator()).evaluations
 
     @functools.cached_property
     def ndim(self) -> int:
-        return self.process.draw_starts(3, np.random.default_rng(0)).shape[1]
+        """The number of coordinates of a state."""
+        return self.process.draw_starts(_TRIAL_STARTS, np.random.default_rng(0)).shape[1]
 
     @functools.cached_property
     def standing_warnings(self) -> tuple[Caution, ...]:
+        """`BOOLEAN_STOP`, if `stop` needs the continuity correction but gives only booleans."""
         event_spec = self.event_spec("score")
         if event_spec.continuous and self.stop is not None:
-            start = self.process.draw_starts(3, np.random.default_rng(0))
+            start = self.process.draw_starts(_TRIAL_STARTS, np.random.default_rng(0))
             if NumpyPropagator(event_spec).stop_is_boolean(start):
                 return (Caution.BOOLEAN_STOP,)
         return ()
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return the fields to pickle, without the propagators or the cache of `for_threshold`."""
         state = {name: value for name, value in vars(self).items() if name != "_propagators"}
         return state | {
             "for_threshold": getattr(self.for_threshold, "__wrapped__", self.for_threshold)
@@ -215,7 +261,10 @@ class PathEvent(Event):
 
 @dataclass(frozen=True, eq=False)
 class HittingEvent(PathEvent):
-    """`score(x, t)` reaches the threshold by the horizon, and before `stop(x, t) >= 0`.
+    """The event that `score(x, t)` reaches the threshold by the horizon, before `stop(x, t) >= 0`.
+
+    Each function takes the states `x` of n paths, of shape (n, d), and their times `t`, of shape
+    (n,). One that is marked `@compiled` takes a single path's state and time, and then `params`.
 
     Attributes:
         process: A `MarkovChain` or a `Diffusion`.
@@ -223,12 +272,23 @@ class HittingEvent(PathEvent):
         threshold: The event is `score >= threshold`.
         horizon: The last time that counts: a number of steps, for a chain.
         stop: Ends a path without the event, even at a step that also reaches the threshold.
-        importance: Guides the particles, and never changes the event. Higher means nearer to the
-            event, also with `below`. By default the score guides.
+        importance: The importance function `importance(x, t)`, which ranks the particles and never
+            changes the event. Higher means nearer to the event, also with `below`. By default the
+            score ranks them.
         below: The event is `score <= threshold`.
         continuous: On a diffusion, count crossings between the steps too.
         max_steps: Without a horizon, a path this long is an error.
         params: The last argument of `@compiled` functions. By default, the process's.
+        reference: The true probability, if it is known. No method looks at it.
+
+    Example:
+        A Brownian motion reaches 4 within one unit of time:
+
+        >>> process = rc.Diffusion(start=0.0, drift=0.0, noise=1.0, dt=0.01)
+        >>> event = rc.HittingEvent(process, lambda x, t: x[:, 0], threshold=4.0, horizon=1.0)
+        >>> result = rc.estimate(event, rc.AdaptiveSplitting(), rng=1)
+        >>> print(f"{result.estimate:.1e}")  # the exact value is 6.3e-05
+        XXX
     """
 
     process: Process
@@ -253,9 +313,30 @@ class HittingEvent(PathEvent):
 
 @dataclass(frozen=True, eq=False)
 class TerminalEvent(PathEvent):
-    """`score(x, t)` is at or past the threshold at the horizon, whatever it was before.
+    """The event that `score(x, t)` is at or past the threshold at the horizon.
 
-    The attributes are those of `HittingEvent`.
+    What the score was before does not count. The functions are called as for a `HittingEvent`.
+
+    Attributes:
+        process: A `MarkovChain` or a `Diffusion`.
+        score: One number for each particle. Infinite scores are legal; NaN is an error.
+        threshold: The event is `score >= threshold`.
+        horizon: The time at which the score counts: a number of steps, for a chain.
+        importance: The importance function `importance(x, t)`, which ranks the particles and never
+            changes the event. Higher means nearer to the event, also with `below`. By default the
+            score ranks them.
+        below: The event is `score <= threshold`.
+        params: The last argument of `@compiled` functions. By default, the process's.
+        reference: The true probability, if it is known. No method looks at it.
+
+    Example:
+        A Gaussian random walk is at 12 or more after 9 steps:
+
+        >>> walk = rc.MarkovChain(0.0, lambda x, t, rng: x + rng.standard_normal(x.shape))
+        >>> event = rc.TerminalEvent(walk, lambda x, t: x[:, 0], threshold=12.0, horizon=9)
+        >>> result = rc.estimate(event, rc.WeightedRedistribution(), rng=1)
+        >>> print(f"{result.estimate:.1e}")  # the exact value is 3.2e-05
+        XXX
     """
 
     is_terminal: ClassVar[bool] = True

@@ -13,13 +13,16 @@ from rarecore.util.arrays import Floats
 
 @compiled
 def _drift(x: Floats, t: float, threshold: float) -> float:
+    """Return the drift that brings the path back to 0 at time 1."""
     return -x[0] / (1.0 - t)
 
 
 @compiled
 def _importance(x: Floats, t: float, threshold: float) -> float:
-    # The chance from here is exp(-2 b (b - x) / (1 - t)). This is where a path at time 0 would
-    # have to stand to have the same chance.
+    """Return where a path at time 0 would have to stand to have the same committor.
+
+    For the threshold b, the committor is exp(-2 b (b - x) / (1 - t)).
+    """
     return threshold - (threshold - x[0]) / (1.0 - t)
 
 
@@ -32,7 +35,7 @@ def brownian_bridge(
     -x / (1 - t) come out higher: by 3% at the defaults, and by 32% with `dt=0.01`.
 
     Args:
-        threshold: The height to reach.
+        threshold: The value to reach.
         dt: The Euler step.
         continuous: Count crossings between the steps too.
     """

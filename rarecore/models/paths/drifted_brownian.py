@@ -1,4 +1,12 @@
-"""A Brownian motion that must climb against its drift."""
+"""A Brownian motion that must rise against its drift.
+
+With the drift -v, a gap a below the threshold and the time r left, its committor is
+
+    Phi(-(a + v r) / sqrt(r)) + exp(-2 v a) * Phi((v r - a) / sqrt(r))
+
+The first term is for the paths that end beyond the threshold. The second, from the reflection
+principle, is for those that touch it and end below.
+"""
 
 import functools
 import math
@@ -14,8 +22,24 @@ from rarecore.paths.processes.markov import Diffusion
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 
+# Below this z, Phi(z) is under 1e-197 and nears underflow, so its logarithm is taken from a series.
+_MIN_DIRECT_Z = -30.0
+# With a larger exponent, its product with such a Phi could underflow, so logarithms are added.
+_MAX_DIRECT_EXPONENT = 200.0
+# The importance function is not scaled if the log probability is above this, to avoid dividing by 0.
+_MAX_SCALED_LOG_PROBABILITY = -1e-9
+
 
 class _Params(NamedTuple):
+    """What the importance function needs.
+
+    Attributes:
+        threshold: The value to reach.
+        speed: The downward drift.
+        horizon: The last time that counts.
+        scale: The factor on the log committor that makes the importance 0 at the start.
+    """
+
     threshold: float
     speed: float
     horizon: float
@@ -24,30 +48,37 @@ class _Params(NamedTuple):
 
 @inlined
 def _normal_cdf(z: float) -> float:
+    """Return Phi(z), the standard normal distribution function."""
     return 0.5 * math.erfc(-z * math.sqrt(0.5))
 
 
 @inlined
 def _log_normal_cdf(z: float) -> float:
-    if z > -30.0:
+    """Return log Phi(z), from its asymptotic series in the far lower tail."""
+    if z > _MIN_DIRECT_Z:
         return math.log(_normal_cdf(z))
     return -0.5 * z * z - math.log(-z * math.sqrt(2.0 * math.pi)) - 1.0 / (z * z)
 
 
 @compiled
 def _importance(x: Floats, t: float, params: _Params) -> float:
-    gap, left = params.threshold - x[0], params.horizon - t
-    root, drifted = math.sqrt(left), params.speed * left
-    beyond, reflected = -(gap + drifted) / root, (drifted - gap) / root
-    tilt = -2.0 * params.speed * gap
-    if min(beyond, reflected) > -30.0 and abs(tilt) < 200.0:
-        log_committor = math.log(_normal_cdf(beyond) + math.exp(tilt) * _normal_cdf(reflected))
+    """Return the log committor, scaled and shifted into the units of the score."""
+    gap = params.threshold - x[0]
+    time_left = params.horizon - t
+    deviation = math.sqrt(time_left)
+    mean_fall = params.speed * time_left
+    beyond = -(gap + mean_fall) / deviation
+    reflected = (mean_fall - gap) / deviation
+    exponent = -2.0 * params.speed * gap
+    if min(beyond, reflected) > _MIN_DIRECT_Z and abs(exponent) < _MAX_DIRECT_EXPONENT:
+        log_committor = math.log(_normal_cdf(beyond) + math.exp(exponent) * _normal_cdf(reflected))
     else:
-        log_committor = np.logaddexp(_log_normal_cdf(beyond), tilt + _log_normal_cdf(reflected))
+        log_committor = np.logaddexp(_log_normal_cdf(beyond), exponent + _log_normal_cdf(reflected))
     return params.threshold + params.scale * log_committor
 
 
 def _log_probability(gap: float, speed: float, time: float) -> float:
+    """Return the log committor for this gap and time left, by SciPy, for the reference value."""
     if gap <= 0:
         return 0.0
     beyond = special.log_ndtr(-(gap + speed * time) / math.sqrt(time))
@@ -64,11 +95,12 @@ def drifted_brownian(
 ) -> HittingEvent:
     """A Brownian motion from 0, drifting downward, reaches a threshold by the horizon.
 
-    Its importance is the logarithm of the closed-form chance from the present state, scaled to
-    run from 0 at the start to the threshold at the event (Jacquemart 2014, section 5.3.3).
+    Its importance function is the logarithm of the event's probability from the present state and
+    time, which has a closed form. It is scaled to run from 0 at the start to the threshold at the
+    event (Jacquemart 2014, section 5.3.3).
 
     Args:
-        threshold: The height to reach.
+        threshold: The value to reach.
         speed: The downward drift.
         horizon: The last time that counts.
         dt: The Euler step.
@@ -78,7 +110,7 @@ def drifted_brownian(
     speed = validate.number("speed", speed)
     horizon = validate.number("horizon", horizon, above=0)
     log_probability = _log_probability(threshold, speed, horizon)
-    scale = -threshold / log_probability if log_probability < -1e-9 else 1.0
+    scale = -threshold / log_probability if log_probability < _MAX_SCALED_LOG_PROBABILITY else 1.0
     return HittingEvent(
         Diffusion(start=0.0, drift=-speed, noise=1.0, dt=dt),
         score=first_coordinate,

@@ -16,21 +16,25 @@ from rarecore.util.arrays import Floats
 
 @compiled
 def _step(x: Floats, t: int, rng: np.random.Generator, params: tuple[float, int]) -> float:
+    """Add a standard normal to the position."""
     return x[0] + rng.standard_normal()
 
 
 def gaussian_walk(threshold: float = 15.0, steps: int = 15) -> TerminalEvent:
     """The sum of standard normal steps is at least a threshold (Jacquemart 2014, section 7.4.1).
 
-    Its importance is the position, plus a credit for each step that is left.
+    Its importance function is the position, plus a credit for each step that is left.
 
     Args:
         threshold: What the sum must reach.
         steps: How many are summed.
     """
-    threshold, steps = validate.number("threshold", threshold), validate.count("steps", steps)
+    threshold = validate.number("threshold", threshold)
+    steps = validate.count("steps", steps)
+    # For normal steps K(s) = s^2 / 2, and the tilt is s = threshold / steps. The credit is K(s) / s.
+    credit = max(threshold, 0.0) / steps / 2
     return TerminalEvent(
-        MarkovChain(start=0.0, step=_step, params=(max(threshold, 0.0) / steps / 2, steps)),
+        MarkovChain(start=0.0, step=_step, params=(credit, steps)),
         score=first_coordinate,
         threshold=threshold,
         horizon=steps,

@@ -12,15 +12,22 @@ from rarecore.paths.processes.markov import MarkovChain
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 
+# The mean cosine that the event needs is clipped to these. At 0 and 1 the credit is not defined.
+_MIN_MEAN_COSINE = 0.01
+_MAX_MEAN_COSINE = 0.99
+
 
 @compiled
 def _step(
     x: Floats, t: int, rng: np.random.Generator, params: tuple[float, int, float]
 ) -> tuple[float, float, float, float]:
     """Turn the dispersion vector about a random axis in the plane, and add the delay along it."""
-    heading, turn = 2 * math.pi * rng.random(), 2 * math.pi * rng.random()
+    _, _, delay = params
+    heading = 2 * math.pi * rng.random()  # The direction of the axis
+    turn = 2 * math.pi * rng.random()  # The angle of the rotation about it
     east, north = math.cos(heading), math.sin(heading)
-    along, across = east * x[1] + north * x[2] + params[2], east * x[2] - north * x[1]
+    along = east * x[1] + north * x[2] + delay
+    across = east * x[2] - north * x[1]
     up = math.sin(turn) * across + math.cos(turn) * x[3]
     across = math.cos(turn) * across - math.sin(turn) * x[3]
     length = math.sqrt(along * along + across * across + up * up)
@@ -31,7 +38,8 @@ def optical_fibre(threshold: float = 6.0, segments: int = 15, delay: float = 0.5
     """The differential group delay at the end of a fibre is at least a threshold.
 
     The model of Jacquemart (2014), section 7.4.2. The state is the delay, then the dispersion
-    vector whose length it is. The importance adds a credit for each segment that is left.
+    vector whose length it is. The importance function is the delay, plus a credit for each segment
+    that is left.
 
     Args:
         threshold: The delay that causes an outage.
@@ -39,10 +47,12 @@ def optical_fibre(threshold: float = 6.0, segments: int = 15, delay: float = 0.5
         delay: The delay of one segment.
     """
     threshold = validate.number("threshold", threshold)
-    segments, delay = validate.count("segments", segments), validate.number("delay", delay, above=0)
-    # Take a segment to add the delay times a uniform cosine. The tilt is then the inverse of
-    # Langevin's function, here in Cohen's approximation.
-    mean = min(max(threshold / (segments * delay), 0.01), 0.99)
+    segments = validate.count("segments", segments)
+    delay = validate.number("delay", delay, above=0)
+    # For the credit of `linear_importance.py`, take a segment to add the delay times a uniform
+    # cosine, whose K(s) is log(sinh(s) / s). The tilt that gives the cosine a certain mean is then
+    # the inverse of Langevin's function, here in Cohen's approximation.
+    mean = min(max(threshold / (segments * delay), _MIN_MEAN_COSINE), _MAX_MEAN_COSINE)
     tilt = mean * (3 - mean**2) / (1 - mean**2)
     credit = delay * math.log(math.sinh(tilt) / tilt) / tilt
     return TerminalEvent(

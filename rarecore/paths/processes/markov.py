@@ -23,11 +23,13 @@ from rarecore.util.errors import InputError
 
 # Beyond this many coordinates, unrolling a chain's loops gains little, so one kernel serves all.
 _MAX_UNROLLED_DIMENSION = 9
+# A horizon that exceeds a whole number of steps by this fraction or less does so only by rounding.
+_ROUNDING_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class MarkovChain(Process):
-    """A process in discrete time.
+    """A Markov process in discrete time, given by a function that takes one random step.
 
     Attributes:
         start: A state (a number or a vector), or a function `(n, rng)` that draws `n` of them.
@@ -63,7 +65,7 @@ class MarkovChain(Process):
     @staticmethod
     def compiled_step(functions: Mapping[str, Compiled], dimension: int) -> Compiled:
         """Return the user's step, with the checks of what it returns."""
-        return numba_steps.chain_step(functions["step"], dimension)
+        return numba_steps.make_chain_step(functions["step"], dimension)
 
     def compiled_data(self, params: Any, dt: float) -> tuple[Any, ...]:
         """Return the params alone."""
@@ -76,7 +78,9 @@ class MarkovChain(Process):
 
 @dataclass(frozen=True, eq=False)
 class Diffusion(Process):
-    """Euler steps of `dX = drift(x, t) dt + noise dW`, whose bias is of the order of `dt`.
+    """The stochastic differential equation `dX = drift(x, t) dt + noise(x, t) dW`.
+
+    It is simulated by Euler-Maruyama steps, whose bias is of the order of `dt`.
 
     Attributes:
         start: A state (a number or a vector), or a function `(n, rng)` that draws `n` of them.
@@ -99,8 +103,8 @@ class Diffusion(Process):
     def __post_init__(self) -> None:
         self._set(
             start=checked_start(self.start),
-            drift=_coefficient("drift", self.drift, max_ndim=1),
-            noise=_coefficient("noise", self.noise, max_ndim=2),
+            drift=_checked_coefficient("drift", self.drift, max_ndim=1),
+            noise=_checked_coefficient("noise", self.noise, max_ndim=2),
             dt=validate.number("dt", self.dt, above=0),
             params=checked_params(self.params),
         )
@@ -133,15 +137,16 @@ class Diffusion(Process):
     @staticmethod
     def compiled_step(functions: Mapping[str, Compiled], dimension: int) -> Compiled:
         """Return the Euler-Maruyama step of one particle."""
-        drift_at = numba_steps.coefficient(functions.get("drift"), position=1)
-        noise_at = numba_steps.coefficient(functions.get("noise"), position=2)
-        return numba_steps.euler_step(drift_at, noise_at, dimension)
+        drift_at = numba_steps.make_coefficient(functions.get("drift"), numba_steps.DRIFT_INDEX)
+        noise_at = numba_steps.make_coefficient(functions.get("noise"), numba_steps.NOISE_INDEX)
+        return numba_steps.make_euler_step(drift_at, noise_at, dimension)
 
     def compiled_data(self, params: Any, dt: float) -> tuple[Any, ...]:
         """Return the params, the constant drift and noise, and the square root of the step."""
         return params, _as_data(self.drift), _as_data(self.noise), math.sqrt(dt)
 
     def _check_dimension(self, dimension: int) -> None:
+        """Raise `InputError` unless a constant vector or matrix has a row for each coordinate."""
         for name, value in (("drift", self.drift), ("noise", self.noise)):
             if not callable(value) and value.ndim and len(value) != dimension:
                 raise InputError(
@@ -169,7 +174,7 @@ def displacement(noise: Floats, amounts: Floats) -> Floats:
 
 def _steps_to(horizon: float, dt: float) -> int:
     """Return the fewest steps that reach the horizon. A rounding error adds none."""
-    return max(1, math.ceil(horizon / dt * (1 - 1e-12)))
+    return max(1, math.ceil(horizon / dt * (1 - _ROUNDING_TOLERANCE)))
 
 
 def _as_data(coefficient: Any) -> Any:
@@ -179,7 +184,8 @@ def _as_data(coefficient: Any) -> Any:
     return coefficient if coefficient.ndim else float(coefficient)
 
 
-def _coefficient(name: str, value: Any, max_ndim: int) -> Any:
+def _checked_coefficient(name: str, value: Any, max_ndim: int) -> Any:
+    """Return the drift or the noise as a function of `(x, t)`, or as a constant array."""
     if callable(value):
         check_function(name, value, "x, t")
         return value

@@ -1,7 +1,9 @@
-"""The pieces of the fused loop: one step of a process, and the reach between two steps.
+"""The parts of the numba propagator's loop that depend on the process, each for one particle.
 
-Each factory closes over a model's `@compiled` functions and the dimension, so that the compiler
-inlines the former and unrolls loops over the latter.
+Each `make_*` function closes over a model's `@compiled` functions and the dimension, so that the
+compiler inlines the former and unrolls loops over the latter. In what they return, `x` is the
+particle's state, `spare` and `steepest` are scratch vectors of the same length, and `process` is the
+tuple from `Process.compiled_data`.
 """
 
 import enum
@@ -16,9 +18,19 @@ from rarecore.jit.intrinsics import item_of, read_only, shape_of
 from rarecore.paths.processes.base import Compiled
 from rarecore.util.arrays import Floats
 
+# The places in `process`. A chain has only the first.
+_PARAMS_INDEX = 0
+DRIFT_INDEX = 1
+NOISE_INDEX = 2
+_SQRT_DT_INDEX = 3
+
 
 class Fault(enum.IntEnum):
-    """Why the loop gave up. The first six name the function that returned NaN."""
+    """Why the compiled loop gave up.
+
+    The members from `STEP` to `IMPORTANCE` name the function that returned NaN. Their names, in
+    lower case, go into the error message.
+    """
 
     NONE = 0
     STEP = 1
@@ -28,20 +40,23 @@ class Fault(enum.IntEnum):
     STOP = 5
     IMPORTANCE = 6
     OVERFLOW = 7
-    ENDLESS = 8
+    MAX_STEPS = 8
     STOPPED_AT_START = 9
     SHAPE = 10
 
 
-def chain_step(step: Compiled, fixed_dimension: int) -> Compiled:
+def make_chain_step(step: Compiled, fixed_dimension: int) -> Compiled:
+    """Return a chain's step with its checks. A `fixed_dimension` of 0 takes any state."""
+
     @inlined
     def advance(x: Floats, spare: Floats, t: int, dt: int, rng: Any, process: Any) -> Fault:
+        """Replace `x` by the next state, unless there is a fault."""
         dimension = fixed_dimension or len(x)
         for i in range(dimension):  # The step may write to its argument, and x is for the error.
             spare[i] = x[i]
-        moved = step(spare, t, rng, process[0])
+        moved = step(spare, t, rng, process[_PARAMS_INDEX])
         shape = shape_of(moved)
-        if len(shape) > 1 or _rows(moved, 1) != dimension:
+        if len(shape) > 1 or _count_rows(moved, 1) != dimension:
             return Fault.SHAPE
         for i in range(dimension):
             if math.isnan(item_of(moved, i)):
@@ -53,21 +68,24 @@ def chain_step(step: Compiled, fixed_dimension: int) -> Compiled:
     return advance
 
 
-def euler_step(drift_at: Compiled, noise_at: Compiled, dimension: int) -> Compiled:
+def make_euler_step(drift_at: Compiled, noise_at: Compiled, dimension: int) -> Compiled:
+    """Return a diffusion's Euler-Maruyama step, with its checks."""
+
     @inlined
     def advance(x: Floats, spare: Floats, t: float, dt: float, rng: Any, process: Any) -> Fault:
+        """Replace `x` by x + drift dt + noise sqrt(dt) z, unless there is a fault."""
         drift = drift_at(read_only(x), t, process)
         noise = noise_at(read_only(x), t, process)
         if len(shape_of(drift)) > 1 or len(shape_of(noise)) > 2:
             return Fault.SHAPE
-        if _rows(drift, dimension) != dimension or _rows(noise, dimension) != dimension:
+        if _count_rows(drift, dimension) != dimension or _count_rows(noise, dimension) != dimension:
             return Fault.SHAPE
         for i in range(dimension):
             spare[i] = x[i] + item_of(drift, i) * dt
-        for source in range(_sources(noise, dimension)):
-            _push(spare, noise, source, process[3] * rng.standard_normal())
+        for source in range(_count_sources(noise, dimension)):
+            _add_noise(spare, noise, source, process[_SQRT_DT_INDEX] * rng.standard_normal())
         for i in range(dimension):
-            if not math.isfinite(spare[i]):
+            if not math.isfinite(spare[i]):  # The cause is sought only now, to keep the step fast.
                 if not math.isfinite(item_of(drift, i)):
                     return Fault.DRIFT
                 return Fault.OVERFLOW if _is_finite(noise) else Fault.NOISE
@@ -78,111 +96,119 @@ def euler_step(drift_at: Compiled, noise_at: Compiled, dimension: int) -> Compil
     return advance
 
 
-def coefficient(function: Compiled | None, position: int) -> Compiled:
-    """The drift or the noise, from its function or else from its place in the process's data."""
+def make_coefficient(function: Compiled | None, index: int) -> Compiled:
+    """Return the drift or the noise as a function. A constant one is read from `process[index]`."""
     if function is None:
-        return inlined(lambda x, t, process: process[position])
-    return inlined(lambda x, t, process: function(x, t, process[0]))
+        return inlined(lambda x, t, process: process[index])
+    return inlined(lambda x, t, process: function(x, t, process[_PARAMS_INDEX]))
 
 
-def furthest(function: Compiled, noise_at: Compiled, dimension: int) -> Compiled:
-    """One particle's `NumpyPropagator._furthest`, which explains it."""
+def make_max_between_steps(function: Compiled, noise_at: Compiled, dimension: int) -> Compiled:
+    """Return the continuity correction, which `NumpyPropagator._max_between_steps` explains."""
 
     @inlined
-    def probe(
+    def max_between_steps(
         value: float,
         sign: float,
         x: Floats,
         spare: Floats,
         steepest: Floats,
         t: float,
-        reach: float,
+        shift: float,
         process: Any,
         params: Any,
     ) -> float:
+        """Return the greatest of `value` and the signed function at the probes around `x`."""
         noise = noise_at(read_only(x), t, process)
-        if _rows(noise, dimension) != dimension:
+        if _count_rows(noise, dimension) != dimension:
             return value  # The next step reports it.
-        sources = _sources(noise, dimension)
+        n_sources = _count_sources(noise, dimension)
         squares = 0.0
-        if sources > 1:
+        if n_sources > 1:
             for i in range(dimension):
                 steepest[i] = 0.0
-        for source in range(sources):
+        for source in range(n_sources):
             slope = 0.0
-            for way in (1.0, -1.0):
+            for direction in (1.0, -1.0):
                 for i in range(dimension):
                     spare[i] = x[i]
-                _push(spare, noise, source, way * reach)
-                there = sign * function(read_only(spare), t, params)
-                value = there if there > value else value
-                slope += way * there
-            if sources > 1 and math.isfinite(slope):
-                _push(steepest, noise, source, slope)
+                _add_noise(spare, noise, source, direction * shift)
+                probed = sign * function(read_only(spare), t, params)
+                value = probed if probed > value else value
+                slope += direction * probed
+            if n_sources > 1 and math.isfinite(slope):
+                _add_noise(steepest, noise, source, slope)
                 squares += slope * slope
         if squares > 0:
-            scale = reach / math.sqrt(squares)
+            scale = shift / math.sqrt(squares)
             for i in range(dimension):
                 spare[i] = x[i] + scale * steepest[i]
-            there = sign * function(read_only(spare), t, params)
-            value = there if there > value else value
+            probed = sign * function(read_only(spare), t, params)
+            value = probed if probed > value else value
         return value
 
-    return probe
+    return max_between_steps
 
 
 def as_number(function: Compiled, role: str) -> Compiled:
-    """The score, `stop` or the importance, as a float whatever type it returns."""
+    """Wrap the score, `stop` or the importance, so that it gives a float whatever its own type."""
     if role == "stop":
-        return inlined(lambda x, t, params: _signed(function(x, t, params)))
-    return inlined(lambda x, t, params: _single(function(x, t, params)))
+        return inlined(lambda x, t, params: _as_stop_value(function(x, t, params)))
+    return inlined(lambda x, t, params: _as_float(function(x, t, params)))
 
 
 class WrongShapeError(Exception):
-    """Raised from compiled code, which cannot format a message."""
+    """A function did not return one number. It has no message, which compiled code cannot format."""
 
 
 @inlined
-def _single(value: Any) -> float:
+def _as_float(value: Any) -> float:
+    """Return the one number that the value holds, or raise `WrongShapeError`."""
     if _size(value) != 1:
         raise WrongShapeError
     return item_of(value, 0)
 
 
 @inlined
-def _signed(value: Any) -> float:
-    return (1.0 if _single(value) else -1.0) if _is_boolean(value) else _single(value)
+def _as_stop_value(value: Any) -> float:
+    """Return what `stop` gave as a float, with 1 for True and -1 for False."""
+    return (1.0 if _as_float(value) else -1.0) if _is_boolean(value) else _as_float(value)
 
 
 @inlined
 def _is_finite(value: Any) -> bool:
+    """Return whether every item of the value is finite."""
     for index in range(_size(value)):  # noqa: SIM110 (numba has no generators here)
         if not math.isfinite(item_of(value, index)):
             return False
     return True
 
 
-# The functions below exist in compiled code only, where the type of `value` picks the body.
+# A user's function may return a number, a tuple, a list or an array. The functions below take any
+# of those. They exist in compiled code only, where the overload for the type supplies the body.
 
 
 def _size(value: Any) -> int:
+    """Return the number of items in the value."""
     raise NotImplementedError
 
 
-def _rows(value: Any, if_number: int) -> int:
+def _count_rows(value: Any, if_number: int) -> int:
+    """Return the length of the value's first axis, or `if_number` if it has none."""
     raise NotImplementedError
 
 
 def _is_boolean(value: Any) -> bool:
+    """Return whether the value is a boolean, or an array of them."""
     raise NotImplementedError
 
 
-def _sources(noise: Any, dimension: int) -> int:
-    """The number of independent Brownian motions."""
+def _count_sources(noise: Any, dimension: int) -> int:
+    """Return the number of independent Brownian motions."""
     raise NotImplementedError
 
 
-def _push(x: Floats, noise: Any, source: int, amount: float) -> None:
+def _add_noise(x: Floats, noise: Any, source: int, amount: float) -> None:
     """Displace `x` by an amount of one source of noise."""
     raise NotImplementedError
 
@@ -192,18 +218,21 @@ _SEQUENCES = (types.BaseTuple, types.List)
 
 
 def _ndim(kind: Any) -> int:
+    """Return the number of axes of a numba type: 0 for a number, and 1 for a tuple or a list."""
     return kind.ndim if isinstance(kind, types.Array) else int(isinstance(kind, _SEQUENCES))
 
 
 @overload(_size, jit_options=_INLINE, strict=False)
 def _size_for(value: Any) -> Compiled:
+    """Return the body of `_size` for this type."""
     if isinstance(value, types.Array):
         return lambda value: value.size
     return (lambda value: len(value)) if _ndim(value) else (lambda value: 1)
 
 
-@overload(_rows, jit_options=_INLINE, strict=False)
-def _rows_for(value: Any, if_number: Any) -> Compiled:
+@overload(_count_rows, jit_options=_INLINE, strict=False)
+def _count_rows_for(value: Any, if_number: Any) -> Compiled:
+    """Return the body of `_count_rows` for this type."""
     if _ndim(value):
         return lambda value, if_number: len(value)
     return lambda value, if_number: if_number
@@ -211,24 +240,30 @@ def _rows_for(value: Any, if_number: Any) -> Compiled:
 
 @overload(_is_boolean, jit_options=_INLINE, strict=False)
 def _is_boolean_for(value: Any) -> Compiled:
+    """Return the body of `_is_boolean` for this type."""
     answer = isinstance(getattr(value, "dtype", value), types.Boolean)
     return lambda value: answer
 
 
-@overload(_sources, jit_options=_INLINE, strict=False)
-def _sources_for(noise: Any, dimension: Any) -> Compiled:
+@overload(_count_sources, jit_options=_INLINE, strict=False)
+def _count_sources_for(noise: Any, dimension: Any) -> Compiled:
+    """Return the body of `_count_sources`: a matrix has a source in each column."""
     if _ndim(noise) == 2:
         return lambda noise, dimension: noise.shape[1]
     return lambda noise, dimension: dimension
 
 
-@overload(_push, jit_options=_INLINE, strict=False)
-def _push_for(x: Any, noise: Any, source: Any, amount: Any) -> Compiled:
+@overload(_add_noise, jit_options=_INLINE, strict=False)
+def _add_noise_for(x: Any, noise: Any, source: Any, amount: Any) -> Compiled:
+    """Return the body of `_add_noise` for this type of noise."""
+
     def matrix(x: Floats, noise: Floats, source: int, amount: float) -> None:
+        """Move `x` along the source's column."""
         for i in range(len(x)):
             x[i] += noise[i, source] * amount
 
     def diagonal(x: Floats, noise: Any, source: int, amount: float) -> None:
+        """Move the one coordinate that the source drives."""
         x[source] += item_of(noise, source) * amount
 
     return matrix if _ndim(noise) == 2 else diagonal

@@ -1,0 +1,11 @@
+"""Particle methods that select at fixed times, where splitting selects at levels.
+
+The terms, such as height, potential and pilot, are defined in `rarecore/paths/__init__.py`, and
+`smc/system.py` runs each stage. Read in this order:
+
+- `weighted.py`: `WeightedRedistribution`, whose potential is exp(alpha * importance).
+- `alpha_search.py`: how its pilots choose alpha.
+- `learned.py`: `LearnedRedistribution`, whose potential is a committor that a pilot has estimated.
+
+It may import the base layers, and all of `paths` but `splitting`.
+"""

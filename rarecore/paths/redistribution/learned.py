@@ -1,9 +1,16 @@
-"""Selection at fixed times by the event's chance, as a pilot has learned it.
+"""Selection at fixed times by the committor, as a pilot has estimated it.
 
-The best potential is the chance of the event from a particle's present state. A pilot that is
-spread evenly over the rarities of the guide shows how the guide moves from one time to the next,
-and a recursion back from the horizon turns that into a chance for each height and time. Its errors
-cost variance and cause no bias, since fresh paths follow it.
+The best potential is the committor: the probability of the event from a particle's present state.
+This method estimates it as a function of height and time alone, in three parts:
+
+1. A pilot runs to the horizon. At each selection time its particles are sorted by height into
+   *strata*, from the typical to the very rare, and each stratum gets equally many copies.
+2. A recursion goes back from the horizon. A stratum's committor is the mean of the committor at the
+   heights where its particles stood one selection later. That gives a *curve* for each time.
+3. Fresh particles are selected by those curves, and give the estimate.
+
+The constants are tuned, and affect only the variance and the cost. After a change, rerun
+benchmarks/auto.py.
 """
 
 import math
@@ -15,36 +22,53 @@ import numpy as np
 from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.paths.events import PathEvent
-from rarecore.paths.redistribution.weighted import steps_between, tilt
+from rarecore.paths.redistribution.weighted import exponential_potential, steps_between
 from rarecore.paths.simulation.particles import Particles, StageSpec
-from rarecore.paths.smc import system
+from rarecore.paths.smc import kernels, system
 from rarecore.paths.smc.base import ParticleMethod
-from rarecore.paths.smc.system import Population, SMCState
+from rarecore.paths.smc.system import Population, Potential, SMCState
 from rarecore.stats.resampling import resample
 from rarecore.util.arrays import Floats, Integers, log_sum
 
-_MOST_PILOT = 32_000
-# With more, the pilot's particles would seldom change bands from one to the next.
+# Bounds the pilot's cost, and its memory, which holds every particle's height at every selection.
+_MAX_PILOT_SIZE = 32_000
+# With more selections, the pilot's particles would seldom change strata from one to the next.
 _SELECTIONS = 50
-# The pilot misses rare leaps, so its chances fall too steeply. This share of the particles is
-# selected by the chance's square root.
-_DEFENCE = 0.15
-_BANDS = 32
-# In log probability: how far the pilot spreads beyond the event, and the most that the chance falls
-# from one band to the next
-_BEYOND, _STEEPEST = 4.0, 12.0
-# A path that ends short of the event counts as this power of how much likelier its height is.
-_NEAR_MISS = -3.0
+# The pilot misses rare leaps, so its committor falls too steeply. As a defence, this fraction of
+# the particles is selected by the committor's square root.
+_DEFENSIVE_FRACTION = 0.15
+# The lowest log committor, relative to the best particle's. It keeps every potential positive.
+_MIN_RELATIVE_LOG_COMMITTOR = -300
+# A particle's stratum goes by the square root of minus its log tail probability. That range is cut
+# into this many equal parts, or fewer where it is short. More would hold too few particles each.
+_MAX_STRATA = 32
+_MAX_STRATA_PER_UNIT = 4.0
+# The strata go on until they are rarer than the event by this much, in log probability. Without a
+# limit, most of the pilot would be spent on heights that do not matter.
+_LOG_MARGIN = 4.0
+# The most that the log committor falls from one stratum to the next. Without it, a stratum whose
+# pilot particles all happened to fail would be given up.
+_MAX_LOG_DROP = 12.0
+# A path that ends short of the event gets some credit, or a pilot with few hits would learn nothing.
+# If its outcome is r times as likely as the event, it counts as (e * r) to this power.
+_NEAR_MISS_POWER = -3.0
 
-# For one time: rising heights, and the logarithm of the chance at each
+# The committor at one time: increasing heights, and its logarithm at each.
 Curve = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True)
-class _Move:
-    """The pilot from one selection to the next. `bands` rise with the heights `before`."""
+class _Transition:
+    """The pilot's particles from one selection to the next, in the order of their first heights.
 
-    bands: Integers
+    Attributes:
+        strata: The stratum of each at the start.
+        before: Their heights at the start.
+        log_weights: Their log weights, which are equal within a stratum.
+        after: Their heights at the end.
+    """
+
+    strata: Integers
     before: Floats
     log_weights: Floats
     after: Floats
@@ -52,151 +76,249 @@ class _Move:
 
 @dataclass(frozen=True)
 class _Pilot:
+    """The pilot just after a selection.
+
+    Attributes:
+        particles: Sorted by height.
+        log_weights: The logarithm of each one's weight.
+        strata: The stratum of each.
+        transitions: One for each finished stage.
+        log_hit_weight: The logarithm of the total weight that has hit the event so far.
+    """
+
     particles: Particles
     log_weights: Floats
-    bands: Integers
-    moves: tuple[_Move, ...] = ()
-    log_hit: float = -math.inf
+    strata: Integers
+    transitions: tuple[_Transition, ...] = ()
+    log_hit_weight: float = -math.inf
 
 
 @dataclass(frozen=True)
 class _State:
-    """Either the pilot or the climb is under way."""
+    """The method between two stages.
+
+    Attributes:
+        pilot: The pilot, until it has finished.
+        smc: The particle system that gives the estimate, from then on.
+        curves: What the pilot has learned, for each selection.
+        tuning_cost: The pilot's evaluations.
+    """
 
     pilot: _Pilot | None
-    climb: SMCState | None = None
+    smc: SMCState | None = None
     curves: tuple[Curve, ...] = ()
     tuning_cost: int = 0
 
     @property
     def done(self) -> bool:
-        return self.climb is not None and self.climb.done
+        """Whether the particle system has finished."""
+        return self.smc is not None and self.smc.done
 
     @property
     def evaluations(self) -> int:
-        return self.tuning_cost + (self.climb.evaluations if self.climb else 0)
+        """The particle steps so far, with those of the pilot."""
+        return self.tuning_cost + (self.smc.evaluations if self.smc else 0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LearnedRedistribution(ParticleMethod[_State]):
-    """For events with a horizon. `curves` has one for each selection; without it, a pilot runs."""
+    """An interacting particle system whose potential is a committor that a pilot has estimated.
+
+    It is `weighted_redistribution` with another potential. With q for the estimated probability of
+    the event from a particle's height and time,
+
+        G = q + c * sqrt(q)
+
+    where c gives the second term 15% of the copies. Errors in q add variance but no bias, since
+    fresh paths follow the pilot. It needs a horizon. Only `auto` runs it, as one of its candidates.
+
+    Attributes:
+        particles: N, the number of paths in each stage. The pilot has as many, up to 32,000.
+        importance: What measures the heights: "model" or "score".
+        event_samples: How many weighted samples of the event to keep, at most.
+        path_points: Keep each sample's path too, at up to this many times. The stages then run
+            twice. 0 keeps only where and when it enters the event.
+        curves: The committor at each selection, from an earlier run. Without it, a pilot runs.
+
+    Example:
+        >>> event = rc.models.gaussian_walk(threshold=15.0, steps=15)
+        >>> result = rc.estimate(event, LearnedRedistribution(), rng=1)
+        >>> print(f"{result.estimate:.1e}")  # the exact value is 5.4e-05
+        XXX
+    """
 
     name: ClassVar[str] = "learned_redistribution"
     curves: tuple[Curve, ...] | None = None
 
     def init(self, run: Run[PathEvent]) -> _State:
+        """Start the particles if the curves are given, and otherwise the pilot, in one stratum."""
         if self.curves is not None:
-            return _State(None, self._launch(run), self.curves)
-        size = min(self.particles, _MOST_PILOT)
-        first = system.launch(replace(run, stream=run.stream.child("pilot")), size).population
+            return _State(None, self.initial_state(run), self.curves)
+        size = min(self.particles, _MAX_PILOT_SIZE)
+        first = system.init(replace(run, stream=run.stream.child("pilot")), size).population
         return _State(_Pilot(first.particles, first.log_weights, np.zeros(size, np.int64)))
 
     def step(self, run: Run[PathEvent], state: _State) -> _State:
-        leg = StageSpec(math.inf, self.importance, steps=steps_between(_SELECTIONS, run.problem))
+        """Run one stage: of the pilot or, after it, of the estimate."""
+        spec = StageSpec(math.inf, self.importance, steps=steps_between(_SELECTIONS, run.problem))
         if state.pilot is not None:
-            return self._learn(run, state.pilot, leg, state.tuning_cost)
-        assert state.climb is not None
-        potential = _following(state.curves, leg.steps)
-        return replace(state, climb=system.climb(run, state.climb, leg, potential))
+            return self._advance_pilot(run, state.pilot, spec, state.tuning_cost)
+        assert state.smc is not None
+        potential = _committor_potential(state.curves, spec.steps)
+        return replace(state, smc=system.step(run, state.smc, spec, potential))
 
     def finalize(self, run: Run[PathEvent], state: _State) -> Result:
-        assert state.climb is not None
-        potential = _following(state.curves, steps_between(_SELECTIONS, run.problem))
-        result = self._conclude(run, state.climb, potential)
+        """Return the particle system's result, with the pilot's cost."""
+        assert state.smc is not None
+        potential = _committor_potential(state.curves, steps_between(_SELECTIONS, run.problem))
+        result = self.make_result(run, state.smc, potential)
         return replace(result, evaluations=result.evaluations + state.tuning_cost)
 
     def with_tuning(self, state: _State) -> tuple["LearnedRedistribution", int]:
+        """Return the method with the learned curves, and the cost of the pilot that this saves."""
         return replace(self, curves=state.curves), state.tuning_cost
 
-    def _learn(self, run: Run[PathEvent], pilot: _Pilot, leg: StageSpec, spent: int) -> _State:
-        stream = run.stream.child("pilot", len(pilot.moves))
-        moved = system.move(run, pilot.particles, leg, stream)
-        particles, spent = moved.particles, spent + moved.evaluations
-        log_hit = float(np.logaddexp(pilot.log_hit, log_sum(pilot.log_weights[particles.hit])))
-        before = pilot.particles.heights.clip(-1e300, 1e300)
-        moves = (*pilot.moves, _Move(pilot.bands, before, pilot.log_weights, particles.heights))
+    def _advance_pilot(
+        self, run: Run[PathEvent], pilot: _Pilot, spec: StageSpec, tuning_cost: int
+    ) -> _State:
+        """Run one stage of the pilot. After its last, fit the curves and start the estimate."""
+        stream = run.stream.child("pilot", len(pilot.transitions))
+        propagated = system.propagate(run, pilot.particles, spec, stream)
+        particles = propagated.particles
+        tuning_cost += propagated.evaluations
+        log_new_hits = log_sum(pilot.log_weights[particles.hit])
+        log_hit_weight = float(np.logaddexp(pilot.log_hit_weight, log_new_hits))
+        before = pilot.particles.heights.clip(-kernels.MAX_MAGNITUDE, kernels.MAX_MAGNITUDE)
+        transition = _Transition(pilot.strata, before, pilot.log_weights, particles.heights)
+        transitions = (*pilot.transitions, transition)
         if not particles.alive.any():
-            return _State(None, self._launch(run), _curves(moves, particles, log_hit), spent)
+            curves = _fit_curves(transitions, particles, log_hit_weight)
+            return _State(None, self.initial_state(run), curves, tuning_cost)
+
         rows = np.flatnonzero(particles.alive)
         rows = rows[np.argsort(particles.heights[rows], kind="stable")]
         log_weights = pilot.log_weights[rows]
-        bands = _bands(_log_tails(particles.heights[rows], log_weights), log_hit - _BEYOND)
-        log_masses = np.logaddexp.reduceat(log_weights, _firsts(bands))
-        chosen, log_total = resample(log_weights - log_masses[bands], len(particles), stream)
-        log_weights = log_masses[bands[chosen]] + log_total - math.log(len(particles))
-        pilot = _Pilot(particles[rows[chosen]], log_weights, bands[chosen], moves, log_hit)
-        return _State(pilot, tuning_cost=spent)
+        log_tails = _log_tails(particles.heights[rows], log_weights)
+        strata = _stratify(log_tails, log_hit_weight - _LOG_MARGIN)
+        # The potential is one over the stratum's total weight, so all strata get equally many copies.
+        log_masses = np.logaddexp.reduceat(log_weights, _first_rows(strata))
+        chosen, log_total = resample(log_weights - log_masses[strata], len(particles), stream)
+        log_weights = log_masses[strata[chosen]] + log_total - math.log(len(particles))
+        pilot = _Pilot(
+            particles[rows[chosen]], log_weights, strata[chosen], transitions, log_hit_weight
+        )
+        return _State(pilot, tuning_cost=tuning_cost)
 
 
-def _following(curves: tuple[Curve, ...], every: int) -> system.Potential:
-    def potential(population: Population) -> Floats:
+def _committor_potential(curves: tuple[Curve, ...], every: int) -> Potential:
+    """Return the potential that follows the curves, for a selection after each `every` steps."""
+
+    def log_potentials(population: Population) -> Floats:
+        """Return log G, from the curve for the time at which the living particles stand."""
         particles = population.particles
         alive = particles.alive
-        heights, index = particles.heights[alive], int(particles.steps[alive.argmax()]) // every - 1
+        selection = int(particles.steps[alive.argmax()]) // every - 1
         log_weights = population.log_weights[alive]
-        if index >= len(curves):  # Paths that outlive the whole pilot are left as they are.
-            return tilt(population, -log_weights, 1.0)
-        return tilt(population, _defended(_at(curves[index], heights), log_weights), 1.0)
+        if selection >= len(curves):  # Paths that outlive the whole pilot all get equal copies.
+            return exponential_potential(population, -log_weights, 1.0)
+        log_committors = _interpolate(curves[selection], particles.heights[alive])
+        log_mixture = _defensive_mixture(log_committors, log_weights)
+        return exponential_potential(population, log_mixture, 1.0)
 
-    return potential
+    return log_potentials
 
 
 def _log_tails(heights: Floats, log_weights: Floats) -> Floats:
-    """Of the weight at or above each of the rising heights."""
-    return np.logaddexp.accumulate(log_weights[::-1])[::-1][np.searchsorted(heights, heights)]
+    """Return the logarithm of the total weight at or above each of the sorted heights."""
+    from_each_row = np.logaddexp.accumulate(log_weights[::-1])[::-1]
+    return from_each_row[np.searchsorted(heights, heights)]  # Ties take their first row's value.
 
 
-def _bands(log_tails: Floats, log_rarest: float) -> Integers:
-    """Numbered from 0 without gaps. They are evenly spaced in about the normal's quantiles."""
-    depths = np.sqrt(log_tails[0] - np.maximum(log_tails, min(log_rarest, log_tails[0] - _BEYOND)))
-    marks = np.floor(depths * min(_BANDS / max(depths[-1], 1e-9), 4.0))
-    return np.cumsum(np.diff(marks, prepend=marks[0]) > 0)
+def _stratify(log_tails: Floats, log_rarest: float) -> Integers:
+    """Return each particle's stratum, numbered from 0 without gaps.
+
+    The strata are evenly spaced in sqrt(-log tail), which is roughly proportional to the normal
+    quantile. Particles whose tail is below `log_rarest` share the last one.
+    """
+    log_floor = min(log_rarest, log_tails[0] - _LOG_MARGIN)
+    positions = np.sqrt(log_tails[0] - np.maximum(log_tails, log_floor))
+    extent = max(positions[-1], 1e-9)  # It is 0 if all the heights are equal.
+    cells = np.floor(positions * min(_MAX_STRATA / extent, _MAX_STRATA_PER_UNIT))
+    return np.cumsum(np.diff(cells, prepend=cells[0]) > 0)
 
 
-def _firsts(bands: Integers) -> Integers:
-    return np.flatnonzero(np.diff(bands, prepend=-1))
+def _first_rows(strata: Integers) -> Integers:
+    """Return the row at which each stratum begins."""
+    return np.flatnonzero(np.diff(strata, prepend=-1))
 
 
-def _curves(moves: tuple[_Move, ...], ended: Particles, log_hit: float) -> tuple[Curve, ...]:
-    last = moves[-1]
-    order = np.argsort(ended.scores, kind="stable")
-    near = np.empty(len(order))
-    near[order] = _log_tails(ended.scores[order], last.log_weights[order])
-    goal = log_hit if log_hit > -math.inf else near.min()
-    values = _NEAR_MISS * (np.maximum(near - goal, 0) + 1)
-    curves, later = list[Curve](), None
-    for move in moves[:0:-1]:
-        if later:
-            values = np.where(move.after > -np.inf, _at(later, move.after), -np.inf)
-        values = np.where(move.after == np.inf, 0.0, values)
-        firsts = _firsts(move.bands)
-        sizes = np.diff(firsts, append=len(values))  # The weights within a band are equal.
-        chances = np.logaddexp.reduceat(values, firsts) - np.log(sizes)
-        later = np.add.reduceat(move.before, firsts) / sizes, _rising(chances)
-        curves.append(later)
+def _fit_curves(
+    transitions: tuple[_Transition, ...], ended: Particles, log_hit_weight: float
+) -> tuple[Curve, ...]:
+    """Return the curve for each selection, by a recursion back from the pilot's end.
+
+    Args:
+        transitions: All the pilot's. The first begins at no selection, so it gets no curve.
+        ended: The particles after the last of them.
+        log_hit_weight: The pilot's estimate of the event's log probability.
+    """
+    log_values = _near_miss_values(ended.scores, transitions[-1].log_weights, log_hit_weight)
+    curves = list[Curve]()  # From the last selection backward
+    for transition in reversed(transitions[1:]):
+        after = transition.after
+        if curves:
+            log_values = np.where(after > -np.inf, _interpolate(curves[-1], after), -np.inf)
+        log_values = np.where(after == np.inf, 0.0, log_values)
+        # The weights within a stratum are equal, so its means need none.
+        firsts = _first_rows(transition.strata)
+        sizes = np.diff(firsts, append=len(log_values))
+        log_committors = np.logaddexp.reduceat(log_values, firsts) - np.log(sizes)
+        mean_heights = np.add.reduceat(transition.before, firsts) / sizes
+        curves.append((mean_heights, _make_monotone(log_committors)))
     return tuple(reversed(curves))
 
 
-def _rising(chances: Floats) -> Floats:
-    """Finite, and never falling or too steep, so that no band is given up for bad luck."""
-    if chances.max() == -np.inf:
-        return np.full(len(chances), -_STEEPEST * _BANDS)
-    ramp = _STEEPEST * np.arange(len(chances))
-    return np.maximum.accumulate(np.maximum.accumulate((chances - ramp)[::-1])[::-1] + ramp)
+def _near_miss_values(scores: Floats, log_weights: Floats, log_hit_weight: float) -> Floats:
+    """Return the logarithm of the credit that each final outcome gets, if it is not a hit.
+
+    If the pilot had no hit, its rarest outcome stands in for the event.
+    """
+    order = np.argsort(scores, kind="stable")
+    log_tails = np.empty(len(order))
+    log_tails[order] = _log_tails(scores[order], log_weights[order])
+    log_goal = log_hit_weight if log_hit_weight > -math.inf else log_tails.min()
+    return _NEAR_MISS_POWER * (np.maximum(log_tails - log_goal, 0) + 1)
 
 
-def _defended(log_chances: Floats, log_weights: Floats) -> Floats:
-    roots = np.exp(np.maximum(log_chances - log_chances.max(), -300) / 2)
+def _make_monotone(log_committors: Floats) -> Floats:
+    """Raise the values until they are finite, never fall, and rise by `_MAX_LOG_DROP` at most."""
+    if log_committors.max() == -np.inf:
+        return np.full(len(log_committors), -_MAX_LOG_DROP * _MAX_STRATA)
+    ramp = _MAX_LOG_DROP * np.arange(len(log_committors))
+    slope_limited = np.maximum.accumulate((log_committors - ramp)[::-1])[::-1] + ramp
+    return np.maximum.accumulate(slope_limited)
+
+
+def _defensive_mixture(log_committors: Floats, log_weights: Floats) -> Floats:
+    """Return log(q + c * sqrt(q)), with the c that gives sqrt(q) its fraction of the copies."""
+    relative = np.maximum(log_committors - log_committors.max(), _MIN_RELATIVE_LOG_COMMITTOR)
+    roots = np.exp(relative / 2)
     masses = np.exp(log_weights - log_weights.max()) * roots
-    return np.log(roots * (roots + _DEFENCE / (1 - _DEFENCE) * (masses @ roots) / masses.sum()))
+    c = _DEFENSIVE_FRACTION / (1 - _DEFENSIVE_FRACTION) * (masses @ roots) / masses.sum()
+    return np.log(roots * (roots + c))
 
 
-def _at(curve: Curve, heights: Floats) -> Floats:
-    """Beyond its ends the curve goes straight on, for two bands."""
-    nodes, chances = curve
+def _interpolate(curve: Curve, heights: Floats) -> Floats:
+    """Return the log committor at the heights, by linear interpolation, and at most 0."""
+    nodes, log_committors = curve
     if len(nodes) > 1:
-        nodes, chances = (
-            np.concatenate([[3 * row[0] - 2 * row[1]], row, [3 * row[-1] - 2 * row[-2]]])
-            for row in curve
-        )
-    return np.interp(heights, nodes, np.minimum(chances, 0.0))
+        nodes = _extend(nodes)
+        log_committors = _extend(log_committors)
+    return np.interp(heights, nodes, np.minimum(log_committors, 0.0))
+
+
+def _extend(values: Floats) -> Floats:
+    """Add a value at each end, which continues the last difference for two more strata."""
+    first = 3 * values[0] - 2 * values[1]
+    last = 3 * values[-1] - 2 * values[-2]
+    return np.concatenate([[first], values, [last]])

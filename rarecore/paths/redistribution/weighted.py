@@ -1,4 +1,4 @@
-"""Selection at fixed times, in favour of the particles that have gained most."""
+"""Weighted redistribution: selection at fixed times, for the particles that have gained most."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,10 +10,9 @@ from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.core.targets import Target
 from rarecore.paths.events import PathEvent
-from rarecore.paths.redistribution.alpha_search import Trial, next_alpha
+from rarecore.paths.redistribution.alpha_search import Pilot, next_alpha
 from rarecore.paths.simulation.particles import Particles, StageSpec
-from rarecore.paths.smc import kernels as passes
-from rarecore.paths.smc import system
+from rarecore.paths.smc import kernels, system
 from rarecore.paths.smc.base import ParticleMethod
 from rarecore.paths.smc.system import Population, Potential, SMCState
 from rarecore.stats.ancestry import Lineages
@@ -21,52 +20,100 @@ from rarecore.stats.cautions import Caution
 from rarecore.util import validate
 from rarecore.util.arrays import Floats, log_sum
 
+# Unless they say otherwise, these constants are tuned, and affect only the variance and the cost.
+# After a change, rerun benchmarks/thesis.py and benchmarks/path_references.py.
+#
+# The default number of selections. With few, the weights grow very uneven between two of them.
 _SELECTIONS = 100
-_MAX_PILOTS = 20
-# The shares of a pilot's particles in the event at which its alpha is accepted. A running maximum
-# still favours paths that have fallen back, so forcing as many into the event leaves one family.
-_SHARES, _SHARES_BY_MAXIMUM = (0.2, 0.6), (0.02, 0.07)
-# No particle falls further behind the best than this, in the logarithm of its potential. So none
-# is left without a chance, as by an infinite score, and the weights keep their digits.
-_MAX_LAG = 1000.0
+_MAX_PILOTS = 20  # Ends a search for alpha that does not settle.
+# A pilot's default size is a fraction of the particles, but no less than this if there are as many.
+# Smaller pilots cannot tell two values of alpha apart.
+_MIN_PILOT_SIZE = 1000
+_PARTICLES_PER_PILOT_PATH = 5
+# The fractions of a pilot's particles in the event at which its alpha is accepted.
+_HIT_RANGE = (0.2, 0.6)
+# A running maximum still favours paths that have fallen back, so forcing as many into the event
+# would leave one lineage.
+_HIT_RANGE_FOR_MAXIMUM = (0.02, 0.07)
+# The spread of V is measured from its median to this quantile. For a normal distribution that is
+# about two standard deviations, so the first alpha tried is about one over a standard deviation.
+_SPREAD_QUANTILE = 0.98
+_DEVIATIONS_PER_SPREAD = 2
+# No particle's log potential falls further behind the best than this. So every potential stays
+# positive, even beside an infinite score, and the log weights keep their digits.
+_MAX_LOG_POTENTIAL_GAP = 1000.0
 
 
 @dataclass(frozen=True)
 class _State:
-    """`alpha` is the next pilot's until `climb` has started."""
+    """The method between two stages.
+
+    Attributes:
+        alpha: The next pilot's or, once `smc` has started, the final one.
+        smc: The particle system that gives the estimate, or None while pilots still run.
+        pilots: The finished pilots.
+    """
 
     alpha: float
-    climb: SMCState | None = None
-    trials: tuple[Trial, ...] = ()
+    smc: SMCState | None = None
+    pilots: tuple[Pilot, ...] = ()
 
     @property
     def done(self) -> bool:
-        return self.climb is not None and self.climb.done
+        """Whether the particle system has finished."""
+        return self.smc is not None and self.smc.done
 
     @property
     def tuning_cost(self) -> int:
-        return sum(trial.evaluations for trial in self.trials)
+        """The evaluations of the pilots."""
+        return sum(pilot.evaluations for pilot in self.pilots)
 
     @property
     def evaluations(self) -> int:
-        return self.tuning_cost + (self.climb.evaluations if self.climb else 0)
+        """The particle steps so far, with those of the pilots."""
+        return self.tuning_cost + (self.smc.evaluations if self.smc else 0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class WeightedRedistribution(ParticleMethod[_State]):
-    """At fixed times, copy each particle in proportion to exp(alpha times its guide's gain).
+    """Weighted redistribution: an interacting particle system that selects paths at fixed times.
 
-    Algorithms 3.2 and 7.1 of Jacquemart (2014), after Del Moral and Garnier. It is unbiased, since
-    fresh paths follow the pilots that choose alpha. Its cost does not grow with the event's rarity,
-    and it suits terminal events best. For a hitting event the score guides by its running maximum.
+    These are algorithms 3.2 and 7.1 of Jacquemart (2014), after Del Moral and Garnier (2005). Let
+    V_k be a path's importance function at the k-th selection, with V_0 = 0. There, N paths are
+    drawn from the present ones in proportion to
+
+        g_k = exp(alpha * (V_k - V_{k-1}))
+
+    Weights undo this preference. For a terminal event, after m selections,
+
+        estimate = prod_k mean(g_k) * mean(in_event * exp(-alpha * V_m))
+
+    It is unbiased, since fresh paths follow the pilots that choose alpha. It needs a horizon, and
+    the cost of a run does not grow with the event's rarity. It suits terminal events on a process
+    that accumulates. On one that soon forgets its past, its interval can miss without a warning.
+    For a hitting event, a path that has hit is kept but not copied, and where the importance
+    function is the score, V is the score's running maximum.
 
     Attributes:
+        particles: N, the number of paths in each stage.
+        importance: The importance function, which ranks the particles: "model" (the problem's own,
+            or its score if it has none), "score", or the logarithm of the event's probability from
+            each state and time, tabulated by "pde" or "grid".
+        event_samples: How many weighted samples of the event to keep, at most.
+        path_points: Keep each sample's path too, at up to this many times. The stages then run
+            twice. 0 keeps only where and when it enters the event.
         alpha: The strength of the selection. By default, pilots bisect for one that brings 20% to
             60% of the particles to the event, or 2% to 7% by a running maximum, and then move it
             for as long as the variance clearly falls.
         every: The steps between selections. By default, a hundredth of the horizon.
         pilot: The number of paths in each pilot. By default a fifth of `particles`, and all of
             them up to 1,000.
+
+    Example:
+        >>> event = rc.models.gaussian_walk(threshold=15.0, steps=15)
+        >>> result = rc.estimate(event, rc.WeightedRedistribution(), rng=1)
+        >>> print(f"{result.estimate:.1e}")  # the exact value is 5.4e-05
+        XXX
     """
 
     name: ClassVar[str] = "weighted_redistribution"
@@ -83,25 +130,34 @@ class WeightedRedistribution(ParticleMethod[_State]):
         )
 
     def unsupported_reason(self, problem: PathEvent, target: Target | None) -> str | None:
+        """Refuse an event that has no horizon."""
         if problem.horizon is None:
             return "it selects at fixed times, so it needs a horizon"
         return super().unsupported_reason(problem, target)
 
     def init(self, run: Run[PathEvent]) -> _State:
-        return _State(0.0) if self.alpha is None else _State(self.alpha, self._launch(run))
+        """Start the particles if alpha is given, and otherwise the search for it, from 0."""
+        if self.alpha is None:
+            return _State(alpha=0.0)
+        return _State(self.alpha, self.initial_state(run))
 
     def step(self, run: Run[PathEvent], state: _State) -> _State:
-        if state.climb is None:
+        """Run one whole pilot or, after the pilots, one stage."""
+        if state.smc is None:
             return self._tune(run, state)
-        return replace(state, climb=self._stage(run, state.climb, state.alpha))
+        return replace(state, smc=self._run_stage(run, state.smc, state.alpha))
 
     def finalize(self, run: Run[PathEvent], state: _State) -> Result:
-        assert state.climb is not None
-        result = self._conclude(run, state.climb, self._potential(run.problem, state.alpha))
+        """Return the particle system's result, with the pilots' cost and the table "tuning"."""
+        assert state.smc is not None
+        result = self.make_result(run, state.smc, self._potential(run.problem, state.alpha))
         tuning = {"chosen_alpha": np.array(state.alpha)}
-        if state.trials:
-            alphas, shares, _, costs, _ = map(np.array, zip(*state.trials, strict=True))
-            tuning |= {"tried_alpha": alphas, "share_in_event": shares, "evaluations": costs}
+        if state.pilots:
+            tuning |= {
+                "tried_alpha": np.array([pilot.alpha for pilot in state.pilots]),
+                "share_in_event": np.array([pilot.hit_fraction for pilot in state.pilots]),
+                "evaluations": np.array([pilot.evaluations for pilot in state.pilots]),
+            }
         return replace(
             result,
             evaluations=result.evaluations + state.tuning_cost,
@@ -109,71 +165,98 @@ class WeightedRedistribution(ParticleMethod[_State]):
         )
 
     def with_tuning(self, state: _State) -> tuple["WeightedRedistribution", int]:
+        """Return the method with the chosen alpha, and the cost of the pilots that this saves."""
         return replace(self, alpha=state.alpha), state.tuning_cost
 
-    def _stage(self, run: Run[PathEvent], climb: SMCState, alpha: float) -> SMCState:
+    def _run_stage(self, run: Run[PathEvent], smc: SMCState, alpha: float) -> SMCState:
+        """Propagate the particles to the time of the next selection, and select."""
         every = self.every or steps_between(_SELECTIONS, run.problem)
-        leg = StageSpec(math.inf, self._guide(run), steps=every)
-        return system.climb(run, climb, leg, self._potential(run.problem, alpha))
+        spec = StageSpec(math.inf, self.importance_for(run), steps=every)
+        return system.step(run, smc, spec, self._potential(run.problem, alpha))
 
-    def _by_maximum(self, event: PathEvent) -> bool:
+    def _uses_running_maximum(self, event: PathEvent) -> bool:
+        """Return whether V is the greatest score so far, in place of the present height."""
         return not event.is_terminal and event.is_guided_by_score(self.importance)
 
-    def _values(self, event: PathEvent, particles: Particles) -> Floats:
-        """V, for the particles that are alive."""
-        values = particles.scores if self._by_maximum(event) else particles.heights
+    def _living_values(self, event: PathEvent, particles: Particles) -> Floats:
+        """Return V for the particles that are alive."""
+        values = particles.scores if self._uses_running_maximum(event) else particles.heights
         alive = particles.alive
         return values if alive.all() else values.compress(alive)
 
     def _potential(self, event: PathEvent, alpha: float) -> Potential:
-        return lambda population: tilt(population, self._values(event, population.particles), alpha)
+        """Return the potential G = exp(alpha * V)."""
+        return lambda population: exponential_potential(
+            population, self._living_values(event, population.particles), alpha
+        )
 
     def _tune(self, run: Run[PathEvent], state: _State) -> _State:
-        """Run one pilot, and launch the estimate if the search for alpha is over."""
-        trials = (*state.trials, self._try(run, state))
-        shares = _SHARES_BY_MAXIMUM if self._by_maximum(run.problem) else _SHARES
-        alpha, settled = next_alpha(trials, shares)
-        if settled:
-            return _State(alpha, self._launch(run), trials)
-        if len(trials) < _MAX_PILOTS:
-            return _State(alpha, None, trials)
-        best = max(trials, key=lambda trial: trial.ancestors)
-        found = any(trial.fits(shares) for trial in trials)
-        climb = replace(self._launch(run), warnings=() if found else (Caution.TUNING_LIMIT,))
-        return _State(best.alpha, climb, trials)
+        """Run one pilot, and start the particles of the estimate if the search for alpha is over."""
+        pilots = (*state.pilots, self._run_pilot(run, state))
+        uses_maximum = self._uses_running_maximum(run.problem)
+        hit_range = _HIT_RANGE_FOR_MAXIMUM if uses_maximum else _HIT_RANGE
+        alpha, is_final = next_alpha(pilots, hit_range)
+        if is_final:
+            return _State(alpha, self.initial_state(run), pilots)
+        if len(pilots) < _MAX_PILOTS:
+            return _State(alpha, None, pilots)
+        best = max(pilots, key=lambda pilot: pilot.effective_ancestors)
+        any_acceptable = any(pilot.is_acceptable(hit_range) for pilot in pilots)
+        warnings = () if any_acceptable else (Caution.TUNING_LIMIT,)
+        return _State(best.alpha, replace(self.initial_state(run), warnings=warnings), pilots)
 
-    def _try(self, run: Run[PathEvent], state: _State) -> Trial:
-        run = replace(run, stream=run.stream.child("pilot", len(state.trials)))
-        size = self.pilot or max(min(self.particles, 1000), self.particles // 5)
-        climb, spreads = system.launch(run, size), []
-        while not (climb := self._stage(run, climb, state.alpha)).done:
-            particles = climb.population.particles
+    def _run_pilot(self, run: Run[PathEvent], state: _State) -> Pilot:
+        """Run a small particle system to its end, with the state's alpha."""
+        run = replace(run, stream=run.stream.child("pilot", len(state.pilots)))
+        size = self.pilot or max(
+            min(self.particles, _MIN_PILOT_SIZE), self.particles // _PARTICLES_PER_PILOT_PATH
+        )
+        smc = system.init(run, size)
+        spreads = []
+        while not (smc := self._run_stage(run, smc, state.alpha)).done:
+            particles = smc.population.particles
             if state.alpha == 0 and particles.alive.any():
-                values = self._values(run.problem, particles).clip(-passes.LARGE, passes.LARGE)
-                spreads.append(np.quantile(values, 0.98) - np.median(values))
-        population, hit = climb.population, climb.population.particles.hit
-        families = Lineages(size).add(population.log_weights[hit], population.ancestors[hit])
+                values = self._living_values(run.problem, particles)
+                values = values.clip(-kernels.MAX_MAGNITUDE, kernels.MAX_MAGNITUDE)
+                spreads.append(np.quantile(values, _SPREAD_QUANTILE) - np.median(values))
         positive = [spread for spread in spreads if spread > 0]
-        scale = 2 / float(np.median(positive)) if positive else 1.0
-        return Trial(state.alpha, float(hit.mean()), families.effective, climb.evaluations, scale)
+        alpha_scale = _DEVIATIONS_PER_SPREAD / float(np.median(positive)) if positive else 1.0
+
+        population = smc.population
+        hit = population.particles.hit
+        lineages = Lineages(size).add(population.log_weights[hit], population.ancestors[hit])
+        hit_fraction = float(hit.mean())
+        return Pilot(state.alpha, hit_fraction, lineages.effective, smc.evaluations, alpha_scale)
 
 
 def steps_between(selections: int, event: PathEvent) -> int:
+    """Return the steps in a stage, if the horizon is to hold about that many selections."""
     return max(1, round((event.last_step or 1) / selections))
 
 
-def tilt(population: Population, values: Floats, alpha: float) -> Floats:
-    """The potentials, given V for the living.
+def exponential_potential(population: Population, values: Floats, alpha: float) -> Floats:
+    """Return log G for every particle, where G is proportional to exp(alpha * V) for the living.
 
-    A weight holds exp(-alpha V) from the last selection, so this selects by the gain.
+    A particle's weight holds the factor exp(-alpha * V) from the last selection. So weight times
+    potential, by which it is selected, goes by its gain in V since then.
+
+    Args:
+        population: The particles after a propagation.
+        values: V, for those that are alive.
+        alpha: The strength of the selection.
     """
-    particles, log_weights = population.particles, population.log_weights
-    living = passes.lags(values, float(alpha), _MAX_LAG)
-    if len(living) == len(particles):
-        return living
-    alive, hit, potentials = particles.alive, particles.hit, np.full(len(particles), -np.inf)
-    potentials[alive] = living
-    if hit.any():  # Each keeps one place: copies of a finished path would add nothing.
-        log_alive = log_sum(log_weights[alive] + living)
-        potentials[hit] = log_alive - math.log((~hit).sum()) - log_weights[hit]
-    return potentials
+    particles = population.particles
+    log_weights = population.log_weights
+    of_living = kernels.compute_log_potentials(values, float(alpha), _MAX_LOG_POTENTIAL_GAP)
+    if len(of_living) == len(particles):
+        return of_living
+    alive = particles.alive
+    hit = particles.hit
+    log_potentials = np.full(len(particles), -np.inf)
+    log_potentials[alive] = of_living
+    if hit.any():
+        # Further copies of a finished path would add nothing. So a hit's weight times potential is
+        # set to the mean over all the other particles, which gives it exactly one copy.
+        log_total = log_sum(log_weights[alive] + of_living)
+        log_potentials[hit] = log_total - math.log((~hit).sum()) - log_weights[hit]
+    return log_potentials

@@ -1,0 +1,17 @@
+"""Particles, and the two propagators that simulate them: one in NumPy, and one compiled by numba.
+
+The terms, such as height and peak, are defined in `rarecore/paths/__init__.py`. Read in this order:
+
+- `particles.py`: the particles, where a propagation stops, and the `Propagator` interface.
+- `event_spec.py`: what a propagator needs to know of an event, and the errors that it raises.
+- `numpy_propagator.py`: the propagator for NumPy models, which is the easier to read.
+- `batch_calls.py`: how that one calls the user's functions, and checks what they return.
+- `numba_propagator.py`: the propagator for models whose functions are all `@compiled`.
+- `importance_table.py`: an importance function that is interpolated from a table.
+- `rng_check.py`: the test that a user's step draws afresh for each particle.
+
+The two propagators must follow the same rules, so a change to one goes into the other too.
+tests/rarecore/paths/test_propagators.py gives both the same models.
+
+It may import the base layers and `paths/processes`.
+"""

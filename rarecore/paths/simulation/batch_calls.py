@@ -1,4 +1,4 @@
-"""Call a model's functions on batches, and check what they return."""
+"""Call a model's functions on batches of particles, and check what they return."""
 
 import functools
 from collections.abc import Callable
@@ -19,95 +19,114 @@ from rarecore.util.errors import ModelError
 
 
 class BatchFunctions:
-    """Each function gets copies, so that one which changes its arguments changes nothing else."""
+    """A model's functions by role, each as a checked function of states `x` and times `t`.
+
+    `x` has shape (n, d) and `t` has shape (n,). Each function gets copies, so one that changes its
+    arguments changes nothing else. A wrong shape or a NaN raises `ModelError`.
+    """
 
     def __init__(self, event_spec: EventSpec) -> None:
-        self._event_spec, self._originals = event_spec, event_spec.functions
+        self._event_spec = event_spec
+        self._originals = event_spec.functions
         self._functions = {
-            role: _batched(event_spec, role, function) if is_compiled(function) else function
+            role: _vectorise(event_spec, role, function) if is_compiled(function) else function
             for role, function in event_spec.functions.items()
         }
 
     def raw(self, role: str, x: Floats, t: Times, *rng: np.random.Generator) -> NDArray[Any]:
+        """Return what a function gives as an array, without checking its shape or for NaN."""
         returned = self._functions[role](x.copy(), t.copy(), *rng)
         return real_array(returned, role, self._originals[role])
 
     def numbers(self, role: str, x: Floats, t: Times, *, allow_nan: bool = False) -> Floats:
-        """The score, `stop` or the importance: one number a particle."""
+        """Return the score, `stop` or importance of each particle. A boolean `stop` is 1 or -1."""
         values = self.raw(role, x, t)
         if values.shape not in ((len(x),), (len(x), 1)):
-            raise self._wrong_shape(role, values, x, f"({len(x)},)")
+            raise self._shape_error(role, values, x, f"({len(x)},)")
         if role == "stop" and values.dtype == np.bool_:
             values = np.where(values, 1.0, -1.0)
         values = values.reshape(len(x)).astype(np.float64, copy=False)
         if not allow_nan:
-            self._refuse(role, np.isnan(values), x, t)
+            self._refuse_invalid(role, np.isnan(values), x, t)
         return values
 
     def step(self, x: Floats, t: Times, rng: np.random.Generator) -> Floats:
+        """Return a chain's next states. With one coordinate, its step may return a flat vector."""
         values = self.raw("step", x, t, rng)
-        if values.shape != x.shape and not (x.shape[1] == 1 and values.shape == (len(x),)):
-            raise self._wrong_shape("step", values, x, x.shape)
+        is_flat_vector = x.shape[1] == 1 and values.shape == (len(x),)
+        if values.shape != x.shape and not is_flat_vector:
+            raise self._shape_error("step", values, x, x.shape)
         values = values.reshape(x.shape).astype(np.float64, copy=False)
-        self._refuse("step", np.isnan(values), x, t)
+        self._refuse_invalid("step", np.isnan(values), x, t)
         return values
 
     def coefficient(self, role: str, x: Floats, t: Times, *, allow_nan: bool = False) -> Floats:
-        """The drift or the noise, with a first axis of particles that may have length 1.
+        """Return the drift or the noise, with a first axis of particles that may have length 1.
 
-        Two axes mean one number a coordinate, or one for all; three, a noise matrix.
+        With two axes, it holds a number for each coordinate, or one for all. With three, it holds
+        a noise matrix.
         """
         if role not in self._functions:
             constant = getattr(self._event_spec.process, role)
             return np.atleast_1d(constant)[np.newaxis]
         values = self.raw(role, x, t).astype(np.float64, copy=False)
         size, dimension = x.shape
+        is_noise = role == "noise"
+        is_one_per_particle = values.shape in ((size,), (size, 1))
+        max_ndim = 3 if is_noise else 2
         if values.ndim == 0:
             values = values.reshape(1, 1)
-        elif values.shape in ((size,), (size, 1)) and (role == "noise" or dimension == 1):
+        elif is_one_per_particle and (is_noise or dimension == 1):
             values = values.reshape(size, 1)
-        elif values.shape[:2] != x.shape or values.ndim > (3 if role == "noise" else 2):
-            others = f", ({size},) or ({size}, {dimension}, m)" if role == "noise" else ""
-            raise self._wrong_shape(role, values, x, f"{x.shape}{others}")
+        elif values.shape[:2] != x.shape or values.ndim > max_ndim:
+            others = f", ({size},) or ({size}, {dimension}, m)" if is_noise else ""
+            raise self._shape_error(role, values, x, f"{x.shape}{others}")
         if not allow_nan:
-            self._refuse(role, ~np.isfinite(values), x, t)
+            self._refuse_invalid(role, ~np.isfinite(values), x, t)
         return values
 
     def check_finite(self, moved: Floats, x: Floats, t: Times) -> None:
         """Raise `ModelError` if a step from `x` to `moved` has overflowed."""
         if not np.isfinite(moved).all():
             row = np.argwhere(~np.isfinite(moved))[0, 0]
-            raise self._event_spec.overflow(x[row], t[row])
+            raise self._event_spec.overflow_error(x[row], t[row])
 
     def check_coefficients(self, x: Floats, t: Times) -> None:
-        """Try a batch of a size that no constant vector or matrix could be mistaken for."""
+        """Try the drift and the noise on d + 1 copies of the first particle.
+
+        In a batch of d particles, a function that wrongly returns one vector or matrix for all of
+        them could pass for one that returns a row for each.
+        """
         rows = np.zeros(x.shape[1] + 1, np.int64)
         for role in {"drift", "noise"} & self._functions.keys():
             self.coefficient(role, x[rows], t[rows])
 
-    def _wrong_shape(self, role: str, values: Floats, x: Floats, wanted: object) -> ModelError:
-        return self._event_spec.wrong_shape(
-            role, f"{values.shape} for x of shape {x.shape}", wanted
-        )
+    def _shape_error(self, role: str, values: Floats, x: Floats, wanted: object) -> ModelError:
+        """Return the error for values of the wrong shape, which also gives the shape of `x`."""
+        got = f"{values.shape} for x of shape {x.shape}"
+        return self._event_spec.shape_error(role, got, wanted)
 
-    def _refuse(self, role: str, bad: NDArray[np.bool_], x: Floats, t: Times) -> None:
-        if bad.any():
-            row = np.argwhere(bad)[0, 0]
-            raise self._event_spec.not_a_number(role, x[row], t[row])
+    def _refuse_invalid(self, role: str, invalid: NDArray[np.bool_], x: Floats, t: Times) -> None:
+        """Raise `ModelError` for the first particle that has an invalid value, if any has."""
+        if invalid.any():
+            row = np.argwhere(invalid)[0, 0]
+            raise self._event_spec.nan_error(role, x[row], t[row])
 
 
-def _batched(event_spec: EventSpec, role: str, function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `@compiled` function as a function of batches, for models that mix the two kinds."""
-    of_event = event_spec.guide_params if role == "importance" else event_spec.event_params
-    params = event_spec.process_params if role in event_spec.process.roles else of_event
-    loop = _row_loop(function, draws=role == "step")
+def _vectorise(
+    event_spec: EventSpec, role: str, function: Callable[..., Any]
+) -> Callable[..., Any]:
+    """Turn a `@compiled` function into a function of batches, to use it beside NumPy ones."""
+    params = event_spec.params_for(role)
+    loop = _make_row_loop(function, takes_rng=role == "step")
 
     def call(x: Floats, t: Times, rng: np.random.Generator | None = None) -> Any:
+        """Return the function's value for each row, as a NumPy function would."""
         if not loop.signatures:
             with clock.uncharged(), explaining_numba():
                 loop.compile(tuple(map(numba.typeof, (x, t, rng, params))))
         values, first = loop(x, t, rng, params)
-        if role == "drift" and values.ndim == 1:
+        if role == "drift" and values.ndim == 1:  # One number stands for every coordinate.
             return np.broadcast_to(values[:, np.newaxis], x.shape)
         return values.astype(np.bool_) if isinstance(first, bool) else values
 
@@ -115,14 +134,16 @@ def _batched(event_spec: EventSpec, role: str, function: Callable[..., Any]) -> 
 
 
 @functools.lru_cache(maxsize=256)
-def _row_loop(function: Callable[..., Any], draws: bool) -> Any:
-    if draws:
+def _make_row_loop(function: Callable[..., Any], takes_rng: bool) -> Any:
+    """Return a numba loop that calls a function of one particle on each row of a batch."""
+    if takes_rng:
         one = numba.njit(lambda x, t, rng, params: function(x, t, rng, params))
     else:
         one = numba.njit(lambda x, t, rng, params: function(read_only(x), t, params))
 
     @numba.njit
     def loop(x: Floats, t: Times, rng: Any, params: Any) -> Any:
+        """Return all the values as floats, and the first as it came, which shows their type."""
         first = one(x[0], t[0], rng, params)
         values = np.empty((len(x),) + shape_of(first))  # noqa: RUF005 (numba cannot unpack here)
         flat = values.reshape(len(x), -1)

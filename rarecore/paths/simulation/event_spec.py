@@ -1,4 +1,4 @@
-"""An event as both movers see it, and the faults that both report."""
+"""An event as both propagators see it, and the errors in a model that both report."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,16 +13,26 @@ from rarecore.util.errors import ModelError
 
 @dataclass(frozen=True)
 class EventSpec:
-    """When a path hits, when it dies, and how high it is meanwhile.
+    """When a path hits the event, when it dies, and what its height is until then.
+
+    A function's *role* is the name under which the user gave it: "step", "drift", "noise", "score",
+    "stop" or "importance".
 
     Attributes:
-        importance: None when the score guides.
-        sign: Turns the score so that the event is `sign * score >= threshold`.
-        dt: The time of one step; the integer 1 for a chain.
-        last_step: The horizon in steps.
+        process: What the paths follow.
+        score: The function that defines the event.
+        stop: A path dies where this is at least 0.
+        importance: The importance function, or None if the signed score serves as that.
+        sign: 1 or -1, so that the event is `sign * score >= threshold`.
+        threshold: The signed threshold.
+        dt: The time that one step takes. For a chain it is the integer 1.
+        last_step: The horizon in steps, if there is one.
+        max_steps: Without a horizon, a path this long is an error.
         continuous: Whether to correct the score and `stop` for crossings between steps.
-        terminal: Only the score at the horizon counts.
-        guide_params: The importance's.
+        terminal: Whether only the score at the horizon counts.
+        process_params: The last argument of the process's `@compiled` functions.
+        event_params: That of a `@compiled` score and `stop`.
+        importance_params: That of a `@compiled` importance function.
     """
 
     process: Process
@@ -38,7 +48,7 @@ class EventSpec:
     terminal: bool
     process_params: Any
     event_params: Any
-    guide_params: Any
+    importance_params: Any
 
     @property
     def functions(self) -> dict[str, Callable[..., Any]]:
@@ -48,42 +58,59 @@ class EventSpec:
         return {role: function for role, function in named.items() if callable(function)}
 
     @property
-    def fusable(self) -> bool:
+    def is_fully_compiled(self) -> bool:
+        """Whether every function is `@compiled`, as the numba propagator needs."""
         return all(map(is_compiled, self.functions.values()))
 
+    def params_for(self, role: str) -> Any:
+        """Return the last argument of the `@compiled` function in this role."""
+        if role in self.process.roles:
+            return self.process_params
+        return self.importance_params if role == "importance" else self.event_params
+
     def describe(self, role: str) -> str:
+        """Return how an error message names the function in this role."""
         return describe_function(role, self.functions.get(role))
 
-    def not_a_number(self, role: str, state: Floats, time: float) -> ModelError:
-        what = "NaN or infinity" if role in ("drift", "noise") else "NaN"
-        hint = " If the state has run away, use a smaller dt." if role in ("drift", "noise") else ""
+    def nan_error(self, role: str, state: Floats, time: float) -> ModelError:
+        """Return the error for a function that gave NaN, or a coefficient that is not finite."""
+        is_coefficient = role in ("drift", "noise")
+        what = "NaN or infinity" if is_coefficient else "NaN"
+        hint = " If the state has run away, use a smaller dt." if is_coefficient else ""
         return ModelError(
-            f"{self.describe(role)} returned {what} at {_at(state, time)}. "
+            f"{self.describe(role)} returned {what} at {_format_place(state, time)}. "
             f"It must return a number for every state that a path can reach.{hint}"
         )
 
-    def overflow(self, state: Floats, time: float) -> ModelError:
+    def overflow_error(self, state: Floats, time: float) -> ModelError:
+        """Return the error for an Euler step that overflowed, from this state and time."""
         return ModelError(
-            f"The diffusion overflowed in the step from {_at(state, time)}. "
+            f"The diffusion overflowed in the step from {_format_place(state, time)}. "
             f"Check {self.describe('drift')} and {self.describe('noise')}, or use a smaller dt."
         )
 
-    def wrong_shape(self, role: str, got: object, wanted: object) -> ModelError:
+    def shape_error(self, role: str, got: object, wanted: object) -> ModelError:
+        """Return the error for a function that returned the wrong shape."""
         return ModelError(f"{self.describe(role)} returned shape {got}, but must return {wanted}.")
 
-    def endless(self, state: Floats) -> ModelError:
+    def max_steps_error(self, state: Floats) -> ModelError:
+        """Return the error for a path that is still alive after `max_steps`."""
+        place = _format_place(state, self.max_steps * self.dt)
         return ModelError(
             f"A path had neither hit the event nor stopped after max_steps={self.max_steps} steps, "
-            f"at {_at(state, self.max_steps * self.dt)}. Give the event a horizon, or a stop that "
-            "every path reaches, or raise max_steps."
+            f"at {place}. Give the event a horizon, or a stop that every path reaches, or raise "
+            "max_steps."
         )
 
-    def stopped_at_start(self, state: Floats) -> ModelError:
+    def stopped_at_start_error(self, state: Floats) -> ModelError:
+        """Return the error for a `stop` that holds at the one start of all paths."""
+        place = _format_place(state, 0)
         return ModelError(
-            f"{self.describe('stop')} already holds at the start, {_at(state, 0)}, so no path "
+            f"{self.describe('stop')} already holds at the start, {place}, so no path "
             "would take a step. Paths end where stop >= 0: flip its sign, or make it need t > 0."
         )
 
 
-def _at(state: Floats, time: float) -> str:
+def _format_place(state: Floats, time: float) -> str:
+    """Return a state and a time as an error message shows them."""
     return f"x={format_point(state)}, t={time:g}"

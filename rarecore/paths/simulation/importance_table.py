@@ -1,4 +1,4 @@
-"""An importance function given by its values on a regular grid of times and states."""
+"""An importance function that is interpolated from its values on a grid of times and states."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,12 @@ from rarecore.util.arrays import Floats
 
 
 class CommittorTable(NamedTuple):
-    """The logarithm of the chance of the event. Outside the grid it is that of the nearest edge.
+    """The log committor on a regular grid. Outside it, the value is that of the nearest edge.
 
     Attributes:
         values: By time and two coordinates. For a state with one, the last axis has length 1.
         origin: The time and the coordinates of the first node.
-        density: Nodes to a unit of each.
+        density: The number of nodes in a unit of each, which is one over their spacing.
     """
 
     values: Floats
@@ -20,26 +20,28 @@ class CommittorTable(NamedTuple):
     density: tuple[float, float, float]
 
 
-# "model", "score" or a table.
-Guide = str | CommittorTable
+# Which importance function gives the heights: "model" (the event's own, or its score if it has
+# none), "score", or a table.
+Importance = str | CommittorTable
 
 
 @inlined
-def _cell(table: CommittorTable, axis: int, value: float) -> tuple[int, int, float]:
+def _locate(table: CommittorTable, axis: int, value: float) -> tuple[int, int, float]:
+    """Return the nodes below and above a value on one axis, and its fraction of the way between."""
     last = table.values.shape[axis] - 1
-    place = min(max((value - table.origin[axis]) * table.density[axis], 0.0), last)
-    low = int(place)
-    return low, min(low + 1, last), place - low
+    position = min(max((value - table.origin[axis]) * table.density[axis], 0.0), last)
+    low = int(position)
+    return low, min(low + 1, last), position - low
 
 
 @inlined
-def at_slice(table: CommittorTable, index: int, first: float, second: float) -> float:
-    """Interpolate within one time's values."""
+def interpolate_slice(table: CommittorTable, index: int, first: float, second: float) -> float:
+    """Interpolate linearly in the state's two coordinates, at the table's time of this index."""
     values = table.values
-    left, right, across = _cell(table, 1, first)
+    left, right, across = _locate(table, 1, first)
     if values.shape[2] == 1:
         return values[index, left, 0] * (1 - across) + values[index, right, 0] * across
-    low, high, up = _cell(table, 2, second)
+    low, high, up = _locate(table, 2, second)
     lower = values[index, left, low] * (1 - across) + values[index, right, low] * across
     upper = values[index, left, high] * (1 - across) + values[index, right, high] * across
     return lower * (1 - up) + upper * up
@@ -47,7 +49,9 @@ def at_slice(table: CommittorTable, index: int, first: float, second: float) -> 
 
 @compiled
 def log_committor(x: Floats, t: float, table: CommittorTable) -> float:
-    before, after, later = _cell(table, 0, t)
+    """Interpolate linearly in state and time. This is the importance function of a table."""
+    before, after, fraction = _locate(table, 0, t)
     first, second = x[0], x[len(x) - 1]
-    earlier = at_slice(table, before, first, second)
-    return earlier + (at_slice(table, after, first, second) - earlier) * later
+    earlier = interpolate_slice(table, before, first, second)
+    later = interpolate_slice(table, after, first, second)
+    return earlier + (later - earlier) * fraction

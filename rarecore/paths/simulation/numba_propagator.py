@@ -1,4 +1,17 @@
-"""Move particles in one numba loop, into which the model's `@compiled` functions are inlined."""
+"""Simulate particles in one numba loop, into which the model's `@compiled` functions are inlined.
+
+It follows the rules of `numpy_propagator.py`, for one particle at a time. The `_make_*` functions
+each build a part of the loop for one model. Those parts pass these arguments along:
+
+- `x`: the particle's state. `spare` and `steepest` are scratch vectors of the same length.
+- `settings`: the tuple (threshold, sign, dt, shift, last_step, max_steps, has_fixed_start), where
+  `shift` is `OVERSHOOT * sqrt(dt)`, and a limit that does not apply is `NO_STEP_LIMIT`.
+- `data`: the tuple (process, params, importance_params). `process` is the process's
+  `compiled_data`, and `params` is the last argument of the score and `stop`.
+
+Compiled code cannot format a message, so the loop returns a `Fault`, and Python raises the error.
+benchmarks/path_speed.py measures the cost of a step.
+"""
 
 import functools
 import math
@@ -9,113 +22,128 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from rarecore.jit import rng as draws
+from rarecore.jit import rng as jit_rng
 from rarecore.jit.cache_keys import kernel_key
 from rarecore.jit.compiling import Keyless, explaining_numba, inlined, kernel
 from rarecore.jit.intrinsics import borrow, read_only, scratch_vector
-from rarecore.paths.processes import numba_steps as pieces
+from rarecore.paths.processes import numba_steps
 from rarecore.paths.processes.base import Compiled
 from rarecore.paths.processes.numba_steps import Fault
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.numpy_propagator import NumpyPropagator
 from rarecore.paths.simulation.particles import (
-    HIGHEST,
-    NEVER,
+    MAX_HEIGHT,
+    NO_STEP_LIMIT,
     OVERSHOOT,
     Columns,
-    Floats,
     Particles,
     Propagated,
     StageSpec,
 )
 from rarecore.util import clock
+from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
+
+_N_SCRATCH_VECTORS = 3  # For `x`, `spare` and `steepest`
 
 
 class NumbaPropagator:
-    in_turn = True
+    """The `Propagator` for a model whose functions are all `@compiled`. Its first call compiles."""
+
+    is_sequential = True
 
     def __init__(self, event_spec: EventSpec) -> None:
         self._event_spec = event_spec
         process = event_spec.process
-        self._process = process.compiled_data(event_spec.process_params, event_spec.dt)
-        self._limits = (
+        self._process_data = process.compiled_data(event_spec.process_params, event_spec.dt)
+        # All of `settings` but the threshold, which a stage may replace.
+        self._fixed_settings = (
             event_spec.sign,
             event_spec.dt,
             OVERSHOOT * math.sqrt(event_spec.dt),
-            NEVER if event_spec.last_step is None else event_spec.last_step,
-            event_spec.max_steps if event_spec.last_step is None else NEVER,
+            NO_STEP_LIMIT if event_spec.last_step is None else event_spec.last_step,
+            event_spec.max_steps if event_spec.last_step is None else NO_STEP_LIMIT,
             not callable(process.start),
         )
         self._loop: Compiled | None = None
 
     def __call__(
-        self, particles: Particles, leg: StageSpec, rng: np.random.Generator
+        self, particles: Particles, spec: StageSpec, rng: np.random.Generator
     ) -> Propagated:
-        before, moved = tuple(map(_of_one_type, particles.columns)), particles.blank()
-        peaks = np.empty(len(moved))
-        scratch = np.empty((3, moved.states.shape[1]))
+        """Simulate each particle until `spec` stops it, or it hits the event or dies."""
         event_spec = self._event_spec
-        threshold = event_spec.threshold if leg.threshold is None else leg.threshold
+        threshold = event_spec.threshold if spec.threshold is None else spec.threshold
+        dimension = particles.states.shape[1]
+        moved = particles.empty_like()
+        peaks = np.empty(len(moved))
         arguments = (
-            *(before, moved.columns, peaks, scratch),
-            *(float(leg.level), leg.steps, draws.handle(rng), (float(threshold), *self._limits)),
-            *(self._process, event_spec.event_params, event_spec.guide_params),
+            tuple(map(_as_plain_array, particles.columns)),
+            moved.columns,
+            peaks,
+            np.empty((_N_SCRATCH_VECTORS, dimension)),
+            float(spec.level),
+            spec.steps,
+            jit_rng.handle(rng),
+            (float(threshold), *self._fixed_settings),
+            self._process_data,
+            event_spec.event_params,
+            event_spec.importance_params,
         )
         if self._loop is None:
-            self._loop = self._compile(arguments, dimension=scratch.shape[1])
+            self._loop = self._compile(arguments, dimension)
         try:
             fault, row, evaluations = self._loop(*arguments)
-        except pieces.WrongShapeError:
+        except numba_steps.WrongShapeError:
             fault, row = Fault.SHAPE, 0
         except IndexError as error:
             raise ModelError(
                 "A @compiled function indexed past the end of an array. x is one particle's "
-                f"state, of shape ({scratch.shape[1]},); check the indices into it and into params."
+                f"state, of shape ({dimension},); check the indices into it and into params."
             ) from error
         if fault != Fault.NONE:
-            self._report(Fault(fault), moved.states[row], moved.steps[row], particles, rng)
+            self._raise_error(Fault(fault), moved.states[row], moved.steps[row], particles, rng)
         return Propagated(moved, peaks, evaluations)
 
     def _compile(self, arguments: tuple[Any, ...], dimension: int) -> Compiled:
+        """Return the loop for arguments of these types. Compiling does not count as CPU time."""
         event_spec = self._event_spec
         dimension = event_spec.process.compiled_dimension(dimension)
         signature = tuple(map(numba.typeof, arguments))
         with clock.uncharged(), explaining_numba():
-            roles = tuple(event_spec.functions.items())
-            return _fuse(
+            return _compile_loop(
                 event_spec.process.compiled_step,
-                roles,
+                tuple(event_spec.functions.items()),
                 dimension,
                 event_spec.continuous,
                 event_spec.terminal,
                 signature,
             )
 
-    def _report(
+    def _raise_error(
         self, fault: Fault, state: Floats, step: int, batch: Particles, rng: np.random.Generator
     ) -> NoReturn:
+        """Raise the `ModelError` for a fault that the loop met at this state and step."""
         event_spec = self._event_spec
         if fault == Fault.SHAPE:
-            # The batched calls check each function's shape, and name the one at fault.
-            NumpyPropagator(event_spec)(batch[:1], StageSpec(level=math.inf, guide="model"), rng)
+            # The NumPy propagator checks each function's shape, and names the one at fault.
+            NumpyPropagator(event_spec)(batch[:1], StageSpec(math.inf, "model"), rng)
             raise ModelError("A @compiled function returned the wrong shape for some states.")
         if fault == Fault.OVERFLOW:
-            raise event_spec.overflow(state, step * event_spec.dt)
-        if fault == Fault.ENDLESS:
-            raise event_spec.endless(state)
+            raise event_spec.overflow_error(state, step * event_spec.dt)
+        if fault == Fault.MAX_STEPS:
+            raise event_spec.max_steps_error(state)
         if fault == Fault.STOPPED_AT_START:
-            raise event_spec.stopped_at_start(state)
-        raise event_spec.not_a_number(fault.name.lower(), state, step * event_spec.dt)
+            raise event_spec.stopped_at_start_error(state)
+        raise event_spec.nan_error(fault.name.lower(), state, step * event_spec.dt)
 
 
-def _of_one_type(column: NDArray[Any]) -> NDArray[Any]:
-    """numba would compile the loop again for a strided or a read-only array."""
+def _as_plain_array(column: NDArray[Any]) -> NDArray[Any]:
+    """Copy a strided or read-only array, for which numba would compile the loop again."""
     return column if column.flags.carray else column.copy()
 
 
 @functools.lru_cache(maxsize=128)
-def _fuse(
+def _compile_loop(
     compiled_step: Callable[[Mapping[str, Compiled], int], Compiled],
     roles: tuple[tuple[str, Compiled], ...],
     dimension: int,
@@ -123,16 +151,28 @@ def _fuse(
     terminal: bool,
     signature: tuple[Any, ...],
 ) -> Compiled:
-    """The loop for these functions. Numbers are its data, so a sweep compiles it once."""
+    """Return the loop for a model. Its numbers are arguments, so a sweep compiles it only once.
+
+    Args:
+        compiled_step: The process's method of that name.
+        roles: The model's functions, as pairs of a role and a function.
+        dimension: The length of a state, or 0 if the loop is to take any.
+        continuous: Whether to correct for crossings between steps.
+        terminal: Whether only the score at the horizon counts.
+        signature: The numba types of the loop's arguments.
+    """
     functions = dict(roles)
-    noise_at = pieces.coefficient(functions.get("noise"), position=2)
-    advance = Keyless(compiled_step(functions, dimension))
-    first_look = look = Keyless(_look(functions, None, dimension, terminal))
+    noise_at = None
     if continuous:
-        look = Keyless(_look(functions, noise_at, dimension, terminal))
-    # Where the score guides a hitting event, most steps need one comparison and no full look.
-    coasts = not terminal and "importance" not in functions
-    glance = Keyless(_glance(functions, noise_at if continuous else None, dimension))
+        noise_at = numba_steps.make_coefficient(functions.get("noise"), numba_steps.NOISE_INDEX)
+    advance = Keyless(compiled_step(functions, dimension))
+    # At the start no step has been taken, so there is no crossing between steps to correct for.
+    evaluate_new = evaluate = Keyless(_make_evaluate(functions, None, dimension, terminal))
+    if continuous:
+        evaluate = Keyless(_make_evaluate(functions, noise_at, dimension, terminal))
+    # If a hitting event's height is its score, most steps need only compare that with one bound.
+    has_fast_path = not terminal and "importance" not in functions
+    fast_score = Keyless(_make_fast_score(functions, noise_at, dimension))
 
     def loop(
         before: Columns,
@@ -140,150 +180,174 @@ def _fuse(
         peaks: Floats,
         scratch: Floats,
         level: float,
-        allowed: int,
+        stage_steps: int,
         generator: tuple[int, int],
-        limits: Any,
+        settings: Any,
         process: Any,
         params: Any,
-        guide_params: Any,
+        importance_params: Any,
     ) -> tuple[int, int, int]:
-        """Returns the fault, the row that it left at the faulty input, and the steps taken."""
+        """Simulate the particles of `before` one by one, and write them to `after` and `peaks`.
+
+        Return the fault, the row of `after` that holds the state at fault, and the steps taken.
+        """
+        old_states, old_steps, old_heights, old_scores = before
         states, steps, heights, scores = after
-        rng = draws.generator_of(generator)
+        rng = jit_rng.generator_of(generator)
         x = scratch_vector(scratch[0], dimension)
         spare = scratch_vector(scratch[1], dimension)
         steepest = scratch_vector(scratch[2], dimension)
         process_data = borrow(process)
-        data = (process_data, borrow(params), borrow(guide_params))
-        bar, dt, last_step, cap = min(level, limits[0]), limits[2], limits[4], limits[5]
-        fault, evaluations = Fault.NONE, 0
+        data = (process_data, borrow(params), borrow(importance_params))
+        threshold, _, dt, _, last_step, max_steps, _ = settings
+        fast_bound = min(level, threshold)  # A score below this does not stop the particle.
+        fault = Fault.NONE
+        evaluations = 0
         for row in range(len(steps)):
-            step, height, best = before[1][row], before[2][row], before[3][row]
+            step = old_steps[row]
+            height = old_heights[row]
+            best_score = old_scores[row]
             for i in range(len(x)):
-                x[i] = before[0][row, i]
+                x[i] = old_states[row, i]
             if math.isnan(height):
-                fault, height, best = first_look(x, spare, steepest, 0, limits, data)
-            peak, coasted, until = height, -np.inf, min(step + allowed, cap)
-            end = min(until, last_step)
+                fault, height, best_score = evaluate_new(x, spare, steepest, 0, settings, data)
+            peak = height
+            fast_peak = -np.inf  # The greatest score of the steps that were not fully evaluated
+            step_limit = min(step + stage_steps, max_steps)
+            fast_step_limit = min(step_limit, last_step)
             while fault == Fault.NONE and -np.inf < height < level:
-                if step >= until:
-                    fault = Fault.ENDLESS if step >= cap else Fault.NONE
+                if step >= step_limit:
+                    fault = Fault.MAX_STEPS if step >= max_steps else Fault.NONE
                     break
+                # Take one step or, on the fast path, all steps up to one that may stop the particle.
                 while True:
                     fault = advance(x, spare, step * dt, dt, rng, process_data)
                     if fault != Fault.NONE:
                         break
                     step += 1
-                    if not coasts or step >= end:
+                    if not has_fast_path or step >= fast_step_limit:
                         break
-                    score = glance(x, spare, steepest, step, limits, data)
-                    if not score < bar:
+                    score = fast_score(x, spare, steepest, step, settings, data)
+                    if not score < fast_bound:  # Written so that NaN leaves the fast path too
                         break
-                    coasted = score if score > coasted else coasted
+                    fast_peak = score if score > fast_peak else fast_peak
                 if fault != Fault.NONE:
                     break
-                fault, height, score = look(x, spare, steepest, step, limits, data)
-                best = score if score > best else best
+                fault, height, score = evaluate(x, spare, steepest, step, settings, data)
+                best_score = score if score > best_score else best_score
                 peak = height if height > peak else peak
             for i in range(len(x)):
                 states[row, i] = x[i]
-            evaluations += step - before[1][row]
-            steps[row], heights[row] = step, height
-            scores[row], peaks[row] = max(best, coasted), max(peak, coasted)
+            evaluations += step - old_steps[row]
+            steps[row] = step
+            heights[row] = height
+            scores[row] = max(best_score, fast_peak)
+            peaks[row] = max(peak, fast_peak)
             if fault != Fault.NONE:
                 return fault.value, row, evaluations
         return Fault.NONE.value, 0, evaluations
 
+    # The key of the disk cache must name all that the loop closes over. None keeps it off the disk.
     key = kernel_key(list(functions.values()), signature)
-    fused: Any = kernel(
-        loop,
-        key
-        and repr(
-            (key, compiled_step.__qualname__, list(functions), dimension, continuous, terminal)
-        ),
-    )
-    fused.compile(signature)
-    return fused
+    if key is not None:
+        step_name = compiled_step.__qualname__
+        key = repr((key, step_name, list(functions), dimension, continuous, terminal))
+    compiled_loop: Any = kernel(loop, key)
+    compiled_loop.compile(signature)
+    return compiled_loop
 
 
-def _look(
+def _make_evaluate(
     functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int, terminal: bool
 ) -> Compiled:
-    """One particle's `NumpyPropagator._look`."""
-    score, stop = _boundaries(functions, noise_at, dimension)
-    guided = "importance" in functions
-    importance = pieces.as_number(functions["importance"], "importance") if guided else _flat
+    """Return the counterpart of `NumpyPropagator._evaluate` for one particle."""
+    score, stop = _make_score_and_stop(functions, noise_at, dimension)
+    has_importance = "importance" in functions
+    importance = _no_importance
+    if has_importance:
+        importance = numba_steps.as_number(functions["importance"], "importance")
 
     @inlined
-    def look(
+    def evaluate(
         x: Floats,
         spare: Floats,
         steepest: Floats,
         step: int,
-        limits: Any,
+        settings: Any,
         data: Any,
     ) -> tuple[Fault, float, float]:
-        threshold, sign, dt, reach, last_step, _, fixed_start = limits
-        process, params, guide_params = data
+        """Return the fault, the height, and the signed score that counts toward the outcome."""
+        threshold, sign, dt, shift, last_step, _, has_fixed_start = settings
+        process, params, importance_params = data
         t = step * dt
-        height = score(sign, x, spare, steepest, t, reach, process, params)
+        height = score(sign, x, spare, steepest, t, shift, process, params)
         if math.isnan(height):
             return Fault.SCORE, 0.0, 0.0
-        stopping = stop(1.0, x, spare, steepest, t, reach, process, params)
-        if math.isnan(stopping):
+        stop_value = stop(1.0, x, spare, steepest, t, shift, process, params)
+        if math.isnan(stop_value):
             return Fault.STOP, 0.0, 0.0
-        if stopping >= 0:
-            fault = Fault.STOPPED_AT_START if step == 0 and fixed_start else Fault.NONE
+        if stop_value >= 0:
+            fault = Fault.STOPPED_AT_START if step == 0 and has_fixed_start else Fault.NONE
             return fault, -np.inf, -np.inf
         counted = -np.inf if terminal and step < last_step else height
         if counted >= threshold:
             return Fault.NONE, np.inf, counted
         if step >= last_step:
             return Fault.NONE, -np.inf, counted
-        if guided:
-            height = importance(read_only(x), t, guide_params)
+        if has_importance:
+            height = importance(read_only(x), t, importance_params)
             if math.isnan(height):
                 return Fault.IMPORTANCE, 0.0, 0.0
-        if guided or terminal:
-            height = height if height < HIGHEST else HIGHEST
-        return Fault.NONE, height if height > -HIGHEST else -HIGHEST, counted
+        if has_importance or terminal:  # Otherwise a height of inf has counted as a hit.
+            height = height if height < MAX_HEIGHT else MAX_HEIGHT
+        return Fault.NONE, height if height > -MAX_HEIGHT else -MAX_HEIGHT, counted
 
-    return look
+    return evaluate
 
 
-def _glance(functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int) -> Compiled:
-    """The signed score, or NaN if `stop` needs a look."""
-    score, stop = _boundaries(functions, noise_at, dimension)
+def _make_fast_score(
+    functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int
+) -> Compiled:
+    """Return the function that the loop's fast path calls in place of the full evaluation."""
+    score, stop = _make_score_and_stop(functions, noise_at, dimension)
 
     @inlined
-    def glance(
-        x: Floats, spare: Floats, steepest: Floats, step: int, limits: Any, data: Any
+    def fast_score(
+        x: Floats, spare: Floats, steepest: Floats, step: int, settings: Any, data: Any
     ) -> float:
-        sign, t, reach = limits[1], step * limits[2], limits[3]
-        if stop(1.0, x, spare, steepest, t, reach, data[0], data[1]) < 0:
-            return score(sign, x, spare, steepest, t, reach, data[0], data[1])
+        """Return the signed score, or NaN if `stop` holds or is NaN."""
+        _, sign, dt, shift, _, _, _ = settings
+        process, params, _ = data
+        t = step * dt
+        if stop(1.0, x, spare, steepest, t, shift, process, params) < 0:
+            return score(sign, x, spare, steepest, t, shift, process, params)
         return np.nan
 
-    return glance
+    return fast_score
 
 
-def _boundaries(
+def _make_score_and_stop(
     functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int
 ) -> tuple[Compiled, Compiled]:
-    stop = _boundary(functions["stop"], "stop", noise_at, dimension) if "stop" in functions else _go
-    return _boundary(functions["score"], "score", noise_at, dimension), stop
+    """Return the score and `stop`, each as `_make_signed` gives it."""
+    stop = _never_stop
+    if "stop" in functions:
+        stop = _make_signed(functions["stop"], "stop", noise_at, dimension)
+    return _make_signed(functions["score"], "score", noise_at, dimension), stop
 
 
-def _boundary(function: Compiled, role: str, noise_at: Compiled | None, dimension: int) -> Compiled:
-    """The signed score or `stop`. Given the noise, it is corrected to continuous time."""
-    number = pieces.as_number(function, role)
+def _make_signed(
+    function: Compiled, role: str, noise_at: Compiled | None, dimension: int
+) -> Compiled:
+    """Return `sign` times the score or `stop`, with the continuity correction if given the noise."""
+    number = numba_steps.as_number(function, role)
     if noise_at is None:
         return inlined(
-            lambda sign, x, spare, steepest, t, reach, process, params: (
+            lambda sign, x, spare, steepest, t, shift, process, params: (
                 sign * number(read_only(x), t, params)
             )
         )
-    furthest = pieces.furthest(number, noise_at, dimension)
+    max_between_steps = numba_steps.make_max_between_steps(number, noise_at, dimension)
 
     @inlined
     def corrected(
@@ -292,15 +356,17 @@ def _boundary(function: Compiled, role: str, noise_at: Compiled | None, dimensio
         spare: Floats,
         steepest: Floats,
         t: float,
-        reach: float,
+        shift: float,
         process: Any,
         params: Any,
     ) -> float:
+        """Return the greatest signed value that the path touches around this step."""
         value = sign * number(read_only(x), t, params)
-        return furthest(value, sign, x, spare, steepest, t, reach, process, params)
+        return max_between_steps(value, sign, x, spare, steepest, t, shift, process, params)
 
     return corrected
 
 
-_go = inlined(lambda sign, x, spare, steepest, t, reach, process, params: -1.0)
-_flat = inlined(lambda x, t, params: 0.0)
+# These stand in for functions that a model lacks, since numba must find a type for every call.
+_never_stop: Compiled = inlined(lambda sign, x, spare, steepest, t, shift, process, params: -1.0)
+_no_importance: Compiled = inlined(lambda x, t, params: 0.0)

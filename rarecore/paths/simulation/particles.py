@@ -1,4 +1,4 @@
-"""Particles, and the one interface behind which they move."""
+"""Particles, and the interface of the propagators that simulate them."""
 
 import sys
 from collections.abc import Sequence
@@ -8,33 +8,34 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from rarecore.paths.simulation.importance_table import Guide
+from rarecore.paths.simulation.importance_table import Importance
 from rarecore.util.arrays import Floats, Integers
 
-# More steps than any path takes, and still safe to add to.
-NEVER = 2**62
+# More steps than any path takes. Adding a step count to it still fits in 64 bits.
+NO_STEP_LIMIT = 2**62
 
-# A living particle's height is kept within this, since the infinities mean hit and dead.
-HIGHEST = sys.float_info.max
+# A living particle's height is clipped to plus or minus this, as the infinities mean hit and dead.
+MAX_HEIGHT = sys.float_info.max
 
-# Between two steps a Brownian path reaches this many of a step's standard deviations further, in
-# effect, than at the steps: -zeta(1/2) / sqrt(2 pi) (Jacquemart 2014, section 5.2).
+# The constant of the continuity correction, -zeta(1/2) / sqrt(2 pi) (Jacquemart 2014, section 5.2).
+# A Brownian path can cross a boundary and return between two steps. Moving the boundary nearer by
+# this many standard deviations of one step makes up for that, to first order.
 OVERSHOOT = 0.5825971579390107
 
-# The `columns` of particles, as kernels take them
+# The states, steps, heights and scores of particles, as compiled kernels take them.
 Columns = tuple[Floats, Integers, Floats, Floats]
 
 
 @dataclass(frozen=True)
 class Particles:
-    """Paths in progress, by their present alone: memory never grows with their length.
+    """Paths in progress. Only their present is held, so memory does not grow with their length.
 
     Attributes:
-        states: One row a particle.
+        states: One row for each particle.
         steps: How many steps each has taken.
-        heights: The importance of each. inf: it has hit the event. -inf: it has died, at the
-            horizon or by `stop`. NaN: it has just been launched, and not yet looked at.
-        scores: The outcome so far, turned to rise toward the event: the greatest score on the path,
+        heights: The signed importance of each. It is inf if the particle has hit the event, and
+            -inf if it has died. It is NaN at the start, until a propagator computes it.
+        scores: The outcome so far, signed to rise toward the event: the greatest score on the path,
             or for a terminal event the score at the horizon, and -inf before it.
     """
 
@@ -45,7 +46,7 @@ class Particles:
 
     @staticmethod
     def at(states: Floats) -> "Particles":
-        """Newly launched, at time 0."""
+        """Return new particles in these states, at time 0."""
         size = len(states)
         return Particles(
             states, np.zeros(size, np.int64), np.full(size, np.nan), np.full(size, -np.inf)
@@ -55,30 +56,35 @@ class Particles:
         return len(self.steps)
 
     def __getitem__(self, index: Any) -> "Particles":
+        """Return the particles that a slice, a mask or an array of rows picks."""
         return Particles(*(column[index] for column in self.columns))
 
-    def blank(self) -> "Particles":
-        """Room for as many."""
+    def empty_like(self) -> "Particles":
+        """Return uninitialised arrays for as many particles."""
         return Particles(*(np.empty(column.shape, column.dtype) for column in self.columns))
 
     def copy(self) -> "Particles":
+        """Return the same particles in arrays of their own."""
         return Particles(*(column.copy() for column in self.columns))
 
     @property
     def columns(self) -> tuple[Any, ...]:
+        """The four arrays, in the order of the fields."""
         return self.states, self.steps, self.heights, self.scores
 
     @property
     def alive(self) -> NDArray[np.bool_]:
-        """Neither hit nor dead."""
+        """Which particles have neither hit the event nor died."""
         return np.isfinite(self.heights)
 
     @property
     def hit(self) -> NDArray[np.bool_]:
+        """Which particles have hit the event."""
         return self.heights == np.inf
 
     @staticmethod
     def join(parts: Sequence["Particles"]) -> "Particles":
+        """Concatenate batches of particles, in order."""
         if len(parts) == 1:
             return parts[0]
         return Particles(*map(np.concatenate, zip(*(part.columns for part in parts), strict=True)))
@@ -86,26 +92,35 @@ class Particles:
 
 @dataclass(frozen=True)
 class StageSpec:
-    """How far to move: until a particle's height, measured by `guide`, reaches `level`.
+    """Where a propagation stops, for a particle that has neither hit the event nor died.
 
     Attributes:
-        steps: The most that a particle takes.
-        threshold: Replaces the event's, for the score turned to rise toward it.
+        level: The particle stops once its height reaches this. If it is inf, no level stops it.
+        importance: Which importance function gives the heights.
+        steps: The particle stops after this many steps, at the latest.
+        threshold: Replaces the event's signed threshold. If it is inf, no finite score is a hit.
     """
 
     level: float
-    guide: Guide
-    steps: int = NEVER
+    importance: Importance
+    steps: int = NO_STEP_LIMIT
     threshold: float | None = None
 
     @property
     def is_timed(self) -> bool:
-        return self.steps < NEVER
+        """Whether the number of steps is limited."""
+        return self.steps < NO_STEP_LIMIT
 
 
 @dataclass(frozen=True)
 class Propagated:
-    """Particles after a leg, the greatest height of each on the way, and the steps it took."""
+    """The result of a propagation.
+
+    Attributes:
+        particles: Where they stopped.
+        peaks: The greatest height of each on the way, its first included. It is inf for a hit.
+        evaluations: The steps that they took, in all.
+    """
 
     particles: Particles
     peaks: Floats
@@ -113,6 +128,7 @@ class Propagated:
 
     @staticmethod
     def join(parts: Sequence["Propagated"]) -> "Propagated":
+        """Concatenate the results of several batches, in order."""
         if len(parts) == 1:
             return parts[0]
         return Propagated(
@@ -123,16 +139,19 @@ class Propagated:
 
 
 class Propagator(Protocol):
-    """Moves each particle until it reaches the leg's level, hits the event or dies.
-
-    It leaves its argument as it was, so a batch can be run twice.
+    """Simulates the particles of one event, with one importance function.
 
     Attributes:
-        in_turn: It finishes each particle before the next, rather than stepping all together.
+        is_sequential: Whether it finishes each particle before it starts the next. Otherwise it
+            steps all together. That decides the order in which it draws random numbers.
     """
 
-    in_turn: bool
+    is_sequential: bool
 
     def __call__(
-        self, particles: Particles, leg: StageSpec, rng: np.random.Generator
-    ) -> Propagated: ...
+        self, particles: Particles, spec: StageSpec, rng: np.random.Generator
+    ) -> Propagated:
+        """Simulate each particle until `spec` stops it, or it hits the event or dies.
+
+        The argument is left as it is, so that a batch can be run twice.
+        """

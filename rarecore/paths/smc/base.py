@@ -1,44 +1,48 @@
-"""What the methods on the particle system share: their guide, and their conclusion."""
+"""What the particle methods on paths share: their options, and the result of a finished run."""
 
 import abc
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rarecore.core.method import Method, Precomputed, StateT
 from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.core.targets import Band, Quantile, Target
 from rarecore.paths.events import PathEvent
-from rarecore.paths.simulation.importance_table import Guide
-from rarecore.paths.simulation.particles import StageSpec
+from rarecore.paths.simulation.importance_table import Importance
+from rarecore.paths.simulation.particles import Particles, StageSpec
 from rarecore.paths.smc import event_samples, system
 from rarecore.paths.smc.genealogy import Genealogy
 from rarecore.paths.smc.system import Potential, SMCState
 from rarecore.stats.ancestry import error_bar
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import CERTAIN
-from rarecore.stats.resampling import representatives
 from rarecore.util import validate
 from rarecore.util.arrays import Table
 from rarecore.util.streams import Stream
 
-_TABLES = ("pde", "grid")
+# The values of the option `importance` that ask for a table of the committor.
+_TABLE_KINDS = ("pde", "grid")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
-    """The options of every method on the particle system.
+    """The base class of the methods that run on the particle system of `system.py`.
+
+    A subclass starts from `initial_state`, calls `system.step` until the state is done, and ends
+    with `make_result`.
 
     Attributes:
         particles: N, the number of paths in each stage.
-        importance: What guides the particles: "model" (the problem's importance function, or its
-            score if it has none), "score", or the logarithm of the event's chance, tabulated by
-            "pde" or "grid".
+        importance: The importance function, which ranks the particles: "model" (the problem's own,
+            or its score if it has none), "score", or the logarithm of the event's probability from
+            each state and time, tabulated by "pde" or "grid".
         event_samples: How many weighted samples of the event to keep, at most.
         path_points: Keep each sample's path too, at up to this many times. The stages then run
-            twice. 0 keeps the entrance alone.
+            twice. 0 keeps only where and when it enters the event.
     """
 
     supported_problems = (PathEvent,)
@@ -50,9 +54,10 @@ class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
     path_points: int = 200
 
     def __post_init__(self) -> None:
+        importance_kinds = ("model", "score", *_TABLE_KINDS)
         self._set(
             particles=validate.count("particles", self.particles, at_least=2),
-            importance=validate.choice("importance", self.importance, ("model", "score", *_TABLES)),
+            importance=validate.choice("importance", self.importance, importance_kinds),
             event_samples=validate.count("event_samples", self.event_samples, at_least=0),
             path_points=validate.count(
                 "path_points, unless 0,", self.path_points, at_least=2 if self.path_points else 0
@@ -60,104 +65,139 @@ class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
         )
 
     @property
-    def _finds_quantiles(self) -> bool:
+    def finds_quantiles(self) -> bool:
+        """Whether the method chooses its own levels, as the search for a quantile requires."""
         return False
 
     def memory_estimate(self, problem: PathEvent) -> int:
-        paths = min(self.event_samples, self.particles) * self.path_points
-        return super().memory_estimate(problem) + paths * (problem.ndim + 1)
+        kept_points = min(self.event_samples, self.particles) * self.path_points
+        return super().memory_estimate(problem) + kept_points * (problem.ndim + 1)
 
     def unsupported_reason(self, problem: PathEvent, target: Target | None) -> str | None:
         if isinstance(target, Quantile):
-            if not self._finds_quantiles:
+            if not self.finds_quantiles:
                 return "a quantile needs levels that the method finds itself"
             if self.needs_precomputation:
                 return f'a "{self.importance}" table is for a known threshold, not for a quantile'
-        need = _table_needs(self.importance, problem) if self.needs_precomputation else None
-        return need and f'importance = "{self.importance}" needs {need}'
+        if self.needs_precomputation and (need := _unmet_table_need(self.importance, problem)):
+            return f'importance = "{self.importance}" needs {need}'
+        return None
 
     @property
     def needs_precomputation(self) -> bool:
-        return self.importance in _TABLES
+        return self.importance in _TABLE_KINDS
 
     def precompute(self, problem: PathEvent, stream: Stream) -> Precomputed:
+        """Tabulate the log committor: by the backward equation ("pde") or simulation ("grid")."""
         # Imported here since scipy.ndimage is slow to load, and only tables need it.
-        from rarecore.paths.committor import grid as lattice
-        from rarecore.paths.committor import pde as backward_equation
-        from rarecore.paths.committor import simulated as simulated_table
+        from rarecore.paths.committor import grid, pde, simulated
 
-        survey = lattice.GridEvaluator(problem)
-        solve = backward_equation.solve if self.importance == "pde" else simulated_table.solve
-        return Precomputed(solve(survey, stream.generator()), survey.evaluations)
+        evaluator = grid.GridEvaluator(problem)
+        solve = pde.solve if self.importance == "pde" else simulated.solve
+        table = solve(evaluator, stream.generator())
+        return Precomputed(table, evaluator.evaluations)
 
-    def _guide(self, run: Run[PathEvent]) -> Guide:
+    def importance_for(self, run: Run[PathEvent]) -> Importance:
+        """Return what measures the heights in this run: "model", "score" or a committor table."""
         return run.precomputed if self.needs_precomputation else self.importance
 
-    def _launch(self, run: Run[PathEvent]) -> SMCState:
-        keeps_paths = self.event_samples and self.path_points
-        state = system.launch(run, self.particles)
+    def initial_state(self, run: Run[PathEvent]) -> SMCState:
+        """Return N particles at the start, with a genealogy if sample paths are asked for."""
+        keeps_paths = self.event_samples > 0 and self.path_points > 0
+        state = system.init(run, self.particles)
         return replace(state, genealogy=Genealogy() if keeps_paths else None)
 
-    def _conclude(self, run: Run[PathEvent], state: SMCState, potential: Potential) -> Result:
-        event, population, evaluations = run.problem, state.population, state.evaluations
-        inside, tables = population.particles.hit, diagnostics(event, state)
-        hits, band = int(inside.sum()), run.band
-        certain = not band and event.is_certain(hits, evaluations)
-        if band and hits:
-            end = band.end(event.signed_threshold)
-            resumed = event.resume(population.particles[inside], end)
-            leg = StageSpec(math.inf, "score", threshold=end)
-            moved = system.move(run, resumed, leg, run.stream.child("band"))
-            inside[np.flatnonzero(inside)[moved.particles.hit]] = False
-            evaluations += moved.evaluations
-        if self.event_samples and inside.any():
-            stream = run.stream.child("samples")
-            log_weights = population.log_weights[inside]
-            chosen, weights = representatives(log_weights, self.event_samples, stream)
-            rows = np.flatnonzero(inside)[chosen]
-            samples = event_samples.entrances(event, state, rows, weights)
-            if self.path_points:
-                paths, cost = event_samples.paths(run, state, potential, rows, self.path_points)
-                samples, evaluations = {**samples, **paths}, evaluations + cost
-            tables["event_samples"] = samples
-        if certain:
+    def make_result(self, run: Run[PathEvent], state: SMCState, potential: Potential) -> Result:
+        """Return the estimate, error bar, warnings and tables of a finished particle system.
+
+        The estimate is the total weight of the particles that have hit the event. `error_bar`
+        computes it, and finds its standard error from how unevenly the lineages contribute to it.
+        For a `Band` target only the hits that stay inside the band count.
+
+        The warnings have three sources: the problem (`BOOLEAN_STOP`), the stages (`FLAT_GUIDE`, and
+        those that the method adds), and the final weights (`FEW_ANCESTORS`, `EXTINCT`, `NO_HITS`).
+
+        Args:
+            run: The run to which the state belongs.
+            state: The system after its last stage.
+            potential: The one that the stages used. It is needed to replay them for sample paths.
+        """
+        event, population, band = run.problem, state.population, run.band
+        tables = diagnostic_tables(event, state)
+        evaluations = state.evaluations
+        counted = population.particles.hit  # The particles whose weights make up the estimate
+        n_hits = int(counted.sum())
+
+        if band and n_hits:
+            overshoots, cost = _find_overshoots(run, population.particles[counted], band)
+            counted[np.flatnonzero(counted)[overshoots]] = False
+            evaluations += cost
+        if self.event_samples and counted.any():
+            tables["event_samples"], cost = event_samples.draw_samples(
+                run, state, potential, counted, self.event_samples, self.path_points
+            )
+            evaluations += cost
+        if not band and event.is_certain(n_hits, state.evaluations):
             return Result(CERTAIN, 0, tables=tables)
-        bar, warnings = error_bar(population.log_weights, population.ancestors, inside)
-        if hits and not inside.any():
-            warnings = (Caution.NO_HITS,)
-        bar = bar.scaled(band.log_factor) if band else bar
-        return Result(bar, evaluations, event.standing_warnings + state.warnings + warnings, tables)
+
+        bar, final_warnings = error_bar(population.log_weights, population.ancestors, counted)
+        if n_hits and not counted.any():  # The particles did not die out: all overshot the band.
+            final_warnings = (Caution.NO_HITS,)
+        if band:
+            bar = bar.scaled(band.log_factor)
+        warnings = event.standing_warnings + state.warnings + final_warnings
+        return Result(bar, evaluations, warnings, tables)
 
 
-def _table_needs(kind: str, event: PathEvent) -> str | None:
+def _find_overshoots(
+    run: Run[PathEvent], hits: Particles, band: Band
+) -> tuple[NDArray[np.bool_], int]:
+    """Continue the paths that have hit. Return which reach the band's far end, and the cost."""
+    far_end = band.end(run.problem.signed_threshold)
+    resumed = run.problem.resume(hits, far_end)
+    to_far_end = StageSpec(math.inf, "score", threshold=far_end)
+    propagated = system.propagate(run, resumed, to_far_end, run.stream.child("band"))
+    return propagated.particles.hit, propagated.evaluations
+
+
+def _unmet_table_need(kind: str, event: PathEvent) -> str | None:
+    """Say what the event lacks for a "pde" or "grid" table of its committor, or None."""
     if kind == "pde" and not event.process.has_brownian_noise:
         return "a Diffusion"
     if kind == "grid" and event.is_terminal:
         return "a HittingEvent"
     if event.horizon is None:
         return "a horizon"
-    if event.ndim > (2 if kind == "pde" else 1):
-        most = "one or two dimensions" if kind == "pde" else "one dimension"
-        return f"a state of {most}, not {event.ndim}"
+    if kind == "pde" and event.ndim > 2:
+        return f"a state of one or two dimensions, not {event.ndim}"
+    if kind == "grid" and event.ndim > 1:
+        return f"a state of one dimension, not {event.ndim}"
     return None
 
 
-def diagnostics(event: PathEvent, state: SMCState) -> dict[str, Table]:
-    levels = [
-        event.score_sign
-        * min(leg.level, event.signed_threshold if leg.threshold is None else leg.threshold)
-        if event.is_guided_by_score(leg.guide)
-        else leg.level
-        for leg in state.legs
-    ]
+def diagnostic_tables(event: PathEvent, state: SMCState) -> dict[str, Table]:
+    """Return the table "stages", with a row for each stage, and "tail" if there is a tail curve."""
     stages = {
-        "level": np.where([leg.is_timed for leg in state.legs], np.nan, levels),
+        "level": np.array([_reported_level(event, spec) for spec in state.specs], np.float64),
         "success_rate": np.array(state.survivors) / len(state.population),
         "survivors": np.array(state.survivors),
-        "ancestors": np.array(state.families),
+        "ancestors": np.array(state.lineages),
         "evaluations": np.array(state.costs),
     }
     tables: dict[str, Table] = {"stages": stages}
-    if state.tail and state.tail.rows:
+    if state.tail is not None and state.tail.rows:
         tables["tail"] = state.tail.table(event.score_sign)
     return tables
+
+
+def _reported_level(event: PathEvent, spec: StageSpec) -> float:
+    """Return a stage's level as users see it, or NaN if the stage ended at a fixed time.
+
+    A level on the score gets the score's own sign back, and goes no further than the threshold.
+    """
+    if spec.is_timed:
+        return math.nan
+    if not event.is_guided_by_score(spec.importance):
+        return spec.level
+    threshold = event.signed_threshold if spec.threshold is None else spec.threshold
+    return event.score_sign * min(spec.level, threshold)

@@ -1,117 +1,187 @@
-"""What the event looks like: where and when paths enter it, and how they got there.
+"""Samples of the event: where and when paths enter it, and how they got there.
 
-No path is stored while a run goes on. Its genealogy tells which particle of each stage led to a
-sample, and the stages are run once more, with the same streams, to record those alone.
+No path is stored during a run, since that would take memory for every step of every particle. The
+run's genealogy tells which particle of each stage led to a sample. The stages are then replayed
+with the same random streams, and only those particles are recorded.
 """
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rarecore.core.run import Run
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
 from rarecore.paths.smc import system
 from rarecore.paths.smc.system import Potential, SMCState
+from rarecore.stats.resampling import representatives
 from rarecore.util.arrays import Floats, Integers, Table
 from rarecore.util.errors import ModelError
 from rarecore.util.streams import Stream
 
-# For each watched row, its states by step.
+# The recorded states of some particles, as `traces[row][step]`.
 Traces = dict[int, dict[int, Floats]]
 
 
-def entrances(event: PathEvent, state: SMCState, rows: Integers, weights: Floats) -> Table:
-    samples = state.population.particles[rows]
-    states, times = event.to_display(samples.states, samples.steps)
-    return {
+def draw_samples(
+    run: Run[PathEvent],
+    state: SMCState,
+    potential: Potential,
+    in_event: NDArray[np.bool_],
+    max_samples: int,
+    path_points: int,
+) -> tuple[Table, int]:
+    """Return the table "event_samples" of a finished run, and the evaluations that it took.
+
+    Args:
+        run: The run to which the state belongs.
+        state: The system after its last stage.
+        potential: The one that the stages used.
+        in_event: Which of the final particles may be sampled. At least one must be.
+        max_samples: If more particles are in the event, they are resampled down to this many.
+        path_points: The most points to keep of each path, or 0 to keep no paths.
+    """
+    population = state.population
+    stream = run.stream.child("samples")
+    chosen, weights = representatives(population.log_weights[in_event], max_samples, stream)
+    rows = np.flatnonzero(in_event)[chosen]
+    samples = population.particles[rows]
+    states, times = run.problem.to_display(samples.states, samples.steps)
+    entrances: Table = {
         "sample_weight": weights,
-        "sample_ancestor": state.population.ancestors[rows],
+        "sample_ancestor": population.ancestors[rows],
         "entrance_time": times,
         "entrance_state": states,
     }
+    if not path_points:
+        return entrances, 0
+    paths, cost = _rebuild_paths(run, state, potential, rows, path_points)
+    return {**entrances, **paths}, cost
 
 
-def paths(
-    run: Run[PathEvent], state: SMCState, potential: Potential, rows: Integers, points: int
+def _rebuild_paths(
+    run: Run[PathEvent], state: SMCState, potential: Potential, rows: Integers, max_points: int
 ) -> tuple[Table, int]:
-    """The paths of the given particles at up to `points` steps each, and the replay's cost."""
+    """Replay the run. Return the paths of the final particles in `rows`, and the replay's cost.
+
+    The columns are "path_time", of shape (samples, points), and "path_state", of shape
+    (samples, points, d). Paths shorter than the longest are padded with NaN.
+    """
     assert state.genealogy is not None
     ends = state.population.particles[rows]
-    stride = max(1, -(-int(ends.steps.max()) // (points - 1)))
-    lines = state.genealogy.lines(rows)
-    replay = system.launch(run, len(state.population))
-    found = [{0: start} for start in replay.population.particles.states[lines[0]]]
-    for leg, line in zip(state.legs, lines, strict=True):
-        watcher = _Watcher(np.unique(line), stride)
-        replay = system.climb(run, replay, leg, potential, mover=watcher)
-        for path, row in zip(found, line, strict=True):
-            path |= watcher.traces[row]
-    again = replay.population.particles[rows]
-    if not (np.array_equal(again.states, ends.states) and np.array_equal(again.steps, ends.steps)):
+    stride = max(1, math.ceil(int(ends.steps.max()) / (max_points - 1)))
+    rows_by_stage = state.genealogy.lines(rows)
+
+    replay = system.init(run, len(state.population))
+    paths = [{0: start} for start in replay.population.particles.states[rows_by_stage[0]]]
+    for spec, stage_rows in zip(state.specs, rows_by_stage, strict=True):
+        recorder = _PathRecorder(np.unique(stage_rows), stride)
+        replay = system.step(run, replay, spec, potential, propagate_with=recorder)
+        for path, row in zip(paths, stage_rows, strict=True):
+            path |= recorder.traces[row]
+    _check_replay(replay.population.particles[rows], ends)
+
+    displayed = []
+    for path, last_step, last_state in zip(paths, ends.steps, ends.states, strict=True):
+        path[int(last_step)] = last_state
+        path_states, path_steps = np.array(list(path.values())), np.array(list(path))
+        displayed.append(run.problem.to_display(path_states, path_steps))
+    states, times = zip(*displayed, strict=True)
+    table = {"path_time": _stack_with_padding(times), "path_state": _stack_with_padding(states)}
+    return table, replay.evaluations
+
+
+def _check_replay(replayed: Particles, original: Particles) -> None:
+    """Raise `ModelError` unless the replayed paths have ended exactly where the originals did."""
+    same_states = np.array_equal(replayed.states, original.states)
+    if not (same_states and np.array_equal(replayed.steps, original.steps)):
         raise ModelError(
             "The same random numbers gave other paths the second time, so they cannot be rebuilt. "
             "Draw only from the rng that the model's functions are given, or set path_points = 0."
         )
-    shown = []
-    for path, step, last in zip(found, ends.steps, ends.states, strict=True):
-        path[int(step)] = last
-        shown.append(run.problem.to_display(np.array(list(path.values())), np.array(list(path))))
-    states, times = zip(*shown, strict=True)
-    return {"path_time": _padded(times), "path_state": _padded(states)}, replay.evaluations
 
 
-def _padded(parts: tuple[Floats, ...]) -> Floats:
-    table = np.full((len(parts), max(map(len, parts)), *parts[0].shape[1:]), np.nan)
-    for row, part in zip(table, parts, strict=True):
+def _stack_with_padding(parts: tuple[Floats, ...]) -> Floats:
+    """Stack arrays of different lengths, filling the ends of the shorter ones with NaN."""
+    stacked = np.full((len(parts), max(map(len, parts)), *parts[0].shape[1:]), np.nan)
+    for row, part in zip(stacked, parts, strict=True):
         row[: len(part)] = part
-    return table
+    return stacked
 
 
-class _Watcher:
-    """Does what `system.move` does, bit for bit, and records some rows every `stride` steps."""
+class _PathRecorder:
+    """Does what `system.propagate` does, bit for bit, and records some rows every `stride` steps.
+
+    Attributes:
+        traces: The states that it has recorded.
+    """
 
     def __init__(self, rows: Integers, stride: int) -> None:
-        self._rows, self._stride = rows, stride
+        self._rows = rows
+        self._stride = stride
         self.traces: Traces = {}
 
     def __call__(
-        self, run: Run[PathEvent], particles: Particles, leg: StageSpec, stream: Stream
+        self, run: Run[PathEvent], particles: Particles, spec: StageSpec, stream: Stream
     ) -> Propagated:
-        rows, parts = self._rows, system.batch_rows(run.problem, len(particles), leg)
-        batches = system.batches(run.problem, particles, leg, stream)
+        parts = system.batch_rows(run.problem, len(particles), spec)
+        batches = system.make_batches(run.problem, particles, spec, stream)
         work = [
-            (*batch, rows[(rows >= part.start) & (rows < part.stop)] - part.start, self._stride)
+            (*batch, _rows_within(self._rows, part.start, part.stop) - part.start, self._stride)
             for batch, part in zip(batches, parts, strict=True)
         ]
-        outputs = run.map(_watch_batch, work)
+        outputs = run.map(_record_batch, work)
         for part, (_, traces) in zip(parts, outputs, strict=True):
             self.traces |= {part.start + row: trace for row, trace in traces.items()}
-        return Propagated.join([moved for moved, _ in outputs])
+        return Propagated.join([propagated for propagated, _ in outputs])
 
 
-def _watch_batch(
+def _rows_within(rows: Integers, start: int, stop: int) -> Integers:
+    """Return those of the rows that lie in `range(start, stop)`."""
+    return rows[(rows >= start) & (rows < stop)]
+
+
+def _record_batch(
     event: PathEvent, batch: tuple[Particles, StageSpec, Stream, Integers, int]
 ) -> tuple[Propagated, Traces]:
-    """Interrupt the mover only in ways that leave the order of its draws as it was."""
-    particles, leg, stream, rows, stride = batch
-    mover, rng = event.propagator(leg.guide), stream.generator()
+    """Propagate one batch, pausing to record the states of the given rows every `stride` steps.
+
+    The pauses must leave the order of the random draws as it was in the run. The compiled
+    propagator finishes each particle before the next, so a recorded particle is cut out of the
+    batch and advanced alone, a stride at a time. The NumPy propagator steps all particles together,
+    so the whole batch is advanced one step at a time.
+    """
+    particles, spec, stream, rows, stride = batch
+    propagator = event.propagator(spec.importance)
+    rng = stream.generator()
     traces: Traces = {int(row): {} for row in rows}
 
-    def follow(start: int, stop: int) -> Propagated:
-        part, watched = particles[start:stop], rows[(rows >= start) & (rows < stop)]
-        if not len(watched):
-            return mover(part, leg, rng)
-        left, evaluations = leg.steps, 0
+    def propagate_range(start: int, stop: int) -> Propagated:
+        """Take the particles in `range(start, stop)` to the end of the stage."""
+        part = particles[start:stop]
+        recorded = _rows_within(rows, start, stop)
+        if not len(recorded):
+            return propagator(part, spec, rng)
+        steps_left = spec.steps
+        evaluations = 0
         while True:
-            steps = min(left, stride - int(part.steps[0]) % stride) if mover.in_turn else 1
-            moved = mover(part, replace(leg, steps=steps), rng)
-            part, left, evaluations = moved.particles, left - steps, evaluations + moved.evaluations
-            for row in watched[part.steps[watched - start] % stride == 0]:
+            steps_to_next_record = stride - int(part.steps[0]) % stride
+            steps = min(steps_left, steps_to_next_record) if propagator.is_sequential else 1
+            propagated = propagator(part, replace(spec, steps=steps), rng)
+            part = propagated.particles
+            steps_left -= steps
+            evaluations += propagated.evaluations
+            for row in recorded[part.steps[recorded - start] % stride == 0]:
                 traces[row][int(part.steps[row - start])] = part.states[row - start].copy()
-            if not left or not (part.alive & (part.heights < leg.level)).any():
-                return replace(moved, evaluations=evaluations)
+            is_under_way = part.alive & (part.heights < spec.level)
+            if not steps_left or not is_under_way.any():
+                return replace(propagated, evaluations=evaluations)
 
-    cuts = {0, len(particles), *((*rows, *(rows + 1)) if mover.in_turn else ())}
-    return Propagated.join([follow(*ends) for ends in itertools.pairwise(sorted(cuts))]), traces
+    cuts = {0, len(particles)}
+    if propagator.is_sequential:
+        cuts.update(rows, rows + 1)
+    pieces = [propagate_range(start, stop) for start, stop in itertools.pairwise(sorted(cuts))]
+    return Propagated.join(pieces), traces

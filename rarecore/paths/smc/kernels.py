@@ -1,6 +1,10 @@
-"""The passes over all particles that each stage makes, compiled so that there are few of them.
+"""The loops over all particles that every stage makes, compiled by numba.
 
-They avoid branches that depend on chance, and most use the processor's vector instructions.
+With a cheap model and short stages, this bookkeeping can cost as much as the simulation. So the
+loops avoid branches on random data, which the processor cannot predict, and most are simple enough
+to compile to vector instructions. Indices are cast to unsigned, which spares numba its check for
+negative ones. tests/rarecore/paths/test_smc_kernels.py compares the loops with plain NumPy, and
+benchmarks/path_speed.py times them as part of a run.
 """
 
 import math
@@ -12,78 +16,108 @@ from rarecore.jit.intrinsics import greater
 from rarecore.paths.simulation.particles import Columns
 from rarecore.util.arrays import Floats, Integers
 
-# Values are kept within this, so that their differences stay finite.
-LARGE = 1e300
+# Heights and scores are clipped to plus or minus this, so that their differences stay finite.
+MAX_MAGNITUDE = 1e300
 
-_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+# log(2) as the sum of two floats. The first ends in zero bits, so its product with a small whole
+# number is exact (Cody and Waite's argument reduction).
+_LOG_2_HIGH = 0.6931471803691238
+_LOG_2_LOW = 1.9082149292705877e-10
+# The coefficients of exp's Taylor series, as far as rounding can show them for |x| <= log(2) / 2.
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13))
-# Adding this rounds a number to a whole one, which is then the last of the sum's bits.
+# Adding this rounds a float to a whole number, which then stands in the lowest bits of the sum.
 _ROUNDER = 1.5 * 2.0**52
+# The layout of a 64-bit float.
+_EXPONENT_BIAS = 1023
+_MANTISSA_BITS = 52
+# At or below this, `_exp` returns 0. A little further down, its power of two would underflow.
+_MIN_EXP_ARGUMENT = -700
 
-# glibc hands freed memory back to the system beyond twice the largest block that it has freed.
-# After this one it keeps a stage's arrays for the next, whose page faults cost more than a pass.
+# This array is freed at once, on purpose. glibc returns free memory to the system when there is
+# more than twice the largest block that it has freed so far. After a block of 30 MiB, it keeps one
+# stage's arrays for the next, whose page faults would otherwise cost more than a loop here.
 np.empty(30 * 2**20, np.uint8)
 
 
 @package_kernel
 def count_survivors(heights: Floats, ancestors: Integers) -> tuple[int, int, int]:
-    """How many particles are alive, how many have not died, and of how many families those are.
+    """Return the numbers of living particles, of survivors, and of lineages that have a survivor.
 
-    The ancestors are sorted, since selection keeps the order.
+    The survivors are the particles that are alive or have hit. `ancestors` must be sorted, as
+    selection leaves it, so that each lineage is a run of consecutive rows.
     """
-    alive = survivors = families = 0
+    n_alive = n_survivors = n_lineages = 0
     for row in range(len(heights)):
-        alive += abs(heights[row]) < np.inf
-        survivors += heights[row] > -np.inf
-    if survivors == len(heights):
+        n_alive += abs(heights[row]) < np.inf
+        n_survivors += heights[row] > -np.inf
+    if n_survivors == len(heights):  # With no deaths, it is enough to count changes of ancestor.
         for row in range(len(heights) - 1):
-            families += ancestors[row] != ancestors[row + 1]
-        return alive, survivors, families + 1
-    counted, family = False, -1
+            n_lineages += ancestors[row] != ancestors[row + 1]
+        return n_alive, n_survivors, n_lineages + 1
+    lineage = -1
+    is_counted = False  # Whether the present lineage has had a survivor yet
     for row in range(len(heights)):
         survived = heights[row] > -np.inf
-        counted, family = counted & (ancestors[row] == family), ancestors[row]
-        families, counted = families + (survived > counted), counted | survived
-    return alive, survivors, families
+        is_counted = is_counted & (ancestors[row] == lineage)
+        lineage = ancestors[row]
+        n_lineages += survived > is_counted
+        is_counted = is_counted | survived
+    return n_alive, n_survivors, n_lineages
 
 
 @package_kernel
-def lags(values: Floats, alpha: float, most: float) -> Floats:
-    """Alpha times how far each value is below the greatest, down to `-most`."""
+def compute_log_potentials(values: Floats, alpha: float, max_gap: float) -> Floats:
+    """Return `alpha * (values - max(values))`, raised to `-max_gap` wherever it is lower."""
     top = -np.inf
     for row in range(len(values)):
-        top = greater(top, _bounded(values[row]))
-    behind = np.empty(len(values))
+        top = greater(top, _clip(values[row]))
+    log_potentials = np.empty(len(values))
     for row in range(len(values)):
-        behind[row] = greater(alpha * (_bounded(values[row]) - top), -most)
-    return behind
+        log_potentials[row] = greater(alpha * (_clip(values[row]) - top), -max_gap)
+    return log_potentials
 
 
 @inlined
-def _bounded(value: float) -> float:
-    return min(max(value, -LARGE), LARGE)
+def _clip(value: float) -> float:
+    """Return the value, limited to plus or minus `MAX_MAGNITUDE`."""
+    return min(max(value, -MAX_MAGNITUDE), MAX_MAGNITUDE)
 
 
 @package_kernel
 def systematic_resample(
-    log_weights: Floats, log_potentials: Floats, shift: float
+    log_weights: Floats, log_potentials: Floats, uniform: float
 ) -> tuple[Integers, float]:
-    """`selection.resample` by weight times potential, given its uniform draw."""
-    size, top, total = len(log_weights), -np.inf, 0.0
+    """Draw N rows in proportion to weight times potential, by systematic resampling.
+
+    This is the compiled counterpart of `stats.resampling.resample`. With C_i for the normalised
+    cumulative sum of the products, the copies of row i end before place floor(N * C_i + uniform).
+
+    Args:
+        log_weights: Of the N particles.
+        log_potentials: Of the same particles.
+        uniform: The one random number that is needed, from [0, 1).
+
+    Returns:
+        The sorted rows of the N parents, and the logarithm of the sum of weight times potential.
+    """
+    size = len(log_weights)
+    top = -np.inf
     for row in range(size):
         top = greater(top, log_weights[row] + log_potentials[row])
     cumulative = np.empty(size)
     for row in range(size):
         cumulative[row] = _exp(log_weights[row] + log_potentials[row] - top)
+    total = 0.0
     for row in range(size):
         total += cumulative[row]
         cumulative[row] = total
     if not (math.isfinite(top) and total >= 1):
         raise FloatingPointError("The particles' weights have no finite, positive sum.")
-    # A place's parent is the number of rows whose offspring end at or before it.
+    # The parent of a place is the number of rows whose copies end at or before it. So count the
+    # ends at each place, and then take the running sum of those counts.
     parents = np.zeros(size + 1, np.int64)
     for row in range(size):
-        end = np.int64(cumulative[row] / total * size + shift)
+        end = np.int64(cumulative[row] / total * size + uniform)
         parents[min(np.uint64(end), np.uint64(size))] += 1
     parent = 0
     for place in range(size):
@@ -94,48 +128,58 @@ def systematic_resample(
 
 @inlined
 def _exp(x: float) -> float:
-    """For x up to 0, within a few units of rounding. The library's takes one number at a time."""
-    twos = (x * (1 / math.log(2)) + _ROUNDER) - _ROUNDER
-    rest = x - twos * _LOG_2_HIGH - twos * _LOG_2_LOW
-    c, square = _TAYLOR, rest * rest
-    fourth = square * square
-    low = c[0] + c[1] * rest + (c[2] + c[3] * rest) * square
-    middle = c[4] + c[5] * rest + (c[6] + c[7] * rest) * square
-    high = c[8] + c[9] * rest + (c[10] + c[11] * rest) * square + c[12] * fourth
-    power = np.int64((np.float64(twos + _ROUNDER).view(np.int64) + 1023) << 52).view(np.float64)
-    return (low + (middle + high * fourth) * fourth) * power if x > -700 else 0.0
+    """Return exp(x) for x <= 0, to within a few units of rounding.
+
+    A loop that calls the C library's exp cannot use vector instructions, and one that calls this
+    can. It writes x = k log(2) + r with a whole k, and returns 2^k times a Taylor polynomial in r.
+    """
+    k = (x * (1 / math.log(2)) + _ROUNDER) - _ROUNDER
+    r = x - k * _LOG_2_HIGH - k * _LOG_2_LOW
+    # Estrin's scheme: the three groups of terms do not wait for each other.
+    c = _TAYLOR
+    r2 = r * r
+    r4 = r2 * r2
+    low = c[0] + c[1] * r + (c[2] + c[3] * r) * r2
+    middle = c[4] + c[5] * r + (c[6] + c[7] * r) * r2
+    high = c[8] + c[9] * r + (c[10] + c[11] * r) * r2 + c[12] * r4
+    # Build 2^k by writing k into a float's exponent field.
+    biased_exponent = np.float64(k + _ROUNDER).view(np.int64) + _EXPONENT_BIAS
+    two_to_the_k = np.int64(biased_exponent << _MANTISSA_BITS).view(np.float64)
+    return (low + (middle + high * r4) * r4) * two_to_the_k if x > _MIN_EXP_ARGUMENT else 0.0
 
 
 @package_kernel
-def offspring(
+def copy_offspring(
     parents: Integers,
     columns: Columns,
     ancestors: Integers,
     log_potentials: Floats,
     log_mean: float,
 ) -> tuple[Columns, Floats, Integers]:
-    """Copies of the parents' columns, weights that undo the potentials, and their ancestors."""
+    """Return the columns, log weights and ancestors of the population after a selection.
+
+    Row i is a copy of row `parents[i]`. Its weight is `exp(log_mean)`, the old population's mean
+    of weight times potential, divided by its parent's potential.
+    """
     states, steps, heights, scores = columns
-    copies = (
-        np.empty_like(states),
-        np.empty_like(steps),
-        np.empty_like(heights),
-        np.empty_like(scores),
-    )
-    log_weights, lines = np.empty(len(parents)), np.empty_like(ancestors)
-    if states.shape[1] == 1:
+    new_states = np.empty_like(states)
+    new_steps = np.empty_like(steps)
+    new_heights = np.empty_like(heights)
+    new_scores = np.empty_like(scores)
+    new_log_weights = np.empty(len(parents))
+    new_ancestors = np.empty_like(ancestors)
+    if states.shape[1] == 1:  # A common case, which is faster without the inner loop
         for row in range(len(parents)):
-            copies[0][row, 0] = states[np.uint64(parents[row]), 0]
+            new_states[row, 0] = states[np.uint64(parents[row]), 0]
     else:
         for row in range(len(parents)):
             for i in range(states.shape[1]):
-                copies[0][row, i] = states[np.uint64(parents[row]), i]
+                new_states[row, i] = states[np.uint64(parents[row]), i]
     for row in range(len(parents)):
         parent = np.uint64(parents[row])
-        copies[1][row], copies[2][row], copies[3][row] = (
-            steps[parent],
-            heights[parent],
-            scores[parent],
-        )
-        log_weights[row], lines[row] = log_mean - log_potentials[parent], ancestors[parent]
-    return copies, log_weights, lines
+        new_steps[row] = steps[parent]
+        new_heights[row] = heights[parent]
+        new_scores[row] = scores[parent]
+        new_log_weights[row] = log_mean - log_potentials[parent]
+        new_ancestors[row] = ancestors[parent]
+    return (new_states, new_steps, new_heights, new_scores), new_log_weights, new_ancestors

@@ -1,31 +1,43 @@
-"""Notice a guide that is flat across part of the way to the event.
+"""Detect an importance function that is flat across part of the way to the event.
 
 Selection cannot tell the particles on such a plateau apart, so it neglects those near its far edge.
-They may carry much of the probability, and the paths that do arrive show no sign of it.
+They may carry much of the probability, and the paths that do arrive show no sign of it. A run that
+meets a plateau therefore warns with `Caution.FLAT_GUIDE`.
 """
 
 import numpy as np
 
 from rarecore.paths.simulation.particles import Propagated, StageSpec
 
-_LOOKED_AT = 1000
-_SHARE = 0.05
-_MANY = 50
+# The check runs at every stage, so it thins a large population evenly to about this many particles.
+_SUBSAMPLE_SIZE = 1000
+# A tie counts as a plateau only if it holds this fraction of the subsample, and this many particles
+# with different states, and if there are as many different heights below it. Lower values would
+# warn of harmless ties. tests/rarecore/paths/test_weighted.py has cases that must and must not warn.
+_MIN_TIED_FRACTION = 0.05
+_MIN_COUNT = 50
 
 
-def on_a_plateau(moved: Propagated, leg: StageSpec) -> bool:
-    """Whether many different states share one height, above many lower ones.
+def has_plateau(propagated: Propagated, spec: StageSpec) -> bool:
+    """Return whether many different states share one height, above many different lower heights.
 
-    A count ties everywhere, which hides nothing, and it has too few lower values to pass for this.
+    Ties alone are no plateau. A score that counts something ties at every value and hides nothing,
+    but it has too few lower values to pass this test. Nor does a score that is flat only at its
+    bottom pass it.
     """
-    rows = slice(None, None, max(1, len(moved.peaks) // _LOOKED_AT))
-    particles = moved.particles[rows]
-    values, counts = np.unique(particles.heights.compress(particles.alive), return_counts=True)
-    if counts.max(initial=0) < max(_MANY, _SHARE * len(particles)):
+    rows = slice(None, None, max(1, len(propagated.peaks) // _SUBSAMPLE_SIZE))
+    particles = propagated.particles[rows]
+    heights, counts = np.unique(particles.heights.compress(particles.alive), return_counts=True)
+    if counts.max(initial=0) < max(_MIN_COUNT, _MIN_TIED_FRACTION * len(particles)):
         return False
-    mode = values[counts.argmax()]
-    seen = np.where(particles.alive, particles.heights, moved.peaks[rows])
-    if leg.threshold == np.inf and mode == moved.peaks.max():
-        return False  # A quantile's search has met the score's bound, with nothing beyond it.
-    flat = particles[particles.heights == mode]
-    return min(len(np.unique(seen[seen < mode])), len(np.unique(flat.states, axis=0))) >= _MANY
+    tied_height = heights[counts.argmax()]
+
+    is_quantile_search = spec.threshold == np.inf
+    if is_quantile_search and tied_height == propagated.peaks.max():
+        return False  # The search has met the score's upper bound, with nothing beyond it.
+
+    # A particle that has ended has an infinite height, so its peak stands in for that.
+    reached = np.where(particles.alive, particles.heights, propagated.peaks[rows])
+    n_lower_heights = len(np.unique(reached[reached < tied_height]))
+    n_tied_states = len(np.unique(particles[particles.heights == tied_height].states, axis=0))
+    return n_lower_heights >= _MIN_COUNT and n_tied_states >= _MIN_COUNT

@@ -1,8 +1,18 @@
-"""The particle system under every method on paths: move, weigh, select.
+"""The Feynman-Kac particle system under all particle methods on paths (Jacquemart 2014, 6.2).
 
-It is a Feynman-Kac system (Jacquemart 2014, section 6.2). A method chooses how far the particles
-move and the potential by which they are selected. The weights undo the selection, so at any stage
-the weighted sum of a function of the paths is an unbiased estimate of its expectation.
+`init` starts N particles with weights w_i = 1 / N. Each `step` is one stage, in two parts:
+
+1. Propagation (mutation). Each particle follows the process until it reaches the stage's level, has
+   taken the stage's number of steps, hits the event or dies.
+2. Selection. N new particles are drawn from these in proportion to w_i * G_i, for a potential G.
+   A copy of particle i gets the weight sum_j(w_j * G_j) / (N * G_i).
+
+The copies of particle i then have the total weight w_i on average, wherever G_i > 0. So the weights
+undo the selection, and the final weight of the particles that have hit is an unbiased estimate of
+the event's probability. A method only chooses where each stage stops, and the potential.
+
+The run is done when a propagation leaves no particle alive. That last stage has no selection.
+Height, survivor, lineage and the other terms are defined in `rarecore/paths/__init__.py`.
 """
 
 import math
@@ -14,21 +24,31 @@ import numpy as np
 from rarecore.core.run import BATCH_SIZE, Run, batch_slices, equal_slices
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
-from rarecore.paths.smc import kernels as passes
+from rarecore.paths.smc import kernels
 from rarecore.paths.smc.genealogy import Genealogy
-from rarecore.paths.smc.plateau import on_a_plateau
+from rarecore.paths.smc.plateau import has_plateau
 from rarecore.stats.cautions import Caution
 from rarecore.stats.tail_curve import Outcomes, TailCurve
 from rarecore.util.arrays import Floats, Integers
 from rarecore.util.streams import Stream
 
-# A batch of this many compiled steps takes a millisecond or more. Changing it changes the bits.
-_COMPILED_STEPS = 2**17
+# In a short stage of a compiled model, a batch grows until it holds about this many particle steps.
+# They take a millisecond or more, which outweighs the batch's overhead in Python. Changing it
+# changes seeded results; benchmarks/path_speed.py measures the cost of a step.
+_COMPILED_STEPS_PER_BATCH = 2**17
 
 
 @dataclass(frozen=True)
 class Population:
-    """Weighted particles, each with the index of the launched particle that it descends from."""
+    """The N weighted particles of a run.
+
+    Attributes:
+        particles: Their states, step counts, heights and scores.
+        log_weights: The logarithm of each one's weight. The weights are not normalised: their sum
+            estimates the probability that a path survives all the stages so far.
+        ancestors: The index of the initial particle from which each descends (its Eve index).
+            Selection keeps these sorted.
+    """
 
     particles: Particles
     log_weights: Floats
@@ -39,26 +59,39 @@ class Population:
 
     @property
     def outcomes(self) -> Outcomes:
+        """The particles' scores so far, with their weights and ancestors, for a tail curve."""
         return Outcomes(self.particles.scores, self.log_weights, self.ancestors)
 
 
-# The logarithms of the potentials of a population that has just moved: -inf for the dead.
+# Returns log G for each particle of a population that has just been propagated: -inf for the dead.
 Potential = Callable[[Population], Floats]
 
 
-def survival(population: Population) -> Floats:
-    """The potential of plain splitting."""
+def survival_potential(population: Population) -> Floats:
+    """Return log G for plain splitting, where G is 1 for a survivor and 0 for a dead particle."""
     return np.where(population.particles.heights > -np.inf, 0.0, -np.inf)
 
 
 @dataclass(frozen=True)
 class SMCState:
-    """The state of a run: the population, a row for each finished stage, and what it observes."""
+    """The particle system between two stages.
+
+    Attributes:
+        population: The particles after the last selection or, once `done`, the last propagation.
+        specs: For each finished stage, where its propagation stopped.
+        survivors: For each finished stage, how many particles had not died at its end.
+        lineages: For each finished stage, how many different ancestors its survivors had.
+        costs: For each finished stage, its evaluations, with those of its pilot.
+        warnings: Those that the stages have raised so far.
+        done: Whether every particle has hit the event or died.
+        tail: The tail curve so far, if the run estimates one.
+        genealogy: The particles' lines of descent, if sample paths are to be rebuilt.
+    """
 
     population: Population
-    legs: tuple[StageSpec, ...] = ()
+    specs: tuple[StageSpec, ...] = ()
     survivors: tuple[int, ...] = ()
-    families: tuple[int, ...] = ()
+    lineages: tuple[int, ...] = ()
     costs: tuple[int, ...] = ()
     warnings: tuple[Caution, ...] = ()
     done: bool = False
@@ -67,93 +100,122 @@ class SMCState:
 
     @property
     def stage(self) -> int:
-        return len(self.legs)
+        """The number of finished stages, which is also the index of the next."""
+        return len(self.specs)
 
     @property
     def evaluations(self) -> int:
+        """The particle steps taken so far, with those of the stages' pilots."""
         return sum(self.costs)
 
 
-def launch(run: Run[PathEvent], size: int) -> SMCState:
+def init(run: Run[PathEvent], size: int) -> SMCState:
+    """Return `size` particles at the start of the process, each of weight 1 / size."""
     particles = run.problem.launch(size, run.stream.child("start").generator())
-    return SMCState(Population(particles, np.full(size, -math.log(size)), np.arange(size)))
+    log_weights = np.full(size, -math.log(size))
+    return SMCState(Population(particles, log_weights, ancestors=np.arange(size)))
 
 
-def batch_rows(event: PathEvent, size: int, leg: StageSpec) -> list[slice]:
-    """A short leg of a compiled model has larger batches, or their upkeep would outweigh them."""
-    most = _COMPILED_STEPS // max(leg.steps, 1)
-    if most > BATCH_SIZE and event.propagator(leg.guide).in_turn:
-        return equal_slices(size, -(-size // most))
-    return batch_slices(size)
-
-
-def batches(
-    event: PathEvent, particles: Particles, leg: StageSpec, stream: Stream
-) -> list[tuple[Particles, StageSpec, Stream]]:
-    parts = batch_rows(event, len(particles), leg)
-    return [(particles[part], leg, stream.child(index)) for index, part in enumerate(parts)]
-
-
-def move(run: Run[PathEvent], particles: Particles, leg: StageSpec, stream: Stream) -> Propagated:
-    """Move the particles batch by batch, wherever the run's map sends them."""
-    return Propagated.join(run.map(_move_batch, batches(run.problem, particles, leg, stream)))
-
-
-def _move_batch(event: PathEvent, batch: tuple[Particles, StageSpec, Stream]) -> Propagated:
-    particles, leg, stream = batch
-    return event.propagate(particles, leg, stream.generator())
+def propagate(
+    run: Run[PathEvent], particles: Particles, spec: StageSpec, stream: Stream
+) -> Propagated:
+    """Simulate the particles as far as `spec` says, in batches that the run's map computes."""
+    batches = make_batches(run.problem, particles, spec, stream)
+    return Propagated.join(run.map(_propagate_batch, batches))
 
 
 def select(state: SMCState, log_potentials: Floats, stream: Stream) -> SMCState:
-    """Give each particle offspring in proportion to its weight times its potential."""
+    """Resample the population in proportion to weight times potential, and reweight the copies.
+
+    The resampling is systematic, so a particle's number of copies is its expected number, rounded
+    up or down. In plain splitting with S survivors, each gets N / S copies to within one, and
+    every weight is multiplied by S / N.
+    """
     old = state.population
-    shift = stream.generator().random()
-    parents, log_total = passes.systematic_resample(old.log_weights, log_potentials, shift)
-    columns, log_weights, ancestors = passes.offspring(
-        parents,
-        old.particles.columns,
-        old.ancestors,
-        log_potentials,
-        log_total - math.log(len(old)),
+    uniform = stream.generator().random()
+    parents, log_total = kernels.systematic_resample(old.log_weights, log_potentials, uniform)
+    log_mean = log_total - math.log(len(old))
+    columns, log_weights, ancestors = kernels.copy_offspring(
+        parents, old.particles.columns, old.ancestors, log_potentials, log_mean
     )
     return replace(
         state,
         population=Population(Particles(*columns), log_weights, ancestors),
-        genealogy=state.genealogy and state.genealogy.extended(parents),
+        genealogy=None if state.genealogy is None else state.genealogy.extended(parents),
     )
 
 
-def climb(
+def step(
     run: Run[PathEvent],
     state: SMCState,
-    leg: StageSpec,
+    spec: StageSpec,
     potential: Potential,
-    tuning_cost: int = 0,
-    mover: Callable[[Run[PathEvent], Particles, StageSpec, Stream], Propagated] = move,
+    pilot_cost: int = 0,
+    propagate_with: Callable[
+        [Run[PathEvent], Particles, StageSpec, Stream], Propagated
+    ] = propagate,
 ) -> SMCState:
-    """One stage: move along the leg, and refill from the survivors unless all paths have ended."""
-    stream = run.stream.child(state.stage)
-    moved = mover(run, state.population.particles, leg, stream.child("move"))
-    population = replace(state.population, particles=moved.particles)
-    living, survivors, families = passes.count_survivors(
-        moved.particles.heights, population.ancestors
+    """Run one stage: propagate the particles, record how they did, and select unless none is alive.
+
+    Args:
+        run: The stage draws from the child of its stream that has the stage's index.
+        state: The system before the stage.
+        spec: Where the propagation stops: at a level, or after a number of steps.
+        potential: Gives the log potentials for the selection.
+        pilot_cost: The evaluations spent on choosing `spec`, which count in this stage's cost.
+        propagate_with: Stands in for `propagate`, so that a replay can record the paths.
+    """
+    stream = run.stream.child(state.stage)  # The names of its children are seeds, and must stay.
+    propagated = propagate_with(run, state.population.particles, spec, stream.child("move"))
+    population = replace(state.population, particles=propagated.particles)
+    n_alive, n_survivors, n_lineages = kernels.count_survivors(
+        population.particles.heights, population.ancestors
     )
-    tail, warnings = state.tail, state.warnings
-    if Caution.FLAT_GUIDE not in warnings and on_a_plateau(moved, leg):
+    warnings = state.warnings
+    if Caution.FLAT_GUIDE not in warnings and has_plateau(propagated, spec):
         warnings += (Caution.FLAT_GUIDE,)
-    if tail is not None:
-        survived, alive = moved.particles.heights > -np.inf, moved.particles.alive
-        settled = float(moved.particles.scores.compress(alive).min(initial=np.inf))
-        tail = tail.after(population.outcomes[~survived], population.outcomes[survived], settled)
     state = replace(
         state,
         population=population,
-        legs=(*state.legs, leg),
-        survivors=(*state.survivors, survivors),
-        families=(*state.families, families),
-        costs=(*state.costs, moved.evaluations + tuning_cost),
+        specs=(*state.specs, spec),
+        survivors=(*state.survivors, n_survivors),
+        lineages=(*state.lineages, n_lineages),
+        costs=(*state.costs, propagated.evaluations + pilot_cost),
         warnings=warnings,
-        done=not living,
-        tail=tail,
+        done=n_alive == 0,
+        tail=None if state.tail is None else _update_tail(state.tail, population),
     )
-    return state if state.done else select(state, potential(population), stream.child("select"))
+    if state.done:
+        return state
+    return select(state, potential(population), stream.child("select"))
+
+
+def _update_tail(tail: TailCurve, population: Population) -> TailCurve:
+    """Add a propagated population to the tail curve, before the selection drops its dead."""
+    particles, outcomes = population.particles, population.outcomes
+    survived = particles.heights > -np.inf
+    # A path's outcome never falls, so the curve is final up to the lowest score of a living path.
+    final_up_to = float(particles.scores.compress(particles.alive).min(initial=np.inf))
+    return tail.after(outcomes[~survived], outcomes[survived], final_up_to)
+
+
+def batch_rows(event: PathEvent, size: int, spec: StageSpec) -> list[slice]:
+    """Return the rows of each batch. A short stage of a compiled model gets larger batches."""
+    max_rows = _COMPILED_STEPS_PER_BATCH // max(spec.steps, 1)
+    if max_rows > BATCH_SIZE and event.propagator(spec.importance).is_sequential:
+        return equal_slices(size, math.ceil(size / max_rows))
+    return batch_slices(size)
+
+
+def make_batches(
+    event: PathEvent, particles: Particles, spec: StageSpec, stream: Stream
+) -> list[tuple[Particles, StageSpec, Stream]]:
+    """Cut the particles into batches, each with a random stream of its own."""
+    parts = batch_rows(event, len(particles), spec)
+    return [(particles[part], spec, stream.child(index)) for index, part in enumerate(parts)]
+
+
+def _propagate_batch(event: PathEvent, batch: tuple[Particles, StageSpec, Stream]) -> Propagated:
+    """Propagate one batch from `make_batches`. This may run on a worker."""
+    particles, spec, stream = batch
+    return event.propagate(particles, spec, stream.generator())

@@ -1,4 +1,4 @@
-"""Splitting at levels that the user gives."""
+"""Multilevel splitting at levels that the user gives."""
 
 import itertools
 import math
@@ -22,28 +22,50 @@ from rarecore.util.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class PathSplittingBase(ParticleMethod[SMCState]):
-    """What the methods that climb levels share. They differ in how they pick the next one."""
+    """The base class of the splitting methods. A subclass's `step` chooses the next level."""
 
-    def _potential(self, event: PathEvent) -> Potential:
-        return system.survival
+    def potential(self, event: PathEvent) -> Potential:
+        """Return the potential of the selections. By default, all survivors are treated alike."""
+        return system.survival_potential
 
     def init(self, run: Run[PathEvent]) -> SMCState:
-        return self._launch(run)
+        """Start N particles of equal weight."""
+        return self.initial_state(run)
 
     def finalize(self, run: Run[PathEvent], state: SMCState) -> Result:
-        return self._conclude(run, state, self._potential(run.problem))
+        """Return the total weight of the particles that have hit, with its error bar."""
+        return self.make_result(run, state, self.potential(run.problem))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Splitting(PathSplittingBase):
-    """Restart the particles that reach each of the given levels.
+    """Fixed-effort multilevel splitting, at levels that you give, for an event on paths.
 
-    Algorithm 3.1 of Jacquemart (2014), with the restarts shared evenly among the survivors.
-    Unbiased for any levels, but it dies out when two are too far apart. Entering the event passes
-    every level, and a last stage runs to the event itself.
+    This is algorithm 3.1 of Jacquemart (2014). In stage k, each of N paths runs until its
+    importance function reaches the k-th level, or until it ends. The S_k paths that succeed are
+    copied, as evenly as possible, to make N again. A last stage runs to the event itself, and
+
+        estimate = prod_k (S_k / N)
+
+    A path that enters the event passes every level. The estimate is unbiased for any levels, but
+    the particles die out if two are too far apart. Use it when you know levels that each pass a
+    fair fraction of the paths. Otherwise use `adaptive_splitting`.
 
     Attributes:
+        particles: N, the number of paths in each stage.
+        importance: The importance function, which ranks the particles: "model" (the problem's own,
+            or its score if it has none), "score", or the logarithm of the event's probability from
+            each state and time, tabulated by "pde" or "grid".
+        event_samples: How many weighted samples of the event to keep, at most.
+        path_points: Keep each sample's path too, at up to this many times. The stages then run
+            twice. 0 keeps only where and when it enters the event.
         levels: Values of what `importance` names, in the order in which paths reach them.
+
+    Example:
+        >>> event = rc.models.tandem_queue(capacity=8)
+        >>> result = rc.estimate(event, rc.Splitting(levels=[2, 3, 4, 5, 6, 7]), rng=1)
+        >>> print(f"{result.estimate:.1e}")  # the exact value is 5.6e-06
+        XXX
     """
 
     name: ClassVar[str] = "splitting"
@@ -52,12 +74,13 @@ class Splitting(PathSplittingBase):
     def __post_init__(self) -> None:
         super().__post_init__()
         levels = np.atleast_1d(validate.array("levels", self.levels, max_ndim=1)).tolist()
-        if not (_rising(levels) or _rising(levels[::-1])):
+        if not (_is_increasing(levels) or _is_increasing(levels[::-1])):
             raise InputError(f"levels must be in order, without repeats, not {levels}.")
         self._set(levels=tuple(levels))
 
     def unsupported_reason(self, problem: PathEvent, target: Target | None) -> str | None:
-        if _rising(self._heights(problem)):
+        """Refuse levels that lead away from the event."""
+        if _is_increasing(self._signed_levels(problem)):
             return super().unsupported_reason(problem, target)
         if not problem.is_guided_by_score(self.importance):
             return (
@@ -67,15 +90,20 @@ class Splitting(PathSplittingBase):
         return f"levels must {'fall' if problem.below else 'rise'} toward the threshold"
 
     def step(self, run: Run[PathEvent], state: SMCState) -> SMCState:
-        return system.climb(run, state, self._leg(run, state), self._potential(run.problem))
+        """Run the stage to the next level."""
+        return system.step(run, state, self.next_stage(run, state), self.potential(run.problem))
 
-    def _leg(self, run: Run[PathEvent], state: SMCState) -> StageSpec:
-        return StageSpec([*self._heights(run.problem), math.inf][state.stage], self._guide(run))
+    def next_stage(self, run: Run[PathEvent], state: SMCState) -> StageSpec:
+        """Return where the next stage stops. After the last level, each path runs to its end."""
+        levels = [*self._signed_levels(run.problem), math.inf]
+        return StageSpec(levels[state.stage], self.importance_for(run))
 
-    def _heights(self, event: PathEvent) -> list[float]:
+    def _signed_levels(self, event: PathEvent) -> list[float]:
+        """Return the levels as heights: those on the score of a `below` event change sign."""
         sign = event.score_sign if event.is_guided_by_score(self.importance) else 1.0
         return [sign * level for level in self.levels]
 
 
-def _rising(values: Sequence[float]) -> bool:
+def _is_increasing(values: Sequence[float]) -> bool:
+    """Return whether each value is strictly above the one before."""
     return all(low < high for low, high in itertools.pairwise(values))

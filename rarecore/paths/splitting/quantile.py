@@ -1,8 +1,13 @@
-"""A quantile by adaptive splitting: climb the score until the survivors are rarer than asked.
+"""A quantile by adaptive splitting (Jacquemart 2014, algorithm 4.2).
 
-That is algorithm 4.2 of Jacquemart (2014). The score can be a very poor guide, and an importance
-function suits one threshold only. So where a model can aim its importance at any threshold, pilots
-first find one a little short of the quantile. The importance guides up to it, and the score beyond.
+The levels rise on the score, with no threshold, until the survivors are rarer than the probability
+that is asked for. A last stage runs every path to its end. The outcomes and weights of all the paths
+that have ended, in any stage, then give the tail curve, which is inverted.
+
+The score can be a very poor importance function, but a better one suits one threshold only. So if
+the model can be rebuilt for any threshold (`PathEvent.for_threshold`), pilots first find a *switch
+threshold*, a little short of the quantile. The model's importance function ranks the particles up
+to that threshold, and the score beyond it.
 """
 
 import math
@@ -16,117 +21,166 @@ from rarecore.core.run import Run, with_problem
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import StageSpec
 from rarecore.paths.smc import system
-from rarecore.paths.smc.base import diagnostics
+from rarecore.paths.smc.base import diagnostic_tables
 from rarecore.paths.smc.system import SMCState
-from rarecore.stats import tail_curve as tail
+from rarecore.stats import tail_curve
 from rarecore.stats.tail_curve import Outcomes, TailCurve
 from rarecore.util.arrays import log_sum
 
-# Aim at a threshold this many times as likely as the quantile.
-_SHORT = 4.0
-_MAX_PILOTS = 8
+# These constants are tuned. benchmarks/path_references.py checks a quantile against its true value.
+#
+# The switch threshold is this many times as likely as the quantile. It has to fall short, since
+# the model's importance function neglects the paths that end below its threshold.
+_SWITCH_FACTOR = 4.0
+_MAX_SWITCH_PROBABILITY = 0.9  # Keeps that product a probability.
+# A pilot is trusted if the threshold that it ran with had the wanted probability to within this
+# factor. Further off, its importance function did not suit the scores that it is asked about.
+_TRUSTED_FACTOR = 10
+_MAX_PILOTS = 8  # Ends a search that does not settle.
+_PARTICLES_PER_PILOT_PATH = 10
+_MIN_PILOT_SIZE = 200  # A pilot is a whole run, which dies out easily with fewer particles.
+
+# Ranks by the score, with no threshold, and runs each path to its end.
 _BY_SCORE = StageSpec(math.inf, "score", threshold=math.inf)
 
 
 @dataclass(frozen=True)
-class _Search:
-    """`aim` is the threshold for the importance, if it guides. `climb` is None during pilots."""
+class _SearchState:
+    """The search between two stages.
 
-    aim: float | None
-    climb: SMCState | None = None
-    pilots: int = 0
+    Attributes:
+        switch_threshold: The present choice of it, or None if the score ranks throughout.
+        smc: The particle system that gives the estimate, or None while pilots still run.
+        n_pilots: The number of finished pilots.
+        tuning_cost: Their evaluations.
+    """
+
+    switch_threshold: float | None
+    smc: SMCState | None = None
+    n_pilots: int = 0
     tuning_cost: int = 0
 
     @property
     def done(self) -> bool:
-        return self.climb is not None and self.climb.done
+        """Whether the particle system has finished."""
+        return self.smc is not None and self.smc.done
 
     @property
     def evaluations(self) -> int:
-        return self.tuning_cost + (self.climb.evaluations if self.climb else 0)
+        """The particle steps so far, with those of the pilots."""
+        return self.tuning_cost + (self.smc.evaluations if self.smc else 0)
 
 
 @dataclass(frozen=True)
-class QuantileSearch(Stepper[PathEvent, _Search]):
-    """`rise` is one stage of the adaptive method that asked for the search."""
+class QuantileSearch(Stepper[PathEvent, _SearchState]):
+    """The stages by which an adaptive splitting method finds a quantile.
 
-    rise: Callable[[Run[PathEvent], SMCState, StageSpec], SMCState]
+    Attributes:
+        run_stage: The method's function that chooses a level and runs one stage to it.
+        particles: The method's option of that name.
+        importance: Likewise: "model" or "score".
+        probability: The probability with which the outcome reaches the quantile.
+    """
+
+    run_stage: Callable[[Run[PathEvent], SMCState, StageSpec], SMCState]
     particles: int
-    guide: str
+    importance: str
     probability: float
 
-    def init(self, run: Run[PathEvent]) -> _Search:
+    def init(self, run: Run[PathEvent]) -> _SearchState:
+        """Begin with pilots from the event's threshold, if its importance function can be used."""
         event = run.problem
-        if event.for_threshold and not event.is_guided_by_score(self.guide):
-            return _Search(aim=event.threshold)
-        return _Search(None, _launch(run, self.particles))
+        if event.for_threshold and not event.is_guided_by_score(self.importance):
+            return _SearchState(switch_threshold=event.threshold)
+        return _SearchState(None, _start_particles(run, self.particles))
 
-    def step(self, run: Run[PathEvent], state: _Search) -> _Search:
-        if state.climb is None:
-            return self._pilot(run, state)
-        aimed = _aimed(run, state.aim)
-        return replace(state, climb=self._stage(aimed, state.climb, state.aim is not None))
+    def step(self, run: Run[PathEvent], state: _SearchState) -> _SearchState:
+        """Run one whole pilot or, after the pilots, one stage."""
+        if state.smc is None:
+            return self._run_pilot(run, state)
+        run = _with_threshold(run, state.switch_threshold)
+        has_switch = state.switch_threshold is not None
+        return replace(state, smc=self._advance(run, state.smc, has_switch))
 
-    def finalize(self, run: Run[PathEvent], state: _Search) -> Result:
-        event, climb = _aimed(run, state.aim).problem, state.climb
-        assert climb is not None
-        bar, warnings = tail.quantile(_outcomes(climb), self.probability, self.particles)
+    def finalize(self, run: Run[PathEvent], state: _SearchState) -> Result:
+        """Return the quantile of the weighted outcomes, in the score's own sign."""
+        event = _with_threshold(run, state.switch_threshold).problem
+        smc = state.smc
+        assert smc is not None
+        bar, warnings = tail_curve.quantile(_all_outcomes(smc), self.probability, self.particles)
         return Result(
             bar.signed(event.score_sign),
             state.evaluations,
-            event.standing_warnings + climb.warnings + warnings,
-            diagnostics(event, climb),
+            event.standing_warnings + smc.warnings + warnings,
+            diagnostic_tables(event, smc),
         )
 
-    def _pilot(self, run: Run[PathEvent], state: _Search) -> _Search:
-        trial = _aimed(replace(run, stream=run.stream.child("aim", state.pilots)), state.aim)
-        size = min(self.particles, max(self.particles // 10, 200))
-        climb = _launch(trial, size)
-        while not climb.done:
-            climb = self._stage(trial, climb, aimed=True)
-        outcomes, short = _outcomes(climb), min(_SHORT * self.probability, 0.9)
-        aim = run.problem.score_sign * tail.quantile(outcomes, short, size)[0].estimate
-        reached = outcomes.log_weights[outcomes.scores >= trial.problem.signed_threshold]
-        was_near = abs(log_sum(reached) - math.log(short)) < math.log(10)
-        settled = was_near or aim == state.aim or state.pilots + 1 == _MAX_PILOTS
-        state = _Search(
-            aim if math.isfinite(aim) else None,
-            pilots=state.pilots + 1,
-            tuning_cost=state.tuning_cost + climb.evaluations,
+    def _run_pilot(self, run: Run[PathEvent], state: _SearchState) -> _SearchState:
+        """Improve the switch threshold by a small search. Start the real one if it has settled."""
+        stream = run.stream.child("aim", state.n_pilots)  # The name is a seed, and must stay.
+        pilot_run = _with_threshold(replace(run, stream=stream), state.switch_threshold)
+        size = max(self.particles // _PARTICLES_PER_PILOT_PATH, _MIN_PILOT_SIZE)
+        size = min(self.particles, size)
+        smc = _start_particles(pilot_run, size)
+        while not smc.done:
+            smc = self._advance(pilot_run, smc, has_switch=True)
+
+        outcomes = _all_outcomes(smc)
+        wanted = min(_SWITCH_FACTOR * self.probability, _MAX_SWITCH_PROBABILITY)
+        bar, _ = tail_curve.quantile(outcomes, wanted, size)
+        threshold = run.problem.score_sign * bar.estimate
+
+        reached = outcomes.scores >= pilot_run.problem.signed_threshold
+        log_probability = log_sum(outcomes.log_weights[reached])
+        is_trusted = abs(log_probability - math.log(wanted)) < math.log(_TRUSTED_FACTOR)
+        is_unchanged = threshold == state.switch_threshold
+        state = _SearchState(
+            threshold if math.isfinite(threshold) else None,
+            n_pilots=state.n_pilots + 1,
+            tuning_cost=state.tuning_cost + smc.evaluations,
         )
-        if settled or state.aim is None:
-            return replace(state, climb=_launch(_aimed(run, state.aim), self.particles))
+        is_settled = is_trusted or is_unchanged or state.n_pilots == _MAX_PILOTS
+        if is_settled or state.switch_threshold is None:
+            run = _with_threshold(run, state.switch_threshold)
+            return replace(state, smc=_start_particles(run, self.particles))
         return state
 
-    def _stage(self, run: Run[PathEvent], climb: SMCState, aimed: bool) -> SMCState:
-        if aimed and not (climb.population.particles.scores >= run.problem.signed_threshold).all():
-            climb = self.rise(run, climb, StageSpec(math.inf, "model"))
-            hit = climb.population.particles.hit
-            return _go_on(run, climb) if hit.all() or (climb.done and hit.any()) else climb
-        if log_sum(climb.population.log_weights) < math.log(self.probability):
-            return system.climb(run, climb, _BY_SCORE, system.survival)
-        return self.rise(run, climb, _BY_SCORE)
+    def _advance(self, run: Run[PathEvent], smc: SMCState, has_switch: bool) -> SMCState:
+        """Run one stage. With `has_switch`, the run's event has the switch threshold as its own."""
+        scores = smc.population.particles.scores
+        is_before_switch = has_switch and not (scores >= run.problem.signed_threshold).all()
+        if is_before_switch:
+            smc = self.run_stage(run, smc, StageSpec(math.inf, "model"))
+            hit = smc.population.particles.hit
+            has_arrived = hit.all() or (smc.done and hit.any())
+            return _resume_past_threshold(run, smc) if has_arrived else smc
+        is_past_quantile = log_sum(smc.population.log_weights) < math.log(self.probability)
+        if is_past_quantile:
+            return system.step(run, smc, _BY_SCORE, system.survival_potential)
+        return self.run_stage(run, smc, _BY_SCORE)
 
 
-def _launch(run: Run[PathEvent], size: int) -> SMCState:
-    return replace(system.launch(run, size), tail=TailCurve(forgets=False))
+def _start_particles(run: Run[PathEvent], size: int) -> SMCState:
+    """Return a new particle system that keeps the outcome of every path that ends."""
+    return replace(system.init(run, size), tail=TailCurve(forgets=False))
 
 
-def _go_on(run: Run[PathEvent], climb: SMCState) -> SMCState:
-    """Refill from the particles that have reached the aim, and let them go further."""
-    climb = system.select(climb, system.survival(climb.population), run.stream.child("beyond"))
-    resumed = run.problem.resume(climb.population.particles, math.inf)
-    return replace(climb, population=replace(climb.population, particles=resumed), done=False)
+def _resume_past_threshold(run: Run[PathEvent], smc: SMCState) -> SMCState:
+    """Resample the particles that have hit the switch threshold, and let them go further."""
+    smc = system.select(smc, system.survival_potential(smc.population), run.stream.child("beyond"))
+    resumed = run.problem.resume(smc.population.particles, math.inf)
+    return replace(smc, population=replace(smc.population, particles=resumed), done=False)
 
 
-def _outcomes(climb: SMCState) -> Outcomes:
-    assert climb.tail is not None
-    population = climb.population
-    return Outcomes.join([*climb.tail.ended, population.outcomes[population.particles.hit]])
+def _all_outcomes(smc: SMCState) -> Outcomes:
+    """Return the weighted outcomes of the paths that died in any stage, and of the final hits."""
+    assert smc.tail is not None
+    population = smc.population
+    return Outcomes.join([*smc.tail.ended, population.outcomes[population.particles.hit]])
 
 
-def _aimed(run: Run[PathEvent], aim: float | None) -> Run[PathEvent]:
-    """The run on the event with that threshold, here and wherever its batches go."""
-    if aim is None or run.problem.for_threshold is None:
+def _with_threshold(run: Run[PathEvent], threshold: float | None) -> Run[PathEvent]:
+    """Return the run on the model rebuilt for that threshold, or the same run for None."""
+    if threshold is None or run.problem.for_threshold is None:
         return run
-    return with_problem(run, operator.methodcaller("for_threshold", aim))
+    return with_problem(run, operator.methodcaller("for_threshold", threshold))

@@ -1,4 +1,4 @@
-"""Both movers get the same models, and must give the same answers and the same errors."""
+"""Both propagators get the same models, and must give the same answers and the same errors."""
 
 import math
 import pickle
@@ -9,7 +9,7 @@ from harness import assert_agrees
 from scipy import stats
 
 import rarecore as rc
-from rarecore.paths.simulation.numba_propagator import NumbaPropagator, _fuse
+from rarecore.paths.simulation.numba_propagator import NumbaPropagator, _compile_loop
 
 both = pytest.mark.parametrize("fused", [False, True], ids=["numpy", "compiled"])
 FEW = rc.MonteCarlo(samples=50)
@@ -96,9 +96,9 @@ def test_compiled_and_numpy_functions_mix():
 
 def test_a_sweep_compiles_once():
     rc.estimate(rc.models.drifted_brownian(1), FEW)
-    compiled = _fuse.cache_info().misses
+    compiled = _compile_loop.cache_info().misses
     rc.estimate(rc.models.drifted_brownian(2, speed=0.5, horizon=1, dt=0.1), FEW)
-    assert _fuse.cache_info().misses == compiled
+    assert _compile_loop.cache_info().misses == compiled
 
 
 def test_a_problem_that_has_run_can_be_pickled():

@@ -1,4 +1,4 @@
-"""The compiled passes must do what their plain NumPy counterparts do."""
+"""The compiled kernels must do what their plain NumPy counterparts do."""
 
 import math
 
@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rarecore.paths.smc import kernels as passes
+from rarecore.paths.smc import kernels
 from rarecore.stats.resampling import resample
 from rarecore.util.streams import Stream
 
@@ -18,7 +18,7 @@ def test_the_parents_are_those_of_systematic_resampling(size, spread):
     stream, rng = Stream.from_seed(size), np.random.default_rng(size)
     log_weights, log_potentials = spread * rng.standard_normal((2, size)) - 800
     log_potentials[1::3] = -np.inf
-    parents, log_total = passes.systematic_resample(
+    parents, log_total = kernels.systematic_resample(
         log_weights, log_potentials, stream.generator().random()
     )
     expected, expected_total = resample(log_weights + log_potentials, size, stream)
@@ -29,18 +29,18 @@ def test_the_parents_are_those_of_systematic_resampling(size, spread):
 @pytest.mark.parametrize("shift", [0.0, math.nextafter(1, 0)])
 def test_the_dead_have_no_offspring_at_either_end_of_the_draw(shift):
     potentials = np.array([-np.inf, 0.1, -np.inf, 0.7, -np.inf])
-    assert set(passes.systematic_resample(np.zeros(5), potentials, shift)[0]) == {1, 3}
+    assert set(kernels.systematic_resample(np.zeros(5), potentials, shift)[0]) == {1, 3}
 
 
 @pytest.mark.parametrize("potential", [-np.inf, np.inf])
 def test_weights_without_a_sum_are_refused(potential):
     with pytest.raises(FloatingPointError):
-        passes.systematic_resample(np.zeros(3), np.full(3, potential), 0.5)
+        kernels.systematic_resample(np.zeros(3), np.full(3, potential), 0.5)
 
 
 def test_the_exponential_is_right_to_rounding():
     points = np.append(-np.geomspace(1e-9, 699, 5000), 0.0)
-    np.testing.assert_allclose([passes._exp(x) for x in points], np.exp(points), rtol=1e-15)
+    np.testing.assert_allclose([kernels._exp(x) for x in points], np.exp(points), rtol=1e-15)
 
 
 @settings(deadline=None)
@@ -49,4 +49,4 @@ def test_the_census_counts_the_living_the_survivors_and_their_families(rows):
     ancestors, heights = map(np.array, zip(*sorted(rows, key=lambda row: row[0]), strict=True))
     survived = heights > -np.inf
     expected = np.isfinite(heights).sum(), survived.sum(), len(set(ancestors[survived]))
-    assert passes.count_survivors(heights, ancestors) == expected
+    assert kernels.count_survivors(heights, ancestors) == expected

@@ -18,7 +18,7 @@ These terms are used throughout:
 - A *particle* is a path in progress. It is *alive* until it *hits* the event, or *dies* at the
   horizon or by the event's `stop`.
 - The *score* is the user's function that defines the event, by reaching the *threshold*. A path's
-  *outcome* is the furthest score that it reaches or, for a terminal event, its score at the horizon.
+  *outcome* is the furthest score that it reaches or, for a terminal event, its last score.
 - The *importance function* (or reaction coordinate) measures progress toward the event. It is the
   score, unless the model or the method supplies a better one. The best is the *committor*: the
   probability of the event, given the present state and time.
@@ -29,7 +29,7 @@ These terms are used throughout:
   which resamples them in proportion to their weights times a *potential* that the method chooses.
   The *survivors* of a stage are the particles that are alive or have hit.
 - A *lineage* is the set of the descendants of one initial particle, which is their *ancestor*.
-- A *pilot* is a simulation that only tunes a method. It counts in the cost, but not in the estimate.
+- A *pilot* is a simulation that only tunes a method. It adds to the cost, but not the estimate.
 - An *evaluation*, the unit of cost, is one step of one particle.
 - The *tail curve* is the probability that the outcome reaches a value, as a function of that value.
 

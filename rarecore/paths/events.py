@@ -40,10 +40,8 @@ Function = Callable[..., Any]
 # Turns a model's states and step counts into the states and times that users should see.
 View = Callable[[Floats, Integers], tuple[Floats, Floats]]
 
-# The sizes of trial batches. They are small, yet unlike the usual dimensions of a state, so that a
-# function which mixes up its axes shows a wrong shape.
-_SMOKE_TEST_PATHS = 11
-_TRIAL_STARTS = 3
+_SMOKE_TEST_PATHS = 11  # The batch that `smoke_test` runs
+_TRIAL_STARTS = 3  # The starts that are drawn only to see a shape or a type
 
 
 class PathEvent(Event):

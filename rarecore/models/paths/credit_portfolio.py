@@ -28,8 +28,8 @@ _DT = 1 / (_CHECKS * _SUB_STEPS)
 # Tuned: the weight of the volatility in the importance function. It affects only the variance.
 _VOLATILITY_WEIGHT = 0.7
 
-# The places in a state. From `_ASSETS` on come each firm's log(assets / barrier), and then the lowest
-# that each of those has been.
+# The places in a state. From `_ASSETS` on come each firm's log(assets / barrier), and then the
+# lowest that each of those has been.
 _DEFAULTS = 0
 _VOLATILITY = 1
 _ASSETS = 2

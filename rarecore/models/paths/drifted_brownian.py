@@ -26,7 +26,7 @@ from rarecore.util.arrays import Floats
 _MIN_DIRECT_Z = -30.0
 # With a larger exponent, its product with such a Phi could underflow, so logarithms are added.
 _MAX_DIRECT_EXPONENT = 200.0
-# The importance function is not scaled if the log probability is above this, to avoid dividing by 0.
+# Above this log probability the importance function is not scaled, to avoid dividing by 0.
 _MAX_SCALED_LOG_PROBABILITY = -1e-9
 
 

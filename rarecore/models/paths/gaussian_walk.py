@@ -31,7 +31,7 @@ def gaussian_walk(threshold: float = 15.0, steps: int = 15) -> TerminalEvent:
     """
     threshold = validate.number("threshold", threshold)
     steps = validate.count("steps", steps)
-    # For normal steps K(s) = s^2 / 2, and the tilt is s = threshold / steps. The credit is K(s) / s.
+    # The credit K(s) / s of `linear_importance.py`, with K(s) = s^2 / 2 and s = threshold / steps.
     credit = max(threshold, 0.0) / steps / 2
     return TerminalEvent(
         MarkovChain(start=0.0, step=_step, params=(credit, steps)),

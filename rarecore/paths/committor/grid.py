@@ -24,8 +24,8 @@ Mask = NDArray[np.bool_]
 _N_PLAIN_PATHS = 64
 # The paths, and later the event, are looked at after each of this many intervals of time.
 _N_INTERVALS = 16
-# A box cannot grow from a width of 0. So its half-width along a coordinate is at least this fraction
-# of the paths' widest range, plus the absolute amount.
+# A box cannot grow from a width of 0. So its half-width along a coordinate is at least this
+# fraction of the paths' widest range, plus the absolute amount.
 _MIN_RELATIVE_HALF_WIDTH = 1e-3
 _MIN_HALF_WIDTH = 1e-9
 # The box grows by this factor until it meets the event. Faster growth could step over a thin one.

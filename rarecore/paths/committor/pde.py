@@ -109,8 +109,8 @@ def _euler_moments(
     """Return the normal distribution of the state after an Euler step from each node.
 
     Returns:
-        Its mean, the lower Cholesky factor of its covariance, and the nodes at which the model gives
-        neither. Those get a step that stays where it is.
+        Its mean, the lower Cholesky factor of its covariance, and the nodes at which the model
+        gives neither. Those get a step that stays where it is.
     """
     size, dimension = nodes.shape
     times = np.full(size, t)

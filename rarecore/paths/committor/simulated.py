@@ -1,7 +1,7 @@
 """The committor from short simulations on a grid (Jacquemart 2014, algorithm 5.2).
 
 The grid covers time and one coordinate. A node's *layer* is its distance from the event, in grid
-cells and rounded up. For a boundary that stands still, the layers are the rows of the thesis's grid.
+cells and rounded up. For a boundary that stands still, the layers are the thesis's rows.
 They are filled from the event outward: paths from each node run until they reach a finished layer,
 and the node's committor is the mean of the committor where they arrive. That is interpolated at the
 true time and state of arrival, and not rounded to a node.

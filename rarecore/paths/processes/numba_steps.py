@@ -2,8 +2,8 @@
 
 Each `make_*` function closes over a model's `@compiled` functions and the dimension, so that the
 compiler inlines the former and unrolls loops over the latter. In what they return, `x` is the
-particle's state, `spare` and `steepest` are scratch vectors of the same length, and `process` is the
-tuple from `Process.compiled_data`.
+particle's state, `spare` and `steepest` are scratch vectors of the same length, and `process` is
+the tuple from `Process.compiled_data`.
 """
 
 import enum
@@ -158,7 +158,7 @@ def as_number(function: Compiled, role: str) -> Compiled:
 
 
 class WrongShapeError(Exception):
-    """A function did not return one number. It has no message, which compiled code cannot format."""
+    """A function did not return one number. Compiled code cannot format a message for it."""
 
 
 @inlined

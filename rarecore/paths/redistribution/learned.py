@@ -49,7 +49,7 @@ _LOG_MARGIN = 4.0
 # The most that the log committor falls from one stratum to the next. Without it, a stratum whose
 # pilot particles all happened to fail would be given up.
 _MAX_LOG_DROP = 12.0
-# A path that ends short of the event gets some credit, or a pilot with few hits would learn nothing.
+# A path that ends short of the event gets some credit, or a pilot with few hits learns nothing.
 # If its outcome is r times as likely as the event, it counts as (e * r) to this power.
 _NEAR_MISS_POWER = -3.0
 
@@ -200,7 +200,7 @@ class LearnedRedistribution(ParticleMethod[_State]):
         log_weights = pilot.log_weights[rows]
         log_tails = _log_tails(particles.heights[rows], log_weights)
         strata = _stratify(log_tails, log_hit_weight - _LOG_MARGIN)
-        # The potential is one over the stratum's total weight, so all strata get equally many copies.
+        # The potential is one over the stratum's total weight, so all get equally many copies.
         log_masses = np.logaddexp.reduceat(log_weights, _first_rows(strata))
         chosen, log_total = resample(log_weights - log_masses[strata], len(particles), stream)
         log_weights = log_masses[strata[chosen]] + log_total - math.log(len(particles))

@@ -191,7 +191,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
         )
 
     def _tune(self, run: Run[PathEvent], state: _State) -> _State:
-        """Run one pilot, and start the particles of the estimate if the search for alpha is over."""
+        """Run one pilot, and start the estimate's particles if the search for alpha is over."""
         pilots = (*state.pilots, self._run_pilot(run, state))
         uses_maximum = self._uses_running_maximum(run.problem)
         hit_range = _HIT_RANGE_FOR_MAXIMUM if uses_maximum else _HIT_RANGE

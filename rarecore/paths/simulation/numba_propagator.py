@@ -219,7 +219,7 @@ def _compile_loop(
                 if step >= step_limit:
                     fault = Fault.MAX_STEPS if step >= max_steps else Fault.NONE
                     break
-                # Take one step or, on the fast path, all steps up to one that may stop the particle.
+                # Take one step or, on the fast path, all up to one that may stop the particle.
                 while True:
                     fault = advance(x, spare, step * dt, dt, rng, process_data)
                     if fault != Fault.NONE:
@@ -339,7 +339,7 @@ def _make_score_and_stop(
 def _make_signed(
     function: Compiled, role: str, noise_at: Compiled | None, dimension: int
 ) -> Compiled:
-    """Return `sign` times the score or `stop`, with the continuity correction if given the noise."""
+    """Return `sign` times the score or `stop`, corrected for continuity if given the noise."""
     number = numba_steps.as_number(function, role)
     if noise_at is None:
         return inlined(

@@ -15,7 +15,7 @@ from rarecore.util.errors import ModelError
 _N_BATCHES = 12
 _BATCH_ROWS = 32
 # Derived: for independent rows the statistic is about chi-squared, with _N_BATCHES - 1 degrees of
-# freedom, and exceeds this about once in 1e13 times. A shared draw can give up to 383.
+# freedom, and exceeds this about once in 1e13 times. A shared draw can give up to 384.
 _REJECTION_THRESHOLD = 85.0
 
 
@@ -35,8 +35,8 @@ def refuse_shared_draws(event_spec: EventSpec, start: Floats) -> None:
     is_random = (moved != moved[0]).any()  # A step that draws nothing repeats itself rightly.
     if batches_repeat and is_random:
         raise ModelError(
-            f"{event_spec.describe('step')} repeats its random draws at every call, so no error bar "
-            "would hold. Draw from its argument rng, and seed no generator inside it."
+            f"{event_spec.describe('step')} repeats its random draws at every call, so no error "
+            "bar would hold. Draw from its argument rng, and seed no generator inside it."
         )
     if max(map(_kruskal_wallis, moved.T)) > _REJECTION_THRESHOLD:
         raise ModelError(

@@ -70,10 +70,12 @@ class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
         return False
 
     def memory_estimate(self, problem: PathEvent) -> int:
+        """Add the sample paths to the memory of the particles."""
         kept_points = min(self.event_samples, self.particles) * self.path_points
         return super().memory_estimate(problem) + kept_points * (problem.ndim + 1)
 
     def unsupported_reason(self, problem: PathEvent, target: Target | None) -> str | None:
+        """Refuse a quantile or a committor table that the method or the event does not allow."""
         if isinstance(target, Quantile):
             if not self.finds_quantiles:
                 return "a quantile needs levels that the method finds itself"
@@ -85,6 +87,7 @@ class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
 
     @property
     def needs_precomputation(self) -> bool:
+        """Whether the importance function is a table of the committor."""
         return self.importance in _TABLE_KINDS
 
     def precompute(self, problem: PathEvent, stream: Stream) -> Precomputed:

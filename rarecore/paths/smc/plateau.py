@@ -13,7 +13,7 @@ from rarecore.paths.simulation.particles import Propagated, StageSpec
 _SUBSAMPLE_SIZE = 1000
 # A tie counts as a plateau only if it holds this fraction of the subsample, and this many particles
 # with different states, and if there are as many different heights below it. Lower values would
-# warn of harmless ties. tests/rarecore/paths/test_weighted.py has cases that must and must not warn.
+# warn of harmless ties. tests/rarecore/paths/test_weighted.py has cases of both kinds.
 _MIN_TIED_FRACTION = 0.05
 _MIN_COUNT = 50
 

@@ -1,8 +1,8 @@
 """A quantile by adaptive splitting (Jacquemart 2014, algorithm 4.2).
 
 The levels rise on the score, with no threshold, until the survivors are rarer than the probability
-that is asked for. A last stage runs every path to its end. The outcomes and weights of all the paths
-that have ended, in any stage, then give the tail curve, which is inverted.
+that is asked for. A last stage runs every path to its end. The outcomes and weights of all the
+paths that have ended, in any stage, then give the tail curve, which is inverted.
 
 The score can be a very poor importance function, but a better one suits one threshold only. So if
 the model can be rebuilt for any threshold (`PathEvent.for_threshold`), pilots first find a *switch

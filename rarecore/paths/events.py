@@ -286,7 +286,7 @@ class HittingEvent(PathEvent):
         >>> event = rc.HittingEvent(process, lambda x, t: x[:, 0], threshold=4.0, horizon=1.0)
         >>> result = rc.estimate(event, rc.AdaptiveSplitting(), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 6.3e-05
-        XXX
+        7.4e-05
     """
 
     process: Process
@@ -334,7 +334,7 @@ class TerminalEvent(PathEvent):
         >>> event = rc.TerminalEvent(walk, lambda x, t: x[:, 0], threshold=12.0, horizon=9)
         >>> result = rc.estimate(event, rc.WeightedRedistribution(), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 3.2e-05
-        XXX
+        3.6e-05
     """
 
     is_terminal: ClassVar[bool] = True

@@ -144,7 +144,7 @@ class LearnedRedistribution(ParticleMethod[_State]):
         >>> event = rc.models.gaussian_walk(threshold=15.0, steps=15)
         >>> result = rc.estimate(event, LearnedRedistribution(), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 5.4e-05
-        XXX
+        6.0e-05
     """
 
     name: ClassVar[str] = "learned_redistribution"

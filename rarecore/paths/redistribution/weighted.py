@@ -113,7 +113,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
         >>> event = rc.models.gaussian_walk(threshold=15.0, steps=15)
         >>> result = rc.estimate(event, rc.WeightedRedistribution(), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 5.4e-05
-        XXX
+        5.5e-05
     """
 
     name: ClassVar[str] = "weighted_redistribution"

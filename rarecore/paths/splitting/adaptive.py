@@ -79,7 +79,7 @@ class AdaptiveSplitting(PathSplittingBase):
         >>> event = rc.models.drifted_brownian(threshold=9.0)
         >>> result = rc.estimate(event, rc.AdaptiveSplitting(), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 7.5e-10
-        XXX
+        7.8e-10
     """
 
     name: ClassVar[str] = "adaptive_splitting"

@@ -65,7 +65,7 @@ class Splitting(PathSplittingBase):
         >>> event = rc.models.tandem_queue(capacity=8)
         >>> result = rc.estimate(event, rc.Splitting(levels=[2, 3, 4, 5, 6, 7]), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 5.6e-06
-        XXX
+        5.5e-06
     """
 
     name: ClassVar[str] = "splitting"

@@ -59,7 +59,7 @@ class WeightedSplitting(AdaptiveSplitting):
         >>> event = rc.models.drifted_brownian(threshold=5.0)
         >>> result = rc.estimate(event, rc.WeightedSplitting(importance="score"), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 2.7e-05
-        XXX
+        2.9e-05
     """
 
     name: ClassVar[str] = "weighted_splitting"

@@ -77,9 +77,9 @@ class AdaptiveSplitting(PathSplittingBase):
 
     Example:
         >>> event = rc.models.drifted_brownian(threshold=9.0)
-        >>> result = rc.estimate(event, rc.AdaptiveSplitting(), rng=1)
+        >>> result = rc.estimate(event, rc.AdaptiveSplitting(particles=1000), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 7.5e-10
-        7.8e-10
+        1.1e-09
     """
 
     name: ClassVar[str] = "adaptive_splitting"

@@ -1,4 +1,4 @@
-"""What weighted points of an event show: what it looks like, and how a union's risk divides."""
+"""What a run's weighted hits show: samples of the event, and how a union's risk divides."""
 
 import math
 from collections.abc import Sequence
@@ -12,24 +12,35 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.problems.base import VectorProblem
 from rarecore.vectors.problems.events import Union
 
+# Tuned: the number of flags in one matrix product. NumPy copies them as floats, which for a whole
+# batch of a large union would take much memory.
+_FLAGS_PER_BLOCK = 2**17
+
 
 @dataclass(frozen=True)
-class Samples:
-    """Points of the event in the user's own space. `origins` tells the independent ones apart."""
+class WeightedSamples:
+    """Weighted points of the event.
+
+    Attributes:
+        points: A row for each, in the space of the user's inputs.
+        log_weights: The logarithm of each one's weight.
+        origins: The index of each one's ancestor, or its own index if samples are independent.
+    """
 
     points: Floats
     log_weights: Floats
     origins: Integers
 
-    def thinned(self, count: int, stream: Stream) -> "Samples":
-        """At most `count` of them, with the same total weight."""
+    def thin(self, count: int, stream: Stream) -> "WeightedSamples":
+        """Return at most `count` of them, by resampling, with the same total weight."""
         if len(self.points) <= count:
             return self
         rows, weights = representatives(self.log_weights, count, stream)
         log_weights = np.log(weights) + log_sum(self.log_weights)
-        return Samples(self.points[rows], log_weights, self.origins[rows])
+        return WeightedSamples(self.points[rows], log_weights, self.origins[rows])
 
     def table(self) -> Table:
+        """Return the result's table "event_samples", whose weights sum to 1."""
         return {
             "sample_weight": np.exp(self.log_weights - log_sum(self.log_weights)),
             "sample_ancestor": self.origins,
@@ -38,73 +49,88 @@ class Samples:
 
 
 @dataclass(frozen=True)
-class Shares:
-    """Weights by event, in units of `exp(log_unit)`.
+class RiskShares:
+    """The weight of a union's hits, summed for each of its events.
 
     Attributes:
-        held: Of the points at which it holds.
-        owned: The same, with each point's weight divided among the events that hold there.
+        log_scale: Both sums are in units of `exp(log_scale)`.
+        undivided: The weight of the hits at which the event holds, which estimates its probability.
+        divided: The same, with each hit's weight divided among all the events that hold there. Its
+            total estimates the union's probability.
     """
 
-    log_unit: float
-    held: Floats
-    owned: Floats
+    log_scale: float
+    undivided: Floats
+    divided: Floats
 
     @staticmethod
-    def of(holds: Flags, log_weights: Floats, counts: Integers) -> "Shares":
-        """`counts` is the number of events that hold at each point."""
-        log_unit = float(log_weights.max())
-        weights = np.exp(log_weights - log_unit)
-        held, owned = np.zeros((2, holds.shape[1]))
-        rows = math.ceil(2**17 / holds.shape[1])  # The product copies its flags as floats.
-        for start in range(0, len(holds), rows):
-            block = slice(start, start + rows)
-            sums = np.array([weights[block], weights[block] / counts[block]]) @ holds[block]
-            held, owned = held + sums[0], owned + sums[1]
-        return Shares(log_unit, held, owned)
+    def from_hits(holds: Flags, log_weights: Floats, counts: Integers) -> "RiskShares":
+        """Sum the weights. `holds` has a row for each hit, and `counts` each row's true flags."""
+        log_scale = float(log_weights.max())
+        weights = np.exp(log_weights - log_scale)
+        sums = np.zeros((2, holds.shape[1]))
+        block_size = math.ceil(_FLAGS_PER_BLOCK / holds.shape[1])
+        for start in range(0, len(holds), block_size):
+            block = slice(start, start + block_size)
+            sums += np.array([weights[block], weights[block] / counts[block]]) @ holds[block]
+        return RiskShares(log_scale, undivided=sums[0], divided=sums[1])
 
-    def __add__(self, other: "Shares") -> "Shares":
-        log_unit = max(self.log_unit, other.log_unit)
-        mine, theirs = (math.exp(part.log_unit - log_unit) for part in (self, other))
-        held = mine * self.held + theirs * other.held
-        return Shares(log_unit, held, mine * self.owned + theirs * other.owned)
+    def __add__(self, other: "RiskShares") -> "RiskShares":
+        log_scale = max(self.log_scale, other.log_scale)
+        own_factor = math.exp(self.log_scale - log_scale)
+        other_factor = math.exp(other.log_scale - log_scale)
+        return RiskShares(
+            log_scale,
+            undivided=own_factor * self.undivided + other_factor * other.undivided,
+            divided=own_factor * self.divided + other_factor * other.divided,
+        )
 
 
 @dataclass(frozen=True)
 class EventSummary:
-    """The weights of all the points that it has seen sum to the event's probability."""
+    """What is kept of a run's hits. Over a whole run, their weights sum to the probability.
 
-    samples: Samples | None = None
-    shares: Shares | None = None
+    Attributes:
+        samples: Some of the hits, or None if none were asked for or found.
+        shares: Their weights by event, or None unless they are hits of a union.
+    """
+
+    samples: WeightedSamples | None = None
+    shares: RiskShares | None = None
 
     @staticmethod
     def join(parts: Sequence["EventSummary"], keep: int, stream: Stream) -> "EventSummary":
+        """Return the summary of all the parts' hits, with at most `keep` samples."""
+        samples = None
+        if sampled := [part.samples for part in parts if part.samples]:
+            samples = WeightedSamples(
+                np.concatenate([part.points for part in sampled]),
+                np.concatenate([part.log_weights for part in sampled]),
+                np.concatenate([part.origins for part in sampled]),
+            ).thin(keep, stream)
         shares = [part.shares for part in parts if part.shares]
-        columns = zip(*(vars(part.samples).values() for part in parts if part.samples), strict=True)
-        joined = [np.concatenate(column) for column in columns]
-        return EventSummary(
-            Samples(*joined).thinned(keep, stream) if joined else None,
-            sum(shares[1:], shares[0]) if shares else None,
-        )
+        return EventSummary(samples, sum(shares[1:], shares[0]) if shares else None)
 
     def tables(self, event: VectorProblem) -> dict[str, Table]:
+        """Return the result's tables "event_samples" and "union", where there is data for them."""
         tables = {"event_samples": self.samples.table()} if self.samples else {}
         if not isinstance(event, Union):
             return tables
-        log_chances, shares = event.log_probabilities, np.full(event.n_events, np.nan)
+        log_probabilities = event.log_probabilities
+        risk_shares = np.full(event.n_events, np.nan)
         if self.shares:
-            shares = self.shares.owned / self.shares.owned.sum()
-            if log_chances is None:
+            risk_shares = self.shares.divided / self.shares.divided.sum()
+            if log_probabilities is None:  # No formula gives them, so the hits estimate them.
                 with np.errstate(divide="ignore"):
-                    log_chances = self.shares.log_unit + np.log(self.shares.held)
-        if log_chances is not None:
-            log_bound = np.array(log_sum(log_chances))
+                    log_probabilities = self.shares.log_scale + np.log(self.shares.undivided)
+        if log_probabilities is not None:
+            log_union_bound = np.array(log_sum(log_probabilities))
             tables["union"] = {
-                "risk_share": shares,
-                "event_probability": np.exp(log_chances),
-                "log_event_probability": log_chances,
-                "union_bound": np.array(np.exp(log_bound)),
-                "log_union_bound": log_bound,
+                "risk_share": risk_shares,
+                "event_probability": np.exp(log_probabilities),
+                "log_event_probability": log_probabilities,
+                "union_bound": np.array(np.exp(log_union_bound)),
+                "log_union_bound": log_union_bound,
             }
         return tables
 
@@ -117,15 +143,25 @@ def summarise_hits(
     keep: int,
     shares: bool,
 ) -> tuple[EventSummary, int]:
-    """Of weighted points of the event, and the calls that it took."""
+    """Return the summary of weighted hits, and the evaluations that it took.
+
+    Args:
+        event: The problem.
+        latent: A row for each hit.
+        log_weight: The logarithm of each one's weight, or one for all.
+        origins: See `WeightedSamples`.
+        keep: If it is 0, no samples are kept. Otherwise all are, until `EventSummary.join`.
+        shares: Whether to find a union's risk shares, for which every score is called again.
+    """
     if not len(latent):
         return EventSummary(), 0
     log_weights = np.full(len(latent), log_weight)
-    samples = (
-        Samples(event.distribution.from_latent(latent), log_weights, origins) if keep else None
-    )
+    samples = None
+    if keep:
+        samples = WeightedSamples(event.distribution.from_latent(latent), log_weights, origins)
     if not (shares and isinstance(event, Union)):
         return EventSummary(samples), 0
     holds = event.which_hold(latent)
-    divided = Shares.of(holds, log_weights, np.maximum(holds.sum(axis=1), 1))
-    return EventSummary(samples, divided), len(latent) * event.calls_per_point("score")
+    counts = np.maximum(holds.sum(axis=1), 1)  # Rounding may leave a hit in no event.
+    risk_shares = RiskShares.from_hits(holds, log_weights, counts)
+    return EventSummary(samples, risk_shares), len(latent) * event.calls_per_point("score")

@@ -1,10 +1,17 @@
-"""Look for parts of an event that splitting has missed.
+"""The *missed-region test*: look for a likely part of the event that a run has not seen.
 
-Particles follow the score, and a run shows no sign of a region to which the score does not lead.
-Scouts ignore the score. Half go far out in a random direction, and half along one input, at every
-rarity down to the estimate's. Their importance weights are too noisy for an estimate, but can prove
-one too low. A bet on them gains nothing, on average, unless it is, so by Markov's inequality a
-large gain is an alarm.
+Particles follow the score, so a run shows no sign of a region to which the score does not lead.
+This test ignores the score, and samples far into the tails in all directions. Its importance
+weights are too noisy for an estimate, but can show that one is too low.
+
+The null hypothesis is that the probability is at most a bound p, the upper end of the run's
+interval. Under it, each sample's R = indicator * importance weight / p has a mean of at most 1. For
+independent samples and any betting fraction f in [0, 1], so has
+
+    E_f = prod_i (1 + f * (R_i - 1))
+
+The mean of E_f over several f is therefore an e-value: by Markov's inequality, it exceeds c with a
+probability of at most 1 / c. The test warns if it exceeds the rejection threshold.
 """
 
 import math
@@ -24,67 +31,111 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.problems.base import ScoreKind
 from rarecore.vectors.problems.events import VectorEvent
 
-_STAKES = 0.5 ** np.arange(1, 12)[:, np.newaxis]
-# One over this bounds the chance of a false alarm. In practice it is far smaller.
-_ALARM = 50.0
-# Nothing rarer than the estimate by more than this is tried, so a model need not be defined there.
-_LOG_BEYOND = math.log(10)
+# The confidence of the interval whose upper end is tested. It is that of a result's default one.
+BOUND_CONFIDENCE = 0.95
+# Tuned: the test goes to tails this much rarer than the bound, in log probability, and no further.
+# So a model need not be defined beyond them.
+LOG_TAIL_MARGIN = math.log(10)
+# Tuned: 1/2, 1/4, ..., 1/2048. The best fraction is about that of the samples that hit the missed
+# region, which is unknown, and may be as low as one in `2 * _MAX_PAIRS`.
+_BETTING_FRACTIONS = 0.5 ** np.arange(1, 12)[:, np.newaxis]
+# Derived: it bounds the probability of a false warning by 2%. In practice that is far smaller.
+_REJECTION_THRESHOLD = 50.0
+# Tuned: the test draws one pair of points for this many that the run has scored, within limits. So
+# it adds about a thirtieth to the cost.
+_POINTS_SPENT_PER_PAIR = 60
+_MIN_PAIRS = 50
+_MAX_PAIRS = 1000
+# Derived: keeps the exponential from overflowing.
+_MAX_LOG_RATIO = 500
+# Tuned: without it, rounding could give a density of 0 to a point drawn at the end of the range.
+_RANGE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
 class TailProposal:
-    """Their law. Either way of drawing makes a tail's log probability uniform, to -`depth`."""
+    """A proposal that spreads its points over all the tails of the standard normal.
+
+    Half of the points go out in a uniform direction, to a radius r. The others are standard normal
+    but for one coordinate, which is set to z or -z. The logarithm of the tail probability, which is
+    P(radius > r) or P(|Z| > z), is uniform between `-log_range` and 0.
+
+    Attributes:
+        dimension: That of the latent space.
+        log_range: Minus the logarithm of the smallest tail probability.
+    """
 
     dimension: int
-    depth: float
+    log_range: float
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        """Return `size` latent points, stratified over the coordinates and tail probabilities."""
         half = (size + 1) // 2
         latent = rng.standard_normal((2 * half, self.dimension))
-        spread = (np.arange(half) + rng.random((2, half))) / half  # No input or rarity is left out.
-        lengths = Side(gaussian_radius(self.dimension), True).quantiles(-self.depth * spread[0])
-        latent[:half] = unit_rows(latent[:half]) * lengths[:, np.newaxis]
-        rarities, ends = np.modf(2 * self.dimension * spread[1])
-        axes, sides = np.divmod(ends.astype(np.int64), 2)
-        lows = special.ndtri_exp(-self.depth * rarities - math.log(2))
-        latent[half + np.arange(half), axes] = (1 - 2 * sides) * lows
+        radial_uniforms, axial_uniforms = (np.arange(half) + rng.random((2, half))) / half
+
+        upper_tail = Side(gaussian_radius(self.dimension), True)
+        radii = upper_tail.quantiles(-self.log_range * radial_uniforms)
+        latent[:half] = unit_rows(latent[:half]) * radii[:, np.newaxis]
+
+        # One uniform number picks a half-axis by its whole part, and the tail by its fraction.
+        fractions, half_axes = np.modf(2 * self.dimension * axial_uniforms)
+        axes, sides = np.divmod(half_axes.astype(np.int64), 2)
+        lower_quantiles = special.ndtri_exp(-self.log_range * fractions - math.log(2))
+        latent[half + np.arange(half), axes] = (1 - 2 * sides) * lower_quantiles
         return np.delete(latent, rng.integers(2 * half), axis=0) if size % 2 else latent
 
     def log_ratios(self, points: Floats) -> Floats:
-        """Their density over the normal's: a mean of 1 / (p depth), over the tails p of a point."""
+        """Return the logarithm of its density over the standard normal's, at each point.
+
+        For the radius or one coordinate, whose tail probability at the point is p, that ratio is
+        1 / (p * log_range) within the range and 0 beyond. The proposal is a mixture of those.
+        """
+        limit = self.log_range * (1 + _RANGE_TOLERANCE)
         radial = -quietly(gaussian_radius(self.dimension).logsf, np.linalg.norm(points, axis=1))
-        depths, depth = -special.log_ndtr(-abs(points)) - math.log(2), self.depth * (1 + 1e-6)
-        depths[depths > depth], radial[radial > depth] = -np.inf, -np.inf
-        along = special.logsumexp(depths, axis=1) - math.log(self.dimension)
-        return np.logaddexp(radial, along) - math.log(2 * self.depth)
+        radial[radial > limit] = -np.inf
+        by_axis = -special.log_ndtr(-abs(points)) - math.log(2)
+        by_axis[by_axis > limit] = -np.inf
+        axial = special.logsumexp(by_axis, axis=1) - math.log(self.dimension)
+        return np.logaddexp(radial, axial) - math.log(2 * self.log_range)
 
 
 def check_missed_regions(
-    run: Run[VectorEvent], score_kind: ScoreKind, height: float, log_most: float, spent: int
+    run: Run[VectorEvent], score_kind: ScoreKind, level: float, log_bound: float, spent: int
 ) -> tuple[tuple[Caution, ...], int]:
-    """A warning if reaching the height is likelier than `log_most`, and the calls that it took.
+    """Test that P(height >= level) <= exp(log_bound). Return any warning, and the test's cost.
 
-    They are at most a thirtieth of those `spent`, beyond the first hundred points.
+    That cost is at most a thirtieth of the evaluations `spent`, or that of a hundred points. There
+    is no test for a `Density`, whose tails are unknown.
     """
     event = run.problem
-    if not event.distribution.is_normal or not -math.inf < log_most < 0:
+    if not event.distribution.is_normal or not -math.inf < log_bound < 0:
         return (), 0
-    size = 2 * min(max(spent // event.calls_per_point(score_kind) // 60, 50), 1000)
-    [(alarm, tried)] = run.map(
-        _scout, [(size, score_kind, height, log_most, run.stream.child("scout"))]
-    )
-    return (Caution.MISSED_REGION,) * alarm, tried * event.calls_per_point(score_kind)
+    cost_per_point = event.calls_per_point(score_kind)
+    n_pairs = min(max(spent // cost_per_point // _POINTS_SPENT_PER_PAIR, _MIN_PAIRS), _MAX_PAIRS)
+    stream = run.stream.child("scout")  # The name is a seed.
+    batch = (2 * n_pairs, score_kind, level, log_bound, stream)
+    [(is_rejected, n_scored)] = run.map(_test_bound, [batch])
+    warnings = (Caution.MISSED_REGION,) if is_rejected else ()
+    return warnings, n_scored * cost_per_point
 
 
-def _scout(
+def _test_bound(
     event: VectorEvent, batch: tuple[int, ScoreKind, float, float, Stream]
 ) -> tuple[bool, int]:
-    size, score_kind, height, log_most, stream = batch
-    law = TailProposal(event.distribution.latent_ndim, _LOG_BEYOND - log_most)
-    latent = law.draw(size, stream.generator())
-    log_ratios = -law.log_ratios(latent) - log_most
-    tried, ratios = log_ratios > -_LOG_BEYOND, np.zeros(size)
-    hit = event.heights(latent[tried], score_kind) >= height
-    ratios[tried] = hit * np.exp(np.minimum(log_ratios[tried], 500))
-    log_gain = special.logsumexp(np.log1p(_STAKES * (ratios - 1)).sum(axis=1), b=1 / len(_STAKES))
-    return bool(log_gain > math.log(_ALARM)), int(tried.sum())
+    """Return whether the e-value rejects the bound, and the number of points that were scored."""
+    size, score_kind, level, log_bound, stream = batch
+    proposal = TailProposal(event.distribution.latent_ndim, LOG_TAIL_MARGIN - log_bound)
+    latent = proposal.draw(size, stream.generator())
+    log_ratios = -proposal.log_ratios(latent) - log_bound
+
+    # A point whose weight is far below the bound could prove nothing, so it counts as a miss.
+    is_scored = log_ratios > -LOG_TAIL_MARGIN
+    is_hit = event.heights(latent[is_scored], score_kind) >= level
+    ratios = np.zeros(size)
+    ratios[is_scored] = np.where(
+        is_hit, np.exp(np.minimum(log_ratios[is_scored], _MAX_LOG_RATIO)), 0.0
+    )
+    log_products = np.log1p(_BETTING_FRACTIONS * (ratios - 1)).sum(axis=1)
+    log_e_value = special.logsumexp(log_products, b=1 / len(_BETTING_FRACTIONS))
+    return bool(log_e_value > math.log(_REJECTION_THRESHOLD)), int(is_scored.sum())

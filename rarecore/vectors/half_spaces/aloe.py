@@ -1,4 +1,4 @@
-"""Importance sampling given that at least one event holds."""
+"""ALOE: importance sampling given that "at least one event" of a union holds."""
 
 import math
 from dataclasses import dataclass
@@ -10,66 +10,99 @@ from rarecore.core.targets import Target
 from rarecore.inputs.elliptical import Conditionable
 from rarecore.stats.intervals import BarAndWarnings
 from rarecore.util.arrays import Floats, log_sum
-from rarecore.vectors.half_spaces.base import Draw, Drawn, Sampler, Sampling
+from rarecore.vectors.half_spaces.base import Draws, HalfSpaceSampler, SamplerState
 from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
 
-# With a payoff, this share of the samples is spread evenly, over all but negligible half-spaces.
-_EVENLY, _NEGLIGIBLE = 0.2, 1e-30
+# Tuned: with a payoff, this fraction of the samples pick their half-space uniformly. Otherwise a
+# rare half-space with a large payoff might never be sampled.
+_UNIFORM_FRACTION = 0.2
+# Tuned: a half-space with less than this fraction of the union bound gets none of those samples.
+_NEGLIGIBLE_FRACTION = 1e-30
 
 
 @dataclass(frozen=True, kw_only=True)
-class Aloe(Sampler):
-    """Pick a half-space by its probability, sample within it, and count how many hold.
+class Aloe(HalfSpaceSampler):
+    """ALOE (Owen, Maximov and Chertkov), for a union of half-spaces.
 
-    ALOE, of Owen, Maximov and Chertkov, as in section 2.2 of Le Bail (2022), for Gaussian and
-    Student-t inputs. The estimate is the union bound times the mean of one over that count. It is
-    unbiased, and however rare the event, its relative variance is under half-spaces / samples.
-    With a payoff, a fifth of the samples pick their half-space uniformly.
+    It follows section 2.2 of Le Bail (2022), and needs Gaussian or Student-t inputs. Each sample
+    picks a half-space H_j in proportion to its exact probability, and is drawn from the inputs
+    given H_j. With S(x) the number of half-spaces that contain x,
+
+        estimate = (sum_j P(H_j)) * mean_i(1 / S(x_i))
+
+    It is unbiased. However rare the event, its relative variance is below the number of half-spaces
+    over the number of samples, so use it wherever it applies. With a payoff, a fifth of the samples
+    pick their half-space uniformly, and the weights allow for that.
+
+    Attributes:
+        samples: The number of samples to draw.
+        event_samples: How many weighted samples of the event to keep, at most.
+
+    Example:
+        >>> union = rc.HalfSpaceUnion(rc.StandardNormal(2), np.eye(2), offsets=4.0)
+        >>> result = rc.estimate(union, rc.Aloe(), rng=1)
+        >>> print(f"{result.estimate:.2e}")  # the exact value is 6.33e-05
+        XXX
     """
 
     name: ClassVar[str] = "aloe"
 
-    @property
-    def _draw(self) -> Draw:
-        return _draw
-
     def unsupported_reason(self, problem: HalfSpaceUnion, target: Target | None) -> str | None:
+        """Refuse inputs that cannot be sampled exactly within a half-space."""
         if not isinstance(problem.distribution, Conditionable):
             return "it needs Gaussian inputs or a multivariate_t"
         return None
 
-    def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> BarAndWarnings:
+    @staticmethod
+    def draw(event: HalfSpaceUnion, size: int, rng: np.random.Generator) -> Draws:
+        """Draw each point within a random half-space, with the weight (union bound) / S."""
+        inputs = event.distribution
+        planes = event.planes
+        log_probabilities = event.log_probabilities
+        assert isinstance(inputs, Conditionable)
+        assert log_probabilities is not None
+        scaled = np.exp(log_probabilities - log_probabilities.max())
+        log_union_bound = log_probabilities.max() + math.log(scaled.sum())
+        mixture_weights = scaled / scaled.sum()
+        weight_ratios = None
+        if event.payoff_function:
+            mixture_weights, weight_ratios = _mix_with_uniform(mixture_weights)
+        chosen = rng.choice(len(mixture_weights), size, p=mixture_weights)
+
+        # Draw the projection on the chosen normal from its tail, and then the rest given that.
+        projections = inputs.tail_quantiles(
+            log_probabilities[chosen] - rng.standard_exponential(size)
+        )
+        points = inputs.draw_across(projections, rng)
+        normals = planes.unit_normals[chosen]
+        points += normals * (projections - np.einsum("ij,ij->i", points, normals))[:, np.newaxis]
+
+        holds = points @ planes.unit_normals.T >= planes.distances
+        holds[np.arange(size), chosen] = True  # Rounding may say otherwise, at the boundary.
+        counts = holds.sum(axis=1, dtype=np.int32)
+        weighted_counts = counts if weight_ratios is None else holds @ weight_ratios
+        return Draws(points, log_union_bound - np.log(weighted_counts), holds, counts)
+
+    def make_estimate(self, event: HalfSpaceUnion, state: SamplerState) -> BarAndWarnings:
+        """Return the mean weight, with a floor on its error.
+
+        Samples that all have the same count S do not prove that no other count occurs. So the error
+        is at least what one sample at the far end of the range of 1 / S would have changed.
+        """
         shares = state.event_summary.shares
         assert shares is not None
         assert event.log_probabilities is not None
-        # An overlap, or a lone event, that no sample met may still be there. So the error is at
-        # least what one sample at the far end of the range of 1 / count would have changed.
-        log_ratio = shares.log_unit - log_sum(event.log_probabilities)
-        mean = float(shares.owned.sum()) * math.exp(log_ratio)
-        least = max(1 - mean, mean - 1 / event.n_events) / mean / self.samples
-        return state.average.error_bar(event.is_probability, least)
+        log_factor = shares.log_scale - log_sum(event.log_probabilities)
+        mean_inverse_count = float(shares.divided.sum()) * math.exp(log_factor)
+        max_change = max(1 - mean_inverse_count, mean_inverse_count - 1 / event.n_events)
+        min_relative_error = max_change / mean_inverse_count / self.samples
+        return state.moments.error_bar(event.is_probability, min_relative_error)
 
 
-def _draw(event: HalfSpaceUnion, size: int, rng: np.random.Generator) -> Drawn:
-    inputs, planes, log_chances = event.distribution, event.planes, event.log_probabilities
-    assert isinstance(inputs, Conditionable)
-    assert log_chances is not None
-    weights = np.exp(log_chances - log_chances.max())
-    log_bound, chances = log_chances.max() + math.log(weights.sum()), weights / weights.sum()
-    picks, boosts = _evened(chances) if event.payoff_function else (chances, None)
-    chosen = rng.choice(len(weights), size, p=picks)
-    along = inputs.tail_quantiles(log_chances[chosen] - rng.standard_exponential(size))
-    points, units = inputs.draw_across(along, rng), planes.units[chosen]
-    points += units * (along - np.einsum("ij,ij->i", points, units))[:, np.newaxis]
-    holds = points @ planes.units.T >= planes.distances
-    holds[np.arange(size), chosen] = True  # Whatever rounding says
-    counts = holds.sum(axis=1, dtype=np.int32)
-    overlaps = counts if boosts is None else holds @ boosts
-    return Drawn(points, log_bound - np.log(overlaps), holds, counts)
-
-
-def _evened(chances: Floats) -> tuple[Floats, Floats]:
-    """New chances, and their ratios to the old. A payoff may be greatest in a rare half-space."""
-    counted = chances > _NEGLIGIBLE
-    picks = (1 - _EVENLY) * chances + _EVENLY * counted / counted.sum()
-    return picks, np.divide(picks, chances, out=np.full(len(picks), 1 - _EVENLY), where=counted)
+def _mix_with_uniform(weights: Floats) -> tuple[Floats, Floats]:
+    """Return the mixture weights with a uniform part, and their ratios to the given ones."""
+    is_counted = weights > _NEGLIGIBLE_FRACTION
+    uniform_part = np.where(is_counted, _UNIFORM_FRACTION / is_counted.sum(), 0.0)
+    mixed = (1 - _UNIFORM_FRACTION) * weights + uniform_part
+    ratios = np.full(len(mixed), 1 - _UNIFORM_FRACTION)
+    return mixed, np.divide(mixed, weights, out=ratios, where=is_counted)

@@ -1,4 +1,4 @@
-"""What the methods that weigh independent samples of a union of half-spaces share."""
+"""The loop that averages independent weighted samples of a union of half-spaces."""
 
 import abc
 import math
@@ -10,22 +10,29 @@ import numpy as np
 from rarecore.core.method import Method
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
-from rarecore.core.run import BATCH_SIZE, Run, batch_slices
+from rarecore.core.run import BATCH_SIZE, Batch, Run
 from rarecore.inputs.elliptical import EllipticalInputs
 from rarecore.stats.intervals import CERTAIN, IMPOSSIBLE, BarAndWarnings
 from rarecore.stats.moments import Moments
 from rarecore.util import validate
 from rarecore.util.arrays import Flags, Floats, Integers
-from rarecore.util.streams import Stream
-from rarecore.vectors.diagnostics.event_samples import EventSummary, Samples, Shares
+from rarecore.vectors.diagnostics.event_samples import EventSummary, RiskShares, WeightedSamples
 from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
 
+# Tuned: a run can be saved after this many samples. Changing it changes larger seeded results.
 _STAGE_SIZE = 128 * BATCH_SIZE
 
 
 @dataclass(frozen=True)
-class Drawn:
-    """Spherical vectors in the event, which half-spaces hold at each, and how many."""
+class Draws:
+    """Weighted points of the event. Draws of no weight are left out.
+
+    Attributes:
+        points: A spherical vector in each row.
+        log_weights: Over all the draws, the weights have the event's probability as their mean.
+        holds: A row for each point, with a flag for each half-space that contains it.
+        counts: The number of half-spaces that contain each point, which is at least 1.
+    """
 
     points: Floats
     log_weights: Floats
@@ -33,27 +40,38 @@ class Drawn:
     counts: Integers
 
 
-Draw = Callable[[HalfSpaceUnion, int, np.random.Generator], Drawn]
+# A method's way to sample: f(event, the number of draws, rng).
+DrawFunction = Callable[[HalfSpaceUnion, int, np.random.Generator], Draws]
 
 
 @dataclass(frozen=True)
-class Sampling:
+class SamplerState:
+    """Where a run stands between two stages.
+
+    Attributes:
+        remaining: The number of samples still to draw.
+        stage: The number of stages taken.
+        moments: Those of the weights so far, times the payoff if there is one.
+        event_summary: What the samples so far show of the event.
+    """
+
     remaining: int
     stage: int = 0
-    average: Moments = Moments()  # noqa: RUF009 (it is frozen)
+    moments: Moments = Moments()  # noqa: RUF009 (it is frozen)
     event_summary: EventSummary = EventSummary()  # noqa: RUF009
 
     @property
     def done(self) -> bool:
+        """Whether all the samples have been drawn."""
         return self.remaining == 0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sampler(Method[HalfSpaceUnion, Sampling], abc.ABC):
-    """The options of both.
+class HalfSpaceSampler(Method[HalfSpaceUnion, SamplerState], abc.ABC):
+    """The base of ALOE and directional sampling, whose estimates are means of independent weights.
 
     Attributes:
-        samples: How many to draw.
+        samples: The number of samples to draw.
         event_samples: How many weighted samples of the event to keep, at most.
     """
 
@@ -69,84 +87,87 @@ class Sampler(Method[HalfSpaceUnion, Sampling], abc.ABC):
             event_samples=validate.count("event_samples", self.event_samples, at_least=0),
         )
 
-    @property
+    @staticmethod
     @abc.abstractmethod
-    def _draw(self) -> Draw: ...
+    def draw(event: HalfSpaceUnion, size: int, rng: np.random.Generator) -> Draws:
+        """Make `size` independent draws."""
 
     @abc.abstractmethod
-    def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> BarAndWarnings: ...
+    def make_estimate(self, event: HalfSpaceUnion, state: SamplerState) -> BarAndWarnings:
+        """Return the estimate that the last state gives, and the reasons to distrust it."""
 
     def memory_estimate(self, problem: Problem) -> int:
+        """Count only the samples that are kept, since the others are summed batch by batch."""
         return min(self.event_samples, self.samples) * problem.ndim
 
-    def init(self, run: Run[HalfSpaceUnion]) -> Sampling:
-        return Sampling(0 if _is_impossible(run.problem) else self.samples)
+    def init(self, run: Run[HalfSpaceUnion]) -> SamplerState:
+        """Return the state before any sample. An impossible event needs none."""
+        return SamplerState(remaining=0 if _is_impossible(run.problem) else self.samples)
 
-    def step(self, run: Run[HalfSpaceUnion], state: Sampling) -> Sampling:
-        size, stream = min(state.remaining, _STAGE_SIZE), run.stream.child(state.stage)
-        done = range(self.samples - state.remaining, self.samples)
-        batches = [
-            _Batch(self._draw, done[part], self.samples, self.event_samples, stream.child(index))
-            for index, part in enumerate(batch_slices(size))
-        ]
-        averages, event_summary = zip(*run.map(_sample, batches), strict=True)
-        return Sampling(
-            state.remaining - size,
+    def step(self, run: Run[HalfSpaceUnion], state: SamplerState) -> SamplerState:
+        """Draw the next stage of samples, and add them to the sums."""
+        rows = range(self.samples - state.remaining, self.samples)[:_STAGE_SIZE]
+        stream = run.stream.child(state.stage)
+        keep = self.event_samples
+        outputs = run.map_batches(_sample, rows, stream, self.draw, self.samples, keep)
+        moments, summaries = zip(*outputs, strict=True)
+        return SamplerState(
+            state.remaining - len(rows),
             state.stage + 1,
-            sum(averages, state.average),
-            EventSummary.join([state.event_summary, *event_summary], self.event_samples, stream),
+            sum(moments, state.moments),
+            EventSummary.join([state.event_summary, *summaries], keep, stream),
         )
 
-    def finalize(self, run: Run[HalfSpaceUnion], state: Sampling) -> Result:
-        event, tables = run.problem, state.event_summary.tables(run.problem)
+    def finalize(self, run: Run[HalfSpaceUnion], state: SamplerState) -> Result:
+        """Return the estimate, or the exact answer for an impossible or a certain event."""
+        event = run.problem
+        tables = state.event_summary.tables(event)
         if _is_impossible(event):
             return Result(IMPOSSIBLE, 0, tables=tables)
-        bar, warnings = (CERTAIN, ()) if _is_certain(event) else self._error_bar(event, state)
-        return Result(bar, self.samples, warnings, tables)
+        if _is_certain(event):
+            return Result(CERTAIN, self.samples, (), tables)
+        estimate, warnings = self.make_estimate(event, state)
+        return Result(estimate, self.samples, warnings, tables)
 
 
 def _is_impossible(event: HalfSpaceUnion) -> bool:
-    logs = event.log_probabilities
-    return bool((event.planes.distances == np.inf if logs is None else logs == -np.inf).all())
+    """Return whether every half-space is known to have the probability 0."""
+    if event.log_probabilities is None:
+        return bool((event.planes.distances == np.inf).all())
+    return bool((event.log_probabilities == -np.inf).all())
 
 
 def _is_certain(event: HalfSpaceUnion) -> bool:
-    """To the last digit, and with no payoff to weigh."""
-    logs = event.log_probabilities
-    always = event.planes.distances == -np.inf if logs is None else np.exp(logs) == 1
-    return event.is_probability and bool(always.any())
+    """Return whether the answer is a probability that is 1 to the last digit."""
+    if event.log_probabilities is None:
+        always_holds = event.planes.distances == -np.inf
+    else:
+        always_holds = np.exp(event.log_probabilities) == 1
+    return event.is_probability and bool(always_holds.any())
 
 
-@dataclass(frozen=True)
-class _Batch:
-    """`rows` numbers its samples among the run's `total`."""
-
-    draw: Draw
-    rows: range
-    total: int
-    keep: int
-    stream: Stream
-
-
-def _sample(event: HalfSpaceUnion, batch: _Batch) -> tuple[Moments, EventSummary]:
-    inputs, rng = event.distribution, batch.stream.generator()
+def _sample(
+    event: HalfSpaceUnion, batch: Batch, draw: DrawFunction, total: int, keep: int
+) -> tuple[Moments, EventSummary]:
+    """Return the sums over one batch of a run's `total` samples, keeping at most `keep` of them."""
+    inputs = event.distribution
     assert isinstance(inputs, EllipticalInputs)
-    average, parts = Moments(), []
-    for block in event.row_blocks(len(batch.rows)):
+    rng = batch.stream.generator()
+    needs_inputs = event.payoff_function or keep
+    moments = Moments()
+    summaries = []
+    for block in event.row_blocks(batch.size):
         rows = batch.rows[block]
-        drawn = batch.draw(event, len(rows), rng)
-        if not len(drawn.points):
-            average += Moments(len(rows))
+        draws = draw(event, len(rows), rng)
+        if not len(draws.points):
+            moments += Moments(len(rows))
             continue
-        x = (
-            inputs.from_spherical(drawn.points)
-            if event.payoff_function or batch.keep
-            else drawn.points
-        )
-        average += Moments.of(
-            drawn.log_weights, event.payoff_function(x) if event.payoff_function else 1, len(rows)
-        )
-        log_weights = drawn.log_weights - math.log(batch.total)
-        samples = Samples(x, log_weights, np.array(rows[: len(x)])) if batch.keep else None
-        parts.append(EventSummary(samples, Shares.of(drawn.holds, log_weights, drawn.counts)))
-    return average, EventSummary.join(parts, batch.keep, batch.stream.child("keep"))
+        x = inputs.from_spherical(draws.points) if needs_inputs else draws.points
+        payoffs = event.payoff_function(x) if event.payoff_function else 1
+        moments += Moments.of(draws.log_weights, payoffs, len(rows))
+
+        log_weights = draws.log_weights - math.log(total)
+        samples = WeightedSamples(x, log_weights, np.array(rows[: len(x)])) if keep else None
+        shares = RiskShares.from_hits(draws.holds, log_weights, draws.counts)
+        summaries.append(EventSummary(samples, shares))
+    return moments, EventSummary.join(summaries, keep, batch.stream.child("keep"))

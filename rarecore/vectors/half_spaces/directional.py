@@ -13,80 +13,106 @@ from rarecore.inputs.univariate.quantiles import Side
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import BarAndWarnings, LogStudent
 from rarecore.util.arrays import Floats
-from rarecore.vectors.half_spaces.base import Draw, Drawn, Sampler, Sampling
+from rarecore.vectors.half_spaces.base import Draws, HalfSpaceSampler, SamplerState
 from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
 
-# Rays this much lighter than the heaviest of their block are lost in rounding, even with a payoff.
+# Tuned: a ray whose log weight is this far below the greatest of its block is lost in rounding,
+# even with a payoff. So no point is drawn on it.
 _LOG_NEGLIGIBLE = -200.0
+# Tuned: the confidence at which an estimate must lie below one half-space's probability to warn. A
+# lower one would often warn of a sound run on a single half-space.
+_TOO_LOW_CONFIDENCE = 0.999
 
 
 @dataclass(frozen=True, kw_only=True)
-class Directional(Sampler):
-    """Draw directions from the centre, and take the exact chance that each ray is in the event.
+class Directional(HalfSpaceSampler):
+    """Directional sampling (Ahn and Kim, 2018), for a union of half-spaces in a few dimensions.
 
-    The method of Ahn and Kim, as in section 2.3 of Le Bail (2022), for Gaussian, Student-t and
-    `Elliptical` inputs. Unbiased, and very precise in a few dimensions. In many, the rare rays that
-    point at a half-space carry the estimate, so its error grows without bound and it warns.
+    It follows section 2.3 of Le Bail (2022), and needs Gaussian, Student-t or `Elliptical` inputs.
+    Those are a linear function of a radius R times an independent, uniform direction. It draws only
+    directions d_i, and integrates over the radius exactly:
+
+        estimate = mean_i P(R * d_i is in the event)
+
+    It is unbiased, and very precise in a few dimensions. In many, the rare directions that point at
+    a half-space carry the estimate, so its error grows without bound and it warns. Use it in a few
+    dimensions, or for `Elliptical` inputs, which ALOE cannot take.
+
+    Attributes:
+        samples: The number of directions to draw.
+        event_samples: How many weighted samples of the event to keep, at most.
+
+    Example:
+        >>> union = rc.HalfSpaceUnion(rc.StandardNormal(2), np.eye(2), offsets=4.0)
+        >>> result = rc.estimate(union, rc.Directional(), rng=1)
+        >>> print(f"{result.estimate:.1e}")  # the exact value is 6.3e-05
+        XXX
     """
 
     name: ClassVar[str] = "directional"
 
-    @property
-    def _draw(self) -> Draw:
-        return _draw
-
     def unsupported_reason(self, problem: HalfSpaceUnion, target: Target | None) -> str | None:
+        """Refuse inputs that are not elliptical."""
         if not isinstance(problem.distribution, EllipticalInputs):
             return "it needs Gaussian inputs, a multivariate_t or an Elliptical"
         return None
 
-    def _error_bar(self, event: HalfSpaceUnion, state: Sampling) -> BarAndWarnings:
-        bar, warnings = state.average.error_bar(event.is_probability)
-        if (
-            event.payoff_function
-            or event.log_probabilities is None
-            or not isinstance(bar, LogStudent)
-        ):
-            return bar, warnings
-        too_low = (
-            bar.log_high(0.999) < event.log_probabilities.max()
-        )  # Below one event's own chance
-        return bar, warnings + ((Caution.MISSED_REGION,) if too_low else ())
+    @staticmethod
+    def draw(event: HalfSpaceUnion, size: int, rng: np.random.Generator) -> Draws:
+        """Draw rays, each weighted by its probability in the event, and one such point on each.
+
+        The points serve the payoff and the event's summary. A probability needs only the weights.
+        """
+        inputs = event.distribution
+        planes = event.planes
+        assert isinstance(inputs, EllipticalInputs)
+        radius = inputs.radius_distribution
+        directions = unit_rows(rng.standard_normal((size, inputs.ndim)))
+        cosines = directions @ planes.unit_normals.T
+        exit_radii, entry_radii = _find_crossings(cosines, planes.distances)
+        log_inner = quietly(radius.logcdf, exit_radii)
+        log_outer = quietly(radius.logsf, entry_radii)
+        log_weights = np.logaddexp(log_inner, log_outer)
+        rows = np.flatnonzero(log_weights > log_weights.max() + _LOG_NEGLIGIBLE)
+
+        # Pick the ray's inner or outer interval by its probability, and then a radius within it.
+        is_outer = np.log(1 - rng.random(len(rows))) <= log_outer[rows] - log_weights[rows]
+        log_intervals = np.where(is_outer, log_outer[rows], log_inner[rows])
+        log_tails = log_intervals - rng.standard_exponential(len(rows))
+        radii = np.empty(len(rows))
+        for upper in (False, True):
+            radii[is_outer == upper] = Side(radius, upper).quantiles(log_tails[is_outer == upper])
+        radii = radii[:, np.newaxis]
+
+        holds = cosines[rows] * radii >= planes.distances
+        counts = np.maximum(holds.sum(axis=1, dtype=np.int32), 1)  # Rounding may leave none.
+        return Draws(directions[rows] * radii, log_weights[rows], holds, counts)
+
+    def make_estimate(self, event: HalfSpaceUnion, state: SamplerState) -> BarAndWarnings:
+        """Return the mean weight, with a warning if one half-space alone is clearly likelier."""
+        estimate, warnings = state.moments.error_bar(event.is_probability)
+        if event.payoff_function or event.log_probabilities is None:
+            return estimate, warnings
+        if not isinstance(estimate, LogStudent):  # No ray met the event.
+            return estimate, warnings
+        if estimate.log_high(_TOO_LOW_CONFIDENCE) < event.log_probabilities.max():
+            warnings += (Caution.MISSED_REGION,)
+        return estimate, warnings
 
 
-def _draw(event: HalfSpaceUnion, size: int, rng: np.random.Generator) -> Drawn:
-    inputs, planes = event.distribution, event.planes
-    assert isinstance(inputs, EllipticalInputs)
-    law, directions = (
-        inputs.radius_distribution,
-        unit_rows(rng.standard_normal((size, inputs.ndim))),
-    )
-    cosines = directions @ planes.units.T
-    leaves, enters = _crossings(cosines, planes.distances)
-    log_near, log_far = quietly(law.logcdf, leaves), quietly(law.logsf, enters)
-    log_weights = np.logaddexp(log_near, log_far)
-    rows = np.flatnonzero(log_weights > log_weights.max() + _LOG_NEGLIGIBLE)
-    far = np.log(1 - rng.random(len(rows))) <= log_far[rows] - log_weights[rows]
-    log_tails = np.where(far, log_far[rows], log_near[rows]) - rng.standard_exponential(len(rows))
-    radii = np.empty(len(rows))
-    for upper in (False, True):
-        radii[far == upper] = Side(law, upper).quantiles(log_tails[far == upper])
-    radii = radii[:, np.newaxis]
-    holds = cosines[rows] * radii >= planes.distances
-    counts = np.maximum(holds.sum(axis=1, dtype=np.int32), 1)
-    return Drawn(directions[rows] * radii, log_weights[rows], holds, counts)
-
-
-def _crossings(cosines: Floats, distances: Floats) -> tuple[Floats, Floats]:
-    """Each ray is in the event up to the first radius, and from the second on.
+def _find_crossings(cosines: Floats, distances: Floats) -> tuple[Floats, Floats]:
+    """Return two radii for each ray: it is in the event up to the first, and from the second on.
 
     The first is 0 unless the centre lies in the event. Both are 0 for a ray that never leaves it.
+    `cosines` has a row for each ray, with its products with the half-spaces' unit normals.
     """
-    behind = distances <= 0
+    contains_centre = distances <= 0
     with np.errstate(divide="ignore", invalid="ignore"):
-        enters = 1 / (cosines * np.where(behind, 0, 1 / distances)).max(axis=1).clip(min=0)
-        back = cosines[:, behind]
-        leaves = np.where(back < 0, distances[behind] / back, math.inf).max(axis=1, initial=0)
-    enters = abs(enters)  # A zero may have had a sign.
-    always = leaves >= enters
-    return np.where(always, 0, leaves), np.where(always, 0, enters)
+        inverse_distances = np.where(contains_centre, 0, 1 / distances)
+        entry_radii = 1 / (cosines * inverse_distances).max(axis=1).clip(min=0)
+        inner_cosines = cosines[:, contains_centre]
+        exits = np.where(inner_cosines < 0, distances[contains_centre] / inner_cosines, math.inf)
+        exit_radii = exits.max(axis=1, initial=0)
+    entry_radii = abs(entry_radii)  # Division by a negative zero gives minus infinity.
+    never_leaves = exit_radii >= entry_radii
+    return np.where(never_leaves, 0, exit_radii), np.where(never_leaves, 0, entry_radii)

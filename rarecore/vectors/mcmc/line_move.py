@@ -1,8 +1,10 @@
-"""A move along the line on which the score rises, for events that lie in one direction.
+"""The *line move*: a Metropolis-Hastings move along one direction, in which the score rises.
 
-It takes the score for linear on that line, finds where the level would be, and draws afresh from
-the normal beyond it. A Metropolis-Hastings test corrects for the guess, so the move is exact for
-any score. Where the guess is good, one slide forgets a height that takes several other moves.
+As in line sampling, it treats the height as linear along that direction, and so predicts where the
+line through a point crosses the level. It redraws the point's coordinate from the standard normal
+beyond that crossing. The acceptance test corrects for the prediction, so the move is exact for any
+score. Where the prediction is good, one line move gives a nearly independent height, which takes
+several pCN moves.
 """
 
 import math
@@ -17,17 +19,39 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.problems.base import ScoreKind
 from rarecore.vectors.problems.events import VectorEvent
 
-_TRIED = 20
-_NEAR, _FAR = 0.2, 1.0
-# With fewer, a direction is mostly noise, and slides along it would waste half of the moves.
-_POINTS_AN_INPUT = 2
-_MOST_CURVED = 1.2
-_LEAST_ACCEPTANCE = 0.7
+# Tuned: with fewer points for each input, a direction fitted to them is mostly noise, and line
+# moves along it would waste half of all the moves.
+MIN_POINTS_PER_INPUT = 2
+# Derived: the square of a much greater height would overflow.
+MAX_FITTED_HEIGHT = 1e150
+# Derived: keeps the difference of two slopes finite, where a height is infinite.
+_MAX_RISE = 1e300
+# Tuned: keeps the least-squares fit solvable when copies of a few points do not span the space.
+_RIDGE = 1e-9
+
+# The following decide whether a stage gets a line move. They affect the variance, and no bias.
+# Tuned: the number of survivors on which a move is tested. Each costs up to four heights.
+_MAX_TEST_POINTS = 20
+# Tuned: with fewer, the quartiles of the slopes say little.
+_MIN_TEST_POINTS = 10
+# Tuned: the latent distances over which the slope is measured, and then checked for curvature.
+_SLOPE_DISTANCE = 0.2
+_CURVATURE_DISTANCE = 1.0
+# Tuned: the limit on the second of those slopes over the first. On a score that curves upward more,
+# line moves would leave the highest particles stuck.
+_MAX_SLOPE_GROWTH = 1.2
+# Tuned: a line move that is accepted less often is not worth the pCN move that it replaces.
+_MIN_ACCEPTANCE = 0.7
 
 
 @dataclass(frozen=True)
 class LineMove:
-    """A unit vector in the latent space, and the height that is gained for each unit along it."""
+    """A line move, for normal latent points.
+
+    Attributes:
+        direction: A unit vector in the latent space.
+        slope: The height that is expected to be gained for each unit of distance along it.
+    """
 
     direction: Floats
     slope: float
@@ -41,63 +65,82 @@ class LineMove:
         level: float,
         rng: np.random.Generator,
     ) -> tuple[Floats, Floats, Flags]:
-        """The proposed points, their heights, and which are accepted."""
-        here = latent @ self.direction
-        log_beyond = special.log_ndtr((heights - level) / self.slope - here)
-        there = -special.ndtri_exp(log_beyond - rng.standard_exponential(len(here)))
-        proposed = latent + np.outer(there - here, self.direction)
+        """Return a proposal from each point, the proposals' heights, and which are accepted.
+
+        A point with the coordinate t along the direction predicts the crossing
+
+            c = t - (height - level) / slope
+
+        and proposes t' from a standard normal Z given Z > c. The proposal predicts c' likewise. If
+        it reaches the level and t >= c', it is accepted with probability P(Z > c) / P(Z > c').
+        """
+        size = len(latent)
+        position = latent @ self.direction
+        log_tail = special.log_ndtr((heights - level) / self.slope - position)
+        new_position = -special.ndtri_exp(log_tail - rng.standard_exponential(size))
+        proposed = latent + np.outer(new_position - position, self.direction)
         new_heights = event.heights(proposed, score_kind)
-        start = there - (new_heights - level) / self.slope
-        log_ratios = log_beyond - special.log_ndtr(-start)
-        fair = (here >= start) & (log_ratios > -rng.standard_exponential(len(here)))
-        return proposed, new_heights, fair & (new_heights >= level)
+
+        new_crossing = new_position - (new_heights - level) / self.slope
+        is_reversible = position >= new_crossing
+        log_acceptance = log_tail - special.log_ndtr(-new_crossing)
+        passes = log_acceptance > -rng.standard_exponential(size)
+        return proposed, new_heights, is_reversible & passes & (new_heights >= level)
 
 
-def find(
+def find_line_move(
     run: Run[VectorEvent], latent: Floats, heights: Floats, score_kind: ScoreKind, level: float
 ) -> tuple[LineMove | None, int]:
-    """A slide that works on those of a pilot's points that reach the level, and what it cost.
+    """Return a line move that suits the points that reach the level, or None, and the cost.
 
-    It tries the direction of their mean, and that of a linear fit to all the heights.
+    The candidate directions are the mean of those points, and the gradient of a linear fit to all
+    the heights.
     """
-    rows, event = np.flatnonzero(heights >= level), run.problem
-    enough = len(rows) >= _TRIED // 2 and len(latent) >= _POINTS_AN_INPUT * latent.shape[1]
-    if not (enough and event.distribution.is_normal and abs(heights).max() < 1e150):
+    event = run.problem
+    survivors = np.flatnonzero(heights >= level)
+    can_test = len(survivors) >= _MIN_TEST_POINTS
+    has_enough_points = len(latent) >= MIN_POINTS_PER_INPUT * latent.shape[1]
+    can_fit = has_enough_points and abs(heights).max() < MAX_FITTED_HEIGHT
+    if not (event.distribution.is_normal and can_test and can_fit):
         return None, 0
-    fitted = slope_of(latent, heights)
-    lines = [line / math.hypot(*line) for line in (latent[rows].mean(axis=0), fitted) if line.any()]
-    rows = run.stream.generator().permutation(rows)[:_TRIED]
-    batch = (lines, latent[rows], heights[rows], score_kind, level, run.stream.child("trial"))
-    [(slide, passes)] = run.map(_try, [batch])
-    return slide, passes * len(rows) * event.calls_per_point(score_kind)
+    candidates = (latent[survivors].mean(axis=0), fit_gradient(latent, heights))
+    directions = [vector / math.hypot(*vector) for vector in candidates if vector.any()]
+    rows = run.stream.generator().permutation(survivors)[:_MAX_TEST_POINTS]
+    batch = (directions, latent[rows], heights[rows], score_kind, level, run.stream.child("trial"))
+    [(line_move, heights_per_point)] = run.map(_test_directions, [batch])
+    return line_move, heights_per_point * len(rows) * event.calls_per_point(score_kind)
 
 
-def slope_of(latent: Floats, heights: Floats) -> Floats:
-    """The gradient of a linear fit."""
+def fit_gradient(latent: Floats, heights: Floats) -> Floats:
+    """Return the gradient of the least-squares linear fit of the heights to the points."""
     centred = latent - latent.mean(axis=0)
-    ridge = 1e-9 * np.eye(latent.shape[1])  # Copies of a few points may not span the space.
+    ridge = _RIDGE * np.eye(latent.shape[1])
     return np.linalg.solve(centred.T @ centred + ridge, centred.T @ (heights - heights.mean()))
 
 
-def _try(
+def _test_directions(
     event: VectorEvent, batch: tuple[list[Floats], Floats, Floats, ScoreKind, float, Stream]
 ) -> tuple[LineMove | None, int]:
-    """The steepest line's slide if it works, and how many times the points were scored."""
-    lines, latent, heights, score_kind, level, stream = batch
+    """Return the steepest direction's move if it works, and how often each point was scored."""
+    directions, latent, heights, score_kind, level, stream = batch
 
-    def slopes(line: Floats, nudge: float) -> Floats:
-        return (event.heights(latent + nudge * line, score_kind) - heights).clip(
-            -1e300, 1e300
-        ) / nudge
+    def measure_slopes(direction: Floats, distance: float) -> Floats:
+        rises = event.heights(latent + distance * direction, score_kind) - heights
+        return rises.clip(-_MAX_RISE, _MAX_RISE) / distance
 
-    quartiles = [np.quantile(slopes(line, _NEAR), [0.25, 0.5]) for line in lines]
-    best = int(np.argmax([lower for lower, _ in quartiles]))
-    lower, slope = quartiles[best]
-    if not max(slope / 2, np.median(heights) - level) < lower:
-        return None, len(lines)
-    # On a score that curves upward, slides would leave the highest particles stuck.
-    if np.median(slopes(lines[best], _FAR)) > _MOST_CURVED * slope:
-        return None, len(lines) + 1
-    slide = LineMove(lines[best], float(slope))
-    taken = slide.attempt(event, latent, heights, score_kind, level, stream.generator())[2]
-    return slide if taken.mean() >= _LEAST_ACCEPTANCE else None, len(lines) + 2
+    quartiles = [np.quantile(measure_slopes(d, _SLOPE_DISTANCE), [0.25, 0.5]) for d in directions]
+    best = int(np.argmax([lower_quartile for lower_quartile, _ in quartiles]))
+    lower_quartile, median_slope = quartiles[best]
+    # Three quarters of the slopes must exceed half the median one, and be steep enough to put a
+    # typical point within one latent unit of the level.
+    is_steadily_steep = lower_quartile > max(median_slope / 2, np.median(heights) - level)
+    if not is_steadily_steep:
+        return None, len(directions)
+
+    far_slope = np.median(measure_slopes(directions[best], _CURVATURE_DISTANCE))
+    if far_slope > _MAX_SLOPE_GROWTH * median_slope:
+        return None, len(directions) + 1
+
+    move = LineMove(directions[best], float(median_slope))
+    _, _, accepted = move.attempt(event, latent, heights, score_kind, level, stream.generator())
+    return move if accepted.mean() >= _MIN_ACCEPTANCE else None, len(directions) + 2

@@ -1,0 +1,12 @@
+"""The problems on a random vector: what a user asks for, and how a method sees it.
+
+Read in this order:
+
+- `base.py`: `VectorProblem`, the interface that the methods use: heights, potentials and costs.
+- `events.py`: a score that reaches a threshold, and a union of such events.
+- `half_spaces.py`: a union of linear events, whose geometry some methods use.
+- `expectation.py`: the mean of a function.
+- `score_band.py`: the derived event through which importance sampling treats a quantile or a band.
+
+It imports nothing else of `vectors`.
+"""

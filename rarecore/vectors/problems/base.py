@@ -1,4 +1,4 @@
-"""What the problems on a random vector share."""
+"""The interface through which the methods see every problem on a random vector."""
 
 import copy
 import functools
@@ -18,13 +18,25 @@ from rarecore.stats.cautions import Caution
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
 
-# What a particle's height measures: the score, a better guide to the same event, or the margin of
-# one event of a union, by its index.
+# Which score a height measures: the user's own, an importance function that leads better to the
+# same event, or the margin of one event of a union, by its index. The value "guide" stands for the
+# importance function. These values are seeds too, so they must keep their spelling.
 ScoreKind = Literal["score", "guide"] | int
+
+# The number of points in a smoke test. It is an unusual number of inputs, so that a function that
+# mixes up rows and columns returns the wrong shape.
+_SMOKE_TEST_POINTS = 11
 
 
 class VectorProblem(Problem):
-    """`evaluators` are the user's scores, or the integrand."""
+    """A probability or an expectation, over a random vector of inputs.
+
+    Attributes:
+        inputs: The distribution of the inputs, as the user gave it.
+        distribution: The same as an `Inputs`, which draws latent points and maps them to inputs.
+        evaluators: The user's scores, or the integrand, wrapped in checks.
+        payoff_function: A factor on the event's indicator, if there is one.
+    """
 
     inputs: Any
     distribution: Inputs
@@ -36,26 +48,31 @@ class VectorProblem(Problem):
         self._set(distribution=as_inputs(self.inputs))
 
     def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
-        """By any gauge, an event is that these reach its `signed_threshold`."""
+        """Return the height of each row of latent points, by calling the user's function.
+
+        For every kind of score, the event is that the height reaches `signed_threshold`.
+        """
         raise NotImplementedError
 
     def log_potential(self, heights: Floats) -> Floats:
-        """Of what a point of that height counts for, a payoff aside."""
+        """Return the logarithm of the indicator or the integrand, without any payoff."""
         raise NotImplementedError
 
     def calls_per_point(self, score_kind: ScoreKind) -> int:
-        """What the height of one point costs."""
+        """Return the evaluations that the height of one point costs."""
         return 1
 
     def evaluation_cost(self, points: int) -> int:
-        """What their heights cost, by the gauge for the problem's own answer."""
+        """Return the cost of that many heights, of the kind that a run without a target uses."""
         return points * self.calls_per_point(self.score_kind_for(None))
 
     def score_kind_for(self, target: Target | None) -> ScoreKind:
+        """Return the kind of score by which a run with that target should rank its points."""
         return "score"
 
     @property
     def ndim(self) -> int:
+        """The number of inputs. The latent space may have one more dimension."""
         return self.distribution.ndim
 
     @property
@@ -76,32 +93,41 @@ class VectorProblem(Problem):
 
     @property
     def standing_warnings(self) -> tuple[Caution, ...]:
+        """The warnings of the inputs' distribution, which hold for any run."""
         return self.distribution.standing_warnings
 
     @property
     def is_simulator(self) -> bool:
+        """Whether one of the user's functions takes one point at a time."""
         return any(not function.vectorized for function in self.evaluators)
 
     def with_mapped_calls(self, map: Map) -> Self:
-        indexed = enumerate(self.evaluators)
-        spread = [replace(f, spread=functools.partial(_spread, map, index)) for index, f in indexed]
-        return self.with_evaluators(spread)
+        """Return the same simulator, with each of its calls as one batch for a run's `map`."""
+        mapped = [
+            replace(function, spread=functools.partial(_map_calls, map, index))
+            for index, function in enumerate(self.evaluators)
+        ]
+        return self.with_evaluators(mapped)
 
     def with_evaluators(self, functions: Sequence[Evaluator]) -> Self:
-        twin = copy.copy(self)
-        twin._set(evaluators=functions)
-        return twin
+        """Return a copy of the problem that calls those functions in place of its own."""
+        derived = copy.copy(self)
+        derived._set(evaluators=functions)
+        return derived
 
     def smoke_test(self) -> int:
-        size = 1 if self.is_simulator else 11
+        """Call the model on a few points, or a simulator on one. Return the cost."""
+        size = 1 if self.is_simulator else _SMOKE_TEST_POINTS
         self.heights(self.distribution.draw_latent(size, np.random.default_rng(0)), "score")
         return size * self.calls_per_point("score")
 
 
-def _spread(map: Map, index: int, x: Floats) -> Sequence[Floats]:
-    return map(_call, [(index, point) for point in x])
+def _map_calls(map: Map, index: int, x: Floats) -> Sequence[Floats]:
+    """Call the evaluator of that index on each row of `x`, wherever `map` sends the work."""
+    return map(_call_simulator, [(index, point) for point in x])
 
 
-def _call(problem: VectorProblem, batch: tuple[int, Floats]) -> Floats:
+def _call_simulator(problem: VectorProblem, batch: tuple[int, Floats]) -> Floats:
+    """Call one of the problem's evaluators, by its index, on one point."""
     index, point = batch
     return problem.evaluators[index].simulate(point)

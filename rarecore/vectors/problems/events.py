@@ -1,4 +1,4 @@
-"""Events on a random vector."""
+"""Events on a random vector: a score that reaches a threshold, and a union of such events."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,18 +16,19 @@ from rarecore.vectors.problems.base import ScoreKind, VectorProblem
 
 
 class VectorEvent(VectorProblem, Event):
-    """What the events on random vectors share."""
+    """An event on a random vector: the height reaches `signed_threshold`."""
 
     def log_potential(self, heights: Floats) -> Floats:
+        """Return the logarithm of the event's indicator."""
         return np.where(heights >= self.signed_threshold, 0.0, -np.inf)
 
 
 @dataclass(frozen=True, eq=False)
 class StaticEvent(VectorEvent):
-    """`score(x)` reaches the threshold.
+    """The event that `score(x)` reaches a threshold, for a random vector x.
 
     Attributes:
-        inputs: The law of x: a list of independent SciPy distributions, a frozen
+        inputs: The distribution of x: a list of independent SciPy distributions, a frozen
             `multivariate_normal` or `multivariate_t`, a `StandardNormal`, a `GaussianCopula`, an
             `Elliptical` or a `Density`.
         score: One number for each row of a batch `(n, d)`. Infinite scores are legal; NaN is an
@@ -61,42 +62,50 @@ class StaticEvent(VectorEvent):
             self._set(lipschitz=validate.number("lipschitz", self.lipschitz, above=0))
 
     def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
+        """Return the scores, negated if the event is `below` the threshold."""
         return self.score_sign * self.evaluators[0](self.distribution.from_latent(latent))
 
 
 class Union(VectorEvent):
-    """At least one of several events. Its score is the greatest of their margins."""
+    """The event that at least one of several events holds.
+
+    An event's *margin* is how far its score is past its threshold, and is negative outside it. The
+    union's score is the greatest of the margins, and its threshold is 0.
+    """
 
     @property
     def score_sign(self) -> float:
+        """1, since a margin always rises toward its event."""
         return 1.0
 
     @property
     def signed_threshold(self) -> float:
+        """0, the margin at an event's boundary."""
         return 0.0
 
     @property
     def n_events(self) -> int:
+        """The number of events in the union."""
         raise NotImplementedError
 
     def which_hold(self, latent: Floats) -> Flags:
-        """A row for each point, and a column for each event."""
+        """Return which events hold, with a row for each point and a column for each event."""
         raise NotImplementedError
 
     @property
     def possible(self) -> Flags:
-        """False for the events that are known never to hold."""
+        """A flag for each event, which is false if the event is known never to hold."""
         return np.ones(self.n_events, np.bool_)
 
     @property
     def log_probabilities(self) -> Floats | None:
-        """Of each event, where a formula gives them."""
+        """The logarithm of each event's probability, or None if no formula gives them."""
         return None
 
 
 @dataclass(frozen=True, eq=False)
 class UnionEvent(Union):
-    """At least one of the scores reaches its threshold.
+    """The event that at least one of several scores reaches its threshold.
 
     Attributes:
         inputs: As for a `StaticEvent`.
@@ -127,10 +136,11 @@ class UnionEvent(Union):
                 for index, score in enumerate(self.scores)
             ],
         )
-        _ = self._signs
+        _ = self._signs  # Checks `below` at once.
 
     @functools.cached_property
     def _signs(self) -> Floats:
+        """For each score, the factor 1 or -1 that makes it rise toward its event."""
         flags = np.array(self.below, dtype=object)
         signs = [-1 if validate.flag("below", flag) else 1 for flag in flags.flat]
         return validate.one_each("below", np.reshape(signs, flags.shape), self.n_events, "scores")
@@ -140,9 +150,11 @@ class UnionEvent(Union):
         return len(self.scores)
 
     def calls_per_point(self, score_kind: ScoreKind) -> int:
+        """Return 1 for one event's margin. The union's score calls every event's."""
         return 1 if isinstance(score_kind, int) else self.n_events
 
     def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
+        """Return the greatest margin, or that of one event if `score_kind` is its index."""
         x = self.distribution.from_latent(latent)
         indices = [score_kind] if isinstance(score_kind, int) else range(self.n_events)
         return functools.reduce(np.maximum, (self._margins(x, index) for index in indices))
@@ -152,4 +164,5 @@ class UnionEvent(Union):
         return np.column_stack([self._margins(x, index) >= 0 for index in range(self.n_events)])
 
     def _margins(self, x: Floats, index: int) -> Floats:
+        """Return one event's margin at each row of inputs."""
         return self._signs[index] * (self.evaluators[index](x) - self.thresholds[index])

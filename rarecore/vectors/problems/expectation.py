@@ -14,9 +14,10 @@ from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError, ModelError
 from rarecore.vectors.problems.base import ScoreKind, VectorProblem
 
-# Beyond this squared length the normal density is under 1e-200 of its usual value. An integrand
-# that overflows there counts as 0.
-_FAR = 920.0
+# Derived: 2 log(1e200), rounded. Where a latent point's squared length exceeds the dimension by
+# this, the normal density is about 1e-200 of its usual value. An integrand that overflows there
+# counts as 0. Otherwise a proposal's widest component could fail a run on a sound integrand.
+_FAR_SQUARED_LENGTH = 920.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,30 +45,38 @@ class Expectation(VectorProblem):
 
     @property
     def is_probability(self) -> bool:
+        """False: the answer has no upper bound."""
         return False
 
     def check_target(self, target: Target | None) -> None:
+        """Refuse every target, since all of them concern an event."""
         if target:
             raise InputError(f"An Expectation has no {target.name}. Use a StaticEvent for that.")
 
     def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
-        """The integrand's logarithm."""
+        """Return the logarithm of the integrand.
+
+        Raises:
+            ModelError: If the integrand is negative at some point.
+        """
         x = self.distribution.from_latent(latent)
-        far = np.einsum("ij,ij->i", latent, latent) > latent.shape[1] + _FAR
+        integrand = self.evaluators[0]
+        far = np.einsum("ij,ij->i", latent, latent) > latent.shape[1] + _FAR_SQUARED_LENGTH
         if self.distribution.is_normal and far.any() and not self.is_simulator:
             values = np.empty(len(x))
-            values[~far] = self.evaluators[0](x[~far])
-            values[far] = np.nan_to_num(quietly(replace(self.evaluators[0], lenient=True), x[far]))
+            values[~far] = integrand(x[~far])
+            values[far] = np.nan_to_num(quietly(replace(integrand, lenient=True), x[far]))
         else:
-            values = self.evaluators[0](x)
+            values = integrand(x)
         if (values < 0).any():
             raise ModelError(
-                f"{self.evaluators[0].name} is negative, {values.min():g}, at "
-                f"x={format_point(x[values.argmin()])}. Estimate its positive and its negative part as "
-                "two Expectations, and subtract."
+                f"{integrand.name} is negative, {values.min():g}, at "
+                f"x={format_point(x[values.argmin()])}. Estimate its positive and its negative "
+                "part as two Expectations, and subtract."
             )
         with np.errstate(divide="ignore"):
             return np.log(values)
 
     def log_potential(self, heights: Floats) -> Floats:
+        """Return the heights, which are the logarithm of the integrand already."""
         return heights

@@ -1,4 +1,4 @@
-"""A union of half-spaces."""
+"""A union of half-spaces: the event that at least one of several linear inequalities holds."""
 
 import functools
 import math
@@ -18,24 +18,33 @@ from rarecore.util.errors import InputError
 from rarecore.vectors.problems.base import ScoreKind
 from rarecore.vectors.problems.events import Union
 
-# Margins in one block of rows: few enough for memory, and enough for a quick matrix product.
-_BLOCK = 2**21
+# Tuned: the number of margins that are computed at once. More take too much memory, and fewer make
+# the matrix product slow. benchmarks/static_cost.py times ALOE against that product.
+_MARGINS_PER_BLOCK = 2**21
+# Tuned: the size of the sample from which the rows' spreads are measured, if no formula gives them.
+# The spreads only rescale the rows, so a rough value causes no bias.
+_SPREAD_SAMPLES = 256
+# Tuned: spreads that differ by less than this fraction are equal but for rounding.
+_SPREAD_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class Planes:
-    """The half-spaces as the spherical vector s sees them: `units @ s >= distances`.
+    """The half-spaces in terms of the inputs' spherical vector s: `unit_normals @ s >= distances`.
 
-    A row of zeros has any unit, and lies infinitely far in front or behind.
+    Attributes:
+        unit_normals: A row for each half-space. A normal of zeros gets an arbitrary unit vector.
+        distances: From the origin to each boundary, negative if the half-space contains the origin.
+            For a normal of zeros it is infinite, of either sign.
     """
 
-    units: Floats
+    unit_normals: Floats
     distances: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class HalfSpaceUnion(Union):
-    """`normals @ x >= offsets` in at least one row.
+    """The event that `normals @ x >= offsets` in at least one row, for a random vector x.
 
     Attributes:
         inputs: As for a `StaticEvent`.
@@ -66,12 +75,14 @@ class HalfSpaceUnion(Union):
         self._set(normals=normals, offsets=offsets)
 
     def check_target(self, target: Target | None) -> None:
+        """Refuse any target if there is a payoff."""
         if target and self.payoff is not None:
             raise InputError(f"A payoff has no {target.name}. Remove the payoff or the target.")
         super().check_target(target)
 
     @property
     def is_probability(self) -> bool:
+        """Whether there is no payoff."""
         return self.payoff is None
 
     @property
@@ -80,47 +91,63 @@ class HalfSpaceUnion(Union):
 
     @functools.cached_property
     def possible(self) -> Flags:
+        """A flag for each row, which is false for a normal of zeros with a positive offset."""
         return self.normals.any(axis=1) | (self.offsets <= 0)
 
     @functools.cached_property
     def log_probabilities(self) -> Floats | None:
+        """The logarithm of each half-space's probability, for Gaussian or Student-t inputs."""
         if not isinstance(self.distribution, Conditionable):
             return None
         return self.distribution.log_tail_probabilities(self.planes.distances)
 
     @functools.cached_property
     def _spreads(self) -> Floats:
-        """How widely each row's left side varies; for a row of zeros, 0."""
+        """The scale on which each row of `normals @ x` varies. It is 0 for a normal of zeros."""
         inputs = self.distribution
         if isinstance(inputs, EllipticalInputs):
             return np.hypot.reduce(abs(times(self.normals, inputs.root)), axis=1)
-        sides = (
-            inputs.from_latent(inputs.draw_latent(256, np.random.default_rng(0))) @ self.normals.T
-        )
+        latent = inputs.draw_latent(_SPREAD_SAMPLES, np.random.default_rng(0))
+        sides = inputs.from_latent(latent) @ self.normals.T
         return abs(sides - np.median(sides, axis=0)).mean(axis=0)
 
     @functools.cached_property
     def _scales(self) -> Floats:
+        """The spreads, with 1 in place of 0 so that they can divide."""
         return np.where(self._spreads > 0, self._spreads, 1.0)
 
     @functools.cached_property
     def planes(self) -> Planes:
+        """The half-spaces' geometry, for elliptical inputs only."""
         assert isinstance(self.distribution, EllipticalInputs)
-        units = times(self.normals, self.distribution.root) / self._scales[:, np.newaxis]
+        unit_normals = times(self.normals, self.distribution.root) / self._scales[:, np.newaxis]
         with np.errstate(over="ignore"):
             distances = (self.offsets - self.normals @ self.distribution.location) / self._scales
-        flat = self._spreads == 0
-        units[flat, 0], distances[flat] = 1.0, np.where(distances[flat] > 0, np.inf, -np.inf)
-        return Planes(units, distances)
+        is_zero = self._spreads == 0
+        unit_normals[is_zero, 0] = 1.0
+        distances[is_zero] = np.where(distances[is_zero] > 0, np.inf, -np.inf)
+        return Planes(unit_normals, distances)
 
     def score_kind_for(self, target: Target | None) -> ScoreKind:
-        """Rows in different units would lead the particles to the one with the smallest numbers."""
-        return "score" if target or np.ptp(self._spreads) <= 1e-9 * self._spreads[0] else "guide"
+        """Return "guide" if the rows differ in scale, unless a target needs the score itself.
+
+        The greatest raw margin would lead the particles to the row with the smallest numbers, which
+        need not be the likeliest.
+        """
+        if target:
+            return "score"
+        has_one_scale = np.ptp(self._spreads) <= _SPREAD_TOLERANCE * self._spreads[0]
+        return "score" if has_one_scale else "guide"
 
     def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
+        """Return the greatest margin, or that of one row if `score_kind` is its index.
+
+        For "guide", each margin is divided by its row's spread. So is a single row's margin, if the
+        inputs are elliptical.
+        """
         if isinstance(score_kind, int) and isinstance(self.distribution, EllipticalInputs):
-            along = self.distribution.to_spherical(latent) @ self.planes.units[score_kind]
-            return along - self.planes.distances[score_kind]
+            spherical = self.distribution.to_spherical(latent)
+            return spherical @ self.planes.unit_normals[score_kind] - self.planes.distances[score_kind]
         x = self.distribution.from_latent(latent)
         if isinstance(score_kind, int):
             return x @ self.normals[score_kind] - self.offsets[score_kind]
@@ -130,12 +157,13 @@ class HalfSpaceUnion(Union):
             margins -= self.offsets
             if score_kind == "guide":
                 margins /= self._scales
-            # A row that never holds would be a plateau.
-            heights[block] = margins.max(axis=1, where=self._counted, initial=-np.inf)
+            # A row that never holds has a constant margin, at which the particles would tie.
+            heights[block] = margins.max(axis=1, where=self._row_mask, initial=-np.inf)
         return heights
 
     @functools.cached_property
-    def _counted(self) -> Flags | bool:
+    def _row_mask(self) -> Flags | bool:
+        """`possible`, or simply True if every row is, which makes NumPy's maximum faster."""
         return True if self.possible.all() else self.possible
 
     def which_hold(self, latent: Floats) -> Flags:
@@ -146,5 +174,6 @@ class HalfSpaceUnion(Union):
         return holds
 
     def row_blocks(self, size: int) -> list[slice]:
-        rows = math.ceil(_BLOCK / max(self.normals.shape))
+        """Cut `size` points into blocks whose margins fit in memory together."""
+        rows = math.ceil(_MARGINS_PER_BLOCK / max(self.normals.shape))
         return [slice(start, min(start + rows, size)) for start in range(0, size, rows)]

@@ -1,4 +1,4 @@
-"""What subset simulation and the last particle share: their options, and their conclusion."""
+"""What the splitting methods share: their options, and the result that a final population gives."""
 
 import abc
 import math
@@ -11,7 +11,7 @@ from rarecore.core.method import Method, StateT
 from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.core.targets import Band, Quantile, Target
-from rarecore.stats import tail_curve as tail
+from rarecore.stats import tail_curve
 from rarecore.stats.ancestry import FEW_ANCESTORS, error_bar
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import UNKNOWN, BarAndWarnings, ErrorBar, LogStudent
@@ -19,20 +19,21 @@ from rarecore.stats.tail_curve import Outcomes, TailCurve
 from rarecore.util import validate
 from rarecore.util.arrays import Flags
 from rarecore.vectors.diagnostics.event_samples import EventSummary, summarise_hits
-from rarecore.vectors.diagnostics.missed_regions import check_missed_regions
+from rarecore.vectors.diagnostics.missed_regions import BOUND_CONFIDENCE, check_missed_regions
 from rarecore.vectors.problems.events import VectorEvent
-from rarecore.vectors.splitting import system as ascent
+from rarecore.vectors.splitting import system
 from rarecore.vectors.splitting.system import SplittingState
 
-_LOG_RAREST = math.log(1e-300)
+# Derived: about the smallest float. By default, a run has enough stages to reach this probability.
+_MIN_LOG_PROBABILITY = math.log(1e-300)
 
 
 @dataclass(frozen=True, kw_only=True)
 class VectorSplittingBase(Method[VectorEvent, StateT], abc.ABC):
-    """The options of splitting on random vectors.
+    """The base of the splitting methods on random vectors.
 
     Attributes:
-        particles: N, their number in each stage.
+        particles: The number of particles in each stage.
         event_samples: How many weighted samples of the event to keep, at most.
         max_stages: After this many, the run ends and warns. By default, as many as reach 1e-300.
     """
@@ -46,29 +47,35 @@ class VectorSplittingBase(Method[VectorEvent, StateT], abc.ABC):
     max_stages: int | None = None
 
     def __post_init__(self) -> None:
-        cap = self.max_stages
+        limit = self.max_stages
         self._set(
             particles=validate.count("particles", self.particles, at_least=2),
             event_samples=validate.count("event_samples", self.event_samples, at_least=0),
-            max_stages=None if cap is None else validate.count("max_stages", cap),
+            max_stages=None if limit is None else validate.count("max_stages", limit),
         )
 
-    def _cap(self, success: float) -> int:
-        return self.max_stages or math.ceil(_LOG_RAREST / math.log(success)) + 1
+    def stage_limit(self, success: float) -> int:
+        """Return `max_stages`, or its default if the fraction `success` survives each stage."""
+        return self.max_stages or math.ceil(_MIN_LOG_PROBABILITY / math.log(success)) + 1
 
-    def _launch(self, run: Run[VectorEvent]) -> SplittingState:
-        state = ascent.launch(run, self.particles, run.problem.score_kind_for(run.target))
-        curve = TailCurve(forgets=not isinstance(run.target, Quantile))
-        return replace(state, tail=curve if state.score_kind == "score" else None)
+    def init_population(self, run: Run[VectorEvent]) -> SplittingState:
+        """Draw the first population. It keeps a tail curve if its heights are the user's score."""
+        state = system.init(run, self.particles, run.problem.score_kind_for(run.target))
+        if state.score_kind != "score":
+            return state
+        # A quantile is computed at the end, from all the particles that were ever dropped.
+        return replace(state, tail=TailCurve(forgets=run.quantile is None))
 
-    def _conclude(self, run: Run[VectorEvent], state: SplittingState) -> Result:
-        event, tables = run.problem, {"stages": ascent.stage_table(run.problem, state)}
+    def make_result(self, run: Run[VectorEvent], state: SplittingState) -> Result:
+        """Return the result that a finished population gives, with its whole cost and tables."""
+        event = run.problem
+        tables = {"stages": system.stage_table(event, state)}
         if state.tail and state.tail.rows:
             tables["tail"] = state.tail.table(event.score_sign)
-        if isinstance(run.target, Quantile):
-            result = _quantile(run, state, run.target.probability)
+        if run.quantile:
+            result = _estimate_quantile(run, state, run.quantile.probability)
         else:
-            result = self._probability(run, state)
+            result = self._estimate_on_event(run, state)
         return replace(
             result,
             evaluations=state.evaluations + result.evaluations,
@@ -76,59 +83,78 @@ class VectorSplittingBase(Method[VectorEvent, StateT], abc.ABC):
             tables={**tables, **result.tables},
         )
 
-    def _probability(self, run: Run[VectorEvent], state: SplittingState) -> Result:
-        event, target, inside = (
-            run.problem,
-            run.target,
-            state.heights >= run.problem.signed_threshold,
+    def _estimate_on_event(self, run: Run[VectorEvent], state: SplittingState) -> Result:
+        """Return the probability, or else the band's or the payoff's estimate.
+
+        The probability is the total weight of the particles in the event. The result counts only
+        the evaluations that are made here, by the diagnostics.
+        """
+        event = run.problem
+        threshold = event.signed_threshold
+        log_weights = state.outcomes.log_weights
+        inside = state.heights >= threshold
+        probability, warnings = error_bar(
+            log_weights, state.ancestors, inside, state.resampling_variance
         )
-        log_weights, missed, calls = state.outcomes.log_weights, tuple[Caution, ...](), 0
-        plain, warnings = error_bar(log_weights, state.ancestors, inside, state.resampling_variance)
-        bar: ErrorBar = plain
-        if isinstance(plain, LogStudent):
-            log_most = plain.log_high(0.95)
-            missed, calls = check_missed_regions(
-                run, state.score_kind, event.signed_threshold, log_most, state.evaluations
+
+        missed: tuple[Caution, ...] = ()
+        test_cost = 0
+        if isinstance(probability, LogStudent):  # Otherwise no particle hit, or none was selected.
+            log_bound = probability.log_high(BOUND_CONFIDENCE)
+            missed, test_cost = check_missed_regions(
+                run, state.score_kind, threshold, log_bound, state.evaluations
             )
-        if isinstance(target, Band):
-            reached, inside = (
-                inside.any(),
-                inside & (state.heights < target.end(event.signed_threshold)),
-            )
-            plain, warnings = error_bar(
+
+        estimate: ErrorBar = probability
+        if run.band:
+            reached_event = inside.any()
+            inside = inside & (state.heights < run.band.end(threshold))
+            in_band, warnings = error_bar(
                 log_weights, state.ancestors, inside, state.resampling_variance
             )
-            bar = plain.scaled(target.log_factor)
-            warnings = (Caution.NO_HITS,) if reached and not inside.any() else warnings
+            estimate = in_band.scaled(run.band.log_factor)
+            if reached_event and not inside.any():
+                warnings = (Caution.NO_HITS,)
         elif event.payoff_function:
-            bar, warnings = _payoff(event, state, inside)
-        points, origins = state.latent[inside], state.ancestors[inside]
-        found, more = summarise_hits(
-            event, points, state.log_weight, origins, self.event_samples, not target
+            estimate, warnings = _estimate_payoff(event, state, inside)
+
+        summary, summary_cost = summarise_hits(
+            event,
+            state.latent[inside],
+            state.log_weight,
+            state.ancestors[inside],
+            self.event_samples,
+            shares=not run.target,
         )
-        found = EventSummary.join([found], self.event_samples, run.stream.child("samples"))
-        return Result(bar, calls + more, warnings + missed, found.tables(event))
+        summary = EventSummary.join([summary], self.event_samples, run.stream.child("samples"))
+        return Result(estimate, test_cost + summary_cost, warnings + missed, summary.tables(event))
 
 
-def _payoff(event: VectorEvent, state: SplittingState, inside: Flags) -> BarAndWarnings:
+def _estimate_payoff(event: VectorEvent, state: SplittingState, inside: Flags) -> BarAndWarnings:
+    """Estimate E[payoff * indicator of the event], from the particles `inside` the event."""
     assert event.payoff_function is not None
-    values = event.payoff_function(event.distribution.from_latent(state.latent[inside]))
-    if not values.any():
+    payoffs = event.payoff_function(event.distribution.from_latent(state.latent[inside]))
+    if not payoffs.any():
         return UNKNOWN, (Caution.NO_HITS if inside.any() else Caution.EXTINCT,)
-    bar = state.weighed(inside, values)
-    warnings = (Caution.FEW_ANCESTORS,) * (bar.freedom + 1 < FEW_ANCESTORS)
-    bar = replace(bar, freedom=max(bar.freedom, 1.0))
-    return bar if (values < 0).any() else bar.on_log_scale(math.inf), warnings
+    estimate = state.estimate_mean(inside, payoffs)
+    effective_ancestors = estimate.freedom + 1
+    warnings = (Caution.FEW_ANCESTORS,) if effective_ancestors < FEW_ANCESTORS else ()
+    estimate = replace(estimate, freedom=max(estimate.freedom, 1.0))
+    if (payoffs < 0).any():
+        return estimate, warnings
+    return estimate.on_log_scale(math.inf), warnings
 
 
-def _quantile(run: Run[VectorEvent], state: SplittingState, probability: float) -> Result:
+def _estimate_quantile(run: Run[VectorEvent], state: SplittingState, probability: float) -> Result:
+    """Invert the tail curve. The result counts only the evaluations of the missed-region test."""
     assert state.tail is not None
     outcomes = Outcomes.join(state.tail.ended)
-    bar, warnings = tail.quantile(
+    quantile, warnings = tail_curve.quantile(
         outcomes, probability, len(state.heights), state.resampling_variance
     )
-    beyond = float(np.nextafter(bar.interval(0.95)[1], np.inf))
-    missed, calls = check_missed_regions(
-        run, state.score_kind, beyond, math.log(probability), state.evaluations
+    # If the interval holds, a height just above it is reached with at most that probability.
+    above_interval = float(np.nextafter(quantile.interval(BOUND_CONFIDENCE)[1], np.inf))
+    missed, test_cost = check_missed_regions(
+        run, state.score_kind, above_interval, math.log(probability), state.evaluations
     )
-    return Result(bar.signed(run.problem.score_sign), calls, warnings + missed)
+    return Result(quantile.signed(run.problem.score_sign), test_cost, warnings + missed)

@@ -1,7 +1,12 @@
-"""The particle system under splitting on random vectors: cut at a level, and refill by chains.
+"""The particle system under splitting on random vectors: select at a level, resample, and move.
 
-All particles weigh the same, and together as much as the last level's probability. Error bars, tail
-curves and quantiles come from their first ancestors, as on paths.
+After a stage at level b, the N particles are dependent samples of the inputs given `height >= b`.
+The product of the fractions that survived each stage so far estimates P(height >= b), and each
+particle carries 1 / N of that as its weight.
+
+Each particle remembers its *ancestor*: the particle of the first population that it descends from.
+The particles with one ancestor form a *lineage*. Error bars treat the lineages as independent, as
+`rarecore.stats.ancestry` explains.
 """
 
 import bisect
@@ -11,53 +16,76 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.core.run import Run, batch_slices
-from rarecore.core.targets import Quantile
+from rarecore.core.run import Batch, Run
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import Signed, log
 from rarecore.stats.tail_curve import Outcomes, TailCurve
 from rarecore.util.arrays import Flags, Floats, Integers, Table
 from rarecore.util.streams import Stream
-from rarecore.vectors.mcmc import conditional as chains
+from rarecore.vectors.mcmc.conditional import INITIAL_STEP_SIZE, ChainResult, adapt_step_size
 from rarecore.vectors.mcmc.line_move import LineMove
 from rarecore.vectors.problems.base import ScoreKind
 from rarecore.vectors.problems.events import VectorEvent
 
-# In log probability: between points of the tail curve, and the span over which a stall shows.
-_TAIL_SPACING = math.log(10) / 4
-_STALL_SPAN = math.log(1e4)
+# Tuned: the tail curve has four points for each factor of 10 in probability. No estimate uses it.
+_TAIL_LOG_SPACING = math.log(10) / 4
+# Tuned: `_has_stalled` compares the rise of the levels over two spans of this log probability.
+# Without that test, a run on an impossible event would go on to the limit on its stages.
+_STALL_LOG_SPAN = math.log(1e4)
+# Tuned: a run has stalled only if its goal is more than this many of its latest rises away.
+_STALL_RISES_TO_GOAL = 1e6
 
 
 @dataclass(frozen=True)
 class StageRecord:
-    """A finished stage.
+    """A finished stage. The last stage of a run moves nothing, so it has no step sizes.
 
     Attributes:
-        log_mass: The level's probability.
-        step: Of the moves that refilled the population. The last stage has none.
-        better_step: What their acceptance says that it should have been.
+        level: The height that a particle had to reach.
+        log_probability: The logarithm of the estimate of P(height >= level).
+        n_survivors: The number of particles that reached the level.
+        n_lineages: The number of different ancestors among those.
+        evaluations: The stage's cost, with any that was pending before it.
+        acceptance: The fraction of its moves that were accepted, line moves aside.
+        step_size: That of those moves.
+        adapted_step_size: What their acceptance rate says that the step size should have been.
+        line_move: The line move that alternated with them, if any.
     """
 
     level: float
-    log_mass: float
-    survivors: int
-    families: int
+    log_probability: float
+    n_survivors: int
+    n_lineages: int
     evaluations: int = 0
     acceptance: float = math.nan
-    step: float = math.nan
-    better_step: float = math.nan
-    slide: LineMove | None = None
+    step_size: float = math.nan
+    adapted_step_size: float = math.nan
+    line_move: LineMove | None = None
 
 
 @dataclass(frozen=True)
 class SplittingState:
-    """The state of a run.
+    """A population of particles between two stages, and the record of its stages so far.
 
     Attributes:
-        log_mass: The weight of all the particles.
-        unbooked: Calls that the next rung is charged for, such as the launch's.
-        churn: See `Lineages`.
-        arrived: Whether it ended at its goal, and not by dying out, a stall or the cap.
+        score_kind: Which score the heights measure.
+        latent: A row for each particle.
+        heights: The height of each particle.
+        ancestors: For each particle, the index of its ancestor.
+        pending_evaluations: Cost that the next stage's record will include, such as that of the
+            first population.
+        log_probability: The logarithm of the particles' total weight, which estimates the
+            probability of the last level at which they were resampled.
+        step_size: That of the next stage's moves.
+        line_move: The line move that will alternate with them, if any.
+        resampling_variance: The relative variance among the lineages that comes only from giving
+            survivors unequal numbers of copies. It is no error of their total; see `Lineages`.
+        stages: The finished stages.
+        tail: The tail curve so far, or None if none is kept.
+        warnings: The reasons found so far to distrust the estimate.
+        done: Whether the last stage has been taken.
+        reached_goal: Whether the run ended at the event or the quantile, and not by extinction, a
+            stall or the limit on its stages.
     """
 
     score_kind: ScoreKind
@@ -65,179 +93,237 @@ class SplittingState:
     heights: Floats
     ancestors: Integers
     pending_evaluations: int
-    log_mass: float = 0.0
-    step: float = chains.FIRST_STEP
-    slide: LineMove | None = None
+    log_probability: float = 0.0
+    step_size: float = INITIAL_STEP_SIZE
+    line_move: LineMove | None = None
     resampling_variance: float = 0.0
     stages: tuple[StageRecord, ...] = ()
     tail: TailCurve | None = None
     warnings: tuple[Caution, ...] = ()
     done: bool = False
-    arrived: bool = False
+    reached_goal: bool = False
 
     @property
     def log_weight(self) -> float:
-        return self.log_mass - math.log(len(self.heights))
+        """The logarithm of each particle's weight."""
+        return self.log_probability - math.log(len(self.heights))
 
     @property
     def outcomes(self) -> Outcomes:
+        """The particles' heights, with their weights and ancestors."""
         return Outcomes(self.heights, np.full(len(self.heights), self.log_weight), self.ancestors)
 
     @property
     def evaluations(self) -> int:
-        return self.pending_evaluations + sum(rung.evaluations for rung in self.stages)
+        """The cost so far."""
+        return self.pending_evaluations + sum(stage.evaluations for stage in self.stages)
 
-    def weighed(self, rows: Flags, values: Floats) -> Signed:
-        """The expectation of a function that has these values at those particles, and else 0."""
-        size, unit = len(self.heights), float(abs(values).max(initial=0)) or 1.0
-        sums = np.bincount(self.ancestors[rows], values / unit, size)
-        mean, squares = float(sums.mean()), float(sums @ sums)
+    def with_added_cost(self, evaluations: int) -> "SplittingState":
+        """Return the state with that many more evaluations pending."""
+        return replace(self, pending_evaluations=self.pending_evaluations + evaluations)
+
+    def estimate_mean(self, rows: Flags, values: Floats) -> Signed:
+        """Estimate the mean of a function that has `values` at the particles `rows`, and else 0.
+
+        The standard error comes from the spread of the lineages' sums. Its degrees of freedom are
+        one fewer than the effective number of lineages.
+        """
+        size = len(self.heights)
+        scale = float(abs(values).max(initial=0)) or 1.0  # Keeps the squares from overflowing.
+        lineage_sums = np.bincount(self.ancestors[rows], values / scale, size)
+        mean = float(lineage_sums.mean())
+
         resampling_variance = self.resampling_variance * mean**2
+        # Lineages that all agree do not prove a variance of 0: one particle might have differed.
+        one_particle_variance = (abs(lineage_sums).mean() / size) ** 2
         variance = max(
-            sums.var(ddof=1) / size - resampling_variance,
+            lineage_sums.var(ddof=1) / size - resampling_variance,
             resampling_variance,
-            (abs(sums).mean() / size) ** 2,
+            one_particle_variance,
         )
-        effective = float(abs(sums).sum()) ** 2 / squares if squares else 0.0
-        return Signed(mean, math.sqrt(variance), self.log_mass + math.log(unit), effective - 1)
+        squares = float(lineage_sums @ lineage_sums)
+        ess = float(abs(lineage_sums).sum()) ** 2 / squares if squares else 0.0
+        return Signed(mean, math.sqrt(variance), self.log_probability + math.log(scale), ess - 1)
 
 
 @dataclass(frozen=True)
 class ResampledAndMoved:
-    """A new population, the row of each particle's parent, and what the moves did."""
+    """The population that a method has regrown from a stage's survivors.
 
-    walked: chains.ChainResult
+    Attributes:
+        moved: The new particles, and the counts of their moves.
+        parents: For each new particle, the row of the old one that it came from.
+        resampling_variance: What the stage adds to `SplittingState.resampling_variance`.
+    """
+
+    moved: ChainResult
     parents: Integers
     resampling_variance: float = 0.0
 
 
-# From a population, its survivors' rows and their level
+# A method's way to regrow a population: f(run, state, the survivors' rows, level, stream).
 ResampleAndMove = Callable[
     [Run[VectorEvent], SplittingState, Integers, float, Stream], ResampledAndMoved
 ]
 
 
-def launch(run: Run[VectorEvent], size: int, score_kind: ScoreKind) -> SplittingState:
-    batches = [
-        (part.stop - part.start, score_kind, run.stream.child("start", index))
-        for index, part in enumerate(batch_slices(size))
-    ]
-    latent, heights = map(np.concatenate, zip(*run.map(_draw, batches), strict=True))
+def init(run: Run[VectorEvent], size: int, score_kind: ScoreKind) -> SplittingState:
+    """Return a first population of `size` independent samples of the inputs."""
+    drawn = run.map_batches(_draw, size, run.stream, score_kind, prefix=("start",))
+    latent, heights = map(np.concatenate, zip(*drawn, strict=True))
+    evaluations = size * run.problem.calls_per_point(score_kind)
     return SplittingState(
-        score_kind, latent, heights, np.arange(size), size * run.problem.calls_per_point(score_kind)
+        score_kind, latent, heights, ancestors=np.arange(size), pending_evaluations=evaluations
     )
 
 
-def _draw(event: VectorEvent, batch: tuple[int, ScoreKind, Stream]) -> tuple[Floats, Floats]:
-    size, score_kind, stream = batch
-    latent = event.distribution.draw_latent(size, stream.generator())
+def _draw(event: VectorEvent, batch: Batch, score_kind: ScoreKind) -> tuple[Floats, Floats]:
+    """Return a batch of independent latent points, and their heights."""
+    latent = event.distribution.draw_latent(batch.size, batch.stream.generator())
     return latent, event.heights(latent, score_kind)
 
 
-def rise(
+def step(
     run: Run[VectorEvent],
     state: SplittingState,
     level: float,
     resample_and_move: ResampleAndMove,
     max_stages: int,
 ) -> SplittingState:
-    """One stage: keep the particles at or above the level and refill, or end the ascent."""
-    quantile = run.target if isinstance(run.target, Quantile) else None
+    """Take one stage: keep the particles whose height reaches the level, and regrow from them.
+
+    The run ends instead if the level is at or beyond its goal, if it has used up its stages, if no
+    particle survives, or if the levels have stalled. The goal is the event's threshold, or for a
+    quantile a level that is rarer than the quantile.
+    """
+    quantile = run.quantile
     goal = math.inf if quantile else run.problem.signed_threshold
     survived = state.heights >= level
-    log_mass = state.log_mass + log(float(survived.mean()))
-    if level >= goal or (quantile and -math.inf < log_mass < math.log(quantile.probability)):
-        return _end(replace(state, arrived=True), goal, log_mass if quantile else -math.inf)
+    log_probability = state.log_probability + log(float(survived.mean()))
+
+    passes_quantile = quantile and -math.inf < log_probability < math.log(quantile.probability)
+    if level >= goal or passes_quantile:
+        tail_end = log_probability if quantile else -math.inf
+        return _finish(replace(state, reached_goal=True), goal, tail_end)
     if len(state.stages) + 1 >= max_stages:
-        return _end(replace(state, warnings=(*state.warnings, Caution.STAGE_LIMIT)), goal, log_mass)
-    if not survived.any() or (not quantile and _has_stalled(state.stages, goal)):
-        return _end(state, goal, log_mass)
-    survivors = np.flatnonzero(survived)
-    new = resample_and_move(run, state, survivors, level, run.stream.child(len(state.stages)))
-    walked = new.walked
-    step = chains.adapt_step_size(
-        state.step, walked.accepted, walked.steps, run.problem.distribution.max_step
+        warnings = (*state.warnings, Caution.STAGE_LIMIT)
+        return _finish(replace(state, warnings=warnings), goal, log_probability)
+    is_extinct = not survived.any()
+    if is_extinct or (not quantile and _has_stalled(state.stages, goal)):
+        return _finish(state, goal, log_probability)
+
+    stream = run.stream.child(len(state.stages))
+    regrown = resample_and_move(run, state, np.flatnonzero(survived), level, stream)
+    moved = regrown.moved
+    adapted_step_size = adapt_step_size(
+        state.step_size, moved.n_accepted, moved.n_proposed, run.problem.distribution.max_step
     )
-    rung = replace(
-        _rung(state, survived, level),
-        evaluations=state.pending_evaluations + walked.evaluations,
-        acceptance=walked.accepted / max(walked.steps, 1),
-        step=state.step,
-        better_step=step,
-        slide=state.slide,
+    record = replace(
+        _record_selection(state, survived, level),
+        evaluations=state.pending_evaluations + moved.evaluations,
+        acceptance=moved.n_accepted / max(moved.n_proposed, 1),
+        step_size=state.step_size,
+        adapted_step_size=adapted_step_size,
+        line_move=state.line_move,
     )
+    tail_levels = _choose_tail_levels(state, log_probability, level)
     return replace(
         state,
-        latent=walked.latent,
-        heights=walked.heights,
-        ancestors=state.ancestors[new.parents],
+        latent=moved.latent,
+        heights=moved.heights,
+        ancestors=state.ancestors[regrown.parents],
         pending_evaluations=0,
-        log_mass=log_mass,
-        step=step,
-        resampling_variance=state.resampling_variance + new.resampling_variance,
-        stages=(*state.stages, rung),
-        tail=_tail_after(state, survived, level, _marks(state, log_mass, level)),
+        log_probability=log_probability,
+        step_size=adapted_step_size,
+        resampling_variance=state.resampling_variance + regrown.resampling_variance,
+        stages=(*state.stages, record),
+        tail=_update_tail(state, survived, level, tail_levels),
     )
 
 
-def _end(state: SplittingState, goal: float, log_mass: float) -> SplittingState:
-    """The last stage counts the particles in the event, and moves none."""
-    rung = _rung(state, state.heights >= goal, goal)
-    marks = np.append(_marks(state, max(log_mass, rung.log_mass), goal), goal)
-    tail = _tail_after(state, np.zeros(len(state.heights), np.bool_), math.inf, marks)
-    return replace(state, stages=(*state.stages, rung), pending_evaluations=0, tail=tail, done=True)
+def _finish(state: SplittingState, goal: float, tail_end: float) -> SplittingState:
+    """Take the last stage, which counts the particles that reach the goal and moves none.
+
+    The tail curve gets its regular points down to the log probability `tail_end`, or to the goal's
+    if that is greater, and then a point at the goal.
+    """
+    record = _record_selection(state, state.heights >= goal, goal)
+    tail_levels = _choose_tail_levels(state, max(tail_end, record.log_probability), goal)
+    no_survivors = np.zeros(len(state.heights), np.bool_)
+    tail = _update_tail(state, no_survivors, math.inf, np.append(tail_levels, goal))
+    stages = (*state.stages, record)
+    return replace(state, stages=stages, pending_evaluations=0, tail=tail, done=True)
 
 
-def _rung(state: SplittingState, survived: Flags, level: float) -> StageRecord:
-    families = int(np.count_nonzero(np.bincount(state.ancestors[survived])))
-    log_mass = state.log_mass + log(float(survived.mean()))
-    return StageRecord(level, log_mass, int(survived.sum()), families, state.pending_evaluations)
+def _record_selection(state: SplittingState, survived: Flags, level: float) -> StageRecord:
+    """Return a stage's record as it stands before any move."""
+    return StageRecord(
+        level,
+        log_probability=state.log_probability + log(float(survived.mean())),
+        n_survivors=int(survived.sum()),
+        n_lineages=int(np.count_nonzero(np.bincount(state.ancestors[survived]))),
+        evaluations=state.pending_evaluations,
+    )
 
 
-def _marks(state: SplittingState, log_mass: float, level: float) -> Floats:
-    """The tail curve's levels between the population's probability and this lower one."""
-    lowest = max(log_mass, state.log_weight)
-    first, last = (math.floor(-value / _TAIL_SPACING) for value in (state.log_mass, lowest))
+def _choose_tail_levels(state: SplittingState, log_probability: float, level: float) -> Floats:
+    """Return the heights, up to `level`, at which this stage adds points to the tail curve.
+
+    Their log probabilities are the multiples of `_TAIL_LOG_SPACING` between the population's own
+    and the lower `log_probability`.
+    """
+    lowest = max(log_probability, state.log_weight)  # Nothing rarer than one particle shows.
+    first = math.floor(-state.log_probability / _TAIL_LOG_SPACING)
+    last = math.floor(-lowest / _TAIL_LOG_SPACING)
     if state.tail is None or first == last:
         return np.empty(0)
-    shares = np.exp(-_TAIL_SPACING * np.arange(first + 1, last + 1) - state.log_mass)
-    marks = np.quantile(state.heights, (1 - shares).clip(0), method="higher")
-    return marks[marks <= level]
+    fractions = np.exp(-_TAIL_LOG_SPACING * np.arange(first + 1, last + 1) - state.log_probability)
+    levels = np.quantile(state.heights, (1 - fractions).clip(0), method="higher")
+    return levels[levels <= level]
 
 
-def _tail_after(
-    state: SplittingState, survived: Flags, settled: float, marks: Floats
+def _update_tail(
+    state: SplittingState, survived: Flags, level: float, tail_levels: Floats
 ) -> TailCurve | None:
+    """Return the tail curve with new points at `tail_levels`, after a selection at `level`."""
     if state.tail is None:
         return None
-    tail, outcomes = state.tail.asking(marks) if len(marks) else state.tail, state.outcomes
-    return tail.after(outcomes[~survived], outcomes[survived], settled, state.resampling_variance)
+    tail = state.tail.asking(tail_levels) if len(tail_levels) else state.tail
+    outcomes = state.outcomes
+    return tail.after(outcomes[~survived], outcomes[survived], level, state.resampling_variance)
 
 
 def _has_stalled(stages: tuple[StageRecord, ...], goal: float) -> bool:
-    """Whether the levels converge far short of the goal, as under a score's upper bound."""
+    """Return whether the levels converge far below the goal, as under a bound on the score."""
     if not stages:
         return False
-    middle, first = (
-        bisect.bisect(stages, -stages[-1].log_mass - spans * _STALL_SPAN, key=lambda r: -r.log_mass)
-        for spans in (1, 2)
-    )
+
+    def count_stages_until(spans_ago: int) -> int:
+        minus_log_probability = -stages[-1].log_probability - spans_ago * _STALL_LOG_SPAN
+        return bisect.bisect(stages, minus_log_probability, key=lambda s: -s.log_probability)
+
+    first = count_stages_until(spans_ago=2)
+    middle = count_stages_until(spans_ago=1)
     if not 0 < first < middle:
         return False
-    low, between, high = (stages[index - 1].level for index in (first, middle, 0))
-    return high - between < min((between - low) / 2, (goal - high) / 1e6)
+    earlier_rise = stages[middle - 1].level - stages[first - 1].level
+    latest_rise = stages[-1].level - stages[middle - 1].level
+    remaining = goal - stages[-1].level
+    return latest_rise < min(earlier_rise / 2, remaining / _STALL_RISES_TO_GOAL)
 
 
 def stage_table(event: VectorEvent, state: SplittingState) -> Table:
+    """Return the result's table "stages", whose levels have the sign of the user's score."""
+
     def column(name: str) -> np.ndarray:
-        return np.array([getattr(rung, name) for rung in state.stages])
+        return np.array([getattr(stage, name) for stage in state.stages])
 
     return {
         "level": event.score_sign * column("level"),
-        "success_rate": column("survivors") / len(state.heights),
-        "survivors": column("survivors"),
-        "ancestors": column("families"),
+        "success_rate": column("n_survivors") / len(state.heights),
+        "survivors": column("n_survivors"),
+        "ancestors": column("n_lineages"),
         "evaluations": column("evaluations"),
         "move_acceptance": column("acceptance"),
-        "move_step": column("step"),
+        "move_step": column("step_size"),
     }

@@ -1,4 +1,4 @@
-"""Sample a proposal, weigh the samples, and judge the weights."""
+"""The importance sampling estimator: draw from a proposal, average the weights, and check them."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,65 +6,65 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rarecore.core.run import BATCH_SIZE, Run, batch_slices
+from rarecore.core.run import BATCH_SIZE, Batch, Run
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import ErrorBar, LogStudent
 from rarecore.stats.moments import Moments
 from rarecore.util.arrays import Floats, Integers, Table, log_sum
 from rarecore.util.streams import Stream
 from rarecore.vectors.diagnostics.event_samples import EventSummary, summarise_hits
-from rarecore.vectors.diagnostics.missed_regions import check_missed_regions
+from rarecore.vectors.diagnostics.missed_regions import BOUND_CONFIDENCE, check_missed_regions
 from rarecore.vectors.importance.proposals import Proposal
 from rarecore.vectors.problems.base import VectorProblem
 from rarecore.vectors.problems.events import VectorEvent
 
+# Tuned: a run can be saved after this many samples. Changing it changes larger seeded results.
 _STAGE_SIZE = 128 * BATCH_SIZE
-# Beyond this tail index, no practical number of samples gives a mean that can be trusted.
-_HEAVIEST_TAIL = 0.7
-# Beyond this one there is no variance, and an expectation's weights have no bound to end the tail.
-_HEAVIEST_UNBOUNDED = 0.5
+
+# When the weights warn. benchmarks/calibration.py checks that runs which are set to fail do so.
+# Cited: the customary limit in Pareto-smoothed importance sampling. Beyond this tail index, no
+# practical number of samples gives a mean that can be trusted.
+_MAX_TAIL_INDEX = 0.7
+# Derived: beyond this one the variance is infinite. It applies to an expectation, whose weights
+# have no bound at which their tail must end.
+_MAX_UNBOUNDED_TAIL_INDEX = 0.5
+# Tuned: the part of the answer that no sample has seen may be up to this many standard errors.
+_MAX_UNSEEN_ERRORS = 2
+# Tuned: with fewer weights in the tail, the tail index is mostly noise.
+_MIN_TAIL_SIZE = 10
+# Derived: the inverse of a much smaller excess would overflow.
+_MIN_EXCESS = 1e-300
+# Tuned: the tail's fit has this many points on its grid, and the root of the tail's size more.
+_MIN_GRID_SIZE = 30
 
 
 @dataclass(frozen=True)
-class Tally:
-    """`largest` holds the logarithms of the greatest weights, in rising order."""
+class Accumulator:
+    """What is kept of the samples so far.
 
-    average: Moments = Moments()  # noqa: RUF009 (it is frozen)
-    largest: Floats = field(default_factory=lambda: np.empty(0))
+    Attributes:
+        moments: Those of the weights, times the payoff if there is one.
+        largest_log_weights: The logarithms of the greatest of those in size, in rising order.
+        event_summary: What the hits show of the event.
+        evaluations: What the samples have cost.
+    """
+
+    moments: Moments = Moments()  # noqa: RUF009 (it is frozen)
+    largest_log_weights: Floats = field(default_factory=lambda: np.empty(0))
     event_summary: EventSummary = EventSummary()  # noqa: RUF009
     evaluations: int = 0
 
 
-@dataclass(frozen=True)
-class _Batch:
-    """`rows` numbers its samples among the run's `total`."""
+class WeightedHits(NamedTuple):
+    """The hits among some draws from a proposal.
 
-    proposal: Proposal
-    rows: range
-    total: int
-    keep: int
-    stream: Stream
-
-
-def more(run: Run[VectorProblem], proposal: Proposal, tally: Tally, total: int, keep: int) -> Tally:
-    """One stage further toward `total` samples, of which `keep` stand for the event."""
-    rows = range(tally.average.count, total)[:_STAGE_SIZE]
-    stream = run.stream.child("samples", rows.start)
-    batches = [
-        _Batch(proposal, rows[part], total, keep, stream.child(index))
-        for index, part in enumerate(batch_slices(len(rows)))
-    ]
-    parts = [tally, *run.map(_sample, batches)]
-    return Tally(
-        sum((part.average for part in parts), Moments()),
-        largest_of(np.concatenate([part.largest for part in parts]), total),
-        EventSummary.join([part.event_summary for part in parts], keep, stream),
-        sum(part.evaluations for part in parts),
-    )
-
-
-class Weighed(NamedTuple):
-    """The samples that count for something, and their rows among all. No payoff is one of 1."""
+    Attributes:
+        rows: Their indices among the draws.
+        latent: A row for each.
+        heights: The height of each.
+        log_weights: The logarithm of potential * normal density / proposal's density.
+        payoffs: The payoff of each, or 1 if the problem has none.
+    """
 
     rows: Integers
     latent: Floats
@@ -73,84 +73,134 @@ class Weighed(NamedTuple):
     payoffs: Floats
 
     @property
-    def log_sizes(self) -> Floats:
+    def log_magnitudes(self) -> Floats:
+        """The logarithm of each |weight * payoff|."""
         with np.errstate(divide="ignore"):
             return self.log_weights + np.log(abs(self.payoffs))
 
 
-def weighed(problem: VectorProblem, proposal: Proposal, size: int, stream: Stream) -> Weighed:
+def draw_weighted(
+    problem: VectorProblem, proposal: Proposal, size: int, stream: Stream
+) -> WeightedHits:
+    """Draw `size` points from the proposal, and return the hits with their weights."""
     latent = proposal.draw(size, stream.generator())
     heights = problem.heights(latent, problem.score_kind_for(None))
-    logs = problem.log_potential(heights)
-    rows = np.flatnonzero(logs > -np.inf)
-    latent, pays = latent[rows], problem.payoff_function
-    payoffs = pays(problem.distribution.from_latent(latent)) if pays else np.ones(len(rows))
-    return Weighed(rows, latent, heights[rows], logs[rows] - proposal.log_ratios(latent), payoffs)
+    log_potentials = problem.log_potential(heights)
+    rows = np.flatnonzero(log_potentials > -np.inf)
+    latent = latent[rows]
+    payoffs = np.ones(len(rows))
+    if problem.payoff_function:
+        payoffs = problem.payoff_function(problem.distribution.from_latent(latent))
+    log_weights = log_potentials[rows] - proposal.log_ratios(latent)
+    return WeightedHits(rows, latent, heights[rows], log_weights, payoffs)
 
 
-def _sample(problem: VectorProblem, batch: _Batch) -> Tally:
-    size = len(batch.rows)
-    rows, latent, _, logs, payoffs = drawn = weighed(problem, batch.proposal, size, batch.stream)
-    shares, origins = logs - math.log(batch.total), batch.rows.start + rows
-    found, calls = summarise_hits(problem, latent, shares, origins, batch.keep, shares=True)
-    largest = largest_of(drawn.log_sizes, batch.total)
-    found = EventSummary.join([found], batch.keep, batch.stream.child("keep"))
-    return Tally(
-        Moments.of(logs, payoffs, size), largest, found, problem.evaluation_cost(size) + calls
+def sample_stage(
+    run: Run[VectorProblem], proposal: Proposal, so_far: Accumulator, total: int, keep: int
+) -> Accumulator:
+    """Add one stage of a run's `total` samples, keeping at most `keep` samples of the event."""
+    rows = range(so_far.moments.count, total)[:_STAGE_SIZE]
+    stream = run.stream.child("samples", rows.start)
+    parts = [so_far, *run.map_batches(_sample, rows, stream, proposal, total, keep)]
+    return Accumulator(
+        sum((part.moments for part in parts), Moments()),
+        keep_largest(np.concatenate([part.largest_log_weights for part in parts]), total),
+        EventSummary.join([part.event_summary for part in parts], keep, stream),
+        sum(part.evaluations for part in parts),
     )
 
 
-def largest_of(logs: Floats, total: int) -> Floats:
-    return np.sort(logs[logs > -np.inf])[-int(min(total / 5, 3 * math.sqrt(total))) - 1 :]
+def _sample(
+    problem: VectorProblem, batch: Batch, proposal: Proposal, total: int, keep: int
+) -> Accumulator:
+    """Return what is kept of one batch of a run's `total` samples."""
+    hits = draw_weighted(problem, proposal, batch.size, batch.stream)
+    log_contributions = hits.log_weights - math.log(total)
+    origins = batch.rows.start + hits.rows
+    summary, summary_cost = summarise_hits(
+        problem, hits.latent, log_contributions, origins, keep, shares=True
+    )
+    return Accumulator(
+        Moments.of(hits.log_weights, hits.payoffs, batch.size),
+        keep_largest(hits.log_magnitudes, total),
+        EventSummary.join([summary], keep, batch.stream.child("keep")),
+        problem.evaluation_cost(batch.size) + summary_cost,
+    )
 
 
-def judged(
-    problem: VectorProblem, tally: Tally, witnesses: Floats
+def keep_largest(log_weights: Floats, total: int) -> Floats:
+    """Return the log weights that `tail_index` needs of a run of `total` samples, in rising order.
+
+    As in Pareto-smoothed importance sampling, the tail is the greatest min(total / 5, 3 sqrt(total))
+    weights. One more is kept, as the threshold that they exceed.
+    """
+    tail_size = int(min(total / 5, 3 * math.sqrt(total)))
+    return np.sort(log_weights[log_weights > -np.inf])[-tail_size - 1 :]
+
+
+def diagnose_weights(
+    problem: VectorProblem, accumulator: Accumulator, pilot_log_weights: Floats
 ) -> tuple[ErrorBar, tuple[Caution, ...], Table]:
-    """The error bar of a tally with hits, the reasons to distrust it, and its diagnostics.
+    """Return the estimate from samples with some hits, the reasons to distrust it, and diagnostics.
 
-    `witnesses` are the log weights of a pilot's samples of the optimal density. The share of them
-    that exceeds every weight of the tally is a share of the answer that no sample has seen.
+    `pilot_log_weights` are the log weights that the proposal gives to a pilot. The pilot samples the
+    optimal density, so the fraction of it that outweighs every sample estimates the fraction of the
+    answer that no sample has seen.
     """
-    bar, warnings = tally.average.error_bar(problem.is_probability)
-    index = tail_index(tally.largest)
-    heaviest = _HEAVIEST_TAIL if problem.is_probability else _HEAVIEST_UNBOUNDED
-    unseen = 0 if problem.payoff_function else int((witnesses > tally.largest[-1]).sum()) - 1
-    if index > heaviest or unseen > 2 * bar.relative_error * len(witnesses):
+    estimate, warnings = accumulator.moments.error_bar(problem.is_probability)
+    largest = accumulator.largest_log_weights
+    index = tail_index(largest)
+    max_index = _MAX_TAIL_INDEX if problem.is_probability else _MAX_UNBOUNDED_TAIL_INDEX
+    has_heavy_tail = index > max_index
+
+    # One such point is allowed as luck. With a payoff, the pilot's weights are not comparable.
+    n_unseen = 0 if problem.payoff_function else int((pilot_log_weights > largest[-1]).sum()) - 1
+    misses_pilot = n_unseen > _MAX_UNSEEN_ERRORS * estimate.relative_error * len(pilot_log_weights)
+    if has_heavy_tail or misses_pilot:
         warnings = (Caution.HEAVY_WEIGHTS,)
-    table = {"effective_samples": np.array(tally.average.effective), "tail_index": np.array(index)}
-    return bar, warnings, table
+    table = {
+        "effective_samples": np.array(accumulator.moments.effective),
+        "tail_index": np.array(index),
+    }
+    return estimate, warnings, table
 
 
-def scouted(run: Run[Any], bar: ErrorBar, spent: int) -> tuple[tuple[Caution, ...], int]:
-    """What `check_missed_regions` says of a probability, and its calls."""
+def check_probability(
+    run: Run[Any], estimate: ErrorBar, spent: int
+) -> tuple[tuple[Caution, ...], int]:
+    """Run the missed-region test if the estimate is a probability. Return its warning and cost."""
     event = run.problem
-    if (
-        not isinstance(event, VectorEvent)
-        or not isinstance(bar, LogStudent)
-        or event.payoff_function
-    ):
+    if not isinstance(event, VectorEvent) or event.payoff_function:
         return (), 0
+    if not isinstance(estimate, LogStudent):  # No sample hit.
+        return (), 0
+    log_bound = estimate.log_high(BOUND_CONFIDENCE)
     return check_missed_regions(
-        run, event.score_kind_for(None), event.signed_threshold, bar.log_high(0.95), spent
+        run, event.score_kind_for(None), event.signed_threshold, log_bound, spent
     )
 
 
-def tail_index(largest: Floats) -> float:
-    """The shape of a generalised Pareto law for the greatest weights, or NaN if they are too few.
+def tail_index(largest_log_weights: Floats) -> float:
+    """Return the shape k of a generalised Pareto fit to the greatest weights, or NaN if too few.
 
-    Weights have moments only below one over it. It is the mean over a grid of the law's other
-    parameter, weighted by the profile likelihood, which is steadier than the maximum.
+    The weights have finite moments only of orders below 1 / k. The fit is to their excesses x over
+    the least of them. Given theta = -k / scale, the likeliest shape is mean(log(1 - theta x)). Theta
+    is averaged over a grid, weighted by the profile likelihood, which is steadier than its maximum.
     """
-    weights = np.exp(largest - largest.max(initial=-np.inf))
+    weights = np.exp(largest_log_weights - largest_log_weights.max(initial=-np.inf))
     excesses = (weights - weights[:1])[1:]
     size = len(excesses)
-    if size < 10 or not excesses[size // 4] > 1e-300:
+    if size < _MIN_TAIL_SIZE:
         return math.nan
-    points = 30 + math.isqrt(size)
-    ranks = 1 - np.sqrt(points / (np.arange(points) + 0.5))
-    rates = 1 / excesses[-1] + ranks / (3 * excesses[size // 4])
-    shapes = np.log1p(-rates[:, np.newaxis] * excesses).mean(axis=1)
-    likelihoods = size * (np.log(-rates / shapes) - shapes - 1)
-    rate = rates @ np.exp(likelihoods - log_sum(likelihoods))
-    return float(np.log1p(-rate * excesses).mean())
+    lower_quartile = excesses[size // 4]
+    if not lower_quartile > _MIN_EXCESS:
+        return math.nan
+
+    # The grid lies below 1 / max(x), where the likelihood ends, on the scale of the quartile.
+    grid_size = _MIN_GRID_SIZE + math.isqrt(size)
+    offsets = 1 - np.sqrt(grid_size / (np.arange(grid_size) + 0.5))
+    thetas = 1 / excesses[-1] + offsets / (3 * lower_quartile)
+    shapes = np.log1p(-thetas[:, np.newaxis] * excesses).mean(axis=1)
+    log_likelihoods = size * (np.log(-thetas / shapes) - shapes - 1)
+    theta = thetas @ np.exp(log_likelihoods - log_sum(log_likelihoods))
+    return float(np.log1p(-theta * excesses).mean())

@@ -1,42 +1,59 @@
-"""A cross-entropy round, for a pilot that moves cannot part from its few ancestors.
+"""A cross-entropy round, for a pilot whose moves cannot decorrelate it from its few ancestors.
 
-Such a pilot's mean is off in every direction, and a Gaussian pays for that exponentially. Fresh
-samples around it are independent, but their weights are too uneven to tell more than one number.
-So they tell the mean's length. For all else they are raised to a power under 1, which takes the
-samples that share of the way to the optimal density.
+Such a pilot's mean is off in every direction, and the variance of a Gaussian proposal grows
+exponentially with that squared error. Fresh samples about the mean are independent, but their
+weights are too uneven to estimate more than one number. So they estimate the length of the mean.
+For all else the weights are tempered: raised to a power below 1, which takes the samples that
+fraction of the way to the optimal density.
 """
 
 import numpy as np
 
-from rarecore.core.run import Run, batch_slices
+from rarecore.core.run import Batch, Run
 from rarecore.stats.covariance import Spectrum, orthonormal
 from rarecore.stats.resampling import next_tempering_step, resample
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
-from rarecore.vectors.importance.estimator import weighed
-from rarecore.vectors.importance.proposals import Proposal, guard_for
+from rarecore.vectors.importance.estimator import draw_weighted
+from rarecore.vectors.importance.proposals import Proposal, fit_wide_gaussian
 from rarecore.vectors.problems.base import VectorProblem
 
-DRAWS_A_POINT = 4
+# Tuned: a round's draws for each point of the pilot. Many miss, and the hits have uneven weights.
+DRAWS_PER_POINT = 4
+# Tuned: with fewer hits for each point of the pilot, the new points would be no better.
+_MIN_HITS_PER_POINT = 0.25
+# Tuned: the limit on the power of the weights.
+_MAX_POWER = 0.5
+# Tuned: the tempered weights keep this effective sample size, as a fraction of the hits. With less,
+# the new mean would have a large error of its own.
+_MIN_ESS_FRACTION = 0.3
 
 
-def refined(
-    run: Run[VectorProblem], points: Floats, noise: float, stream: Stream
+def refine(
+    run: Run[VectorProblem], points: Floats, mean_error: float, stream: Stream
 ) -> tuple[Floats, float] | None:
-    """As many points again and the power that was used, or None if too few reach the event."""
-    proposal, size = guard_for(points, Spectrum.of_sample(points), noise), len(points)
-    parts = enumerate(batch_slices(DRAWS_A_POINT * size))
-    batches = [(proposal, part.stop - part.start, stream.child(index)) for index, part in parts]
-    latent, logs = map(np.concatenate, zip(*run.map(_draw, batches), strict=True))
-    if len(logs) < size / 4:
+    """Return as many better points and the power that was used, or None if too few draws hit.
+
+    `mean_error` is the expected squared error of the points' mean.
+    """
+    size = len(points)
+    proposal = fit_wide_gaussian(points, Spectrum.of_sample(points), aspect_ratio=mean_error)
+    drawn = run.map_batches(_draw, DRAWS_PER_POINT * size, stream, proposal)
+    latent, log_weights = map(np.concatenate, zip(*drawn, strict=True))
+    if len(log_weights) < _MIN_HITS_PER_POINT * size:
         return None
-    power = next_tempering_step(logs, 0.5, kept=0.3)
-    points = latent[resample(power * logs, size, stream)[0]]
-    mean, weights = points.mean(axis=0), np.exp(logs - log_sum(logs))
-    [line] = orthonormal(mean[np.newaxis])
-    return points + ((weights @ latent - mean) @ line) * line, power
+    power = next_tempering_step(log_weights, _MAX_POWER, _MIN_ESS_FRACTION)
+    rows, _ = resample(power * log_weights, size, stream)
+    points = latent[rows]
+
+    # Shift the points along their mean, to where the untempered weights put it.
+    mean = points.mean(axis=0)
+    weighted_mean = np.exp(log_weights - log_sum(log_weights)) @ latent
+    [direction] = orthonormal(mean[np.newaxis])
+    return points + ((weighted_mean - mean) @ direction) * direction, power
 
 
-def _draw(problem: VectorProblem, batch: tuple[Proposal, int, Stream]) -> tuple[Floats, Floats]:
-    drawn = weighed(problem, *batch)
-    return drawn.latent, drawn.log_weights
+def _draw(problem: VectorProblem, batch: Batch, proposal: Proposal) -> tuple[Floats, Floats]:
+    """Return the latent points and log weights of one batch's hits."""
+    hits = draw_weighted(problem, proposal, batch.size, batch.stream)
+    return hits.latent, hits.log_weights

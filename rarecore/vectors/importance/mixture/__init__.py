@@ -1,1 +1,26 @@
-"""Importance sampling from a mixture with a Gaussian for each region of an event."""
+"""Importance sampling from a mixture with one Gaussian for each region of the optimal density.
+
+A *region* is a part of the latent space that carries some of the answer, such as one failure mode.
+Its *mass* is how much it carries, and a *cluster* is the weighted points that stand for it. `auto`
+uses the method in three phases, of which only the last enters the estimate:
+
+1. *Initialisation*: subset simulation or tempering finds first points, which are clustered. A *mode
+   search* then looks for regions to which the score does not lead.
+2. *Adaptation*: each cross-entropy round samples the mixture, and refits it to those samples. A mode
+   search checks the best mixture before it is accepted.
+3. *Sampling*: fresh samples of that mixture give the estimate.
+
+So the heuristics of this folder affect the variance and the warnings, and cause no bias. Most of its
+constants are tuned. After a change to one, rerun `benchmarks/auto.py vectors calls` for the cost on
+problems with known answers, and `benchmarks/calibration.py auto` for the coverage. Those check the
+constants together; no benchmark checks one alone.
+
+Read in this order:
+
+- `method.py`: the class `MixtureImportance`, which passes through the phases.
+- `initialise.py`, `mode_search.py` and `clusters.py`: the first phase.
+- `gaussians.py`: the mixture that is fitted to the clusters.
+- `adaptation.py`, `cross_entropy.py` and `fit.py`: the second phase, one round, and its verdict.
+
+It may import the modules of `importance` other than `projected.py`, and whatever those may.
+"""

@@ -1,4 +1,17 @@
-"""Refit a mixture to its own samples until it is good enough, and explorers find nothing new."""
+"""Adaptation: refit a mixture to its own samples, until it is good and no region seems missing.
+
+Each stage samples the current fit in one round, and then does the first of these that applies:
+
+    The budget or the rounds are used up, or no draw hit     check the best fit, and end
+    A lone heavy hit has started a new cluster               refit, and forget the earlier rounds
+    Several rounds in a row have gained nothing              check the best fit
+    The clusters are settled, and refitting would not pay    check the best fit
+    Otherwise                                                refit
+
+A round *gains* if it is clearly better than the best before it. The clusters are *settled* if those
+with unreliable masses hold very little of the answer. To *check* a fit is to run a mode search
+against it: adaptation ends if that finds nothing, and otherwise goes on with the new clusters.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,168 +20,309 @@ from typing import Any
 import numpy as np
 
 from rarecore.core.run import Run
-from rarecore.core.targets import Quantile
-from rarecore.stats import tail_curve as tail
+from rarecore.stats import tail_curve
 from rarecore.stats.cautions import Caution
-from rarecore.vectors.importance.mixture import clusters as regions
-from rarecore.vectors.importance.mixture import cross_entropy as rounds
-from rarecore.vectors.importance.mixture import gaussians
-from rarecore.vectors.importance.mixture import initialise as survey
-from rarecore.vectors.importance.mixture.clusters import Region
-from rarecore.vectors.importance.mixture.cross_entropy import Round
-from rarecore.vectors.importance.mixture.fit import Fit, Tried
-from rarecore.vectors.importance.mixture.initialise import Approach, Found
-from rarecore.vectors.problems.score_band import run_above, run_on_target
+from rarecore.vectors.importance.mixture import cross_entropy, initialise
+from rarecore.vectors.importance.mixture.clusters import Cluster, nearest_centres
+from rarecore.vectors.importance.mixture.cross_entropy import RoundSample
+from rarecore.vectors.importance.mixture.fit import Fit, RoundResult
+from rarecore.vectors.importance.mixture.gaussians import MIN_ESS_FOR_COVARIANCE, mass_fractions
+from rarecore.vectors.importance.mixture.initialise import InitialSample, InitState
+from rarecore.vectors.problems.score_band import restrict_above, restrict_to_target
 
-_MOST_ROUNDS, _MOST_IDLE, _MOST_EXPEDITIONS = 20, 3, 5
-_MOST_NUMBERS, _WITNESSES = 10**7, 1000
-# The share of a round that goes to all regions alike, before and after their masses are known
-_ROUGH, _SETTLED = 0.4, 0.1
-# A round that lowers the variance by less than this factor has gained nothing.
-_GAIN = 1.25
-# Beyond this variance, one round's even weights may be luck.
-_UNSTEADY = 50.0
-# The climb's estimate of 1e-6 is rough, but not by this factor.
-_LOG_DISAGREEMENT = math.log(4)
+# Tuned: limits that end an adaptation which does not converge, before it has used all the budget.
+_MAX_ROUNDS = 20
+_MAX_ROUNDS_WITHOUT_GAIN = 3
+_MAX_SEARCHES = 5
+# Tuned: the initial points that are kept to check the weights. Each adds to the cost of every fit.
+_MAX_PILOT_POINTS = 1000
+
+# The size of a round.
+# Tuned: each cluster gets this many draws for each input, and at least one for this many particles
+# of the initialisation. With fewer, its next fit would be mostly noise.
+_DRAWS_PER_CLUSTER_AND_INPUT = 25
+_PARTICLES_PER_CLUSTER_DRAW = 10
+# Tuned: the effective sample size that a round aims for, for each input and at least.
+_TARGET_ESS_PER_INPUT = 4
+_MIN_TARGET_ESS = 100
+# Tuned: that aim grows a round by at most this factor, since a small effective size is noisy.
+_MAX_ROUND_GROWTH = 3
+# Tuned: the coordinates that a round may hold, which is 80 MB.
+_MAX_ROUND_NUMBERS = 10**7
+# Tuned: no round is smaller, even if that passes the budget.
+_MIN_ROUND_SIZE = 20
+
+# Judging a round.
+# Tuned: a round gains only if it lowers the variance, or raises the effective sample size, by this
+# factor. A smaller change may be noise.
+_GAIN_FACTOR = 1.25
+# Tuned: with a greater relative variance, a round that gave no warning may only have been lucky.
+_MAX_STEADY_VARIANCE = 50.0
+# Tuned: a round has missed a region if it finds less than splitting did by more than this, in
+# logarithms. Splitting's estimate is rough, but not by a factor of 4 down to the probability
+# exp(-15) = 3e-7. Beyond, the allowance grows as splitting's error does, with sqrt(log(1 / p)).
+_LOG_SHORTFALL = math.log(4)
+_SHORTFALL_LOG_RANGE = 15
+# Tuned: a round that exceeds the best by this many standard errors shows that the best missed mass.
+_CONTRADICTION_ERRORS = 3
+
+# Refitting and ending.
+# Tuned: the fraction of the draws that goes to all clusters alike, before and after they are
+# settled. Without it, a cluster whose mass is underestimated would get too few draws to recover.
+_UNSETTLED_UNIFORM_FRACTION = 0.4
+_SETTLED_UNIFORM_FRACTION = 0.1
+# Tuned: the clusters are settled if the unreliable masses, even times this factor, are a smaller
+# fraction of the answer than the precision, or than this floor.
+_UNRELIABLE_MASS_FACTOR = 10
+_MIN_SETTLING_PRECISION = 0.01
+# Tuned: a fit is good enough if this many rounds' draws would reach the precision. Another round of
+# adaptation could then save less than it costs.
+_ROUNDS_TO_PRECISION = 2
+# Tuned: the clusters from a search do not matter if their fraction of the weight is below this part
+# of the precision. No further search is then made.
+_NEGLIGIBLE_PART_OF_PRECISION = 0.2
+# Tuned: beyond this relative variance, a search asks proportionally more weight of a new hit. Such a
+# fit gives large weights within its own regions, which would otherwise seem new.
+_SEARCH_VARIANCE_SCALE = 5
 
 
 @dataclass(frozen=True)
-class Tuning:
-    """Each round samples `fit`.
+class AdaptationState:
+    """Where adaptation stands between two rounds.
 
     Attributes:
-        settled: Whether its regions were fitted to weights that needed no evening.
-        fresh: How many of them, at the end, the last expedition has just added.
-        explored: Whether the last expedition's regions turned out not to matter.
-        idle: The rounds since the last gain.
-        dilution: How many of the last round's samples were worth one.
+        initial: The initial sample, thinned to the points that check the weights.
+        evaluations: The cost so far, the initialisation's included.
+        fit: What the next round samples. None if no region was found.
+        best: The best round since the set of regions last grew.
+        last: The latest round.
+        is_settled: Whether `fit` was fitted to settled clusters.
+        n_unmeasured: How many of its clusters, at the end of the list, a search has just added.
+        is_search_exhausted: Whether the last search's clusters turned out not to matter.
+        n_rounds: The number of rounds so far.
+        n_searches: The number of mode searches since the initialisation.
+        n_rounds_without_gain: The number of rounds since the last that gained.
+        draws_per_ess: The latest round's size over its effective sample size.
+        done: Whether adaptation has ended.
     """
 
-    found: Found
+    initial: InitialSample
     evaluations: int
     fit: Fit | None = None
-    best: Tried | None = None
-    last: Tried | None = None
-    settled: bool = False
-    fresh: int = 0
-    explored: bool = False
-    rounds: int = 0
-    expeditions: int = 0
-    idle: int = 0
-    dilution: float = 0.0
+    best: RoundResult | None = None
+    last: RoundResult | None = None
+    is_settled: bool = False
+    n_unmeasured: int = 0
+    is_search_exhausted: bool = False
+    n_rounds: int = 0
+    n_searches: int = 0
+    n_rounds_without_gain: int = 0
+    draws_per_ess: float = 0.0
     done: bool = False
 
 
 @dataclass(frozen=True)
-class Tuner:
-    """`size` is the survey's, `budget` all its calls, and `precision` what the fit is for."""
+class Adaptation:
+    """The stages of adaptation.
+
+    Attributes:
+        size: The number of particles of the initialisation, which scales the rounds and searches.
+        budget: The limit on the evaluations, the initialisation's included.
+        precision: The relative error that the final estimate is to reach.
+    """
 
     size: int
     budget: int
     precision: float
 
-    def start(self, run: Run[Any], approach: Approach) -> Tuning:
-        found, spent = survey.found(run, approach), approach.evaluations
-        if run.target and not math.isfinite(found.height):
-            return Tuning(found, spent, done=True)
-        whole = run_above(run, found.height, beyond=True)
-        first, calls = survey.regions_of(whole, found, self.size, (self.budget - spent) // 2)
-        count = len(found.cloud.heights)
-        rows = np.linspace(0, count - 1, min(count, _WITNESSES)).astype(np.int64)
-        found = replace(found, cloud=found.cloud.copies(rows))
-        fit = Fit.of(run, first, found.cloud, found.height, _ROUGH) if first else None
-        return Tuning(found, spent + calls, fit, done=not first)
+    def init(self, run: Run[Any], init_state: InitState) -> AdaptationState:
+        """Cluster what the initialisation has found, and fit the first mixture."""
+        initial = initialise.collect_sample(run, init_state)
+        spent = init_state.evaluations
+        if run.target and not math.isfinite(initial.level):
+            return AdaptationState(initial, spent, done=True)
+        # Splitting's particles fill the whole tail, of which a band may hold very few.
+        tail_run = restrict_above(run, initial.level, open_ended=True)
+        clusters, cost = initialise.find_clusters(
+            tail_run, initial, self.size, (self.budget - spent) // 2
+        )
+        n_points = len(initial.particles.heights)
+        rows = np.linspace(0, n_points - 1, min(n_points, _MAX_PILOT_POINTS)).astype(np.int64)
+        initial = replace(initial, particles=initial.particles.select(rows))
+        if not clusters:
+            return AdaptationState(initial, spent + cost, done=True)
+        fit = Fit.from_clusters(
+            run, clusters, initial.particles, initial.level, _UNSETTLED_UNIFORM_FRACTION
+        )
+        return AdaptationState(initial, spent + cost, fit)
 
-    def advance(self, run: Run[Any], state: Tuning) -> Tuning:
-        assert state.fit is not None
-        fit, size, stream = state.fit, self._round_size(run, state), run.stream.child(state.rounds)
-        drawn = rounds.sample(run_on_target(run), fit.proposal, size, stream)
-        state = self._weighed(run, state, fit, drawn)
+    def step(self, run: Run[Any], state: AdaptationState) -> AdaptationState:
+        """Sample one round, and then refit or check the best fit, as the module's table says."""
+        fit = state.fit
+        assert fit is not None
+        size = self._choose_round_size(run, state)
+        stream = run.stream.child(state.n_rounds)
+        sample = cross_entropy.draw_round(restrict_to_target(run), fit.proposal, size, stream)
+        state = self._record_round(run, state, fit, sample)
         assert state.best is not None
-        height = fit.height
-        if isinstance(run.target, Quantile):
-            probability = survey.short_of(run.target).probability
-            height = tail.quantile(drawn.outcomes, probability, size)[0].estimate
-            drawn = drawn.above(height)
-        is_spent = state.evaluations + run.problem.evaluation_cost(size) > self.budget
-        if is_spent or not len(drawn.latent) or state.rounds == _MOST_ROUNDS:
-            return self._explored(run, state, [], height)
-        found, has_new = rounds.regions_of(drawn, fit.centres)
-        rough = gaussians.shares_of(found) @ [r.power < 1 or r.size < 8 for r in found]
-        # The share of a region that is still rough may be several times too low.
-        settled = not has_new and 10 * float(rough) < max(self.precision, 0.01)
-        is_enough = state.best.variance < 2 * size * self.precision**2
-        if has_new:  # Then no earlier round was as good as it seemed.
-            state = replace(state, best=state.last, explored=False)
-        elif state.idle >= _MOST_IDLE or (settled and (is_enough or state.idle or state.settled)):
-            return self._explored(run, state, found, height)
-        fit = Fit.of(run, found, state.found.cloud, height, _SETTLED if settled else _ROUGH)
-        return replace(state, fit=fit, settled=settled)
 
-    def _round_size(self, run: Run[Any], state: Tuning) -> int:
+        level = fit.level
+        if run.quantile:  # The next fit is to the tail beyond this round's own estimate.
+            probability = initialise.relax_quantile(run.quantile).probability
+            quantile, _ = tail_curve.quantile(sample.outcomes, probability, size)
+            level = quantile.estimate
+            sample = sample.above(level)
+
+        is_out_of_budget = state.evaluations + run.problem.evaluation_cost(size) > self.budget
+        has_no_hits = not len(sample.latent)
+        if is_out_of_budget or has_no_hits or state.n_rounds == _MAX_ROUNDS:
+            return self._check_best_fit(run, state, [], level)
+
+        clusters, has_new_cluster = cross_entropy.cluster_hits(sample, fit.centres)
+        is_settled = not has_new_cluster and self._has_reliable_masses(clusters)
+        is_stuck = state.n_rounds_without_gain >= _MAX_ROUNDS_WITHOUT_GAIN
+        is_good_enough = state.best.variance < _ROUNDS_TO_PRECISION * size * self.precision**2
+        has_not_gained = state.n_rounds_without_gain > 0
+        was_settled = state.is_settled
+        is_refit_futile = is_good_enough or has_not_gained or was_settled
+
+        if has_new_cluster:  # Every earlier round missed it, so none was as good as it seemed.
+            state = replace(state, best=state.last, is_search_exhausted=False)
+        elif is_stuck or (is_settled and is_refit_futile):
+            return self._check_best_fit(run, state, clusters, level)
+        uniform_fraction = _SETTLED_UNIFORM_FRACTION if is_settled else _UNSETTLED_UNIFORM_FRACTION
+        fit = Fit.from_clusters(run, clusters, state.initial.particles, level, uniform_fraction)
+        return replace(state, fit=fit, is_settled=is_settled)
+
+    def _choose_round_size(self, run: Run[Any], state: AdaptationState) -> int:
+        """Return enough draws to refit every cluster, as far as memory and half the budget allow."""
         assert state.fit is not None
-        count, dimension = state.fit.centres.shape
-        wanted = max(self.size, count * max(self.size // 10, 25 * dimension))
-        if state.last:  # Enough that the samples in effect are several for each input
-            needed = int(state.dilution * max(4 * dimension, 100))
-            wanted = max(wanted, min(needed, 3 * state.last.size))
-        left = (self.budget - state.evaluations) // run.problem.evaluation_cost(1)
-        return max(min(wanted, max(_MOST_NUMBERS // dimension, 25 * dimension), left // 2), 20)
+        n_clusters, dimension = state.fit.centres.shape
+        draws_for_one_fit = _DRAWS_PER_CLUSTER_AND_INPUT * dimension
+        draws_per_cluster = max(self.size // _PARTICLES_PER_CLUSTER_DRAW, draws_for_one_fit)
+        wanted = max(self.size, n_clusters * draws_per_cluster)
+        if state.last:
+            target_ess = max(_TARGET_ESS_PER_INPUT * dimension, _MIN_TARGET_ESS)
+            draws_for_ess = int(state.draws_per_ess * target_ess)
+            wanted = max(wanted, min(draws_for_ess, _MAX_ROUND_GROWTH * state.last.size))
 
-    def _weighed(self, run: Run[Any], state: Tuning, fit: Fit, drawn: Round) -> Tuning:
-        """With the round as its last, and perhaps as its best."""
-        tried, best, last = Tried.of(run, fit, drawn), state.best, state.last
-        climbed = state.found.log_mass
-        slack = _LOG_DISAGREEMENT * max(1, math.sqrt(abs(climbed) / 15))
-        if not run.target and not run.problem.payoff_function and tried.log_mass < climbed - slack:
-            tried = tried.doubted(Caution.MISSED_REGION)
-        gains = best is None or _GAIN * tried.variance < best.variance
-        if last and best and math.inf in (tried.variance, last.variance):
-            gains |= best.variance == math.inf and drawn.tally.average.effective > _GAIN * (
-                last.size / state.dilution
-            )
-            tried, best = (
-                t.doubted(Caution.HEAVY_WEIGHTS) if t.variance > _UNSTEADY else t
-                for t in (tried, best)
-            )
-        # An earlier round that found clearly less has missed something, however steady it was.
-        if best is None or tried.variance <= best.variance or tried.result.exceeds(best.result, 3):
-            best = tried
-        if state.fresh and len(drawn.latent):
-            is_fresh = regions.nearest(drawn.latent, fit.centres) >= len(fit.centres) - state.fresh
-            weights = np.exp(drawn.log_weights - drawn.log_weights.max())
-            state = replace(
-                state, explored=bool(weights @ is_fresh < 0.2 * self.precision * weights.sum())
-            )
+        memory_limit = max(_MAX_ROUND_NUMBERS // dimension, draws_for_one_fit)
+        affordable = (self.budget - state.evaluations) // run.problem.evaluation_cost(1)
+        return max(min(wanted, memory_limit, affordable // 2), _MIN_ROUND_SIZE)
+
+    def _has_reliable_masses(self, clusters: list[Cluster]) -> bool:
+        """Return whether the clusters with tempered weights or few points hold very little mass."""
+        is_unreliable = [c.power < 1 or c.ess < MIN_ESS_FOR_COVARIANCE for c in clusters]
+        unreliable_fraction = float(mass_fractions(clusters) @ np.where(is_unreliable, 1.0, 0.0))
+        tolerance = max(self.precision, _MIN_SETTLING_PRECISION)
+        return _UNRELIABLE_MASS_FACTOR * unreliable_fraction < tolerance
+
+    def _record_round(
+        self, run: Run[Any], state: AdaptationState, fit: Fit, sample: RoundSample
+    ) -> AdaptationState:
+        """Return the state with a new round as its last, and perhaps as its best."""
+        latest = RoundResult.assess(run, fit, sample)
+        if _falls_short_of_splitting(run, latest, state.initial):
+            latest = latest.distrust(Caution.MISSED_REGION)
+        ess = sample.accumulator.moments.effective
+
+        best = state.best
+        previous = state.last
+        has_gained = best is None or _GAIN_FACTOR * latest.variance < best.variance
+        if best and previous:
+            is_either_distrusted = not (latest.is_trusted and previous.is_trusted)
+            if is_either_distrusted:
+                # Without a trusted variance to beat, progress shows in the effective sample size.
+                previous_ess = previous.size / state.draws_per_ess
+                if not best.is_trusted and ess > _GAIN_FACTOR * previous_ess:
+                    has_gained = True
+                latest = _distrust_if_unsteady(latest)
+                best = _distrust_if_unsteady(best)
+        if best is None or _is_better(latest, best):
+            best = latest
+
+        if state.n_unmeasured and len(sample.latent):
+            is_exhausted = self._are_added_clusters_negligible(fit, sample, state.n_unmeasured)
+            state = replace(state, is_search_exhausted=is_exhausted)
         return replace(
             state,
             best=best,
-            last=tried,
-            fresh=0,
-            rounds=state.rounds + 1,
-            idle=0 if gains else state.idle + 1,
-            dilution=drawn.size / max(drawn.tally.average.effective, 1),
-            evaluations=state.evaluations + tried.result.evaluations,
+            last=latest,
+            n_unmeasured=0,
+            n_rounds=state.n_rounds + 1,
+            n_rounds_without_gain=0 if has_gained else state.n_rounds_without_gain + 1,
+            draws_per_ess=sample.size / max(ess, 1),
+            evaluations=state.evaluations + latest.result.evaluations,
         )
 
-    def _explored(self, run: Run[Any], state: Tuning, known: list[Region], height: float) -> Tuning:
-        """Done, unless explorers find what the best fit lacks. A round may have lost a region."""
+    def _are_added_clusters_negligible(self, fit: Fit, sample: RoundSample, n_added: int) -> bool:
+        """Return whether the hits nearest to the fit's last `n_added` centres weigh very little."""
+        is_in_added = nearest_centres(sample.latent, fit.centres) >= len(fit.centres) - n_added
+        weights = np.exp(sample.log_weights - sample.log_weights.max())
+        added_weight = weights @ np.where(is_in_added, 1.0, 0.0)
+        return bool(added_weight < _NEGLIGIBLE_PART_OF_PRECISION * self.precision * weights.sum())
+
+    def _check_best_fit(
+        self, run: Run[Any], state: AdaptationState, known: list[Cluster], level: float
+    ) -> AdaptationState:
+        """End, unless a mode search finds a region that the best fit lacks or a round has lost.
+
+        `known` holds the latest round's clusters, to which the new ones are added. It is empty if no
+        further round can be made, and a new region then ends adaptation with a warning.
+        """
         best = state.best
         assert best is not None
-        if state.explored or best.variance == math.inf:
+        if state.is_search_exhausted or not best.is_trusted:
             return replace(state, done=True)
-        away = replace(run_above(run, height), stream=run.stream.child("check", state.expeditions))
-        log_mass = best.log_mass + math.log(max(best.variance / 5, 1))
-        left = self.budget - state.evaluations
-        new, calls = survey.expedition(away, best.fit.law, log_mass, self.size, left)
+
+        stream = run.stream.child("check", state.n_searches)
+        search_run = replace(restrict_above(run, level), stream=stream)
+        log_mass = best.log_mass + math.log(max(best.variance / _SEARCH_VARIANCE_SCALE, 1))
+        new, cost = initialise.find_new_clusters(
+            search_run, best.fit.mixture, log_mass, self.size, self.budget - state.evaluations
+        )
         state = replace(
-            state, evaluations=state.evaluations + calls, expeditions=state.expeditions + 1
+            state, evaluations=state.evaluations + cost, n_searches=state.n_searches + 1
         )
         if not new:
             return replace(state, done=True)
-        if not known or state.expeditions > _MOST_EXPEDITIONS:
-            return replace(state, best=best.doubted(Caution.MISSED_REGION), done=True)
-        log_total = max(region.log_mass for region in known)
-        new = [replace(region, log_mass=region.log_mass + log_total - 1) for region in new]
-        fit = Fit.of(run, known + new, state.found.cloud, height, _ROUGH)
-        return replace(state, fit=fit, best=None, settled=False, fresh=len(new), idle=0)
+        can_continue = bool(known) and state.n_searches <= _MAX_SEARCHES
+        if not can_continue:
+            return replace(state, best=best.distrust(Caution.MISSED_REGION), done=True)
+
+        log_heaviest = max(cluster.log_mass for cluster in known)
+        new = [c.scale_mass(log_heaviest).scale_mass(initialise.NEW_CLUSTERS_LOG_MASS) for c in new]
+        fit = Fit.from_clusters(
+            run, known + new, state.initial.particles, level, _UNSETTLED_UNIFORM_FRACTION
+        )
+        return replace(
+            state,
+            fit=fit,
+            best=None,
+            is_settled=False,
+            n_unmeasured=len(new),
+            n_rounds_without_gain=0,
+        )
+
+
+def _falls_short_of_splitting(run: Run[Any], latest: RoundResult, initial: InitialSample) -> bool:
+    """Return whether a round finds far less probability than the initialisation did, if any."""
+    estimates_same_mass = not run.target and not run.problem.payoff_function
+    allowance = _LOG_SHORTFALL * max(1, math.sqrt(abs(initial.log_mass) / _SHORTFALL_LOG_RANGE))
+    return estimates_same_mass and latest.log_mass < initial.log_mass - allowance
+
+
+def _distrust_if_unsteady(result: RoundResult) -> RoundResult:
+    """Distrust a round of high variance. It is for use when a neighbouring round has warned."""
+    is_unsteady = result.variance > _MAX_STEADY_VARIANCE
+    return result.distrust(Caution.HEAVY_WEIGHTS) if is_unsteady else result
+
+
+def _is_better(latest: RoundResult, best: RoundResult) -> bool:
+    """Return whether the latest round has no more variance than the best, or finds clearly more.
+
+    A round that found clearly less has missed something, however steady its weights were.
+    """
+    if latest.variance <= best.variance:
+        return True
+    return latest.result.exceeds(best.result, _CONTRADICTION_ERRORS)

@@ -1,4 +1,4 @@
-"""A cross-entropy round: sample a mixture, and find the regions of the next in the samples."""
+"""One cross-entropy round: sample a mixture, and cluster the hits, to which the next is fitted."""
 
 import functools
 import math
@@ -6,25 +6,42 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.core.run import Run, batch_slices
+from rarecore.core.run import Batch, Run
 from rarecore.stats.moments import Moments
 from rarecore.stats.tail_curve import Outcomes
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
-from rarecore.vectors.importance.estimator import Tally, largest_of, weighed
-from rarecore.vectors.importance.mixture import clusters as regions
-from rarecore.vectors.importance.mixture.clusters import Region
+from rarecore.vectors.importance.estimator import Accumulator, draw_weighted, keep_largest
+from rarecore.vectors.importance.mixture import clusters
+from rarecore.vectors.importance.mixture.clusters import Cluster
 from rarecore.vectors.importance.proposals import Proposal
 from rarecore.vectors.problems.base import VectorProblem
 
-_LOG_NEGLIGIBLE = math.log(1e-5)
-# A lone sample far from every region starts a new one, if it has this share of the estimate.
-_LOG_HEAVY, _MOST_NEW = math.log(0.02), 32
+# Tuned: a cluster with less than this fraction of the mass is dropped. It would take samples from
+# the others, and add nothing that shows.
+_LOG_NEGLIGIBLE_FRACTION = math.log(1e-5)
+# Tuned: a lone hit far from every centre starts a new cluster, if it has this fraction of the total
+# weight. Otherwise it would drag the nearest cluster's fit toward itself.
+_LOG_HEAVY_FRACTION = math.log(0.02)
+# Tuned: only this many of the heaviest hits can do so in one round.
+_MAX_NEW_CLUSTERS = 32
+# Tuned: a hit is far if its squared distance passes the mean of a chi-square by this many standard
+# deviations, and by this much more, which allows for the skew in few dimensions.
+_FAR_DEVIATIONS = 4
+_FAR_OFFSET = 9
 
 
 @dataclass(frozen=True)
-class Round:
-    """Of `size` samples, those that count, with their log weights, a payoff's size included."""
+class RoundSample:
+    """The hits of one round, without those whose payoff is 0.
+
+    Attributes:
+        size: The number of draws, misses included.
+        latent: A row for each hit.
+        heights: The height of each.
+        log_weights: The logarithm of each |importance weight * payoff|.
+        signs: The sign of each payoff, or 1 if the problem has none.
+    """
 
     size: int
     latent: Floats
@@ -33,55 +50,70 @@ class Round:
     signs: Floats
 
     @functools.cached_property
-    def tally(self) -> Tally:
-        average = Moments.of(self.log_weights, self.signs, self.size)
-        return Tally(average, largest_of(self.log_weights, self.size))
+    def accumulator(self) -> Accumulator:
+        """The moments and the tail of the weights."""
+        moments = Moments.of(self.log_weights, self.signs, self.size)
+        return Accumulator(moments, keep_largest(self.log_weights, self.size))
 
     @property
     def outcomes(self) -> Outcomes:
+        """The weighted heights, from which a quantile is read. Each hit is its own ancestor."""
         log_weights = self.log_weights - math.log(self.size)
         return Outcomes(self.heights, log_weights, np.arange(len(log_weights)))
 
-    def above(self, height: float) -> "Round":
-        rows = np.flatnonzero(self.heights >= height)
+    def above(self, level: float) -> "RoundSample":
+        """Return the same round, with the hits below that height counted as misses."""
+        rows = np.flatnonzero(self.heights >= level)
         columns = (self.latent, self.heights, self.log_weights, self.signs)
-        return Round(self.size, *(column[rows] for column in columns))
+        return RoundSample(self.size, *(column[rows] for column in columns))
 
 
-def sample(
-    run: Run[VectorProblem], proposal: Proposal, size: int, stream: Stream, points: bool = True
-) -> Round:
-    """Without `points`, its `latent` has no columns."""
-    parts = enumerate(batch_slices(size))
-    batches = [(proposal, part.stop - part.start, points, stream.child(i)) for i, part in parts]
-    return Round(size, *map(np.concatenate, zip(*run.map(_sample, batches), strict=True)))
+def draw_round(
+    run: Run[VectorProblem],
+    proposal: Proposal,
+    size: int,
+    stream: Stream,
+    keeps_points: bool = True,
+) -> RoundSample:
+    """Make `size` draws. Without `keeps_points`, `latent` has no columns, which saves memory."""
+    outputs = run.map_batches(_draw, size, stream, proposal, keeps_points)
+    return RoundSample(size, *map(np.concatenate, zip(*outputs, strict=True)))
 
 
-def _sample(
-    problem: VectorProblem, batch: tuple[Proposal, int, bool, Stream]
+def _draw(
+    problem: VectorProblem, batch: Batch, proposal: Proposal, keeps_points: bool
 ) -> tuple[Floats, ...]:
-    proposal, size, points, stream = batch
-    drawn = weighed(problem, proposal, size, stream)
-    latent = drawn.latent if points else np.empty((len(drawn.rows), 0))
-    rows = np.flatnonzero(drawn.payoffs)
-    return latent[rows], drawn.heights[rows], drawn.log_sizes[rows], np.sign(drawn.payoffs[rows])
+    """Return one batch's part of each array of a `RoundSample`."""
+    hits = draw_weighted(problem, proposal, batch.size, batch.stream)
+    latent = hits.latent if keeps_points else np.empty((len(hits.rows), 0))
+    rows = np.flatnonzero(hits.payoffs)
+    return latent[rows], hits.heights[rows], hits.log_magnitudes[rows], np.sign(hits.payoffs[rows])
 
 
-def regions_of(drawn: Round, centres: Floats) -> tuple[list[Region], bool]:
-    """The regions, and whether any is new.
+def cluster_hits(sample: RoundSample, centres: Floats) -> tuple[list[Cluster], bool]:
+    """Return the clusters of a round's hits, and whether a lone heavy hit has started a new one.
 
-    Each one's weights are evened apart from the others', so a light one is fitted as well.
+    Hits go to the nearest of the last fit's `centres`. Each cluster's weights are tempered apart
+    from the others', so that a light cluster is fitted as well as a heavy one.
     """
-    latent, logs = drawn.latent, drawn.log_weights
-    log_total, dimension = log_sum(logs), latent.shape[1]
-    labels = regions.nearest(latent, centres)
-    heavy = np.argsort(logs)[-_MOST_NEW:]
-    far = ((latent[heavy] - centres[labels[heavy]]) ** 2).sum(axis=1)
-    new = (logs[heavy] > log_total + _LOG_HEAVY) & (
-        far > dimension + 4 * math.sqrt(2 * dimension) + 9
-    )
-    labels[heavy[new]] = len(centres) + np.arange(new.sum())
-    found = [Region.of(latent[rows], logs[rows]) for rows in regions.groups(labels)]
-    # The mass of a region whose weights are still uneven may be far too low.
-    found = [r for r in found if (r.log_mass - log_total) * r.power**2 > _LOG_NEGLIGIBLE]
-    return regions.joined(regions.halved(found)), bool(new.any())
+    latent = sample.latent
+    log_weights = sample.log_weights
+    dimension = latent.shape[1]
+    log_total = log_sum(log_weights)
+    labels = clusters.nearest_centres(latent, centres)
+
+    heaviest = np.argsort(log_weights)[-_MAX_NEW_CLUSTERS:]
+    squares = ((latent[heaviest] - centres[labels[heaviest]]) ** 2).sum(axis=1)
+    is_far = squares > dimension + _FAR_DEVIATIONS * math.sqrt(2 * dimension) + _FAR_OFFSET
+    is_heavy = log_weights[heaviest] > log_total + _LOG_HEAVY_FRACTION
+    is_new = is_heavy & is_far
+    labels[heaviest[is_new]] = len(centres) + np.arange(is_new.sum())
+
+    found = []
+    for rows in clusters.group_rows(labels):
+        cluster = Cluster.from_weighted(latent[rows], log_weights[rows])
+        # Weights that needed tempering may put the mass far too low, so it is judged leniently.
+        log_fraction = (cluster.log_mass - log_total) * cluster.power**2
+        if log_fraction > _LOG_NEGLIGIBLE_FRACTION:
+            found.append(cluster)
+    return clusters.merge_near(clusters.bisect_wide(found)), bool(is_new.any())

@@ -1,4 +1,4 @@
-"""A fitted mixture, and the judging of its samples."""
+"""A fitted proposal, and the result that its samples give."""
 
 import math
 from collections.abc import Sequence
@@ -9,73 +9,92 @@ import numpy as np
 
 from rarecore.core.result import Result
 from rarecore.core.run import Run
-from rarecore.core.targets import Band, Quantile
-from rarecore.stats import tail_curve as tail
+from rarecore.stats import tail_curve
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import UNKNOWN, Binomial, LogStudent
 from rarecore.util.arrays import Floats
 from rarecore.vectors.diagnostics.missed_regions import TailProposal
-from rarecore.vectors.importance import estimator as weighing
-from rarecore.vectors.importance.estimator import Tally
+from rarecore.vectors.importance.estimator import Accumulator, diagnose_weights
 from rarecore.vectors.importance.mixture import gaussians
-from rarecore.vectors.importance.mixture.clusters import Region
-from rarecore.vectors.importance.mixture.cross_entropy import Round
-from rarecore.vectors.importance.mixture.gaussians import Gaussians
-from rarecore.vectors.importance.proposals import ANYWHERE, Mixture, Proposal
+from rarecore.vectors.importance.mixture.clusters import Cluster
+from rarecore.vectors.importance.mixture.cross_entropy import RoundSample
+from rarecore.vectors.importance.mixture.gaussians import GaussianMixture
+from rarecore.vectors.importance.proposals import EXPECTATION_LOG_RANGE, Mixture, Proposal
 from rarecore.vectors.mcmc.rejuvenation import ParticleSet
 from rarecore.vectors.problems.expectation import Expectation
-from rarecore.vectors.problems.score_band import run_above
+from rarecore.vectors.problems.score_band import restrict_above
+
+# Tuned: for an expectation, the weights of the fitted mixture, its widened form and the tail
+# proposal. An integrand may be large anywhere, so without the last two no bound holds its weights.
+_EXPECTATION_WEIGHTS = (0.7, 0.22, 0.08)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A proposal, and what is needed to judge its samples.
+    """A proposal, and what is needed to check its samples and to refit it.
 
     Attributes:
-        law: The part of the proposal that is fitted to the regions.
-        shares: Of the regions in the answer, and `centres` their means.
-        witnesses: The log weights of the survey's points.
-        height: That of the event, or one somewhat short of a quantile.
+        proposal: What is sampled.
+        mixture: The part of the proposal that is fitted to the clusters. For an event it is all.
+        mass_fractions: Each cluster's fraction of the answer.
+        centres: Each cluster's mean, as a row.
+        pilot_log_weights: The log weights that the proposal gives to the initial sample's hits.
+        level: The height at which the event begins, or one somewhat short of a quantile.
     """
 
     proposal: Proposal
-    law: Gaussians
-    shares: Floats
+    mixture: GaussianMixture
+    mass_fractions: Floats
     centres: Floats
-    witnesses: Floats
-    height: float
+    pilot_log_weights: Floats
+    level: float
 
     @staticmethod
-    def of(
-        run: Run[Any], regions: Sequence[Region], cloud: ParticleSet, height: float, evenly: float
+    def from_clusters(
+        run: Run[Any],
+        clusters: Sequence[Cluster],
+        pilot: ParticleSet,
+        level: float,
+        uniform_fraction: float,
     ) -> "Fit":
-        law, centres = gaussians.mixture(regions, evenly), np.array([r.mean for r in regions])
-        proposal: Proposal = law
-        if isinstance(run.problem, Expectation):  # An integrand may be large anywhere.
-            wider = gaussians.widened(regions), TailProposal(centres.shape[1], ANYWHERE)
-            proposal = Mixture((law, *wider), (0.7, 0.22, 0.08))
-        worths = run_above(run, height).problem.log_potential(cloud.heights)
-        witnesses = (worths - proposal.log_ratios(cloud.latent))[worths > -np.inf]
-        return Fit(proposal, law, gaussians.shares_of(regions), centres, witnesses, height)
+        """Fit a proposal to the clusters. `uniform_fraction` is as for `fit_mixture`."""
+        mixture = gaussians.fit_mixture(clusters, uniform_fraction)
+        centres = np.array([cluster.mean for cluster in clusters])
+        proposal: Proposal = mixture
+        if isinstance(run.problem, Expectation):
+            widened = gaussians.fit_widened(clusters)
+            tails = TailProposal(centres.shape[1], EXPECTATION_LOG_RANGE)
+            proposal = Mixture((mixture, widened, tails), _EXPECTATION_WEIGHTS)
 
-    def judged(self, run: Run[Any], tally: Tally) -> Result:
-        """Without its cost."""
-        if not tally.average.size:
-            return nothing(run)
-        bar, warnings, weights = weighing.judged(run.problem, tally, self.witnesses)
-        if isinstance(run.target, Band) and isinstance(bar, LogStudent):
-            bar = bar.scaled(run.target.log_factor)
-        table = {**weights, "region_share": np.sort(self.shares)[::-1]}
-        return Result(bar, 0, warnings, {"auto": table})
+        log_potentials = restrict_above(run, level).problem.log_potential(pilot.heights)
+        log_weights = log_potentials - proposal.log_ratios(pilot.latent)
+        pilot_log_weights = log_weights[log_potentials > -np.inf]
+        fractions = gaussians.mass_fractions(clusters)
+        return Fit(proposal, mixture, fractions, centres, pilot_log_weights, level)
+
+    def make_result(self, run: Run[Any], accumulator: Accumulator) -> Result:
+        """Return the result that samples of the proposal give, with its evaluations left at 0."""
+        if not accumulator.moments.size:
+            return result_without_hits(run)
+        estimate, warnings, weights_table = diagnose_weights(
+            run.problem, accumulator, self.pilot_log_weights
+        )
+        if run.band and isinstance(estimate, LogStudent):
+            estimate = estimate.scaled(run.band.log_factor)
+        table = {**weights_table, "region_share": np.sort(self.mass_fractions)[::-1]}
+        return Result(estimate, 0, warnings, {"auto": table})
 
 
 @dataclass(frozen=True)
-class Tried:
-    """A round of a fit.
+class RoundResult:
+    """How well a fit did in one round.
 
     Attributes:
-        log_mass: Its estimate of what it was fitted to.
-        variance: The relative one of a sample, or infinity if it cannot be trusted.
+        fit: The fit that was sampled.
+        size: The number of draws.
+        result: What they estimate, with their cost.
+        log_mass: The logarithm of their mean |weight|, which estimates the mass of what was fitted.
+        variance: The relative variance of one weight, or infinity if the round is not trusted.
     """
 
     fit: Fit
@@ -85,28 +104,44 @@ class Tried:
     variance: float
 
     @staticmethod
-    def of(run: Run[Any], fit: Fit, drawn: Round) -> "Tried":
-        if isinstance(run.target, Quantile):
-            bar, warnings = tail.quantile(drawn.outcomes, run.target.probability, drawn.size)
-            tally = drawn.above(min(bar.estimate, fit.height)).tally  # As far as the witnesses
-            beyond = fit.judged(replace(run, target=None), tally)
-            warnings += beyond.warnings
+    def assess(run: Run[Any], fit: Fit, sample: RoundSample) -> "RoundResult":
+        """Return the result of a round. It is trusted if it has no warning.
+
+        For a quantile, the weights that are checked are those of the tail beyond it.
+        """
+        if run.quantile:
+            quantile, warnings = tail_curve.quantile(
+                sample.outcomes, run.quantile.probability, sample.size
+            )
+            # The tail must hold all of the pilot, with whose weights it is compared.
+            accumulator = sample.above(min(quantile.estimate, fit.level)).accumulator
+            mean_weight = fit.make_result(replace(run, target=None), accumulator)
             result = replace(
-                beyond, error_bar=bar.signed(run.problem.score_sign), warnings=warnings
+                mean_weight,
+                error_bar=quantile.signed(run.problem.score_sign),
+                warnings=warnings + mean_weight.warnings,
             )
         else:
-            result = beyond = fit.judged(run, tally := drawn.tally)
-        variance = math.inf if result.warnings else beyond.relative_error**2 * drawn.size
-        log_mass = tally.average.log_unit + math.log(tally.average.size or 1)
-        result = replace(result, evaluations=run.problem.evaluation_cost(drawn.size))
-        return Tried(fit, drawn.size, result, log_mass, variance)
+            accumulator = sample.accumulator
+            result = mean_weight = fit.make_result(run, accumulator)
+        variance = math.inf if result.warnings else mean_weight.relative_error**2 * sample.size
+        log_mass = accumulator.moments.log_unit + math.log(accumulator.moments.size or 1)
+        result = replace(result, evaluations=run.problem.evaluation_cost(sample.size))
+        return RoundResult(fit, sample.size, result, log_mass, variance)
 
-    def doubted(self, reason: Caution) -> "Tried":
+    @property
+    def is_trusted(self) -> bool:
+        """Whether its variance can be believed."""
+        return self.variance != math.inf
+
+    def distrust(self, reason: Caution) -> "RoundResult":
+        """Return the round as one that is not trusted, with that warning unless it has another."""
         warnings = self.result.warnings or (reason,)
         return replace(self, result=replace(self.result, warnings=warnings), variance=math.inf)
 
 
-def nothing(run: Run[Any]) -> Result:
-    """Only plain draws would set a bound on a probability."""
-    bounded = run.problem.is_probability and not run.target
-    return Result(Binomial(0, 1) if bounded else UNKNOWN, 0, (Caution.SHORT_PILOT, Caution.NO_HITS))
+def result_without_hits(run: Run[Any]) -> Result:
+    """Return an estimate of 0 with no useful bound, which only draws of the inputs could give."""
+    is_probability = run.problem.is_probability and not run.target
+    estimate = Binomial(0, 1) if is_probability else UNKNOWN
+    return Result(estimate, 0, (Caution.SHORT_PILOT, Caution.NO_HITS))

@@ -1,4 +1,8 @@
-"""Fit a defensive mixture of low-rank Gaussians to regions."""
+"""Fit a defensive mixture of low-rank Gaussians to clusters.
+
+Each cluster gives three components, its *layers*: the fitted Gaussian, and two wider copies of it.
+One *broad* Gaussian about the origin gets the rest of the mixture's weight.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,132 +12,221 @@ import numpy as np
 
 from rarecore.stats.covariance import SMALLEST, Spectrum, orthonormal
 from rarecore.util.arrays import Floats, log_sum
-from rarecore.vectors.importance.mixture.clusters import FEW_INPUTS, Region, union
-from rarecore.vectors.importance.proposals import LowRank, Mixture
+from rarecore.vectors.importance.mixture.clusters import FEW_INPUTS, Cluster, merge
+from rarecore.vectors.importance.proposals import WIDE_MARGIN, LowRank, Mixture
 
-# A region's fit, the same with its narrow directions twice as wide, and one that is nowhere
-# narrower than the normal. The rest of the samples come from one law about the origin.
-_LAYERS = np.array([0.6, 0.18, 0.18])
-_BLOCK = 2**15
+# Tuned: the weights of a cluster's layers, which leave 4% to the broad Gaussian. Without the wider
+# ones, a fitted variance below 1/2 could give the importance weights an infinite variance.
+_LAYER_WEIGHTS = np.array([0.6, 0.18, 0.18])
+# Tuned: the second layer multiplies a variance by the first factor, up to 1, but at least by the
+# second. The third layer multiplies it by the last, and is nowhere narrower than the normal.
+_SECOND_LAYER_FACTOR = 4
+_MIN_SECOND_LAYER_FACTOR = 1.5
+_THIRD_LAYER_FACTOR = 2
+# Tuned: the factors on the variances in `fit_widened`, for an integrand that grows outward.
+_WIDENED_FACTORS = (4, 25)
+
+# One cluster's fit. Each direction that is fitted to noise multiplies the estimate's variance.
+# Tuned: below this effective sample size, only the mean is fitted.
+MIN_ESS_FOR_COVARIANCE = 8
+# Tuned: a variance is really small only below this fraction of the least that noise would give.
+_NARROW_MARGIN = 0.6
+# Tuned: the residual variance is 1 unless the sample's exceeds that by this many standard errors.
+_RESIDUAL_ERRORS = 3
+# Tuned: fitted variances are multiplied by 1 + this / (the number of independent points), since too
+# narrow a proposal costs far more than too wide a one.
+_INFLATION_POINTS = 4
+# Tuned: but no correction takes a variance beyond both 1 and this multiple of the sample's.
+_MAX_INFLATION = 1.1
+# Tuned: a coordinate of the mean stands out if its square, in units of its variance, passes
+# 2 log(dimension) by this much. The largest of that many null coordinates is near 2 log(dimension).
+_STANDOUT_MARGIN = 3
+# Tuned: James-Stein shrinkage gains nothing on a handful of coordinates.
+_MIN_SHRUNK_COORDINATES = 5
+
+# Tuned for speed: the number of log densities that are computed at once, and the fewest points.
+_DENSITIES_PER_BLOCK = 2**15
+_MIN_BLOCK_SIZE = 128
+# Derived: a term this far below the largest is lost in rounding. Lower ones are raised to it, since
+# an exponential that underflows is slow.
+_MIN_LOG_TERM = -60.0
 
 
 @dataclass(frozen=True)
-class Gaussians(Mixture):
-    """A mixture whose densities take one matrix product.
+class GaussianMixture(Mixture):
+    """A mixture of low-rank Gaussians, whose densities take one matrix product with the points.
 
-    Its parts come in runs of `layers`, which differ only in their variances, and have at least one.
+    Attributes:
+        components: They come in groups, each of which differs only in its `variances`. Every
+            component has at least one direction.
+        n_layers: The number of components in each group.
     """
 
-    parts: tuple[LowRank, ...]
-    layers: int
+    components: tuple[LowRank, ...]
+    n_layers: int
 
     @property
     def directions(self) -> Floats:
-        return np.vstack([part.directions for part in self.parts[:: self.layers]])
+        """The directions of all the groups, as rows."""
+        return np.vstack([first.directions for first in self.components[:: self.n_layers]])
 
     @property
-    def local(self) -> "Gaussians":
-        """Without the last run of parts, which `mixture` puts about the origin."""
-        return replace(self, parts=self.parts[: -self.layers], shares=self.shares[: -self.layers])
+    def without_broad(self) -> "GaussianMixture":
+        """The mixture from `fit_mixture` without its last group. The weights are not rescaled."""
+        end = -self.n_layers
+        return replace(self, components=self.components[:end], weights=self.weights[:end])
 
     def log_ratios(self, points: Floats) -> Floats:
-        fits, size = self.parts[:: self.layers], max(_BLOCK // len(self.parts), 128)
-        count, rank = len(fits), max(len(fit.variances) for fit in fits)
-        rests, means = np.array([fit.rest for fit in fits]), np.array([fit.mean for fit in fits])
-        # A part's logarithm is linear in these features: the squares along its directions, the
-        # product with its mean, the squared length, and 1.
-        rows = np.zeros((count, rank + 1, points.shape[1]))
-        factors = np.zeros((len(self.parts), rank + 3))
-        for fit, own in zip(fits, rows, strict=True):
-            own[: len(fit.variances)], own[rank] = fit.directions, fit.mean
-        for part, share, own in zip(self.parts, self.shares, factors, strict=True):
-            own[: len(part.variances)] = (1 / part.rest - 1 / part.variances) / 2
-            own[-1] = math.log(share) - part.log_determinant / 2
-        by_fit = factors.reshape(count, self.layers, -1)
-        by_fit[..., -3], by_fit[..., -2] = 1 / rests[:, None], (1 - 1 / rests[:, None]) / 2
-        by_fit[..., -1] -= ((means**2).sum(axis=1) / rests / 2)[:, np.newaxis]
-        centres, ratios = rows[:, :rank] @ means[:, :, np.newaxis], np.empty(len(points))
-        for start in range(0, len(points), size):
-            block = points[start : start + size]
-            features = np.empty((count, rank + 3, len(block)))
-            products = (rows.reshape(-1, block.shape[1]) @ block.T).reshape(count, rank + 1, -1)
-            np.square(products[:, :rank] - centres, out=features[:, :rank])
-            features[:, -3], features[:, -1] = products[:, rank], 1.0
+        """Return the logarithm of the mixture's density over the standard normal's, at each row.
+
+        The log ratio of a component with the mean m is linear in these features of a point u, which
+        the layers of a group share:
+
+            ((u - m) . d)^2 for each direction d,   u . m,   |u|^2,   1
+        """
+        firsts = self.components[:: self.n_layers]
+        n_groups = len(firsts)
+        rank = max(len(first.variances) for first in firsts)
+        dimension = points.shape[1]
+        # Each group's directions, padded with zeros to the same rank, and then its mean.
+        vectors = np.zeros((n_groups, rank + 1, dimension))
+        for first, rows in zip(firsts, vectors, strict=True):
+            rows[: len(first.variances)] = first.directions
+            rows[rank] = first.mean
+        means = np.array([first.mean for first in firsts])
+        projected_means = vectors[:, :rank] @ means[:, :, np.newaxis]
+        coefficients = self._feature_coefficients(means, rank)
+
+        log_ratios = np.empty(len(points))
+        block_size = max(_DENSITIES_PER_BLOCK // len(self.components), _MIN_BLOCK_SIZE)
+        for start in range(0, len(points), block_size):
+            block = points[start : start + block_size]
+            products = (vectors.reshape(-1, dimension) @ block.T).reshape(n_groups, rank + 1, -1)
+            features = np.empty((n_groups, rank + 3, len(block)))
+            np.square(products[:, :rank] - projected_means, out=features[:, :rank])
+            features[:, -3] = products[:, rank]
             features[:, -2] = np.einsum("ij,ij->i", block, block)
-            logs = (by_fit @ features).reshape(len(self.parts), -1)
-            logs -= (top := logs.max(axis=0))
-            np.maximum(logs, -60.0, out=logs)  # An exponential that underflows is slow.
-            ratios[start : start + size] = top + np.log(np.exp(logs, out=logs).sum(axis=0))
-        return ratios
+            features[:, -1] = 1.0
+
+            log_terms = (coefficients @ features).reshape(len(self.components), -1)
+            largest = log_terms.max(axis=0)
+            log_terms -= largest
+            np.maximum(log_terms, _MIN_LOG_TERM, out=log_terms)
+            sums = np.exp(log_terms, out=log_terms).sum(axis=0)
+            log_ratios[start : start + block_size] = largest + np.log(sums)
+        return log_ratios
+
+    def _feature_coefficients(self, means: Floats, rank: int) -> Floats:
+        """Return the coefficients of the features of `log_ratios`, by group, layer and feature."""
+        coefficients = np.zeros((len(self.components), rank + 3))
+        for component, weight, row in zip(self.components, self.weights, coefficients, strict=True):
+            variances = component.variances
+            row[: len(variances)] = (1 / component.residual_variance - 1 / variances) / 2
+            row[-1] = math.log(weight) - component.log_determinant / 2
+        residuals = np.array([c.residual_variance for c in self.components[:: self.n_layers]])
+        by_group = coefficients.reshape(len(means), self.n_layers, -1)
+        by_group[..., -3] = 1 / residuals[:, np.newaxis]
+        by_group[..., -2] = (1 - 1 / residuals[:, np.newaxis]) / 2
+        by_group[..., -1] -= ((means**2).sum(axis=1) / residuals / 2)[:, np.newaxis]
+        return by_group
 
 
-def shares_of(regions: Sequence[Region]) -> Floats:
-    log_masses = np.array([region.log_mass for region in regions])
+def mass_fractions(clusters: Sequence[Cluster]) -> Floats:
+    """Return each cluster's fraction of their total mass."""
+    log_masses = np.array([cluster.log_mass for cluster in clusters])
     return np.exp(log_masses - log_sum(log_masses))
 
 
-def mixture(regions: Sequence[Region], evenly: float) -> Gaussians:
-    """The share `evenly` of the samples goes to all regions alike, and the rest by their mass."""
-    masses, fits = shares_of(regions), list(map(_fit, regions))
-    shares = np.outer((1 - evenly) * masses + evenly / len(regions), _LAYERS).ravel()
-    parts = [
-        replace(fit, variances=variances)
-        for fit in fits
-        for variances in (
-            fit.variances,
-            np.maximum(np.minimum(4 * fit.variances, 1), 1.5 * fit.variances),
-            np.maximum(2 * fit.variances, 1),
-        )
-    ]
-    dimension = len(fits[0].mean)
-    squares = [region.mean @ region.mean + np.square(region.scatter).sum() for region in regions]
-    spread = max(float(masses @ squares) / dimension, 1.0)
-    broad = LowRank(np.zeros(dimension), np.eye(1, dimension), np.full(1, spread), spread)
-    rest = (1 - float(shares.sum())) / 3
-    return Gaussians((*parts, *[broad] * 3), (*shares.tolist(), *[rest] * 3), layers=3)
+def fit_mixture(clusters: Sequence[Cluster], uniform_fraction: float) -> GaussianMixture:
+    """Return the mixture of each cluster's layers and the broad Gaussian.
 
-
-def widened(regions: Sequence[Region]) -> Gaussians:
-    """One fit to all the regions, at two greater widths, for tails that lead out of them."""
-    fit = _fit(union(regions))
-    parts = tuple(replace(fit, variances=factor * fit.variances) for factor in (4, 25))
-    return Gaussians(parts, (0.5, 0.5), layers=2)
-
-
-def _fit(region: Region) -> LowRank:
-    """It departs from the normal only where the points do so beyond chance."""
-    dimension, mean = region.points.shape[1], _shrunk(region)
-    if region.size < 8:
-        return LowRank(mean, np.eye(1, dimension), np.ones(1))
-    variances, crowding = region.spectrum.variances, dimension / region.effective
-    rest = max(float(variances.sum() - variances.max()) / dimension, 1.0)
-    if region.chained and dimension <= FEW_INPUTS:
-        crowding = dimension / region.size
-    narrow = variances < 0.6 * max(1 - math.sqrt(crowding), 0) ** 2
-    wide = variances > 1.2 * rest * region.widest_by_chance
-    kept = region.spectrum.directions[narrow | wide]
-    mean += (region.mean - mean) @ kept.T @ kept
-    basis = orthonormal(np.vstack([kept, mean])[:dimension])
-    within = Spectrum.of((projected := region.scatter @ basis.T).T @ projected)
-    others = (variances.sum() - within.variances.sum()) / max(dimension - len(basis), 1)
-    rest = others if others > 1 + 3 * math.sqrt(2 / region.effective / dimension) else 1.0
-    # A direction that was picked for being narrow in the sample is wider than it seems.
-    seeming = (1 - crowding) ** 2 if narrow.any() else 1.0
-    fitted = within.variances / np.where(within.variances < 1, seeming, 1)
-    fitted = np.minimum(fitted * (1 + 4 / region.effective), np.maximum(1.1 * within.variances, 1))
-    return LowRank(mean, within.directions @ basis, np.maximum(fitted, SMALLEST), float(rest))
-
-
-def _shrunk(region: Region) -> Floats:
-    """The mean, with James and Stein's shrinkage of the coordinates that do not stand out.
-
-    Its squared error multiplies the variance by its exponential, and most inputs matter little.
+    Of the clusters' total weight, `uniform_fraction` goes to all alike, and the rest by their mass.
     """
-    mean, noise = region.mean.copy(), 1 / region.effective
-    small = mean**2 < noise * (2 * math.log(len(mean)) + 3)
-    if small.sum() > 4:
-        common = mean[small].mean()
-        offsets = mean[small] - common
-        kept = max(1 - noise * len(offsets) / max(float(offsets @ offsets), SMALLEST), 0)
-        mean[small] = common + kept * offsets
+    masses = mass_fractions(clusters)
+    cluster_weights = (1 - uniform_fraction) * masses + uniform_fraction / len(clusters)
+    weights = np.outer(cluster_weights, _LAYER_WEIGHTS).ravel()
+    layers = [layer for cluster in clusters for layer in _make_layers(_fit_gaussian(cluster))]
+
+    # The broad Gaussian has the points' mean squared length, and is no narrower than the normal.
+    dimension = clusters[0].points.shape[1]
+    squares = [c.mean @ c.mean + np.square(c.scatter).sum() for c in clusters]
+    variance = max(float(masses @ squares) / dimension, 1.0)
+    broad = LowRank(np.zeros(dimension), np.eye(1, dimension), np.full(1, variance), variance)
+
+    n_layers = len(_LAYER_WEIGHTS)  # The broad Gaussian is repeated to fill a group.
+    broad_weight = (1 - float(weights.sum())) / n_layers
+    return GaussianMixture(
+        (*layers, *[broad] * n_layers), (*weights.tolist(), *[broad_weight] * n_layers), n_layers
+    )
+
+
+def _make_layers(fitted: LowRank) -> list[LowRank]:
+    """Return a fitted Gaussian and its two wider copies."""
+    variances = fitted.variances
+    second = np.maximum(
+        np.minimum(_SECOND_LAYER_FACTOR * variances, 1), _MIN_SECOND_LAYER_FACTOR * variances
+    )
+    third = np.maximum(_THIRD_LAYER_FACTOR * variances, 1)
+    return [fitted, replace(fitted, variances=second), replace(fitted, variances=third)]
+
+
+def fit_widened(clusters: Sequence[Cluster]) -> GaussianMixture:
+    """Return one fit to all the clusters at two greater widths, for tails that lead out of them."""
+    fitted = _fit_gaussian(merge(clusters))
+    layers = tuple(replace(fitted, variances=f * fitted.variances) for f in _WIDENED_FACTORS)
+    return GaussianMixture(layers, (0.5, 0.5), n_layers=2)
+
+
+def _fit_gaussian(cluster: Cluster) -> LowRank:
+    """Return a Gaussian that departs from the standard normal only where the points clearly do."""
+    dimension = cluster.points.shape[1]
+    mean = _shrink_mean(cluster)
+    if cluster.ess < MIN_ESS_FOR_COVARIANCE:
+        return LowRank(mean, np.eye(1, dimension), np.ones(1))
+
+    # Keep the eigenvectors whose variances lie outside the Marchenko-Pastur range of noise.
+    variances = cluster.spectrum.variances
+    n_independent = cluster.n_independent
+    ignores_dependence = cluster.from_chains and dimension <= FEW_INPUTS
+    aspect_ratio = dimension / (cluster.ess if ignores_dependence else n_independent)
+    lower_edge = max(1 - math.sqrt(aspect_ratio), 0) ** 2
+    is_narrow = variances < _NARROW_MARGIN * lower_edge
+    typical_variance = max(float(variances.sum() - variances.max()) / dimension, 1.0)
+    is_wide = variances > WIDE_MARGIN * typical_variance * cluster.noise_edge
+    kept = cluster.spectrum.directions[is_narrow | is_wide]
+    mean += (cluster.mean - mean) @ kept.T @ kept  # Along those, the mean is not shrunk.
+
+    # Fit a full covariance within their span and the mean's, and one variance outside it.
+    basis = orthonormal(np.vstack([kept, mean])[:dimension])
+    projected = cluster.scatter @ basis.T
+    within = Spectrum.of(projected.T @ projected)
+    outside = (variances.sum() - within.variances.sum()) / max(dimension - len(basis), 1)
+    standard_error = math.sqrt(2 / n_independent / dimension)
+    residual_variance = outside if outside > 1 + _RESIDUAL_ERRORS * standard_error else 1.0
+
+    # A direction that was picked for being narrow in the sample is wider than it seems.
+    selection_bias = (1 - aspect_ratio) ** 2 if is_narrow.any() else 1.0
+    corrected = within.variances / np.where(within.variances < 1, selection_bias, 1)
+    inflated = corrected * (1 + _INFLATION_POINTS / n_independent)
+    fitted = np.minimum(inflated, np.maximum(_MAX_INFLATION * within.variances, 1))
+    return LowRank(
+        mean, within.directions @ basis, np.maximum(fitted, SMALLEST), float(residual_variance)
+    )
+
+
+def _shrink_mean(cluster: Cluster) -> Floats:
+    """Return the cluster's mean, with James-Stein shrinkage of the coordinates that are small.
+
+    The mean's squared error multiplies the weights' second moment by about its exponential. Most
+    inputs matter little, so drawing their coordinates toward their average removes most of it.
+    """
+    mean = cluster.mean.copy()
+    coordinate_variance = 1 / cluster.n_independent
+    is_small = mean**2 < coordinate_variance * (2 * math.log(len(mean)) + _STANDOUT_MARGIN)
+    if is_small.sum() >= _MIN_SHRUNK_COORDINATES:
+        average = mean[is_small].mean()
+        offsets = mean[is_small] - average
+        squares = max(float(offsets @ offsets), SMALLEST)
+        factor = max(1 - coordinate_variance * len(offsets) / squares, 0)
+        mean[is_small] = average + factor * offsets
     return mean

@@ -1,4 +1,8 @@
-"""Find the regions that carry the answer, before any mixture has been sampled."""
+"""Initialisation: find the regions that carry the answer, before any mixture has been sampled.
+
+`init` and `step` drive particles to the optimal density, `collect_sample` pools them, and
+`find_clusters` divides them into clusters and adds those that a mode search finds.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,184 +15,271 @@ from rarecore.core.targets import Quantile
 from rarecore.stats.resampling import resample
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
-from rarecore.vectors.importance.mixture import clusters as regions
-from rarecore.vectors.importance.mixture import gaussians
-from rarecore.vectors.importance.mixture.clusters import Region
-from rarecore.vectors.importance.mixture.gaussians import Gaussians
-from rarecore.vectors.importance.mixture.mode_search import explore
-from rarecore.vectors.importance.pilot import Adaptive, Pilot
+from rarecore.vectors.importance.mixture import clusters
+from rarecore.vectors.importance.mixture.clusters import Cluster
+from rarecore.vectors.importance.mixture.gaussians import GaussianMixture, fit_mixture
+from rarecore.vectors.importance.mixture.mode_search import search_modes
+from rarecore.vectors.importance.pilot import MOVES_PER_TEMPERATURE, AdaptiveSource, PilotState
 from rarecore.vectors.mcmc.rejuvenation import ParticleSet, rejuvenate
 from rarecore.vectors.problems.base import ScoreKind, VectorProblem
 from rarecore.vectors.problems.events import Union, VectorEvent
-from rarecore.vectors.splitting import system as ascent
+from rarecore.vectors.splitting import system
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
 from rarecore.vectors.splitting.system import SplittingState
 
+# Tuned: each event of a union gets its own splitting run, if there are at most this many. More
+# would cost too much, so they share one run on their greatest margin.
 MOST_PARTS = 32
-# A quantile's mixture is fitted to an event this many times as likely.
-_SHORT = 2.0
+# Tuned: the particles are divided among those runs, but into no more parts than this. A run with
+# fewer particles would too often lose its event.
+_MAX_PARTICLE_PARTS = 4
+# Tuned: one of those runs is stopped once it is this much rarer than an event that another has
+# reached, in log probability. It could add little to the answer.
 _LOG_NEGLIGIBLE = math.log(1e-4)
-_MOST_EXPEDITIONS, _FEW_NEW, _MOST_REGIONS = 3, 3, 400
-_MOST_STIRRED, _MOST_MOVES, _FORGOTTEN = 12, 24, 0.25
-# Plain draws that find the integrand 0 everywhere are given up after this many for each particle.
-_MOST_DRAWS = 50
+# Tuned: a quantile's mixture is fitted to an event this many times as likely. Otherwise it would
+# draw too few samples below the quantile, where its interval begins.
+_QUANTILE_PROBABILITY_FACTOR = 2.0
+# Tuned: the search for points where an integrand is positive is given up after this many
+# evaluations for each particle. The mode search goes further out at less cost.
+_MAX_DRAWS_PER_PARTICLE = 50
+
+# Tuned: limits on the mode searches here, and on the clusters after which none follows. Each
+# cluster adds to the cost of every density.
+_MAX_SEARCHES = 3
+_MAX_CLUSTERS = 400
+# Tuned: a search that finds no more new clusters than this probably leaves few others. One that
+# finds many has seen only a sample of them.
+_FEW_NEW_CLUSTERS = 3
+# Tuned: the size of a mode search, as a fraction of the number of particles.
+_SEARCH_FRACTION = 0.75
+# Tuned: a search cannot measure masses. Until a round does, its clusters together get 1 / e of a
+# reference mass: enough to be sampled, and too little to take most samples from the known ones.
+NEW_CLUSTERS_LOG_MASS = -1
+
+# Tuned: more clusters than this are not rejuvenated, since each costs as much as a pilot.
+_MAX_REJUVENATED_CLUSTERS = 12
+# Tuned: the number of points in a rejuvenated cluster. With fewer, its mean would stay noisy.
+_MIN_REJUVENATED_POINTS = 300
+_REJUVENATED_POINTS_PER_INPUT = 5
+# Tuned: rejuvenation ends below this mean autocorrelation, or after this many moves. Both are less
+# strict than for a pilot, since cross-entropy rounds follow.
+_MIXED_AUTOCORRELATION = 0.25
+_MAX_MOVES = 24
+# Derived: a call of `rejuvenate` makes up to this many moves for an event, and one more otherwise.
+_MOVES_PER_SWEEP = 4
+# Tuned: rejuvenation does not begin unless the budget covers this many such calls.
+_MIN_SWEEPS = 2
 
 
 @dataclass(frozen=True)
-class Approach:
-    """The way to the optimal density: climbs for an event, and tempering for an integrand."""
+class InitState:
+    """Particles on their way to the optimal density.
 
-    climbs: tuple[SplittingState, ...] = ()
-    pilot: Pilot | None = None
+    Attributes:
+        splittings: For an event, its subset simulation, or one for each event of a small union.
+        tempering: For an integrand, the state of the tempering.
+        done: Whether the particles have arrived, or have been given up.
+    """
+
+    splittings: tuple[SplittingState, ...] = ()
+    tempering: PilotState | None = None
     done: bool = False
 
     @property
     def evaluations(self) -> int:
-        climbed = sum(climb.evaluations for climb in self.climbs)
-        return climbed + (self.pilot.cloud.evaluations if self.pilot else 0)
+        """The cost so far."""
+        of_tempering = self.tempering.particles.evaluations if self.tempering else 0
+        return sum(splitting.evaluations for splitting in self.splittings) + of_tempering
 
 
 @dataclass(frozen=True)
-class Found:
-    """What an approach has found.
+class InitialSample:
+    """What the particles of the initialisation have found.
 
     Attributes:
-        cloud: Points of about the optimal density, all of the same weight.
-        log_mass: Its estimate of a probability, which may be too low. NaN if it has none.
-        height: That of the event, or the one chosen for a quantile.
+        particles: Equally weighted points of about the optimal density. There may be none.
+        log_mass: The logarithm of splitting's estimate of the probability, which may be too low. For
+            separate events it is that of the likeliest. NaN if there is no estimate.
+        level: The height at which the event begins, or the one chosen for a quantile. NaN for an
+            integrand.
     """
 
-    cloud: ParticleSet
+    particles: ParticleSet
     log_mass: float = math.nan
-    height: float = math.nan
+    level: float = math.nan
 
 
-def start(run: Run[Any], size: int) -> Approach:
-    """A union's events are climbed one by one, since their scores may be in any units."""
+def init(run: Run[Any], size: int) -> InitState:
+    """Return the state before the first stage, with about `size` particles.
+
+    Each event of a small union gets its own splitting run, since their scores may be in any units.
+    """
     event = run.problem
     if not isinstance(event, VectorEvent):
-        return Approach(pilot=Adaptive(size).start(run))
-    gauges: list[ScoreKind] = [event.score_kind_for(run.target)]
-    if isinstance(event, Union) and not run.target and 1 <= event.possible.sum() <= MOST_PARTS:
-        gauges = list(map(int, np.flatnonzero(event.possible)))
-    each = max(size // len(gauges), size // 4)
-    return Approach(
-        tuple(ascent.launch(_of_part(run, score_kind), each, score_kind) for score_kind in gauges)
+        return InitState(tempering=AdaptiveSource(size).init(run))
+    score_kinds: list[ScoreKind] = [event.score_kind_for(run.target)]
+    if isinstance(event, Union) and not run.target:
+        possible_events = np.flatnonzero(event.possible).tolist()
+        if 1 <= len(possible_events) <= MOST_PARTS:
+            score_kinds = possible_events
+    size_of_each = size // min(len(score_kinds), _MAX_PARTICLE_PARTS)
+    return InitState(
+        tuple(system.init(_splitting_run(run, kind), size_of_each, kind) for kind in score_kinds)
     )
 
 
-def advance(run: Run[Any], state: Approach, size: int) -> Approach:
-    if state.pilot:
-        pilot = Adaptive(size).advance(run, state.pilot)
-        cloud = pilot.cloud
-        barren = len(cloud.heights) < size and cloud.evaluations > _MOST_DRAWS * size
-        arrived = len(cloud.heights) == size and cloud.beta == 1 and cloud.moves >= 3
-        return Approach(pilot=pilot, done=pilot.done or barren or arrived)
+def step(run: Run[Any], state: InitState, size: int) -> InitState:
+    """Take one stage of the tempering, or of each splitting run that is still worth continuing."""
+    if state.tempering:
+        tempering = AdaptiveSource(size).step(run, state.tempering)
+        particles = tempering.particles
+        has_started = len(particles.heights) == size
+        gives_up = not has_started and particles.evaluations > _MAX_DRAWS_PER_PARTICLE * size
+        has_moved = particles.n_moves >= MOVES_PER_TEMPERATURE
+        has_arrived = has_started and particles.beta == 1 and has_moved
+        return InitState(tempering=tempering, done=tempering.done or gives_up or has_arrived)
 
-    def goes_on(climbs: tuple[SplittingState, ...]) -> list[bool]:
-        best = max((c.stages[-1].log_mass for c in climbs if c.done), default=-math.inf)
-        return [not climb.done and climb.log_mass > best + _LOG_NEGLIGIBLE for climb in climbs]
-
-    climbs = tuple(
-        SubsetSimulation()._explore(_of_part(run, climb.score_kind), climb) if goes else climb
-        for climb, goes in zip(state.climbs, goes_on(state.climbs), strict=True)
-    )
-    return Approach(climbs, done=not any(goes_on(climbs)))
-
-
-def short_of(target: Quantile) -> Quantile:
-    return Quantile(min(_SHORT * target.probability, (1 + target.probability) / 2))
+    splittings = list(state.splittings)
+    for index in _find_active(splittings):
+        own_run = _splitting_run(run, splittings[index].score_kind)
+        splittings[index] = SubsetSimulation().pilot_step(own_run, splittings[index])
+    return InitState(tuple(splittings), done=not _find_active(splittings))
 
 
-def _of_part(run: Run[Any], score_kind: ScoreKind) -> Run[Any]:
-    target = short_of(run.target) if isinstance(run.target, Quantile) else run.target
-    return replace(run, stream=run.stream.child("climb", score_kind), target=target)
+def _find_active(splittings: list[SplittingState]) -> list[int]:
+    """Return the indices of the runs that have not ended, and whose events may still matter."""
+    ended = [splitting.stages[-1].log_probability for splitting in splittings if splitting.done]
+    log_cutoff = max(ended, default=-math.inf) + _LOG_NEGLIGIBLE
+    return [
+        index
+        for index, splitting in enumerate(splittings)
+        if not splitting.done and splitting.log_probability > log_cutoff
+    ]
 
 
-def found(run: Run[Any], state: Approach) -> Found:
-    if state.pilot:
-        return Found(replace(state.pilot.cloud, evaluations=0, beta=1.0))
-    height, first = run.problem.signed_threshold, state.climbs[0]
-    if isinstance(run.target, Quantile):
-        share = math.exp(min(math.log(short_of(run.target).probability) - first.log_mass, 0))
-        height = float(np.quantile(first.heights, 1 - share, method="higher"))
-    parts = [(climb, climb.heights >= height) for climb in state.climbs]
-    latent = np.concatenate([climb.latent[inside] for climb, inside in parts])
-    heights = np.concatenate([climb.heights[inside] for climb, inside in parts])
-    logs = [np.full(inside.sum(), climb.log_weight) for climb, inside in parts]
-    cloud = ParticleSet(latent, heights, 0, steps={"plain": first.step})
+def relax_quantile(target: Quantile) -> Quantile:
+    """Return the less extreme quantile to whose tail the mixture for `target` is fitted."""
+    halfway_to_one = (1 + target.probability) / 2
+    return Quantile(min(_QUANTILE_PROBABILITY_FACTOR * target.probability, halfway_to_one))
+
+
+def _splitting_run(run: Run[Any], score_kind: ScoreKind) -> Run[Any]:
+    """Return the run for the splitting on one kind of score, with its own stream."""
+    target = relax_quantile(run.quantile) if run.quantile else run.target
+    stream = run.stream.child("climb", score_kind)  # The name is a seed.
+    return replace(run, stream=stream, target=target)
+
+
+def collect_sample(run: Run[Any], state: InitState) -> InitialSample:
+    """Return the hits among the particles, as one equally weighted set whose cost is set to 0."""
+    if state.tempering:
+        return InitialSample(replace(state.tempering.particles, evaluations=0, beta=1.0))
+    first = state.splittings[0]
+    level = run.problem.signed_threshold
+    if run.quantile:
+        log_fraction = math.log(relax_quantile(run.quantile).probability) - first.log_probability
+        fraction = math.exp(min(log_fraction, 0))
+        level = float(np.quantile(first.heights, 1 - fraction, method="higher"))
+
+    hits = [(splitting, splitting.heights >= level) for splitting in state.splittings]
+    latent = np.concatenate([splitting.latent[inside] for splitting, inside in hits])
+    heights = np.concatenate([splitting.heights[inside] for splitting, inside in hits])
+    log_weights = [np.full(inside.sum(), splitting.log_weight) for splitting, inside in hits]
+    particles = ParticleSet(latent, heights, evaluations=0, step_sizes={"plain": first.step_size})
     if not len(latent):
-        return Found(cloud, height=height)
-    if len(parts) > 1:
-        cloud = cloud.copies(resample(np.concatenate(logs), len(latent), run.stream)[0])
-    return Found(cloud, max(map(log_sum, logs)), height)
+        return InitialSample(particles, level=level)
+    if len(hits) > 1:  # Each run's particles have their own weight.
+        rows, _ = resample(np.concatenate(log_weights), len(latent), run.stream)
+        particles = particles.select(rows)
+    return InitialSample(particles, max(map(log_sum, log_weights)), level)
 
 
-def regions_of(
-    run: Run[VectorProblem], first: Found, size: int, budget: int
-) -> tuple[list[Region], int]:
-    """The cloud's regions and the explorers', and the calls that it took."""
-    cloud, log_mass = first.cloud, first.log_mass
-    known, spent = _divided(run, cloud, run.stream.child("known"), budget // 2)
-    for number in range(_MOST_EXPEDITIONS):
-        law = gaussians.mixture(known, evenly=1.0) if known else None
-        if law and math.isnan(log_mass):
-            logs = run.problem.log_potential(cloud.heights) - law.log_ratios(cloud.latent)
-            log_mass = float(np.median(logs))
-        away = replace(run, stream=run.stream.child("away", number))
-        new, calls = expedition(away, law, log_mass, size, budget - spent)
-        known, spent = known + [replace(r, log_mass=r.log_mass - 1) for r in new], spent + calls
-        # A few new regions leave few others; many are a sample of more.
-        if len(new) <= _FEW_NEW or not law or spent + calls > budget or len(known) > _MOST_REGIONS:
+def find_clusters(
+    run: Run[VectorProblem], initial: InitialSample, size: int, budget: int
+) -> tuple[list[Cluster], int]:
+    """Return the initial sample's clusters and those that mode searches add, and their cost."""
+    particles = initial.particles
+    log_mass = initial.log_mass
+    known, spent = _cluster_particles(run, particles, run.stream.child("known"), budget // 2)
+    for number in range(_MAX_SEARCHES):
+        mixture = fit_mixture(known, uniform_fraction=1.0) if known else None
+        if mixture and math.isnan(log_mass):
+            # Under a good proposal every weight is near the answer, so their median estimates it.
+            log_potentials = run.problem.log_potential(particles.heights)
+            log_mass = float(np.median(log_potentials - mixture.log_ratios(particles.latent)))
+        search_run = replace(run, stream=run.stream.child("away", number))  # The name is a seed.
+        new, cost = find_new_clusters(search_run, mixture, log_mass, size, budget - spent)
+        known = known + [cluster.scale_mass(NEW_CLUSTERS_LOG_MASS) for cluster in new]
+        spent += cost
+
+        may_have_left_more = mixture is not None and len(new) > _FEW_NEW_CLUSTERS
+        can_afford_another = spent + cost <= budget and len(known) <= _MAX_CLUSTERS
+        if not (may_have_left_more and can_afford_another):
             break
     return known, spent
 
 
-def expedition(
-    run: Run[VectorProblem], law: Gaussians | None, log_mass: float, size: int, budget: int
-) -> tuple[list[Region], int]:
-    """The regions that the law lacks, with masses that sum to 1, and the calls that it took."""
-    cloud = explore(run, size * 3 // 4, law, log_mass, run.stream)
-    new, calls = _divided(run, cloud, run.stream.child("new"), (budget - cloud.evaluations) // 2)
-    return new, cloud.evaluations + calls
+def find_new_clusters(
+    run: Run[VectorProblem], known: GaussianMixture | None, log_mass: float, size: int, budget: int
+) -> tuple[list[Cluster], int]:
+    """Run one mode search. Return the clusters that `known` lacks, of total mass 1, and the cost.
+
+    `log_mass` is the logarithm of the answer so far, or NaN.
+    """
+    found = search_modes(run, int(size * _SEARCH_FRACTION), known, log_mass, run.stream)
+    remaining = budget - found.evaluations
+    new, cost = _cluster_particles(run, found, run.stream.child("new"), remaining // 2)
+    return new, found.evaluations + cost
 
 
-def _divided(
-    run: Run[VectorProblem], cloud: ParticleSet, stream: Stream, budget: int
-) -> tuple[list[Region], int]:
-    """In many dimensions, a few chains' points tell little of a mean until they are stirred."""
-    if not len(cloud.latent):
+def _cluster_particles(
+    run: Run[VectorProblem], particles: ParticleSet, stream: Stream, budget: int
+) -> tuple[list[Cluster], int]:
+    """Return the particles' clusters, of total mass 1, and the evaluations that it took.
+
+    In many dimensions, the points of a few chains tell little of a mean. So each cluster is then
+    rejuvenated, and clustered again.
+    """
+    if not len(particles.latent):
         return [], 0
-    first = _compact(cloud.latent, 0.0)
-    if cloud.latent.shape[1] <= regions.FEW_INPUTS or len(first) > _MOST_STIRRED:
+    first = _cluster_points(particles.latent, log_mass=0.0)
+    has_few_inputs = particles.latent.shape[1] <= clusters.FEW_INPUTS
+    if has_few_inputs or len(first) > _MAX_REJUVENATED_CLUSTERS:
         return first, 0
-    labels = regions.nearest(cloud.latent, np.array([region.mean for region in first]))
-    divided, spent = [], 0
-    for index, rows in enumerate(regions.groups(labels)):
-        part = _stirred(run, cloud.copies(rows), stream.child(index), budget - spent)
-        divided += _compact(part.latent, math.log(len(rows) / len(labels)))
-        spent += part.evaluations
-    return regions.joined(divided), spent
+
+    labels = clusters.nearest_centres(particles.latent, np.array([c.mean for c in first]))
+    found = []
+    spent = 0
+    for index, rows in enumerate(clusters.group_rows(labels)):
+        moved = _decorrelate(run, particles.select(rows), stream.child(index), budget - spent)
+        found += _cluster_points(moved.latent, log_mass=math.log(len(rows) / len(labels)))
+        spent += moved.evaluations
+    return clusters.merge_near(found), spent
 
 
-def _compact(points: Floats, log_mass: float) -> list[Region]:
-    return regions.joined(regions.halved(regions.by_axis(Region.of_chains(points, log_mass))))
+def _cluster_points(points: Floats, log_mass: float) -> list[Cluster]:
+    """Divide the states of Markov chains into compact clusters, with that total log mass."""
+    by_axis = clusters.split_by_axis(Cluster.from_chain_states(points, log_mass))
+    return clusters.merge_near(clusters.bisect_wide(by_axis))
 
 
-def _stirred(
-    run: Run[VectorProblem], cloud: ParticleSet, stream: Stream, budget: int
+def _decorrelate(
+    run: Run[VectorProblem], particles: ParticleSet, stream: Stream, budget: int
 ) -> ParticleSet:
-    """Copies that have moved until they have forgotten their starts, or for long enough."""
-    size = max(300, 5 * cloud.latent.shape[1])
-    cloud = replace(cloud, evaluations=0)
-    if run.problem.evaluation_cost(8 * size) > budget:
-        return cloud
-    cloud = cloud.copies(resample(np.zeros(len(cloud.latent)), size, stream)[0])
-    while (
-        cloud.moves < _MOST_MOVES
-        and cloud.evaluations + run.problem.evaluation_cost(4 * size) <= budget
-    ):
-        cloud = rejuvenate(run, cloud, stream.child("stir", cloud.moves))
-        if np.mean(cloud.autocorrelations) < _FORGOTTEN:
+    """Return copies of the particles that have moved until they mixed, if the budget allows.
+
+    Their `evaluations` count only those moves.
+    """
+    size = max(_MIN_REJUVENATED_POINTS, _REJUVENATED_POINTS_PER_INPUT * particles.latent.shape[1])
+    sweep_cost = run.problem.evaluation_cost(_MOVES_PER_SWEEP * size)
+    particles = replace(particles, evaluations=0)
+    if _MIN_SWEEPS * sweep_cost > budget:
+        return particles
+    rows, _ = resample(np.zeros(len(particles.latent)), size, stream)
+    particles = particles.select(rows)
+    while particles.n_moves < _MAX_MOVES and particles.evaluations + sweep_cost <= budget:
+        sweep_stream = stream.child("stir", particles.n_moves)  # The name is a seed.
+        particles = rejuvenate(run, particles, sweep_stream)
+        if np.mean(particles.autocorrelations) < _MIXED_AUTOCORRELATION:
             break
-    return cloud
+    return particles

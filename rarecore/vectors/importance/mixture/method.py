@@ -1,4 +1,4 @@
-"""Importance sampling from a mixture that a survey starts and cross-entropy rounds refine."""
+"""The method `mixture_importance`: initialise a Gaussian mixture, adapt it, and sample it."""
 
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
@@ -8,48 +8,88 @@ from rarecore.core.problem import Problem
 from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.core.targets import Band, Quantile, Target
-from rarecore.vectors.importance import estimator as weighing
-from rarecore.vectors.importance.estimator import Tally
-from rarecore.vectors.importance.mixture import cross_entropy as rounds
-from rarecore.vectors.importance.mixture import fit as fits
-from rarecore.vectors.importance.mixture import initialise as survey
-from rarecore.vectors.importance.mixture.adaptation import Tuner, Tuning
-from rarecore.vectors.importance.mixture.fit import Fit, Tried
-from rarecore.vectors.importance.mixture.initialise import Approach
+from rarecore.stats.cautions import Caution
+from rarecore.vectors.importance import estimator
+from rarecore.vectors.importance.estimator import Accumulator
+from rarecore.vectors.importance.mixture import cross_entropy, initialise
+from rarecore.vectors.importance.mixture.adaptation import Adaptation, AdaptationState
+from rarecore.vectors.importance.mixture.fit import Fit, RoundResult, result_without_hits
+from rarecore.vectors.importance.mixture.initialise import InitState
 from rarecore.vectors.problems.base import VectorProblem
-from rarecore.vectors.problems.score_band import run_on_target
+from rarecore.vectors.problems.score_band import restrict_to_target
+
+# Tuned: initialisation stops early unless the budget still covers this many heights for each of its
+# particles. Otherwise it could leave nothing for a round, and the run would have no result.
+_RESERVED_HEIGHTS_PER_PARTICLE = 3
+# Derived: a quantile holds a height, a weight, a sign and an index for every sample.
+_NUMBERS_PER_SAMPLE = 4
 
 
 @dataclass(frozen=True)
-class _Sampling:
-    """A quantile is found in one stage, which gives the `result`."""
+class _Initialising:
+    """The state of a run in its first phase.
 
-    tally: Tally = field(default_factory=Tally)
-    result: Result | None = None
-    done: bool = False
+    Attributes:
+        progress: That of the initialisation.
+        done: Always false, since adaptation follows.
+    """
 
-
-@dataclass(frozen=True)
-class _Approaching:
-    approach: Approach
+    progress: InitState
     done: bool = False
 
     @property
     def evaluations(self) -> int:
-        return self.approach.evaluations
+        """The cost so far."""
+        return self.progress.evaluations
 
 
-_State = _Approaching | Tuning | _Sampling
+@dataclass(frozen=True)
+class _Sampling:
+    """The state of a run that samples a given fit.
+
+    Attributes:
+        accumulator: What is kept of the samples so far.
+        result: That of a quantile, which is found in one stage and needs no accumulator.
+        done: Whether all the samples have been drawn.
+    """
+
+    accumulator: Accumulator = field(default_factory=Accumulator)
+    result: Result | None = None
+    done: bool = False
+
+
+_State = _Initialising | AdaptationState | _Sampling
 
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureImportance(Method[VectorProblem, _State]):
-    """Without a `fit`, a run finds one, and its result is only that of its best round.
+    """Importance sampling from a Gaussian mixture, adapted by the cross-entropy method.
+
+    It exists only within `auto`, for events and expectations whose inputs are a function of standard
+    normals, with the density phi. For the indicator or integrand f and the mixture q,
+
+        estimate = mean_i(f(u_i) * phi(u_i) / q(u_i))
+
+    Without a `fit`, a run finds one. Its result is then that of its best round, which is biased by
+    that choice, and serves `auto` as a trial. `with_tuning` gives the method with the fit, whose
+    runs sample it afresh and are unbiased. A region that the fit lacks makes the weights heavy, and
+    can go unnoticed if it is small and needs many inputs to be extreme at once.
 
     Attributes:
-        samples: Those of the estimate. Without a fit, the survey's particles.
-        budget: The calls that finding a fit may take.
+        samples: The number of samples of the estimate. Without a fit, the number of particles of the
+            initialisation.
+        budget: The evaluations that finding a fit may take.
         precision: The relative error that the fit is for, which says how good it is worth making.
+        fit: The proposal to sample, or None to find one.
+        event_samples: How many weighted samples of the event to keep, at most.
+
+    Example:
+        >>> event = rc.StaticEvent(rc.StandardNormal(2), lambda x: abs(x[:, 0]), threshold=4.0)
+        >>> result = rc.estimate(event, rc.Auto(relative_error=0.01), rng=1)
+        >>> print(result.tables["auto"]["chosen_method"])
+        mixture_importance
+        >>> print(f"{result.estimate:.1e}")  # the exact value is 6.3e-05
+        XXX
     """
 
     name: ClassVar[str] = "mixture_importance"
@@ -64,50 +104,70 @@ class MixtureImportance(Method[VectorProblem, _State]):
     event_samples: int = 0
 
     def unsupported_reason(self, problem: VectorProblem, target: Target | None) -> str | None:
+        """Refuse a `Density`, whose latent points are not normal."""
         if not problem.distribution.is_normal:
             return "it needs inputs that are a function of standard normals, so no Density"
         return None
 
     def memory_estimate(self, problem: Problem) -> int:
-        return 4 * self.samples  # For a quantile
+        """Count what a quantile holds, which is the most. Other samples are summed as they come."""
+        return _NUMBERS_PER_SAMPLE * self.samples
 
     def with_tuning(self, state: _State) -> tuple["MixtureImportance", int]:
-        if not isinstance(state, Tuning) or not (best := state.best):
+        """Return the method with its best round's fit and size, and what all the rest has cost."""
+        if not isinstance(state, AdaptationState) or state.best is None:
             return self, 0
-        tuned = replace(self, fit=best.fit, samples=best.size)
-        return tuned, state.evaluations - best.result.evaluations
+        tuned = replace(self, fit=state.best.fit, samples=state.best.size)
+        return tuned, state.evaluations - state.best.result.evaluations
 
     def init(self, run: Run[VectorProblem]) -> _State:
-        return _Sampling() if self.fit else _Approaching(survey.start(run, self.samples))
+        """Begin with sampling if there is a fit, and otherwise with initialisation."""
+        return _Sampling() if self.fit else _Initialising(initialise.init(run, self.samples))
 
     def step(self, run: Run[VectorProblem], state: _State) -> _State:
-        tuner = Tuner(self.samples, self.budget, self.precision)
-        if isinstance(state, Tuning):
-            return tuner.advance(run, state)
-        if isinstance(state, _Approaching):
-            is_spent = (
-                state.evaluations + run.problem.evaluation_cost(3 * self.samples) > self.budget
-            )
-            if state.approach.done or is_spent:
-                return tuner.start(run, state.approach)
-            return _Approaching(survey.advance(run, state.approach, self.samples))
+        """Take one stage of the phase that the run is in."""
+        if isinstance(state, _Sampling):
+            return self._sample(run, state)
+        adaptation = Adaptation(self.samples, self.budget, self.precision)
+        if isinstance(state, AdaptationState):
+            return adaptation.step(run, state)
+        reserve = run.problem.evaluation_cost(_RESERVED_HEIGHTS_PER_PARTICLE * self.samples)
+        is_out_of_budget = state.evaluations + reserve > self.budget
+        if state.progress.done or is_out_of_budget:
+            return adaptation.init(run, state.progress)
+        return _Initialising(initialise.step(run, state.progress, self.samples))
+
+    def _sample(self, run: Run[VectorProblem], state: _Sampling) -> _Sampling:
+        """Draw one stage of the estimate's samples, or all of them for a quantile."""
         assert self.fit is not None
-        size, proposal = self.samples, self.fit.proposal
-        if isinstance(run.target, Quantile):
-            drawn = rounds.sample(run_on_target(run), proposal, size, run.stream, points=False)
-            return _Sampling(result=Tried.of(run, self.fit, drawn).result, done=True)
-        tally = weighing.more(run_on_target(run), proposal, state.tally, size, self.event_samples)
-        return _Sampling(tally, done=tally.average.count == size)
+        proposal = self.fit.proposal
+        on_target = restrict_to_target(run)
+        if run.quantile:
+            sample = cross_entropy.draw_round(
+                on_target, proposal, self.samples, run.stream, keeps_points=False
+            )
+            return _Sampling(result=RoundResult.assess(run, self.fit, sample).result, done=True)
+        accumulator = estimator.sample_stage(
+            on_target, proposal, state.accumulator, self.samples, self.event_samples
+        )
+        return _Sampling(accumulator, done=accumulator.moments.count == self.samples)
 
     def finalize(self, run: Run[VectorProblem], state: _State) -> Result:
-        if isinstance(state, Tuning):
-            result = state.best.result if state.best else fits.nothing(run)
+        """Return the best round's result after adaptation, or the estimate after sampling."""
+        if isinstance(state, AdaptationState):
+            result = state.best.result if state.best else result_without_hits(run)
             return replace(result, evaluations=state.evaluations)
         assert isinstance(state, _Sampling)
         assert self.fit is not None
         if state.result:
             return state.result
-        result, spent = self.fit.judged(run, state.tally), state.tally.evaluations
-        missed, calls = ((), 0) if run.target else weighing.scouted(run, result.error_bar, spent)
-        tables = {**result.tables, **state.tally.event_summary.tables(run_on_target(run).problem)}
-        return Result(result.error_bar, spent + calls, result.warnings + missed, tables)
+
+        result = self.fit.make_result(run, state.accumulator)
+        spent = state.accumulator.evaluations
+        missed: tuple[Caution, ...] = ()
+        test_cost = 0
+        if not run.target:
+            missed, test_cost = estimator.check_probability(run, result.error_bar, spent)
+        event_tables = state.accumulator.event_summary.tables(restrict_to_target(run).problem)
+        tables = {**result.tables, **event_tables}
+        return Result(result.error_bar, spent + test_cost, result.warnings + missed, tables)

@@ -1,11 +1,12 @@
-"""Look for regions to which the score does not lead.
+"""The *mode search*: look for regions of the optimal density to which the score does not lead.
 
-Explorers ignore the score. Most are normals scaled until any half-space as likely as the estimate
-holds one in forty, whatever the dimension, and the others go out along each input. Those that hit
-where the mixture does not reach then sink, by Markov chains, to where their region is likeliest.
+It scatters points far out in the latent space, without regard to the score. A hit is *new* if the
+known mixture would give it a weight far above the answer, which means that the mixture would too
+seldom draw it. From each new hit, a Markov chain on the optimal density drifts toward the mode of
+its region. The last states of the chains that are still new are the search's result.
 
-No estimate rests on them, so a model that fails so far out only loses those explorers. A
-simulator's failure may do more harm than that, so it is sent no further than scouts go.
+No estimate rests on these points, so a model that fails so far out only loses them. A simulator's
+failure may do more harm, so it is sent no further than by the missed-region test.
 """
 
 import math
@@ -16,96 +17,171 @@ import numpy as np
 from rarecore.core.run import Run
 from rarecore.inputs.univariate.distribution import quietly
 from rarecore.stats.covariance import orthonormal
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Flags, Floats
 from rarecore.util.streams import Stream
-from rarecore.vectors.diagnostics.missed_regions import TailProposal
-from rarecore.vectors.importance.mixture.clusters import large
-from rarecore.vectors.importance.mixture.gaussians import Gaussians
+from rarecore.vectors.diagnostics.missed_regions import LOG_TAIL_MARGIN, TailProposal
+from rarecore.vectors.importance.mixture.clusters import extreme_coordinate
+from rarecore.vectors.importance.mixture.gaussians import GaussianMixture
 from rarecore.vectors.mcmc.rejuvenation import ParticleSet
 from rarecore.vectors.problems.base import VectorProblem
 
-_EXPLORERS_A_CHAIN, _MOVES, _KEPT_MOVES = 8, 40, 12
-# In log probability: how much rarer than the estimate a region is still looked for, and how far
-# over the estimate a point's weight must be for the point to be new.
-_BEYOND, _NEW = math.log(1e3), math.log(50)
-_LOG_UNKNOWN = math.log(1e-14)
+# Where the points are scattered.
+# Tuned: the search reaches regions this much rarer than the answer, in log probability. Rarer ones
+# add too little to matter.
+_LOG_RANGE_BEYOND_ANSWER = math.log(1e3)
+# Tuned: stands in for the answer's log probability where there is none, as for an integrand.
+_DEFAULT_LOG_PROBABILITY = math.log(1e-14)
+# Tuned: the standard deviations of the scaled normals, as fractions of the reach. They put about one
+# point in forty into any half-space that is as likely as the answer, whatever the dimension.
+_SCALE_RANGE = (0.25, 0.6)
+# Tuned: the limit on the points along each half-axis. The first goes out to the whole reach, and the
+# others to a fraction of it in this range, in case the event ends before that.
+_MAX_POINTS_PER_HALF_AXIS = 4
+_AXIS_LENGTH_RANGE = (0.7, 1)
+
+# Which hits are new.
+# Tuned: a new hit's weight exceeds the answer by this much, in logarithms. With less, the outskirts
+# of the known regions would count as new ones.
+_MIN_LOG_EXCESS = math.log(50)
+# Tuned: a redrawn point stands for the original unless its log potential is lower by this much.
+_MAX_LOG_POTENTIAL_LOSS = 1
+
+# The chains.
+# Tuned: there is at most one chain for this many points of the search, which limits the cost.
+_POINTS_PER_CHAIN = 8
+# Tuned: the moves of a chain. With fewer it would end far from its mode, and misplace a Gaussian.
+_N_MOVES = 40
+# Tuned: the last states that are kept of each chain. Earlier ones are still drifting.
+_N_KEPT_STATES = 12
+# Tuned: after this many moves, chains that have entered a known region are dropped, to save their
+# cost. It must divide `_N_MOVES`.
+_MOVES_PER_CHECK = 10
+# Tuned: each chain has its own pCN step size, which grows on acceptance and shrinks on rejection.
+# These factors balance at an acceptance rate of 35%.
+_INITIAL_STEP_SIZE = 0.4
+_MAX_STEP_SIZE = 1.0
+_STEP_GROWTH = 1.3
+_STEP_SHRINKAGE = 0.87
+# Tuned: one move in this many redraws all but some extreme coordinates, each of which it keeps with
+# this probability. pCN moves alone are slow to bring in the many coordinates that do not matter.
+_MOVES_PER_REDRAW = 3
+_KEEP_PROBABILITY = 0.7
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _Search:
+    """One mode search, which is a single batch. `search_modes` describes the attributes."""
+
     size: int
-    known: Gaussians | None
+    known: GaussianMixture | None
     log_mass: float
     stream: Stream
 
 
-def explore(
-    run: Run[VectorProblem], size: int, known: Gaussians | None, log_mass: float, stream: Stream
+def search_modes(
+    run: Run[VectorProblem],
+    size: int,
+    known: GaussianMixture | None,
+    log_mass: float,
+    stream: Stream,
 ) -> ParticleSet:
-    """Points that count, and that the law `known` would seldom draw. There may be none.
+    """Return hits near modes that the mixture would seldom draw, with the cost. There may be none.
 
-    `log_mass` is the answer so far, or NaN.
+    Args:
+        run: Its problem is the one to search.
+        size: The number of scattered points, not counting those along the axes.
+        known: The mixture so far. If it is None, every hit is new.
+        log_mass: The logarithm of the answer so far, or NaN.
+        stream: The source of the search's random numbers.
     """
-    return run.map(_explore, [_Batch(size, known, log_mass, stream)])[0]
+    [found] = run.map(_search, [_Search(size, known, log_mass, stream)])
+    return found
 
 
-def _explore(problem: VectorProblem, batch: _Batch) -> ParticleSet:
-    rng = batch.stream.generator()
+def _search(problem: VectorProblem, search: _Search) -> ParticleSet:
+    """Scatter the points, and run a chain from each of the new hits."""
+    rng = search.stream.generator()
     if not problem.is_simulator:
         problem = problem.with_evaluators([replace(f, lenient=True) for f in problem.evaluators])
-    # The law's broad part draws any point that is far enough out, but not the point it sinks to.
-    whole, batch = batch, replace(batch, known=batch.known and batch.known.local)
-    latent = _explorers(problem, batch, rng)
-    heights, calls = _heights(problem, latent), len(latent)
-    excess = _excess(problem, batch, latent, heights)
-    rows = rng.permutation(np.flatnonzero(excess > _NEW))
-    if batch.known and 2 * len(batch.known.directions) < latent.shape[1]:
-        # Those that hit whatever they are in all the other directions are nothing new.
-        held, redrawn = (
-            orthonormal(batch.known.directions),
-            problem.distribution.draw_latent(len(rows), rng),
-        )
-        redrawn += (latent[rows] - redrawn) @ held.T @ held
-        new_heights, calls = _heights(problem, redrawn), calls + len(rows)
-        kept = problem.log_potential(new_heights) > problem.log_potential(heights[rows]) - 1
-        latent[rows[kept]], heights[rows[kept]] = redrawn[kept], new_heights[kept]
-        rows = rows[_excess(problem, batch, latent[rows], heights[rows]) > _NEW]
-    rows = rows[: max(batch.size // _EXPLORERS_A_CHAIN, 1)]
-    latent, heights = latent[rows], heights[rows]
-    steps, trail = np.full((len(rows), 1), 0.4), list[tuple[Floats, Floats]]()
-    for move in range(_MOVES if len(rows) else 0):
-        latent, heights, steps = _sunk(problem, latent, heights, steps, move, rng)
-        calls += len(latent)
-        trail = [*trail[1 - _KEPT_MOVES :], (latent, heights)]
-        if move % 10 == 9:  # Those that have joined a known region are done.
-            new = _excess(problem, batch if move + 1 < _MOVES else whole, latent, heights) > _NEW
-            latent, heights, steps = latent[new], heights[new], steps[new]
-            trail = [(points[new], values[new]) for points, values in trail]
+    # The broad component covers any point that is far enough out, but not the mode that its chain
+    # would reach. So it is left out until the chains' last check.
+    local = replace(search, known=search.known.without_broad if search.known else None)
+    latent, heights, n_scored = _find_starts(problem, local, rng)
+
+    step_sizes = np.full((len(latent), 1), _INITIAL_STEP_SIZE)
+    recent: list[tuple[Floats, Floats]] = []
+    for move in range(1, _N_MOVES + 1):
         if not len(latent):
             break
-    if trail:
-        latent, heights = map(np.concatenate, zip(*trail, strict=True))
-    return ParticleSet(latent, heights, problem.evaluation_cost(calls))
+        redraws = move % _MOVES_PER_REDRAW == 0
+        latent, heights, step_sizes = _move(problem, latent, heights, step_sizes, redraws, rng)
+        n_scored += len(latent)
+        recent = [*recent, (latent, heights)][-_N_KEPT_STATES:]
+        if move % _MOVES_PER_CHECK == 0:
+            is_new = _are_new(problem, search if move == _N_MOVES else local, latent, heights)
+            latent = latent[is_new]
+            heights = heights[is_new]
+            step_sizes = step_sizes[is_new]
+            recent = [(points[is_new], values[is_new]) for points, values in recent]
+    if recent:
+        latent, heights = map(np.concatenate, zip(*recent, strict=True))
+    return ParticleSet(latent, heights, problem.evaluation_cost(n_scored))
 
 
-def _explorers(problem: VectorProblem, batch: _Batch, rng: np.random.Generator) -> Floats:
-    dimension, size = problem.distribution.latent_ndim, batch.size
-    has_scale = batch.log_mass < math.inf and problem.is_probability
-    depth = -min(batch.log_mass, 0.0) if has_scale else -_LOG_UNKNOWN
+def _find_starts(
+    problem: VectorProblem, search: _Search, rng: np.random.Generator
+) -> tuple[Floats, Floats, int]:
+    """Return the new hits from which chains start, their heights, and the number of points scored."""
+    latent = _scatter(problem, search, rng)
+    heights = _try_heights(problem, latent)
+    n_scored = len(latent)
+    rows = rng.permutation(np.flatnonzero(_are_new(problem, search, latent, heights)))
+
+    known = search.known
+    if known and 2 * len(known.directions) < latent.shape[1]:
+        # A hit of a known region can seem new only because it is far out in the many directions
+        # that do not matter. Redraw those: if it still hits, judge the redrawn point instead.
+        basis = orthonormal(known.directions)
+        redrawn = problem.distribution.draw_latent(len(rows), rng)
+        redrawn += (latent[rows] - redrawn) @ basis.T @ basis
+        redrawn_heights = _try_heights(problem, redrawn)
+        n_scored += len(rows)
+        min_log_potentials = problem.log_potential(heights[rows]) - _MAX_LOG_POTENTIAL_LOSS
+        still_hits = problem.log_potential(redrawn_heights) > min_log_potentials
+        latent[rows[still_hits]] = redrawn[still_hits]
+        heights[rows[still_hits]] = redrawn_heights[still_hits]
+        rows = rows[_are_new(problem, search, latent[rows], heights[rows])]
+    rows = rows[: max(search.size // _POINTS_PER_CHAIN, 1)]
+    return latent[rows], heights[rows], n_scored
+
+
+def _scatter(problem: VectorProblem, search: _Search, rng: np.random.Generator) -> Floats:
+    """Return latent points far out: some along each half-axis, and `size` scaled normals.
+
+    No coordinate exceeds the *reach*, the distance of the rarest half-space that is looked for.
+    """
+    dimension = problem.distribution.latent_ndim
+    size = search.size
+    knows_probability = math.inf > search.log_mass and problem.is_probability  # False for NaN
+    log_range = -min(search.log_mass, 0.0) if knows_probability else -_DEFAULT_LOG_PROBABILITY
     if problem.is_simulator:
-        return TailProposal(dimension, depth + math.log(10)).draw(size, rng)
-    reach = math.sqrt(2 * (depth + _BEYOND))
-    probes = max(min(size // 2, 8 * dimension), 2 * dimension)
-    latent = rng.standard_normal((size + probes, dimension))
-    ends = np.arange(probes) % (2 * dimension)
-    lengths = reach * np.where(np.arange(probes) < 2 * dimension, 1, rng.uniform(0.7, 1, probes))
-    latent[np.arange(probes), ends // 2] = np.where(ends % 2, lengths, -lengths)
-    latent[probes:] *= np.maximum(reach * rng.uniform(0.25, 0.6, (size, 1)), 1)
+        return TailProposal(dimension, log_range + LOG_TAIL_MARGIN).draw(size, rng)
+
+    reach = math.sqrt(2 * (log_range + _LOG_RANGE_BEYOND_ANSWER))
+    n_half_axes = 2 * dimension
+    n_axial = max(min(size // 2, _MAX_POINTS_PER_HALF_AXIS * n_half_axes), n_half_axes)
+    latent = rng.standard_normal((size + n_axial, dimension))
+
+    rows = np.arange(n_axial)
+    half_axes = rows % n_half_axes
+    lengths = reach * np.where(rows < n_half_axes, 1, rng.uniform(*_AXIS_LENGTH_RANGE, n_axial))
+    latent[rows, half_axes // 2] = np.where(half_axes % 2, lengths, -lengths)
+    latent[n_axial:] *= np.maximum(reach * rng.uniform(*_SCALE_RANGE, (size, 1)), 1)
     return latent.clip(-reach, reach)
 
 
-def _heights(problem: VectorProblem, latent: Floats) -> Floats:
-    """NaN where the model fails."""
+def _try_heights(problem: VectorProblem, latent: Floats) -> Floats:
+    """Return the heights, with NaN where a vectorised model fails, or everywhere if it raises."""
     try:
         return quietly(lambda points: problem.heights(points, problem.score_kind_for(None)), latent)
     except Exception:
@@ -114,37 +190,46 @@ def _heights(problem: VectorProblem, latent: Floats) -> Floats:
         return np.full(len(latent), np.nan)
 
 
-def _excess(problem: VectorProblem, batch: _Batch, latent: Floats, heights: Floats) -> Floats:
-    """The logarithm of each point's weight over the answer."""
-    logs = problem.log_potential(heights)
-    counts, excess = logs > -np.inf, np.full(len(logs), -np.inf)
-    excess[counts] = (
-        logs[counts] - batch.known.log_ratios(latent[counts]) - batch.log_mass
-        if batch.known
-        else np.inf
-    )
-    return excess
+def _are_new(problem: VectorProblem, search: _Search, latent: Floats, heights: Floats) -> Flags:
+    """Return which points are hits whose weight under the known mixture far exceeds the answer."""
+    log_potentials = problem.log_potential(heights)
+    is_hit = log_potentials > -np.inf
+    if not search.known:
+        return is_hit
+    log_weights = log_potentials[is_hit] - search.known.log_ratios(latent[is_hit])
+    is_new = np.zeros(len(latent), np.bool_)
+    is_new[is_hit] = log_weights - search.log_mass > _MIN_LOG_EXCESS
+    return is_new
 
 
-def _sunk(
+def _move(
     problem: VectorProblem,
     latent: Floats,
     heights: Floats,
-    steps: Floats,
-    move: int,
+    step_sizes: Floats,
+    redraws: bool,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, Floats]:
-    """A move of each chain, by its own step. Every third redraws all but some large inputs."""
-    noise, redraws = rng.standard_normal(latent.shape), move % 3 == 2
+    """Make one move of each chain. Return the chains' points, heights and step sizes.
+
+    The proposal is pCN, or with `redraws` a fresh normal but for some extreme coordinates. Either is
+    accepted by the ratio of the potentials. That is not exact for a redraw, and a search needs no
+    exact distribution.
+    """
+    noise = rng.standard_normal(latent.shape)
     if redraws:
-        sizes = abs(latent)
-        least = np.maximum(large(latent.shape[1]), sizes.max(axis=1, keepdims=True) / 2)
-        proposed = np.where((sizes > least) & (rng.random(sizes.shape) < 0.7), latent, noise)
+        magnitudes = abs(latent)
+        half_largest = magnitudes.max(axis=1, keepdims=True) / 2
+        is_extreme = magnitudes > np.maximum(extreme_coordinate(latent.shape[1]), half_largest)
+        is_kept = is_extreme & (rng.random(latent.shape) < _KEEP_PROBABILITY)
+        proposed = np.where(is_kept, latent, noise)
     else:
-        proposed = (latent + steps * noise) / np.hypot(1, steps)
-    new_heights = _heights(problem, proposed)
-    gains = problem.log_potential(new_heights) - problem.log_potential(heights)
-    taken = (gains > -rng.standard_exponential(len(gains)))[:, np.newaxis]
+        proposed = (latent + step_sizes * noise) / np.hypot(1, step_sizes)
+    new_heights = _try_heights(problem, proposed)
+    log_ratios = problem.log_potential(new_heights) - problem.log_potential(heights)
+    accepted = log_ratios > -rng.standard_exponential(len(latent))
     if not redraws:
-        steps = np.minimum(steps * np.where(taken, 1.3, 0.87), 1.0)
-    return np.where(taken, proposed, latent), np.where(taken[:, 0], new_heights, heights), steps
+        factors = np.where(accepted[:, np.newaxis], _STEP_GROWTH, _STEP_SHRINKAGE)
+        step_sizes = np.minimum(step_sizes * factors, _MAX_STEP_SIZE)
+    latent = np.where(accepted[:, np.newaxis], proposed, latent)
+    return latent, np.where(accepted, new_heights, heights), step_sizes

@@ -11,7 +11,8 @@ independent samples and any betting fraction f in [0, 1], so has
     E_f = prod_i (1 + f * (R_i - 1))
 
 The mean of E_f over several f is therefore an e-value: by Markov's inequality, it exceeds c with a
-probability of at most 1 / c. The test warns if it exceeds the rejection threshold.
+probability of at most 1 / c. The test warns if it exceeds the rejection threshold. Its samples are
+in fact stratified, so that no input or tail is left out.
 """
 
 import math
@@ -31,7 +32,7 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.problems.base import ScoreKind
 from rarecore.vectors.problems.events import VectorEvent
 
-# The confidence of the interval whose upper end is tested. It is that of a result's default one.
+# Derived: the test is of the interval that a result gives by default, which has this confidence.
 BOUND_CONFIDENCE = 0.95
 # Tuned: the test goes to tails this much rarer than the bound, in log probability, and no further.
 # So a model need not be defined beyond them.

@@ -42,7 +42,7 @@ class Aloe(HalfSpaceSampler):
         >>> union = rc.HalfSpaceUnion(rc.StandardNormal(2), np.eye(2), offsets=4.0)
         >>> result = rc.estimate(union, rc.Aloe(), rng=1)
         >>> print(f"{result.estimate:.2e}")  # the exact value is 6.33e-05
-        XXX
+        6.33e-05
     """
 
     name: ClassVar[str] = "aloe"

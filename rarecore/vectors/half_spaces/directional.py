@@ -46,7 +46,7 @@ class Directional(HalfSpaceSampler):
         >>> union = rc.HalfSpaceUnion(rc.StandardNormal(2), np.eye(2), offsets=4.0)
         >>> result = rc.estimate(union, rc.Directional(), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 6.3e-05
-        XXX
+        6.2e-05
     """
 
     name: ClassVar[str] = "directional"

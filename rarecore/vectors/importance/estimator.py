@@ -131,8 +131,8 @@ def _sample(
 def keep_largest(log_weights: Floats, total: int) -> Floats:
     """Return the log weights that `tail_index` needs of a run of `total` samples, in rising order.
 
-    As in Pareto-smoothed importance sampling, the tail is the greatest min(total / 5, 3 sqrt(total))
-    weights. One more is kept, as the threshold that they exceed.
+    The tail is the greatest min(total / 5, 3 sqrt(total)) weights, as in Pareto-smoothed
+    importance sampling. One more is kept, as the threshold that they exceed.
     """
     tail_size = int(min(total / 5, 3 * math.sqrt(total)))
     return np.sort(log_weights[log_weights > -np.inf])[-tail_size - 1 :]
@@ -143,9 +143,9 @@ def diagnose_weights(
 ) -> tuple[ErrorBar, tuple[Caution, ...], Table]:
     """Return the estimate from samples with some hits, the reasons to distrust it, and diagnostics.
 
-    `pilot_log_weights` are the log weights that the proposal gives to a pilot. The pilot samples the
-    optimal density, so the fraction of it that outweighs every sample estimates the fraction of the
-    answer that no sample has seen.
+    `pilot_log_weights` are the log weights that the proposal gives to a pilot. The pilot samples
+    the optimal density, so the fraction of it that outweighs every sample estimates the fraction of
+    the answer that no sample has seen.
     """
     estimate, warnings = accumulator.moments.error_bar(problem.is_probability)
     largest = accumulator.largest_log_weights
@@ -184,8 +184,9 @@ def tail_index(largest_log_weights: Floats) -> float:
     """Return the shape k of a generalised Pareto fit to the greatest weights, or NaN if too few.
 
     The weights have finite moments only of orders below 1 / k. The fit is to their excesses x over
-    the least of them. Given theta = -k / scale, the likeliest shape is mean(log(1 - theta x)). Theta
-    is averaged over a grid, weighted by the profile likelihood, which is steadier than its maximum.
+    the least of them. Given theta = -k / scale, the likeliest shape is mean(log(1 - theta x)).
+    Theta is averaged over a grid, weighted by the profile likelihood, which is steadier than its
+    maximum.
     """
     weights = np.exp(largest_log_weights - largest_log_weights.max(initial=-np.inf))
     excesses = (weights - weights[:1])[1:]

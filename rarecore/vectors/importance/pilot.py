@@ -241,7 +241,7 @@ class AdaptiveSource(PilotSource):
         return PilotState(self._resample(hits, np.zeros(n_hits), stream.child("copies")))
 
     def _raise_beta(self, state: PilotState, stream: Stream) -> PilotState:
-        """Raise the inverse temperature as far as the effective sample size allows, and resample."""
+        """Raise `beta` as far as the effective sample size allows, and resample."""
         particles = state.particles
         if state.stage > _MAX_TEMPERING_STAGES:
             return PilotState(particles, done=True, fell_short=True)

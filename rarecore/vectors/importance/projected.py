@@ -72,9 +72,9 @@ class ProjectedImportance(Method[VectorProblem, _State]):
     """Importance sampling with a projected covariance (El Masri, Morio and Simatos, 2024).
 
     It is for an event or an `Expectation` in up to thousands of dimensions, and works in the space
-    of the inputs' standard normals, whose density is phi. A pilot samples the optimal density, which
-    is proportional to f * phi for the event's indicator or the integrand f. The proposal q is a
-    Gaussian with the pilot's mean, and the covariance
+    of the inputs' standard normals, whose density is phi. A pilot samples the optimal density,
+    which is proportional to f * phi for the event's indicator or the integrand f. The proposal q is
+    a Gaussian with the pilot's mean, and the covariance
 
         I + sum_j (v_j - 1) d_j d_j'
 
@@ -106,7 +106,7 @@ class ProjectedImportance(Method[VectorProblem, _State]):
         >>> event = rc.StaticEvent(rc.StandardNormal(25), lambda x: x.sum(axis=1), threshold=20.0)
         >>> result = rc.estimate(event, rc.ProjectedImportance(), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 3.2e-05
-        XXX
+        3.2e-05
     """
 
     name: ClassVar[str] = "projected_importance"
@@ -187,7 +187,7 @@ class ProjectedImportance(Method[VectorProblem, _State]):
     def with_sample_size(self, size: int) -> "ProjectedImportance":
         """Return the method with that many samples, but shrink it no further than the default.
 
-        The pilot's cost does not shrink with the samples, so a smaller run would mislead as to cost.
+        The pilot's cost does not shrink with the samples, so a smaller trial would mislead.
         """
         return replace(self, samples=max(size, min(self.samples, _DEFAULT_SAMPLES)))
 
@@ -197,7 +197,7 @@ class ProjectedImportance(Method[VectorProblem, _State]):
         return _State(pilot=empty, separate=empty if self.divergence_samples else None)
 
     def step(self, run: Run[VectorProblem], state: _State) -> _State:
-        """Take a stage of the pilot, the separate sample, the fit or the estimate, in that order."""
+        """Take the next stage: of the pilot, the separate sample, the fit or the estimate."""
         if not state.pilot.done:
             source = self._make_source(self._pilot_size(run.problem))
             pilot_run = replace(run, stream=run.stream.child("pilot"))
@@ -278,7 +278,7 @@ class ProjectedImportance(Method[VectorProblem, _State]):
         return replace(state, proposal=proposal, fit_table=table)
 
     def _fit_gaussian(self, points: Floats, spectrum: Spectrum) -> LowRank:
-        """Return the Gaussian with the points' mean, and the covariance that the options ask for."""
+        """Return the Gaussian with the points' mean, and the covariance that the options set."""
         mean = points.mean(axis=0)
         if not isinstance(self.covariance, str):
             known = Spectrum.of(np.array(self.covariance))

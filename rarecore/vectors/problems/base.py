@@ -23,7 +23,7 @@ from rarecore.util.errors import InputError
 # importance function. These values are seeds too, so they must keep their spelling.
 ScoreKind = Literal["score", "guide"] | int
 
-# The number of points in a smoke test. It is an unusual number of inputs, so that a function that
+# Tuned: the points in a smoke test. Few models have this many inputs, so a function that
 # mixes up rows and columns returns the wrong shape.
 _SMOKE_TEST_POINTS = 11
 

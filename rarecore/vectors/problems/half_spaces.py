@@ -146,8 +146,9 @@ class HalfSpaceUnion(Union):
         inputs are elliptical.
         """
         if isinstance(score_kind, int) and isinstance(self.distribution, EllipticalInputs):
-            spherical = self.distribution.to_spherical(latent)
-            return spherical @ self.planes.unit_normals[score_kind] - self.planes.distances[score_kind]
+            normal = self.planes.unit_normals[score_kind]
+            projections = self.distribution.to_spherical(latent) @ normal
+            return projections - self.planes.distances[score_kind]
         x = self.distribution.from_latent(latent)
         if isinstance(score_kind, int):
             return x @ self.normals[score_kind] - self.offsets[score_kind]

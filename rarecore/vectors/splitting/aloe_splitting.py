@@ -60,7 +60,7 @@ class AloeSplitting(LastParticle):
         >>> union = rc.UnionEvent(rc.StandardNormal(2), scores, thresholds=[4.0, 400.0])
         >>> result = rc.estimate(union, rc.AloeSplitting(), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 6.3e-05
-        XXX
+        7.1e-05
     """
 
     name: ClassVar[str] = "aloe_splitting"

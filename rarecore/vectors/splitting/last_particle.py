@@ -51,7 +51,7 @@ class LastParticle(VectorSplittingBase[SplittingState]):
         >>> event = rc.StaticEvent(rc.StandardNormal(2), lambda x: x[:, 0], threshold=4.0)
         >>> result = rc.estimate(event, rc.LastParticle(), rng=1)
         >>> print(f"{result.estimate:.1e}")  # the exact value is 3.2e-05
-        XXX
+        2.8e-05
     """
 
     name: ClassVar[str] = "last_particle"

@@ -6,14 +6,14 @@ uses the method in three phases, of which only the last enters the estimate:
 
 1. *Initialisation*: subset simulation or tempering finds first points, which are clustered. A *mode
    search* then looks for regions to which the score does not lead.
-2. *Adaptation*: each cross-entropy round samples the mixture, and refits it to those samples. A mode
-   search checks the best mixture before it is accepted.
+2. *Adaptation*: each cross-entropy round samples the mixture, and refits it to those samples. A
+   mode search checks the best mixture before it is accepted.
 3. *Sampling*: fresh samples of that mixture give the estimate.
 
-So the heuristics of this folder affect the variance and the warnings, and cause no bias. Most of its
-constants are tuned. After a change to one, rerun `benchmarks/auto.py vectors calls` for the cost on
-problems with known answers, and `benchmarks/calibration.py auto` for the coverage. Those check the
-constants together; no benchmark checks one alone.
+So the heuristics of this folder affect the variance and the warnings, and cause no bias. Most of
+its constants are tuned. After a change to one, rerun `benchmarks/auto.py vectors calls` for the
+cost on problems with known answers, and `benchmarks/calibration.py auto` for the coverage. Those
+check the constants together; no benchmark checks one alone.
 
 Read in this order:
 

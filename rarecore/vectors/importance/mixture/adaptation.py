@@ -81,8 +81,8 @@ _ROUNDS_TO_PRECISION = 2
 # Tuned: the clusters from a search do not matter if their fraction of the weight is below this part
 # of the precision. No further search is then made.
 _NEGLIGIBLE_PART_OF_PRECISION = 0.2
-# Tuned: beyond this relative variance, a search asks proportionally more weight of a new hit. Such a
-# fit gives large weights within its own regions, which would otherwise seem new.
+# Tuned: beyond this relative variance, a search asks proportionally more weight of a new hit. Such
+# a fit gives large weights within its own regions, which would otherwise seem new.
 _SEARCH_VARIANCE_SCALE = 5
 
 
@@ -195,7 +195,7 @@ class Adaptation:
         return replace(state, fit=fit, is_settled=is_settled)
 
     def _choose_round_size(self, run: Run[Any], state: AdaptationState) -> int:
-        """Return enough draws to refit every cluster, as far as memory and half the budget allow."""
+        """Return enough draws to refit every cluster, within memory and half the budget left."""
         assert state.fit is not None
         n_clusters, dimension = state.fit.centres.shape
         draws_for_one_fit = _DRAWS_PER_CLUSTER_AND_INPUT * dimension
@@ -267,8 +267,8 @@ class Adaptation:
     ) -> AdaptationState:
         """End, unless a mode search finds a region that the best fit lacks or a round has lost.
 
-        `known` holds the latest round's clusters, to which the new ones are added. It is empty if no
-        further round can be made, and a new region then ends adaptation with a warning.
+        `known` holds the latest round's clusters, to which the new ones are added. It is empty if
+        no further round can be made, and a new region then ends adaptation with a warning.
         """
         best = state.best
         assert best is not None

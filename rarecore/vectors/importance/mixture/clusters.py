@@ -45,8 +45,8 @@ _MAX_AXIS_CLUSTERS = 400
 _WIDE_VARIANCE = 2.0
 # Tuned: that variance must also pass the largest that sampling noise would give, by this factor.
 _BISECTION_MARGIN = 1.3
-# Tuned: the effective sample sizes of a cluster that may be bisected, and of each half. Smaller ones
-# would be fitted to noise.
+# Tuned: the effective sample sizes of a cluster that may be bisected, and of each half. Smaller
+# ones would be fitted to noise.
 _MIN_ESS_TO_BISECT = 16.0
 _MIN_ESS_OF_HALF = 4.0
 # Tuned: bisection stops at this many clusters, which a ring or a shell would otherwise pass.
@@ -154,7 +154,9 @@ class Cluster:
         parts = []
         for rows in group_rows(labels):
             if fraction := float(self.weights[rows].sum()):
-                part = replace(self, points=self.points[rows], weights=self.weights[rows] / fraction)
+                part = replace(
+                    self, points=self.points[rows], weights=self.weights[rows] / fraction
+                )
                 parts.append(part.scale_mass(math.log(fraction)))
         return parts
 
@@ -239,7 +241,7 @@ def _bisect(cluster: Cluster) -> list[Cluster]:
 
 
 def merge_near(clusters: Sequence[Cluster]) -> list[Cluster]:
-    """Let each cluster, the heaviest first, absorb the lighter ones whose means are near its own."""
+    """Let each cluster, the heaviest first, absorb the lighter ones with a mean near its own."""
     clusters = sorted(clusters, key=lambda cluster: -cluster.log_mass)
     means = np.array([cluster.mean for cluster in clusters])
     dimension = means.shape[1]

@@ -98,8 +98,8 @@ class InitialSample:
 
     Attributes:
         particles: Equally weighted points of about the optimal density. There may be none.
-        log_mass: The logarithm of splitting's estimate of the probability, which may be too low. For
-            separate events it is that of the likeliest. NaN if there is no estimate.
+        log_mass: The logarithm of splitting's estimate of the probability, which may be too low.
+            For separate events it is that of the likeliest. NaN if there is no estimate.
         level: The height at which the event begins, or the one chosen for a quantile. NaN for an
             integrand.
     """

@@ -65,8 +65,8 @@ _State = _Initialising | AdaptationState | _Sampling
 class MixtureImportance(Method[VectorProblem, _State]):
     """Importance sampling from a Gaussian mixture, adapted by the cross-entropy method.
 
-    It exists only within `auto`, for events and expectations whose inputs are a function of standard
-    normals, with the density phi. For the indicator or integrand f and the mixture q,
+    It exists only within `auto`, for events and expectations whose inputs are a function of
+    standard normals, with the density phi. For the indicator or integrand f and the mixture q,
 
         estimate = mean_i(f(u_i) * phi(u_i) / q(u_i))
 
@@ -76,8 +76,8 @@ class MixtureImportance(Method[VectorProblem, _State]):
     can go unnoticed if it is small and needs many inputs to be extreme at once.
 
     Attributes:
-        samples: The number of samples of the estimate. Without a fit, the number of particles of the
-            initialisation.
+        samples: The number of samples of the estimate. Without a fit, the number of particles of
+            the initialisation.
         budget: The evaluations that finding a fit may take.
         precision: The relative error that the fit is for, which says how good it is worth making.
         fit: The proposal to sample, or None to find one.
@@ -89,7 +89,7 @@ class MixtureImportance(Method[VectorProblem, _State]):
         >>> print(result.tables["auto"]["chosen_method"])
         mixture_importance
         >>> print(f"{result.estimate:.1e}")  # the exact value is 6.3e-05
-        XXX
+        6.5e-05
     """
 
     name: ClassVar[str] = "mixture_importance"

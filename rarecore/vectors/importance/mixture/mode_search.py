@@ -31,11 +31,11 @@ from rarecore.vectors.problems.base import VectorProblem
 _LOG_RANGE_BEYOND_ANSWER = math.log(1e3)
 # Tuned: stands in for the answer's log probability where there is none, as for an integrand.
 _DEFAULT_LOG_PROBABILITY = math.log(1e-14)
-# Tuned: the standard deviations of the scaled normals, as fractions of the reach. They put about one
-# point in forty into any half-space that is as likely as the answer, whatever the dimension.
+# Tuned: the standard deviations of the scaled normals, as fractions of the reach. They put about
+# one point in forty into any half-space that is as likely as the answer, whatever the dimension.
 _SCALE_RANGE = (0.25, 0.6)
-# Tuned: the limit on the points along each half-axis. The first goes out to the whole reach, and the
-# others to a fraction of it in this range, in case the event ends before that.
+# Tuned: the limit on the points along each half-axis. The first goes out to the whole reach, and
+# the others to a fraction of it in this range, in case the event ends before that.
 _MAX_POINTS_PER_HALF_AXIS = 4
 _AXIS_LENGTH_RANGE = (0.7, 1)
 
@@ -131,7 +131,7 @@ def _search(problem: VectorProblem, search: _Search) -> ParticleSet:
 def _find_starts(
     problem: VectorProblem, search: _Search, rng: np.random.Generator
 ) -> tuple[Floats, Floats, int]:
-    """Return the new hits from which chains start, their heights, and the number of points scored."""
+    """Return the new hits from which chains start, their heights, and how many were scored."""
     latent = _scatter(problem, search, rng)
     heights = _try_heights(problem, latent)
     n_scored = len(latent)
@@ -212,9 +212,9 @@ def _move(
 ) -> tuple[Floats, Floats, Floats]:
     """Make one move of each chain. Return the chains' points, heights and step sizes.
 
-    The proposal is pCN, or with `redraws` a fresh normal but for some extreme coordinates. Either is
-    accepted by the ratio of the potentials. That is not exact for a redraw, and a search needs no
-    exact distribution.
+    The proposal is pCN, or with `redraws` a fresh normal but for some extreme coordinates. Either
+    is accepted by the ratio of the potentials. That is not exact for a redraw, and a search needs
+    no exact distribution.
     """
     noise = rng.standard_normal(latent.shape)
     if redraws:

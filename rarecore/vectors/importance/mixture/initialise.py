@@ -121,7 +121,7 @@ def init(run: Run[Any], size: int) -> InitState:
     if isinstance(event, Union) and not run.target:
         possible_events = np.flatnonzero(event.possible).tolist()
         if 1 <= len(possible_events) <= MOST_PARTS:
-            score_kinds = possible_events
+            score_kinds = list(possible_events)
     size_of_each = size // min(len(score_kinds), _MAX_PARTICLE_PARTS)
     return InitState(
         tuple(system.init(_splitting_run(run, kind), size_of_each, kind) for kind in score_kinds)

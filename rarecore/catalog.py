@@ -1,4 +1,8 @@
-"""The methods and targets by the names that study files use. Models are in `rarecore.models`."""
+"""The built-in methods and targets, by the names that study files use.
+
+To add a method, add its class to the list below. Study files, `rarecore list` and docs/options.md
+then read its options from its fields and its docstring. The models are listed in `rarecore.models`.
+"""
 
 from rarecore.auto.method import Auto
 from rarecore.core.method import Method
@@ -16,7 +20,8 @@ from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
 from rarecore.vectors.splitting.last_particle import LastParticle
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
 
-_KINDS: list[type[Method]] = [
+# In the order in which they are listed to users
+_METHOD_CLASSES: list[type[Method]] = [
     Auto,
     MonteCarlo,
     Splitting,
@@ -31,5 +36,7 @@ _KINDS: list[type[Method]] = [
     ProjectedImportance,
     LipschitzBounds,
 ]
-METHODS = {kind.name: kind for kind in _KINDS}
-TARGETS: dict[str, type[Target]] = {kind.name: kind for kind in (Quantile, TailDensity, TailMass)}
+METHODS = {method.name: method for method in _METHOD_CLASSES}
+TARGETS: dict[str, type[Target]] = {
+    target.name: target for target in (Quantile, TailDensity, TailMass)
+}

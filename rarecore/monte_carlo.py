@@ -1,4 +1,9 @@
-"""Plain Monte Carlo."""
+"""Plain Monte Carlo, on paths and on random vectors.
+
+The samples are drawn in stages, and each stage in batches. A batch returns only counts and sums, so
+the memory does not grow with the number of samples. It may import the base layers, the problems and
+`vectors.diagnostics`, and no other method.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,30 +15,48 @@ from scipy import special
 from rarecore.core.method import Method
 from rarecore.core.problem import Event, Problem
 from rarecore.core.result import Result
-from rarecore.core.run import BATCH_SIZE, Run, batch_slices
+from rarecore.core.run import BATCH_SIZE, Batch, Run
 from rarecore.core.targets import Band, Quantile, Target
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import StageSpec
-from rarecore.stats import tail_curve as tail
 from rarecore.stats.cautions import Caution
-from rarecore.stats.intervals import CERTAIN, RISKS, Binomial
+from rarecore.stats.intervals import CERTAIN, SIGNIFICANCE_LEVELS, Binomial
 from rarecore.stats.moments import Moments
 from rarecore.stats.tail_counts import FEW_HITS, TailCounts
+from rarecore.stats.tail_curve import bracket_quantile
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
-from rarecore.util.streams import Stream
 from rarecore.vectors.diagnostics.event_samples import EventSummary, summarise_hits
 from rarecore.vectors.problems.events import VectorEvent
 from rarecore.vectors.problems.expectation import Expectation
 
+# The three sizes are tuned. The samples of a stage, which is the work between two checkpoints:
 _STAGE_SIZE = 512 * BATCH_SIZE
-# For a tail curve: the outcomes that choose its levels, and the greatest that are kept after them.
-_FIRST_STAGE_SIZE, _KEPT = 32 * BATCH_SIZE, 1000
+# With a tail curve the first stage is smaller, since it keeps every outcome to choose the levels.
+_FIRST_STAGE_SIZE = 32 * BATCH_SIZE
+# After that only this many of the greatest outcomes are kept. They give the far end of the curve.
+_KEPT_FOR_CURVE = 1000
+
+# Derived. The number of outcomes beyond a quantile is binomial, and the widest bound in
+# `SIGNIFICANCE_LEVELS` lies 6 of its standard deviations out. So the run keeps the expected number
+# and a margin. With fewer, the quantile's lower bound would be -inf at a high confidence.
+_MARGIN_DEVIATIONS = 7
+_MARGIN_OUTCOMES = 30  # For a small expected number, whose distribution is skewed
 
 
 @dataclass(frozen=True)
-class _Tally:
-    """Of one batch, or of all so far."""
+class _Accumulator:
+    """The counts and sums of one batch, or of all so far. The latter is the method's state.
+
+    Attributes:
+        outcomes: The number of samples, and what a tail curve or a quantile needs of them.
+        hits: The number of samples in the event, or in the target's band.
+        evaluations: The model calls or particle steps that they took.
+        payoffs: The moments of the payoff or the integrand, if there is one.
+        event_summary: The kept samples of the event, and the hits of each part of a union.
+        stage: The number of finished stages.
+        done: Whether all the samples are drawn.
+    """
 
     outcomes: TailCounts
     hits: int = 0
@@ -45,28 +68,46 @@ class _Tally:
 
 
 @dataclass(frozen=True)
-class _Batch:
-    """`rows` numbers its samples among all; the `kept` greatest outcomes are returned."""
+class _StageSettings:
+    """What all the batches of a stage are told.
+
+    Attributes:
+        method: The method, for its options.
+        target: What is asked of the problem, or None for its probability or expectation.
+        levels: The levels of the tail curve, at which the outcomes are counted.
+        n_kept: How many of its greatest outcomes a batch returns.
+    """
 
     method: "MonteCarlo"
-    rows: range
     target: Target | None
     levels: Floats
-    kept: int
-    stream: Stream
+    n_kept: int
 
 
 @dataclass(frozen=True, kw_only=True)
-class MonteCarlo(Method[Any, _Tally]):
-    """Count the independent samples that reach the event: the baseline, in constant memory.
+class MonteCarlo(Method[Any, _Accumulator]):
+    """Plain (crude) Monte Carlo: count the independent samples that reach the event.
 
-    Unbiased, with the Clopper-Pearson interval. A relative error of 10% takes 100 / p samples. For
-    a quantile it keeps the samples beyond it, and the interval is that of their order statistics.
-    On a random vector it gives the tail curve too. Of an `Expectation`, it gives the plain mean.
+        p = hits / samples,    relative error = sqrt((1 - p) / (p * samples))
+
+    The estimate is unbiased, and its Clopper-Pearson interval assumes nothing about the problem.
+    But a relative error of 10% takes 100 / p samples. Use it when the event is common, or as a
+    baseline for another method.
+
+    An `Expectation`, or an event with a payoff, gets the sample mean. A quantile is an order
+    statistic, whose bias vanishes as the samples grow, with other order statistics as its bounds.
+    The samples beyond a quantile are kept; otherwise the memory is constant. For an event on a
+    random vector, the result has the tail curve too.
 
     Attributes:
         samples: How many paths or vectors to draw.
         event_samples: How many of the vectors in the event to keep, at most.
+
+    Example:
+        >>> event = rc.StaticEvent(rc.StandardNormal(2), lambda x: x[:, 0], threshold=3.0)
+        >>> result = rc.estimate(event, rc.MonteCarlo(samples=1_000_000), rng=1)
+        >>> print(f"{result.estimate:.2e}")  # the exact value is 1.35e-03
+        1.35e-03
     """
 
     name: ClassVar[str] = "monte_carlo"
@@ -84,57 +125,60 @@ class MonteCarlo(Method[Any, _Tally]):
         )
 
     def memory_estimate(self, problem: Problem) -> int:
+        """Return how many numbers the kept samples of the event hold."""
         return min(self.event_samples, self.samples) * problem.ndim
 
     def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
+        """Refuse `event_samples` for anything but an event on a random vector."""
         if self.event_samples and isinstance(problem, PathEvent):
             return "on paths only the particle methods keep event_samples"
         if self.event_samples and isinstance(problem, Expectation):
             return "an Expectation has no event to sample, so remove event_samples"
         return None
 
-    def init(self, run: Run[Event]) -> _Tally:
-        return _Tally(TailCounts())
+    def init(self, run: Run[Event]) -> _Accumulator:
+        """Return the state with no sample drawn."""
+        return _Accumulator(TailCounts())
 
-    def step(self, run: Run[Event], state: _Tally) -> _Tally:
-        has_curve, stream = isinstance(run.problem, VectorEvent), run.stream.child(state.stage)
-        kept, chooses = _KEPT * has_curve, has_curve and not state.stage
-        if isinstance(run.target, Quantile):
-            expected = self.samples * run.target.probability
-            kept = max(kept, int(expected + 7 * math.sqrt(expected) + 30))  # Past the last of RISKS
-        left = range(state.outcomes.count, self.samples)
-        rows = left[: _FIRST_STAGE_SIZE if chooses else _STAGE_SIZE]
-        wanted = len(rows) if chooses else kept
-        batches = [
-            _Batch(
-                self,
-                rows[part],
-                run.target,
-                state.outcomes.levels,
-                wanted,
-                run.stream.child(state.stage, index),
-            )
-            for index, part in enumerate(batch_slices(len(rows)))
-        ]
-        parts = [state, *run.map(_sample, batches)]
-        outcomes = TailCounts.join([part.outcomes for part in parts], wanted)
-        return _Tally(
-            outcomes.with_levels(run.problem.signed_threshold, kept) if chooses else outcomes,
-            sum(part.hits for part in parts),
-            sum(part.evaluations for part in parts),
-            sum((part.payoffs for part in parts), Moments()),
-            EventSummary.join([part.event_summary for part in parts], self.event_samples, stream),
-            state.stage + 1,
-            done=len(rows) == len(left),
+    def step(self, run: Run[Event], state: _Accumulator) -> _Accumulator:
+        """Draw one stage of samples, and add them to the counts."""
+        has_curve = isinstance(run.problem, VectorEvent)
+        chooses_levels = has_curve and state.stage == 0
+        n_kept = _KEPT_FOR_CURVE if has_curve else 0
+        if run.quantile:
+            expected = self.samples * run.quantile.probability
+            n_needed = int(expected + _MARGIN_DEVIATIONS * math.sqrt(expected) + _MARGIN_OUTCOMES)
+            n_kept = max(n_kept, n_needed)
+
+        remaining = range(state.outcomes.count, self.samples)
+        rows = remaining[: _FIRST_STAGE_SIZE if chooses_levels else _STAGE_SIZE]
+        n_kept_in_stage = len(rows) if chooses_levels else n_kept
+        settings = _StageSettings(self, run.target, state.outcomes.levels, n_kept_in_stage)
+        batches = run.map_batches(_sample, rows, run.stream, settings, prefix=(state.stage,))
+
+        parts = [state, *batches]
+        outcomes = TailCounts.join([part.outcomes for part in parts], n_kept_in_stage)
+        if chooses_levels:
+            outcomes = outcomes.with_levels(run.problem.signed_threshold, n_kept)
+        summaries = [part.event_summary for part in parts]
+        summary = EventSummary.join(summaries, self.event_samples, run.stream.child(state.stage))
+        return _Accumulator(
+            outcomes,
+            hits=sum(part.hits for part in parts),
+            evaluations=sum(part.evaluations for part in parts),
+            payoffs=sum((part.payoffs for part in parts), Moments()),
+            event_summary=summary,
+            stage=state.stage + 1,
+            done=len(rows) == len(remaining),
         )
 
-    def finalize(self, run: Run[Event], state: _Tally) -> Result:
-        event, target = run.problem, run.target
-        result = (
-            self._quantile(event, state, target)
-            if isinstance(target, Quantile)
-            else self._mean(run, state)
-        )
+    def finalize(self, run: Run[Event], state: _Accumulator) -> Result:
+        """Return the mean or the quantile, and for an event on a random vector its tables."""
+        event = run.problem
+        if run.quantile:
+            result = self._estimate_quantile(event, state, run.quantile.probability)
+        else:
+            result = self._estimate_mean(run, state)
         if not isinstance(event, VectorEvent):
             return result
         tables = {
@@ -143,80 +187,104 @@ class MonteCarlo(Method[Any, _Tally]):
         }
         return replace(result, tables=tables)
 
-    def _mean(self, run: Run[Event], state: _Tally) -> Result:
-        event, target = run.problem, run.target
+    def _estimate_mean(self, run: Run[Event], state: _Accumulator) -> Result:
+        """Return the mean of the payoff or the integrand, or else the fraction of hits."""
+        event = run.problem
         if not event.is_probability:
-            bar, warnings = state.payoffs.error_bar(is_probability=False)
-            return Result(bar, state.evaluations, event.standing_warnings + warnings)
-        if target is None and event.is_certain(state.hits, state.evaluations):
+            mean, warnings = state.payoffs.error_bar(is_probability=False)
+            return Result(mean, state.evaluations, event.standing_warnings + warnings)
+        if run.target is None and event.is_certain(state.hits, state.evaluations):
             return Result(CERTAIN, 0)
         warnings = event.standing_warnings
         if state.hits < FEW_HITS:
             warnings += (Caution.FEW_HITS if state.hits else Caution.NO_HITS,)
-        log_factor = target.log_factor if isinstance(target, Band) else 0.0
+        log_factor = run.band.log_factor if run.band else 0.0
         return Result(Binomial(state.hits, self.samples, log_factor), state.evaluations, warnings)
 
-    def _quantile(self, event: Event, state: _Tally, target: Quantile) -> Result:
-        # The k-th greatest outcome lies beyond the quantile if a binomial count reaches k.
-        furthest, probability = state.outcomes.furthest, target.probability
-        ranked = np.concatenate([[np.inf], furthest, [-np.inf]])
-        at_most = special.bdtr(np.arange(len(furthest) + 1), self.samples, probability)
-        highs = ranked[np.searchsorted(at_most, RISKS)]
-        lows = ranked[np.minimum(np.searchsorted(at_most, 1 - RISKS) + 1, len(ranked) - 1)]
-        estimate = float(ranked[math.ceil(self.samples * probability)])
-        few = (Caution.FEW_HITS,) if self.samples * probability < FEW_HITS else ()
-        bar, warnings = tail.bracket(estimate, lows, highs, np.inf, few)
+    def _estimate_quantile(self, event: Event, state: _Accumulator, probability: float) -> Result:
+        """Return the ceil(samples * probability)-th greatest outcome, with its confidence bounds.
+
+        The k-th greatest outcome lies beyond the true quantile if at least k samples do. Their
+        number is Binomial(samples, probability), whose quantiles so give the ranks of the bounds.
+        """
+        greatest = state.outcomes.greatest
+        by_rank = np.concatenate([[np.inf], greatest, [-np.inf]])  # The k-th greatest is at k.
+        count_cdf = special.bdtr(np.arange(len(greatest) + 1), self.samples, probability)
+        high_ranks = np.searchsorted(count_cdf, SIGNIFICANCE_LEVELS)
+        low_ranks = np.minimum(
+            np.searchsorted(count_cdf, 1 - SIGNIFICANCE_LEVELS) + 1, len(by_rank) - 1
+        )
+        estimate = float(by_rank[math.ceil(self.samples * probability)])
+        few_hits = (Caution.FEW_HITS,) if self.samples * probability < FEW_HITS else ()
+        # Even the greatest outcome is a valid bound here, so no score counts as out of reach.
+        quantile, warnings = bracket_quantile(
+            estimate, by_rank[low_ranks], by_rank[high_ranks], max_score=np.inf, warnings=few_hits
+        )
         return Result(
-            bar.signed(event.score_sign), state.evaluations, event.standing_warnings + warnings
+            quantile.signed(event.score_sign), state.evaluations, event.standing_warnings + warnings
         )
 
 
-def _sample(problem: PathEvent | VectorEvent | Expectation, batch: _Batch) -> _Tally:
+def _sample(
+    problem: PathEvent | VectorEvent | Expectation, batch: Batch, settings: _StageSettings
+) -> _Accumulator:
+    """Draw one batch, in the way that the kind of problem needs."""
     if isinstance(problem, PathEvent):
-        return _sample_paths(problem, batch)
+        return _sample_paths(problem, batch, settings)
     if isinstance(problem, VectorEvent):
-        return _sample_vectors(problem, batch)
-    size = len(batch.rows)
-    logs = problem.heights(
-        problem.distribution.draw_latent(size, batch.stream.generator()), "score"
+        return _sample_vectors(problem, batch, settings)
+    return _sample_integrand(problem, batch)
+
+
+def _sample_integrand(problem: Expectation, batch: Batch) -> _Accumulator:
+    """Draw one batch of inputs, and return the moments of the integrand."""
+    latent = problem.distribution.draw_latent(batch.size, batch.stream.generator())
+    log_values = problem.heights(latent, "score")
+    return _Accumulator(
+        TailCounts(batch.size),
+        evaluations=batch.size,
+        payoffs=Moments.of(log_values, 1, batch.size),
     )
-    return _Tally(TailCounts.of(logs, batch.levels, 0), 0, size, Moments.of(logs, 1, size))
 
 
-def _sample_paths(event: PathEvent, batch: _Batch) -> _Tally:
-    target, rng = batch.target, batch.stream.generator()
-    threshold = math.inf if batch.kept else event.signed_threshold
+def _sample_paths(event: PathEvent, batch: Batch, settings: _StageSettings) -> _Accumulator:
+    """Simulate one batch of paths, each until it is known whether it counts."""
+    target = settings.target
+    # A quantile needs each path's whole outcome, and a band needs to know if it passes the end.
+    stop_at = math.inf if settings.n_kept else event.signed_threshold
     if isinstance(target, Band):
-        threshold = target.end(threshold)
-    launched = event.launch(len(batch.rows), rng)
-    moved = event.propagate(launched, StageSpec(math.inf, "score", threshold=threshold), rng)
+        stop_at = target.end(stop_at)
+    rng = batch.stream.generator()
+    launched = event.launch(batch.size, rng)
+    moved = event.propagate(launched, StageSpec(math.inf, "score", threshold=stop_at), rng)
     inside = moved.particles.scores >= event.signed_threshold
     if isinstance(target, Band):
-        inside &= ~moved.particles.hit
-    outcomes = TailCounts.of(moved.particles.scores, batch.levels, batch.kept)
-    return _Tally(outcomes, int(inside.sum()), moved.evaluations)
+        inside &= ~moved.particles.hit  # Here a hit has passed the end of the band.
+    outcomes = TailCounts.of(moved.particles.scores, settings.levels, settings.n_kept)
+    return _Accumulator(outcomes, int(inside.sum()), moved.evaluations)
 
 
-def _sample_vectors(event: VectorEvent, batch: _Batch) -> _Tally:
-    size, target, keep = len(batch.rows), batch.target, batch.method.event_samples
-    latent = event.distribution.draw_latent(size, batch.stream.generator())
+def _sample_vectors(event: VectorEvent, batch: Batch, settings: _StageSettings) -> _Accumulator:
+    """Draw one batch of inputs, count those in the event, and summarise them."""
+    target = settings.target
+    latent = event.distribution.draw_latent(batch.size, batch.stream.generator())
     heights = event.heights(latent, "score")
     inside = heights >= event.signed_threshold
     if isinstance(target, Band):
         inside &= heights < target.end(event.signed_threshold)
-    hits, origins = latent[inside], batch.rows.start + np.flatnonzero(inside)
-    found, calls = summarise_hits(
-        event, hits, -math.log(batch.method.samples), origins, keep, not target
-    )
-    payoffs = (
-        event.payoff_function(event.distribution.from_latent(hits))
-        if event.payoff_function
-        else np.empty(0)
-    )
-    return _Tally(
-        TailCounts.of(heights, batch.levels, batch.kept),
-        len(hits),
-        size * event.calls_per_point("score") + calls,
-        Moments.of(np.zeros(len(payoffs)), payoffs, size),
-        EventSummary.join([found], keep, batch.stream.child("keep")),
+    hits = latent[inside]
+
+    log_weight = -math.log(settings.method.samples)
+    indices = batch.rows.start + np.flatnonzero(inside)
+    n_samples = settings.method.event_samples
+    summary, calls = summarise_hits(event, hits, log_weight, indices, n_samples, not target)
+    payoffs = np.empty(0)
+    if event.payoff_function:
+        payoffs = event.payoff_function(event.distribution.from_latent(hits))
+    return _Accumulator(
+        TailCounts.of(heights, settings.levels, settings.n_kept),
+        hits=len(hits),
+        evaluations=batch.size * event.calls_per_point("score") + calls,
+        payoffs=Moments.of(np.zeros(len(payoffs)), payoffs, batch.size),
+        event_summary=EventSummary.join([summary], n_samples, batch.stream.child("keep")),
     )

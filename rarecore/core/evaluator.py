@@ -1,4 +1,4 @@
-"""Call a function of random vectors, and check what it returns."""
+"""Call a user's function of random vectors, and check what it returns."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,19 +12,26 @@ from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError, ModelError
 
-RETRIES = 2
+RETRIES = 2  # The default of a problem's `retries`
 
 
 @dataclass(frozen=True)
 class Evaluator:
-    """One number for each point. The function gets a copy, so it may change its argument.
+    """A user's function that gives one number for each point, with checks on every call.
+
+    The function gets a copy of the points, so it may change its argument.
 
     Attributes:
-        vectorized: Whether it takes a batch. Otherwise it is a simulator, and takes one point.
-        retries: How often a simulator's failed call is made again.
-        refused: The infinities that are errors, as NaN always is.
-        spread: Has `simulate` called elsewhere, on each row of a batch.
-        lenient: Lets NaN through, for points that no estimate rests on.
+        role: What the function is for, such as "score". Messages name it so.
+        function: The user's function.
+        vectorized: Whether it takes a batch `(n, d)`. Otherwise it is a *simulator*, which takes
+            one point `(d,)` and may be expensive.
+        retries: How many more times a simulator's failed call is made.
+        refused: The infinite values that are errors, as NaN always is.
+        map_simulations: Returns what `simulate` gives for each row of a batch, computed wherever
+            the run's work goes. Without it, a simulator is called in this process.
+        lenient: Whether a value that would be an error becomes NaN instead. It is for points on
+            which no estimate rests.
     """
 
     role: str
@@ -46,20 +53,26 @@ class Evaluator:
 
     @property
     def name(self) -> str:
+        """What a message calls the function."""
         return describe_function(self.role, self.function)
 
     def __call__(self, x: Floats) -> Floats:
+        """Return the function's value at each row of `x`, or raise `ModelError`."""
         if not len(x):
             return np.empty(0)
         if not self.vectorized:
             return np.array(self.spread(x) if self.spread else list(map(self.simulate, x)))
         if len(x) == x.shape[1] > 1:
-            # On a square batch, a function written for one point would pass for right.
+            # On a square batch, a function written for one point returns the right shape too.
+            # Two calls, neither of them square, expose it.
             return np.concatenate([self._call(part) for part in (x[:1], x[1:])])
         return self._call(x)
 
     def simulate(self, point: Floats) -> Floats:
-        """A failure never becomes a number: it might be the very event."""
+        """Return a simulator's value at one point, or raise `ModelError` if every attempt fails.
+
+        A failed call is never skipped or given a value, since it might lie in the event.
+        """
         tries = 0
         while True:
             tries += 1
@@ -67,18 +80,21 @@ class Evaluator:
                 return self._call(point)
             except (Exception, SystemExit) as error:
                 if tries > self.retries:
+                    how_often = "once" if tries == 1 else f"{tries} times"
                     raise ModelError(
-                        f"{self.name} failed {'once' if tries == 1 else f'{tries} times'} at "
+                        f"{self.name} failed {how_often} at "
                         f"x={point.tolist()}, with {type(error).__name__}: "
-                        f"{str(error).rstrip('.')}. Mend it there, or raise retries."
+                        f"{str(error).rstrip('.')}. Fix it there, or raise retries."
                     ) from error
 
     def _call(self, x: Floats) -> Floats:
-        values, shape = real_array(self.function(x.copy()), self.role, self.function), x.shape[:-1]
-        single = shape == (1,) and values.shape == ()  # As SciPy's logpdf gives for one row
-        if values.shape not in (shape, (*shape, 1)) and not single:
-            takes_one = self.role not in ("payoff", "log_density") and shape
-            hint = " If it takes one point, set vectorized=False." if takes_one else ""
+        """Call the function once, on a batch or a point, and check the shape and the values."""
+        values = real_array(self.function(x.copy()), self.role, self.function)
+        shape = x.shape[:-1]
+        is_scalar_for_one_row = shape == (1,) and values.shape == ()  # As SciPy's logpdf gives
+        if values.shape not in (shape, (*shape, 1)) and not is_scalar_for_one_row:
+            could_be_simulator = self.role not in ("payoff", "log_density") and shape != ()
+            hint = " If it takes one point, set vectorized=False." if could_be_simulator else ""
             raise ModelError(
                 f"{self.name} returned shape {values.shape} for x of shape {x.shape}, "
                 f"but must return {shape or 'one number'}.{hint}"
@@ -93,6 +109,7 @@ class Evaluator:
             value = values[bad][0]
             raise ModelError(
                 f"{self.name} returned {'NaN' if np.isnan(value) else value} at "
-                f"x={format_point(x[bad][0])}. It must return a number for every value of the inputs."
+                f"x={format_point(x[bad][0])}. "
+                "It must return a number for every value of the inputs."
             )
         return values

@@ -12,13 +12,14 @@ from rarecore.util.arrays import Table
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """An estimate, its error bar, and what it cost.
+    """An estimate, its uncertainty, and what it cost.
 
     Attributes:
-        evaluations: Particle steps or model calls, pilots included.
-        warnings: Empty when the run trusts its own error bar.
-        tables: The method's diagnostics by name, such as "stages": columns of equal length.
-        cpu_seconds: Processor time on all workers, without compilation.
+        error_bar: What `estimate`, `std_error` and `interval` are read from.
+        evaluations: The number of particle steps or model calls, pilots included.
+        warnings: The reasons to distrust the estimate or its interval. Empty if the run found none.
+        tables: The method's diagnostics by name, such as "stages". Each maps names to arrays.
+        cpu_seconds: The processor time on all workers, without compilation.
     """
 
     error_bar: ErrorBar
@@ -29,34 +30,40 @@ class Result:
 
     @property
     def estimate(self) -> float:
+        """The estimate of the probability, the expectation or the target."""
         return self.error_bar.estimate
 
     @property
     def log_estimate(self) -> float:
-        """The natural logarithm, which holds where `estimate` underflows."""
+        """The natural logarithm of the estimate, which holds where `estimate` underflows."""
         return self.error_bar.log_estimate
 
     @property
     def std_error(self) -> float:
+        """The standard error, as estimated from this one run. It is NaN for a pair of bounds."""
         return self.error_bar.std_error
 
     @property
     def relative_error(self) -> float:
-        """`std_error / estimate`, which holds where those underflow."""
+        """`std_error / abs(estimate)`, which holds where those underflow."""
         return self.error_bar.relative_error
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """A two-sided confidence interval."""
+        """Return the lower and upper ends of a two-sided confidence interval."""
         return self.error_bar.interval(validate.number("confidence", confidence, above=0, below=1))
 
     def exceeds(self, other: "Result", errors: float) -> bool:
-        """Whether it is a positive mean, and the greater by so many standard errors."""
+        """Return whether this estimate is above an independent one by more than `errors` errors.
+
+        The test is on the log scale, with the standard error of the difference. It is false for a
+        quantile, and for an estimate that is not positive. Any other exceeds an estimate of 0.
+        """
         if isinstance(self.error_bar, Bracketed) or not self.log_estimate > -math.inf:
             return False
         if other.log_estimate == -math.inf:
             return True
-        spread = math.hypot(self.relative_error, other.relative_error)
-        return self.log_estimate - other.log_estimate > errors * spread
+        difference_error = math.hypot(self.relative_error, other.relative_error)
+        return self.log_estimate - other.log_estimate > errors * difference_error
 
     def __repr__(self) -> str:
         low, high = self.interval()

@@ -1,7 +1,7 @@
 """What can be asked of an event besides its probability.
 
-All of it concerns the event's outcome: the furthest score that a path reaches, or for a
-`TerminalEvent` its score at the horizon.
+Every target concerns the event's *outcome*. That is a random vector's score, or the furthest score
+that a path reaches, or for a `TerminalEvent` its score at the horizon.
 """
 
 import math
@@ -27,7 +27,8 @@ class Target(validate.Checked):
 class Quantile(Target):
     """The threshold that is reached with a given probability.
 
-    Where the score has ties, it is the furthest value that is reached with at least that
+    It is the q at which P(outcome >= q) = probability, or P(outcome <= q) for an event with
+    `below`. Where the score has ties, it is the furthest value that is reached with at least that
     probability.
 
     Attributes:
@@ -43,10 +44,10 @@ class Quantile(Target):
 
 @dataclass(frozen=True)
 class Band(Target):
-    """The outcome reaches the threshold, and stays short of a further one."""
+    """A target that is a known factor times P(threshold <= outcome < end), for a rising score."""
 
     def end(self, threshold: float) -> float:
-        """Return the further threshold, for a score that rises toward the event."""
+        """Return where the band ends, for a score that rises toward the event."""
         raise NotImplementedError
 
     @property
@@ -64,8 +65,11 @@ class Band(Target):
 class TailDensity(Band):
     """The outcome's mean density over a band that starts at the threshold and runs into the event.
 
+    It is P(threshold <= outcome < threshold + width) / width, mirrored for an event with `below`.
+
     Attributes:
-        width: The width of the band. A narrow one is nearer the density at the threshold, and noisier.
+        width: The width of the band. A narrow one is nearer the density at the threshold, and
+            noisier.
     """
 
     name: ClassVar[str] = "density"
@@ -80,7 +84,7 @@ class TailDensity(Band):
 
     @property
     def log_factor(self) -> float:
-        """A density is a probability over a width."""
+        """Minus the logarithm of the width, which turns a probability into a density."""
         return -math.log(self.width)
 
 

@@ -12,13 +12,20 @@ from rarecore.util.errors import InputError, ModelError
 
 
 def check_function(name: str, function: Any, arguments: str) -> None:
+    """Raise `InputError` unless the function can be called with these arguments.
+
+    Args:
+        name: What the message calls the function.
+        function: What the user gave.
+        arguments: Their names, such as "x, t". A `@compiled` function must take `params` too.
+    """
     if is_compiled(function):
         arguments += ", params"
     if not callable(function):
         raise InputError(f"{name} must be a function of ({arguments}), not {function!r}.")
     try:
         signature = inspect.signature(getattr(function, "py_func", function))
-    except (TypeError, ValueError):  # Some built-in callables have none.
+    except (TypeError, ValueError):  # Some built-in callables have no signature.
         return
     try:
         signature.bind(*arguments.split(", "))
@@ -27,25 +34,30 @@ def check_function(name: str, function: Any, arguments: str) -> None:
 
 
 def describe_function(role: str, function: Any) -> str:
+    """Return what a message calls a function: "score", or "score (my_function)" if it is named."""
     name = getattr(function, "__name__", role)
     return role if name in (role, "<lambda>") else f"{role} ({name})"
 
 
 def format_point(point: Floats) -> str:
+    """Return a point as one line of a message, shortened if it has many coordinates."""
     return np.array2string(point, separator=", ", threshold=12, max_line_width=1000)
 
 
 def real_array(returned: Any, role: str, function: Any) -> NDArray[Any]:
-    """A copy of what the function returned, since it may reuse its buffer. Masked is NaN."""
+    """Return what a function returned as an array, or raise `ModelError` if it is not real numbers.
+
+    The array is a copy, since the function may reuse its buffer. Masked values become NaN.
+    """
     try:
         values = np.array(returned)
-    except ValueError:
+    except ValueError:  # A ragged list, which the next check refuses
         values = np.array(None)
     if values.dtype.kind not in "biuf":
         raise ModelError(
             f"{describe_function(role, function)} must return an array of real numbers, "
             f"not {returned!r:.80}."
         )
-    return (
-        np.where(np.ma.getmask(returned), np.nan, values) if np.ma.is_masked(returned) else values
-    )
+    if np.ma.is_masked(returned):
+        return np.where(np.ma.getmask(returned), np.nan, values)
+    return values

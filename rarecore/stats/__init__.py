@@ -1,0 +1,16 @@
+"""Estimators and their error bars, on plain arrays. Nothing here knows a problem or a method.
+
+Read in this order:
+
+- `intervals.py`: the kinds of `ErrorBar`, each an estimate with its confidence interval.
+- `cautions.py`: the warnings that say why an error bar may be wrong.
+- `moments.py`: the error bar of a mean of independent samples, as in importance sampling.
+- `ancestry.py`: the error bar of a particle method, from a single run.
+- `pooling.py`: one error bar from several independent runs.
+- `tail_curve.py`: P(outcome >= level) at many levels, and quantiles, from weighted particles.
+- `tail_counts.py`: the same curve from plain Monte Carlo.
+- `resampling.py`: systematic resampling, and the choice of the next level or temperature.
+- `covariance.py`: the directions in which a sample differs most from a standard normal.
+
+It may import only `util`.
+"""

@@ -6,9 +6,12 @@ from typing import Self
 
 
 class Caution(enum.StrEnum):
-    """One entry of `Result.warnings`: a sentence, with a `name` and the `bit` that stores keep.
+    """One entry of `Result.warnings`: a sentence that says what may be wrong, and what to do.
 
-    Stores outlive releases, so a bit never changes its meaning.
+    Attributes:
+        name: The member's name, such as "NO_HITS".
+        bit: The power of two that stands for it in a store. Stores outlive releases, so a bit never
+            changes its meaning.
     """
 
     bit: int
@@ -99,8 +102,10 @@ class Caution(enum.StrEnum):
 
 
 def to_bits(cautions: Iterable[Caution]) -> int:
+    """Return the bit mask by which a store or a table holds these warnings."""
     return sum({caution.bit for caution in cautions})
 
 
 def from_bits(bits: int) -> tuple[Caution, ...]:
+    """Return the warnings in a bit mask, in the order of their bits."""
     return tuple(caution for caution in Caution if bits & caution.bit)

@@ -1,4 +1,9 @@
-"""A sample's mean and covariance, and the directions in which it is least like the normal."""
+"""The directions in which a sample's covariance differs most from that of a standard normal.
+
+In high dimension a whole covariance cannot be estimated from a small sample. El Masri et al. (2024)
+fit only the few eigenvectors whose variances matter most to the Kullback-Leibler divergence, and
+leave a variance of 1 in the other directions.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,61 +12,83 @@ import numpy as np
 
 from rarecore.util.arrays import Floats
 
-# A covariance of repeated points is singular, and its density would be infinite.
+# A floor on variances. Repeated points have a singular covariance, and so an infinite density.
 SMALLEST = 1e-12
-_MOST_NARROW = 10
+_MAX_NARROW = 10  # Tuned: the most directions that count as narrow
 
 
-def departure(variances: Floats) -> Floats:
-    """The paper's function l: twice the divergence that a variance of 1 would cost there."""
+def divergence_from_unit(variances: Floats) -> Floats:
+    """Return l(v) = v - log(v) - 1 for each variance v, as in El Masri et al. (2024).
+
+    It is twice the Kullback-Leibler divergence KL(N(0, v) || N(0, 1)), which is the cost of leaving
+    a variance of 1 in that direction.
+    """
     return variances - np.log(variances) - 1
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Eigenvalues, by falling `departure`, and a row for each eigenvector."""
+    """The eigenvalues and eigenvectors of a covariance, by falling `divergence_from_unit`.
+
+    Attributes:
+        variances: The eigenvalues, each at least `MIN_VARIANCE`.
+        directions: The unit eigenvectors, one in each row.
+    """
 
     variances: Floats
     directions: Floats
 
     @staticmethod
     def of(covariance: Floats) -> "Spectrum":
+        """Return the spectrum of a covariance matrix."""
         variances, columns = np.linalg.eigh(covariance)
-        return Spectrum._ranked(variances, columns.T)
+        return Spectrum._sort(variances, columns.T)
 
     @staticmethod
     def of_sample(points: Floats) -> "Spectrum":
-        """With no more points than inputs, it has only the directions that they span."""
+        """Return the spectrum of the covariance of equally weighted points, one in each row."""
         return Spectrum.of_scatter((points - points.mean(axis=0)) / math.sqrt(len(points)))
 
     @staticmethod
     def of_scatter(centred: Floats) -> "Spectrum":
-        """Of centred rows whose products sum to the covariance."""
+        """Return the spectrum of the covariance `centred.T @ centred`.
+
+        With no more rows than columns, it has only the directions that the rows span. Those are one
+        fewer than the rows, because the rows are centred.
+        """
         if len(centred) > centred.shape[1]:
             return Spectrum.of(centred.T @ centred)
-        _, values, rows = np.linalg.svd(centred, full_matrices=False)
-        return Spectrum._ranked(values[:-1] ** 2, rows[:-1])
+        _, singular_values, rows = np.linalg.svd(centred, full_matrices=False)
+        return Spectrum._sort(singular_values[:-1] ** 2, rows[:-1])
 
     @staticmethod
-    def _ranked(variances: Floats, directions: Floats) -> "Spectrum":
+    def _sort(variances: Floats, directions: Floats) -> "Spectrum":
+        """Return the spectrum of these eigenvalues and eigenvectors, floored and sorted."""
         variances = np.maximum(variances, SMALLEST)
-        order = np.argsort(-departure(variances), kind="stable")
+        order = np.argsort(-divergence_from_unit(variances), kind="stable")
         return Spectrum(variances[order], directions[order])
 
     @property
     def before_the_gap(self) -> int:
-        """Algorithm 2, with the largest gap in size. The paper prints the largest signed one."""
-        drops = -np.diff(departure(self.variances))
+        """The number of directions before the largest drop in `divergence_from_unit`.
+
+        This is algorithm 2 of El Masri et al. (2024), but with the largest gap in absolute value,
+        where the paper prints the largest signed one.
+        """
+        drops = -np.diff(divergence_from_unit(self.variances))
         return int(drops.argmax()) + 1 if len(drops) else 1
 
     @property
     def narrowest(self) -> Floats:
-        """The directions of least variance, up to the greatest rise by a factor."""
-        order = np.argsort(self.variances)[: _MOST_NARROW + 1]
-        rises = np.diff(np.log(np.append(self.variances[order], 1).clip(max=1)))
-        return self.directions[order[: rises[:_MOST_NARROW].argmax() + 1]]
+        """The directions of least variance, up to the largest ratio between successive variances.
+
+        Variances above 1 count as 1. There is at least one direction, and at most `_MAX_NARROW`.
+        """
+        order = np.argsort(self.variances)[: _MAX_NARROW + 1]
+        log_ratios = np.diff(np.log(np.append(self.variances[order], 1).clip(max=1)))
+        return self.directions[order[: log_ratios[:_MAX_NARROW].argmax() + 1]]
 
 
 def orthonormal(rows: Floats) -> Floats:
-    """Rows that span the same space, each in turn at right angles to those before it."""
+    """Return the Gram-Schmidt orthonormalisation of the rows, up to their signs."""
     return np.linalg.qr(rows.T)[0].T

@@ -1,4 +1,8 @@
-"""The mean of independent weighted samples and its error bar, batch by batch, at any magnitude."""
+"""The mean of independent samples and its error bar, accumulated batch by batch.
+
+The values are held relative to the largest of them, since the square of a weight of 1e-200
+underflows.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,17 +13,24 @@ from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import UNKNOWN, BarAndWarnings, Binomial, Signed
 from rarecore.util.arrays import Floats
 
-# Importance weights worth fewer equal ones than this give an interval that covers too rarely.
-_FEW_EFFECTIVE = 50.0
+# Tuned. With a smaller effective sample size, the interval covers too rarely, so the run warns.
+# benchmarks/calibration.py checks the coverage of the runs that do not warn.
+_MIN_ESS = 50.0
+# A relative error below this comes from rounding alone: the values are all equal.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The moments of `count` values, in units of `exp(log_unit)`.
+    """The first two moments of some values. `a + b` gives those of both sets together.
 
     Attributes:
-        squares: The sum of the squared distances from `mean`.
-        size: The mean of the absolute values.
+        count: The number of values, with those that are 0.
+        log_scale: The logarithm of the largest absolute value, which is the unit of the next three.
+        mean: The mean of the values.
+        squares: The sum of their squared distances from `mean`.
+        size: The mean of their absolute values.
+        any_negative: Whether any of them is negative.
     """
 
     count: int = 0
@@ -31,7 +42,7 @@ class Moments:
 
     @staticmethod
     def of(log_weights: Floats, factors: Floats | float, count: int) -> "Moments":
-        """Of the weights times the factors, and as many zeros as make up the count."""
+        """Return the moments of `exp(log_weights) * factors`, padded with zeros to `count`."""
         with np.errstate(divide="ignore"):
             log_sizes = log_weights + np.log(np.abs(factors))
         log_unit = float(log_sizes.max(initial=-np.inf))
@@ -44,35 +55,51 @@ class Moments:
         return Moments(count, log_unit, mean, squares, size, bool((values < 0).any()))
 
     def __add__(self, other: "Moments") -> "Moments":
-        count, log_unit = self.count + other.count, max(self.log_unit, other.log_unit)
+        """Merge two sets of values by the pairwise update, which has no cancellation."""
+        count = self.count + other.count
+        log_unit = max(self.log_unit, other.log_unit)
         if log_unit == -math.inf:
             return Moments(count)
-        mine, theirs = (math.exp(part.log_unit - log_unit) for part in (self, other))
-        share, gap = other.count / count, theirs * other.mean - mine * self.mean
+        own_scale = math.exp(self.log_unit - log_unit)
+        other_scale = math.exp(other.log_unit - log_unit)
+        fraction = other.count / count
+        gap = other_scale * other.mean - own_scale * self.mean
+        squares_within = own_scale**2 * self.squares + other_scale**2 * other.squares
         return Moments(
             count,
             log_unit,
-            (1 - share) * mine * self.mean + share * theirs * other.mean,
-            mine**2 * self.squares + theirs**2 * other.squares + self.count * share * gap**2,
-            (1 - share) * mine * self.size + share * theirs * other.size,
-            self.any_negative or other.any_negative,
+            mean=(1 - fraction) * own_scale * self.mean + fraction * other_scale * other.mean,
+            squares=squares_within + self.count * fraction * gap**2,
+            size=(1 - fraction) * own_scale * self.size + fraction * other_scale * other.size,
+            any_negative=self.any_negative or other.any_negative,
         )
 
     @property
     def effective(self) -> float:
-        """How many values of equal size would be as good."""
+        """The effective sample size, (sum |x|)^2 / sum x^2, or 0 if all the values are 0."""
         squares = self.squares + self.count * self.mean**2
         return (self.count * self.size) ** 2 / squares if squares else 0.0
 
-    def error_bar(self, is_probability: bool, least: float = 0.0) -> BarAndWarnings:
-        """Its error is at least the share `least` of `size`."""
+    def error_bar(self, is_probability: bool, min_error: float = 0.0) -> BarAndWarnings:
+        """Return the mean with its standard error, and any warning.
+
+        The interval is Student's with ESS - 1 degrees of freedom, on the log scale unless a value
+        is negative.
+
+        Args:
+            is_probability: Whether the true mean is known to lie between 0 and 1.
+            min_error: A floor on the standard error, as a fraction of the mean absolute value.
+        """
         if not self.size:
-            return Binomial(0, self.count) if is_probability else UNKNOWN, (Caution.NO_HITS,)
+            zero = Binomial(0, self.count) if is_probability else UNKNOWN
+            return zero, (Caution.NO_HITS,)
         error = math.sqrt(self.squares / self.count / max(self.count - 1, 1))
-        if error < 1e-14 * self.size:  # Values that all agree prove nothing of the next one.
-            least = max(least, 1 / self.count)
-        freedom = max(self.effective - 1, 1.0)
-        bar = Signed(self.mean, max(error, least * self.size), self.log_unit, freedom)
-        warnings = (Caution.HEAVY_WEIGHTS,) if self.effective < _FEW_EFFECTIVE else ()
-        ceiling = 1.0 if is_probability else math.inf
-        return bar if self.any_negative else bar.on_log_scale(ceiling), warnings
+        if error < _ROUNDING * self.size:
+            # Equal values do not prove a variance of zero: one more might have differed.
+            min_error = max(min_error, 1 / self.count)
+        dof = max(self.effective - 1, 1.0)
+        estimate = Signed(self.mean, max(error, min_error * self.size), self.log_unit, dof)
+        warnings = (Caution.HEAVY_WEIGHTS,) if self.effective < _MIN_ESS else ()
+        if self.any_negative:
+            return estimate, warnings
+        return estimate.on_log_scale(1.0 if is_probability else math.inf), warnings

@@ -7,25 +7,37 @@ from dataclasses import replace
 from rarecore.stats.intervals import Binomial, ErrorBar, LogStudent, Signed
 
 
-def pooled(bars: Sequence[ErrorBar], sizes: Sequence[int], ceiling: float) -> ErrorBar:
-    """Each weighs as its size. Weights from the errors would favour runs that found too little."""
-    if len(bars) == 1:
-        return bars[0]
-    counts = [bar for bar in bars if isinstance(bar, Binomial)]
-    if len(counts) == len(bars) and len({bar.log_factor for bar in counts}) == 1:
-        hits, trials = sum(bar.hits for bar in counts), sum(bar.trials for bar in counts)
+def pooled(estimates: Sequence[ErrorBar], sizes: Sequence[int], ceiling: float) -> ErrorBar:
+    """Return the mean of independent estimates, weighted by their sample sizes.
+
+    Inverse-variance weights would bias it downward, since a run that misses the large weights has
+    both a low estimate and a small error. Binomial counts with one factor are simply added.
+
+    Args:
+        estimates: One from each run.
+        sizes: The runs' sample sizes.
+        ceiling: The most that the true value can be.
+    """
+    if len(estimates) == 1:
+        return estimates[0]
+    counts = [estimate for estimate in estimates if isinstance(estimate, Binomial)]
+    if len(counts) == len(estimates) and len({count.log_factor for count in counts}) == 1:
+        hits = sum(count.hits for count in counts)
+        trials = sum(count.trials for count in counts)
         return Binomial(hits, trials, counts[0].log_factor)
-    if all(bar.log_estimate == -math.inf for bar in bars):
-        return bars[-1]
-    bar = Signed.total([_share(*pair, sum(sizes)) for pair in zip(bars, sizes, strict=True)])
-    has_sign = any(isinstance(part, Signed) and part.mean for part in bars)
-    return bar if has_sign else bar.on_log_scale(ceiling)
+    if all(estimate.log_estimate == -math.inf for estimate in estimates):
+        return estimates[-1]
+    runs = zip(estimates, sizes, strict=True)
+    mean = Signed.total([_weighted_term(estimate, size / sum(sizes)) for estimate, size in runs])
+    may_be_negative = any(isinstance(estimate, Signed) and estimate.mean for estimate in estimates)
+    return mean if may_be_negative else mean.on_log_scale(ceiling)
 
 
-def _share(bar: ErrorBar, size: int, total: int) -> Signed:
-    if bar.log_estimate == -math.inf:
+def _weighted_term(estimate: ErrorBar, weight: float) -> Signed:
+    """Return the estimate times its weight. An estimate of 0 adds no variance."""
+    if estimate.log_estimate == -math.inf:
         return Signed(0.0, 0.0, -math.inf)
-    if not isinstance(bar, Signed):
-        freedom = bar.freedom if isinstance(bar, LogStudent) else math.inf
-        bar = Signed(1.0, bar.relative_error, bar.log_estimate, freedom)
-    return replace(bar, log_unit=bar.log_unit + math.log(size / total))
+    if not isinstance(estimate, Signed):
+        dof = estimate.freedom if isinstance(estimate, LogStudent) else math.inf
+        estimate = Signed(1.0, estimate.relative_error, estimate.log_estimate, dof)
+    return replace(estimate, log_unit=estimate.log_unit + math.log(weight))

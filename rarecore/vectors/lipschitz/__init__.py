@@ -1,1 +1,15 @@
-"""Certain bounds on a probability, from a Lipschitz constant and few calls."""
+"""Certain bounds on a probability, from a Lipschitz constant and few calls of the score.
+
+The box of the inputs is cut into ever smaller *cells*, and the score is called at their centres. A
+cell's *mass* is the probability that the inputs fall in it.
+
+Read in this order:
+
+- `bounds.py`: the method `LipschitzBounds`, which chooses the cells to call and labels them.
+- `tree.py`: the cells and their geometry.
+- `masses.py`: the cells' masses, which are exact for independent inputs.
+- `metropolis.py`: the estimate of those masses, for inputs that are given by a `Density`.
+- `constant_check.py`: the check that no two calls contradict the constant.
+
+It may import the base layers, `inputs` and `vectors.problems`.
+"""

@@ -1,4 +1,8 @@
-"""Bounds on a probability from a Lipschitz constant."""
+"""Bounds on a probability from a Lipschitz constant.
+
+The run is a best-first search on a tree of cells. Each stage calls the score at the centres of the
+first cells in a queue, and puts the children of those that stay uncertain into the queue.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,54 +19,88 @@ from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import Bounded
 from rarecore.util import validate
 from rarecore.util.arrays import Floats, Integers
-from rarecore.vectors.lipschitz import constant_check as contradictions
 from rarecore.vectors.lipschitz import masses, metropolis
+from rarecore.vectors.lipschitz.constant_check import check_constant
 from rarecore.vectors.lipschitz.tree import Cells, Grid
 from rarecore.vectors.problems.events import StaticEvent
 
-_INSIDE, _UNCERTAIN, _OUTSIDE = 1, 0, -1
-_MOST_CHILDREN = 2**19  # That are held at once
-# Exact bounds are widened by this share, for the rounding of the masses.
+# What the call at a cell's centre proves of the whole cell
+_INSIDE = 1
+_UNCERTAIN = 0
+_OUTSIDE = -1
+
+_MAX_CHILDREN = 2**19  # Children are made this many at a time, which bounds the memory.
+# Exact bounds are widened by this fraction, or the rounding of the masses could make them false.
 _ROUNDING = 1e-10
-# The share of the upper bound that unmixed chains may move before a run warns
-_DOUBT = 0.01
+# Tuned. The run warns if chains that have not mixed could move the upper bound by this fraction.
+_MAX_MIXING_ERROR = 0.01
+# Tuned. A default round is the calls so far over this divisor. Larger rounds occupy more workers,
+# but follow the order of the queue less closely.
+_ROUND_DIVISOR = 4
+_MIN_ROUND_SIZE = 2
+# `with_sample_size` keeps this much of the budget, which is enough for a split in 13 dimensions.
+_MIN_RESIZED_BUDGET = 10_000
 
 
 @dataclass(frozen=True)
-class _Search:
-    """The calls so far, in order, and the cells that are still uncertain.
+class _SearchState:
+    """The calls so far, and the cells that are still to be decided.
 
     Attributes:
-        waiting: Those that the budget may yet reach, the next first.
-        log_beyond: The mass of the others.
+        called: The cells at whose centres the score was called, in the order of the calls.
+        scores: The score at each of those centres.
+        labels: For each called cell, `_INSIDE`, `_UNCERTAIN` or `_OUTSIDE`.
+        queue: The cells that the budget may yet reach, the next first.
+        log_undecided: The log mass of the cells that will never be decided, because they lie
+            beyond the budget or are too small to split.
     """
 
     called: Cells
     scores: Floats
     labels: Integers
-    waiting: Cells
-    log_beyond: float = -math.inf
+    queue: Cells
+    log_undecided: float = -math.inf
 
     @property
     def done(self) -> bool:
-        return not len(self.waiting)
+        """Whether the budget is spent, or no cell is left to call."""
+        return not len(self.queue)
 
 
 @dataclass(frozen=True, kw_only=True)
-class LipschitzBounds(Method[StaticEvent, _Search]):
-    """Cut the inputs' box into cubes, and prove each inside or outside the event with one call.
+class LipschitzBounds(Method[StaticEvent, _SearchState]):
+    """Certain bounds from a Lipschitz constant (Bernard, Cohen, Guyader and Malrieu, 2022).
 
-    The method of Bernard, Cohen, Guyader and Malrieu (2022), for a few bounded inputs and a score
-    with a known `lipschitz` constant. The interval is a pair of bounds, certain for independent
-    marginals, and the estimate their midpoint, with no standard error. Their gap falls as
-    budget^(-1 / (d - 1)).
+    It cuts the box of the inputs into cubes. If the score has the constant L in the sup norm, one
+    call at the centre c of a cube of side h decides the whole cube when
+
+        abs(score(c) - threshold) > L * h / 2
+
+    Other cubes stay uncertain, and are halved. Then
+
+        P(cubes inside) <= p <= P(cubes inside) + P(uncertain cubes)
+
+    The interval is this pair of bounds, whose gap falls as budget^(-1 / (d - 1)) for d > 1 inputs
+    and a regular boundary. The estimate is their midpoint, which is biased by up to half the gap
+    and has no standard error. For independent marginals the bounds are certain if the event's
+    `lipschitz` constant is true. For a `Density` the cubes' probabilities are estimated, and the
+    interval is widened by their errors.
+
+    Use it when calls are very expensive, and there are up to about four inputs, all bounded.
 
     Attributes:
         budget: The most calls of the score. Raising it reuses the calls that a store holds.
         order: Which cubes come first: the most "probable", or the largest, "level" by level.
         round_size: How many calls are made side by side. By default a quarter of those so far,
             and at least 2.
-        samples: For a `Density`: about how many Metropolis chains weigh the cubes of each depth.
+        samples: For a `Density`: about how many Metropolis chains estimate the probabilities of
+            the cubes of each depth.
+
+    Example:
+        >>> result = rc.estimate(rc.models.lipschitz_toy(), rc.LipschitzBounds(budget=40), rng=1)
+        >>> low, high = result.interval()
+        >>> print(f"{low:.4e} {high:.4e}")  # the exact value is 2.0809e-03
+        2.0809e-03 2.0810e-03
     """
 
     name: ClassVar[str] = "lipschitz_bounds"
@@ -85,115 +123,158 @@ class LipschitzBounds(Method[StaticEvent, _Search]):
         )
 
     def unsupported_reason(self, problem: StaticEvent, target: Target | None) -> str | None:
+        """Require a Lipschitz constant, cells with known masses, and a budget for one split."""
         if problem.lipschitz is None:
             return "it needs a StaticEvent with its lipschitz constant"
+        if reason := masses.unsupported_reason(problem.distribution):
+            return reason
         dimension = problem.distribution.ndim
-        if not (reason := masses.unfit(problem.distribution)) and self.budget < 2**dimension:
+        if self.budget < 2**dimension:
             return (
                 f"a budget of {self.budget} is too small for dimension {dimension}, where one "
                 f"split takes 2^{dimension} calls. Raise the budget, or use fewer inputs"
             )
-        return reason
+        return None
 
     def with_sample_size(self, size: int) -> "LipschitzBounds":
-        """Neither one split nor a density's chains shrink with the budget."""
-        return replace(self, budget=max(size, min(self.budget, 10_000)))
+        """Return the method with that budget, but do not lower it below `_MIN_RESIZED_BUDGET`.
 
-    def init(self, run: Run[StaticEvent]) -> _Search:
-        whole = Cells.whole(run.problem.distribution.ndim)
-        empty = _Search(whole[:0], np.empty(0), np.empty(0, np.int64), whole[:0])
-        return self._split(
-            run.problem, masses.grid_of(run.problem.distribution), empty, whole, np.array([-1])
-        )
+        Neither the calls of one split nor the chains of a `Density` shrink with the budget.
+        """
+        return replace(self, budget=max(size, min(self.budget, _MIN_RESIZED_BUDGET)))
 
-    def step(self, run: Run[StaticEvent], state: _Search) -> _Search:
-        event, first = run.problem, len(state.called)
+    def init(self, run: Run[StaticEvent]) -> _SearchState:
+        """Queue the children of the whole box, whose own centre is never called."""
+        grid = masses.grid_of(run.problem.distribution)
+        box = Cells.whole(run.problem.distribution.ndim)
+        no_cells = box[:0]
+        empty = _SearchState(no_cells, np.empty(0), np.empty(0, np.int64), no_cells)
+        return self._split(run.problem, grid, empty, box, calls=np.array([-1]))
+
+    def step(self, run: Run[StaticEvent], state: _SearchState) -> _SearchState:
+        """Call the score on one round of cells, label them, and split the uncertain ones."""
+        event = run.problem
         assert event.lipschitz is not None
-        # No round depends on the budget, so a larger one starts with the same calls.
-        size, grid = self.round_size or max(first // 4, 2), masses.grid_of(event.distribution)
-        cells, called = state.waiting[:size], Cells.join(state.called, state.waiting[:size])
-        points = grid.at(called, 0.5)
-        scores = np.append(state.scores, _scores(run, points[first:]))
-        contradictions.check(points, scores, first, event.lipschitz)
-        margins = event.score_sign * scores[first:] - event.signed_threshold
-        slack = 2 * np.spacing(abs(points[first:]))  # For the rounding of the centres
-        reach = event.lipschitz * (grid.sides(cells) / 2 + slack).max(axis=1)
-        labels = np.select([margins >= reach, margins < -reach], [_INSIDE, _OUTSIDE], _UNCERTAIN)
+        grid = masses.grid_of(event.distribution)
+        first_new = len(state.called)
+        # No round depends on the budget, so a larger budget starts with the same calls.
+        size = self.round_size or max(first_new // _ROUND_DIVISOR, _MIN_ROUND_SIZE)
+        cells = state.queue[:size]
+        called = Cells.join(state.called, cells)
+        centres = grid.at(called, 0.5)
+        scores = np.append(state.scores, _score_points(run, centres[first_new:]))
+        check_constant(centres, scores, first_new, event.lipschitz)
+
+        margins = event.score_sign * scores[first_new:] - event.signed_threshold
+        slack = 2 * np.spacing(abs(centres[first_new:]))  # For the rounding of the centres
+        max_change = event.lipschitz * (grid.sides(cells) / 2 + slack).max(axis=1)
+        labels = np.select(
+            [margins >= max_change, margins < -max_change], [_INSIDE, _OUTSIDE], _UNCERTAIN
+        )
         all_labels = np.append(state.labels, labels)
-        state = _Search(called, scores, all_labels, state.waiting[size:], state.log_beyond)
-        rows = np.flatnonzero(labels == _UNCERTAIN)
-        return self._split(event, grid, state, cells[rows], first + rows)
+        state = _SearchState(called, scores, all_labels, state.queue[size:], state.log_undecided)
+        uncertain = np.flatnonzero(labels == _UNCERTAIN)
+        return self._split(event, grid, state, cells[uncertain], first_new + uncertain)
 
     def _split(
-        self, event: StaticEvent, grid: Grid, state: _Search, cells: Cells, calls: Integers
-    ) -> _Search:
-        """Queue the children of these uncertain cells."""
-        inputs, left, waiting = event.distribution, self.budget - len(state.called), state.waiting
-        split = grid.can_split(cells) & (left > 0)
-        beyond = np.logaddexp.reduce(cells.log_masses[~split], initial=state.log_beyond)
-        rows, step = np.flatnonzero(split), max(_MOST_CHILDREN >> inputs.ndim, 1)
-        for part in (rows[start : start + step] for start in range(0, len(rows), step)):
-            new = grid.children(cells[part], calls[part])
-            new = replace(new, log_masses=masses.log_masses(inputs, grid, new))
-            possible = (new.log_masses > -np.inf) | isinstance(inputs, Density)
-            waiting = Cells.join(waiting, new[possible])
-            keys = waiting.depths if self.order == "level" else -waiting.log_masses
-            ranks = np.argsort(keys, kind="stable")
-            beyond = np.logaddexp.reduce(waiting.log_masses[ranks[left:]], initial=beyond)
-            waiting = waiting[ranks[:left]]
-        return replace(state, waiting=waiting, log_beyond=float(beyond))
+        self, event: StaticEvent, grid: Grid, state: _SearchState, cells: Cells, calls: Integers
+    ) -> _SearchState:
+        """Queue the children of uncertain cells, which `calls` gives the call indices of.
 
-    def finalize(self, run: Run[StaticEvent], state: _Search) -> Result:
-        grid, labels = masses.grid_of(run.problem.distribution), state.labels
+        The queue is cut to the calls that are left. The mass of what is cut stays undecided.
+        """
+        inputs = event.distribution
+        calls_left = self.budget - len(state.called)
+        is_split = grid.can_split(cells) & (calls_left > 0)
+        log_undecided = np.logaddexp.reduce(
+            cells.log_masses[~is_split], initial=state.log_undecided
+        )
+        queue = state.queue
+        rows = np.flatnonzero(is_split)
+        chunk_size = max(_MAX_CHILDREN >> inputs.ndim, 1)  # A cell has up to 2^ndim children.
+        for start in range(0, len(rows), chunk_size):
+            chunk = rows[start : start + chunk_size]
+            children = grid.children(cells[chunk], calls[chunk])
+            children = replace(children, log_masses=masses.log_masses(inputs, grid, children))
+            if not isinstance(inputs, Density):  # Only an exact mass of 0 proves a cell empty.
+                children = children[children.log_masses > -np.inf]
+            queue = Cells.join(queue, children)
+            keys = queue.depths if self.order == "level" else -queue.log_masses
+            order = np.argsort(keys, kind="stable")
+            cut = order[calls_left:]
+            log_undecided = np.logaddexp.reduce(queue.log_masses[cut], initial=log_undecided)
+            queue = queue[order[:calls_left]]
+        return replace(state, queue=queue, log_undecided=float(log_undecided))
+
+    def finalize(self, run: Run[StaticEvent], state: _SearchState) -> Result:
+        """Return the bounds, with a table of what they were after each call."""
+        grid = masses.grid_of(run.problem.distribution)
         if isinstance(run.problem.distribution, Density):
-            logs, bar, warnings = _estimated(run, grid, state, self.samples)
+            log_masses, bounds, warnings = _estimate_bounds(run, grid, state, self.samples)
         else:
-            logs, warnings = state.called.log_masses, ()
-            inside = float(np.logaddexp.reduce(logs[labels == _INSIDE]))
-            most = float(np.logaddexp(inside, state.log_beyond))
-            bar = Bounded(min(inside, 0) - _ROUNDING, min(most + _ROUNDING, 0))
-        # Each bound is a sum. Taking from 1 what is proved safe would lose a small one in rounding.
-        gained, lost = (np.where(labels == label, logs, -np.inf) for label in (_INSIDE, _OUTSIDE))
-        lows = np.logaddexp.accumulate(gained) - _ROUNDING
-        highs = np.logaddexp.accumulate(np.append(bar.log_upper, lost[:0:-1]))[::-1]
+            log_masses = state.called.log_masses
+            bounds = _exact_bounds(state)
+            warnings = ()
+        # Each bound is a sum of masses. Subtracting the cells outside the event from 1 would lose a
+        # small upper bound in rounding, so they are added to the last one, going back in time.
+        log_inside = np.where(state.labels == _INSIDE, log_masses, -np.inf)
+        log_outside = np.where(state.labels == _OUTSIDE, log_masses, -np.inf)
+        log_lows = np.logaddexp.accumulate(log_inside) - _ROUNDING
+        log_highs = np.logaddexp.accumulate(np.append(bounds.log_upper, log_outside[:0:-1]))[::-1]
         table = {
             "call_input": grid.at(state.called, 0.5),
             "call_score": state.scores,
-            "lower_bound": np.exp(np.minimum(lows, bar.log_lower)),
-            "upper_bound": np.exp(np.minimum(highs, 0)),
-            "lower_bound_error": np.array(math.exp(bar.log_lower) * bar.lower_error),
-            "upper_bound_error": np.array(math.exp(bar.log_upper) * bar.upper_error),
+            "lower_bound": np.exp(np.minimum(log_lows, bounds.log_lower)),
+            "upper_bound": np.exp(np.minimum(log_highs, 0)),
+            "lower_bound_error": np.array(math.exp(bounds.log_lower) * bounds.lower_error),
+            "upper_bound_error": np.array(math.exp(bounds.log_upper) * bounds.upper_error),
             "allowed_calls": np.array(self.budget),
         }
-        return Result(bar, len(labels), warnings, {"bounds": table})
+        return Result(bounds, len(state.called), warnings, {"bounds": table})
 
 
-def _scores(run: Run[StaticEvent], points: Floats) -> Floats:
-    """From the earlier calls, where one was made at the very same point."""
+def _score_points(run: Run[StaticEvent], points: Floats) -> Floats:
+    """Return the score at each point, reusing an earlier run's call at exactly the same point."""
     scores = np.array([run.known_scores.get(point.tobytes(), math.nan) for point in points])
-    new = points[np.isnan(scores)]
-    if len(new):
-        batches = [new[part] for part in batch_slices(len(new))]
-        scores[np.isnan(scores)] = np.concatenate(run.map(_call, batches))
+    is_new = np.isnan(scores)
+    if is_new.any():
+        new_points = points[is_new]
+        batches = [new_points[part] for part in batch_slices(len(new_points))]
+        scores[is_new] = np.concatenate(run.map(_call_score, batches))
     return scores
 
 
-def _call(event: StaticEvent, points: Floats) -> Floats:
+def _call_score(event: StaticEvent, points: Floats) -> Floats:
+    """Call the user's score on points in the user's own space."""
     return event.evaluators[0](points)
 
 
-def _estimated(
-    run: Run[StaticEvent], grid: Grid, state: _Search, samples: int
+def _exact_bounds(state: _SearchState) -> Bounded:
+    """Return the bounds for independent marginals, whose cells carry their exact masses."""
+    log_lower = float(np.logaddexp.reduce(state.called.log_masses[state.labels == _INSIDE]))
+    log_upper = float(np.logaddexp(log_lower, state.log_undecided))
+    return Bounded(min(log_lower, 0) - _ROUNDING, min(log_upper + _ROUNDING, 0))
+
+
+def _estimate_bounds(
+    run: Run[StaticEvent], grid: Grid, state: _SearchState, samples: int
 ) -> tuple[Floats, Bounded, tuple[Caution, ...]]:
-    """The called cells' masses under a density, and the bounds with their errors."""
-    inside = np.where(state.labels == _INSIDE, 0.0, -np.inf)
-    possible = np.where(state.labels == _OUTSIDE, -np.inf, 0.0)
-    layers = metropolis.estimate(run, grid, state.called, possible, samples)
-    lower = metropolis.weigh(layers, state.called, inside, -math.inf)
-    upper = metropolis.weigh(layers, state.called, possible, 0.0)
-    doubt = sum(layer.doubts @ part for layer, part in zip(layers, upper.parts, strict=True))
-    warnings = (Caution.UNMIXED,) * bool(doubt > _DOUBT)
-    if upper.log_mass == -math.inf and np.isfinite(state.log_beyond):
+    """Return the called cells' log masses under a `Density`, the bounds, and any warnings."""
+    # The logarithms of the indicators of the leaves that count toward each bound
+    in_lower = np.where(state.labels == _INSIDE, 0.0, -np.inf)
+    in_upper = np.where(state.labels == _OUTSIDE, -np.inf, 0.0)
+    layers = metropolis.estimate_layers(run, grid, state.called, in_upper, samples)
+    lower = metropolis.sum_leaves(layers, state.called, in_lower, log_uncalled=-math.inf)
+    upper = metropolis.sum_leaves(layers, state.called, in_upper, log_uncalled=0.0)
+    mixing_error = sum(
+        layer.mixing_errors @ contributions
+        for layer, contributions in zip(layers, upper.contributions, strict=True)
+    )
+    warnings: tuple[Caution, ...] = ()
+    if mixing_error > _MAX_MIXING_ERROR:
+        warnings += (Caution.UNMIXED,)
+    no_chain_in_undecided_cells = upper.log_mass == -math.inf and np.isfinite(state.log_undecided)
+    if no_chain_in_undecided_cells:
         warnings += (Caution.NO_HITS,)
-    bar = Bounded(lower.log_mass, upper.log_mass, lower.relative_error, upper.relative_error)
-    return metropolis.log_masses(layers, state.called)[:-1], bar, warnings
+    bounds = Bounded(lower.log_mass, upper.log_mass, lower.relative_error, upper.relative_error)
+    return metropolis.log_masses(layers, state.called)[:-1], bounds, warnings

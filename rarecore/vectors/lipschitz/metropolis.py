@@ -1,9 +1,17 @@
-"""The masses of a tree's cells under a density, by section 4 of Bernard et al. (2022).
+"""The masses of a tree's cells under a `Density`, by section 4 of Bernard et al. (2022).
 
-Independent Metropolis chains in each cell that was split tell its children's shares, and a leaf's
-mass is the product of those above it. Beyond the paper, probes first decide three things for each
-cell. Its chains are as many as its part in the answer deserves, and as long as its density needs.
-A child so unlikely that no chain would end there is made likelier by a known factor.
+In each cell that was split, independent Metropolis chains sample the density, with proposals that
+are uniform on the cell. The fraction that ends in each child estimates P(child | cell), and a
+leaf's mass is the product of these conditional probabilities from the whole box down. None of this
+calls the score.
+
+Beyond the paper, a pilot of uniform points first decides three things for each cell:
+
+- The number of its chains, in proportion to its contribution to the upper bound.
+- Their length. If the density's mean over the cell is the fraction r of its peak, then after m
+  moves a chain is within (1 - r)^m of its target in total variation. Here r is called *flatness*.
+- A *tilt* for each child so unlikely that no chain would end there. The chains sample the density
+  divided by the tilt, and the child's count is multiplied by it, as in importance sampling.
 """
 
 import math
@@ -17,214 +25,329 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.lipschitz.tree import Cells, Grid
 from rarecore.vectors.problems.events import StaticEvent
 
-# The distance from its law, in total variation, at which a chain ends
-_MIXED = 1e-4
-_MOST_MOVES, _USUAL_MOVES = 5000, 50
-# For each child: the fewest probes or chains, and the fewest chains where a child is favoured
-_FEWEST, _FEWEST_FAVOURING = 4, 50
-# If a child has less than this part of an equal share, all below an equal share are raised to it.
-_UNLIKELY = 0.1
-_BATCH = 2**15
+# These are all tuned. benchmarks/costly_models.py checks the bounds' standard errors.
+
+# A chain is made long enough to come this near to its target, in total variation.
+_MIXING_TOLERANCE = 1e-4
+# The limit on that length. If a cell needs more and it matters, the run warns.
+_MAX_MOVES = 5000
+# Where chains are longer than this there are fewer of them, so that a cell's cost stays bounded.
+_MAX_MOVES_AT_FULL_COUNT = 50
+# A cell whose contribution would earn it at most this many chains cannot move the answer, so its
+# chains are kept short.
+_NEGLIGIBLE_CHAINS = 1e-3
+_MAX_MOVES_IF_NEGLIGIBLE = 10
+# A cell's least number of chains for each child, without which a child's count would often be 0
+_MIN_CHAINS = 4
+_MIN_CHAINS_IF_TILTED = 50  # A tilted estimate is a ratio, whose bias falls with the chains.
+_MIN_PILOT_POINTS = 8  # The same, for the pilot's points
+# If some child has at most this fraction of an equal probability, the cell is tilted: every child
+# with less than an equal probability is raised to it.
+_UNLIKELY_FRACTION = 0.1
+# The chains that share one random stream. Changing it changes seeded results.
+_BATCH_SIZE = 2**15
 
 
 @dataclass(frozen=True)
 class Layer:
-    """The cells of one depth that were split, with a column for each child.
+    """The cells of one depth that were split: a row for each, and a column for each child.
 
     Attributes:
-        calls: The call at each one's centre, in rising order; -1 for the whole box.
-        log_shares: Each child's share of its parent's mass.
-        counts: The chains that ended in each child.
-        doubts: A bound on how far the chains are from their law, by the points that they tried.
+        cells: The cells.
+        calls: The index of the call at each one's centre, in rising order; -1 for the whole box.
+        log_conditionals: The logarithm of P(child | cell).
+        counts: The number of chains that ended in each child.
+        mixing_errors: For each cell, a bound on its chains' distance from their target in total
+            variation, by the flatness of the points that they proposed.
     """
 
     cells: Cells
     calls: Integers
-    log_shares: Floats
+    log_conditionals: Floats
     counts: Floats
-    doubts: Floats
+    mixing_errors: Floats
 
 
 @dataclass(frozen=True)
-class Weighed:
-    """A set of leaves: its mass, the relative error of that, and each split cell's part in it."""
+class LeafMass:
+    """The total mass of a set of leaves.
+
+    Attributes:
+        log_mass: Its logarithm.
+        relative_error: Its standard error over itself.
+        contributions: For each layer, the fraction of the mass that lies in each of its cells.
+    """
 
     log_mass: float
     relative_error: float
-    parts: list[Floats]
+    contributions: list[Floats]
 
 
 @dataclass(frozen=True)
-class _Batch:
-    """Each cell gets `chains` of them, on the density over `exp(log_factors)` of the child."""
+class _Chains:
+    """The chains to run in some cells of one depth.
+
+    Attributes:
+        grid: The grid of the cells.
+        cells: The cells.
+        n_chains: The number of chains in each cell.
+        n_moves: The number of moves of each cell's chains, after their uniform start.
+        log_tilts: The logarithm of what the density is divided by, in each child of each cell.
+        stream: The source of their random numbers.
+    """
 
     grid: Grid
     cells: Cells
-    chains: Integers
-    moves: Integers
-    log_factors: Floats
+    n_chains: Integers
+    n_moves: Integers
+    log_tilts: Floats
     stream: Stream
 
     @property
-    def owners(self) -> Integers:
-        """The row of each chain's cell, the longest chains first."""
-        rows = np.argsort(self.moves, kind="stable")[::-1]
-        return rows.repeat(self.chains[rows])
+    def cell_rows(self) -> Integers:
+        """The row of each chain's cell, with the longest chains first."""
+        rows = np.argsort(self.n_moves, kind="stable")[::-1]
+        return rows.repeat(self.n_chains[rows])
 
 
-def estimate(
-    run: Run[StaticEvent], grid: Grid, called: Cells, log_kept: Floats, samples: int
+def estimate_layers(
+    run: Run[StaticEvent], grid: Grid, called: Cells, log_counted: Floats, samples: int
 ) -> list[Layer]:
-    """The layers from the whole box down. `log_kept` is as for `weigh`, of the upper bound."""
+    """Estimate P(child | cell) in every cell that was split, from the whole box down.
+
+    Args:
+        run: The run, whose problem's inputs are a `Density`.
+        grid: The grid of the cells.
+        called: The cells at whose centres the score was called.
+        log_counted: The leaves of the upper bound, as for `sum_leaves`. The chains go where
+            their mass is.
+        samples: About how many pilot points, and how many chains, each depth gets.
+    """
     calls = np.unique(called.parents)
     split = Cells.join(Cells.whole(len(grid.low)), called)[calls + 1]
-    probed, peaks = [], []
+    pilots = []
+    means_and_peaks = []
     for depth in range(split.depths.max() + 1):
-        rows, width = split.depths == depth, len(grid.offsets(depth))
-        probes = np.full(rows.sum(), max(samples // rows.sum(), 2 * _FEWEST * width))
-        stream, plain = run.stream.child("probe", depth), np.zeros((rows.sum(), width))
-        _, sums, tops = _spread(run, _Batch(grid, split[rows], probes, 0 * probes, plain, stream))
-        probed.append(Layer(split[rows], calls[rows], _normalised(sums), plain + 1, plain[:, 0]))
-        peaks.append((sums - np.log(probes)[:, np.newaxis], tops))
-    parts = weigh(probed, called, log_kept, 0.0).parts
-    layers = zip(probed, peaks, parts, strict=True)
-    return [_refined(run, grid, layer, *peak, samples * part) for layer, peak, part in layers]
+        rows = split.depths == depth
+        n_cells = rows.sum()
+        n_children = len(grid.offsets(depth))
+        n_points = np.full(n_cells, max(samples // n_cells, _MIN_PILOT_POINTS * n_children))
+        # A chain of no moves is one uniform point.
+        no_moves = np.zeros(n_cells, np.int64)
+        no_tilts = np.zeros((n_cells, n_children))
+        stream = run.stream.child("probe", depth)  # "probe" names the pilot, and is a seed.
+        points = _Chains(grid, split[rows], n_points, no_moves, no_tilts, stream)
+        _, log_sums, log_peaks = _run_in_batches(run, points)
+        # Only a pilot's conditional probabilities are used, not its counts or errors.
+        counts = np.ones((n_cells, n_children))
+        pilots.append(
+            Layer(split[rows], calls[rows], _normalise(log_sums), counts, np.zeros(n_cells))
+        )
+        means_and_peaks.append((log_sums - np.log(n_points)[:, np.newaxis], log_peaks))
+
+    contributions = sum_leaves(pilots, called, log_counted, log_uncalled=0.0).contributions
+    by_depth = zip(pilots, means_and_peaks, contributions, strict=True)
+    return [
+        _estimate_layer(run, grid, pilot, log_means, log_peaks, samples * fractions)
+        for pilot, (log_means, log_peaks), fractions in by_depth
+    ]
 
 
-def _refined(
-    run: Run[StaticEvent], grid: Grid, probed: Layer, means: Floats, tops: Floats, deserved: Floats
+def _estimate_layer(
+    run: Run[StaticEvent],
+    grid: Grid,
+    pilot: Layer,
+    log_means: Floats,
+    log_peaks: Floats,
+    allotted: Floats,
 ) -> Layer:
-    width = means.shape[1]
-    factors = np.minimum(probed.log_shares + math.log(width), 0)
-    factors[factors == -np.inf] = 0
-    factors[factors.min(axis=1) > math.log(_UNLIKELY)] = 0
-    flatness = _flatness(means - factors, tops - factors)
-    with np.errstate(divide="ignore"):  # With a margin, since probes miss a sharp peak's top
-        needed = math.log(_MIXED) / np.log1p(-flatness * (1 + flatness) / 2)
-    matters = deserved > 1e-3  # A cell that cannot move the answer is not worth long chains.
-    moves = np.ceil(np.clip(abs(needed), 1, np.where(matters, _MOST_MOVES, 10))).astype(np.int64)
-    fewest = width * np.where(factors.any(axis=1) & matters, _FEWEST_FAVOURING, _FEWEST)
-    chains = np.maximum(deserved * np.minimum(_USUAL_MOVES / moves, 1), fewest).astype(np.int64)
-    stream = run.stream.child("chains", int(probed.cells.depths[0]))
-    counts, sums, tops = _spread(run, _Batch(grid, probed.cells, chains, moves, factors, stream))
+    """Choose one layer's tilts and chains from its pilot, and run them.
+
+    Args:
+        run: The run.
+        grid: The grid of the cells.
+        pilot: The layer as the pilot found it.
+        log_means: Each child's part of the mean density over its cell, in the pilot.
+        log_peaks: The greatest log density that the pilot found in each child.
+        allotted: The number of chains that each cell's contribution earns it.
+    """
+    n_children = log_means.shape[1]
+    log_tilts = np.minimum(pilot.log_conditionals + math.log(n_children), 0)
+    log_tilts[log_tilts == -np.inf] = 0  # The pilot found no density there to raise.
+    log_tilts[log_tilts.min(axis=1) > math.log(_UNLIKELY_FRACTION)] = 0
+
+    flatness = _flatness(log_means - log_tilts, log_peaks - log_tilts)
+    # The pilot misses the top of a sharp peak, so the flatness is lowered by up to a half.
     with np.errstate(divide="ignore"):
-        log_shares = _normalised(np.log(counts) + factors)
-    # The favours make each share a ratio. This takes off its bias, to first order.
-    shares = np.exp(log_shares)
-    each = shares / np.maximum(counts, 1)
+        needed = math.log(_MIXING_TOLERANCE) / np.log1p(-flatness * (1 + flatness) / 2)
+    matters = allotted > _NEGLIGIBLE_CHAINS
+    max_moves = np.where(matters, _MAX_MOVES, _MAX_MOVES_IF_NEGLIGIBLE)
+    n_moves = np.ceil(np.clip(abs(needed), 1, max_moves)).astype(np.int64)
+    is_tilted = log_tilts.any(axis=1)
+    min_chains = n_children * np.where(is_tilted & matters, _MIN_CHAINS_IF_TILTED, _MIN_CHAINS)
+    affordable = allotted * np.minimum(_MAX_MOVES_AT_FULL_COUNT / n_moves, 1)
+    n_chains = np.maximum(affordable, min_chains).astype(np.int64)
+
+    stream = run.stream.child("chains", int(pilot.cells.depths[0]))
+    chains = _Chains(grid, pilot.cells, n_chains, n_moves, log_tilts, stream)
+    counts, log_sums, log_peaks = _run_in_batches(run, chains)
     with np.errstate(divide="ignore"):
-        log_shares += np.log1p(each - (shares * each).sum(axis=1, keepdims=True))
-    flatness = _flatness(sums - np.log(chains * (moves + 1))[:, np.newaxis], tops)
-    return Layer(probed.cells, probed.calls, log_shares, counts, (1 - flatness) ** moves)
+        log_conditionals = _normalise(np.log(counts) + log_tilts)
+    # With tilts each probability is a self-normalised ratio. This removes its bias, to first order.
+    conditionals = np.exp(log_conditionals)
+    weights = conditionals / np.maximum(counts, 1)  # Of one chain in each child
+    with np.errstate(divide="ignore"):
+        log_conditionals += np.log1p(weights - (conditionals * weights).sum(axis=1, keepdims=True))
+
+    n_proposed = n_chains * (n_moves + 1)
+    flatness = _flatness(log_sums - np.log(n_proposed)[:, np.newaxis], log_peaks)
+    return Layer(pilot.cells, pilot.calls, log_conditionals, counts, (1 - flatness) ** n_moves)
 
 
-def _flatness(log_means: Floats, log_tops: Floats) -> Floats:
-    """The density's mean in a cell over its peak: the least chance that a move ends a start."""
+def _flatness(log_means: Floats, log_peaks: Floats) -> Floats:
+    """Return the density's mean over each cell divided by its peak, from those of the children."""
     with np.errstate(invalid="ignore"):
-        ratios = np.exp(np.logaddexp.reduce(log_means, axis=1) - log_tops.max(axis=1))
+        ratios = np.exp(np.logaddexp.reduce(log_means, axis=1) - log_peaks.max(axis=1))
     return np.nan_to_num(ratios).clip(0, 1)
 
 
-def _normalised(logs: Floats) -> Floats:
-    """A cell in which the density was 0 everywhere is shared equally."""
+def _normalise(logs: Floats) -> Floats:
+    """Turn each row of log weights into log probabilities, which are equal if no weight is left."""
     logs = np.where((logs == -np.inf).all(axis=1, keepdims=True), 0, logs)
     return logs - np.logaddexp.reduce(logs, axis=1, keepdims=True)
 
 
-def _spread(run: Run[StaticEvent], work: _Batch) -> tuple[Floats, Floats, Floats]:
-    """By cell and child: the chains that end there, and the log sum and peak of what they tried."""
-    owners = work.owners
+def _run_in_batches(run: Run[StaticEvent], chains: _Chains) -> tuple[Floats, Floats, Floats]:
+    """Return what `_run_chains` would, computed in batches through the run's map."""
+    cell_rows = chains.cell_rows
     pieces = [
-        np.unique(owners[start : start + _BATCH], return_counts=True)
-        for start in range(0, len(owners), _BATCH)
+        np.unique(cell_rows[start : start + _BATCH_SIZE], return_counts=True)
+        for start in range(0, len(cell_rows), _BATCH_SIZE)
     ]
     batches = [
-        _Batch(
-            work.grid,
-            work.cells[rows],
-            chains,
-            work.moves[rows],
-            work.log_factors[rows],
-            work.stream.child(index),
+        _Chains(
+            chains.grid,
+            chains.cells[rows],
+            n_chains,
+            chains.n_moves[rows],
+            chains.log_tilts[rows],
+            chains.stream.child(index),
         )
-        for index, (rows, chains) in enumerate(pieces)
+        for index, (rows, n_chains) in enumerate(pieces)
     ]
-    counts = np.zeros(work.log_factors.shape)
-    sums, tops = np.full((2, *counts.shape), -np.inf)
-    for (rows, _), (count, total, top) in zip(pieces, run.map(_walk, batches), strict=True):
-        counts[rows] += count
-        sums[rows], tops[rows] = np.logaddexp(sums[rows], total), np.maximum(tops[rows], top)
-    return counts, sums, tops
+    counts = np.zeros(chains.log_tilts.shape)
+    log_sums = np.full(counts.shape, -np.inf)
+    log_peaks = np.full(counts.shape, -np.inf)
+    outputs = run.map(_run_chains, batches)
+    for (rows, _), (new_counts, new_sums, new_peaks) in zip(pieces, outputs, strict=True):
+        counts[rows] += new_counts
+        log_sums[rows] = np.logaddexp(log_sums[rows], new_sums)
+        log_peaks[rows] = np.maximum(log_peaks[rows], new_peaks)
+    return counts, log_sums, log_peaks
 
 
-def _walk(event: StaticEvent, batch: _Batch) -> tuple[Floats, Floats, Floats]:
-    rng, grid, factors = batch.stream.generator(), batch.grid, batch.log_factors
-    owners = batch.owners  # Those still moving come first.
-    corners, sides = grid.at(batch.cells, 0.0)[owners], grid.sides(batch.cells)[owners]
-    halved = np.flatnonzero(grid.offsets(int(batch.cells.depths[0]))[-1])
-    digits, moves = 2 ** np.arange(len(halved))[::-1], batch.moves[owners]
-    logs, places = np.full(len(owners), -np.inf), np.zeros(len(owners), np.int64)
-    sums, tops = np.zeros(factors.size), np.full(factors.size, -np.finfo(float).max)
-    for move in range(moves[0] + 1):
-        size = np.count_nonzero(moves >= move)
-        shares = rng.random((size, len(grid.low)))
-        tried = owners[:size] * factors.shape[1] + (shares[:, halved] >= 0.5) @ digits
-        new = (
-            event.distribution.log_density_ratios(corners[:size] + shares * sides[:size])
-            - factors.flat[tried]
-        )
-        before = tops.copy()
-        np.maximum.at(tops, tried, new)
-        sums = sums * np.exp(before - tops) + np.bincount(
-            tried, np.exp(new - tops[tried]), len(sums)
-        )
-        taken = np.flatnonzero(new > logs[:size] - rng.standard_exponential(size))
-        logs[taken], places[taken] = new[taken], tried[taken]
-    counts = np.bincount(places[logs > -np.inf], minlength=factors.size)
+def _run_chains(event: StaticEvent, chains: _Chains) -> tuple[Floats, Floats, Floats]:
+    """Run independence Metropolis chains, whose proposals are uniform on their cells.
+
+    Returns:
+        For each cell and child: the number of chains that end there, and the logarithms of the sum
+        and of the maximum of the tilted density over the points that were proposed there.
+    """
+    rng = chains.stream.generator()
+    grid = chains.grid
+    log_tilts = chains.log_tilts
+    cell_rows = chains.cell_rows  # Sorted by length, so the chains still moving are the first ones.
+    n_moves = chains.n_moves[cell_rows]
+    corners = grid.at(chains.cells, 0.0)[cell_rows]
+    sides = grid.sides(chains.cells)[cell_rows]
+    # A child's slot is a binary number, with one digit for each side that is halved.
+    halved = np.flatnonzero(grid.offsets(int(chains.cells.depths[0]))[-1])
+    digit_values = 2 ** np.arange(len(halved))[::-1]
+
+    # A proposal does not depend on the present point, so a chain keeps only its log density and its
+    # child, as a flat index into `log_tilts`.
+    log_densities = np.full(len(cell_rows), -np.inf)
+    children = np.zeros(len(cell_rows), np.int64)
+    sums = np.zeros(log_tilts.size)  # In units of exp(log_peaks)
+    log_peaks = np.full(log_tilts.size, -np.finfo(float).max)  # With -inf, differences are NaN.
+    for move in range(n_moves[0] + 1):
+        size = np.count_nonzero(n_moves >= move)
+        fractions = rng.random((size, len(grid.low)))
+        slots = (fractions[:, halved] >= 0.5) @ digit_values
+        proposed = cell_rows[:size] * log_tilts.shape[1] + slots
+        points = corners[:size] + fractions * sides[:size]
+        new_logs = event.distribution.log_density_ratios(points) - log_tilts.flat[proposed]
+
+        old_peaks = log_peaks.copy()
+        np.maximum.at(log_peaks, proposed, new_logs)
+        new_sums = np.bincount(proposed, np.exp(new_logs - log_peaks[proposed]), len(sums))
+        sums = sums * np.exp(old_peaks - log_peaks) + new_sums
+
+        accepted = np.flatnonzero(new_logs > log_densities[:size] - rng.standard_exponential(size))
+        log_densities[accepted] = new_logs[accepted]
+        children[accepted] = proposed[accepted]
+
+    counts = np.bincount(children[log_densities > -np.inf], minlength=log_tilts.size)
     with np.errstate(divide="ignore"):
-        found = counts, np.log(sums) + tops, np.where(sums > 0, tops, -np.inf)
-    return tuple(values.reshape(factors.shape) for values in found)  # type: ignore[return-value]
+        found = counts, np.log(sums) + log_peaks, np.where(sums > 0, log_peaks, -np.inf)
+    return tuple(values.reshape(log_tilts.shape) for values in found)  # type: ignore[return-value]
 
 
 def log_masses(layers: list[Layer], called: Cells) -> Floats:
-    """Of the cell of each call, and last of the whole box, which so has the index -1."""
+    """Return the log mass of each called cell, and last that of the whole box, at index -1."""
     logs = np.zeros(len(called) + 1)
     for depth, layer in enumerate(layers):
-        calls, places = _children(layer, called, depth)
-        logs[calls] = logs[called.parents[calls]] + layer.log_shares[places]
+        calls, entries = _called_children(layer, called, depth)
+        logs[calls] = logs[called.parents[calls]] + layer.log_conditionals[entries]
     return logs
 
 
-def weigh(layers: list[Layer], called: Cells, log_kept: Floats, log_uncalled: float) -> Weighed:
-    """The leaves at which `log_kept`, by call, is 0 and not -inf; `log_uncalled` is for the rest.
+def sum_leaves(
+    layers: list[Layer], called: Cells, log_counted: Floats, log_uncalled: float
+) -> LeafMass:
+    """Return the total mass of a set of leaves, with its error.
 
-    Theorem 4.4's double sum is a sum over the split cells: of each one's squared mass, times the
-    variance among its children of the share that is kept. So it takes linear time.
+    The variance is that of theorem 4.4 of Bernard et al. (2022). Its double sum over the leaves
+    equals a single sum over the cells that were split, which takes linear time. Each adds its
+    squared mass, times the variance among its children of the fraction that counts, divided by its
+    number of chains.
+
+    Args:
+        layers: The conditional probabilities.
+        called: The cells at whose centres the score was called.
+        log_counted: For each call, 0 if its cell counts as a leaf, and -inf if it does not.
+        log_uncalled: The same, for all the children that were never called.
     """
-    masses, kept = log_masses(layers, called), np.append(log_kept, 0.0)
-    terms, parts = [], list[Floats]()
+    log_cell_masses = log_masses(layers, called)
+    # The fraction of each cell's mass that counts, filled in from the deepest layer to the box
+    log_fractions = np.append(log_counted, 0.0)
+    log_contributions: list[Floats] = []
+    terms = []
     for depth, layer in reversed(list(enumerate(layers))):
-        calls, places = _children(layer, called, depth)
-        children = np.full(layer.log_shares.shape, log_uncalled)
-        children[places] = kept[calls]
-        held = layer.log_shares + children
-        kept[layer.calls] = np.logaddexp.reduce(held, axis=1)
-        parts.insert(0, masses[layer.calls] + kept[layer.calls])
-        terms.append((masses[layer.calls, np.newaxis], held, layer))
-    total, variance = float(kept[-1]), 0.0
-    if total == -math.inf:
-        return Weighed(total, 0.0, [np.zeros(len(part)) for part in parts])
-    for above, held, layer in terms:
-        own = np.exp(above + held - total)
-        gaps = own - np.exp(layer.log_shares) * own.sum(axis=1, keepdims=True)
-        chains = np.maximum(layer.counts.sum(axis=1, keepdims=True), 2)
-        variance += float((gaps**2 / np.maximum(layer.counts, 1) * chains / (chains - 1)).sum())
-    return Weighed(total, math.sqrt(variance), [np.exp(part - total) for part in parts])
+        calls, entries = _called_children(layer, called, depth)
+        log_child_fractions = np.full(layer.log_conditionals.shape, log_uncalled)
+        log_child_fractions[entries] = log_fractions[calls]
+        log_by_child = layer.log_conditionals + log_child_fractions
+        log_fractions[layer.calls] = np.logaddexp.reduce(log_by_child, axis=1)
+        log_contributions.insert(0, log_cell_masses[layer.calls] + log_fractions[layer.calls])
+        terms.append((layer, log_by_child))
+    log_total = float(log_fractions[-1])
+    if log_total == -math.inf:
+        return LeafMass(log_total, 0.0, [np.zeros(len(logs)) for logs in log_contributions])
+
+    variance = 0.0  # Relative to the squared total
+    for layer, log_by_child in terms:
+        by_child = np.exp(log_cell_masses[layer.calls, np.newaxis] + log_by_child - log_total)
+        gaps = by_child - np.exp(layer.log_conditionals) * by_child.sum(axis=1, keepdims=True)
+        n_chains = np.maximum(layer.counts.sum(axis=1, keepdims=True), 2)
+        variance += float((gaps**2 / np.maximum(layer.counts, 1) * n_chains / (n_chains - 1)).sum())
+    contributions = [np.exp(logs - log_total) for logs in log_contributions]
+    return LeafMass(log_total, math.sqrt(variance), contributions)
 
 
-def _children(
+def _called_children(
     layer: Layer, called: Cells, depth: int
 ) -> tuple[Integers, tuple[Integers, Integers]]:
-    """The calls at the layer's children, and their rows and columns in it."""
+    """Return the indices of the calls at a layer's children, and their rows and columns in it."""
     calls = np.flatnonzero(called.depths == depth + 1)
     return calls, (np.searchsorted(layer.calls, called.parents[calls]), called.slots[calls])

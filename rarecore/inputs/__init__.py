@@ -1,1 +1,20 @@
-"""The laws of random vectors, each as a map from a latent space that methods can move in."""
+"""The distributions of random vectors.
+
+Methods do not move the user's inputs themselves, but a *latent* vector, of which the inputs are a
+function. It is standard normal (the standard normal space, or U-space, of reliability analysis),
+except for a `Density`, whose latent vector is the inputs.
+
+Read in this order:
+
+- `base.py`: `Inputs`, the interface that the methods use.
+- `convert.py`: from what a user gives as `inputs` to one of the classes below.
+- `copulas.py`: given marginals, independent or joined by a Gaussian copula.
+- `univariate/`: the transform from a standard normal to one marginal.
+- `elliptical.py`: Gaussian, Student-t and other elliptical vectors.
+- `radii.py`: the distributions of their lengths.
+- `matrices.py`: the check and the Cholesky factor of a covariance.
+- `density.py`: a density that is known up to a constant.
+- `density_sampler.py`: the tempered SMC and the Metropolis chains that sample it.
+
+It may import the base layers: `util`, `jit`, `stats` and `core`.
+"""

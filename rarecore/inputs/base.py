@@ -1,4 +1,4 @@
-"""What every kind of inputs offers to the methods."""
+"""The interface between the methods and any distribution of the inputs."""
 
 import abc
 import math
@@ -11,42 +11,53 @@ from rarecore.util.arrays import Floats
 
 
 class Inputs(abc.ABC):
-    """A random vector, as a function of a latent one: independent standard normals, by default.
+    """A random vector, as a function of a latent one that is standard normal by default.
+
+    A subclass sets `ndim` and defines `from_latent`. If its latent vector is not normal, it also
+    overrides `draw_latent`, `propose` and `log_density_ratios`.
 
     Attributes:
-        _dimension: Of the vector that the user's functions see.
-        _is_normal: Whether the latent vector is standard normal.
+        ndim: The dimension of the vector that the user's functions see.
+        is_normal: Whether the latent vector is standard normal.
+        max_step: The largest step size that tuning may give to `propose`.
     """
 
     ndim: int
     is_normal: ClassVar[bool] = True
-    max_step: ClassVar[float] = 5.0
+    max_step: ClassVar[float] = 5.0  # Tuned. This leaves a correlation of 0.2, nearly a fresh draw.
 
     @property
     def latent_ndim(self) -> int:
+        """The dimension of the latent vector."""
         return self.ndim
 
     @property
     def thinning(self) -> int:
-        """How many of its moves go as far as one Crank-Nicolson move."""
+        """How many moves by `propose` go as far as one preconditioned Crank-Nicolson move."""
         return 1
 
     @property
     def standing_warnings(self) -> tuple[Caution, ...]:
+        """The warnings that hold for any run on these inputs."""
         return ()
 
     @abc.abstractmethod
     def from_latent(self, latent: Floats) -> Floats:
-        """In the user's own space. It may be the same array."""
+        """Return the points in the user's own space. The result may be `latent` itself."""
 
     def draw_latent(self, size: int, rng: np.random.Generator) -> Floats:
+        """Draw `size` independent latent vectors, one in each row."""
         return rng.standard_normal((size, self.latent_ndim))
 
     def propose(self, latent: Floats, step: float, rng: np.random.Generator) -> Floats:
-        """A reversible move from each point.
+        """Return a Metropolis proposal from each point.
 
-        This one, preconditioned Crank-Nicolson, keeps the normal law in any dimension. So only a
-        level can refuse it. The step is the ratio of the new noise to the old point.
+        The default is the preconditioned Crank-Nicolson (pCN) proposal
+
+            (latent + step * noise) / sqrt(1 + step^2)
+
+        with standard normal noise. It is reversible for the standard normal in any dimension, so
+        it is rejected only if it falls below a level.
         """
         moved = rng.standard_normal(latent.shape)
         moved *= step
@@ -55,5 +66,8 @@ class Inputs(abc.ABC):
         return moved
 
     def log_density_ratios(self, latent: Floats) -> Floats | None:
-        """The log density over the one that `propose` keeps, or None if they are the same."""
+        """Return the log of the latent density over the one for which `propose` is reversible.
+
+        Its differences are the log acceptance ratios. None means that the two are the same.
+        """
         return None

@@ -1,27 +1,28 @@
-"""From what a user gives as `inputs` to what the methods work with."""
+"""Turn what a user gives as `inputs` into what the methods work with."""
 
 from typing import Any
 
 import numpy as np
 
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.copulas import GaussianCopula, Joined
+from rarecore.inputs.copulas import GaussianCopula, JoinedMarginals
 from rarecore.inputs.elliptical import Gaussian, Student
 from rarecore.inputs.matrices import root_of, times
 from rarecore.inputs.univariate.distribution import is_distribution
-from rarecore.inputs.univariate.marginals import laws_of
+from rarecore.inputs.univariate.marginals import as_univariates
 from rarecore.util import validate
 from rarecore.util.errors import InputError
 
 
 def as_inputs(given: Any) -> Inputs:
+    """Return the `Inputs` for SciPy's distributions or rarecore's own, or raise `InputError`."""
     if isinstance(given, Inputs):
         return given
     if isinstance(given, GaussianCopula):
-        return _simplest(vars(given)["_joined"])
+        return _simplify(vars(given)["joined"])
     if isinstance(given, list | tuple | np.ndarray) or is_distribution(given):
-        laws = laws_of([given] if is_distribution(given) else given, "inputs")
-        return _simplest(Joined(laws, np.ones(len(laws))))
+        marginals = as_univariates([given] if is_distribution(given) else given, "inputs")
+        return _simplify(JoinedMarginals(marginals, np.ones(len(marginals))))
     # SciPy does not export the classes of its frozen multivariate distributions.
     kind = type(given).__name__
     if kind == "multivariate_normal_frozen":
@@ -38,9 +39,9 @@ def as_inputs(given: Any) -> Inputs:
     )
 
 
-def _simplest(joined: Joined) -> Inputs:
-    """Normal marginals make a Gaussian vector, for which there are exact methods."""
-    if any(law.family != "norm" for law in joined.marginal_distributions):
+def _simplify(joined: JoinedMarginals) -> Inputs:
+    """Return a `Gaussian` if all the marginals are normal, since more methods can take that."""
+    if any(marginal.family != "norm" for marginal in joined.marginal_distributions):
         return joined
-    centre, scales = np.array([law.parameters for law in joined.marginal_distributions]).T
+    centre, scales = np.array([marginal.parameters for marginal in joined.marginal_distributions]).T
     return Gaussian(centre, times(joined.root.T, scales).T)

@@ -7,22 +7,33 @@ from typing import Any
 import numpy as np
 
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.matrices import root_of
+from rarecore.inputs.matrices import CORRELATION_TOLERANCE, root_of
 from rarecore.inputs.univariate.distribution import Univariate
-from rarecore.inputs.univariate.marginals import Marginals, laws_of
+from rarecore.inputs.univariate.marginals import Marginals, as_univariates
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
 
 
-class Joined(Inputs):
-    """`root` is that of the normals' correlation: lower triangular, or a vector of ones."""
+class JoinedMarginals(Inputs):
+    """Marginals with a Gaussian copula: x_i = F_i^-1(Phi(z_i)), where z = root @ latent.
 
-    def __init__(self, laws: Sequence[Univariate], root: Floats) -> None:
-        self.marginal_distributions, self.root, self.ndim = laws, root, len(laws)
-        self._marginals = Marginals(laws)
+    This is the Nataf transform.
+
+    Attributes:
+        marginal_distributions: The distribution F_i of each input.
+        root: The lower Cholesky factor of the correlation of z, or a vector of ones if the inputs
+            are independent.
+    """
+
+    def __init__(self, marginals: Sequence[Univariate], root: Floats) -> None:
+        self.marginal_distributions = marginals
+        self.root = root
+        self.ndim = len(marginals)
+        self._marginals = Marginals(marginals)
 
     def from_latent(self, latent: Floats) -> Floats:
+        """Correlate the normals, and transform each to its marginal."""
         return self._marginals(latent if self.root.ndim == 1 else latent @ self.root.T)
 
 
@@ -30,21 +41,23 @@ class Joined(Inputs):
 class GaussianCopula(validate.Checked):
     """Inputs with the given marginals, whose normal scores are jointly Gaussian.
 
+    The normal score of an input x with the distribution function F is Phi^-1(F(x)).
+
     Attributes:
         marginals: A list of SciPy distributions.
-        correlation: That of the normal scores, which is not quite that of the inputs. For a rank
-            correlation r, give 2 sin(pi r / 6).
+        correlation: The correlation matrix of the normal scores, which is not quite that of the
+            inputs. For a Spearman rank correlation r, give 2 sin(pi r / 6).
     """
 
     marginals: Any
     correlation: Any
 
     def __post_init__(self) -> None:
-        laws = laws_of(self.marginals, "marginals")
+        marginals = as_univariates(self.marginals, "marginals")
         correlation = np.atleast_2d(validate.array("correlation", self.correlation, max_ndim=2))
-        root = root_of("correlation", correlation, len(laws))
-        if abs(np.diag(correlation) - 1).max() > 1e-8:
+        root = root_of("correlation", correlation, len(marginals))
+        if abs(np.diag(correlation) - 1).max() > CORRELATION_TOLERANCE:
             raise InputError(
                 "correlation must have ones on its diagonal. The marginals set the variances."
             )
-        self._set(correlation=correlation, _joined=Joined(laws, root))
+        self._set(correlation=correlation, joined=JoinedMarginals(marginals, root))

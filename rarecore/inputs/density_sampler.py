@@ -1,4 +1,10 @@
-"""Find where a density lives, and how long a chain must be to give a fresh sample of it."""
+"""Sample a density that is known up to a constant.
+
+Tempered sequential Monte Carlo (SMC) first carries a pool of points from a broad distribution q to
+the density f, through the densities q^(1 - beta) * f^beta. The pool is then moved until it has
+mixed, which tells how long a chain must be. Each later sample is the end of such a chain, started
+from a member of the pool.
+"""
 
 import functools
 import math
@@ -14,124 +20,171 @@ from rarecore.util.streams import Stream
 
 LogDensity = Callable[[Floats], Floats]
 
-_POOL = 4000
-_MAX_TEMPERATURES = 500
+# These are all tuned.
+_POOL_SIZE = 4000  # A smaller pool loses small modes, and measures autocorrelation less well.
+_MAX_TEMPERATURES = 500  # Tempering would never end for a density with an infinite integral.
+# Tempering needs this many points in the support, and two more for each input, to span it.
+_MIN_POINTS_IN_SUPPORT = 10
+
+# The pool has mixed when no rank autocorrelation across a run of moves is above this.
+_MAX_AUTOCORRELATION = 0.1
+# The runs double in length, from the first of these to the limit at the final temperature.
+_MIN_MOVES = 8
 _MAX_MOVES = 2048
-# A chain has forgotten its start when no rank correlation with it is above this.
-_FORGOTTEN = 0.1
-# The share of the moves that take a whole difference, and so can pass from one mode to another
-_WHOLE = 0.1
+_MAX_MOVES_IN_TEMPERING = 64
+
+# Before those runs, the step size is multiplied a few times by exp(gain * (acceptance - target)).
+_TARGET_ACCEPTANCE = 0.3
+_ADAPTATION_GAIN = 3
+_ADAPTATION_ROUNDS = 4
+_MOVES_PER_ADAPTATION = 2
+
+# The probability that a proposal adds an unscaled difference. Only those jump between modes.
+_MODE_JUMP_PROBABILITY = 0.1
 
 
 @dataclass(frozen=True)
 class Box:
-    """A support, and a broad law on it: uniform between two finite bounds, and otherwise Cauchy."""
+    """A density's support, and a broad distribution on it from which tempering starts.
+
+    An input with two finite bounds is uniform. Any other is Cauchy, truncated to its bounds.
+
+    Attributes:
+        low: Each input's lower bound, which may be -inf.
+        high: Its upper bound, which may be inf.
+        centre: The location of its Cauchy distribution.
+        scale: The scale of that.
+    """
 
     low: Floats
     high: Floats
     centre: Floats
     scale: Floats
 
-    def holds(self, points: Floats) -> Flags:
+    def contains(self, points: Floats) -> Flags:
+        """Return whether each point lies strictly inside the bounds."""
         return np.logical_and.reduce((points > self.low) & (points < self.high), axis=1)
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        """Draw `size` points from the broad distribution."""
+        # A Cauchy variable is the tangent of a uniform angle.
         low, high = (np.arctan((end - self.centre) / self.scale) for end in (self.low, self.high))
         points = self.centre + self.scale * np.tan(rng.uniform(low, high, (size, len(self.low))))
-        closed = np.isfinite(self.high - self.low)
-        points[:, closed] = rng.uniform(self.low[closed], self.high[closed], (size, closed.sum()))
+        bounded = np.isfinite(self.high - self.low)
+        shape = (size, bounded.sum())
+        points[:, bounded] = rng.uniform(self.low[bounded], self.high[bounded], shape)
         return points
 
     def log_density(self, points: Floats) -> Floats:
-        far = ((points - self.centre) / self.scale)[:, np.isinf(self.high - self.low)]
-        return -np.log1p(far**2).sum(axis=1)
+        """Return the broad distribution's log density inside the bounds, up to a constant."""
+        unbounded = ((points - self.centre) / self.scale)[:, np.isinf(self.high - self.low)]
+        return -np.log1p(unbounded**2).sum(axis=1)
 
 
-def leap(points: Floats, pool: Floats, step: float, rng: np.random.Generator) -> Floats:
-    """A symmetric random walk, whose steps are scaled differences between members of the pool.
+def propose_by_differences(
+    points: Floats, pool: Floats, step: float, rng: np.random.Generator
+) -> Floats:
+    """Return the differential-evolution proposal x + gamma * (a - b) from each point x.
 
-    So they have the density's own shape.
+    Here a and b are random members of the pool, so the proposal is symmetric and has the density's
+    own scales and correlations. The factor gamma is lognormal about `step`, or sometimes 1.
     """
     size = len(points)
     ones, others = pool[rng.integers(len(pool), size=(2, size))]
-    lengths = np.where(rng.random(size) < _WHOLE, 1.0, step * np.exp(rng.standard_normal(size)))
-    return points + lengths[:, np.newaxis] * (ones - others)
+    is_jump = rng.random(size) < _MODE_JUMP_PROBABILITY
+    factors = np.where(is_jump, 1.0, step * np.exp(rng.standard_normal(size)))
+    return points + factors[:, np.newaxis] * (ones - others)
 
 
 class DensitySampler:
-    """A pool of rough samples. It depends on the density alone, and is the same in every process.
+    """Draws from a density. Its own seed is fixed, so it is the same in every process and run.
 
     Attributes:
-        mixes: Whether chains forget their start within `_MAX_MOVES`.
+        pool: Approximate samples of the density, which start the chains and shape their proposals.
+        mixes: Whether chains mix within `_MAX_MOVES` moves.
     """
 
     def __init__(self, box: Box, log_density: LogDensity) -> None:
-        self._box, self._log_density = box, log_density
-        self._step = 0.5 / math.sqrt(len(box.low))
-        stream = Stream.from_seed(0).child("survey")
-        self.pool = box.draw(_POOL, stream.generator())
+        self._box = box
+        self._log_density = log_density
+        self._step = 0.5 / math.sqrt(len(box.low))  # A first guess, which `_mix_pool` adapts
+        stream = Stream.from_seed(0).child("survey")  # The name is a seed, so it must not change.
+        self.pool = box.draw(_POOL_SIZE, stream.generator())
         self._temper(stream)
-        self._moves, self.mixes = self._settle(1.0, _MAX_MOVES, stream.child("end").generator())
+        self._moves, self.mixes = self._mix_pool(1.0, _MAX_MOVES, stream.child("end").generator())
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
-        """Twice the moves that forget a start, so that the pool's own errors are gone too."""
-        starts = self.pool[rng.integers(_POOL, size=size)]
-        return self._walk(starts, 1.0, 2 * self._moves, rng)[0]
+        """Draw `size` points, each the end of a chain from a random member of the pool.
+
+        The chains are twice as long as the pool needed to mix, so that its own errors fade too.
+        """
+        starts = self.pool[rng.integers(_POOL_SIZE, size=size)]
+        return self._run_chains(starts, 1.0, 2 * self._moves, rng)[0]
 
     def _temper(self, stream: Stream) -> None:
-        """From the box's law to the density, by steps that each keep half of the pool's worth."""
+        """Carry the pool to the density, by steps in beta that keep its ESS above a half."""
         beta = 0.0
         for stage in range(_MAX_TEMPERATURES):
-            gains = self._log_density(self.pool) - self._box.log_density(self.pool)
-            if np.isfinite(gains).sum() < 10 + 2 * len(self._box.low):
+            log_ratios = self._log_density(self.pool) - self._box.log_density(self.pool)
+            if np.isfinite(log_ratios).sum() < _MIN_POINTS_IN_SUPPORT + 2 * len(self._box.low):
                 raise ModelError(
                     "log_density is -inf nearly everywhere that it was tried. Give Density the "
                     "bounds of its support, or a centre and a scale that lead there."
                 )
-            rise = next_tempering_step(gains, 1 - beta)
-            self.pool = self.pool[resample(rise * gains, _POOL, stream.child(stage))[0]]
+            rise = next_tempering_step(log_ratios, 1 - beta)
+            self.pool = self.pool[resample(rise * log_ratios, _POOL_SIZE, stream.child(stage))[0]]
             if rise == 1 - beta:
                 return
             beta += rise
-            self._settle(beta, 64, stream.child(stage, "moves").generator())
+            self._mix_pool(beta, _MAX_MOVES_IN_TEMPERING, stream.child(stage, "moves").generator())
         raise ModelError(
             f"log_density was not reached in {_MAX_TEMPERATURES} steps of tempering. Check that "
             "its integral is finite, and give Density bounds, or a centre and a scale."
         )
 
-    def _settle(self, beta: float, most: int, rng: np.random.Generator) -> tuple[int, bool]:
-        """Tune the step, and move the pool until it has forgotten where it was."""
-        for _ in range(4):
-            self.pool, accepted = self._walk(self.pool, beta, 2, rng)
-            self._step *= math.exp(3 * (accepted - 0.3))
-        moves = 8
+    def _mix_pool(self, beta: float, max_moves: int, rng: np.random.Generator) -> tuple[int, bool]:
+        """Adapt the step size, and move the pool until it has mixed.
+
+        Returns:
+            The length of the last run of moves, and whether the pool mixed across it.
+        """
+        for _ in range(_ADAPTATION_ROUNDS):
+            self.pool, acceptance = self._run_chains(self.pool, beta, _MOVES_PER_ADAPTATION, rng)
+            self._step *= math.exp(_ADAPTATION_GAIN * (acceptance - _TARGET_ACCEPTANCE))
+        moves = _MIN_MOVES
         while True:
-            before = self._marks()
-            self.pool = self._walk(self.pool, beta, moves, rng)[0]
-            forgotten = (before * self._marks()).mean(axis=0).max() < _FORGOTTEN
-            if forgotten or moves >= most:
-                return moves, bool(forgotten)
+            before = self._standardised_ranks()
+            self.pool = self._run_chains(self.pool, beta, moves, rng)[0]
+            autocorrelations = (before * self._standardised_ranks()).mean(axis=0)
+            has_mixed = autocorrelations.max() < _MAX_AUTOCORRELATION
+            if has_mixed or moves >= max_moves:
+                return moves, bool(has_mixed)
             moves *= 2
 
-    def _marks(self) -> Floats:
-        """The ranks of each coordinate and of the density, with mean 0 and variance 1."""
+    def _standardised_ranks(self) -> Floats:
+        """Return the pool's ranks in each coordinate and in density, with mean 0 and variance 1."""
         columns = np.column_stack([self.pool, self._log_density(self.pool)])
         ranks = np.array([np.searchsorted(np.sort(column), column) for column in columns.T]).T
         return (ranks - ranks.mean(axis=0)) / np.maximum(ranks.std(axis=0), 1)
 
-    def _walk(
+    def _run_chains(
         self, points: Floats, beta: float, moves: int, rng: np.random.Generator
     ) -> tuple[Floats, float]:
-        log_target = functools.partial(self._tempered, beta)
-        points, logs, accepted = points.copy(), log_target(points), 0.0
+        """Return the ends of Metropolis chains from the points, and their acceptance rate."""
+        log_target = functools.partial(self._log_tempered_density, beta)
+        logs = log_target(points)
+        points = points.copy()
+        acceptance = 0.0
         for _ in range(moves):
-            moved = leap(points, self.pool, self._step, rng)
-            new_logs = log_target(moved)
-            taken = new_logs > logs - rng.standard_exponential(len(points))
-            points[taken], logs[taken] = moved[taken], new_logs[taken]
-            accepted += taken.mean() / moves
-        return points, accepted
+            proposed = propose_by_differences(points, self.pool, self._step, rng)
+            new_logs = log_target(proposed)
+            accepted = new_logs > logs - rng.standard_exponential(len(points))
+            points[accepted] = proposed[accepted]
+            logs[accepted] = new_logs[accepted]
+            acceptance += accepted.mean() / moves
+        return points, acceptance
 
-    def _tempered(self, beta: float, points: Floats) -> Floats:
+    def _log_tempered_density(self, beta: float, points: Floats) -> Floats:
+        """Return the logarithm of q^(1 - beta) * f^beta, up to a constant."""
         logs = self._log_density(points)
         return logs if beta == 1 else beta * logs + (1 - beta) * self._box.log_density(points)

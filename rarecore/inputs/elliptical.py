@@ -1,4 +1,9 @@
-"""Inputs that are a centre plus a matrix times a spherical vector: Gaussian, Student, others."""
+"""Elliptical inputs: a centre plus a matrix times a spherically symmetric vector.
+
+Three spaces are involved. The *latent* vector is standard normal. It maps to the *spherical*
+vector, a random radius times a uniform direction, in which the methods for half-spaces work. That
+maps to the user's inputs.
+"""
 
 import abc
 import functools
@@ -12,7 +17,7 @@ from scipy import special
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.matrices import root_of, times
 from rarecore.inputs.radii import gaussian_radius, student_radius
-from rarecore.inputs.univariate.distribution import Univariate, law_of, quietly
+from rarecore.inputs.univariate.distribution import Univariate, as_univariate, quietly
 from rarecore.inputs.univariate.marginals import Marginals
 from rarecore.inputs.univariate.quantiles import Side
 from rarecore.inputs.univariate.tables import SmoothTable
@@ -22,7 +27,12 @@ from rarecore.util.errors import InputError
 
 
 class EllipticalInputs(Inputs):
-    """`root` is lower triangular, or a diagonal as a vector."""
+    """The inputs `location + root @ spherical`.
+
+    Attributes:
+        location: The centre.
+        root: A lower triangular matrix, or a diagonal one as a vector.
+    """
 
     location: Floats
     root: Floats
@@ -30,40 +40,54 @@ class EllipticalInputs(Inputs):
     @property
     @abc.abstractmethod
     def radius_distribution(self) -> Univariate:
-        """The law of the spherical vector's length."""
+        """The distribution of the spherical vector's length."""
 
     @abc.abstractmethod
-    def to_spherical(self, latent: Floats) -> Floats: ...
+    def to_spherical(self, latent: Floats) -> Floats:
+        """Return the spherical vector for each latent one."""
 
     def from_latent(self, latent: Floats) -> Floats:
         return self.from_spherical(self.to_spherical(latent))
 
     def from_spherical(self, spherical: Floats) -> Floats:
+        """Return the points in the user's own space."""
         return self.location + times(spherical, self.root.T)
 
 
 class Conditionable(EllipticalInputs):
-    """A spherical vector that can be drawn given its projection on a unit vector."""
+    """Elliptical inputs that can be drawn conditionally on a half-space, as ALOE needs.
+
+    The *projection* is the spherical vector's component along a unit vector. By symmetry, its
+    distribution is the same for every unit vector.
+    """
 
     @abc.abstractmethod
     def log_tail_probabilities(self, distances: Floats) -> Floats:
-        """The logarithm of the chance that the projection exceeds each distance."""
+        """Return log P(projection > distance) for each distance."""
 
     @abc.abstractmethod
-    def tail_quantiles(self, log_chances: Floats) -> Floats:
-        """The inverse of `log_tail_probabilities`."""
+    def tail_quantiles(self, log_probabilities: Floats) -> Floats:
+        """Return the distances that have these `log_tail_probabilities`."""
 
     @abc.abstractmethod
     def draw_across(self, projections: Floats, rng: np.random.Generator) -> Floats:
-        """Vectors whose parts at right angles to any unit vector have that conditional law."""
+        """Draw the rest of a spherical vector, given each value of its projection.
+
+        Each row's part orthogonal to the unit vector has the conditional distribution. The caller
+        replaces its part along that vector by the projection.
+        """
 
 
 class Gaussian(Conditionable):
+    """A multivariate normal, whose spherical vector is the latent one."""
+
     def __init__(self, centre: Floats, root: Floats) -> None:
+        # Plain assignment would fail in `StandardNormal`, which is frozen.
         vars(self).update(location=centre, root=root, ndim=len(centre))
 
     @functools.cached_property
     def radius_distribution(self) -> Univariate:
+        """The chi distribution."""
         return gaussian_radius(self.ndim)
 
     def to_spherical(self, latent: Floats) -> Floats:
@@ -72,10 +96,11 @@ class Gaussian(Conditionable):
     def log_tail_probabilities(self, distances: Floats) -> Floats:
         return special.log_ndtr(-distances)
 
-    def tail_quantiles(self, log_chances: Floats) -> Floats:
-        return -special.ndtri_exp(log_chances)
+    def tail_quantiles(self, log_probabilities: Floats) -> Floats:
+        return -special.ndtri_exp(log_probabilities)
 
     def draw_across(self, projections: Floats, rng: np.random.Generator) -> Floats:
+        """Draw standard normals, since the rest is independent of the projection."""
         return rng.standard_normal((len(projections), self.ndim))
 
 
@@ -84,7 +109,7 @@ class StandardNormal(validate.Checked, Gaussian):
     """Independent standard normal inputs, which need no transform.
 
     Attributes:
-        dimension: How many.
+        dimension: The number of inputs.
     """
 
     dimension: int
@@ -98,47 +123,61 @@ class StandardNormal(validate.Checked, Gaussian):
 
 
 class Student(Conditionable):
-    """A Gaussian vector times a random scale, which one more latent normal sets."""
+    """A multivariate Student-t: a standard normal vector times sqrt(dof) / chi.
 
-    def __init__(self, centre: Floats, root: Floats, freedom: float) -> None:
-        self.location, self.root, self._freedom = centre, root, freedom
+    The chi variable, with `dof` degrees of freedom, is a function of one more latent normal.
+    """
+
+    def __init__(self, centre: Floats, root: Floats, dof: float) -> None:
+        self.location = centre
+        self.root = root
         self.ndim = len(centre)
-        self._size = student_radius(1, freedom)
+        self._dof = dof
+        self._abs_projection = student_radius(1, dof)
 
     @property
     def latent_ndim(self) -> int:
+        """One for each input, and one for the chi variable."""
         return self.ndim + 1
 
     @functools.cached_property
     def radius_distribution(self) -> Univariate:
-        return student_radius(self.ndim, self._freedom)
+        return student_radius(self.ndim, self._dof)
 
     @functools.cached_property
     def _divisor(self) -> SmoothTable:
-        return SmoothTable(gaussian_radius(self._freedom))
+        """The transform from a standard normal to the chi variable."""
+        return SmoothTable(gaussian_radius(self._dof))
 
     def to_spherical(self, latent: Floats) -> Floats:
-        return latent[:, :-1] * math.sqrt(self._freedom) / self._divisor(latent[:, -1:])
+        return latent[:, :-1] * math.sqrt(self._dof) / self._divisor(latent[:, -1:])
 
     def log_tail_probabilities(self, distances: Floats) -> Floats:
-        log_tails = quietly(self._size.logsf, abs(distances)) - math.log(2)
+        log_tails = quietly(self._abs_projection.logsf, abs(distances)) - math.log(2)
         return np.where(distances > 0, log_tails, np.log1p(-np.exp(log_tails)))
 
-    def tail_quantiles(self, log_chances: Floats) -> Floats:
-        log_rest = np.log(-np.expm1(log_chances))
-        log_tails = np.minimum(np.minimum(log_chances, log_rest) + math.log(2), 0)
-        return np.sign(log_rest - log_chances) * Side(self._size, upper=True).quantiles(log_tails)
+    def tail_quantiles(self, log_probabilities: Floats) -> Floats:
+        # By symmetry, the smaller of the two tails is half the tail of the absolute value.
+        log_complements = np.log(-np.expm1(log_probabilities))
+        log_tails = np.minimum(np.minimum(log_probabilities, log_complements) + math.log(2), 0)
+        magnitudes = Side(self._abs_projection, upper=True).quantiles(log_tails)
+        return np.sign(log_complements - log_probabilities) * magnitudes
 
     def draw_across(self, projections: Floats, rng: np.random.Generator) -> Floats:
-        # Student with one more degree of freedom, and wider the further out the projection is.
-        chi = np.sqrt(rng.chisquare(self._freedom + 1, len(projections)))
-        scales = np.hypot(math.sqrt(self._freedom), projections) / chi
+        """Draw the rest, which is Student-t with dof + 1 degrees of freedom.
+
+        Its scale is sqrt((dof + projection^2) / (dof + 1)), so it widens as the projection grows.
+        """
+        chi = np.sqrt(rng.chisquare(self._dof + 1, len(projections)))
+        scales = np.hypot(math.sqrt(self._dof), projections) / chi
         return rng.standard_normal((len(projections), self.ndim)) * scales[:, np.newaxis]
 
 
 @dataclass(frozen=True, eq=False)
 class Elliptical(validate.Checked, EllipticalInputs):
-    """`centre + radius * L @ direction`, with a uniform direction and `L @ L.T == shape`.
+    """Elliptical inputs with any distribution of the radius.
+
+    They are `centre + radius * L @ direction`, with a uniform direction and `L @ L.T == shape`.
 
     Attributes:
         radius: A continuous SciPy distribution that is never negative.
@@ -164,14 +203,16 @@ class Elliptical(validate.Checked, EllipticalInputs):
 
     @property
     def latent_ndim(self) -> int:
+        """One for each input, which together give the direction, and one for the radius."""
         return self.ndim + 1
 
     @functools.cached_property
     def radius_distribution(self) -> Univariate:
-        return law_of(self.radius, "radius")
+        return as_univariate(self.radius, "radius")
 
     @functools.cached_property
     def _lengths(self) -> Marginals:
+        """The transform from a standard normal to the radius."""
         return Marginals([self.radius_distribution])
 
     def to_spherical(self, latent: Floats) -> Floats:
@@ -179,4 +220,5 @@ class Elliptical(validate.Checked, EllipticalInputs):
 
 
 def unit_rows(vectors: Floats) -> Floats:
+    """Return each row divided by its length."""
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)

@@ -1,0 +1,14 @@
+"""Support for the loops that numba compiles.
+
+A *kernel* is an outer loop over particles. The user's `@compiled` functions and rarecore's helpers
+are inlined into it, and it is cached on disk.
+
+Read in this order:
+
+- `compiling.py`: the `@compiled` decorator, and the compiling and caching of kernels.
+- `cache_keys.py`: the key that keeps the disk cache from serving a stale kernel.
+- `intrinsics.py`: low-level operations that kernels need and numba lacks.
+- `rng.py`: a faster form of NumPy's generator for kernels, with the same numbers.
+
+It may import only `util`.
+"""

@@ -1,4 +1,4 @@
-"""The `@compiled` mark, and the compiling of loops that are kept on disk."""
+"""The `@compiled` decorator, and the compiling of kernels that are cached on disk."""
 
 import functools
 import hashlib
@@ -44,11 +44,12 @@ def compiled(function: Function) -> Function:
 
 
 def is_compiled(function: object) -> bool:
+    """Return whether a function was decorated with `@compiled`, and not merely by numba."""
     return is_jitted(function) and hasattr(getattr(function, "py_func", None), "_one_particle")
 
 
 def as_params(value: Any) -> Any:
-    """A read-only copy of `params`, in types that numba takes as data."""
+    """Return a read-only copy of `params` in types that numba takes, or raise `InputError`."""
     if value is None:
         return ()
     if isinstance(value, bool | int | float | np.number | np.bool_):
@@ -59,7 +60,7 @@ def as_params(value: Any) -> Any:
     if isinstance(value, list | np.ndarray):
         try:
             array = np.array(value, order="C")
-        except ValueError:
+        except ValueError:  # A ragged list, which is refused below
             array = np.array(None)
         if array.dtype.kind in "biuf":
             array.flags.writeable = False
@@ -72,11 +73,11 @@ def as_params(value: Any) -> Any:
 
 @contextmanager
 def explaining_numba() -> Iterator[None]:
-    """Turn numba's pages of typing errors into the lines that concern the user's function."""
+    """Turn numba's long errors into a `ModelError` with the lines about the user's function."""
     try:
         yield
     except NumbaError as error:
-        text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
+        text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))  # Remove the terminal's colour codes.
         cause = [
             line.strip()
             for line in text.split("\n\n")[0].splitlines()
@@ -107,14 +108,22 @@ class Keyless:
         return self._function(*args)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as an empty tuple, whatever the function."""
         return (tuple, ())
 
 
 def kernel(function: Function, cache_key: str | None) -> Function:
-    """Compile an outer loop. With a key, keep it on disk until this package's source changes."""
+    """Return an outer loop for numba to compile, which releases the GIL.
+
+    Args:
+        function: The loop.
+        cache_key: Names everything that is inlined into it. With a key, the machine code is kept on
+            disk until the key or rarecore's source changes. With None, each process compiles it.
+    """
     options = {"error_model": "numpy", "nogil": True}
     if cache_key is not None:
         digest = hashlib.sha256((_SOURCE_DIGEST + cache_key).encode()).hexdigest()
+        # numba names its cache files after the function, so the key goes into that name.
         function.__qualname__ = f"kernel_{digest[:24]}"
         try:
             return numba.njit(function, cache=True, **options)
@@ -124,7 +133,10 @@ def kernel(function: Function, cache_key: str | None) -> Function:
 
 
 def package_kernel(function: Function) -> Function:
-    """One of this package's loops: compiled at its first call, uncharged, and kept on disk."""
+    """Decorate one of rarecore's own kernels, which inlines nothing of the user's.
+
+    It is cached on disk, and compiled at its first call, whose run is not charged for that.
+    """
     name = f"{function.__module__}.{function.__qualname__}"
     build = functools.cache(lambda: kernel(function, name))
 

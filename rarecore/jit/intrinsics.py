@@ -1,4 +1,9 @@
-"""What compiled loops need and numba lacks: borrowed arrays, hints, and values of any shape."""
+"""What kernels need and numba lacks: borrowed arrays, compiler hints, and values of any shape.
+
+A function under `@intrinsic` is called in a kernel without its `typing_context`. Its body runs at
+compile time, on the arguments' types, and returns a signature and a function that emits LLVM code.
+The docstrings say what the call does in the kernel.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +14,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
+_MAX_STACK_LENGTH = 16  # Tuned. A longer vector would not fit in registers anyway.
+
 
 def _without_owner(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """Emit code that clears an array's owner, or those in a tuple, so no reference is counted."""
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder, value)
         array.meminfo = cgutils.get_null_value(array.meminfo.type)
@@ -25,7 +33,7 @@ def _without_owner(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 @intrinsic
 def borrow(typing_context: Any, value: Any) -> Any:
-    """A view of an array, or of a tuple of them, that counts no references.
+    """Return a view of an array, or of a tuple of them, that counts no references.
 
     Atomic reference counts would cost more than an Euler step. The owner must outlive the view,
     as a kernel's arguments do.
@@ -49,15 +57,16 @@ def read_only(typing_context: Any, array: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def scratch_vector(typing_context: Any, vector: Any, length: Any) -> Any:
-    """Borrow a vector to work in, or take one of this constant length from the caller's stack.
+    """Return a vector to work in: on the stack if `length` is small, and otherwise `vector`.
 
-    The compiler can keep the latter in registers. A length of 0 is not known until the call.
+    The compiler can keep one on the stack in registers. `length` is a compile-time constant, and 0
+    means that it is not known until the call. `vector` is borrowed.
     """
     size = length.literal_value
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         borrowed = _without_owner(context, builder, vector, args[0])
-        if not 0 < size <= 16:
+        if not 0 < size <= _MAX_STACK_LENGTH:
             return borrowed
         array = context.make_array(vector)(context, builder, borrowed)
         array.data = cgutils.alloca_once(builder, context.get_data_type(vector.dtype), size=size)
@@ -70,7 +79,7 @@ def scratch_vector(typing_context: Any, vector: Any, length: Any) -> Any:
 
 @intrinsic
 def rarely(typing_context: Any, condition: Any) -> Any:
-    """The condition, with a hint to keep the registers for the branch in which it is false."""
+    """Return the condition, with a hint to the compiler that it is almost always false."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = args[0].type
@@ -84,7 +93,7 @@ def rarely(typing_context: Any, condition: Any) -> Any:
 
 @intrinsic
 def greater(typing_context: Any, one: Any, other: Any) -> Any:
-    """`max` of two floats that are not NaN. A loop that takes it can use vector instructions."""
+    """Return the greater of two floats that are not NaN. Unlike `max`, it lets a loop vectorise."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = args[0].type
@@ -97,17 +106,18 @@ def greater(typing_context: Any, one: Any, other: Any) -> Any:
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
-    """The shape of the number, tuple or array that a compiled function returned."""
+    """Return the shape of the number, tuple or array that a compiled function returned."""
     return np.shape(value)
 
 
 def item_of(value: Any, index: int) -> float:
-    """An item of the flattened value. A number stands for every item."""
+    """Return an item of the flattened value, as a float. A number stands for every item."""
     return float(np.ravel(value)[index] if np.ndim(value) else value)
 
 
 @overload(shape_of, jit_options={"forceinline": True}, strict=False)
 def _shape_of(value: Any) -> Callable[..., Any]:
+    """Return the compiled form of `shape_of` for this type of value."""
     if isinstance(value, types.Array):
         return lambda value: value.shape
     if isinstance(value, types.BaseTuple | types.List):
@@ -117,11 +127,12 @@ def _shape_of(value: Any) -> Callable[..., Any]:
 
 @overload(item_of, jit_options={"forceinline": True}, strict=False)
 def _item_of(value: Any, index: Any) -> Callable[..., Any]:
+    """Return the compiled form of `item_of` for this type of value."""
     if isinstance(value, types.Array) and value.ndim != 1:
         return lambda value, index: np.float64(value.flat[index])
     if isinstance(value, types.Array | types.UniTuple | types.List):
         return lambda value, index: np.float64(value[index])
-    if isinstance(value, types.BaseTuple):
+    if isinstance(value, types.BaseTuple):  # Of mixed types, so its index must be a constant.
         return lambda value, index: (
             np.float64(value[0]) if index == 0 else item_of(value[1:], index - 1)
         )

@@ -1,8 +1,12 @@
-"""A stream's generator for compiled loops: NumPy's own numbers, at a third of numba's cost.
+"""A stream's generator for kernels, which draws NumPy's own numbers at a third of numba's cost.
 
 numba reaches a generator through a function pointer, and branches on the sign of each normal draw,
-which no processor can predict. Here the common case of the three commonest draws is inlined.
-The rest, such as the edges of the ziggurat and every other law, goes to numba's code.
+which no processor can predict. Here the SFC64 generator is inlined, with the usual case of a single
+uniform, normal or exponential draw. The rest, such as the edges of the ziggurat and every other
+distribution, goes to numba's code, which works on the same state.
+
+Pass `handle(rng)` to a kernel, and call `generator_of` on it there. This relies on numba's
+internals, so tests/rarecore/jit/test_rng.py compares the draws with NumPy's.
 """
 
 import ctypes
@@ -27,27 +31,36 @@ _BITS = types.NumPyRandomBitGeneratorType("bit_generator")
 _MEMBERS = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double")
 # The layers of the normal ziggurat twice, so that the sign is one more bit of the index
 _SIGNED_WIDTHS = np.concatenate([ziggurat.wi_double, -ziggurat.wi_double])
-_NORMAL_CORES, _EXPONENTIAL_CORES = ziggurat.ki_double, ziggurat.ke_double
 _EXPONENTIAL_WIDTHS = ziggurat.we_double
+# For each layer, the magnitude below which a draw is accepted at once
+_NORMAL_CORES = ziggurat.ki_double
+_EXPONENTIAL_CORES = ziggurat.ke_double
 
+# Returns the pointer that a PyCapsule of the given name holds
 _address_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
 
 
 def handle(rng: np.random.Generator) -> tuple[int, int]:
-    """What a kernel takes in place of `rng`, which must outlive the call."""
+    """Return what a kernel takes in place of `rng`: its address, and that of its bit generator.
+
+    `rng` must outlive the kernel's call.
+    """
     if type(rng.bit_generator) is not np.random.SFC64:
         raise TypeError(f"A kernel draws from the generator of a Stream, not from {rng}.")
     return id(rng), _address_in(rng.bit_generator.capsule, b"BitGenerator")
 
 
 class _InlinedGenerator(types.NumPyRandomGeneratorType):
+    """numba's type for a generator, with the faster methods that are defined below."""
+
     def __init__(self) -> None:
         super().__init__("InlinedGenerator")
         self.name = "InlinedGenerator"
 
     def can_convert_to(self, context: Any, other: Any) -> Any:
+        """Let it pass for a plain generator, so that numba's own code accepts it."""
         return numba.core.typeconv.Conversion.safe if other == _GENERATOR else None
 
 
@@ -57,7 +70,7 @@ lower_cast(_InlinedGenerator, _GENERATOR)(lambda context, builder, source, targe
 
 @intrinsic
 def generator_of(typing_context: Any, addresses: Any) -> Any:
-    """The generator behind a `handle`."""
+    """Return the generator behind a `handle`, inside a kernel."""
     kind = _InlinedGenerator()
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -67,7 +80,8 @@ def generator_of(typing_context: Any, addresses: Any) -> Any:
         for index, name in enumerate(_MEMBERS):
             setattr(bits, name, builder.load(cgutils.gep(builder, members, index)))
         rng = cgutils.create_struct_proxy(kind)(context, builder)
-        rng.bit_generator, rng.parent = bits._getvalue(), builder.inttoptr(owner, rng.parent.type)
+        rng.bit_generator = bits._getvalue()
+        rng.parent = builder.inttoptr(owner, rng.parent.type)
         return rng._getvalue()
 
     return kind(addresses), generate
@@ -75,12 +89,13 @@ def generator_of(typing_context: Any, addresses: Any) -> Any:
 
 @intrinsic
 def _plain(typing_context: Any, rng: Any) -> Any:
+    """Return the same generator with numba's own type, and so with numba's own methods."""
     return _GENERATOR(rng), lambda context, builder, signature, args: args[0]
 
 
 @intrinsic
 def _words(typing_context: Any, rng: Any) -> Any:
-    """A pointer to the four words of SFC64's state."""
+    """Return a pointer to the four words of SFC64's state."""
     pointer = types.CPointer(types.uint64)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -93,20 +108,23 @@ def _words(typing_context: Any, rng: Any) -> Any:
 
 @inlined
 def _peek(words: Any) -> Any:
-    """The next 64 bits, which stay the next until `_consume`."""
+    """Return SFC64's next 64 bits without advancing it, so numba's code can still draw them."""
     return words[0] + words[1] + words[3]
 
 
 @inlined
 def _consume(words: Any, bits: Any) -> None:
+    """Advance SFC64's state past `bits`, which `_peek` returned."""
     second, third = words[1], words[2]
-    words[0], words[1] = second ^ (second >> 11), third + (third << 3)
+    words[0] = second ^ (second >> 11)
+    words[1] = third + (third << 3)
     words[2] = ((third << 24) | (third >> 40)) + bits
     words[3] += np.uint64(1)
 
 
 @inlined
 def _uniform(rng: Any) -> float:
+    """Draw a uniform number in [0, 1) from the top 53 bits."""
     bits = _peek(_words(rng))
     _consume(_words(rng), bits)
     return np.int64(bits >> 11) * 2.0**-53
@@ -114,6 +132,11 @@ def _uniform(rng: Any) -> float:
 
 @inlined
 def _normal(rng: Any) -> float:
+    """Draw a standard normal by the ziggurat method.
+
+    The lowest 8 bits choose a layer, the next one the sign, and the next 52 the magnitude. A draw
+    outside the layer's core, the rectangle under the density, is left to numba.
+    """
     bits = _peek(_words(rng))
     size = (bits >> 9) & np.uint64(2**52 - 1)
     if rarely(size >= _NORMAL_CORES[bits & 0xFF]):
@@ -124,8 +147,10 @@ def _normal(rng: Any) -> float:
 
 @inlined
 def _exponential(rng: Any) -> float:
+    """Draw a standard exponential by the ziggurat method, in the same way as `_normal`."""
     bits = _peek(_words(rng))
-    layer, size = (bits >> 3) & 0xFF, bits >> 11
+    layer = (bits >> 3) & 0xFF
+    size = bits >> 11
     if rarely(size >= _EXPONENTIAL_CORES[layer]):
         return _plain(rng).standard_exponential()
     _consume(_words(rng), bits)
@@ -133,6 +158,7 @@ def _exponential(rng: Any) -> float:
 
 
 def _is_default(argument: Any) -> bool:
+    """Return whether the call that is being compiled left this argument out."""
     return not isinstance(argument, types.Type) or isinstance(argument, types.Omitted)
 
 
@@ -143,6 +169,7 @@ _method = functools.partial(
 
 @_method("random")
 def _random(rng: Any, size: Any = None, dtype: Any = np.float64) -> Callable[..., Any]:
+    """Compile `rng.random`: inlined for one float, and otherwise by numba's code."""
     if _is_default(size) and _is_default(dtype):
         return lambda rng, size=None, dtype=np.float64: _uniform(rng)
     return lambda rng, size=None, dtype=np.float64: _plain(rng).random(size, dtype)
@@ -150,6 +177,7 @@ def _random(rng: Any, size: Any = None, dtype: Any = np.float64) -> Callable[...
 
 @_method("standard_normal")
 def _standard_normal(rng: Any, size: Any = None, dtype: Any = np.float64) -> Callable[..., Any]:
+    """Compile `rng.standard_normal`: inlined for one float, and otherwise by numba's code."""
     if _is_default(size) and _is_default(dtype):
         return lambda rng, size=None, dtype=np.float64: _normal(rng)
     return lambda rng, size=None, dtype=np.float64: _plain(rng).standard_normal(size, dtype)
@@ -159,6 +187,7 @@ def _standard_normal(rng: Any, size: Any = None, dtype: Any = np.float64) -> Cal
 def _standard_exponential(
     rng: Any, size: Any = None, dtype: Any = np.float64, method: Any = "zig"
 ) -> Callable[..., Any]:
+    """Compile `rng.standard_exponential`: inlined for one float, otherwise by numba's code."""
     if _is_default(size) and _is_default(dtype) and _is_default(method):
         return lambda rng, size=None, dtype=np.float64, method="zig": _exponential(rng)
     return lambda rng, size=None, dtype=np.float64, method="zig": _plain(rng).standard_exponential(

@@ -1,4 +1,4 @@
-"""Names for the kinds of array."""
+"""Names for the types of array, and a sum of numbers that are held as logarithms."""
 
 import math
 from collections.abc import Mapping
@@ -15,6 +15,9 @@ Table = Mapping[str, NDArray[Any]]
 
 
 def log_sum(logs: Floats) -> float:
-    """The logarithm of the sum of the exponentials: ten times as fast as `logaddexp.reduce`."""
+    """Return log(sum(exp(logs))) without overflow, or -inf for an empty array.
+
+    It is about ten times as fast as `np.logaddexp.reduce`.
+    """
     top = float(logs.max(initial=-np.inf))
     return top + math.log(np.exp(logs - top).sum()) if math.isfinite(top) else top

@@ -8,11 +8,12 @@ from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
+# For each thread: `uncharged`, the seconds to subtract from its clock, and `is_limited`
 _local = threading.local()
 
 
 def cpu_seconds() -> float:
-    """This thread's processor time, less what it spent in `uncharged` blocks."""
+    """Return this thread's processor time, less its `uncharged` blocks, plus its `charge`s."""
     return time.thread_time() - getattr(_local, "uncharged", 0.0)
 
 
@@ -27,16 +28,17 @@ def uncharged() -> Iterator[None]:
 
 
 def charge(seconds: float) -> None:
-    """Count work that was done elsewhere for this thread."""
+    """Add to this thread's time the seconds of work that was done for it elsewhere."""
     _local.uncharged = getattr(_local, "uncharged", 0.0) - seconds
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The number of threads changes the order of sums, and with it the bits.
+    """Limit BLAS to one thread, so that a run is reproducible bit for bit.
 
-    With most libraries the limit is the whole process's, and the first thread to leave lifts it.
-    So whoever runs methods in several threads holds it around them all.
+    The number of threads changes the order of sums, and so their rounding. With most libraries the
+    limit is the whole process's, and the first thread to leave this block lifts it. So a caller
+    that runs methods in several threads must hold it around them all.
     """
     if getattr(_local, "is_limited", False):  # Setting it again would take 0.1 ms.
         yield
@@ -51,5 +53,5 @@ def one_blas_thread() -> Iterator[None]:
 
 @functools.cache
 def _controller() -> ThreadpoolController:
-    """Finding the libraries takes milliseconds: too long for each run."""
+    """Return the loaded BLAS libraries' controller, cached as finding them takes milliseconds."""
     return ThreadpoolController()

@@ -1,4 +1,8 @@
-"""Checks of single arguments, each returning the value in its canonical type."""
+"""Checks of users' arguments.
+
+A check takes the argument's name and value. It returns the value in its canonical type, or raises
+an `InputError` that says what was given and what is expected.
+"""
 
 import dataclasses
 import difflib
@@ -12,20 +16,23 @@ from numpy.typing import NDArray
 
 from rarecore.util.errors import InputError
 
+_MAX_LISTED_NAMES = 12  # In one message
+
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """A sentence with the known name nearest to `name`, or with all of them."""
+    """Return a sentence that offers the known name nearest to `name`, or else lists them."""
     known = list(known)
     nearest = difflib.get_close_matches(str(name), known, n=1)
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
     if not known:
         return "Remove it."
-    more = ", ..." if len(known) > 12 else "."
-    return f"Choose from: {', '.join(known[:12])}{more}"
+    more = ", ..." if len(known) > _MAX_LISTED_NAMES else "."
+    return f"Choose from: {', '.join(known[:_MAX_LISTED_NAMES])}{more}"
 
 
 def known_names(names: Iterable[str], known: Collection[str], owner: str, noun: str) -> None:
+    """Refuse any name that is not known, with the message "<owner> has no <noun> <name>"."""
     for name in names:
         if name not in known:
             raise InputError(f"{owner} has no {noun} {name!r}. {suggestion(name, known)}")
@@ -40,11 +47,11 @@ def number(
     at_least: float | None = None,
     at_most: float | None = None,
 ) -> float:
-    """A finite real number within the given bounds."""
+    """Return a finite real number within the given bounds, as a float. Booleans are refused."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    result = float(value) if real else math.nan  # type: ignore[arg-type]
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    result = float(value) if is_real else math.nan  # type: ignore[arg-type]
     if (
         math.isfinite(result)
         and (above is None or result > above)
@@ -61,7 +68,7 @@ def number(
 
 
 def count(name: str, value: object, *, at_least: int = 1) -> int:
-    """A whole number. 1e6 is one too."""
+    """Return a whole number as an int. A float such as 1e6 is accepted."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         whole: Any = value
         if math.isfinite(whole) and whole == int(whole) and whole >= at_least:
@@ -70,19 +77,21 @@ def count(name: str, value: object, *, at_least: int = 1) -> int:
 
 
 def flag(name: str, value: object) -> bool:
+    """Return a boolean. Numbers and strings are refused."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
 
 
 def choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return a string that is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} cannot be {value!r}. {suggestion(value, choices)}")
     return value
 
 
 def array(name: str, value: object, *, max_ndim: int) -> NDArray[np.float64]:
-    """A read-only copy of a finite number, vector or matrix."""
+    """Return a read-only copy of a finite array, not empty, of at most `max_ndim` dimensions."""
     wanted = ("a number", "a number or a vector", "a number, a vector or a matrix")[max_ndim]
     try:
         result = np.array(value, dtype=np.float64, order="C")
@@ -99,7 +108,7 @@ def array(name: str, value: object, *, max_ndim: int) -> NDArray[np.float64]:
 
 
 def one_each(name: str, value: object, size: int, things: str) -> NDArray[np.float64]:
-    """A finite number for each of `size` things, from a vector or from one number for all."""
+    """Return a finite number for each of `size` things, from a vector or one number for all."""
     result = array(name, value, max_ndim=1)
     if result.ndim and len(result) != size:
         raise InputError(
@@ -110,7 +119,10 @@ def one_each(name: str, value: object, size: int, things: str) -> NDArray[np.flo
 
 
 class Checked:
-    """Base of frozen dataclasses that users construct: a wrong keyword gets the nearest name."""
+    """A base for frozen dataclasses that users construct.
+
+    A misspelt keyword raises an `InputError` that suggests the nearest name.
+    """
 
     def __new__(cls, *args: Any, **keywords: Any) -> Self:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""Tables that turn a standard normal into a law with no closed form, at the cost of a look-up."""
+"""Look-up tables for the transform F^-1(Phi(u)) of a distribution that has no closed form."""
 
 import functools
 import math
@@ -11,59 +11,75 @@ from rarecore.inputs.univariate.distribution import Univariate, quietly
 from rarecore.inputs.univariate.quantiles import Side
 from rarecore.util.arrays import Floats
 
-_REACH = 38
-_CELLS = 128  # For each unit of the normal
-_BLOCK = 2 * _CELLS
-# A cell's cubic is used if, at its middle, it is right to this many standard deviations.
+# The grid covers the normals up to this size, where their tail probability is about to underflow.
+_MAX_NORMAL = 38
+# Tuned. With fewer cells in each unit of the normal, more cubics fail and are computed exactly.
+_CELLS_PER_UNIT = 128
+_N_CELLS = 2 * _MAX_NORMAL * _CELLS_PER_UNIT
+_BLOCK_SIZE = 2 * _CELLS_PER_UNIT  # The cells that are built together
+# A cubic is used if its error at the cell's midpoint is that of moving the normal by at most this.
 _TOLERANCE = 1e-7
-# From the values at -1, 0, 1 and 2 to the coefficients of the cubic through them
+# The matrix from the values at -1, 0, 1 and 2 to the coefficients of the cubic through them
 _CUBIC = np.linalg.inv(np.vander([-1.0, 0.0, 1.0, 2.0]))
-_MOST_ATOMS = 2**16  # On either side of the median
-_LOG_NEGLIGIBLE = -800.0
+
+# The most atoms in a table on either side of the median. Any beyond them are found by bisection.
+_MAX_ATOMS = 2**16
+_LOG_NEGLIGIBLE = -800.0  # A mass below the least positive float, about exp(-745)
 
 
 class SmoothTable:
-    """Cubics between exact quantiles, made block by block as they are needed.
+    """The transform of a continuous distribution, by piecewise cubic interpolation in u.
 
-    A cell where the cubic fails, as at a kink or a gap, goes to the law itself.
+    Each cell of a regular grid has the cubic through the four nearest exact quantiles. The cells
+    are built a block at a time, when first needed. Where a cubic is not accurate, as at a kink or a
+    gap in the support, and beyond the grid, each quantile is computed exactly.
     """
 
-    def __init__(self, law: Univariate) -> None:
-        self._sides = {upper: Side(law, upper) for upper in (False, True)}
+    def __init__(self, distribution: Univariate) -> None:
+        self._sides = {upper: Side(distribution, upper) for upper in (False, True)}
         # A column for each cell, and one that stays NaN for all that lies beyond.
-        self._cubics = np.full((4, 2 * _REACH * _CELLS + 1), np.nan)
-        self._made = {-1, 2 * _REACH * _CELLS // _BLOCK}
+        self._cubics = np.full((4, _N_CELLS + 1), np.nan)
+        self._built_blocks = {
+            -1,
+            _N_CELLS // _BLOCK_SIZE,
+        }  # The blocks beyond the grid are never built.
 
     def __call__(self, normals: Floats) -> Floats:
-        place = (normals + _REACH) * _CELLS
-        cells = np.clip(np.floor(place), -1, 2 * _REACH * _CELLS).astype(np.intp)
+        """Return the distribution's value for each standard normal."""
+        place = (normals + _MAX_NORMAL) * _CELLS_PER_UNIT
+        cells = np.clip(np.floor(place), -1, _N_CELLS).astype(np.intp)
         values = _horner(self._cubics[:, cells], place - cells)
         unsure = np.isnan(values)
         if not unsure.any():
             return values
-        for block in set((cells[unsure] // _BLOCK).tolist()) - self._made:
-            self._make(block)
-        # Once more, since what a normal gives must not depend on which blocks were made before.
+        for block in set((cells[unsure] // _BLOCK_SIZE).tolist()) - self._built_blocks:
+            self._build_block(block)
+        # Look up again, since a value must not depend on which blocks happened to be built before.
         values = _horner(self._cubics[:, cells], place - cells)
         unsure = np.isnan(values)
         values[unsure] = self._exact(normals[unsure])
         return values
 
-    def _make(self, block: int) -> None:
-        first = block * _BLOCK
-        halves = np.arange(2 * first - 2, 2 * (first + _BLOCK) + 3) / 2
-        exact = self._exact(halves / _CELLS - _REACH, strict=False)
-        windows, middles = sliding_window_view(exact[::2], 4), exact[3:-3:2]
+    def _build_block(self, block: int) -> None:
+        """Fit the cubics of one block, and set to NaN those that are wrong at their midpoints."""
+        first = block * _BLOCK_SIZE
+        # The cells' ends and midpoints, with one more cell on each side
+        halves = np.arange(2 * first - 2, 2 * (first + _BLOCK_SIZE) + 3) / 2
+        exact = self._exact(halves / _CELLS_PER_UNIT - _MAX_NORMAL, strict=False)
+        windows = sliding_window_view(exact[::2], 4)
+        middles = exact[3:-3:2]
         with np.errstate(all="ignore"):
+            # Fitting the differences from the cell's first value avoids cancellation.
             cubics = _CUBIC @ (windows - windows[:, 1:2]).T
             cubics[3] = windows[:, 1]
-            slopes = np.diff(windows).min(axis=1) * _CELLS
+            slopes = np.diff(windows).min(axis=1) * _CELLS_PER_UNIT
             allowed = _TOLERANCE * slopes + 4 * np.spacing(abs(middles))
             cubics[:, ~(abs(_horner(cubics, 0.5) - middles) <= allowed)] = np.nan
-        self._cubics[:, first : first + _BLOCK] = cubics
-        self._made.add(block)
+        self._cubics[:, first : first + _BLOCK_SIZE] = cubics
+        self._built_blocks.add(block)
 
     def _exact(self, normals: Floats, strict: bool = True) -> Floats:
+        """Return the transform without the table, from the smaller tail at each normal."""
         values = np.empty(len(normals))
         for upper, side in self._sides.items():
             rows = (normals > 0) == upper
@@ -73,58 +89,71 @@ class SmoothTable:
 
 
 def _horner(cubics: Floats, at: Floats | float) -> Floats:
+    """Evaluate cubics, whose rows are the coefficients from the highest power down."""
     return ((cubics[0] * at + cubics[1]) * at + cubics[2]) * at + cubics[3]
 
 
 class StepTable:
-    """A discrete law's values, and the normals at which it steps from each to the next."""
+    """The transform of a discrete distribution, which is a step function of u."""
 
-    def __init__(self, law: Univariate) -> None:
-        self._law = law
+    def __init__(self, distribution: Univariate) -> None:
+        self._distribution = distribution
 
     def __call__(self, normals: Floats) -> Floats:
+        """Return the distribution's value for each standard normal."""
         atoms, steps = self._steps
         places = np.searchsorted(steps, normals)
         values = atoms[np.clip(places - 1, 0, len(atoms) - 1)]
         for upper in (False, True):
-            beyond = places == upper * len(steps)
+            beyond = places == (len(steps) if upper else 0)
             if beyond.any():
-                values[beyond] = Side(self._law, upper).atoms(
-                    special.log_ndtr(-abs(normals[beyond]))
-                )
+                log_tails = special.log_ndtr(-abs(normals[beyond]))
+                values[beyond] = Side(self._distribution, upper).atoms(log_tails)
         return values
 
     def log_tails(self, points: Floats, upper: bool) -> Floats:
-        """Of the mass above each point, or up to it. Between two values SciPy may interpolate."""
+        """Return log P(X > point) if `upper`, and otherwise log P(X <= point).
+
+        SciPy is asked only beyond the table and at an atom, since between two it may interpolate.
+        """
         atoms, steps = self._steps
-        logs = special.log_ndtr((1 - 2 * upper) * steps[np.searchsorted(atoms, points, "right")])
-        beyond, law = (points < atoms[0]) | (points > atoms[-1]), self._law
-        whole = law.median + np.floor(points[beyond] - law.median)
-        logs[beyond] = quietly(law.logsf if upper else law.logcdf, whole)
+        normals = steps[np.searchsorted(atoms, points, "right")]
+        logs = special.log_ndtr(-normals if upper else normals)
+        distribution = self._distribution
+        beyond = (points < atoms[0]) | (points > atoms[-1])
+        whole = distribution.median + np.floor(points[beyond] - distribution.median)
+        logs[beyond] = quietly(distribution.logsf if upper else distribution.logcdf, whole)
         return logs
 
     @functools.cached_property
     def _steps(self) -> tuple[Floats, Floats]:
-        """The tails are sums of masses, since many a discrete `sf` is only 1 - `cdf`."""
-        law = self._law
-        atoms = law.atoms if law.atoms is not None else self._lattice()
-        log_masses = quietly(law.log_density, atoms)
-        before, after = -math.inf, -math.inf
-        if law.atoms is None and log_masses[0] > _LOG_NEGLIGIBLE:
-            before = float(quietly(law.logcdf, atoms[0] - 1))
-        if law.atoms is None and log_masses[-1] > _LOG_NEGLIGIBLE:
-            after = float(quietly(law.logsf, atoms[-1]))
-            after = max(float(quietly(law.log_density, atoms[-1] + 1)), after)  # If that is 0
+        """The atoms, and the normals at which the transform steps, which are one more in number.
+
+        Atom i is the value between steps i and i + 1. The tail probabilities are sums of masses,
+        since a discrete `sf` in SciPy is often only 1 - `cdf`.
+        """
+        distribution = self._distribution
+        atoms = distribution.atoms if distribution.atoms is not None else self._lattice()
+        log_masses = quietly(distribution.log_density, atoms)
+        before = after = -math.inf  # The log probabilities below and above the table
+        if distribution.atoms is None and log_masses[0] > _LOG_NEGLIGIBLE:
+            before = float(quietly(distribution.logcdf, atoms[0] - 1))
+        if distribution.atoms is None and log_masses[-1] > _LOG_NEGLIGIBLE:
+            after = float(quietly(distribution.logsf, atoms[-1]))
+            # That may have been rounded to 0, but is at least the next atom's mass.
+            after = max(float(quietly(distribution.log_density, atoms[-1] + 1)), after)
         below = np.logaddexp.accumulate([before, *log_masses])
         above = np.logaddexp.accumulate([after, *log_masses[::-1]])[::-1]
-        depths = special.ndtri_exp(np.minimum(below, above))
-        return atoms, np.where(below < above, depths, -depths)
+        lower_normals = special.ndtri_exp(np.minimum(below, above))
+        return atoms, np.where(below < above, lower_normals, -lower_normals)
 
     def _lattice(self) -> Floats:
-        law, reach = self._law, 16
+        """Return the atoms at whole steps from the median, until their mass is negligible."""
+        distribution = self._distribution
+        reach = 16
         while True:
-            atoms = law.median + np.arange(-reach, reach + 1, dtype=np.float64)
-            ends = quietly(law.log_density, atoms[[0, -1]])
-            if reach >= _MOST_ATOMS or ends.max() < _LOG_NEGLIGIBLE:
-                return atoms[(atoms >= law.low) & (atoms <= law.high)]
+            atoms = distribution.median + np.arange(-reach, reach + 1, dtype=np.float64)
+            ends = quietly(distribution.log_density, atoms[[0, -1]])
+            if reach >= _MAX_ATOMS or ends.max() < _LOG_NEGLIGIBLE:
+                return atoms[(atoms >= distribution.low) & (atoms <= distribution.high)]
             reach *= 4

@@ -8,13 +8,19 @@ from rarecore.inputs.elliptical import StandardNormal
 from rarecore.util.arrays import Floats
 from rarecore.vectors.problems.expectation import Expectation
 
-_SPOT, _STRIKE, _RATE, _VOLATILITY, _YEARS = 50.0, 55.0, 0.05, 0.1, 0.5
+# The parameters of El Masri et al. (2024)
+_SPOT = 50.0
+_STRIKE = 55.0
+_RATE = 0.05
+_VOLATILITY = 0.1
+_YEARS = 0.5
 
 
 def _discounted_payoff(x: Floats) -> Floats:
+    """Return exp(-rate * years) * max(mean price - strike, 0), for one normal shock a date."""
     step = _YEARS / x.shape[1]
-    returns = (_RATE - _VOLATILITY**2 / 2) * step + _VOLATILITY * math.sqrt(step) * x
-    average = _SPOT * np.exp(returns.cumsum(axis=1)).mean(axis=1)
+    log_returns = (_RATE - _VOLATILITY**2 / 2) * step + _VOLATILITY * math.sqrt(step) * x
+    average = _SPOT * np.exp(log_returns.cumsum(axis=1)).mean(axis=1)
     return math.exp(-_RATE * _YEARS) * np.maximum(average - _STRIKE, 0)
 
 

@@ -8,10 +8,11 @@ from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.vectors.problems.events import UnionEvent
 
-_COUNT = 16
+_COUNT = 16  # The number of parabolas, as in Le Bail (2022)
 
 
 def _score(curvature: float, angle: float, x: Floats) -> Floats:
+    """Return u + curvature * v^2, where u and v are the inputs rotated by the angle."""
     cos, sin = math.cos(angle), math.sin(angle)
     return curvature * (x[:, 0] * sin + x[:, 1] * cos) ** 2 + x[:, 0] * cos - x[:, 1] * sin
 
@@ -23,7 +24,8 @@ def parabolas(curvature: float = -1.0, offset: float = 4.0) -> UnionEvent:
         curvature: Negative bends each parabola away from the origin.
         offset: The distance from the origin to each vertex.
     """
-    curvature, offset = validate.number("curvature", curvature), validate.number("offset", offset)
+    curvature = validate.number("curvature", curvature)
+    offset = validate.number("offset", offset)
     angles = [2 * math.pi * index / _COUNT for index in range(_COUNT)]
     scores = [functools.partial(_score, curvature, angle) for angle in angles]
     return UnionEvent(StandardNormal(2), scores, offset)

@@ -24,9 +24,11 @@ def polygon(sides: int = 360, radius: float = 6.0, df: float | None = None) -> H
     df = None if df is None else validate.number("df", df, above=0)
 
     def beyond_a_side(angle: float) -> float:
+        """Return the probability of passing a side, given the angle from that side's normal."""
         square = (radius / math.cos(angle)) ** 2
         return math.exp(-square / 2 if df is None else -df / 2 * math.log1p(square / df))
 
+    # The angle is uniform, and by symmetry half of one side's sector stands for them all.
     sector = integrate.quad(beyond_a_side, 0, math.pi / sides, epsabs=0, epsrel=1e-12)[0]
     angles = 2 * math.pi * np.arange(1, sides + 1) / sides
     return HalfSpaceUnion(

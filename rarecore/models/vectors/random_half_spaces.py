@@ -23,8 +23,10 @@ def random_half_spaces(
         count: The number of half-spaces.
         log10_union_bound: The decimal logarithm of the sum of their probabilities.
     """
-    inputs, count = StandardNormal(dimension), validate.count("count", count)
+    inputs = StandardNormal(dimension)
+    count = validate.count("count", count)
     log10 = validate.number("log10_union_bound", log10_union_bound, below=math.log10(count))
     rng = Stream.from_seed(0).child("random_half_spaces").generator()
+    # Each half-space has the probability union bound / count.
     offset = -special.ndtri_exp(log10 * math.log(10) - math.log(count))
     return HalfSpaceUnion(inputs, unit_rows(inputs.draw_latent(count, rng)), offset)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.copulas import Joined
+from rarecore.inputs.copulas import JoinedMarginals
 from rarecore.inputs.density import Density
 from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.inputs.univariate.quantiles import Side
@@ -26,7 +26,7 @@ def unsupported_reason(inputs: Inputs) -> str | None:
     if isinstance(inputs, Density):
         is_bounded = np.isfinite(inputs.box.high - inputs.box.low).all()
         return None if is_bounded else "the Density is unbounded. Give it finite bounds"
-    if not isinstance(inputs, Joined):
+    if not isinstance(inputs, JoinedMarginals):
         return f"the inputs are unbounded. {advice}"
     for marginal in inputs.marginal_distributions:
         if not np.isfinite(marginal.high - marginal.low):
@@ -40,7 +40,7 @@ def grid_of(inputs: Inputs) -> Grid:
     """Return the grid on the box that the inputs lie in."""
     if isinstance(inputs, Density):
         return Grid(inputs.box.low, inputs.box.high)
-    assert isinstance(inputs, Joined)
+    assert isinstance(inputs, JoinedMarginals)
     supports = [(marginal.low, marginal.high) for marginal in inputs.marginal_distributions]
     return Grid(*np.array(supports).T)
 
@@ -57,7 +57,7 @@ def log_masses(inputs: Inputs, grid: Grid, cells: Cells) -> Floats:
         probes = (*fractions, *(1 - fractions))
         logs = [inputs.log_density_ratios(grid.at(cells, probe)) for probe in probes]
         return np.logaddexp.reduce(logs) + np.log(grid.sides(cells)).sum(axis=1)
-    assert isinstance(inputs, Joined)
+    assert isinstance(inputs, JoinedMarginals)
     # A cell is open below. The first along each input starts at -inf, to hold an atom at that end.
     lows = np.where(cells.positions, grid.at(cells, 0.0), -np.inf)
     columns = zip(inputs.marginal_distributions, lows.T, grid.at(cells, 1.0).T, strict=True)

@@ -39,10 +39,8 @@ class SmoothTable:
         self._sides = {upper: Side(distribution, upper) for upper in (False, True)}
         # A column for each cell, and one that stays NaN for all that lies beyond.
         self._cubics = np.full((4, _N_CELLS + 1), np.nan)
-        self._built_blocks = {
-            -1,
-            _N_CELLS // _BLOCK_SIZE,
-        }  # The blocks beyond the grid are never built.
+        # The two blocks beyond the grid count as built, so that they never are.
+        self._built_blocks = {-1, _N_CELLS // _BLOCK_SIZE}
 
     def __call__(self, normals: Floats) -> Floats:
         """Return the distribution's value for each standard normal."""

@@ -11,7 +11,7 @@ import xarray
 from numpy.typing import NDArray
 
 from pipelines.results.rows import summary_of
-from pipelines.results.text import label, shortened
+from pipelines.results.text import label, shorten
 from rarecore.util import validate
 from rarecore.util.errors import InputError
 from storage import open_store
@@ -72,7 +72,7 @@ class Results:
         for dim, given in wanted.items():
             values = list(given) if np.ndim(given) else [given]
             if not values or any(value not in self.labels[dim] for value in values):
-                known = shortened(", ".join(map(repr, self.labels[dim])), 300)
+                known = shorten(", ".join(map(repr, self.labels[dim])), 300)
                 raise InputError(f"The store has no {dim} {given!r}. Choose among {known}.")
             order[dim] = [place for place in order[dim] if self.labels[dim][place] in values]
         return replace(self, order=order)
@@ -114,7 +114,7 @@ class Results:
 
     def name(self, dim: str, place: int) -> str:
         """Return the label at a position along a dimension."""
-        return shortened(label(self.labels[dim][place]), _MAX_NAME_LENGTH)
+        return shorten(label(self.labels[dim][place]), _MAX_NAME_LENGTH)
 
     def point_title(self, point: Cell, without: str | None = None) -> str:
         """Return a text such as "threshold = 4, dt = 0.1", leaving out the axis `without`."""

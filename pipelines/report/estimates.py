@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from pipelines.report.bars import Bars, Scale
 from pipelines.report.data import Cell, Results, spread
 from pipelines.report.figure import GREY, MAX_COLOURS, PanelFigure, colour, count_along, plain
-from pipelines.results.text import shortened
+from pipelines.results.text import shorten
 from rarecore.util.arrays import Floats
 
 # With more than these, a large study's plots would be slow to make and too crowded to read.
@@ -122,7 +122,7 @@ def _colour(results: Results, method: int, rank: int) -> str:
 def _lay_axis(panel: Axes, results: Results, axis: str, max_ticks: int) -> Floats:
     """Set the horizontal axis up for a sweep axis, and return where its values are drawn."""
     places = results.order[axis]
-    panel.set_xlabel(plain(shortened(axis, 40)))
+    panel.set_xlabel(plain(shorten(axis, 40)))
     if results.is_numeric(axis):
         across = np.array([results.labels[axis][place] for place in places])
         if across[0] > 0 and across[-1] >= 30 * across[0] and _is_geometric(across):
@@ -133,7 +133,7 @@ def _lay_axis(panel: Axes, results: Results, axis: str, max_ticks: int) -> Float
         panel.set_xlim(*panel.xaxis.get_transform().inverted().transform(ends))
         return across
     ticks = spread(range(len(places)), max_ticks)
-    names = [plain(shortened(results.name(axis, places[tick]), 24)) for tick in ticks]
+    names = [plain(shorten(results.name(axis, places[tick]), 24)) for tick in ticks]
     is_crowded = len(names) * max(map(len, names)) > 6 * max_ticks
     panel.set_xticks(ticks, names, rotation=30 * is_crowded, ha="right" if is_crowded else "center")
     panel.set_xlim(-0.5, len(places) - 0.5)
@@ -153,7 +153,7 @@ def _by_method(canvas: PanelFigure, results: Results, measure: Measure, name: st
     shown = canvas.at_most(results.order["method"], _MAX_ROWS, "methods")
     points = canvas.at_most(results.points, _MAX_PANELS, "points")
     panels = canvas.panels(len(points), height=1.1 + 0.3 * len(shown), across=2)
-    names = [plain(shortened(results.name("method", method), 30)) for method in shown]
+    names = [plain(shorten(results.name("method", method), 30)) for method in shown]
     for point, panel in zip(points, panels, strict=True):
         canvas.title(panel, results.point_title(point))
         series = [measure(results, [(method, *point)]) for method in shown]

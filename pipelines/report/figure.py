@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from pipelines.report.data import Cell, Item, Results, spread
-from pipelines.results.text import shortened
+from pipelines.results.text import shorten
 
 # No red, which is kept for warnings. The first six suit colour-blind readers.
 _COLOURS = "#0072b2 #e69f00 #009e73 #aa4499 #56b4e9 #332288 #999933 #8c564b".split()  # noqa: SIM905
@@ -125,7 +125,7 @@ class PanelFigure:
         lines = [
             line
             for part in text.split("\n", 1)
-            for line in textwrap.wrap(shortened(_legible(part), 2 * width), width)
+            for line in textwrap.wrap(shorten(_legible(part), 2 * width), width)
         ]
         lines += ["(warned, or runs failed)"] if is_doubtful else []
         panel.set_title(plain("\n".join(lines)), size=9, color=WARNED if is_doubtful else "black")

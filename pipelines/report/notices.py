@@ -8,7 +8,7 @@ import numpy as np
 from pipelines.report.data import Results
 from pipelines.report.estimates import means
 from pipelines.results.rows import failure_lines, pending_runs
-from pipelines.results.text import plural, shortened
+from pipelines.results.text import plural, shorten
 from rarecore.stats.cautions import Caution, to_bits
 from storage.credentials import redacted
 
@@ -87,6 +87,6 @@ def _disagreements(results: Results) -> list[str]:
 
 def _listed(places: Sequence[str]) -> list[str]:
     """Return the first few places, shortened and without credentials, and count the rest."""
-    lines = [shortened(redacted(place), _MAX_PLACE_LENGTH) for place in places[:_MAX_PLACES]]
+    lines = [shorten(redacted(place), _MAX_PLACE_LENGTH) for place in places[:_MAX_PLACES]]
     more = len(places) - len(lines)
     return [*lines, f"and {more:,} more"] if more else lines

@@ -15,7 +15,7 @@ from pipelines.report.figure import data_url
 from pipelines.report.notices import notices
 from pipelines.report.plots import draw
 from pipelines.report.samples import is_of_aircraft
-from pipelines.results.text import plural, shortened
+from pipelines.results.text import plural, shorten
 from rarecore.util.errors import InputError
 from storage.location import Location
 from storage.reader import READ_FIX
@@ -116,5 +116,5 @@ def _page(results: Results) -> str:
             for label, part in by_method.items()
         ],
         methods_left_out=len(labels) - len(by_method),
-        record=shortened(record, _MAX_RECORD_LENGTH),
+        record=shorten(record, _MAX_RECORD_LENGTH),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipelines.report.data import Cell, Results, spread
-from pipelines.results.text import number, percent, shortened, span, text_rows
+from pipelines.results.text import number, percent, shorten, span, text_rows
 from rarecore.stats.cautions import from_bits
 from storage.schema import FINISHED, Status
 
@@ -141,7 +141,7 @@ def _typical(values: NDArray[Any], logs: NDArray[Any] | None = None) -> str:
     """Return the median, with the range on a second line. For text, count each value."""
     if values.dtype.kind not in "fu":
         counts = collections.Counter(values.tolist()).most_common()
-        return shortened("\n".join(f"{text} ({count})" for text, count in counts), 200)
+        return shorten("\n".join(f"{text} ({count})" for text, count in counts), 200)
     low, middle, high = (
         _figure(pick(values), -math.inf if logs is None else pick(logs)) for pick in _PICKS
     )

@@ -20,7 +20,7 @@ def label(value: Any) -> str:
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
-def shortened(text: str, max_length: int) -> str:
+def shorten(text: str, max_length: int) -> str:
     """Cut a long text in the middle, since names that are alike tend to differ at their ends."""
     return (
         text

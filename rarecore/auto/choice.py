@@ -36,7 +36,7 @@ from rarecore.paths.redistribution.learned import LearnedRedistribution
 from rarecore.paths.redistribution.weighted import WeightedRedistribution
 from rarecore.paths.splitting.adaptive import AdaptiveSplitting
 from rarecore.vectors.half_spaces.aloe import Aloe
-from rarecore.vectors.importance.mixture.initialise import MOST_PARTS
+from rarecore.vectors.importance.mixture.initialise import MAX_UNION_EVENTS
 from rarecore.vectors.importance.mixture.method import MixtureImportance
 from rarecore.vectors.problems.events import Union, VectorEvent
 from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
@@ -260,7 +260,7 @@ def _vector_splitting(context: TrialContext) -> Method:
     """Return splitting on each part of a union that has few, and otherwise subset simulation."""
     event = context.run.problem
     size = context.first_size(_VECTOR_SPLITTING, event.evaluation_cost(1))
-    if isinstance(event, Union) and event.n_events <= MOST_PARTS and not context.run.target:
+    if isinstance(event, Union) and event.n_events <= MAX_UNION_EVENTS and not context.run.target:
         return AloeSplitting(particles=max(size // 2, _MIN_SIZE))  # That many for each part
     return SubsetSimulation(particles=size)
 

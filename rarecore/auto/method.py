@@ -273,7 +273,7 @@ def _describe_choice(run: Run[Any], runs: tuple[SubRunResult, ...], spent: int) 
     method = runs[0].method
     importance = ""
     if isinstance(method, ParticleMethod):
-        importance = "score" if run.problem.is_guided_by_score(method.importance) else "model"
+        importance = "score" if run.problem.importance_is_score(method.importance) else "model"
     return {
         "chosen_method": np.array(method.name),
         "chosen_guide": np.array(importance),

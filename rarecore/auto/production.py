@@ -17,7 +17,7 @@ from rarecore.core.run import Run
 from rarecore.core.targets import Band
 from rarecore.paths.events import PathEvent
 from rarecore.stats.intervals import ErrorBar
-from rarecore.stats.pooling import pooled
+from rarecore.stats.pooling import pool_estimates
 
 # Extending a run because its error came out too large biases the estimate downward: the runs that
 # get extended are those that drew a large weight, and more samples dilute it. To make that rare,
@@ -80,7 +80,7 @@ class Production:
             ceiling *= run.target.ceiling
         runs = self.counted_runs(run)
         sizes = [counted.method.sample_size for counted in runs]
-        return pooled([counted.result.error_bar for counted in runs], sizes, ceiling)
+        return pool_estimates([counted.result.error_bar for counted in runs], sizes, ceiling)
 
     def has_degenerated(self, run: Run[Any]) -> bool:
         """Return whether the latest run lost the event that the trial had found."""

@@ -39,7 +39,7 @@ class Evaluator:
     vectorized: bool = True
     retries: int = 0
     refused: tuple[float, ...] = ()
-    spread: Callable[[Floats], Sequence[Floats]] | None = None
+    map_simulations: Callable[[Floats], Sequence[Floats]] | None = None
     lenient: bool = False
 
     def __post_init__(self) -> None:
@@ -61,7 +61,9 @@ class Evaluator:
         if not len(x):
             return np.empty(0)
         if not self.vectorized:
-            return np.array(self.spread(x) if self.spread else list(map(self.simulate, x)))
+            return np.array(
+                self.map_simulations(x) if self.map_simulations else list(map(self.simulate, x))
+            )
         if len(x) == x.shape[1] > 1:
             # On a square batch, a function written for one point returns the right shape too.
             # Two calls, neither of them square, expose it.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.matrices import CORRELATION_TOLERANCE, root_of
+from rarecore.inputs.matrices import CORRELATION_TOLERANCE, cholesky_factor
 from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.inputs.univariate.marginals import Marginals, as_univariates
 from rarecore.util import validate
@@ -55,7 +55,7 @@ class GaussianCopula(validate.Checked):
     def __post_init__(self) -> None:
         marginals = as_univariates(self.marginals, "marginals")
         correlation = np.atleast_2d(validate.array("correlation", self.correlation, max_ndim=2))
-        root = root_of("correlation", correlation, len(marginals))
+        root = cholesky_factor("correlation", correlation, len(marginals))
         if abs(np.diag(correlation) - 1).max() > CORRELATION_TOLERANCE:
             raise InputError(
                 "correlation must have ones on its diagonal. The marginals set the variances."

@@ -15,11 +15,11 @@ import numpy as np
 from scipy import special
 
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.matrices import root_of, times
+from rarecore.inputs.matrices import cholesky_factor, times
 from rarecore.inputs.radii import gaussian_radius, student_radius
 from rarecore.inputs.univariate.distribution import Univariate, as_univariate, quietly
 from rarecore.inputs.univariate.marginals import Marginals
-from rarecore.inputs.univariate.quantiles import Side
+from rarecore.inputs.univariate.quantiles import DistributionTail
 from rarecore.inputs.univariate.tables import SmoothTable
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
@@ -70,7 +70,7 @@ class Conditionable(EllipticalInputs):
         """Return the distances that have these `log_tail_probabilities`."""
 
     @abc.abstractmethod
-    def draw_across(self, projections: Floats, rng: np.random.Generator) -> Floats:
+    def draw_orthogonal(self, projections: Floats, rng: np.random.Generator) -> Floats:
         """Draw the rest of a spherical vector, given each value of its projection.
 
         Each row's part orthogonal to the unit vector has the conditional distribution. The caller
@@ -99,7 +99,7 @@ class Gaussian(Conditionable):
     def tail_quantiles(self, log_probabilities: Floats) -> Floats:
         return -special.ndtri_exp(log_probabilities)
 
-    def draw_across(self, projections: Floats, rng: np.random.Generator) -> Floats:
+    def draw_orthogonal(self, projections: Floats, rng: np.random.Generator) -> Floats:
         """Draw standard normals, since the rest is independent of the projection."""
         return rng.standard_normal((len(projections), self.ndim))
 
@@ -160,10 +160,10 @@ class Student(Conditionable):
         # By symmetry, the smaller of the two tails is half the tail of the absolute value.
         log_complements = np.log(-np.expm1(log_probabilities))
         log_tails = np.minimum(np.minimum(log_probabilities, log_complements) + math.log(2), 0)
-        magnitudes = Side(self._abs_projection, upper=True).quantiles(log_tails)
+        magnitudes = DistributionTail(self._abs_projection, upper=True).quantiles(log_tails)
         return np.sign(log_complements - log_probabilities) * magnitudes
 
-    def draw_across(self, projections: Floats, rng: np.random.Generator) -> Floats:
+    def draw_orthogonal(self, projections: Floats, rng: np.random.Generator) -> Floats:
         """Draw the rest, which is Student-t with dof + 1 degrees of freedom.
 
         Its scale is sqrt((dof + projection^2) / (dof + 1)), so it widens as the projection grows.
@@ -197,7 +197,7 @@ class Elliptical(validate.Checked, EllipticalInputs):
             )
         self._set(
             ndim=dimension,
-            root=root_of("shape", self.shape, dimension),
+            root=cholesky_factor("shape", self.shape, dimension),
             location=validate.one_each("centre", self.centre, dimension, "inputs"),
         )
 

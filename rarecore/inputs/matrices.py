@@ -10,7 +10,7 @@ from rarecore.util.errors import InputError
 CORRELATION_TOLERANCE = 1e-8
 
 
-def root_of(name: str, given: object, dimension: int) -> Floats:
+def cholesky_factor(name: str, given: object, dimension: int) -> Floats:
     """Return the lower Cholesky factor L of a symmetric positive definite matrix, L @ L.T.
 
     For a diagonal matrix it returns only the diagonal of L, as a vector, which `times` accepts. A

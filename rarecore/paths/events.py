@@ -85,7 +85,9 @@ class PathEvent(Event):
         if self.horizon is not None or self.is_terminal:
             self._set(horizon=self.process.checked_horizon(self.horizon))
 
-    def with_hooks(self, aim: Callable[[float], "PathEvent"], view: View | None = None) -> Self:
+    def with_hooks(
+        self, for_threshold: Callable[[float], "PathEvent"], view: View | None = None
+    ) -> Self:
         """Add what a built-in model knows beyond its functions.
 
         Args:
@@ -93,7 +95,7 @@ class PathEvent(Event):
                 suits it. The search for a quantile uses it.
             view: Turns states and step counts into the states and times that users should see.
         """
-        self._set(for_threshold=functools.lru_cache(maxsize=2)(aim), _view=view)
+        self._set(for_threshold=functools.lru_cache(maxsize=2)(for_threshold), _view=view)
         return self
 
     def check_target(self, target: Target | None) -> None:
@@ -112,7 +114,7 @@ class PathEvent(Event):
         """The time that one step takes."""
         return self.process.time_grid(self.horizon)[0]
 
-    def is_guided_by_score(self, importance: Importance) -> bool:
+    def importance_is_score(self, importance: Importance) -> bool:
         """Return whether this choice of importance function comes down to the score."""
         return importance == "score" or (importance == "model" and self.importance is None)
 

@@ -52,7 +52,7 @@ class Lineages:
         return self
 
     @property
-    def effective(self) -> float:
+    def ess(self) -> float:
         """The effective sample size of the lineages' weights, or 0 if they have none."""
         squares = float(self._sums @ self._sums)
         return float(self._sums.sum()) ** 2 / squares if squares else 0.0
@@ -60,7 +60,7 @@ class Lineages:
     def error_bar(self) -> tuple[LogStudent, tuple[Caution, ...]]:
         """Return the total weight, which must not be zero, with its error and any warning."""
         size = len(self._sums)
-        ess = self.effective
+        ess = self.ess
         between_lineages = size / (size - 1) * (1 / ess - 1 / size)
         # Lineages of equal weight do not prove a variance of zero: one more might have died out.
         one_particle = 1 / size**2

@@ -13,7 +13,7 @@ import numpy as np
 from rarecore.util.arrays import Floats
 
 # A floor on variances. Repeated points have a singular covariance, and so an infinite density.
-SMALLEST = 1e-12
+MIN_VARIANCE = 1e-12
 _MAX_NARROW = 10  # Tuned: the most directions that count as narrow
 
 
@@ -64,12 +64,12 @@ class Spectrum:
     @staticmethod
     def _sort(variances: Floats, directions: Floats) -> "Spectrum":
         """Return the spectrum of these eigenvalues and eigenvectors, floored and sorted."""
-        variances = np.maximum(variances, SMALLEST)
+        variances = np.maximum(variances, MIN_VARIANCE)
         order = np.argsort(-divergence_from_unit(variances), kind="stable")
         return Spectrum(variances[order], directions[order])
 
     @property
-    def before_the_gap(self) -> int:
+    def count_before_gap(self) -> int:
         """The number of directions before the largest drop in `divergence_from_unit`.
 
         This is algorithm 2 of El Masri et al. (2024), but with the largest gap in absolute value,
@@ -79,7 +79,7 @@ class Spectrum:
         return int(drops.argmax()) + 1 if len(drops) else 1
 
     @property
-    def narrowest(self) -> Floats:
+    def narrowest_directions(self) -> Floats:
         """The directions of least variance, up to the largest ratio between successive variances.
 
         Variances above 1 count as 1. There is at least one direction, and at most `_MAX_NARROW`.
@@ -89,6 +89,6 @@ class Spectrum:
         return self.directions[order[: log_ratios[:_MAX_NARROW].argmax() + 1]]
 
 
-def orthonormal(rows: Floats) -> Floats:
+def orthonormalise(rows: Floats) -> Floats:
     """Return the Gram-Schmidt orthonormalisation of the rows, up to their signs."""
     return np.linalg.qr(rows.T)[0].T

@@ -29,9 +29,9 @@ def log(value: float) -> float:
     return math.log(value) if value > 0 else -math.inf
 
 
-def student_quantile(confidence: float, freedom: float) -> float:
+def student_quantile(confidence: float, dof: float) -> float:
     """Return the half-width of a two-sided Student interval, in standard errors."""
-    return float(special.stdtrit(freedom, 0.5 + confidence / 2))
+    return float(special.stdtrit(dof, 0.5 + confidence / 2))
 
 
 class ErrorBar(Protocol):
@@ -126,7 +126,7 @@ class LogStudent:
 
     log_estimate: float
     relative_error: float
-    freedom: float = math.inf
+    dof: float = math.inf
     ceiling: float = 1.0
 
     @property
@@ -138,7 +138,7 @@ class LogStudent:
         return self.estimate * self.relative_error
 
     def interval(self, confidence: float) -> tuple[float, float]:
-        half_width = student_quantile(confidence, self.freedom) * self.relative_error
+        half_width = student_quantile(confidence, self.dof) * self.relative_error
         log_ceiling = min(log(self.ceiling), _MAX_EXPONENT)
         return (
             math.exp(min(self.log_estimate - half_width, log_ceiling)),
@@ -147,7 +147,7 @@ class LogStudent:
 
     def log_high(self, confidence: float) -> float:
         """Return the logarithm of the interval's upper end, not cut at the ceiling."""
-        return self.log_estimate + student_quantile(confidence, self.freedom) * self.relative_error
+        return self.log_estimate + student_quantile(confidence, self.dof) * self.relative_error
 
     def scaled(self, log_factor: float) -> "LogStudent":
         """Return the error bar of the estimate times exp(log_factor)."""
@@ -168,27 +168,27 @@ class Signed:
 
     mean: float
     error: float
-    log_unit: float = 0.0
-    freedom: float = math.inf
+    log_scale: float = 0.0
+    dof: float = math.inf
 
     @property
     def estimate(self) -> float:
-        return self.mean * math.exp(self.log_unit)
+        return self.mean * math.exp(self.log_scale)
 
     @property
     def log_estimate(self) -> float:
-        return self.log_unit + log(self.mean) if self.mean >= 0 else math.nan
+        return self.log_scale + log(self.mean) if self.mean >= 0 else math.nan
 
     @property
     def std_error(self) -> float:
-        return self.error * math.exp(self.log_unit)
+        return self.error * math.exp(self.log_scale)
 
     @property
     def relative_error(self) -> float:
         return self.error / abs(self.mean) if self.mean else math.inf
 
     def interval(self, confidence: float) -> tuple[float, float]:
-        half_width = student_quantile(confidence, self.freedom) * self.std_error
+        half_width = student_quantile(confidence, self.dof) * self.std_error
         return self.estimate - half_width, self.estimate + half_width
 
     @staticmethod
@@ -197,7 +197,7 @@ class Signed:
 
         For terms with the variances v_i, those are (sum v_i)^2 / sum(v_i^2 / dof_i).
         """
-        rows = [(t.mean, t.error, t.log_unit, max(t.freedom, 1)) for t in terms]
+        rows = [(t.mean, t.error, t.log_scale, max(t.dof, 1)) for t in terms]
         means, errors, log_scales, dofs = np.array(rows).T
         log_scale = float(log_scales.max())
         scales = np.exp(log_scales - log_scale)
@@ -209,7 +209,7 @@ class Signed:
 
     def on_log_scale(self, ceiling: float) -> LogStudent:
         """Return the estimate with a log-scale interval, for values that are never negative."""
-        return LogStudent(self.log_estimate, self.relative_error, self.freedom, ceiling)
+        return LogStudent(self.log_estimate, self.relative_error, self.dof, ceiling)
 
 
 # The one-sided significance levels at which a quantile's bounds are kept, since the user chooses

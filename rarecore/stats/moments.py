@@ -34,7 +34,7 @@ class Moments:
     """
 
     count: int = 0
-    log_unit: float = -math.inf
+    log_scale: float = -math.inf
     mean: float = 0.0
     squares: float = 0.0
     size: float = 0.0
@@ -45,29 +45,29 @@ class Moments:
         """Return the moments of `exp(log_weights) * factors`, padded with zeros to `count`."""
         with np.errstate(divide="ignore"):
             log_sizes = log_weights + np.log(np.abs(factors))
-        log_unit = float(log_sizes.max(initial=-np.inf))
-        if log_unit == -math.inf:
+        log_scale = float(log_sizes.max(initial=-np.inf))
+        if log_scale == -math.inf:
             return Moments(count)
-        values = np.sign(factors) * np.exp(log_sizes - log_unit)
+        values = np.sign(factors) * np.exp(log_sizes - log_scale)
         mean = float(values.sum()) / count
         squares = float(((values - mean) ** 2).sum()) + (count - len(values)) * mean**2
         size = float(abs(values).sum()) / count
-        return Moments(count, log_unit, mean, squares, size, bool((values < 0).any()))
+        return Moments(count, log_scale, mean, squares, size, bool((values < 0).any()))
 
     def __add__(self, other: "Moments") -> "Moments":
         """Merge two sets of values by the pairwise update, which has no cancellation."""
         count = self.count + other.count
-        log_unit = max(self.log_unit, other.log_unit)
-        if log_unit == -math.inf:
+        log_scale = max(self.log_scale, other.log_scale)
+        if log_scale == -math.inf:
             return Moments(count)
-        own_scale = math.exp(self.log_unit - log_unit)
-        other_scale = math.exp(other.log_unit - log_unit)
+        own_scale = math.exp(self.log_scale - log_scale)
+        other_scale = math.exp(other.log_scale - log_scale)
         fraction = other.count / count
         gap = other_scale * other.mean - own_scale * self.mean
         squares_within = own_scale**2 * self.squares + other_scale**2 * other.squares
         return Moments(
             count,
-            log_unit,
+            log_scale,
             mean=(1 - fraction) * own_scale * self.mean + fraction * other_scale * other.mean,
             squares=squares_within + self.count * fraction * gap**2,
             size=(1 - fraction) * own_scale * self.size + fraction * other_scale * other.size,
@@ -75,7 +75,7 @@ class Moments:
         )
 
     @property
-    def effective(self) -> float:
+    def ess(self) -> float:
         """The effective sample size, (sum |x|)^2 / sum x^2, or 0 if all the values are 0."""
         squares = self.squares + self.count * self.mean**2
         return (self.count * self.size) ** 2 / squares if squares else 0.0
@@ -97,9 +97,9 @@ class Moments:
         if error < _ROUNDING * self.size:
             # Equal values do not prove a variance of zero: one more might have differed.
             min_error = max(min_error, 1 / self.count)
-        dof = max(self.effective - 1, 1.0)
-        estimate = Signed(self.mean, max(error, min_error * self.size), self.log_unit, dof)
-        warnings = (Caution.HEAVY_WEIGHTS,) if self.effective < _MIN_ESS else ()
+        dof = max(self.ess - 1, 1.0)
+        estimate = Signed(self.mean, max(error, min_error * self.size), self.log_scale, dof)
+        warnings = (Caution.HEAVY_WEIGHTS,) if self.ess < _MIN_ESS else ()
         if self.any_negative:
             return estimate, warnings
         return estimate.on_log_scale(1.0 if is_probability else math.inf), warnings

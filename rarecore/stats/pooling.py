@@ -7,7 +7,7 @@ from dataclasses import replace
 from rarecore.stats.intervals import Binomial, ErrorBar, LogStudent, Signed
 
 
-def pooled(estimates: Sequence[ErrorBar], sizes: Sequence[int], ceiling: float) -> ErrorBar:
+def pool_estimates(estimates: Sequence[ErrorBar], sizes: Sequence[int], ceiling: float) -> ErrorBar:
     """Return the mean of independent estimates, weighted by their sample sizes.
 
     Inverse-variance weights would bias it downward, since a run that misses the large weights has
@@ -38,6 +38,6 @@ def _weighted_term(estimate: ErrorBar, weight: float) -> Signed:
     if estimate.log_estimate == -math.inf:
         return Signed(0.0, 0.0, -math.inf)
     if not isinstance(estimate, Signed):
-        dof = estimate.freedom if isinstance(estimate, LogStudent) else math.inf
+        dof = estimate.dof if isinstance(estimate, LogStudent) else math.inf
         estimate = Signed(1.0, estimate.relative_error, estimate.log_estimate, dof)
-    return replace(estimate, log_unit=estimate.log_unit + math.log(weight))
+    return replace(estimate, log_scale=estimate.log_scale + math.log(weight))

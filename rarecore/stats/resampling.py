@@ -28,7 +28,9 @@ def resample(log_weights: Floats, size: int, stream: Stream) -> tuple[Integers, 
     return np.repeat(np.arange(len(log_weights)), counts), top + math.log(total)
 
 
-def representatives(log_weights: Floats, count: int, stream: Stream) -> tuple[Integers, Floats]:
+def select_representatives(
+    log_weights: Floats, count: int, stream: Stream
+) -> tuple[Integers, Floats]:
     """Return the indices of at most `count` particles that stand for all, and their weights.
 
     If there are more particles, they are resampled and the copies merged. The weights sum to 1.

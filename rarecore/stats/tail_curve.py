@@ -66,18 +66,18 @@ class TailCurve:
         rows: The finished levels, in rising order, each as `make_row` gives it.
     """
 
-    forgets: bool = True
+    drops_ended: bool = True
     ended: tuple[Outcomes, ...] = ()
     pending: Floats = field(default_factory=lambda: np.empty(0))
     rows: tuple[tuple[float, ...], ...] = ()
 
-    def asking(self, levels: Floats) -> "TailCurve":
+    def with_levels(self, levels: Floats) -> "TailCurve":
         """Return the curve with more pending levels: those that are finite and above its rows."""
         last_finished = self.rows[-1][0] if self.rows else -math.inf
         wanted = levels[(levels > last_finished) & (levels < math.inf)]
         return replace(self, pending=np.union1d(self.pending, wanted))
 
-    def after(
+    def add_stage(
         self, ended: Outcomes, others: Outcomes, settled: float, resampling_variance: float = 0.0
     ) -> "TailCurve":
         """Return the curve after one more stage, with a row for each level that is now final.
@@ -96,10 +96,10 @@ class TailCurve:
             launched = len(ended.scores) + len(others.scores)
             outcomes = Outcomes.join([*parts, others])
             rows += _make_rows(outcomes, self.pending[is_final], launched, resampling_variance)
-            if self.forgets:
+            if self.drops_ended:
                 kept = (part[part.scores >= settled] for part in parts)
                 parts = tuple(part for part in kept if len(part.scores))
-        return TailCurve(self.forgets, parts, self.pending[~is_final], rows)
+        return TailCurve(self.drops_ended, parts, self.pending[~is_final], rows)
 
     def table(self, sign: float) -> Table:
         """Return the finished rows as the "tail" table, with their levels multiplied by `sign`."""
@@ -160,9 +160,7 @@ def quantile(
     # The logarithm of an unbiased estimate is too low by half its variance. That would bias the
     # quantile, however many replicates are averaged.
     centre = math.log(probability) - math.log1p(exceedance.relative_error**2) / 2
-    half_width = (
-        -special.stdtrit(exceedance.freedom, SIGNIFICANCE_LEVELS) * exceedance.relative_error
-    )
+    half_width = -special.stdtrit(exceedance.dof, SIGNIFICANCE_LEVELS) * exceedance.relative_error
     lows = np.where(centre + half_width > log_curve[-1], -np.inf, level_at(centre + half_width))
     highs = level_at(centre - half_width)
     return bracket_quantile(float(level_at(centre)), lows, highs, ranked.scores[0], warnings)

@@ -11,7 +11,7 @@ import rarecore as rc
 from rarecore import models
 from rarecore.auto import choice
 from rarecore.stats.intervals import Binomial, Signed
-from rarecore.stats.pooling import pooled
+from rarecore.stats.pooling import pool_estimates
 
 # The others take seconds each, and are left to the benchmarks.
 SLOW = {"series of 200", "linear in 500", "three out of 8", "wrong way in 100"}
@@ -182,9 +182,9 @@ def test_a_collapse_with_no_rival_ends_the_run_with_a_warning(monkeypatch):
 
 
 def test_runs_pool_by_their_sizes():
-    assert pooled([Binomial(1, 10), Binomial(5, 30)], [10, 30], 1.0) == Binomial(6, 40)
+    assert pool_estimates([Binomial(1, 10), Binomial(5, 30)], [10, 30], 1.0) == Binomial(6, 40)
     bars = [Signed(1.0, 0.4, -100.0).on_log_scale(1.0), Signed(3.0, 0.4, -100.0).on_log_scale(1.0)]
-    bar = pooled(bars, [1, 3], 1.0)
+    bar = pool_estimates(bars, [1, 3], 1.0)
     assert bar.log_estimate == pytest.approx(np.log(2.5) - 100)
     assert bar.relative_error == pytest.approx(np.hypot(0.1, 0.3) / 2.5)
 

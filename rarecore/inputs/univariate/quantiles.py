@@ -35,7 +35,7 @@ _MAX_ROUNDING_ERROR = 1e-15
 _LARGEST = sys.float_info.max
 
 
-class Side:
+class DistributionTail:
     """The upper or the lower tail of a distribution.
 
     The *tail probability* of a point x is P(X > x) in the upper tail, and P(X <= x) in the lower.

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from rarecore.inputs.univariate.distribution import Univariate, quietly
-from rarecore.inputs.univariate.quantiles import Side
+from rarecore.inputs.univariate.quantiles import DistributionTail
 from rarecore.util.arrays import Floats
 
 # The grid covers the normals up to this size, where their tail probability is about to underflow.
@@ -36,7 +36,7 @@ class SmoothTable:
     """
 
     def __init__(self, distribution: Univariate) -> None:
-        self._sides = {upper: Side(distribution, upper) for upper in (False, True)}
+        self._sides = {upper: DistributionTail(distribution, upper) for upper in (False, True)}
         # A column for each cell, and one that stays NaN for all that lies beyond.
         self._cubics = np.full((4, _N_CELLS + 1), np.nan)
         # The two blocks beyond the grid count as built, so that they never are.
@@ -106,7 +106,7 @@ class StepTable:
             beyond = places == (len(steps) if upper else 0)
             if beyond.any():
                 log_tails = special.log_ndtr(-abs(normals[beyond]))
-                values[beyond] = Side(self._distribution, upper).atoms(log_tails)
+                values[beyond] = DistributionTail(self._distribution, upper).atoms(log_tails)
         return values
 
     def log_tails(self, points: Floats, upper: bool) -> Floats:

@@ -156,4 +156,4 @@ def _event(traffic: Traffic, level: float) -> HittingEvent:
         threshold=level,
         horizon=len(display.times) - 1,
         importance=motion.look_ahead,
-    ).with_hooks(aim=functools.partial(_event, traffic), view=display)
+    ).with_hooks(for_threshold=functools.partial(_event, traffic), view=display)

@@ -106,4 +106,6 @@ def _event(traffic: Traffic, vertical: float, separation: float) -> HittingEvent
         below=True,
         horizon=len(display.times) - 1,
         importance=motion.look_ahead,
-    ).with_hooks(aim=functools.partial(_event_for_threshold, traffic, vertical), view=display)
+    ).with_hooks(
+        for_threshold=functools.partial(_event_for_threshold, traffic, vertical), view=display
+    )

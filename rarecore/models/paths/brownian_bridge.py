@@ -48,4 +48,4 @@ def brownian_bridge(
         importance=_importance,
         continuous=continuous,
         reference=math.exp(-2 * max(threshold, 0.0) ** 2) if continuous else None,
-    ).with_hooks(aim=functools.partial(brownian_bridge, dt=dt, continuous=continuous))
+    ).with_hooks(for_threshold=functools.partial(brownian_bridge, dt=dt, continuous=continuous))

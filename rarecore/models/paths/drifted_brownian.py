@@ -121,7 +121,7 @@ def drifted_brownian(
         params=_Params(threshold, speed, horizon, scale),
         reference=math.exp(log_probability) if continuous else None,
     ).with_hooks(
-        aim=functools.partial(
+        for_threshold=functools.partial(
             drifted_brownian, speed=speed, horizon=horizon, dt=dt, continuous=continuous
         )
     )

@@ -40,4 +40,4 @@ def gaussian_walk(threshold: float = 15.0, steps: int = 15) -> TerminalEvent:
         horizon=steps,
         importance=with_time_left,
         reference=float(special.ndtr(-threshold / math.sqrt(steps))),
-    ).with_hooks(aim=functools.partial(gaussian_walk, steps=steps))
+    ).with_hooks(for_threshold=functools.partial(gaussian_walk, steps=steps))

@@ -61,4 +61,4 @@ def optical_fibre(threshold: float = 6.0, segments: int = 15, delay: float = 0.5
         threshold=threshold,
         horizon=segments,
         importance=with_time_left,
-    ).with_hooks(aim=functools.partial(optical_fibre, segments=segments, delay=delay))
+    ).with_hooks(for_threshold=functools.partial(optical_fibre, segments=segments, delay=delay))

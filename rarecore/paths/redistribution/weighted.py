@@ -176,7 +176,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
 
     def _uses_running_maximum(self, event: PathEvent) -> bool:
         """Return whether V is the greatest score so far, in place of the present height."""
-        return not event.is_terminal and event.is_guided_by_score(self.importance)
+        return not event.is_terminal and event.importance_is_score(self.importance)
 
     def _living_values(self, event: PathEvent, particles: Particles) -> Floats:
         """Return V for the particles that are alive."""
@@ -226,7 +226,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
         hit = population.particles.hit
         lineages = Lineages(size).add(population.log_weights[hit], population.ancestors[hit])
         hit_fraction = float(hit.mean())
-        return Pilot(state.alpha, hit_fraction, lineages.effective, smc.evaluations, alpha_scale)
+        return Pilot(state.alpha, hit_fraction, lineages.ess, smc.evaluations, alpha_scale)
 
 
 def steps_between(selections: int, event: PathEvent) -> int:

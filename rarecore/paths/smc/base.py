@@ -200,7 +200,7 @@ def _reported_level(event: PathEvent, spec: StageSpec) -> float:
     """
     if spec.is_timed:
         return math.nan
-    if not event.is_guided_by_score(spec.importance):
+    if not event.importance_is_score(spec.importance):
         return spec.level
     threshold = event.signed_threshold if spec.threshold is None else spec.threshold
     return event.score_sign * min(spec.level, threshold)

@@ -17,7 +17,7 @@ from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
 from rarecore.paths.smc import system
 from rarecore.paths.smc.system import Potential, SMCState
-from rarecore.stats.resampling import representatives
+from rarecore.stats.resampling import select_representatives
 from rarecore.util.arrays import Floats, Integers, Table
 from rarecore.util.errors import ModelError
 from rarecore.util.streams import Stream
@@ -46,7 +46,7 @@ def draw_samples(
     """
     population = state.population
     stream = run.stream.child("samples")
-    chosen, weights = representatives(population.log_weights[in_event], max_samples, stream)
+    chosen, weights = select_representatives(population.log_weights[in_event], max_samples, stream)
     rows = np.flatnonzero(in_event)[chosen]
     samples = population.particles[rows]
     states, times = run.problem.to_display(samples.states, samples.steps)

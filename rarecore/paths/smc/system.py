@@ -196,7 +196,7 @@ def _update_tail(tail: TailCurve, population: Population) -> TailCurve:
     survived = particles.heights > -np.inf
     # A path's outcome never falls, so the curve is final up to the lowest score of a living path.
     final_up_to = float(particles.scores.compress(particles.alive).min(initial=np.inf))
-    return tail.after(outcomes[~survived], outcomes[survived], final_up_to)
+    return tail.add_stage(outcomes[~survived], outcomes[survived], final_up_to)
 
 
 def batch_rows(event: PathEvent, size: int, spec: StageSpec) -> list[slice]:

@@ -110,7 +110,7 @@ class AdaptiveSplitting(PathSplittingBase):
         """Start N particles, and a tail curve if the importance function is the score."""
         # Any other importance function neglects the paths that reach a lower score the easy way.
         # The curve would be far too low there, with nothing in the run to show it.
-        has_tail = run.problem.is_guided_by_score(self.importance)
+        has_tail = run.problem.importance_is_score(self.importance)
         return replace(self.initial_state(run), tail=TailCurve() if has_tail else None)
 
     def step(self, run: Run[PathEvent], state: SMCState) -> SMCState:
@@ -137,9 +137,9 @@ class AdaptiveSplitting(PathSplittingBase):
             level = math.inf
             state = replace(state, warnings=(*state.warnings, Caution.STAGE_LIMIT))
 
-        if state.tail is not None and event.is_guided_by_score(to_the_end.importance):
+        if state.tail is not None and event.importance_is_score(to_the_end.importance):
             points = self._tail_points(event, pilot.peaks, to_the_end)
-            state = replace(state, tail=state.tail.asking(points[points > last_level]))
+            state = replace(state, tail=state.tail.with_levels(points[points > last_level]))
 
         to_the_level = replace(to_the_end, level=level)
         return system.step(run, state, to_the_level, self.potential(event), pilot.evaluations)

@@ -82,7 +82,7 @@ class Splitting(PathSplittingBase):
         """Refuse levels that lead away from the event."""
         if _is_increasing(self._signed_levels(problem)):
             return super().unsupported_reason(problem, target)
-        if not problem.is_guided_by_score(self.importance):
+        if not problem.importance_is_score(self.importance):
             return (
                 "levels measure the importance function, so they must rise; "
                 'for levels on the score, set importance = "score"'
@@ -100,7 +100,7 @@ class Splitting(PathSplittingBase):
 
     def _signed_levels(self, event: PathEvent) -> list[float]:
         """Return the levels as heights: those on the score of a `below` event change sign."""
-        sign = event.score_sign if event.is_guided_by_score(self.importance) else 1.0
+        sign = event.score_sign if event.importance_is_score(self.importance) else 1.0
         return [sign * level for level in self.levels]
 
 

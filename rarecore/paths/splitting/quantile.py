@@ -90,7 +90,7 @@ class QuantileSearch(Stepper[PathEvent, _SearchState]):
     def init(self, run: Run[PathEvent]) -> _SearchState:
         """Begin with pilots from the event's threshold, if its importance function can be used."""
         event = run.problem
-        if event.for_threshold and not event.is_guided_by_score(self.importance):
+        if event.for_threshold and not event.importance_is_score(self.importance):
             return _SearchState(switch_threshold=event.threshold)
         return _SearchState(None, _start_particles(run, self.particles))
 
@@ -162,7 +162,7 @@ class QuantileSearch(Stepper[PathEvent, _SearchState]):
 
 def _start_particles(run: Run[PathEvent], size: int) -> SMCState:
     """Return a new particle system that keeps the outcome of every path that ends."""
-    return replace(system.init(run, size), tail=TailCurve(forgets=False))
+    return replace(system.init(run, size), tail=TailCurve(drops_ended=False))
 
 
 def _resume_past_threshold(run: Run[PathEvent], smc: SMCState) -> SMCState:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.stats.resampling import representatives
+from rarecore.stats.resampling import select_representatives
 from rarecore.util.arrays import Flags, Floats, Integers, Table, log_sum
 from rarecore.util.streams import Stream
 from rarecore.vectors.problems.base import VectorProblem
@@ -35,7 +35,7 @@ class WeightedSamples:
         """Return at most `count` of them, by resampling, with the same total weight."""
         if len(self.points) <= count:
             return self
-        rows, weights = representatives(self.log_weights, count, stream)
+        rows, weights = select_representatives(self.log_weights, count, stream)
         log_weights = np.log(weights) + log_sum(self.log_weights)
         return WeightedSamples(self.points[rows], log_weights, self.origins[rows])
 

@@ -25,7 +25,7 @@ from rarecore.core.run import Run
 from rarecore.inputs.elliptical import unit_rows
 from rarecore.inputs.radii import gaussian_radius
 from rarecore.inputs.univariate.distribution import quietly
-from rarecore.inputs.univariate.quantiles import Side
+from rarecore.inputs.univariate.quantiles import DistributionTail
 from rarecore.stats.cautions import Caution
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
@@ -75,7 +75,7 @@ class TailProposal:
         latent = rng.standard_normal((2 * half, self.dimension))
         radial_uniforms, axial_uniforms = (np.arange(half) + rng.random((2, half))) / half
 
-        upper_tail = Side(gaussian_radius(self.dimension), True)
+        upper_tail = DistributionTail(gaussian_radius(self.dimension), True)
         radii = upper_tail.quantiles(-self.log_range * radial_uniforms)
         latent[:half] = unit_rows(latent[:half]) * radii[:, np.newaxis]
 

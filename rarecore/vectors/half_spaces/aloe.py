@@ -73,7 +73,7 @@ class Aloe(HalfSpaceSampler):
         projections = inputs.tail_quantiles(
             log_probabilities[chosen] - rng.standard_exponential(size)
         )
-        points = inputs.draw_across(projections, rng)
+        points = inputs.draw_orthogonal(projections, rng)
         normals = planes.unit_normals[chosen]
         points += normals * (projections - np.einsum("ij,ij->i", points, normals))[:, np.newaxis]
 

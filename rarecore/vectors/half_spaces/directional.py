@@ -9,7 +9,7 @@ import numpy as np
 from rarecore.core.targets import Target
 from rarecore.inputs.elliptical import EllipticalInputs, unit_rows
 from rarecore.inputs.univariate.distribution import quietly
-from rarecore.inputs.univariate.quantiles import Side
+from rarecore.inputs.univariate.quantiles import DistributionTail
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import BarAndWarnings, LogStudent
 from rarecore.util.arrays import Floats
@@ -81,7 +81,9 @@ class Directional(HalfSpaceSampler):
         log_tails = log_intervals - rng.standard_exponential(len(rows))
         radii = np.empty(len(rows))
         for upper in (False, True):
-            radii[is_outer == upper] = Side(radius, upper).quantiles(log_tails[is_outer == upper])
+            radii[is_outer == upper] = DistributionTail(radius, upper).quantiles(
+                log_tails[is_outer == upper]
+            )
         radii = radii[:, np.newaxis]
 
         holds = cosines[rows] * radii >= planes.distances

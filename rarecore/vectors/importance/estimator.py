@@ -159,7 +159,7 @@ def diagnose_weights(
     if has_heavy_tail or misses_pilot:
         warnings = (Caution.HEAVY_WEIGHTS,)
     table = {
-        "effective_samples": np.array(accumulator.moments.effective),
+        "effective_samples": np.array(accumulator.moments.ess),
         "tail_index": np.array(index),
     }
     return estimate, warnings, table

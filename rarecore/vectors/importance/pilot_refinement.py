@@ -10,7 +10,7 @@ fraction of the way to the optimal density.
 import numpy as np
 
 from rarecore.core.run import Batch, Run
-from rarecore.stats.covariance import Spectrum, orthonormal
+from rarecore.stats.covariance import Spectrum, orthonormalise
 from rarecore.stats.resampling import next_tempering_step, resample
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
@@ -49,7 +49,7 @@ def refine(
     # Shift the points along their mean, to where the untempered weights put it.
     mean = points.mean(axis=0)
     weighted_mean = np.exp(log_weights - log_sum(log_weights)) @ latent
-    [direction] = orthonormal(mean[np.newaxis])
+    [direction] = orthonormalise(mean[np.newaxis])
     return points + ((weighted_mean - mean) @ direction) * direction, power
 
 

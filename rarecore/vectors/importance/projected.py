@@ -13,9 +13,9 @@ from rarecore.core.run import Run
 from rarecore.core.targets import Target
 from rarecore.core.user_functions import check_function
 from rarecore.inputs.elliptical import Gaussian
-from rarecore.inputs.matrices import root_of
+from rarecore.inputs.matrices import cholesky_factor
 from rarecore.stats.cautions import Caution
-from rarecore.stats.covariance import Spectrum, orthonormal
+from rarecore.stats.covariance import Spectrum, orthonormalise
 from rarecore.stats.intervals import UNKNOWN, Binomial
 from rarecore.util import validate
 from rarecore.util.arrays import Floats, Table
@@ -284,12 +284,12 @@ class ProjectedImportance(Method[VectorProblem, _State]):
             known = Spectrum.of(np.array(self.covariance))
             return LowRank(mean, known.directions, known.variances)
         if self.covariance == "mean":
-            return LowRank.fit_along(points, orthonormal(mean[np.newaxis]))
+            return LowRank.fit_along(points, orthonormalise(mean[np.newaxis]))
         if self.covariance == "full":
             return LowRank(mean, spectrum.directions, spectrum.variances)
         if isinstance(self.directions, tuple):
-            return LowRank.fit_along(points, orthonormal(np.array(self.directions)))
-        rank = self.directions or spectrum.before_the_gap
+            return LowRank.fit_along(points, orthonormalise(np.array(self.directions)))
+        rank = self.directions or spectrum.count_before_gap
         return LowRank(mean, spectrum.directions[:rank], spectrum.variances[:rank])
 
 
@@ -302,7 +302,7 @@ def _has_standard_normal_inputs(problem: VectorProblem) -> bool:
 def _check_covariance(name: str, given: object) -> Matrix:
     """Return the option as a `Matrix`, or raise `InputError` if it is no covariance."""
     matrix = np.atleast_2d(validate.array(name, given, max_ndim=2))
-    root_of(name, matrix, len(matrix))
+    cholesky_factor(name, matrix, len(matrix))
     return tuple(map(tuple, matrix.tolist()))
 
 

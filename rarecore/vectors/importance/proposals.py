@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from rarecore.inputs.elliptical import unit_rows
-from rarecore.stats.covariance import SMALLEST, Spectrum
+from rarecore.stats.covariance import MIN_VARIANCE, Spectrum
 from rarecore.util.arrays import Floats
 from rarecore.vectors.diagnostics.missed_regions import TailProposal
 
@@ -69,7 +69,7 @@ class LowRank:
     def fit_along(points: Floats, directions: Floats) -> "LowRank":
         """Return the Gaussian with the points' mean, and their variances along those directions."""
         variances = (points @ directions.T).var(axis=0)
-        return LowRank(points.mean(axis=0), directions, np.maximum(variances, SMALLEST))
+        return LowRank(points.mean(axis=0), directions, np.maximum(variances, MIN_VARIANCE))
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         """Return `size` independent points."""
@@ -131,7 +131,7 @@ class FisherNakagami:
         capped = min(length, _MAX_RESULTANT_LENGTH)
         concentration = (len(resultant) * capped - capped**3) / (1 - capped**2)
         squares = (points**2).sum(axis=1)
-        shape = max(squares.mean() ** 2 / max(squares.var(), SMALLEST), _MIN_NAKAGAMI_SHAPE)
+        shape = max(squares.mean() ** 2 / max(squares.var(), MIN_VARIANCE), _MIN_NAKAGAMI_SHAPE)
         return FisherNakagami(resultant / length, concentration, shape, squares.mean() / shape)
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:

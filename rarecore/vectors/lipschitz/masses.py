@@ -9,7 +9,7 @@ from rarecore.inputs.base import Inputs
 from rarecore.inputs.copulas import JoinedMarginals
 from rarecore.inputs.density import Density
 from rarecore.inputs.univariate.distribution import Univariate
-from rarecore.inputs.univariate.quantiles import Side
+from rarecore.inputs.univariate.quantiles import DistributionTail
 from rarecore.inputs.univariate.tables import StepTable
 from rarecore.util.arrays import Floats
 from rarecore.vectors.lipschitz.tree import Cells, Grid
@@ -77,7 +77,7 @@ def _log_between(marginal: Univariate, lows: Floats, highs: Floats) -> Floats:
         if marginal.discrete:
             log_tails = _cached_step_table(marginal).log_tails(ends, upper)
         else:
-            log_tails = Side(marginal, upper).log_tails(ends)
+            log_tails = DistributionTail(marginal, upper).log_tails(ends)
         less, more = np.sort(log_tails[inverse].reshape(2, -1), axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs[rows] = np.where(more == less, -np.inf, more + np.log(-special.expm1(less - more)))

@@ -19,7 +19,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rarecore.core.run import Run, batch_slices
-from rarecore.stats.covariance import Spectrum, orthonormal
+from rarecore.stats.covariance import Spectrum, orthonormalise
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.streams import Stream
 from rarecore.vectors.mcmc.conditional import INITIAL_STEP_SIZE, adapt_step_size
@@ -153,14 +153,14 @@ def _choose_fixed_directions(kind: str, particles: ParticleSet) -> Floats:
     has_enough_points = len(latent) >= MIN_POINTS_PER_INPUT * latent.shape[1]
     rows = latent[:0]
     if kind in ("narrow", "narrow and mean") and has_enough_points:
-        rows = Spectrum.of_sample(latent).narrowest
+        rows = Spectrum.of_sample(latent).narrowest_directions
     if kind == "narrow and mean":
         rows = np.vstack([rows, latent.mean(axis=0)])
     if kind == "slope" and has_enough_points:
         has_gradient = abs(heights).max() < MAX_FITTED_HEIGHT and np.ptp(heights) > 0
         if has_gradient:
             rows = fit_gradient(latent, heights)[np.newaxis]
-    return orthonormal(rows) if len(rows) else rows
+    return orthonormalise(rows) if len(rows) else rows
 
 
 def _move(problem: VectorProblem, batch: _MoveBatch) -> tuple[Floats, Floats, Flags]:

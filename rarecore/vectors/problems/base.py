@@ -104,7 +104,7 @@ class VectorProblem(Problem):
     def with_mapped_calls(self, map: Map) -> Self:
         """Return the same simulator, with each of its calls as one batch for a run's `map`."""
         mapped = [
-            replace(function, spread=functools.partial(_map_calls, map, index))
+            replace(function, map_simulations=functools.partial(_map_calls, map, index))
             for index, function in enumerate(self.evaluators)
         ]
         return self.with_evaluators(mapped)

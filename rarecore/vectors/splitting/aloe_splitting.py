@@ -184,10 +184,10 @@ class _UnionStepper(Stepper[VectorEvent, _State]):
 
 def _relevant_warnings(term: _Term, total: Signed) -> tuple[Caution, ...]:
     """Return one event's warnings, if the event may matter to the union's probability `total`."""
-    log_harmless = total.log_unit + math.log(total.error / _HARMLESS_EXTINCTION_RATIO)
+    log_harmless = total.log_scale + math.log(total.error / _HARMLESS_EXTINCTION_RATIO)
     if term.log_extinct_bound > log_harmless:
         return (Caution.LOST_EVENT, *term.warnings)
-    is_significant = term.probability.log_unit > total.log_unit - _LOG_NEGLIGIBLE_RATIO
+    is_significant = term.probability.log_scale > total.log_scale - _LOG_NEGLIGIBLE_RATIO
     return term.warnings if term.probability.mean and is_significant else ()
 
 
@@ -195,9 +195,9 @@ def _add_terms(terms: list[Signed]) -> tuple[Signed, tuple[Caution, ...]]:
     """Return the sum of independent estimates, and a warning if it rests on few ancestors."""
     terms = [term for term in terms if term.error]
     total = Signed.total(terms)
-    ancestors = np.array([term.freedom + 1 for term in terms])
+    ancestors = np.array([term.dof + 1 for term in terms])
     sizes = np.array(
-        [max(abs(t.mean), t.error) * math.exp(t.log_unit - total.log_unit) for t in terms]
+        [max(abs(t.mean), t.error) * math.exp(t.log_scale - total.log_scale) for t in terms]
     )
     fractions = sizes / sizes.sum()
     few_in_total = fractions**2 @ (1 / ancestors) > 1 / FEW_ANCESTORS

@@ -64,7 +64,7 @@ class VectorSplittingBase(Method[VectorEvent, StateT], abc.ABC):
         if state.score_kind != "score":
             return state
         # A quantile is computed at the end, from all the particles that were ever dropped.
-        return replace(state, tail=TailCurve(forgets=run.quantile is None))
+        return replace(state, tail=TailCurve(drops_ended=run.quantile is None))
 
     def make_result(self, run: Run[VectorEvent], state: SplittingState) -> Result:
         """Return the result that a finished population gives, with its whole cost and tables."""
@@ -137,9 +137,9 @@ def _estimate_payoff(event: VectorEvent, state: SplittingState, inside: Flags) -
     if not payoffs.any():
         return UNKNOWN, (Caution.NO_HITS if inside.any() else Caution.EXTINCT,)
     estimate = state.estimate_mean(inside, payoffs)
-    effective_ancestors = estimate.freedom + 1
+    effective_ancestors = estimate.dof + 1
     warnings = (Caution.FEW_ANCESTORS,) if effective_ancestors < FEW_ANCESTORS else ()
-    estimate = replace(estimate, freedom=max(estimate.freedom, 1.0))
+    estimate = replace(estimate, dof=max(estimate.dof, 1.0))
     if (payoffs < 0).any():
         return estimate, warnings
     return estimate.on_log_scale(math.inf), warnings

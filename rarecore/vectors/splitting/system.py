@@ -288,9 +288,9 @@ def _update_tail(
     """Return the tail curve with new points at `tail_levels`, after a selection at `level`."""
     if state.tail is None:
         return None
-    tail = state.tail.asking(tail_levels) if len(tail_levels) else state.tail
+    tail = state.tail.with_levels(tail_levels) if len(tail_levels) else state.tail
     outcomes = state.outcomes
-    return tail.after(outcomes[~survived], outcomes[survived], level, state.resampling_variance)
+    return tail.add_stage(outcomes[~survived], outcomes[survived], level, state.resampling_variance)
 
 
 def _has_stalled(stages: tuple[StageRecord, ...], goal: float) -> bool:

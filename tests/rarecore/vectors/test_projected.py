@@ -155,7 +155,7 @@ def test_a_proposals_density_is_that_of_its_draws(proposal):
 def test_the_largest_gap_counts_whatever_its_sign():
     spectrum = Spectrum.of(np.diag([1.0, 0.009, 0.28, 1.1, 0.008]))
     assert spectrum.variances.tolist() == [0.008, 0.009, 0.28, 1.1, 1.0]
-    assert spectrum.before_the_gap == 2
+    assert spectrum.count_before_gap == 2
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.3, 1.0])

@@ -224,7 +224,7 @@ class Adaptation:
         latest = RoundResult.assess(run, fit, sample)
         if _falls_short_of_splitting(run, latest, state.initial):
             latest = latest.distrust(Caution.MISSED_REGION)
-        ess = sample.accumulator.moments.effective
+        ess = sample.accumulator.moments.ess
 
         best = state.best
         previous = state.last

@@ -125,7 +125,7 @@ class RoundResult:
             accumulator = sample.accumulator
             result = mean_weight = fit.make_result(run, accumulator)
         variance = math.inf if result.warnings else mean_weight.relative_error**2 * sample.size
-        log_mass = accumulator.moments.log_unit + math.log(accumulator.moments.size or 1)
+        log_mass = accumulator.moments.log_scale + math.log(accumulator.moments.size or 1)
         result = replace(result, evaluations=run.problem.evaluation_cost(sample.size))
         return RoundResult(fit, sample.size, result, log_mass, variance)
 

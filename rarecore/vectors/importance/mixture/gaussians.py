@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.stats.covariance import SMALLEST, Spectrum, orthonormal
+from rarecore.stats.covariance import MIN_VARIANCE, Spectrum, orthonormalise
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.vectors.importance.mixture.clusters import FEW_INPUTS, Cluster, merge
 from rarecore.vectors.importance.proposals import WIDE_MARGIN, LowRank, Mixture
@@ -197,7 +197,7 @@ def _fit_gaussian(cluster: Cluster) -> LowRank:
     mean += (cluster.mean - mean) @ kept.T @ kept  # Along those, the mean is not shrunk.
 
     # Fit a full covariance within their span and the mean's, and one variance outside it.
-    basis = orthonormal(np.vstack([kept, mean])[:dimension])
+    basis = orthonormalise(np.vstack([kept, mean])[:dimension])
     projected = cluster.scatter @ basis.T
     within = Spectrum.of(projected.T @ projected)
     outside = (variances.sum() - within.variances.sum()) / max(dimension - len(basis), 1)
@@ -210,7 +210,7 @@ def _fit_gaussian(cluster: Cluster) -> LowRank:
     inflated = corrected * (1 + _INFLATION_POINTS / n_independent)
     fitted = np.minimum(inflated, np.maximum(_MAX_INFLATION * within.variances, 1))
     return LowRank(
-        mean, within.directions @ basis, np.maximum(fitted, SMALLEST), float(residual_variance)
+        mean, within.directions @ basis, np.maximum(fitted, MIN_VARIANCE), float(residual_variance)
     )
 
 
@@ -226,7 +226,7 @@ def _shrink_mean(cluster: Cluster) -> Floats:
     if is_small.sum() >= _MIN_SHRUNK_COORDINATES:
         average = mean[is_small].mean()
         offsets = mean[is_small] - average
-        squares = max(float(offsets @ offsets), SMALLEST)
+        squares = max(float(offsets @ offsets), MIN_VARIANCE)
         factor = max(1 - coordinate_variance * len(offsets) / squares, 0)
         mean[is_small] = average + factor * offsets
     return mean

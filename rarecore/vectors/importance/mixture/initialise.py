@@ -29,7 +29,7 @@ from rarecore.vectors.splitting.system import SplittingState
 
 # Tuned: each event of a union gets its own splitting run, if there are at most this many. More
 # would cost too much, so they share one run on their greatest margin.
-MOST_PARTS = 32
+MAX_UNION_EVENTS = 32
 # Tuned: the particles are divided among those runs, but into no more parts than this. A run with
 # fewer particles would too often lose its event.
 _MAX_PARTICLE_PARTS = 4
@@ -120,7 +120,7 @@ def init(run: Run[Any], size: int) -> InitState:
     score_kinds: list[ScoreKind] = [event.score_kind_for(run.target)]
     if isinstance(event, Union) and not run.target:
         possible_events = np.flatnonzero(event.possible).tolist()
-        if 1 <= len(possible_events) <= MOST_PARTS:
+        if 1 <= len(possible_events) <= MAX_UNION_EVENTS:
             score_kinds = list(possible_events)
     size_of_each = size // min(len(score_kinds), _MAX_PARTICLE_PARTS)
     return InitState(

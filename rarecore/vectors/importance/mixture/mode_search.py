@@ -16,7 +16,7 @@ import numpy as np
 
 from rarecore.core.run import Run
 from rarecore.inputs.univariate.distribution import quietly
-from rarecore.stats.covariance import orthonormal
+from rarecore.stats.covariance import orthonormalise
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.streams import Stream
 from rarecore.vectors.diagnostics.missed_regions import LOG_TAIL_MARGIN, TailProposal
@@ -141,7 +141,7 @@ def _find_starts(
     if known and 2 * len(known.directions) < latent.shape[1]:
         # A hit of a known region can seem new only because it is far out in the many directions
         # that do not matter. Redraw those: if it still hits, judge the redrawn point instead.
-        basis = orthonormal(known.directions)
+        basis = orthonormalise(known.directions)
         redrawn = problem.distribution.draw_latent(len(rows), rng)
         redrawn += (latent[rows] - redrawn) @ basis.T @ basis
         redrawn_heights = _try_heights(problem, redrawn)

@@ -21,4 +21,7 @@ def test_a_seed_gives_the_recorded_numbers(name):
     found, recorded = numbers_of(name), RECORDED[name]
     assert found["evaluations"] == recorded["evaluations"]
     for number in ("estimate", "std_error"):
-        assert found[number] == pytest.approx(recorded[number], rel=1e-6, abs=0)
+        if recorded[number] is None:
+            assert found[number] is None
+        else:
+            assert found[number] == pytest.approx(recorded[number], rel=1e-6, abs=0)

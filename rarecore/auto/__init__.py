@@ -1,8 +1,9 @@
 """`auto`: the method that chooses among the others, and runs one to a given precision.
 
-It works in two phases. *Trials* are small runs of candidate methods, which serve only to compare
-them. *Production runs* are fresh runs of the winner, which give the estimate. Either is a
-*sub-run*: one run of another method inside `auto`'s own.
+It works in two phases. *Trials* are small runs of candidate methods, which compare them, tune them
+and size what follows. *Production runs* are fresh runs of the winner, which give the estimate; if
+there is none, the best trial is itself the result. Either is a *sub-run*: one run of another method
+inside `auto`'s own. The *budget* is the number of evaluations that they may take together.
 
 Read in this order:
 

@@ -9,17 +9,18 @@
     Plain Monte Carlo suffices                  No more
     An event on paths                           Particle methods; see `_next_particle_trials`. If
                                                 none is reliable, plain Monte Carlo once more.
-    Inputs that are a function of normals       Importance sampling from a Gaussian mixture
+    Inputs from normals, no mixture tried yet   Importance sampling from a Gaussian mixture
     An expectation                              No more; or, with no mixture, larger plain samples
     The mixture beats any splitting             No more
     Another event on a random vector            Splitting
 
-While no trial is reliable (`SubRunResult.is_reliable`), the last candidates are repeated at a
-larger size, within limits (`_enlarge`). Then `best` picks the most efficient trial.
+While no trial is reliable (`SubRunResult.is_reliable`), these are repeated at four times their size,
+within limits (`_enlarge`): ALOE, splitting on a vector, plain samples of an expectation, and the
+two best candidates on paths. The mixture is never repeated. Then `best` picks the winner.
 
-The constants here decide only the cost and the choice. Whatever is chosen, fresh runs give the
-estimate. After a change, rerun benchmarks/auto.py, which measures the cost on every problem with a
-known answer, and benchmarks/calibration.py, which measures coverage.
+The constants here are tuned, and decide only the cost and the choice. After a change, rerun
+benchmarks/auto.py, which measures the cost on every problem with a known answer, and
+benchmarks/calibration.py, which measures coverage.
 """
 
 import math
@@ -42,7 +43,8 @@ from rarecore.vectors.problems.events import Union, VectorEvent
 from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
 
-# The fraction of the budget that trials may take. Without it, none may be left for the estimate.
+# A trial is enlarged, or a mixture fitted, only within this fraction of the budget. Without that,
+# none might be left for the estimate. A method's first trial is sized from all that remains.
 _TRIAL_BUDGET_FRACTION = 0.6
 
 
@@ -53,8 +55,8 @@ class _FirstSize:
     Attributes:
         usual: Its samples or particles. Fewer are seldom reliable, so that the trial has to be
             repeated; more are wasted on a method that loses.
-        allowance: Under a small budget, it gets one sample for this many that the remaining budget
-            could pay for in plain Monte Carlo. So its stages and moves do not use up the budget.
+        allowance: Caps the size at remaining budget / (allowance * the cost of one plain sample).
+            That leaves room for the method's stages and moves, and for the runs that follow.
     """
 
     usual: int
@@ -67,15 +69,18 @@ _ALOE = _FirstSize(usual=2000, allowance=3)
 _MIXTURE = _FirstSize(usual=2000, allowance=40)
 _VECTOR_SPLITTING = _FirstSize(usual=4000, allowance=40)
 _PATH_SPLITTING = _FirstSize(usual=1000, allowance=100)
-# Redistribution takes fewer steps for each particle than splitting does. It gets this many times
-# the particles, or its trials would be the less reliable only for being the cheaper.
+# Redistribution resamples the particles at fixed times, where splitting does so at levels. It takes
+# fewer steps for each particle, so it gets this many times the particles. Otherwise its trials
+# would be the less reliable only for being the cheaper.
 _LEARNED_SIZE_RATIO = 4
 _WEIGHTED_SIZE_RATIO = 2
 _MIN_SIZE = 20  # Whatever the budget, since fewer samples give no error bar worth the name.
 _GUESSED_PATH_STEPS = 100  # For a path with no horizon, before any has been simulated.
 
 _GROWTH = 4  # A repeated trial is this many times as large, which halves its error.
-_MAX_SIZE = 256_000  # Without it, trials that never become reliable would fill the memory.
+# The limit on the smallest of the trials that are enlarged together. Without it, trials that never
+# become reliable would fill the memory.
+_MAX_SIZE = 256_000
 # If no trial has found the event, it may be impossible, and larger trials would spend the whole
 # budget to show that. They stop at this size, or on paths at this cost, whichever is later.
 _MAX_SIZE_WITHOUT_A_HIT = 4000
@@ -87,12 +92,13 @@ _LAST_PLAIN_BUDGET_PARTS = 4
 # this probable. The other methods' trials would cost more than they could save.
 _MAX_PLAIN_SAMPLES = 20_000
 _COMMON_PROBABILITY = 0.25
-# Beyond a rarer quantile, the first plain trial would have fewer than 20 samples.
+# For a rarer quantile, fewer than 20 of the first plain trial's 1,000 samples would lie beyond it.
 _MIN_PLAIN_QUANTILE = 0.02
 
-# For a probability p, splitting needs at least about 2 (log p)^2 / e^2 evaluations for a relative
-# error e, and with its pilot seldom under 30 / e^2. Without this bound, every good mixture would
-# have to be compared with a trial of splitting.
+# Subset simulation takes m = log p / log 0.1 stages of N samples, each with a relative variance of
+# at least 9 / N. So a relative error e needs 9 m^2 / e^2, or about 2 (log p)^2 / e^2, samples. With
+# its pilot it seldom needs under 30 / e^2. Without this bound, every good mixture would have to be
+# compared with a trial of splitting.
 _SPLITTING_BOUND_FACTOR = 2.0
 _MIN_SPLITTING_BOUND = 30
 
@@ -129,7 +135,7 @@ class TrialContext:
 
     @property
     def production_reserve(self) -> float:
-        """The evaluations that trials must leave for the production runs."""
+        """The evaluations that enlarging a trial, or fitting a mixture, must leave unspent."""
         return (1 - _TRIAL_BUDGET_FRACTION) * self.budget
 
     @property
@@ -208,7 +214,7 @@ def _plain_sampling_suffices(context: TrialContext) -> bool:
         return False
     if isinstance(problem, PathEvent) and context.event_samples:
         return False  # Only the particle methods keep paths.
-    if context.run.quantile:
+    if context.run.quantile:  # `_first_trial` tries plain samples only for a common quantile.
         return True
     # The relative variance of one sample, which for a probability p is 1 / p - 1.
     variance = first.result.relative_error**2 * first.method.sample_size
@@ -247,7 +253,7 @@ def _beats_any_splitting(mixture: SubRunResult, context: TrialContext) -> bool:
     """Return whether the mixture is sound, and more efficient than splitting could be."""
     if not mixture.is_reliable or mixture.result.warnings:
         return False
-    if context.run.quantile:
+    if context.run.quantile:  # Its relative error depends on the score's zero, so no bound applies.
         return True
     log_estimate = mixture.result.log_estimate
     log_probability = log_estimate if log_estimate < 0 else 0.0
@@ -261,7 +267,8 @@ def _vector_splitting(context: TrialContext) -> Method:
     event = context.run.problem
     size = context.first_size(_VECTOR_SPLITTING, event.evaluation_cost(1))
     if isinstance(event, Union) and event.n_events <= MAX_UNION_EVENTS and not context.run.target:
-        return AloeSplitting(particles=max(size // 2, _MIN_SIZE))  # That many for each part
+        # Each of the two or more parts gets that many, so the total is at least `size`.
+        return AloeSplitting(particles=max(size // 2, _MIN_SIZE))
     return SubsetSimulation(particles=size)
 
 
@@ -285,14 +292,19 @@ def _next_particle_trials(context: TrialContext) -> list[Method]:
         return list(map(_forget_tuning, _enlarge(context, [promising]))) if promising else []
 
     has_importance = context.run.problem.importance is not None
-    has_tried_score = len(latest) != len(_particle_candidates(context, "model"))
+    has_tried_score = any(importance == "score" for _, importance in latest)
     if all(trial.was_too_small for trial in tried) and has_importance and not has_tried_score:
         return _particle_candidates(context, "score")
     return list(map(_forget_tuning, _enlarge(context, ranked[:2])))
 
 
 def _particle_candidates(context: TrialContext, importance: str) -> list[Method]:
-    """Return the particle methods that suit the event, with this value of their `importance`."""
+    """Return the particle methods that suit the event, with this value of their `importance`.
+
+    With no horizon, or for a quantile, that is adaptive splitting alone. Otherwise it is learned
+    redistribution, against weighted redistribution for a terminal event or adaptive splitting for
+    a hitting event.
+    """
     event, plain = context.run.problem, context.trials[0]
     steps_per_path = max(plain.cost // plain.method.sample_size, 1)
     size = context.first_size(_PATH_SPLITTING, steps_per_path)
@@ -322,9 +334,10 @@ def _promising(
 
 
 def _last_plain_trial(context: TrialContext) -> list[Method]:
-    """If no trial on paths is reliable, return plain Monte Carlo with a larger trial's steps.
+    """If no trial on paths is reliable, return a last trial of plain Monte Carlo.
 
-    A poor importance function can be worse than none.
+    A poor importance function can be worse than none. The trial gets four times the last one's
+    steps, or a quarter of the remaining budget if that is less.
     """
     plain, last = context.trials[0], context.trials[-1]
     if any(trial.is_reliable for trial in context.trials) or isinstance(last.method, MonteCarlo):

@@ -25,12 +25,12 @@ from rarecore.vectors.problems.expectation import Expectation
 _MAX_PATH_STEPS = 10**10
 _MAX_VECTORISED_CALLS = 10**8
 _MAX_SIMULATOR_CALLS = 10**6
-# Kept back from the budget for what a run does whatever its size, such as the test for a missed
-# region. Without it, a run could pass `max_evaluations`.
+# Kept back from the budget, since the test for a missed region draws at least 100 points however
+# small the run. The rest is slack. Without it, small runs would often exceed `max_evaluations`.
 _RESERVED_EVALUATIONS = 150
 
-# `rarecore check` and the planner ask for a sample size before any trial. They get that of a method
-# whose single sample has this relative variance. It changes no result.
+# Only for callers that want a cost before any trial, such as a study's dry run; `production.py`
+# sizes the real runs. They get the size of a method whose single sample has this relative variance.
 _GUESSED_VARIANCE = 10
 _DEFAULT_PRECISION = 0.05
 
@@ -68,25 +68,33 @@ class _State:
 class Auto(Method[Any, _State]):
     """Choose a method, tune it, and run it to a given precision. It takes every problem and target.
 
-    It samples in two stages. First, small trial runs compare the methods that suit the problem by
-    their work-normalised variance, the squared relative error times the evaluations. Then the best
-    is run afresh, with
+    It works in two phases. First, small trial runs compare the methods that suit the problem. Among
+    the reliable trials that no other shows to be too low, the winner has the fewest warnings, and
+    then the least squared relative error times evaluations, tuning aside. Then it is run afresh,
+    with
 
         n = margin * n_trial * (trial's relative error / relative_error)^2
 
-    samples, where the margin is 1.4 for an error of 1% and 2.1 for 5%. The trials do not enter the
-    estimate, so choosing by them causes no bias. If the fresh run falls short, it is extended,
-    which biases it downward by up to about a tenth of the standard error. If the budget allows no
-    fresh run, or no trial found the event, the best trial's own result is returned.
+    samples, where the margin is 1.4 for an error of 1% and 2.1 for 5%. n is at least n_trial, and 4
+    to 16 times n_trial if the trial warned of being too small. The budget caps it.
+
+    The trials do not enter the estimate, so choosing by them causes no bias. Three things can:
+
+    - A fresh run that falls short of the precision is extended. That biases it downward, by up to
+      about a tenth of the standard error.
+    - A fresh run that loses its ancestors and falls far below its trial has *degenerated*. Its
+      method then gives way to the next best. Only low runs are discarded, which is a bias upward.
+    - If the budget allows no fresh run, or no trial found the event, the best trial is the result.
 
     Use it unless you need a particular method, a tail curve, or hundreds of replicates to average.
     `result.tables["auto"]` says what it chose, and `rarecore.auto.choice` has the rules.
 
     Attributes:
         relative_error: The standard error to reach, over the estimate.
-        max_evaluations: The limit on model calls or particle steps, trials included: 1,000 or more.
-            At it, the result warns. By default 1e8 calls, 1e6 of a simulator, or 1e10 steps. A
-            trial of 20 paths may pass a small one.
+        max_evaluations: The budget of model calls or particle steps, trials included: 1,000 or
+            more. By default 1e8 calls, 1e6 of a simulator, or 1e10 steps. The result warns if it
+            ends before the precision is reached. The first trial, of 20 samples or more, and the
+            fresh runs are never interrupted, so they may exceed a small budget.
         event_samples: How many weighted samples of the event to keep, at most, with their paths.
 
     Example:
@@ -131,7 +139,8 @@ class Auto(Method[Any, _State]):
     def with_sample_size(self, size: int) -> "Auto":
         """Return the method at the precision that this size suggests, but not a very coarse one.
 
-        Trials do not shrink with the precision, so the cost of a coarse run would mislead.
+        Trials do not shrink with the precision, so a dry run that scaled up the cost of a coarse
+        run would predict far too much.
         """
         coarsest = max(self.relative_error, _DEFAULT_PRECISION)
         return replace(self, relative_error=min(math.sqrt(_GUESSED_VARIANCE / size), coarsest))
@@ -191,7 +200,7 @@ class Auto(Method[Any, _State]):
         return replace(state, production=Production(winner))
 
     def _eligible_trials(self, run: Run[Any], state: _State) -> list[SubRunResult]:
-        """Return the trials whose method can give all that is asked: plain paths are not kept."""
+        """Return the trials, without plain Monte Carlo if paths are wanted, since it keeps none."""
         if self.event_samples and isinstance(run.problem, PathEvent):
             return [trial for trial in state.trials if isinstance(trial.method, ParticleMethod)]
         return list(state.trials)
@@ -269,7 +278,11 @@ class Auto(Method[Any, _State]):
 
 
 def _describe_choice(run: Run[Any], runs: tuple[SubRunResult, ...], spent: int) -> Table:
-    """Return the table "auto". Its "chosen_guide" says which importance function was used."""
+    """Return the table "auto".
+
+    Its "chosen_guide" says which importance function was used. Its "pilot_evaluations" is all that
+    was spent outside the counted runs: on trials, on tuning, and on runs that were discarded.
+    """
     method = runs[0].method
     importance = ""
     if isinstance(method, ParticleMethod):

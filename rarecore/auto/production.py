@@ -36,8 +36,8 @@ _MIN_GROWTH_IN_DOUBT = 4
 _MAX_GROWTH_IN_DOUBT = 16
 # Without a limit, a method whose variance is infinite would be extended until the budget ends.
 _MAX_EXTENSIONS = 8
-# An extension has at least one part in this many of the trial's size, and at least this size if the
-# trial had it. A particle method that is much smaller than its trial may die out.
+# After a trial of n samples, an extension has at least max(n // 4, min(n, 100)). A particle method
+# that is much smaller than its trial may die out.
 _MIN_EXTENSION_PARTS = 4
 _MIN_EXTENSION_SIZE = 100
 
@@ -104,7 +104,7 @@ class Production:
         size = sum(each.method.sample_size for each in counted)
 
         growth = self._growth(run, precision)
-        min_size = method.sample_size
+        min_size = method.sample_size  # A smaller run than the trial might not be reliable.
         if not is_first and not run.quantile:  # The samples so far count toward the new total.
             growth -= 1
             min_size = max(min_size // _MIN_EXTENSION_PARTS, min(min_size, _MIN_EXTENSION_SIZE))
@@ -133,7 +133,7 @@ class Production:
         """Return whether the precision is reached, or further runs are unlikely to reach it."""
         error_bar = self.error_bar(run)
         is_precise = self._is_exact_quantile(run) or error_bar.relative_error <= precision
-        # An error that comes with a warning is checked by one extension, even if it is small.
+        # A small-sample warning calls for one extension, even if the error is small.
         needs_second_look = self.largest_run(run).was_too_small and self.plans == 1
         if self.runs and is_precise and not needs_second_look:
             return True

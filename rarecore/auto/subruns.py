@@ -10,7 +10,7 @@ from rarecore.core.run import Run
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import Bracketed
 
-# The warnings that a larger run may remove. The others tell of a fault that no size fixes.
+# The warnings that `auto` answers with a larger run. It passes the others on to the user.
 SMALL_SAMPLE_WARNINGS = frozenset(
     {
         Caution.NO_HITS,
@@ -31,9 +31,10 @@ _MAX_RELIABLE_ERROR = 0.18
 # Two runs contradict each other if they differ by this many standard errors. With a smaller value,
 # sound runs would be dropped or would warn by accident. benchmarks/calibration.py counts warnings.
 CONTRADICTION_ERRORS = 4.5
-# A run with few ancestors has also degenerated if it lies this many of its trial's standard errors
-# below the trial, though it is at least this many times as large. Its own error is then too wide
-# for a contradiction. tests/rarecore/test_auto.py has a model on which that happens.
+# A production run with few or no ancestors has degenerated if its trial contradicts it from above.
+# Its own error may be too wide for that. So it has also degenerated if it has at least
+# `_DEGENERATE_SIZE_RATIO` times the trial's size, and lies `_DEGENERATE_ERRORS` of the trial's
+# standard errors below it. tests/rarecore/test_auto.py has a model on which that happens.
 _DEGENERATE_ERRORS = 2
 _DEGENERATE_SIZE_RATIO = 2
 
@@ -114,7 +115,7 @@ class SubRun:
 
     @property
     def evaluations(self) -> int:
-        """Its cost so far, or 0 for a method whose cost is known beforehand from its size."""
+        """Its cost so far, or 0 if its state keeps no count. The budget cannot stop such a one."""
         return getattr(self.state, "evaluations", 0)
 
     def step(self, run: Run[Any]) -> "SubRun | SubRunResult":

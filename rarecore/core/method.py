@@ -94,7 +94,8 @@ class Method(validate.Checked, Stepper[ProblemT, StateT]):
     - `supported_targets`: the classes of the targets that it can give, beside the problem's own
       probability or expectation. By default, none.
     - `supports_payoff`: whether it weighs an event by the `payoff` of a `HalfSpaceUnion`.
-    - `size_option`: the name of the option to which its work is proportional, if there is one.
+    - `size_option`: the name of the option that sets the amount of work, if there is one. Override
+      `sample_size` and `with_sample_size` if the work is not proportional to it.
     - `reuses_calls`: whether a run of a larger size starts with the calls of a smaller one.
     - `gives_bounds`: whether its interval is a pair of bounds, which replicates do not narrow.
     """

@@ -108,7 +108,8 @@ class DensitySampler:
         self._box = box
         self._log_density = log_density
         self._step = 0.5 / math.sqrt(len(box.low))  # A first guess, which `_mix_pool` adapts
-        stream = Stream.from_seed(0).child("survey")  # The name is a seed, so it must not change.
+        # "survey" only labels a random stream. Another label would change seeded results.
+        stream = Stream.from_seed(0).child("survey")
         self.pool = box.draw(_POOL_SIZE, stream.generator())
         self._temper(stream)
         self._moves, self.mixes = self._mix_pool(1.0, _MAX_MOVES, stream.child("end").generator())

@@ -64,8 +64,8 @@ class Caution(enum.StrEnum):
     )
     FLAT_GUIDE = (
         8,
-        "The guide is flat across part of the way to the event, so the paths that leap from there "
-        "may be missed and the estimate too low. Give an importance function that rises there.",
+        "The importance function is flat across part of the way to the event, so the paths that "
+        "leap from there may be missed and the estimate too low. Give one that rises there.",
     )
     HEAVY_WEIGHTS = (
         9,

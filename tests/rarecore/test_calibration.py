@@ -14,9 +14,11 @@ import rarecore as rc
 class Biased(rc.MonteCarlo):
     """It loses one hit in five."""
 
-    def _finish(self, run, state):
+    def finalize(self, run, state):
         result = super().finalize(run, state)
-        return replace(result, _bar=replace(result.error_bar, hits=result.error_bar.hits * 4 // 5))
+        return replace(
+            result, error_bar=replace(result.error_bar, hits=result.error_bar.hits * 4 // 5)
+        )
 
 
 def coverage(name, method):

@@ -136,8 +136,8 @@ class LearnedRedistribution(ParticleMethod[_State]):
         particles: N, the number of paths in each stage. The pilot has as many, up to 32,000.
         importance: What measures the heights: "model" or "score".
         event_samples: How many weighted samples of the event to keep, at most.
-        path_points: Keep each sample's path too, at up to this many times. The stages then run
-            twice. 0 keeps only where and when it enters the event.
+        path_points: With `event_samples`, keep each sample's path at up to this many times, which
+            runs the stages twice. 0 keeps only where and when it enters the event.
         curves: The committor at each selection, from an earlier run. Without it, a pilot runs.
 
     Example:

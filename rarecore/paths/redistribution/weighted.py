@@ -100,8 +100,8 @@ class WeightedRedistribution(ParticleMethod[_State]):
             or its score if it has none), "score", or the logarithm of the event's probability from
             each state and time, tabulated by "pde" or "grid".
         event_samples: How many weighted samples of the event to keep, at most.
-        path_points: Keep each sample's path too, at up to this many times. The stages then run
-            twice. 0 keeps only where and when it enters the event.
+        path_points: With `event_samples`, keep each sample's path at up to this many times, which
+            runs the stages twice. 0 keeps only where and when it enters the event.
         alpha: The strength of the selection. By default, pilots bisect for one that brings 20% to
             60% of the particles to the event, or 2% to 7% by a running maximum, and then move it
             for as long as the variance clearly falls.

@@ -1,8 +1,8 @@
 """Multilevel splitting at levels that pilots choose, one stage at a time.
 
 This file only chooses the levels. `smc/system.py` moves and resamples the particles, and
-`smc/base.py` makes the result. Height, peak and the other terms are defined in
-`rarecore/paths/__init__.py`.
+`smc/base.py` makes the result. `finalize` and `potential` come from `PathSplittingBase`, in
+`fixed.py`. Height, peak and the other terms are defined in `rarecore/paths/__init__.py`.
 """
 
 import math
@@ -55,11 +55,12 @@ class AdaptiveSplitting(PathSplittingBase):
 
         estimate = prod_k (S_k / N)
 
-    It is unbiased, since each level is fixed before the steps that try it are drawn. Its variance
-    depends on the importance function: with a poor one, the final paths descend from few of the
-    first, and the run warns. Use it for a rare event that paths approach gradually. When the
-    importance function is the score, it also gives the probability of every lower threshold, in
-    `result.tables["tail"]`.
+    It is unbiased, since each level is fixed before the steps that try it are drawn. Unlike the
+    method of Cérou and Guyader that has the same name, it never branches a stored path. Its
+    variance depends on the importance function: with a poor one, the final paths descend from few
+    of the first, and the run warns. Use it for a rare event that paths approach gradually. When the
+    importance function is the score, `result.tables["tail"]` also gives the probabilities of up to
+    four lower thresholds for each stage.
 
     Attributes:
         particles: N, the number of paths in each stage.
@@ -67,11 +68,11 @@ class AdaptiveSplitting(PathSplittingBase):
             or its score if it has none), "score", or the logarithm of the event's probability from
             each state and time, tabulated by "pde" or "grid".
         event_samples: How many weighted samples of the event to keep, at most.
-        path_points: Keep each sample's path too, at up to this many times. The stages then run
-            twice. 0 keeps only where and when it enters the event.
+        path_points: With `event_samples`, keep each sample's path at up to this many times, which
+            runs the stages twice. 0 keeps only where and when it enters the event.
         pilot: The number of paths that pick each level. By default a tenth of `particles`, from
             50 to 1,000.
-        success: p, the fraction of the particles that should reach each level.
+        success: The fraction of the particles that should reach each level.
         max_stages: The most stages. If they do not suffice, the last runs to the event and the run
             warns.
 

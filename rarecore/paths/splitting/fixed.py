@@ -57,8 +57,8 @@ class Splitting(PathSplittingBase):
             or its score if it has none), "score", or the logarithm of the event's probability from
             each state and time, tabulated by "pde" or "grid".
         event_samples: How many weighted samples of the event to keep, at most.
-        path_points: Keep each sample's path too, at up to this many times. The stages then run
-            twice. 0 keeps only where and when it enters the event.
+        path_points: With `event_samples`, keep each sample's path at up to this many times, which
+            runs the stages twice. 0 keeps only where and when it enters the event.
         levels: Values of what `importance` names, in the order in which paths reach them.
 
     Example:

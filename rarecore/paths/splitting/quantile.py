@@ -117,7 +117,8 @@ class QuantileSearch(Stepper[PathEvent, _SearchState]):
 
     def _run_pilot(self, run: Run[PathEvent], state: _SearchState) -> _SearchState:
         """Improve the switch threshold by a small search. Start the real one if it has settled."""
-        stream = run.stream.child("aim", state.n_pilots)  # The name is a seed, and must stay.
+        # "aim" only labels a random stream. Another label would change seeded results.
+        stream = run.stream.child("aim", state.n_pilots)
         pilot_run = _with_threshold(replace(run, stream=stream), state.switch_threshold)
         size = max(self.particles // _PARTICLES_PER_PILOT_PATH, _MIN_PILOT_SIZE)
         size = min(self.particles, size)

@@ -42,8 +42,8 @@ class WeightedSplitting(AdaptiveSplitting):
             or its score if it has none), "score", or the logarithm of the event's probability from
             each state and time, tabulated by "pde" or "grid".
         event_samples: How many weighted samples of the event to keep, at most.
-        path_points: Keep each sample's path too, at up to this many times. The stages then run
-            twice. 0 keeps only where and when it enters the event.
+        path_points: With `event_samples`, keep each sample's path at up to this many times, which
+            runs the stages twice. 0 keeps only where and when it enters the event.
         pilot: The number of paths that pick each level. By default a tenth of `particles`, from
             50 to 1,000.
         success: p, the fraction of the particles that should reach each level.

@@ -114,7 +114,8 @@ def check_missed_regions(
         return (), 0
     cost_per_point = event.calls_per_point(score_kind)
     n_pairs = min(max(spent // cost_per_point // _POINTS_SPENT_PER_PAIR, _MIN_PAIRS), _MAX_PAIRS)
-    stream = run.stream.child("scout")  # The name is a seed.
+    # "scout" only labels a random stream. Another label would change seeded results.
+    stream = run.stream.child("scout")
     batch = (2 * n_pairs, score_kind, level, log_bound, stream)
     [(is_rejected, n_scored)] = run.map(_test_bound, [batch])
     warnings = (Caution.MISSED_REGION,) if is_rejected else ()

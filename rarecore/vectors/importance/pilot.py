@@ -208,7 +208,8 @@ class AdaptiveSource(PilotSource):
     def _split_toward_event(self, run: Run[Any], state: PilotState, stream: Stream) -> PilotState:
         """Take a stage of subset simulation. After the last, resample its hits to the full size."""
         event = run.problem
-        run = replace(run, stream=run.stream.child("climb"))  # The name is a seed.
+        # "climb" only labels a random stream. Another label would change seeded results.
+        run = replace(run, stream=run.stream.child("climb"))
         if state.splitting is None:
             return replace(state, splitting=system.init(run, self.size, event.score_kind_for(None)))
         splitting = SubsetSimulation().pilot_step(run, state.splitting)

@@ -99,7 +99,8 @@ class VectorSplittingBase(Method[VectorEvent, StateT], abc.ABC):
 
         missed: tuple[Caution, ...] = ()
         test_cost = 0
-        if isinstance(probability, LogStudent):  # Otherwise no particle hit, or none was selected.
+        # Otherwise no particle hit, or the run ended before resampling and is plain Monte Carlo.
+        if isinstance(probability, LogStudent):
             log_bound = probability.log_high(BOUND_CONFIDENCE)
             missed, test_cost = check_missed_regions(
                 run, state.score_kind, threshold, log_bound, state.evaluations

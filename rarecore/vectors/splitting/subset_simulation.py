@@ -71,9 +71,11 @@ class SubsetSimulation(VectorSplittingBase[_State]):
     random-walk Metropolis for a `Density`. The step size is adapted toward 44% acceptance. Where
     the score rises along one direction, every other move redraws the coordinate in that direction.
 
-    A separate pilot run chooses the levels and the moves, so the estimate is unbiased. Use it when
-    the score rises steadily toward the event: the particles can miss a region to which the score
-    does not lead. It gives the probability of every lower threshold too, as `tables["tail"]`.
+    A separate pilot run chooses the levels and the moves, so the probability is unbiased. For a
+    quantile, a density or a mass, the main run chooses its last levels itself; see `pilot`. Use it
+    when the score rises steadily toward the event: the particles can miss a region to which the
+    score does not lead. If the score itself ranks the particles, `tables["tail"]` gives the
+    probabilities of a grid of lower thresholds too.
 
     Attributes:
         particles: The number of particles in each stage.
@@ -127,7 +129,8 @@ class SubsetSimulation(VectorSplittingBase[_State]):
     def pilot_step(self, run: Run[VectorEvent], population: SplittingState) -> SplittingState:
         """Take a stage that chooses its level, and its line move if any, from its own particles."""
         level = self._choose_level(population)
-        stream = run.stream.child("slide", len(population.stages))  # The name is a seed.
+        # "slide" only labels a random stream. Another label would change seeded results.
+        stream = run.stream.child("slide", len(population.stages))
         line_move, evaluations = find_line_move(
             replace(run, stream=stream),
             population.latent,
@@ -140,8 +143,9 @@ class SubsetSimulation(VectorSplittingBase[_State]):
 
     def _start_main_run(self, run: Run[VectorEvent], pilot: SplittingState) -> _State:
         """Turn a finished pilot into a plan, and draw the particles of the main run."""
-        # The pilot's last stage counts the particles in the event. If the pilot ended early, or
-        # the run has a target, the main run must find the rest of its way by itself.
+        # The pilot's last stage only counts the particles in the event. It is left out if the pilot
+        # ended early, or for a quantile, whose last level depends on the run's own estimate. The
+        # other targets are treated alike, though they have the goal of a probability.
         is_complete = pilot.reached_goal and run.target is None
         plan = pilot.stages if is_complete else pilot.stages[:-1]
         return _State(self.init_population(run).with_added_cost(pilot.evaluations), plan)
@@ -172,6 +176,7 @@ class SubsetSimulation(VectorSplittingBase[_State]):
         floor = max(last_level, population.heights.min())
         if np.mean(population.heights > floor) < self.success:
             # Most particles are tied at the floor. The level must rise, so keep all the others.
+            # The very next float also keeps the main run's particles that the pilot has not seen.
             return math.nextafter(floor, math.inf)
         return next_level(population.heights, floor, self.success)
 

@@ -78,8 +78,10 @@ class SplittingState:
             probability of the last level at which they were resampled.
         step_size: That of the next stage's moves.
         line_move: The line move that will alternate with them, if any.
-        resampling_variance: The relative variance among the lineages that comes only from giving
-            survivors unequal numbers of copies. It is no error of their total; see `Lineages`.
+        resampling_variance: The part of the lineages' relative variance that comes from giving
+            survivors unequal numbers of copies, which `stats.ancestry.Lineages` subtracts. Only the
+            last particle method, which resamples thousands of times, counts it. In the others it is
+            0, which can only widen their error bars.
         stages: The finished stages.
         tail: The tail curve so far, or None if none is kept.
         warnings: The reasons found so far to distrust the estimate.
@@ -309,6 +311,7 @@ def _has_stalled(stages: tuple[StageRecord, ...], goal: float) -> bool:
     earlier_rise = stages[middle - 1].level - stages[first - 1].level
     latest_rise = stages[-1].level - stages[middle - 1].level
     remaining = goal - stages[-1].level
+    # The rises shrink by half or more, as when the levels converge, and the goal is still far off.
     return latest_rise < min(earlier_rise / 2, remaining / _STALL_RISES_TO_GOAL)
 
 

@@ -235,7 +235,7 @@ def test_a_negative_integrand_is_named(method):
         (models.polygon(df=3), {"source": beyond_three}, "needs StandardNormal"),
         (models.linear(5), {"source": beyond_three}, r"\(2000, 100\).*\(2000, 5\)"),
         (models.linear(100, 5), {"source": beyond_three}, "outside the event"),
-        (models.gaussian_walk(), {}, "an event on a random vector"),
+        (models.gaussian_walk(), {}, "it needs an Expectation, a StaticEvent"),
     ],
 )
 def test_refusals(problem, options, message):

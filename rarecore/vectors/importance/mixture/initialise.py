@@ -166,7 +166,8 @@ def relax_quantile(target: Quantile) -> Quantile:
 def _splitting_run(run: Run[Any], score_kind: ScoreKind) -> Run[Any]:
     """Return the run for the splitting on one kind of score, with its own stream."""
     target = relax_quantile(run.quantile) if run.quantile else run.target
-    stream = run.stream.child("climb", score_kind)  # The name is a seed.
+    # "climb" only labels a random stream. Another label would change seeded results.
+    stream = run.stream.child("climb", score_kind)
     return replace(run, stream=stream, target=target)
 
 
@@ -207,7 +208,8 @@ def find_clusters(
             # Under a good proposal every weight is near the answer, so their median estimates it.
             log_potentials = run.problem.log_potential(particles.heights)
             log_mass = float(np.median(log_potentials - mixture.log_ratios(particles.latent)))
-        search_run = replace(run, stream=run.stream.child("away", number))  # The name is a seed.
+        # "away" only labels a random stream. Another label would change seeded results.
+        search_run = replace(run, stream=run.stream.child("away", number))
         new, cost = find_new_clusters(search_run, mixture, log_mass, size, budget - spent)
         known = known + [cluster.scale_mass(NEW_CLUSTERS_LOG_MASS) for cluster in new]
         spent += cost
@@ -278,7 +280,8 @@ def _decorrelate(
     rows, _ = resample(np.zeros(len(particles.latent)), size, stream)
     particles = particles.select(rows)
     while particles.n_moves < _MAX_MOVES and particles.evaluations + sweep_cost <= budget:
-        sweep_stream = stream.child("stir", particles.n_moves)  # The name is a seed.
+        # "stir" only labels a random stream. Another label would change seeded results.
+        sweep_stream = stream.child("stir", particles.n_moves)
         particles = rejuvenate(run, particles, sweep_stream)
         if np.mean(particles.autocorrelations) < _MIXED_AUTOCORRELATION:
             break

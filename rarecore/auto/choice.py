@@ -14,7 +14,7 @@
     The mixture beats any splitting             No more
     Another event on a random vector            Splitting
 
-While no trial is reliable (`SubRunResult.is_reliable`), these are repeated at four times their size,
+While no trial is reliable (`SubRunResult.is_reliable`), these are repeated at four times the size,
 within limits (`_enlarge`): ALOE, splitting on a vector, plain samples of an expectation, and the
 two best candidates on paths. The mixture is never repeated. Then `best` picks the winner.
 

@@ -34,7 +34,7 @@ class Lineages:
         resampling_variance: The relative variance among the lineages that comes only from giving
             the survivors unequal numbers of copies. That leaves the total weight unchanged, so it
             is subtracted from the estimate's variance (Lee and Whiteley 2018). It is also a floor
-            on that variance, since removing the particles that the copies replace adds about as much.
+            on that variance, since removing the particles that they replace adds about as much.
     """
 
     def __init__(self, launched: int, resampling_variance: float = 0.0) -> None:

@@ -4,15 +4,17 @@ BIN := .venv/bin
 READY := .venv/ready
 PACKAGES := --constraint constraints.txt --editable '.[dev,grid,jobqueue,s3]'
 
-.PHONY: demo test lint install peers speed benchmarks options constraints
+.PHONY: demo quick test lint install peers speed benchmarks statistics options constraints
 
 demo: $(READY)
 	$(BIN)/rarecore run examples/crossing.toml --out results/crossing.zarr
 
 # The tests start hundreds of processes, which bytecode spares compiling, and often wait for them.
-test: $(READY)
+test: TESTS := --numprocesses 3
+quick: TESTS := --numprocesses 2 --ignore tests/system -m 'not slow'
+quick test: $(READY)
 	$(BIN)/python -m compileall -q flows pipelines rarecore storage
-	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest $(TESTS) --dist loadfile --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -27,8 +29,12 @@ peers: $(READY) .venv-particles/ready
 
 speed: SCRIPTS := benchmarks/*_speed.py benchmarks/scaling.py benchmarks/start_up.py
 benchmarks: SCRIPTS := benchmarks/[a-z]*.py
+benchmarks: statistics
 speed benchmarks: peers
 	missed=0; for script in $(SCRIPTS); do $(BIN)/python $$script || missed=1; done; exit $$missed
+
+statistics: $(READY)
+	$(BIN)/pytest benchmarks/long_statistics --numprocesses 2
 
 options: $(READY)
 	$(BIN)/python -c 'from flows.listing import manual_page as p; print(p(), end="")' > docs/options.md

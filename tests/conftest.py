@@ -10,8 +10,9 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """The mathematics' short files come last, where they fill the workers evenly."""
-    items.sort(key=lambda item: item.nodeid.startswith("tests/rarecore/"))
+    """The long files of `system` come first, and the mathematics' short ones fill the gaps."""
+    ranks = {"system": 0, "rarecore": 2}
+    items.sort(key=lambda item: ranks.get(item.nodeid.partition("/")[2].partition("/")[0], 1))
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,6 +1,7 @@
 """Real servers as processes on loopback, which a test starts and stops."""
 
 import contextlib
+import functools
 import os
 import signal
 import socket
@@ -13,6 +14,13 @@ from pathlib import Path
 import httpx
 import psutil
 
+# At Dask's defaults, watching itself takes a tenth of a small cluster's processor time.
+NO_PROFILING = {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+}
+
 
 def free_port():
     with socket.socket() as probe:
@@ -22,16 +30,23 @@ def free_port():
 
 def until(condition, seconds=300):
     """Wait for the condition's first true value. The limit only ends a test that would hang."""
-    deadline = time.monotonic() + seconds
+    start = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, "It never happened."
-        time.sleep(0.05)
+        waited = time.monotonic() - start
+        assert waited < seconds, "It never happened."
+        time.sleep(min(0.05 + waited / 20, 1))  # Or a long wait would keep a core busy with asking.
     return value
+
+
+@functools.cache
+def http():
+    """One client for all requests, since making one loads the system's certificates."""
+    return httpx.Client(trust_env=False, timeout=60, limits=httpx.Limits(keepalive_expiry=0))
 
 
 def answers(url):
     with contextlib.suppress(httpx.TransportError):
-        return httpx.get(url, trust_env=False).is_success
+        return http().get(url).is_success
 
 
 def listens(port):
@@ -84,7 +99,7 @@ class Cluster(contextlib.ExitStack):
     def __init__(self, folder, env=None, protocol="tcp"):
         super().__init__()
         folder.mkdir(exist_ok=True)
-        self._place, self._protocol = {"cwd": folder, "env": env or {}}, protocol
+        self._place, self._protocol = {"cwd": folder, "env": NO_PROFILING | (env or {})}, protocol
         self.port = free_port()
         self.address = f"{protocol}://127.0.0.1:{self.port}"
 

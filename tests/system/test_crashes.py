@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
+import zarr
 from distributed import Client
 from harness import ROOT
 from servers import Cluster, Process, until
@@ -62,6 +63,7 @@ class Sweep:
         text = STUDY.format(replicates=replicates, levels=[*levels], thresholds=[*thresholds])
         self.study = walk_study(folder, text, model)
         self.rerun(self.whole)
+        self.whole_tree = open_store(self.whole).load()
         # In the order of the cells
         self.names = np.array(self.started()).reshape(len(thresholds), replicates)
         self.slow = folder / "log.slow"
@@ -85,12 +87,18 @@ class Sweep:
             tree = open_store(self.out)
         except InputError:
             return np.zeros(self.names.shape, bool)
-        done, whole = tree["status"].values == 1, open_store(self.whole)
+        done, whole = tree["status"].values == 1, self.whole_tree
         for name in ("estimate", "ci_high", "evaluations", "stages/survivors"):
             assert not done.any() or np.array_equal(
                 tree[name].values[done], whole[name].values[done]
             )
         return done[0]
+
+    def count_done(self):
+        """A cheap look at the status alone, for waiting. `done` checks the values."""
+        if not (self.out / "status/c").exists():
+            return 0
+        return np.count_nonzero(zarr.open_array(self.out / "status", mode="r")[:] == 1)
 
     def assert_resumes(self):
         stored = set(self.names[self.done()])
@@ -120,7 +128,7 @@ def test_the_driver_is_killed_again_and_again(tmp_path, cluster):
     for is_under_way in (lambda: (sweep.out / "zarr.json").exists(), *[None] * 2):
         before = sweep.done().sum()
         with sweep.driver("--scheduler", cluster.address) as driver:
-            driver.until(is_under_way or (lambda before=before: sweep.done().sum() > before))
+            driver.until(is_under_way or (lambda before=before: sweep.count_done() > before))
             time.sleep(chance.uniform(0, 0.5))
             driver.kill()
         assert not stored & set(sweep.started())
@@ -155,7 +163,7 @@ def test_the_scheduler_is_killed(tmp_path):
     with Cluster(tmp_path / "cluster") as cluster:
         cluster.add_worker()
         with sweep.driver("--scheduler", cluster.address) as driver:
-            driver.until(lambda: sweep.done().any())
+            driver.until(sweep.count_done)
             time.sleep(random.Random(3).uniform(0, 1))
             cluster.scheduler.kill()
             assert driver.wait(200) == 1
@@ -169,7 +177,7 @@ def test_the_scheduler_is_killed(tmp_path):
 def test_ctrl_c_stops_the_clusters_work(tmp_path, cluster, stop):
     sweep = Sweep(tmp_path, replicates=100)
     with sweep.driver("--scheduler", cluster.address) as driver:
-        driver.until(lambda: sweep.done().any())
+        driver.until(sweep.count_done)
         driver.send_signal(stop)
         assert driver.wait(200) == 130
         assert "Traceback" not in driver.output
@@ -290,7 +298,7 @@ def test_a_disk_that_fills_at_any_write(tmp_path, monkeypatch):
             if (sweep.out / "zarr.json").exists() and "consolidated_metadata" in (
                 sweep.out / "zarr.json"
             ).read_text():
-                tree, whole = open_store(sweep.out), open_store(sweep.whole)
+                tree, whole = open_store(sweep.out), sweep.whole_tree
                 cells = tuple(np.argwhere(tree["status"].values == 1).T)
                 assert (tree["estimate"].values[cells] == whole["estimate"].values[cells]).all()
                 stored = set(sweep.names[cells[1:]])
@@ -303,7 +311,7 @@ def test_a_disk_that_fills_at_any_write(tmp_path, monkeypatch):
 def test_a_second_writer_is_refused_and_harms_nothing(tmp_path):
     sweep = Sweep(tmp_path, replicates=100)
     with sweep.driver("--workers", 0) as driver:
-        driver.until(lambda: sweep.done().any())
+        driver.until(sweep.count_done)
         with pytest.raises(InputError, match=f"Another process is writing.*process {driver.pid}"):
             sweep.rerun()
         sweep.slow.unlink()

@@ -12,7 +12,7 @@ import httpx
 import pytest
 import xarray as xr
 from harness import ROOT
-from servers import Process, prefect_server, until
+from servers import Process, http, prefect_server, until
 from studies import (
     SECRET,
     WALK_MODEL,
@@ -38,7 +38,7 @@ def request(method, url, body=None):
     """Prefect answers 503 while its database is locked, and expects its clients to ask again."""
 
     def answer():
-        response = httpx.request(method, url, json=body, trust_env=False, timeout=60)
+        response = http().request(method, url, json=body)
         return response.status_code != httpx.codes.SERVICE_UNAVAILABLE and response
 
     return until(answer)

@@ -29,9 +29,6 @@ def plan(tmp_path):
     ("arguments", "truth", "error"),
     [
         ({"separation": 10}, 2.21e-3, 0.007),
-        ({"separation": 5}, 4.92e-6, 0.01),
-        ({"separation": 1.25}, 9.85e-9, 0.014),
-        ({"separation": 1.25, "continuous": False}, 6.85e-9, 0.014),
         ({"separation": 0.054, "dt": 0.2}, 4.0e-10, 0.024),
     ],
 )

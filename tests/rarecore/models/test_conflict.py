@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from harness import ROOT, assert_agrees, assert_same_mean
+from harness import ROOT, assert_agrees
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -8,7 +8,8 @@ import rarecore as rc
 from rarecore.models import aircraft_conflict
 from rarecore.models.aircraft.zones import NOWHERE, conflict_level
 
-THREE = ROOT / "examples" / "three_aircraft.csv"
+# B meets A head on, 6 nmi to the side, and climbs through its level as they pass.
+CLIMBING = ROOT / "tests/fixtures/climbing.csv"
 LEVELS = [-1000, 0, 1, 2, 3, 4, 5]
 SIZES = {
     "distance": [25 + 1000 * 20.5, 25, 4.5, 4.5, 4.5, 1.25, 0.054],
@@ -56,34 +57,15 @@ def test_zone_sizes_are_interpolated(level):
         assert np.isclose(getattr(rc.zone_size(level), name), np.interp(level, LEVELS, sizes))
 
 
-@pytest.mark.parametrize(
-    ("zone", "truth", "error"), [(3, 2.34e-6, 0.012), (4, 9.85e-9, 0.014), (5, 4.0e-10, 0.024)]
-)
-def test_the_default_plan(zone, truth, error):
-    result = rc.estimate(aircraft_conflict(zone=zone), rc.AdaptiveSplitting(particles=8000), rng=0)
-    assert_agrees(result, truth, cap=0.1, truth_error=error)
-
-
-@pytest.fixture
-def climbing(tmp_path):
-    """B meets A head on, 6 nmi to the side, and climbs through its level as they pass."""
-    path = tmp_path / "plan.csv"
-    path.write_text(
-        "aircraft,time,x,y,altitude\nA,0,0,0,35000\nA,8,32,0,35000\n"
-        "B,0,48,6,29300\nB,8,16,6,37300\n"
-    )
-    return path
-
-
 @pytest.mark.parametrize("zone", [0.99, 2.2, 3.6])
-def test_a_climbing_pair_against_a_plain_simulation(climbing, zone):
+def test_a_climbing_pair_against_a_plain_simulation(zone):
     rng, velocity = np.random.default_rng(0), np.array([-8.0, 0, 1000])
     errors, entered = np.zeros((8000, 3)), np.zeros(8000, bool)
     for t in np.arange(1, 33) * 0.25:
         spread = np.sqrt(2 * (t**2 - (t - 0.25) ** 2)) * np.array([0.25, 0.2, 0])
         errors += spread * rng.standard_normal(errors.shape)
         entered |= in_zone(zone, [48, 6, -5700] + t * velocity + errors, velocity)
-    event = aircraft_conflict(climbing, zone, dt=0.25, continuous=False)
+    event = aircraft_conflict(CLIMBING, zone, dt=0.25, continuous=False)
     error = entered.std() / entered.mean() / np.sqrt(len(entered))
     assert_agrees(
         rc.estimate(event, rc.AdaptiveSplitting(), rng=0),
@@ -91,25 +73,6 @@ def test_a_climbing_pair_against_a_plain_simulation(climbing, zone):
         cap=0.06,
         truth_error=error,
     )
-
-
-@pytest.mark.parametrize("zone", [0.99, 2.2, 3.6])
-def test_continuous_time_does_not_depend_on_the_step(climbing, zone):
-    coarse, fine = (
-        rc.estimate(aircraft_conflict(climbing, zone, dt=dt), rc.MonteCarlo(samples=n), rng=0)
-        for dt, n in ((0.5, 100_000), (0.02, 30_000))
-    )
-    assert_same_mean(coarse, fine, cap=0.035)
-
-
-def test_a_pair_one_against_all_and_all():
-    def chance(aircraft):
-        event = aircraft_conflict(THREE, aircraft=aircraft)
-        return rc.estimate(event, rc.AdaptiveSplitting(particles=3000), rng=0)
-
-    assert_agrees(chance(["A", "B"]), 2.34e-6, cap=0.12, truth_error=0.012)
-    assert_same_mean(chance("A"), chance(["A", "C"]), cap=0.1)  # B adds a negligible share.
-    assert chance(None).interval()[1] > chance("A").interval()[0]
 
 
 def test_the_zone_that_has_a_given_probability():

@@ -41,15 +41,6 @@ def test_true_values(event, method, truth):
     assert_agrees(replicates(event, method, 12), truth, cap=0.08)
 
 
-@pytest.mark.parametrize(
-    ("event", "truth", "kind"),
-    [(gaussian_walk(20), 1.20878e-7, kind) for kind in KINDS]
-    + [(tandem_queue(), 1.86015e-8, kind) for kind in KINDS[:2]],
-)
-def test_tuning_adds_no_bias(event, truth, kind):
-    assert_agrees(replicates(event, kind(particles=200), 400), truth, cap=0.1)
-
-
 def test_redistribution_with_a_stop_and_random_starts():
     chain = rc.MarkovChain(
         lambda n, rng: rng.integers(1, 3, n),

@@ -1,4 +1,4 @@
-"""The aircraft models against separate simulations, with more particles than the tests can afford."""
+"""The aircraft models against separate simulations, with more particles than the suite affords."""
 
 import pytest
 from harness import ROOT, assert_agrees, assert_same_mean

@@ -57,7 +57,7 @@ def test_a_shorter_study_loses_nothing(tmp_path):
     )
 
 
-def test_added_replicates_make_up_arrears_first(tmp_path):
+def test_added_replicates_finish_the_unfinished_first(tmp_path):
     assert [run(tmp_path, add_replicates=2)[1] for _ in range(2)] == [6, 4]
 
     def interrupt(ended, total):

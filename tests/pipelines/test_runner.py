@@ -85,7 +85,7 @@ def test_a_point_that_fails_leaves_the_others(tmp_path, scheduler, fan_out):
     assert "walk.py, line 6" in line
 
 
-def test_a_store_without_one_result_gives_way_to_the_mended_model(tmp_path):
+def test_a_store_without_one_result_gives_way_to_the_corrected_model(tmp_path):
     broken = walk_study(tmp_path, model=WALK_MODEL.replace("x[:, 0]", "x[:, 5]"))
     assert run_study(broken, tmp_path / "out", workers=0).failures
     notes = write(tmp_path / "out" / "notes.txt", "mine")

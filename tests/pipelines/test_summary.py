@@ -64,7 +64,7 @@ def test_the_work_variance_has_no_interval_without_a_spread():
     assert few["work_variance_low"] < few["work_variance"] <= few["work_variance_high"]
 
 
-def test_the_gain_counts_steps_and_pilots_and_holds_for_tiny_chances():
+def test_the_gain_counts_steps_and_pilots_and_holds_for_tiny_probabilities():
     def gain(estimate, **keywords):
         return summarise(runs([estimate] * 4), None, **keywords)["monte_carlo_gain"]
 

@@ -123,13 +123,13 @@ def cluster(tmp_path_factory):
 
 
 def test_the_driver_is_killed_again_and_again(tmp_path, cluster):
-    sweep, chance, stored = Sweep(tmp_path, replicates=60), random.Random(1), set()
+    sweep, rng, stored = Sweep(tmp_path, replicates=60), random.Random(1), set()
     # First while it makes the store, then while it fills it
     for is_under_way in (lambda: (sweep.out / "zarr.json").exists(), *[None] * 2):
         before = sweep.done().sum()
         with sweep.driver("--scheduler", cluster.address) as driver:
             driver.until(is_under_way or (lambda before=before: sweep.count_done() > before))
-            time.sleep(chance.uniform(0, 0.5))
+            time.sleep(rng.uniform(0, 0.5))
             driver.kill()
         assert not stored & set(sweep.started())
         stored = set(sweep.names[sweep.done()])
@@ -139,15 +139,15 @@ def test_the_driver_is_killed_again_and_again(tmp_path, cluster):
 
 @pytest.mark.parametrize("fan_out", ["replicates", "batches"])
 def test_a_killed_worker_costs_only_its_task(tmp_path, cluster, fan_out):
-    sweep, chance = (
+    sweep, rng = (
         Sweep(tmp_path, replicates=40 if fan_out == "replicates" else 8),
         random.Random(2),
     )
-    moment, killed = chance.randrange(2, sweep.names.size // 2), []
+    moment, killed = rng.randrange(2, sweep.names.size // 2), []
 
     def kill_one(ended, total):
         if ended >= moment and not killed:
-            children = psutil.Process(chance.choice(cluster.workers).pid).children()
+            children = psutil.Process(rng.choice(cluster.workers).pid).children()
             killed.append(max(children, key=lambda child: child.memory_info().rss))
             killed[0].kill()
 
@@ -272,7 +272,7 @@ def test_a_damaged_checkpoint_is_passed_over(tmp_path):
 
 def test_a_disk_that_fills_at_any_write(tmp_path, monkeypatch):
     """While the store is made, filled and extended. Each try starts from what the last one left."""
-    sweep, chance = Sweep(tmp_path, replicates=4, pause=0), random.Random(4)
+    sweep, rng = Sweep(tmp_path, replicates=4, pause=0), random.Random(4)
     write, room, lock = location._write_durably, 0, threading.Lock()
 
     def write_until_full(path, data):
@@ -287,7 +287,7 @@ def test_a_disk_that_fills_at_any_write(tmp_path, monkeypatch):
     for replicates in (2, 4):
         allowed = 1
         while True:
-            room = allowed = allowed + chance.randrange(1, 12)
+            room = allowed = allowed + rng.randrange(1, 12)
             try:
                 sweep.rerun(workers=0, replicates=replicates)
                 break

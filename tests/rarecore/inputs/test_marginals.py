@@ -33,13 +33,15 @@ SHAPES = {
 }
 
 
-def values(law, normals=NORMALS):
-    return as_inputs([law]).from_latent(np.array(normals, dtype=float)[:, np.newaxis])[:, 0]
+def values(distribution, normals=NORMALS):
+    return as_inputs([distribution]).from_latent(np.array(normals, dtype=float)[:, np.newaxis])[
+        :, 0
+    ]
 
 
-def assert_tails(law, logcdf, logsf, normals=NORMALS):
+def assert_tails(distribution, logcdf, logsf, normals=NORMALS):
     """Each tail lies between those of the neighbouring floats."""
-    x = values(law, normals)
+    x = values(distribution, normals)
     sides = [x - 8 * np.spacing(abs(x)), x + 8 * np.spacing(abs(x))]
     tails = np.where(normals > 0, quietly(logsf, sides), quietly(logcdf, sides))
     wanted = special.log_ndtr(-abs(normals))
@@ -50,13 +52,18 @@ def assert_tails(law, logcdf, logsf, normals=NORMALS):
 @pytest.mark.parametrize("family", CLOSED_FORMS)
 def test_closed_forms_agree_with_scipy_and_never_ask_it(family):
     for shapes in SHAPES.get(family, [()]):
-        law = getattr(stats, family)(*shapes)
+        distribution = getattr(stats, family)(*shapes)
         lossy = family in ("fisk", "triang", "truncnorm", "loguniform", "reciprocal")  # SciPy's sf
-        assert_tails(law, law.logcdf, law.logsf, NORMALS[abs(NORMALS) < 6] if lossy else NORMALS)
+        assert_tails(
+            distribution,
+            distribution.logcdf,
+            distribution.logsf,
+            NORMALS[abs(NORMALS) < 6] if lossy else NORMALS,
+        )
         moved = getattr(stats, family)(*shapes, 2, scale=3)
         inputs, moved.dist._ppf, moved.dist._isf = as_inputs([moved]), None, None
         assert np.allclose(
-            inputs.from_latent(NORMALS[:, None])[:, 0], 2 + 3 * values(law), 1e-12, 0
+            inputs.from_latent(NORMALS[:, None])[:, 0], 2 + 3 * values(distribution), 1e-12, 0
         )
 
 
@@ -69,16 +76,16 @@ def test_the_closed_forms_hold_where_scipys_tails_do_not():
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [stats.gamma(0.5), stats.beta(2, 5), stats.t(3), stats.f(5, 7), stats.exponnorm(1.5)],
-    ids=lambda law: law.dist.name,
+    ids=lambda distribution: distribution.dist.name,
 )
-def test_other_classic_laws(law):
-    assert_tails(law, law.logcdf, law.logsf)
+def test_other_classic_distributions(distribution):
+    assert_tails(distribution, distribution.logcdf, distribution.logsf)
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [
         stats.Normal(mu=3, sigma=2),
         stats.Normal(),
@@ -87,13 +94,13 @@ def test_other_classic_laws(law):
         stats.make_distribution(stats.gamma)(a=3),
         stats.Mixture([stats.Normal(mu=-9, sigma=1), stats.Normal(mu=2, sigma=0.5)]),
     ],
-    ids=lambda law: type(law).__name__,
+    ids=lambda distribution: type(distribution).__name__,
 )
-def test_the_newer_objects(law):
-    assert_tails(law, law.logcdf, law.logccdf, NORMALS[1:-1])
+def test_the_newer_objects(distribution):
+    assert_tails(distribution, distribution.logcdf, distribution.logccdf, NORMALS[1:-1])
 
 
-def test_a_law_whose_own_tail_rounds_off_is_integrated():
+def test_a_distribution_whose_own_tail_rounds_off_is_integrated():
     class Own(stats.rv_continuous):
         def _pdf(self, x):
             return np.exp(-x)
@@ -107,19 +114,23 @@ def test_a_law_whose_own_tail_rounds_off_is_integrated():
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [stats.poisson(3), stats.binom(40, 0.1, loc=-5), stats.geom(1e-6), stats.poisson(1e10)],
     ids=["poisson", "binom", "geom", "wide"],
 )
-def test_discrete_laws(law):
-    normals = NORMALS[NORMALS < 6] if law.mean() > 1e9 else NORMALS
-    x, wanted = values(law, normals), special.log_ndtr(-abs(normals))
+def test_discrete_distributions(distribution):
+    normals = NORMALS[NORMALS < 6] if distribution.mean() > 1e9 else NORMALS
+    x, wanted = values(distribution, normals), special.log_ndtr(-abs(normals))
     assert (x == x.round()).all()
-    assert (np.where(normals > 0, law.logsf(x), law.logcdf(x - 1)) <= wanted + 1e-4).all()
-    assert (np.where(normals > 0, law.logsf(x - 1), law.logcdf(x)) >= wanted - 1e-4).all()
+    assert (
+        np.where(normals > 0, distribution.logsf(x), distribution.logcdf(x - 1)) <= wanted + 1e-4
+    ).all()
+    assert (
+        np.where(normals > 0, distribution.logsf(x - 1), distribution.logcdf(x)) >= wanted - 1e-4
+    ).all()
 
 
-def test_listed_values_and_a_newer_discrete_law():
+def test_listed_values_and_a_newer_discrete_distribution():
     listed = stats.rv_discrete(values=([0.5, 2.25, 70], [0.5, 0.5, 1e-20]))
     assert values(listed, [-40, -0.1, 0.1, 9, 9.5]).tolist() == [0.5, 0.5, 2.25, 2.25, 70]
     assert (values(stats.Binomial(n=40, p=0.1)) == values(stats.binom(40, 0.1))).all()
@@ -138,15 +149,17 @@ def test_a_table_is_exact_across_gaps_and_does_not_depend_on_earlier_calls(norma
 
 
 @pytest.mark.parametrize(
-    ("law", "radius"),
+    ("distribution", "radius"),
     [(gaussian_radius(20), 50), (gaussian_radius(3000), 90), (student_radius(30, 2000), 70)],
 )
-def test_a_radius_keeps_its_tail_past_underflow(law, radius):
-    at = law.log_density(np.array([radius], dtype=float))[0]
-    rest = integrate.quad(lambda r: math.exp(law.log_density(r) - at), radius, radius + 20)[0]
+def test_a_radius_keeps_its_tail_past_underflow(distribution, radius):
+    at = distribution.log_density(np.array([radius], dtype=float))[0]
+    rest = integrate.quad(
+        lambda r: math.exp(distribution.log_density(r) - at), radius, radius + 20
+    )[0]
     assert at < -750
     assert math.isclose(
-        quietly(law.logsf, np.array([radius]))[0], at + math.log(rest), abs_tol=1e-7
+        quietly(distribution.logsf, np.array([radius]))[0], at + math.log(rest), abs_tol=1e-7
     )
 
 

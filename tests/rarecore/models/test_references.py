@@ -66,8 +66,8 @@ def test_references_are_the_closed_forms():
 def test_a_users_numpy_model_agrees_with_its_compiled_twin():
     example = runpy.run_path(ROOT / "examples" / "double_well.py")
     method = rc.AdaptiveSplitting(particles=15_000)
-    plain, fused = (
+    plain, compiled = (
         rc.estimate(example[name](0.25), method, rng=seed)
         for seed, name in enumerate(["build", "build_compiled"])
     )
-    assert_same_mean(plain, fused, cap=0.05)
+    assert_same_mean(plain, compiled, cap=0.05)

@@ -13,22 +13,24 @@ from rarecore.models import brownian_bridge, drifted_brownian, gaussian_walk, ta
 from rarecore.paths.simulation.importance_table import log_committor
 from rarecore.util.streams import Stream
 
-both = pytest.mark.parametrize("guide", ["pde", "grid"])
+both = pytest.mark.parametrize("importance", ["pde", "grid"])
 
 
 def first(x, t):
     return x[:, 0]
 
 
-def split(event, guide, particles=5000):
-    result = rc.estimate(event, rc.AdaptiveSplitting(particles=particles, importance=guide), rng=0)
+def split(event, importance, particles=5000):
+    result = rc.estimate(
+        event, rc.AdaptiveSplitting(particles=particles, importance=importance), rng=0
+    )
     assert not result.warnings
     return result
 
 
-@pytest.mark.parametrize(("guide", "tolerance"), [("pde", 0.4), ("grid", 2.0)])
-def test_the_table_follows_the_closed_form_and_is_nowhere_flat_at_zero(guide, tolerance):
-    method = rc.AdaptiveSplitting(importance=guide)
+@pytest.mark.parametrize(("importance", "tolerance"), [("pde", 0.4), ("grid", 2.0)])
+def test_the_table_follows_the_closed_form_and_is_nowhere_flat_at_zero(importance, tolerance):
+    method = rc.AdaptiveSplitting(importance=importance)
     table = precompute(drifted_brownian(12), method, Stream.from_seed(0)).value
     for t in np.arange(0, 4.6, 0.5):
         truth = math.log(drifted_brownian(12 - 2.4 * t, horizon=5 - t).reference)
@@ -42,22 +44,22 @@ def test_the_table_follows_the_closed_form_and_is_nowhere_flat_at_zero(guide, to
     ("event", "truth"),
     [(drifted_brownian(12), 4.77700e-14), (brownian_bridge(4, dt=0.01), 2.06971e-14)],
 )
-def test_true_values(guide, event, truth):
-    result = split(event, guide, particles=15_000)
+def test_true_values(importance, event, truth):
+    result = split(event, importance, particles=15_000)
     assert_agrees(result, truth, cap=0.12)
     cost = result.tables["preparation"]["evaluations"]
     assert 0 < cost == result.evaluations - result.tables["stages"]["evaluations"].sum()
 
 
 @both
-def test_a_numpy_model_with_two_sides_and_a_far_origin(guide):
+def test_a_numpy_model_with_two_sides_and_a_far_origin(importance):
     process = rc.Diffusion(1000.0, 0, 0.01, 0.02)
     event = rc.HittingEvent(process, lambda x, t: -np.abs(x[:, 0] - 1000), -0.05, 1, below=True)
-    assert_agrees(split(event, guide), 4 * stats.norm.sf(5), cap=0.1)
+    assert_agrees(split(event, importance), 4 * stats.norm.sf(5), cap=0.1)
 
 
 @both
-def test_a_stop_and_a_boundary_that_moves(guide):
+def test_a_stop_and_a_boundary_that_moves(importance):
     # With the drift taken out, this is ruin between 0 and 6 with a drift of -1.
     event = rc.HittingEvent(
         rc.Diffusion(0.5, 0, 1, 0.02),
@@ -66,7 +68,7 @@ def test_a_stop_and_a_boundary_that_moves(guide):
         horizon=25,
         stop=lambda x, t: t - x[:, 0],
     )
-    assert_agrees(split(event, guide), math.expm1(1) / math.expm1(12), cap=0.12)
+    assert_agrees(split(event, importance), math.expm1(1) / math.expm1(12), cap=0.12)
 
 
 def test_pde_where_the_model_is_undefined():
@@ -102,7 +104,7 @@ def plane(dimension, horizon=1):
 
 
 @pytest.mark.parametrize(
-    ("event", "guide", "reason"),
+    ("event", "importance", "reason"),
     [
         (tandem_queue(), "pde", "a Diffusion"),
         (tandem_queue(), "grid", "a horizon"),
@@ -112,13 +114,13 @@ def plane(dimension, horizon=1):
         (gaussian_walk(), "grid", "a HittingEvent"),
     ],
 )
-def test_what_a_table_needs_is_named(event, guide, reason):
+def test_what_a_table_needs_is_named(event, importance, reason):
     with pytest.raises(rc.InputError, match=f"needs.*{reason}"):
-        split(event, guide)
+        split(event, importance)
 
 
 @both
-def test_an_event_that_the_grid_cannot_find_is_named(guide):
+def test_an_event_that_the_grid_cannot_find_is_named(importance):
     event = rc.HittingEvent(rc.Diffusion(0, 0, 1, 0.1), lambda x, t: -1 - x[:, 0] ** 2, 0, 1)
     with pytest.raises(rc.ModelError, match="impossible, or too thin"):
-        split(event, guide)
+        split(event, importance)

@@ -9,9 +9,9 @@ from rarecore.models import drifted_brownian, gaussian_walk
 from rarecore.paths.smc.genealogy import Genealogy
 
 
-def remembering(fused):
+def remembering(compiled):
     """A walk whose state holds its previous position too, so that a wrong link would show."""
-    if fused:
+    if compiled:
         step = rc.compiled(lambda x, t, rng, params: (x[0] + rng.standard_normal(), x[0]))
         return rc.MarkovChain([0, 0], step), rc.compiled(lambda x, t, params: x[0])
 
@@ -48,7 +48,7 @@ def test_paths_are_unbroken_from_the_start_to_the_event(event, kind, options):
         assert path[:-1, 0].max() < 14 <= path[-1, 0] == samples["entrance_state"][row, 0]
 
 
-def test_the_weighted_paths_have_the_law_of_the_event():
+def test_the_weighted_paths_have_the_distribution_of_the_event():
     method = rc.WeightedRedistribution(particles=20_000, event_samples=200)
     means = []
     for seed in range(20):

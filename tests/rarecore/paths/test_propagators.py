@@ -11,7 +11,7 @@ from scipy import stats
 import rarecore as rc
 from rarecore.paths.simulation.numba_propagator import NumbaPropagator, _compile_loop
 
-both = pytest.mark.parametrize("fused", [False, True], ids=["numpy", "compiled"])
+both = pytest.mark.parametrize("compiled", [False, True], ids=["numpy", "compiled"])
 FEW = rc.MonteCarlo(samples=50)
 
 
@@ -24,55 +24,57 @@ def compiled_first(x, t, params):
     return x[0]
 
 
-def position(fused):
-    return compiled_first if fused else first
+def position(compiled):
+    return compiled_first if compiled else first
 
 
-def pick(fused, batched, single):
-    return rc.compiled(single) if fused else batched
+def pick(compiled, batched, single):
+    return rc.compiled(single) if compiled else batched
 
 
 @both
-def test_continuous_time_with_a_noise_matrix_and_a_curved_score(fused):
+def test_continuous_time_with_a_noise_matrix_and_a_curved_score(compiled):
     # x0 + x1 is a Brownian motion, and the score is an increasing function of it.
     noise = np.array([[1.0, 0.5, 0.0], [-0.2, 0.4, 0.7]])
     score = pick(
-        fused, lambda x, t: np.exp(3 * x.sum(axis=1)), lambda x, t, p: math.exp(3 * (x[0] + x[1]))
+        compiled,
+        lambda x, t: np.exp(3 * x.sum(axis=1)),
+        lambda x, t, p: math.exp(3 * (x[0] + x[1])),
     )
     event = rc.HittingEvent(rc.Diffusion([0, 0], 0, noise, 0.05), score, math.exp(9), horizon=1)
     result = rc.estimate(event, rc.MonteCarlo(samples=150_000), rng=0)
     assert_agrees(result, 2 * stats.norm.sf(3 / np.linalg.norm(noise.sum(axis=0))), cap=0.02)
-    assert isinstance(event._propagators["score"], NumbaPropagator) == fused
+    assert isinstance(event._propagators["score"], NumbaPropagator) == compiled
 
 
 @both
-def test_continuous_time_with_noise_that_depends_on_the_state(fused):
+def test_continuous_time_with_noise_that_depends_on_the_state(compiled):
     # The logarithm of this process is 0.3 W, up to the Euler scheme's bias.
-    drift = pick(fused, lambda x, t: 0.045 * x, lambda x, t, p: 0.045 * x[0])
-    noise = pick(fused, lambda x, t: 0.3 * x, lambda x, t, p: 0.3 * x)
+    drift = pick(compiled, lambda x, t: 0.045 * x, lambda x, t, p: 0.045 * x[0])
+    noise = pick(compiled, lambda x, t: 0.3 * x, lambda x, t, p: 0.3 * x)
     process = rc.Diffusion(10.0, drift, noise, 0.01)
-    event = rc.HittingEvent(process, position(fused), 10 * math.exp(-0.3), horizon=1, below=True)
+    event = rc.HittingEvent(process, position(compiled), 10 * math.exp(-0.3), horizon=1, below=True)
     assert_agrees(
         rc.estimate(event, rc.MonteCarlo(samples=40_000), rng=0), 2 * stats.norm.sf(1), cap=0.01
     )
 
 
 @both
-def test_a_stop_boundary_is_corrected_too(fused):
-    stop = pick(fused, lambda x, t: -x[:, 0], lambda x, t, p: -x[0])
-    event = rc.HittingEvent(rc.Diffusion(0.3, -1, 1, 0.01), position(fused), 4, stop=stop)
+def test_a_stop_boundary_is_corrected_too(compiled):
+    stop = pick(compiled, lambda x, t: -x[:, 0], lambda x, t, p: -x[0])
+    event = rc.HittingEvent(rc.Diffusion(0.3, -1, 1, 0.01), position(compiled), 4, stop=stop)
     result = rc.estimate(event, rc.AdaptiveSplitting(particles=20_000), rng=0)
     assert_agrees(result, math.expm1(0.6) / math.expm1(8), cap=0.035)
     assert not result.warnings
 
 
 @both
-def test_a_boolean_stop_warns_in_continuous_time_only(fused):
-    stop = pick(fused, lambda x, t: x[:, 0] <= 0, lambda x, t, p: x[0] <= 0)
+def test_a_boolean_stop_warns_in_continuous_time_only(compiled):
+    stop = pick(compiled, lambda x, t: x[:, 0] <= 0, lambda x, t, p: x[0] <= 0)
     process = rc.Diffusion(0.5, 0, 1, 0.01)
     event = rc.HittingEvent(process, first, 1, stop=stop)
     assert rc.estimate(event, FEW, rng=0).warnings == (rc.Caution.BOOLEAN_STOP,)
-    event = rc.HittingEvent(process, position(fused), 1, stop=stop, continuous=False)
+    event = rc.HittingEvent(process, position(compiled), 1, stop=stop, continuous=False)
     result = rc.estimate(event, rc.MonteCarlo(samples=5000), rng=0)
     assert_agrees(result, 0.5, cap=0.02)
     assert not result.warnings
@@ -131,9 +133,9 @@ def test_a_compiled_function_may_not_change_its_argument():
 
 
 @both
-def test_infinite_scores_are_legal(fused):
+def test_infinite_scores_are_legal(compiled):
     score = pick(
-        fused,
+        compiled,
         lambda x, t: np.where(x[:, 0] > 1, np.inf, -np.inf),
         lambda x, t, p: np.inf if x[0] > 1 else -np.inf,
     )
@@ -142,25 +144,27 @@ def test_infinite_scores_are_legal(fused):
 
 
 @both
-def test_nan_names_the_function_and_the_input(fused):
-    score = pick(fused, lambda x, t: np.sqrt(x[:, 0]), lambda x, t, p: np.sqrt(x[0]))
+def test_nan_names_the_function_and_the_input(compiled):
+    score = pick(compiled, lambda x, t: np.sqrt(x[:, 0]), lambda x, t, p: np.sqrt(x[0]))
     event = rc.HittingEvent(rc.Diffusion(0.75, -1, 0, 0.5), score, 9, horizon=5, continuous=False)
     with pytest.raises(rc.ModelError, match=r"score returned NaN at x=\[-0.25\], t=1\b"):
         rc.estimate(event, FEW)
 
 
 @both
-def test_an_overflow_names_the_function_and_the_input(fused):
-    drift = pick(fused, lambda x, t: -x * x, lambda x, t, p: -x[0] * x[0])
-    event = rc.HittingEvent(rc.Diffusion(-2, drift, 0.1, 0.5), position(fused), 9, horizon=50)
+def test_an_overflow_names_the_function_and_the_input(compiled):
+    drift = pick(compiled, lambda x, t: -x * x, lambda x, t, p: -x[0] * x[0])
+    event = rc.HittingEvent(rc.Diffusion(-2, drift, 0.1, 0.5), position(compiled), 9, horizon=50)
     with pytest.raises(rc.ModelError, match=r"drift returned NaN or infinity at x=\[-.*smaller dt"):
         rc.estimate(event, FEW, rng=0)
 
 
 @both
-def test_a_wrong_shape_gives_both_shapes(fused):
-    step = pick(fused, lambda x, t, rng: np.zeros((len(x), 3)), lambda x, t, rng, p: (0.0, 0, 0.0))
-    event = rc.HittingEvent(rc.MarkovChain([0, 0], step), position(fused), 9, horizon=5)
+def test_a_wrong_shape_gives_both_shapes(compiled):
+    step = pick(
+        compiled, lambda x, t, rng: np.zeros((len(x), 3)), lambda x, t, rng, p: (0.0, 0, 0.0)
+    )
+    event = rc.HittingEvent(rc.MarkovChain([0, 0], step), position(compiled), 9, horizon=5)
     with pytest.raises(rc.ModelError, match=r"step returned shape \(\d+, 3\).*return \(\d+, 2\)"):
         rc.estimate(event, FEW)
 
@@ -178,8 +182,8 @@ def test_a_compiled_index_out_of_range_is_an_error():
 
 
 @both
-def test_an_endless_path_names_the_cap(fused):
-    event = rc.HittingEvent(rc.Diffusion(0, -1, 1, 0.1), position(fused), 50, max_steps=300)
+def test_an_endless_path_names_the_cap(compiled):
+    event = rc.HittingEvent(rc.Diffusion(0, -1, 1, 0.1), position(compiled), 50, max_steps=300)
     with pytest.raises(rc.ModelError, match="max_steps=300"):
         rc.estimate(event, FEW, rng=0)
 

@@ -22,7 +22,7 @@ def position(x, t):
 
 
 def ruin(top, below=False):
-    """A walk from 1 that goes up with chance 1/4 reaches `top` before 0: 2 / (3^top - 1)."""
+    """A walk from 1 that goes up with probability 1/4 reaches `top` before 0: 2 / (3^top - 1)."""
     sign = -1 if below else 1
     chain = rc.MarkovChain(
         sign, lambda x, t, rng: x + sign * np.where(rng.random(x.shape) < 0.25, 1, -1)

@@ -33,9 +33,9 @@ def assert_quantile(result, truth, cap):
 
 
 @every_method
-@pytest.mark.parametrize("fused", [False, True])
-def test_a_terminal_event_ignores_what_came_before(method, fused):
-    event = gaussian_walk(6, steps=6) if fused else rc.TerminalEvent(WALK, position, 6, 6)
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_terminal_event_ignores_what_came_before(method, compiled):
+    event = gaussian_walk(6, steps=6) if compiled else rc.TerminalEvent(WALK, position, 6, 6)
     assert_agrees(rc.estimate(event, method, rng=0), stats.norm.sf(6**0.5), cap=0.04)
 
 
@@ -167,7 +167,7 @@ def test_the_tail_curve_of_a_terminal_event_from_below():
     assert_curve(result, lambda level: stats.norm.logcdf(level / 6**0.5), cap=0.15)
 
 
-def test_no_tail_curve_under_another_guide():
+def test_no_tail_curve_under_another_importance():
     assert "tail" not in rc.estimate(gaussian_walk(), rc.AdaptiveSplitting(), rng=0).tables
 
 

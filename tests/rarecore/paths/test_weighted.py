@@ -94,7 +94,7 @@ def test_a_score_that_is_flat_only_at_the_bottom_does_not_warn(kind):
 def test_alpha_moves_on_from_the_first_fair_share_toward_the_least_variance():
     event = drifted_brownian(9)
     result = rc.estimate(event, rc.WeightedRedistribution(), rng=0)
-    ideal = -math.log(event.reference) / 9  # The potential is then the chance itself.
+    ideal = -math.log(event.reference) / 9  # The potential is then the committor itself.
     assert 0.65 < result.tables["tuning"]["chosen_alpha"] / ideal < 1.35
 
 

@@ -22,7 +22,7 @@ def bounds(event, budget, **options):
 
 
 def corner(dimension, depth, **keywords):
-    """Uniform inputs sum to within `depth` of their most, with chance depth^d / d!."""
+    """Uniform inputs sum to within `depth` of their most, with probability depth^d / d!."""
     laws = [stats.uniform()] * dimension
     return rc.StaticEvent(laws, total, dimension - depth, lipschitz=dimension, **keywords)
 
@@ -68,11 +68,13 @@ LAWS = [
 def test_the_bounds_hold_and_never_widen(sides, reach, slack, budget, order, below):
     """The event is a box about a point, whose probability is a product."""
     laws, places = zip(*sides, strict=True)
-    lows, highs = np.array([law.support() for law in laws], dtype=float).T
+    lows, highs = np.array([distribution.support() for distribution in laws], dtype=float).T
     widths, sign = highs - lows, 1 if below else -1
     centre = lows + np.array(places) * widths
     ends = zip(laws, centre - (reach + 1e-9) * widths, centre + reach * widths, strict=True)
-    truth = math.prod(float(law.cdf(high) - law.cdf(low)) for law, low, high in ends)
+    truth = math.prod(
+        float(distribution.cdf(high) - distribution.cdf(low)) for distribution, low, high in ends
+    )
 
     def distance(x):
         return sign * abs((x - centre) / widths).max(axis=1)
@@ -97,21 +99,21 @@ def test_the_gap_falls_at_the_papers_rate(dimension):
 
 
 @pytest.mark.parametrize(
-    ("law", "threshold", "truth"),
+    ("distribution", "threshold", "truth"),
     [
         (stats.truncnorm(-40, 40), 30, special.ndtr(-30)),
         (stats.triang(0.5), 1 - 2**-30, 2**-59),  # SciPy's own tail is 0 there.
     ],
 )
-def test_one_input_closes_far_into_a_tail(law, threshold, truth):
-    result = bounds(rc.StaticEvent(law, total, threshold, lipschitz=1), 10_000)
+def test_one_input_closes_far_into_a_tail(distribution, threshold, truth):
+    result = bounds(rc.StaticEvent(distribution, total, threshold, lipschitz=1), 10_000)
     low, high = result.interval()
     assert 0.99 < low / truth <= 1 <= high / truth < 1.01
     assert result.evaluations < 200
 
 
 @pytest.mark.parametrize(
-    ("law", "threshold", "truth"),
+    ("distribution", "threshold", "truth"),
     [
         (stats.Binomial(n=8, p=0.2), 5.5, stats.binom(8, 0.2).sf(5)),
         (stats.hypergeom(20, 7, 12), 6.5, stats.hypergeom(20, 7, 12).pmf(7)),
@@ -119,9 +121,9 @@ def test_one_input_closes_far_into_a_tail(law, threshold, truth):
         (stats.randint(3, 4), 2, 1),
     ],
 )
-def test_discrete_laws_have_exact_masses(law, threshold, truth):
+def test_discrete_distributions_have_exact_masses(distribution, threshold, truth):
     """SciPy interpolates the first two between their values, and rounds off the third's tail."""
-    result = bounds(rc.StaticEvent(law, total, threshold, lipschitz=1), 100)
+    result = bounds(rc.StaticEvent(distribution, total, threshold, lipschitz=1), 100)
     assert np.allclose(result.interval(), truth, rtol=1e-9, atol=0)
 
 

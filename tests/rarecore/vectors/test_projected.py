@@ -108,13 +108,13 @@ def test_every_source_samples_the_optimal_density_and_counts_its_calls(source):
     calls = []
     event = normal(lambda x: calls.append(len(x)) or x[:, 0], 2.5, dimension=4)
     method = rc.ProjectedImportance(source=source, event_samples=300)
-    result, law = rc.estimate(event, method, rng=0), stats.truncnorm(2.5, np.inf)
+    result, distribution = rc.estimate(event, method, rng=0), stats.truncnorm(2.5, np.inf)
     assert_agrees(result, special.ndtr(-2.5), cap=0.02)
     assert result.evaluations == sum(calls)
     table, samples = result.tables["proposal"], result.tables["event_samples"]
-    assert abs(table["proposal_mean"][0] - law.mean()) < 0.1
-    assert 0.6 < table["eigenvalue"][0] / law.var() < 1.5
-    assert abs(samples["sample_weight"] @ samples["sample_input"][:, 0] - law.mean()) < 0.1
+    assert abs(table["proposal_mean"][0] - distribution.mean()) < 0.1
+    assert 0.6 < table["eigenvalue"][0] / distribution.var() < 1.5
+    assert abs(samples["sample_weight"] @ samples["sample_input"][:, 0] - distribution.mean()) < 0.1
 
 
 def test_expectations_by_every_route():

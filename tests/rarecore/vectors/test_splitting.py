@@ -57,15 +57,15 @@ def test_the_last_particle_one_at_a_time_has_the_papers_variance():
     assert 0.8 < np.median([result.relative_error for result in results]) / spread < 1.25
 
 
-def test_a_slide_keeps_the_law_even_with_a_wrong_slope():
+def test_a_line_move_keeps_the_distribution_even_with_a_wrong_slope():
     rng, event = np.random.default_rng(0), normal(lambda x: np.exp(x[:, 0]), 0, dimension=2)
-    law, slide = stats.truncnorm(1, np.inf), LineMove(np.array([0.8, 0.6]), 1.5)
-    latent = np.column_stack([law.rvs(20_000, rng), rng.standard_normal(20_000)])
+    distribution, slide = stats.truncnorm(1, np.inf), LineMove(np.array([0.8, 0.6]), 1.5)
+    latent = np.column_stack([distribution.rvs(20_000, rng), rng.standard_normal(20_000)])
     for _ in range(10):
         moved, _, taken = slide.attempt(event, latent, np.exp(latent[:, 0]), "score", math.e, rng)
         latent[taken] = moved[taken]
     assert 0.1 < taken.mean() < 0.9
-    assert stats.kstest(latent[:, 0], law.cdf).pvalue > 1e-4
+    assert stats.kstest(latent[:, 0], distribution.cdf).pvalue > 1e-4
     assert stats.kstest(latent[:, 1], "norm").pvalue > 1e-4
 
 
@@ -82,11 +82,11 @@ def test_every_call_is_counted(method):
 def test_the_tail_curve_and_the_samples(method, below):
     method = type(method)(event_samples=200)
     depth = 3 if method.name == "monte_carlo" else 5
-    law, sign = stats.norm(10, 2), -1 if below else 1
-    event = rc.StaticEvent([law, stats.expon()], first, 10 + sign * 2 * depth, below=below)
+    distribution, sign = stats.norm(10, 2), -1 if below else 1
+    event = rc.StaticEvent([distribution, stats.expon()], first, 10 + sign * 2 * depth, below=below)
     result = rc.estimate(event, method, rng=0)
     tail, samples = result.tables["tail"], result.tables["event_samples"]
-    truths = (law.logcdf if below else law.logsf)(tail["level"])
+    truths = (distribution.logcdf if below else distribution.logsf)(tail["level"])
     assert len(truths) > 3 * depth
     assert (abs(tail["log_exceedance"] - truths) < 4 * tail["relative_error"]).all()
     assert math.isclose(tail["exceedance"][tail["level"] == event.threshold][0], result.estimate)

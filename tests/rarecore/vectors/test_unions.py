@@ -54,22 +54,22 @@ def test_an_answer_below_the_smallest_float(method):
 def test_correlated_inputs_agree_with_scipys_own_samples(df, shift):
     rng = np.random.default_rng(0)
     root, normals, centre = rng.normal(size=(3, 3)), rng.normal(size=(6, 3)), rng.normal(size=3)
-    law = stats.multivariate_t(centre, root @ root.T, df)
+    distribution = stats.multivariate_t(centre, root @ root.T, df)
     spreads = np.linalg.norm(normals @ root, axis=1)
     offsets = normals @ centre + spreads * [3.5 + shift, 2, 2.5, 3, 2, 2.2]
-    x = law.rvs(1_000_000, rng)
+    x = distribution.rvs(1_000_000, rng)
     inside = (x @ normals.T >= offsets).any(axis=1)
     for payoff in (None, lambda x: np.hypot(1, np.tanh(x[:, 0]) + 1)):
         values = inside * (payoff(x) if payoff else 1)
         error = stats.sem(values) / values.mean()
         for method in SAMPLERS:
             result = rc.estimate(
-                rc.HalfSpaceUnion(law, normals, offsets, payoff=payoff), method, rng=0
+                rc.HalfSpaceUnion(distribution, normals, offsets, payoff=payoff), method, rng=0
             )
             assert_agrees(result, values.mean(), cap=0.02, truth_error=error)
 
 
-def test_a_given_radial_law():
+def test_a_given_radial_distribution():
     inputs = rc.Elliptical(stats.expon(), np.eye(2))
     event = rc.HalfSpaceUnion(inputs, models.polygon().normals, 20)
     assert_agrees(rc.estimate(event, rc.Directional(), rng=0), math.exp(-20.000254), cap=1e-5)
@@ -114,10 +114,10 @@ def test_any_scores_and_inputs(method):
     laws = [stats.expon(), stats.norm(5)]
     scores = [lambda x: x[:, 0], lambda x: x[:, 1], lambda x: x[:, 0]]
     event = rc.UnionEvent(laws, scores, [4, 2.5, 5], below=[False, True, False])
-    chances = [math.exp(-4), special.ndtr(-2.5), math.exp(-5)]
+    probabilities = [math.exp(-4), special.ndtr(-2.5), math.exp(-5)]
     result = rc.estimate(event, method, rng=0)
-    assert_agrees(result, 1 - (1 - chances[0]) * (1 - chances[1]), cap=0.06)
-    assert np.allclose(result.tables["union"]["event_probability"], chances, rtol=0.3, atol=0)
+    assert_agrees(result, 1 - (1 - probabilities[0]) * (1 - probabilities[1]), cap=0.06)
+    assert np.allclose(result.tables["union"]["event_probability"], probabilities, rtol=0.3, atol=0)
 
 
 def test_half_spaces_of_counts_keep_their_boundary():

@@ -28,6 +28,7 @@ def attributes_of(plan: Plan, stored: Attributes | None) -> Attributes:
         "seed": seed,
         "fingerprints": plan.fingerprints,
         "library_versions": versions.libraries(*_LIBRARIES) | own,
+        **({"model_notes": list(plan.notes)} if plan.notes else {}),
     }
 
 

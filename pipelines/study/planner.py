@@ -38,6 +38,7 @@ class Plan:
         references: The true value of each case that knows one, by its cell.
         resolved: The study with its defaults filled in, as plain JSON.
         defaults: The same, as if the study gave no argument or option.
+        notes: The `Problem.notes` of all the points, each once.
     """
 
     study: Study
@@ -47,6 +48,7 @@ class Plan:
     references: dict[tuple[int, ...], float]
     resolved: dict[str, Any]
     defaults: dict[str, Any]
+    notes: tuple[str, ...]
 
     @property
     def runs(self) -> int:
@@ -109,12 +111,14 @@ def plan_of(study: Study, memory: float) -> Plan:
         model, arguments = _bind(study, model, signature, points)
 
         cases, references = [], {}
+        notes: list[str] = []
         for point, given in zip(points, arguments, strict=True):
             problem = _problem(model, point, given)
             with located(f"[target]{point.title}"):
                 target = makers.target.make(point.of("target")) if makers.target else None
                 if isinstance(problem, Problem):
                     problem.check_target(target)
+                    notes += problem.notes
             for index, (label, maker) in enumerate(makers.methods.items()):
                 cell, title = (index, *point.index), label + point.title
                 with located(f"[methods.{label}]{point.title}"):
@@ -127,7 +131,9 @@ def plan_of(study: Study, memory: float) -> Plan:
             raise InputError(f"[model]{points[0].title}: {cases[0].failure}")
     resolved = _as_json(study, signature, makers, axes, as_given=True)
     defaults = _as_json(study, signature, makers, axes, as_given=False)
-    return Plan(study, model, layout, cases, references, resolved, defaults)
+    return Plan(
+        study, model, layout, cases, references, resolved, defaults, tuple(dict.fromkeys(notes))
+    )
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,16 @@ class Problem(validate.Checked):
         """The warnings that hold for any run on this problem, whatever its method."""
         return ()
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the model read from its files, and what it corrected there, as sentences."""
+        return vars(self).get("_notes", ())
+
+    def with_notes(self, notes: Sequence[str]) -> Self:
+        """Give a built-in model its `notes`, which a study shows and stores."""
+        self._set(_notes=tuple(notes))
+        return self
+
     def check_target(self, target: Target | None) -> None:
         """Raise `InputError` if no method could answer this about the problem."""
 

@@ -3,7 +3,9 @@
 Read in this order:
 
 - `separation.py` and `conflict.py`: the two models. `zones.py` has the conflict zones.
-- `plan.py` and `timestamps.py`: reading a flight plan.
+- `plan.py`: reading a flight plan. `plan_file.py` and `timestamps.py` read its cells, and
+  `reports.py` holds them as numbers. `identities.py`, `units.py`, `cleaning.py` and `gaps.py` check
+  and clean those, within the limits of `kinematics.py`.
 - `traffic.py`: the planned tracks, and the distribution of the position errors.
 - `encounters.py`: which pairs must be simulated, and when.
 - `tables.py`: those encounters as arrays, which the compiled functions of `motion.py` read.

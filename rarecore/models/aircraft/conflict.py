@@ -150,10 +150,13 @@ def _event(traffic: Traffic, level: float) -> HittingEvent:
     zone = zones.zone_size(level)
     nested_zones = [zones.zone_size(nested_level) for nested_level in _NESTED_ZONES]
     tables, display = lay_out(traffic, find_encounters(traffic, zone, nested_zones), zone, level)
-    return HittingEvent(
+    event = HittingEvent(
         MarkovChain(motion.start_state(tables, score=NOWHERE), _step, params=tables),
         score=first_coordinate,
         threshold=level,
         horizon=len(display.times) - 1,
         importance=motion.look_ahead,
-    ).with_hooks(for_threshold=functools.partial(_event, traffic), view=display)
+    )
+    return event.with_notes(traffic.notes).with_hooks(
+        for_threshold=functools.partial(_event, traffic), view=display
+    )

@@ -1,183 +1,192 @@
-"""Read a flight plan, in either of its two CSV forms."""
+"""Read a flight plan: from a CSV file to flights that aircraft could fly, with notes on them."""
 
-import csv
-import io
-import math
-import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from rarecore.models.aircraft import timestamps
-from rarecore.util.arrays import Floats
+from rarecore.models.aircraft import cleaning, gaps, identities, kinematics, units
+from rarecore.models.aircraft.plan_file import PlanFile
+from rarecore.models.aircraft.reports import HORIZONTAL, VERTICAL, Aircraft, Reports
+from rarecore.util.arrays import Floats, Integers
 from rarecore.util.errors import InputError
-from rarecore.util.textfiles import read_text
 
-_PLANAR = ("aircraft", "time", "x", "y", "altitude")
-_GEOGRAPHIC = ("callsign", "timestamp", "latitude", "longitude", "altitude")
-_METRES_PER_NMI = 1852.0
-# At this distance from its centre the map stretches lengths by 0.5%.
-_MAP_RADIUS = 600.0
+_TRUE = {"true", "t", "yes", "1", "1.0"}
+
+
+class PlanWarning(UserWarning):
+    """A flight plan was cleaned, or has doubtful rows. The problem's `notes` say the same."""
 
 
 @dataclass(frozen=True)
 class Flight:
-    """One aircraft's plan: rising times in minutes, and x, y (nmi) and altitude (feet) at each."""
+    """One aircraft's plan: rising times in minutes, and x, y (nmi) and altitude (feet) at each.
+
+    `aliases` are the callsigns and the address that the file gives it, which others may share.
+    """
 
     name: str
     times: Floats
     points: Floats
+    aliases: tuple[str, ...] = ()
 
 
-def crossing() -> list[Flight]:
+@dataclass(frozen=True)
+class FlightPlan:
+    """The flights of a file.
+
+    Attributes:
+        flights: Sorted by name, with times counted from the earliest.
+        summary: A sentence on what was read: the aircraft, period, heights and speeds.
+        notes: A sentence on each kind of row that was cleaned, or that is doubtful.
+    """
+
+    flights: list[Flight]
+    summary: str
+    notes: list[str]
+
+
+def crossing() -> FlightPlan:
     """Return two aircraft at 480 knots, on tracks at right angles, that pass 19.8 nmi apart."""
     times, level = np.array([0.0, 20.0]), 35_000.0
-    return [
+    flights = [
         Flight("A", times, np.array([[-80, 0, level], [80, 0, level]])),
         Flight("B", times, np.array([[14, -66, level], [14, 94, level]])),
     ]
+    return FlightPlan(flights, f"The default plan has {_describe(flights)}.", [])
 
 
 def read_plan(path: Path) -> list[Flight]:
-    """Return the flights, sorted by name, with times counted from the plan's earliest."""
-    plan_file = _PlanFile(path)
-    if plan_file.columns == _PLANAR:
-        times, x, y = plan_file.numbers("time"), plan_file.numbers("x"), plan_file.numbers("y")
-    else:
-        times = timestamps.minutes(plan_file.cells("timestamp"), plan_file.error)
-        x, y = _project(plan_file)
-    table = np.column_stack([times - times.min(), x, y, plan_file.numbers("altitude")])
-    rows_of: dict[str, list[int]] = {}
-    for row, name in enumerate(plan_file.cells(plan_file.columns[0])):
-        rows_of.setdefault(name, []).append(row)
-    spellings: dict[str, str] = {}
-    for name, rows in rows_of.items():
-        if (other := spellings.setdefault(name.casefold(), name)) != name:
-            raise plan_file.error(
-                rows[0], f"{name} may be {other}, or another aircraft. Rename one"
-            )
-    if len(rows_of) < 2:
-        raise InputError(f"{path} holds one aircraft, but a plan needs at least two.")
-    return [_flight(plan_file, name, np.array(rows_of[name]), table) for name in sorted(rows_of)]
+    """Return the flights of `load_plan`, without its notes."""
+    return load_plan(path).flights
 
 
-class _PlanFile:
-    """The plan's five columns as text, with each row's line for the messages."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        lines = read_text(path, "flight plan").split("\n")
-        first, self._delimiter, header, self.columns = self._find_header(lines)
-        self._position = {name: header.index(name) for name in self.columns}
-        self.lines: list[int] = []
-        self._rows: list[list[str]] = []
-        body = io.StringIO("\n".join(lines[first + 1 :]))
-        reader = csv.reader(body, delimiter=self._delimiter, skipinitialspace=True, strict=True)
-        try:
-            for cells in reader:
-                self._add([cell.strip() for cell in cells], first + 1 + reader.line_num, header)
-        except csv.Error as error:
-            line = first + 1 + reader.line_num
-            raise InputError(f"{path}, line {line}: {error}. Check the quotes.") from None
-        if not self._rows:
-            raise InputError(f"{path} has a header but no rows. Add a row for each waypoint.")
-
-    def _find_header(self, lines: list[str]) -> tuple[int, str, list[str], tuple[str, ...]]:
-        """Return the header's line index, its delimiter, its cells, and the form's five columns."""
-        nearest: list[str] = list(_PLANAR)
-        for index, line in enumerate(lines[:20]):
-            for delimiter in ",;\t":
-                header = [cell.strip().strip('"').lower() for cell in line.split(delimiter)]
-                for columns in (_PLANAR, _GEOGRAPHIC):
-                    missing = [name for name in columns if name not in header]
-                    nearest = min(nearest, missing, key=len)
-                    if missing:
-                        continue
-                    for name in columns:
-                        if header.count(name) > 1:
-                            raise InputError(
-                                f"{self.path}, line {index + 1}: two columns are called {name}. "
-                                "Remove one."
-                            )
-                    return index, delimiter, header, columns
+def load_plan(path: Path) -> FlightPlan:
+    """Read and clean a plan, or raise an `InputError` that names a row and what is wrong."""
+    reports = Reports(PlanFile(path))
+    airborne = _airborne_rows(reports)
+    is_timed = ~np.isnan(reports.times[airborne])
+    fleet = identities.group_rows(reports, airborne[is_timed])
+    tracked = [a for a in fleet if kinematics.is_surveillance(reports.times[a.rows])]
+    surveillance = sum(len(aircraft.rows) for aircraft in tracked) > len(airborne) / 2
+    _drop_untimed(reports, airborne[~is_timed], {aircraft.name for aircraft in tracked})
+    if tracked:
+        fleet = identities.join_renamed(reports, fleet)
+    identities.check_names(reports, fleet, surveillance)
+    all_rows = [aircraft.rows for aircraft in fleet]
+    fleet = _clean(reports, fleet, surveillance)
+    if len(fleet) < 2:
+        held = "one aircraft" if fleet else "no aircraft in flight"
         raise InputError(
-            f"{self.path} has no column {', '.join(nearest)}. A plan's header is either "
-            f"'{','.join(_PLANAR)}' or '{','.join(_GEOGRAPHIC)}'."
+            " ".join([f"{path} holds {held}, but a plan needs at least two.", *reports.notes()])
         )
-
-    def _add(self, cells: list[str], line: int, header: list[str]) -> None:
-        """Keep a row, unless it is empty or repeats the header."""
-        if not any(cells) or [cell.lower() for cell in cells] == header:
-            return
-        self.lines.append(line)
-        self._rows.append(cells + [""] * (len(header) - len(cells)))
-        if any(cells[len(header) :]):
-            raise self.error(
-                -1, f"{len(cells)} cells under {len(header)} headings. Check for stray separators"
-            )
-
-    def error(self, row: int, message: str) -> InputError:
-        """Return an error that names the file and the row's line."""
-        return InputError(f"{self.path}, line {self.lines[row]}: {message}.")
-
-    def cells(self, column: str) -> list[str]:
-        """Return a column's texts, or raise `InputError` at an empty one."""
-        cells = [row[self._position[column]] for row in self._rows]
-        if "" in cells:
-            raise self.error(cells.index(""), f"{column} is empty. Fill it in, or remove the row")
-        return cells
-
-    def numbers(self, column: str, limit: float = math.inf) -> Floats:
-        """Return a column's numbers, or raise `InputError` if one is unclear or over `limit`."""
-        values = np.empty(len(self._rows))
-        for row, cell in enumerate(self.cells(column)):
-            # 35,000 or 35.000 feet could be either of two altitudes, a thousand times apart.
-            grouped = r"[1-9]\d?,\d{3}" if self._delimiter == "," else r"[1-9]\d?[.,]\d{3}"
-            if column == "altitude" and re.fullmatch(grouped, cell):
-                raise self.error(row, f"altitude {cell!r} is ambiguous. Drop the thousands mark")
-            plain = re.sub(r"(?<=\d)\s(?=\d{3}\b)", "", cell).replace("\u2212", "-")
-            try:
-                values[row] = float(plain if self._delimiter == "," else plain.replace(",", "."))
-            except ValueError:
-                values[row] = math.nan
-            if not math.isfinite(values[row]):
-                raise self.error(row, f"{column} must be a number, not {cell!r}")
-            if abs(values[row]) > limit:
-                raise self.error(row, f"{column} must be within ±{limit:g} degrees, not {cell}")
-        return values
+    reports.centre_map(np.concatenate(all_rows))
+    flights = _flights(reports, fleet)
+    first = min((aircraft.rows[0] for aircraft in fleet), key=lambda row: reports.times[row])
+    start = reports.file.cells("timestamp")[first]
+    return FlightPlan(flights, f"{path.name} has {_describe(flights, start)}.", reports.notes())
 
 
-def _project(plan_file: _PlanFile) -> tuple[Floats, Floats]:
-    """Return x and y in nautical miles, on an azimuthal equidistant map about the traffic."""
-    import pyproj
-
-    latitude, longitude = plan_file.numbers("latitude", 90), plan_file.numbers("longitude", 360)
-    # Exact sums, so that the order of the rows cannot change the map's last bit.
-    east = math.atan2(*(math.fsum(f(np.radians(longitude))) for f in (np.sin, np.cos)))
-    north = math.fsum(latitude) / len(latitude)
-    projection = pyproj.Proj(proj="aeqd", ellps="WGS84", lat_0=north, lon_0=math.degrees(east))
-    x, y = (np.asarray(axis) / _METRES_PER_NMI for axis in projection(longitude, latitude))
-    radius = np.hypot(x, y)
-    if radius.max() > _MAP_RADIUS:
-        raise plan_file.error(
-            int(radius.argmax()),
-            f"this point is {radius.max():.0f} nmi from the traffic's centre, and one flat map is "
-            f"accurate to {_MAP_RADIUS:.0f} nmi only. Correct the row, or split the plan by region",
-        )
-    return x, y
+def _airborne_rows(reports: Reports) -> Integers:
+    """Return the rows that are not marked as on the ground, where no minimum applies."""
+    on_ground = np.array([cell.lower() in _TRUE for cell in reports.file.cells("on_ground")])
+    reports.note("Dropped rows that are marked as on the ground", np.flatnonzero(on_ground))
+    return np.flatnonzero(~on_ground)
 
 
-def _flight(plan_file: _PlanFile, name: str, rows: np.ndarray, table: Floats) -> Flight:
-    """Return the flight of these rows of `table`, in order of time and without repeats."""
-    rows = rows[np.argsort(table[rows, 0], kind="stable")]
-    repeats = np.flatnonzero(np.diff(table[rows, 0]) == 0) + 1
-    for index in repeats:
-        if not np.array_equal(table[rows[index]], table[rows[index - 1]]):
-            raise plan_file.error(
-                rows[index],
-                f"{name} is somewhere else at the same time on line "
-                f"{plan_file.lines[rows[index - 1]]}. Remove one of the two rows",
-            )
-    rows = np.delete(rows, repeats)
-    return Flight(name, table[rows, 0], table[rows, 1:])
+def _drop_untimed(reports: Reports, rows: Integers, tracked: set[str]) -> None:
+    """Note the rows without a time, or refuse one that no surveillance track can spare."""
+    names, addresses = reports.file.cells("name"), reports.file.cells("address")
+    for row in rows:
+        if names[row] not in tracked and not (addresses[row] and tracked):
+            heading = reports.file.headings.get("time") or reports.file.headings["timestamp"]
+            raise reports.file.error(row, f"{heading} is empty. Fill it in, or remove the row")
+        reports.note("Dropped rows without a time", [row], names[row])
+
+
+def _clean(reports: Reports, fleet: list[Aircraft], surveillance: bool) -> list[Aircraft]:
+    """Return one `Aircraft` for each flight, whose remaining values it could have flown.
+
+    `surveillance` tells whether most of the plan is such data, which settles it for short tracks.
+    """
+
+    def is_tracked(aircraft: Aircraft) -> bool:
+        """Tell whether the aircraft's rows are surveillance data, and not waypoints."""
+        times = reports.times[aircraft.rows]
+        is_dense = kinematics.usual_step(times) <= kinematics.MAX_SURVEILLANCE_STEP
+        return is_dense and (surveillance or kinematics.is_surveillance(times))
+
+    is_incomplete = np.isnan(reports.points).any(axis=1)
+    fleet = [cleaning.drop_repeats(reports, aircraft, is_tracked(aircraft)) for aircraft in fleet]
+    units.check_units(reports, fleet)
+    position_times = reports.file.cells("position_time")
+    flights = []
+    for aircraft in fleet:
+        rows = aircraft.rows
+        what = "Ignored empty cells, and followed the rows around them"
+        reports.note(what, rows[is_incomplete[rows]], aircraft.name)
+        if is_tracked(aircraft):
+            flights += _clean_track(reports, aircraft, position_times)
+        else:
+            cleaning.check_waypoints(reports, aircraft)
+            flights += gaps.split_flights(reports, aircraft, surveillance=False)
+    for flight in flights:
+        cleaning.check_flyable(reports, flight)
+    return flights
+
+
+def _clean_track(reports: Reports, aircraft: Aircraft, position_times: list[str]) -> list[Aircraft]:
+    """Return the flights of a surveillance track, without its stale and outlying values."""
+    rows, points = aircraft.rows, reports.points
+    points[rows[np.isnan(points[rows, HORIZONTAL]).any(axis=1)], HORIZONTAL] = np.nan
+    too_high = rows[np.abs(points[rows, 2]) > cleaning.CEILING]
+    points[too_high, VERTICAL] = np.nan
+    reports.note("Dropped altitudes at which no aircraft flies", too_high, aircraft.name)
+    cleaning.drop_stale(reports, aircraft, position_times)
+    flights = []
+    for flight in gaps.split_flights(reports, aircraft, surveillance=True):
+        for limits in (kinematics.POSITION, kinematics.ALTITUDE):
+            cleaning.drop_outliers(reports, flight, limits)
+        gaps.note_holes(reports, flight)
+        flights.append(cleaning.trim(reports, flight))
+    return [flight for flight in flights if len(flight.rows)]
+
+
+def _flights(reports: Reports, fleet: list[Aircraft]) -> list[Flight]:
+    """Return the flights by name. The later ones that share a name are numbered from 2."""
+    times = reports.times - min(reports.times[aircraft.rows[0]] for aircraft in fleet)
+    counts: Counter[str] = Counter()
+    flights = []
+    for aircraft in sorted(fleet, key=lambda aircraft: (times[aircraft.rows[0]], aircraft.names)):
+        name, rows = aircraft.name, aircraft.rows
+        counts[name] += 1
+        if counts[name] > 1:
+            name = f"{name} ({counts[name]})"
+            reports.note("Numbered the flights that share a name", rows[:1], name)
+        points = cleaning.fill(times[rows], reports.points[rows])
+        flights.append(Flight(name, times[rows], points, tuple(aircraft.names)))
+    return sorted(flights, key=lambda flight: flight.name)
+
+
+def _describe(flights: list[Flight], start: str = "") -> str:
+    """Return the number of aircraft, the period from `start`, the heights and the mean speeds."""
+    duration = max(flight.times[-1] for flight in flights)
+    altitudes = np.concatenate([flight.points[:, 2] for flight in flights])
+    speeds = [
+        kinematics.lengths(np.diff(flight.points[:, HORIZONTAL], axis=0)).sum()
+        / np.ptp(flight.times)
+        for flight in flights
+        if len(flight.times) > 1
+    ]
+    text = f"{len(flights)} aircraft over {round(duration, 2):,g} minutes"
+    text += f" from {start}" if start else ""
+    text += f", at {_format_range(altitudes)} ft"
+    if speeds:
+        text += f" and mean speeds of {_format_range(np.array(speeds) / kinematics.KNOT)} kt"
+    return text
+
+
+def _format_range(values: Floats) -> str:
+    """Return the least and the greatest value as whole numbers, or one if they are the same."""
+    return " to ".join(dict.fromkeys(f"{value:,.0f}" for value in (values.min(), values.max())))

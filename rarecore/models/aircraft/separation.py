@@ -99,13 +99,14 @@ def _event(traffic: Traffic, vertical: float, separation: float) -> HittingEvent
     tables, display = lay_out(
         traffic, find_encounters(traffic, zone, nested_zones), zone, separation
     )
-    return HittingEvent(
+    event = HittingEvent(
         MarkovChain(motion.start_state(tables, score=_FAR), _step, params=tables),
         score=first_coordinate,
         threshold=separation,
         below=True,
         horizon=len(display.times) - 1,
         importance=motion.look_ahead,
-    ).with_hooks(
+    )
+    return event.with_notes(traffic.notes).with_hooks(
         for_threshold=functools.partial(_event_for_threshold, traffic, vertical), view=display
     )

@@ -2,12 +2,13 @@
 
 import itertools
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from rarecore.models.aircraft.plan import Flight, crossing, read_plan
+from rarecore.models.aircraft.plan import Flight, PlanWarning, crossing, load_plan
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
@@ -79,6 +80,7 @@ class Traffic:
     Attributes:
         pairs: The watched pairs, as indices into `tracks`.
         grid: The multiples of `dt`, from the plan's first row to its last.
+        notes: What was read from the plan, and what was cleaned in it.
     """
 
     def __init__(
@@ -96,10 +98,10 @@ class Traffic:
         self.continuous = validate.flag("continuous", continuous)
         if plan is not None and not isinstance(plan, str | os.PathLike):
             raise InputError(f"plan must be the path of a CSV file, not {plan!r}.")
-        flights = crossing() if plan is None else read_plan(Path(plan))
-        self.names = [flight.name for flight in flights]
-        self.tracks = [Track(flight, along, cross) for flight in flights]
-        self.pairs = self._select_pairs(aircraft)
+        loaded = crossing() if plan is None else load_plan(Path(plan))
+        self.notes = [loaded.summary, *loaded.notes]
+        self.tracks = [Track(flight, along, cross) for flight in loaded.flights]
+        self.pairs = _select_pairs(loaded.flights, aircraft)
         duration = max(track.last for track in self.tracks)
         if duration / self.dt > _MAX_STEPS:
             raise InputError(
@@ -107,18 +109,33 @@ class Traffic:
                 f"dt={self.dt:g}. Check that its times are in minutes, or raise dt."
             )
         self.grid = snap(np.arange(int(duration / self.dt + 1e-6) + 1, dtype=np.float64) * self.dt)
+        if loaded.notes:  # Level 3 is the caller of the model.
+            warnings.warn("\n".join(loaded.notes), PlanWarning, stacklevel=3)
 
-    def _select_pairs(self, aircraft: str | Sequence[str] | None) -> list[tuple[int, int]]:
-        """Return the pairs that the model's argument `aircraft` selects."""
-        everyone = list(itertools.combinations(range(len(self.names)), 2))
-        if aircraft is None or (aircraft == "all" and "all" not in self.names):
-            return everyone
-        names = list(aircraft) if isinstance(aircraft, list | tuple) else [aircraft]
-        if len(names) not in (1, 2) or names[1:] == names[:1]:
-            raise InputError(f"aircraft must be one name or two different ones, not {aircraft!r}.")
-        validate.known_names(map(str, names), self.names, "The plan", "aircraft")
-        chosen = {self.names.index(str(name)) for name in names}
-        return [pair for pair in everyone if chosen <= set(pair)]
+
+def _select_pairs(
+    flights: list[Flight], aircraft: str | Sequence[str] | None
+) -> list[tuple[int, int]]:
+    """Return the pairs that the argument `aircraft` selects. A name means all its flights."""
+    flights_of: dict[str, set[int]] = {}
+    for index, flight in enumerate(flights):
+        for name in (flight.name, *flight.aliases):
+            flights_of.setdefault(name, set()).add(index)
+    everyone = list(itertools.combinations(range(len(flights)), 2))
+    if aircraft is None or (aircraft == "all" and "all" not in flights_of):
+        return everyone
+    names = list(aircraft) if isinstance(aircraft, list | tuple) else [aircraft]
+    if len(names) not in (1, 2) or names[1:] == names[:1]:
+        raise InputError(f"aircraft must be one name or two different ones, not {aircraft!r}.")
+    validate.known_names(map(str, names), flights_of, "The plan", "aircraft")
+    ones = flights_of[str(names[0])]
+    others = flights_of[str(names[1])] if len(names) == 2 else set(range(len(flights)))
+    pairs = [
+        (a, b) for a, b in everyone if (a in ones and b in others) or (b in ones and a in others)
+    ]
+    if not pairs:
+        raise InputError(f"{names[0]} and {names[1]} are one aircraft. Name two different ones.")
+    return pairs
 
 
 def snap(times: Floats) -> Floats:

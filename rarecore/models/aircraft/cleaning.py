@@ -137,6 +137,9 @@ class _Legs:
         self._usual_speeds = kinematics.running_median(lengths(velocities))
         errors = kinematics.deviations(np.diff(points, axis=0), np.diff(times), self._usual)
         self._noise = _NOISE_FACTOR * float(np.sort(errors)[(len(errors) - 1) // 2])
+        # In a turn, the usual velocity is itself uncertain, by half of its change.
+        minutes = kinematics.usual_step(times) + kinematics.LATENESS
+        self._turning = kinematics.running_change(self._usual) / 2 * minutes
 
     def _measure(self, one: Integers, other: Integers) -> tuple[Floats, Floats, Integers]:
         """Return each leg's move and duration, and the index of the track's leg at its middle."""
@@ -148,7 +151,7 @@ class _Legs:
         """Tell whether each leg ends too far from where the usual velocity leads."""
         moves, minutes, middle = self._measure(one, other)
         errors = kinematics.deviations(moves, minutes, self._usual[middle])
-        tolerance = np.maximum(self._limits.tolerance(minutes), self._noise)
+        tolerance = np.maximum(self._limits.tolerance(minutes) + self._turning[middle], self._noise)
         return (errors > tolerance) | self._limits.is_impossible(moves, minutes)
 
     def is_too_fast(self, one: Integers, other: Integers) -> NDArray[np.bool_]:
@@ -190,6 +193,18 @@ def check_flyable(reports: Reports, aircraft: Aircraft) -> None:
                 f"of {rate}, which no aircraft flies. Correct or remove the rows, or check the "
                 "units, and that no two aircraft have this name",
             )
+
+
+def note_supersonic_legs(reports: Reports, aircraft: Aircraft) -> None:
+    """Point out the supersonic legs of a flight that is otherwise subsonic."""
+    rows = reports.known(aircraft.rows)
+    distances = lengths(np.diff(reports.points[rows, HORIZONTAL], axis=0))
+    reach = kinematics.MAX_SUBSONIC_KNOTS * KNOT * np.diff(reports.times[rows])
+    is_fast = distances > reach + POSITION.max_offset
+    is_low = reports.points[rows[1:], 2] < kinematics.MIN_SUPERSONIC_HEIGHT
+    if (distances < reach).any():
+        what = "A supersonic leg among slower ones was flown as it is given. Check its two rows"
+        reports.note(what, rows[1:][is_fast & is_low], aircraft.name)
 
 
 def check_waypoints(reports: Reports, aircraft: Aircraft) -> None:

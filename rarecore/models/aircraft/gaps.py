@@ -21,7 +21,7 @@ _STALL_SPEED = 100 * KNOT
 _HIGH_STALL_SPEED = 200 * KNOT  # The same above the next altitude, in feet
 _HIGH = 25_000.0
 # A hole of this many usual steps is pointed out if the track around it leads this far, in nautical
-# miles, from the straight line across it.
+# miles, from the straight line across it. So is a flight that begins this near another's line.
 _MIN_HOLE_STEPS = 2.5
 _MAX_HOLE_DEVIATION = 1.0
 
@@ -96,3 +96,25 @@ def note_holes(reports: Reports, aircraft: Aircraft) -> None:
         if len(errors) and errors.min() / 2 > _MAX_HOLE_DEVIATION:
             what = "Flew straight across a hole in the track, although the aircraft turned in it"
             reports.note(what, [rows[leg + 1]], aircraft.name)
+
+
+def note_continuations(reports: Reports, fleet: list[Aircraft]) -> None:
+    """Point out a flight that begins just where another would be, had that one not ended."""
+    tracks = [reports.known(aircraft.rows) for aircraft in fleet]
+    firsts = np.array([rows[0] for rows in tracks])
+    addresses = reports.file.cells("address")
+    for aircraft, rows in zip(fleet, tracks, strict=True):
+        minutes = reports.times[firsts] - reports.times[rows[-1]]
+        soon = np.flatnonzero((minutes >= 0) & (minutes <= _MIN_PAUSE))
+        if len(rows) < 2 or not len(soon):
+            continue
+        times, points = reports.times[rows], reports.points[rows]
+        if not kinematics.is_surveillance(times):
+            times, points = times[-2:], points[-2:]
+        velocity = kinematics.velocity_near(times, points, times[-1])
+        errors = reports.points[firsts[soon]] - points[-1] - np.outer(minutes[soon], velocity)
+        is_near = lengths(errors[:, HORIZONTAL]) <= _MAX_HOLE_DEVIATION
+        for index in soon[is_near & (np.abs(errors[:, 2]) <= kinematics.ALTITUDE.noise)]:
+            if not (addresses[rows[-1]] and addresses[firsts[index]]):
+                what = "A flight begins where another would be. If they are one, give it one name"
+                reports.note(what, [firsts[index]], f"{fleet[index].name} after {aircraft.name}")

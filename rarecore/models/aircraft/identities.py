@@ -90,10 +90,13 @@ def join_renamed(reports: Reports, fleet: list[Aircraft]) -> list[Aircraft]:
                 return other
         return None
 
-    for index in range(len(fleet)):
-        while index in remaining and (other := find_predecessor(index)) is not None:
-            remaining[index] = _join(reports, remaining.pop(other), remaining[index])
-            owner[owner == other] = index
+    count = 0
+    while count != len(remaining):  # A track that has grown may reach further rows.
+        count = len(remaining)
+        for index in list(remaining):
+            while index in remaining and (other := find_predecessor(index)) is not None:
+                remaining[index] = _join(reports, remaining.pop(other), remaining[index])
+                owner[owner == other] = index
     return list(remaining.values())
 
 

@@ -13,6 +13,8 @@ from rarecore.models.aircraft.reports import HORIZONTAL, VERTICAL
 from rarecore.util.arrays import Floats
 
 KNOT = 1 / 60  # In nautical miles a minute
+MAX_SUBSONIC_KNOTS = 750  # Over the ground, with the strongest jet stream
+MIN_SUPERSONIC_HEIGHT = 45_000  # In feet. Supersonic cruise is higher.
 # A track is taken for surveillance data if it has this many rows, mostly this close in time. Its
 # rows then check each other. A waypoint has no such check, as it may be a turn.
 MIN_SURVEILLANCE_ROWS = 5
@@ -20,7 +22,7 @@ MAX_SURVEILLANCE_STEP = 1.05
 # The legs of a running median. It ignores three bad ones, and keeps a sharp turn as it is.
 _WINDOW = 7
 # A report may be this late, which moves it along the track. Real ones at 10 s are up to 10 s late.
-_LATENESS = 12 / 60
+LATENESS = 12 / 60
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,13 @@ def running_median(values: Floats) -> Floats:
     return np.sort(values[np.minimum(mirrored, len(values) - 1)], axis=1)[:, _WINDOW // 2]
 
 
+def running_change(values: Floats) -> Floats:
+    """Return how much the rows change over the window of `running_median` about each."""
+    indices = np.arange(len(values))
+    later = np.minimum(indices + _WINDOW // 2, len(values) - 1)
+    return lengths(values[later] - values[np.maximum(indices - _WINDOW // 2, 0)])
+
+
 def velocity_near(times: Floats, points: Floats, time: float) -> Floats:
     """Return the median velocity of the few legs nearest to a time, or 0 if there is no leg."""
     nearest = np.sort(np.argsort(np.abs(times - time), kind="stable")[: _WINDOW - 1])
@@ -125,4 +134,4 @@ def deviations(moves: Floats, minutes: Floats, usual: Floats) -> Floats:
     """Return how far each move ends from where the usual velocity leads, lateness apart."""
     errors = moves - usual * minutes[..., np.newaxis]
     lateness = (errors * usual).sum(axis=-1) / ((usual * usual).sum(axis=-1) + 1e-300)
-    return lengths(errors - usual * np.clip(lateness, -_LATENESS, _LATENESS)[..., np.newaxis])
+    return lengths(errors - usual * np.clip(lateness, -LATENESS, LATENESS)[..., np.newaxis])

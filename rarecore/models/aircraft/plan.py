@@ -74,14 +74,14 @@ def load_plan(path: Path) -> FlightPlan:
     if tracked:
         fleet = identities.join_renamed(reports, fleet)
     identities.check_names(reports, fleet, surveillance)
-    all_rows = [aircraft.rows for aircraft in fleet]
     fleet = _clean(reports, fleet, surveillance)
     if len(fleet) < 2:
         held = "one aircraft" if fleet else "no aircraft in flight"
         raise InputError(
             " ".join([f"{path} holds {held}, but a plan needs at least two.", *reports.notes()])
         )
-    reports.centre_map(np.concatenate(all_rows))
+    gaps.note_continuations(reports, fleet)
+    reports.centre_map(_with_repeats(reports, fleet, airborne))
     flights = _flights(reports, fleet)
     first = min((aircraft.rows[0] for aircraft in fleet), key=lambda row: reports.times[row])
     start = reports.file.cells("timestamp")[first]
@@ -93,6 +93,12 @@ def _airborne_rows(reports: Reports) -> Integers:
     on_ground = np.array([cell.lower() in _TRUE for cell in reports.file.cells("on_ground")])
     reports.note("Dropped rows that are marked as on the ground", np.flatnonzero(on_ground))
     return np.flatnonzero(~on_ground)
+
+
+def _with_repeats(reports: Reports, fleet: list[Aircraft], rows: Integers) -> Integers:
+    """Return those of the rows whose position was kept, repeated rows included."""
+    kept = np.concatenate([aircraft.rows for aircraft in fleet])
+    return rows[np.isin(reports.points[rows, 0], reports.points[kept, 0])]
 
 
 def _drop_untimed(reports: Reports, rows: Integers, tracked: set[str]) -> None:
@@ -133,6 +139,7 @@ def _clean(reports: Reports, fleet: list[Aircraft], surveillance: bool) -> list[
             flights += gaps.split_flights(reports, aircraft, surveillance=False)
     for flight in flights:
         cleaning.check_flyable(reports, flight)
+        cleaning.note_supersonic_legs(reports, flight)
     return flights
 
 

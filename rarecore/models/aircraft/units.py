@@ -12,8 +12,9 @@ import numpy as np
 from rarecore.models.aircraft import kinematics
 from rarecore.models.aircraft.plan_file import METRES_PER_FOOT
 from rarecore.models.aircraft.reports import HORIZONTAL, VERTICAL, Aircraft, Reports
+from rarecore.util.arrays import Floats
 
-_MAX_FLIGHT_LEVEL = 660
+_MAX_FLIGHT_LEVEL = 660  # The top of controlled airspace
 _MIN_FLIGHT_LEVEL = 5  # Aircraft below this show that heights are counted from their own level.
 _MAX_SPEED_NEAR_GROUND = 200  # Helicopters and aeroplanes on approach are slower.
 _MAX_METRES = 16_000  # The highest cruise in metres. In feet, airliners are slower there than:
@@ -25,10 +26,8 @@ _MIN_CRUISE_SPEED = 25  # With seconds for minutes, even a supersonic aircraft i
 _MAX_HOVER_HEIGHT = 10_000  # Drones and helicopters may be that slow, but lower,
 _MAX_HOVER_MINUTES = 300  # and not for so long.
 _MIN_SECONDS = 60  # A shorter plan is no likelier in seconds.
-_MAX_SUBSONIC_SPEED = 750  # With the strongest jet stream
 _MAX_KILOMETRES_AN_HOUR = 1100  # An airliner's speed, if kilometres are read as nautical miles
-_MIN_SUPERSONIC_HEIGHT = 45_000
-_MAX_CRUISE_HEIGHT = 70_000
+_MAX_CRUISE_HEIGHT = 70_000  # If all are higher, feet were read as metres or as flight levels.
 
 
 class _Cruise(NamedTuple):
@@ -67,7 +66,7 @@ def check_units(reports: Reports, fleet: list[Aircraft]) -> None:
         )
 
 
-def _altitudes(reports: Reports) -> np.ndarray:
+def _altitudes(reports: Reports) -> Floats:
     """Return all the altitudes that are given."""
     return reports.points[reports.known(np.arange(len(reports.times)), VERTICAL), 2]
 
@@ -108,8 +107,8 @@ def _check_kilometres(reports: Reports, cruises: list[_Cruise]) -> None:
     supersonic = [
         cruise
         for cruise in cruises
-        if _MAX_SUBSONIC_SPEED < cruise.speed < _MAX_KILOMETRES_AN_HOUR
-        and cruise.altitude < _MIN_SUPERSONIC_HEIGHT
+        if kinematics.MAX_SUBSONIC_KNOTS < cruise.speed < _MAX_KILOMETRES_AN_HOUR
+        and cruise.altitude < kinematics.MIN_SUPERSONIC_HEIGHT
     ]
     if not supersonic:
         return

@@ -75,7 +75,7 @@ def drop_stale(reports: Reports, aircraft: Aircraft, position_times: list[str]) 
     speeds = lengths(kinematics.velocities(times[fresh], points[fresh]))
     usual = kinematics.running_median(speeds) if len(speeds) else np.zeros(1)
     ends = np.append(fresh[1:], len(rows))
-    for leg in np.flatnonzero(ends - fresh > 1):
+    for leg in np.flatnonzero(ends - fresh > 1).tolist():
         first, end = fresh[leg], ends[leg]
         speed = usual[min(leg, len(usual) - 1)]
         if end == len(rows) or times[end] - times[end - 1] > _SILENCE:

@@ -31,7 +31,7 @@ def split_flights(reports: Reports, aircraft: Aircraft, surveillance: bool) -> l
     rows = reports.known(aircraft.rows, HORIZONTAL)
     times, points = reports.times[rows], reports.points[rows]
     cuts = []
-    for leg in np.flatnonzero(np.diff(times) > _MIN_PAUSE):
+    for leg in np.flatnonzero(np.diff(times) > _MIN_PAUSE).tolist():
         if surveillance:
             is_pause = _is_pause(times, points[:, HORIZONTAL], leg)
         else:
@@ -87,7 +87,7 @@ def note_holes(reports: Reports, aircraft: Aircraft) -> None:
     rows = reports.known(aircraft.rows, HORIZONTAL)
     times, points = reports.times[rows], reports.points[rows, HORIZONTAL]
     steps = np.diff(times)
-    for leg in np.flatnonzero(steps > _MIN_HOLE_STEPS * kinematics.usual_step(times)):
+    for leg in np.flatnonzero(steps > _MIN_HOLE_STEPS * kinematics.usual_step(times)).tolist():
         around = _velocities_around(times, points, leg)
         around = around[lengths(around) > 0]
         errors = kinematics.deviations(points[leg + 1] - points[leg], steps[[leg]], around)

@@ -97,7 +97,7 @@ def usual_step(times: Floats) -> float:
 
 def is_surveillance(times: Floats) -> bool:
     """Tell whether rows at these rising times are close enough to check each other."""
-    distinct = 1 + np.count_nonzero(np.diff(times))
+    distinct = 1 + int(np.count_nonzero(np.diff(times)))
     return distinct >= MIN_SURVEILLANCE_ROWS and usual_step(times) <= MAX_SURVEILLANCE_STEP
 
 

@@ -123,7 +123,7 @@ def _clean(reports: Reports, fleet: list[Aircraft], surveillance: bool) -> list[
         is_dense = kinematics.usual_step(times) <= kinematics.MAX_SURVEILLANCE_STEP
         return is_dense and (surveillance or kinematics.is_surveillance(times))
 
-    is_incomplete = np.isnan(reports.points).any(axis=1)
+    is_incomplete = np.isnan(reports.points.sum(axis=1))
     fleet = [cleaning.drop_repeats(reports, aircraft, is_tracked(aircraft)) for aircraft in fleet]
     units.check_units(reports, fleet)
     position_times = reports.file.cells("position_time")

@@ -7,7 +7,7 @@ from typing import Any
 
 from pipelines.cluster.connection import ClusterConnection
 from pipelines.cluster.serialize import PackedBatches
-from pipelines.worker import heartbeat, jobs
+from pipelines.worker import file_reads, heartbeat, jobs
 from pipelines.worker.jobs import Case
 from pipelines.worker.model import Model
 from rarecore.core.run import equal_slices
@@ -65,14 +65,16 @@ class ClusterMap:
             raise
         except (Exception, concurrent.futures.CancelledError) as error:
             raise ClusterFault from error
-        outputs, cpu_seconds, wall_seconds = zip(*results, strict=True)
+        for _, files in results:
+            file_reads.report(files)
+        outputs, cpu_seconds, wall_seconds = zip(*(part for part, _ in results), strict=True)
         clock.charge(sum(cpu_seconds))
         heartbeat.beat()
         self._batch_seconds[function] = sum(wall_seconds) / len(batches)
         return [output for part in outputs for output in part]
 
     def _gather(self, function: Callable[[Any, Any], Any], parts: list[PackedBatches]) -> list[Any]:
-        """Run one task for each part, and return what `jobs.run_batches` gave for each."""
+        """Run one task for each part, and return what `run_batches` gave for each."""
         tasks = self._connection.spread(run_batches, self._case, function, parts=parts)
         try:
             future = self._connection.fetch(tasks)
@@ -93,5 +95,7 @@ class ClusterMap:
 def run_batches(
     model: Model, case: Case, function: Callable[[Any, Any], Any], batches: PackedBatches
 ) -> PackedBatches:
-    """Call `jobs.run_batches` on a worker, with its batches and its result packed."""
-    return PackedBatches.pack(jobs.run_batches(model, case, function, batches.unpack()))
+    """Call `jobs.run_batches` on a worker, and return its result and its files, packed."""
+    return PackedBatches.pack(
+        jobs.watched(jobs.run_batches, model, case, function, batches.unpack())
+    )

@@ -2,11 +2,13 @@
 
 import contextlib
 import importlib.machinery
+import ipaddress
 import logging
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
+from urllib.parse import urlsplit
 
 import dask.config
 import dask.system
@@ -126,7 +128,24 @@ def _study_cluster(cluster: Use) -> Iterator[Any]:
             raise InputError(
                 f"[cluster]: {cluster.name} did not start. {redacted(cause)}. Correct its keys."
             ) from None
+        if is_exposed(address := getattr(started, "scheduler_address", "")):
+            logging.getLogger("rarecore").warning(
+                "[cluster]: the scheduler at %s has no authentication, so anyone who can reach it "
+                "can run code as you. Add security = true to the table, for TLS.",
+                redacted(address),
+            )
         yield started
+
+
+def is_exposed(address: str) -> bool:
+    """Return whether a scheduler at this address takes anyone's connection from another machine."""
+    parts = urlsplit(address)
+    if parts.scheme not in ("tcp", "ws", "ucx"):
+        return False
+    try:
+        return not ipaddress.ip_address(parts.hostname or "").is_loopback
+    except ValueError:
+        return parts.hostname != "localhost"
 
 
 def _secrets(value: Any, is_hidden: bool = False) -> Iterator[str]:

@@ -1,6 +1,8 @@
 """Find the cells of a plan's runs in a store, which may hold more or fewer than the plan."""
 
+import functools
 import json
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,13 +11,17 @@ import numpy as np
 
 from pipelines.results import provenance
 from pipelines.results.provenance import Attributes
-from pipelines.study import limits
+from pipelines.study import files_read, limits
 from pipelines.study.planner import Plan
 from pipelines.study.sweep import canonical
+from pipelines.worker.file_reads import merge
 from rarecore.util.errors import InputError
 from storage.destination import Stored, results_at
 from storage.location import Location
-from storage.schema import ENDED, Layout
+from storage.schema import ENDED, Layout, Status
+
+# The attribute that marks a store which has points whose files were never recorded
+_HAS_UNRECORDED_FILES = "has_unrecorded_files"
 
 
 @dataclass(frozen=True)
@@ -59,12 +65,57 @@ def place(plan: Plan, out: Location, add_replicates: int = 0) -> Placement:
         places = {dim: list(range(len(values))) for dim, values in named}
         return Placement(plan.layout, attributes, places, plan.layout.replicates, False)
     difference = provenance.difference(stored.attributes, attributes, plan)
-    if difference := difference or _changed_axis(stored.layout, plan.layout):
+    _refuse(out, difference or _changed_axis(stored.layout, plan.layout))
+    placement = _extend(stored, plan, attributes, add_replicates)
+    _refuse(out, _changed_file(stored, plan, placement))
+    if unrecorded := provenance.unrecorded(stored.attributes, attributes, plan):
+        _warn_once(
+            f"{out} comes from a release that did not record {', '.join(unrecorded)}. It goes on "
+            "as if nothing there had changed. If something has, choose another --out."
+        )
+    return placement
+
+
+def _refuse(out: Location, difference: str | None) -> None:
+    """Raise `InputError` if there is a difference between the study and the store."""
+    if difference:
         raise InputError(
             f"{out} holds the results of a different study, and has been left alone: {difference}. "
             "Choose another --out."
         )
-    return _extend(stored, plan, attributes, add_replicates)
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    """Log a warning, unless this process has. A study is placed both before and under the lock."""
+    logging.getLogger("rarecore").warning(message)
+
+
+def _changed_file(stored: Stored, plan: Plan, placement: Placement) -> str | None:
+    """Say which file that the user's code reads is not as it was, or return None."""
+    had_runs = []
+    if not _lacks_files(stored.attributes):
+        was_run = ~np.isin(stored.status, (Status.PENDING, Status.UNUSED, Status.FAILED))
+        points = {tuple(point) for point in np.argwhere(was_run.any(axis=(0, -1))).tolist()}
+        for point, files in plan.files_by_point.items():
+            if placement.cell((0, *point))[1:] in points:
+                had_runs.append(files)
+        for label, home, _ in plan.method_code():
+            if label in stored.layout.methods and home.expected:
+                had_runs.append(home.expected.digests)
+    has_all = _has_all_points(stored, placement.places)
+    return next(files_read.changes(plan, stored.attributes, had_runs, has_all), None)
+
+
+def _lacks_files(attributes: Attributes) -> bool:
+    """Return whether a store may have runs whose builder read files that it has not recorded."""
+    return attributes.get(_HAS_UNRECORDED_FILES, files_read.AT_START not in attributes)
+
+
+def _has_all_points(stored: Stored, places: dict[str, list[int]]) -> bool:
+    """Return whether a plan with these places has every value of the store's axes."""
+    axes = stored.layout.axes.items()
+    return all(set(places[name]) >= set(range(len(values))) for name, values in axes)
 
 
 def _changed_axis(old: Layout, new: Layout) -> str | None:
@@ -106,6 +157,12 @@ def _extend(stored: Stored, plan: Plan, new: Attributes, add_replicates: int) ->
     layout = Layout(methods, axes, study["replicates"])
     limits.check_size(layout, plan.study.precision)
     attributes = old | {"study": study, "fingerprints": old["fingerprints"] | new["fingerprints"]}
+    attributes[provenance.MASKED_DIGESTS] = new[provenance.MASKED_DIGESTS]
+    attributes[files_read.AT_START] = dict(old.get(files_read.AT_START, {}))
+    merge(attributes[files_read.AT_START], new[files_read.AT_START])
+    attributes.pop(_HAS_UNRECORDED_FILES, None)
+    if _lacks_files(old) and not _has_all_points(stored, places):
+        attributes[_HAS_UNRECORDED_FILES] = True
     later = old.get("later_library_versions", [])
     if new["library_versions"] not in [old["library_versions"], *later]:
         attributes["later_library_versions"] = [*later, new["library_versions"]]

@@ -7,13 +7,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import rarecore
+from pipelines.study import files_read, masking
 from pipelines.study.planner import Plan, method_file_suffix
 from pipelines.study.spec import MAX_SEED
 from pipelines.worker import versions
+from pipelines.worker.file_reads import WRITTEN
 from rarecore.catalog import METHODS
+from storage.credentials import redacted
 
 Attributes = dict[str, Any]
 
+MASKED_DIGESTS = "masked_digests"  # The attribute that holds `masking.digests`
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "zarr", "xarray")
 
 
@@ -24,9 +28,11 @@ def attributes_of(plan: Plan, stored: Attributes | None) -> Attributes:
         seed = stored["seed"] if stored else secrets.randbelow(MAX_SEED)
     own = {"rarecore": rarecore.__version__, "python": platform.python_version()}
     return {
-        "study": copy.deepcopy(plan.resolved),
+        "study": plan.resolved,
         "seed": seed,
         "fingerprints": plan.fingerprints,
+        files_read.AT_START: files_read.files_of(plan),
+        MASKED_DIGESTS: masking.digests(plan.unmasked),
         "library_versions": versions.libraries(*_LIBRARIES) | own,
         **({"model_notes": list(plan.notes)} if plan.notes else {}),
     }
@@ -34,6 +40,8 @@ def attributes_of(plan: Plan, stored: Attributes | None) -> Attributes:
 
 def difference(stored: Attributes, new: Attributes, plan: Plan) -> str | None:
     """Say what first keeps the plan's numbers from standing beside the store's, or return None."""
+    if MASKED_DIGESTS not in stored:
+        new = new | {"study": masking.masked_without_digests(plan.unmasked)}
     old, now = _identity(stored), _identity(new)
     for label, options in list(now["methods"].items()):
         if label not in old["methods"]:
@@ -48,7 +56,25 @@ def difference(stored: Attributes, new: Attributes, plan: Plan) -> str | None:
     names = [name for name in now["file"] if name in old["file"] or name not in plan.model.files]
     old["file"] = {name: old["file"].get(name) for name in names}
     now["file"] = {name: now["file"][name] for name in names}
-    return next(_differences(old, now, ""), None)
+    for sentence in _differences(old, now, ""):
+        return redacted(sentence)
+    for place, digest in stored.get(MASKED_DIGESTS, {}).items():
+        if new[MASKED_DIGESTS].get(place) != digest:
+            return (
+                f"{place} has changed in a part that is masked, since it may be a secret. A key "
+                "that must be renewed belongs in the environment"
+            )
+    return None
+
+
+def unrecorded(stored: Attributes, new: Attributes, plan: Plan) -> list[str]:
+    """Return the files and masked arguments that an earlier release's store cannot vouch for."""
+    if MASKED_DIGESTS in stored:
+        return []
+    names = [name for name, digest in new[files_read.AT_START].items() if digest != WRITTEN]
+    recorded = set(stored["fingerprints"].values())
+    names = [name for name in names if new[files_read.AT_START][name] not in recorded]
+    return names + masking.places_without_digests(plan.unmasked)
 
 
 def _identity(attributes: Attributes) -> dict[str, Any]:

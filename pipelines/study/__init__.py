@@ -6,6 +6,7 @@ A *case* is one method at one point of the sweep. Read in this order:
 - `arguments.py` and `options.py`: its keys as a builder's arguments and a method's options.
 - `sweep.py`: the axes of the sweep.
 - `planner.py`: the cases, and the study as a store records it. `limits.py` refuses huge ones.
+- `masking.py` and `files_read.py`: how a store records credentials, and the files that were read.
 - `settings.py`: what the command line may override.
 
 It may import `worker`, `stats`, `defaults` and the package `storage`.

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from pipelines.study.arguments import Signature
-from pipelines.study.spec import Arguments, Use, check_keys
+from pipelines.study.spec import Arguments, Study, Use, check_keys
+from pipelines.worker import file_reads
 from pipelines.worker.model import Model, UserFunction, map_paths
 from pipelines.worker.user_method import UserMethod, find_method
 from rarecore.catalog import METHODS, TARGETS
@@ -35,11 +36,12 @@ class Maker:
     find_function: Callable[[str, str], UserFunction]
 
     @classmethod
-    def of(cls, use: Use, folder: Path) -> "Maker":
-        """Find the table's class. A user's files are sought relative to `folder`."""
+    def of(cls, use: Use, study: Study) -> "Maker":
+        """Find the table's class. A user's files are sought relative to the study's."""
+        where: dict[str, Any] = {"folder": study.path.parent, "study": study.token}
         is_built_in = use.name in _BUILT_IN
-        home, kind = (None, _BUILT_IN[use.name]) if is_built_in else find_method(use.name, folder)
-        find_function = functools.cache(functools.partial(UserFunction.find, folder=folder))
+        home, kind = (None, _BUILT_IN[use.name]) if is_built_in else find_method(use.name, **where)
+        find_function = functools.cache(functools.partial(UserFunction.find, **where))
         return cls(use, kind, home, find_function)
 
     @property
@@ -71,7 +73,11 @@ class Maker:
         # A built-in method checks its options itself. A user's go by their annotations.
         if not issubclass(self.kind, tuple(METHODS.values())):
             given = map_paths(Signature(self.kind, self.use.name).bind(given), _refuse_file)
-        return UserMethod(home=self.home, options=given)
+        with file_reads.watching() as watch:
+            method = UserMethod(home=self.home, options=given)
+        if not watch.files:
+            return method
+        return dataclasses.replace(method, home=self.home.as_observed([watch.files]))
 
 
 def _names_a_function(option: dataclasses.Field[Any], value: Any) -> bool:

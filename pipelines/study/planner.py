@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pipelines.study import limits
+from pipelines.study import limits, masking
 from pipelines.study.arguments import Signature
 from pipelines.study.options import Maker
 from pipelines.study.spec import Arguments, Study, Use, located, read_study
@@ -22,7 +22,7 @@ from rarecore.driver import check_fit
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.textfiles import read_bytes
 from rarecore.vectors.problems.base import VectorProblem
-from storage.credentials import redacted, without_url_credentials
+from storage.credentials import redacted
 from storage.schema import Layout
 
 
@@ -36,9 +36,10 @@ class Plan:
         layout: The dimensions of its store.
         cases: Each method at each point of the sweep.
         references: The true value of each case that knows one, by its cell.
-        resolved: The study with its defaults filled in, as plain JSON.
+        unmasked: The study with its defaults filled in, as plain JSON. It may hold credentials.
         defaults: The same, as if the study gave no argument or option.
         notes: The `Problem.notes` of all the points, each once.
+        files_by_point: The digests of the files that the builder read, by each point's index.
     """
 
     study: Study
@@ -46,9 +47,15 @@ class Plan:
     layout: Layout
     cases: list[Case]
     references: dict[tuple[int, ...], float]
-    resolved: dict[str, Any]
-    defaults: dict[str, Any]
+    unmasked: dict[str, Any] = dataclasses.field(repr=False)
+    defaults: dict[str, Any] = dataclasses.field(repr=False)
     notes: tuple[str, ...]
+    files_by_point: dict[tuple[int, ...], Mapping[str, str]]
+
+    @property
+    def resolved(self) -> dict[str, Any]:
+        """The study as a store records it: with its defaults, and without credentials."""
+        return masking.masked(self.unmasked)
 
     @property
     def runs(self) -> int:
@@ -58,16 +65,22 @@ class Plan:
     @property
     def fingerprints(self) -> dict[str, str]:
         """The SHA-256 digest of each of the user's files that bears on the numbers, by its name."""
-        digests, labels = dict(self.model.fingerprints), list(self.study.methods)
+        digests = dict(self.model.fingerprints)
+        for label, home, is_method in self.method_code():
+            suffix = method_file_suffix(label) if is_method else ""
+            digests |= {name + suffix: digest for name, digest in home.fingerprints.items()}
+        return digests
+
+    def method_code(self) -> Iterator[tuple[str, Model, bool]]:
+        """Yield the user's code in each case: its label, its source, and if it is a method's."""
+        labels = list(self.study.methods)
         for case in self.cases:
             if isinstance(case.method, UserMethod):
-                suffix = method_file_suffix(labels[case.cell[0]])
                 homes = [case.method.home, *_function_homes(case.method.options)]
             else:
-                suffix, homes = "", _function_homes(vars(case.method))
+                homes = _function_homes(vars(case.method))
             for home in homes:
-                digests |= {name + suffix: digest for name, digest in home.fingerprints.items()}
-        return digests
+                yield labels[case.cell[0]], home, isinstance(case.method, UserMethod)
 
 
 def method_file_suffix(label: str) -> str:
@@ -98,7 +111,7 @@ def plan_of(study: Study, memory: float) -> Plan:
     path = study.path
     with located(path):
         with located("[model]"):
-            model = find_model(study.model.name, path.parent)
+            model = find_model(study.model.name, path.parent, study.token)
             signature = Signature(model.builder(), study.model.name)
         makers = _Makers.of(study)
         with located("[sweep]"):
@@ -112,13 +125,15 @@ def plan_of(study: Study, memory: float) -> Plan:
 
         cases, references = [], {}
         notes: list[str] = []
+        files_by_point = {}
         for point, given in zip(points, arguments, strict=True):
             problem = _problem(model, point, given)
             with located(f"[target]{point.title}"):
                 target = makers.target.make(point.of("target")) if makers.target else None
                 if isinstance(problem, Problem):
                     problem.check_target(target)
-                    notes += problem.notes
+                    notes += map(redacted, problem.notes)
+                    files_by_point[point.index] = model.files_read(given)
             for index, (label, maker) in enumerate(makers.methods.items()):
                 cell, title = (index, *point.index), label + point.title
                 with located(f"[methods.{label}]{point.title}"):
@@ -129,10 +144,12 @@ def plan_of(study: Study, memory: float) -> Plan:
                     references[cell] = problem.reference
         if all(case.failure for case in cases):
             raise InputError(f"[model]{points[0].title}: {cases[0].failure}")
+        model = model.as_observed(list(files_by_point.values()))
     resolved = _as_json(study, signature, makers, axes, as_given=True)
     defaults = _as_json(study, signature, makers, axes, as_given=False)
+    distinct = tuple(dict.fromkeys(notes))
     return Plan(
-        study, model, layout, cases, references, resolved, defaults, tuple(dict.fromkeys(notes))
+        study, model, layout, cases, references, resolved, defaults, distinct, files_by_point
     )
 
 
@@ -146,11 +163,11 @@ class _Makers:
     @classmethod
     def of(cls, study: Study) -> "_Makers":
         """Find the classes that the study's tables name."""
-        folder, methods = study.path.parent, {}
+        methods = {}
         for label, use in study.methods.items():
             with located(f"[methods.{label}]"):
-                methods[label] = Maker.of(use, folder)
-        return cls(methods, Maker.of(study.target, folder) if study.target else None)
+                methods[label] = Maker.of(use, study)
+        return cls(methods, Maker.of(study.target, study) if study.target else None)
 
 
 @dataclass(frozen=True)
@@ -252,7 +269,7 @@ def _read_once(files: dict[str, DataFile], folder: Path, file: Path) -> None:
 def _as_json(
     study: Study, signature: Signature, makers: _Makers, axes: Sequence[Axis], *, as_given: bool
 ) -> dict[str, Any]:
-    """Return the study as a store records it. Unless `as_given`, it has only the defaults."""
+    """Return the study as plain JSON. Unless `as_given`, it has only the defaults."""
 
     def table(use: Use, defaults: Arguments, owner: str) -> Arguments:
         swept = {axis.argument for axis in axes if axis.owner == owner}
@@ -275,13 +292,4 @@ def _as_json(
     if study.target:
         resolved["target"] = table(study.target, {}, "target")
         resolved["target"]["quantity"] = resolved["target"].pop("use")
-    return _without_credentials(json.loads(json.dumps(resolved, default=str), parse_constant=str))
-
-
-def _without_credentials(value: Any) -> Any:
-    """Return a JSON value without the credentials of the URLs in it."""
-    if isinstance(value, dict):
-        return {key: _without_credentials(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_without_credentials, value))
-    return without_url_credentials(value) if isinstance(value, str) else value
+    return json.loads(json.dumps(resolved, default=str), parse_constant=str)

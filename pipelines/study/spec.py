@@ -2,18 +2,21 @@
 
 import contextlib
 import tomllib
+import traceback
+import uuid
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from pipelines.stats.stopping_rule import MAX_REPLICATES, Precision
-from pipelines.study import limits
+from pipelines.study import limits, masking
 from rarecore.auto.method import Auto
 from rarecore.catalog import METHODS, TARGETS
 from rarecore.util import validate
 from rarecore.util.errors import InputError
 from rarecore.util.textfiles import read_text
+from storage.credentials import redacted, remember_credentials
 
 _KEYS = ("name", "seed", "replicates", "relative_error", "max_replicates")
 _TABLES = ("model", "target", "methods", "sweep", "cluster")
@@ -49,6 +52,7 @@ class Study:
         methods: By their labels, as in [methods.<label>].
         sweep: The values of each swept argument or option.
         cluster: The Dask cluster to start, if the study names one.
+        token: Tells this reading of the file from every other, so that each imports its code anew.
     """
 
     path: Path
@@ -61,15 +65,20 @@ class Study:
     methods: dict[str, Use]
     sweep: dict[str, list[Any]]
     cluster: Use | None
+    token: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False, repr=False)
 
 
 @contextlib.contextmanager
 def located(place: object) -> Iterator[None]:
-    """Put the place in front of the message of an input error."""
+    """Put the place in front of the message of an input error, and mask its credentials."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from error.__cause__
+        cause = error.__cause__
+        # Prefect logs an error with all its causes, whose own messages cannot be masked.
+        if cause and redacted(text := "".join(traceback.format_exception(cause))) != text:
+            cause = None
+        raise InputError(redacted(f"{place}: {error}")) from cause
 
 
 def check_keys(table: Arguments, known: Collection[str], owner: str, noun: str) -> None:
@@ -92,6 +101,7 @@ def read_study(path: Path) -> Study:
             raise InputError(f"not valid TOML: {cause}. Correct that line.") from None
         except RecursionError:
             raise InputError("its lists are nested too deeply. Flatten them.") from None
+        masking.map_texts(content, lambda _, text: remember_credentials(text))
         validate.known_names(content, _KEYS + _TABLES, "A study", "key")
         name = content.get("name", path.stem)
         if not isinstance(name, str) or not name.strip():

@@ -9,10 +9,10 @@ import math
 import pickle
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pipelines.worker import heartbeat, isolation
+from pipelines.worker import file_reads, heartbeat, isolation
 from pipelines.worker.baseline_cost import with_baseline_cost
 from pipelines.worker.model import Model
 from pipelines.worker.user_code import describe
@@ -98,10 +98,12 @@ class Outcome:
     Attributes:
         cell: The case's cell, then the replicate's index.
         result: Its result, the message of its failure, or its checkpoint if it is unfinished.
+        files_read: The digests of the files that the model read during the run, by absolute path.
     """
 
     cell: tuple[int, ...]
     result: Result | str | bytes
+    files_read: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def has_ended(self) -> bool:
@@ -148,10 +150,11 @@ def run_job(
     checkpoint = job.checkpoint
     for replicate in job.replicates:
         seconds = max(_JOB_SECONDS, len(checkpoint or b"") / _CHECKPOINT_BYTES_PER_SECOND)
-        result = run_replicate(
-            model, job.case, job.seed, prepared, replicate, checkpoint, seconds, map
-        )
-        outcomes.append(Outcome((*job.case.cell, replicate), result))
+        arguments = (job.seed, prepared, replicate, checkpoint, seconds, map)
+        result, files = watched(run_replicate, model, job.case, *arguments)
+        # A run that fails gives no number, and may be mended by an edit of what it read.
+        files = {} if isinstance(result, str) else files
+        outcomes.append(Outcome((*job.case.cell, replicate), result, files))
         checkpoint = None
         if time.monotonic() >= started + _JOB_SECONDS:
             break
@@ -249,6 +252,13 @@ def run_batches(
     raise ModelError(message)
 
 
+def watched(function: Callable[..., Any], model: Model, *rest: Any) -> tuple[Any, dict[str, str]]:
+    """Return `function(model, *rest)`, and the files that it reads but for those that travel."""
+    with file_reads.watching(is_run=True) as watch:
+        output = function(model, *rest)
+    return output, model.without_data_files(watch.files)
+
+
 def keep(model: Model) -> Model:
     """Return the model, so that a task can hold it on the cluster for other tasks.
 
@@ -270,4 +280,7 @@ def _in_subprocess(
     function: Callable[..., Any], model: Model, case: Case, *rest: Any, where: str = ""
 ) -> Any:
     """Call a function of this module in a subprocess, which must not start another in its turn."""
-    return isolation.call(function, model, replace(case, is_quarantined=False), *rest, where=where)
+    case = replace(case, is_quarantined=False)
+    output, files = isolation.call(watched, function, model, case, *rest, where=where)
+    file_reads.report(files)
+    return output

@@ -2,16 +2,19 @@
 
 import collections
 import functools
-import importlib
-import sys
 import tempfile
 import threading
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from pipelines.worker import file_reads
+from pipelines.worker.expected_files import ExpectedFiles
+from pipelines.worker.imports import Imports
+from pipelines.worker.module_state import state_checksum
 from pipelines.worker.user_code import Sources, describe, fingerprint, gather, local_module
 from rarecore import models
 from rarecore.core.problem import Problem
@@ -22,8 +25,19 @@ from rarecore.util.textfiles import read_text
 
 # A process keeps this many built problems, since a builder may take seconds and a sweep has many.
 _KEPT_PROBLEMS = 8
-_problems: collections.OrderedDict[tuple[str, str], Problem] = collections.OrderedDict()
+_problems: collections.OrderedDict[tuple[str, str], "_Built"] = collections.OrderedDict()
 _lock = threading.Lock()
+# Its `imports` are those of the problem that this thread took last, and `study` is their token.
+_thread = threading.local()
+
+
+@dataclass(frozen=True)
+class _Built:
+    """A problem, the imports whose globals it reads, and the files that its builder read."""
+
+    problem: Problem
+    imports: Imports | None
+    files: Mapping[str, str]
 
 
 @dataclass(frozen=True)
@@ -59,33 +73,116 @@ class Model:
         function: Its name in that module.
         sources: The user's files, or None if the module is installed wherever it is needed.
         files: The data files that its arguments name, by their paths as written in the study.
+        study: A token for one reading of a study file. Nothing that a process has imported or built
+            under another token is used.
+        expected: What the code read on the driver, and must read everywhere. It is None until the
+            driver has found that out.
+        sets_globals: Whether the builder changes its modules, so that each problem needs its own.
     """
 
     module: str
     function: str
     sources: Sources | None = None
     files: Mapping[str, DataFile] = field(default_factory=dict)
+    study: str = field(default="", repr=False)
+    expected: ExpectedFiles | None = field(default=None, repr=False)
+    sets_globals: bool = False
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether it is one of rarecore's models, which go by rarecore's version."""
+        return self.module == models.__name__ and not self.sources
 
     def load(self) -> ModuleType:
-        """Import the module, unless this process has done so, and return it."""
-        try:
-            return (self.sources.load if self.sources else importlib.import_module)(self.module)
-        except (Exception, SystemExit) as error:
-            raise InputError(
-                f"importing {self.module} failed: {describe(error)}. Correct the code, or install "
-                "what it needs."
-            ) from error
+        """Import the module, unless this process has done so for this study, and return it."""
+        return models if self.is_built_in else self._load(self._imports())
 
     def builder(self) -> Callable[..., Any]:
         """Return the function itself."""
         module = self.load()
-        functions = [name for name, value in vars(module).items() if callable(value)]
         if not callable(getattr(module, self.function, None)):
+            functions = [name for name, value in vars(module).items() if callable(value)]
             validate.known_names([self.function], functions, self.module, "function")
         return getattr(module, self.function)
 
     def problem(self, arguments: Mapping[str, Any]) -> Problem:
         """Build the problem, or reuse it if this process has done so lately."""
+        return self._built(arguments).problem
+
+    def files_read(self, arguments: Mapping[str, Any]) -> Mapping[str, str]:
+        """Return the digest of each file that the builder reads at a point, by absolute path."""
+        return self._built(arguments).files
+
+    def as_observed(self, files_by_point: Sequence[Mapping[str, str]] = ({},)) -> "Model":
+        """Return the model with what this process has seen it do, for every other to be held to.
+
+        Args:
+            files_by_point: What it has read at each point, beside what its import has.
+        """
+        if self.is_built_in:
+            return self
+        imports = Imports.of(self.study)
+        self._load(imports)
+        by_point = [imports.files[self._name] | dict(files) for files in files_by_point]
+        expected = ExpectedFiles.of(by_point, time.time())
+        # A point that failed may have read a file, and kept it for the others.
+        later = imports.later_files.get(self._name, {})
+        expected = replace(expected, also_read=dict(later))
+        return replace(self, expected=expected, sets_globals=self._key in imports.changed_by)
+
+    def without_data_files(self, files: dict[str, str]) -> dict[str, str]:
+        """Return the digests without those of its data files, which have their own fingerprints."""
+        carried = set(self.fingerprints.values()) if files and self.files else set()
+        return {path: digest for path, digest in files.items() if digest not in carried}
+
+    @functools.cached_property
+    def fingerprints(self) -> dict[str, str]:
+        """SHA-256 of each source and data file. A built-in model goes by rarecore's version."""
+        contents = {name: file.data for name, file in self.files.items()}
+        if self.sources:
+            contents |= {name: text.encode() for name, text in self.sources.files.items()}
+        elif not self.is_built_in:
+            installed = Path(getattr(self.load(), "__file__", None) or "")
+            contents[self.module] = installed.read_bytes() if installed.is_file() else b""
+        return {name: fingerprint(data) for name, data in sorted(contents.items())}
+
+    @functools.cached_property
+    def _name(self) -> str:
+        """The module's name in `sys.modules`."""
+        return f"{self.sources.package}.{self.module}" if self.sources else self.module
+
+    @functools.cached_property
+    def _key(self) -> str:
+        """What tells this model from any other that the process has built."""
+        if self.is_built_in:  # It depends on its arguments and their files alone.
+            return repr((self.function, self.fingerprints))
+        return repr((self._name, self.function, self.study))
+
+    def _imports(self) -> Imports:
+        """Return the imports of this thread's problem if they have the module, or the study's.
+
+        So a weight function in the model's file sees the globals that the builder has set.
+        """
+        if getattr(_thread, "study", None) == self.study and _thread.imports.has(self._name):
+            return _thread.imports
+        return Imports.of(self.study)
+
+    def _load(self, imports: Imports) -> ModuleType:
+        """Return the module within these imports, if it is what the driver has."""
+        try:
+            module = imports.load(self._name, self.sources)
+        except (Exception, SystemExit) as error:
+            raise InputError(
+                f"importing {self.module} failed: {describe(error)}. Correct the code, or install "
+                "what it needs."
+            ) from error
+        if self.expected and self._key not in imports.checked:
+            self.expected.check(imports.files[self._name])
+            imports.checked.add(self._key)
+        return module
+
+    def _built(self, arguments: Mapping[str, Any]) -> _Built:
+        """Return the problem at a point, and put the modules that it was built with in place."""
         key = (self._key, repr(arguments))
         with _lock:
             if key not in _problems:
@@ -94,29 +191,50 @@ class Model:
                 if len(_problems) > _KEPT_PROBLEMS:
                     _problems.popitem(last=False)
             _problems.move_to_end(key)
-            return _problems[key]
+            built = _problems[key]
+        if built.imports:
+            _thread.study, _thread.imports = self.study, built.imports
+            built.imports.activate()
+        return built
 
-    @functools.cached_property
-    def fingerprints(self) -> dict[str, str]:
-        """SHA-256 of each source and data file. A built-in model goes by rarecore's version."""
-        contents = {name: file.data for name, file in self.files.items()}
-        if self.sources:
-            contents |= {name: text.encode() for name, text in self.sources.files.items()}
-        elif self.module != models.__name__:
-            self.builder()
-            installed = Path(getattr(sys.modules[self.module], "__file__", None) or "")
-            contents[self.module] = installed.read_bytes() if installed.is_file() else b""
-        return {name: fingerprint(data) for name, data in sorted(contents.items())}
+    def _build(self, arguments: Mapping[str, Any]) -> _Built:
+        """Build a problem, in modules that no other point's builder has changed or will change."""
+        paths: list[Path] = []
 
-    @functools.cached_property
-    def _key(self) -> str:
-        """What tells this model from any other that the process has built."""
-        return repr((self.module, self.function, self.fingerprints))
+        def locate(path: Path) -> Path:
+            paths.append(self.files[path.as_posix()].path())
+            return paths[-1]
 
-    def _build(self, arguments: Mapping[str, Any]) -> Problem:
+        with file_reads.watching():  # So that a run which builds is not said to read these
+            arguments = map_paths(arguments, locate)
+        if self.is_built_in:
+            with file_reads.watching():
+                return _Built(self._call(self.builder(), arguments), None, {})
+        shared = Imports.of(self.study)
+        needs_own = self.sets_globals or self._key in shared.changed_by
+        imports = Imports(may_borrow=False) if needs_own else shared
+        builder = getattr(self._load(imports), self.function)
+        is_trial = not needs_own and not self.expected
+        before = state_checksum(imports.all_modules) if is_trial else None
+        try:
+            with imports.running(self._name) as read:
+                problem = self._call(builder, arguments)
+        finally:
+            if is_trial and (before is None or state_checksum(imports.all_modules) != before):
+                shared.changed_by.add(self._key)
+                for key in [key for key in _problems if key[0] == self._key]:
+                    del _problems[key]
+        for path in paths:  # These travel with the model, and have their own fingerprints.
+            read.pop(file_reads.absolute(path), None)
+        files = dict(imports.files[self._name])
+        file_reads.merge(files, read)
+        if self.expected:
+            self.expected.check(files)
+            self.expected.check_none_missing(imports.later_files[self._name] | files)
+        return _Built(problem, imports, files)
+
+    def _call(self, builder: Callable[..., Any], arguments: Mapping[str, Any]) -> Problem:
         """Call the builder. Bad input raises `InputError`, and its own faults `ModelError`."""
-        arguments = map_paths(arguments, lambda path: self.files[path.as_posix()].path())
-        builder = self.builder()
         try:
             problem = builder(**arguments)
         except InputError:
@@ -138,20 +256,23 @@ class UserFunction:
     home: Model
 
     @classmethod
-    def find(cls, use: str, arguments: str, folder: Path) -> "UserFunction":
+    def find(cls, use: str, arguments: str, folder: Path, study: str) -> "UserFunction":
         """Find the function that `use` names, and check that it takes these arguments."""
         if ":" not in use:
             raise InputError(f'name a function like "my_model.py:weight", not {use!r}.')
-        home = find_model(use, folder)
+        home = find_model(use, folder, study)
         check_function(use, home.builder(), arguments)
-        return cls(home)
+        return cls(home.as_observed())
 
     def __call__(self, *arguments: Any) -> Any:
         return self.home.builder()(*arguments)
 
 
-def find_model(use: str, folder: Path) -> Model:
-    """Return what `use` names: a built-in model, "file.py:name" or "package.module:name"."""
+def find_model(use: str, folder: Path, study: str) -> Model:
+    """Return what `use` names: a built-in model, "file.py:name" or "package.module:name".
+
+    `study` is the token of the study that names it.
+    """
     place, colon, function = use.rpartition(":")
     if not colon:
         if use not in models.__all__:
@@ -164,11 +285,11 @@ def find_model(use: str, folder: Path) -> Model:
         path = folder / place
         module = path.stem.replace(".", "_")
         sources = gather(path.parent, {f"{module}.py": read_text(path, "model file")})
-        return Model(module, function, sources)
+        return Model(module, function, sources, study=study)
     if not all(part.isidentifier() for part in place.split(".")):
         raise InputError(f'{use!r} must look like "my_model.py:build" or "my.package:build".')
     beside = local_module(folder, place)
-    return Model(place, function, gather(folder, beside) if beside else None)
+    return Model(place, function, gather(folder, beside) if beside else None, study=study)
 
 
 def map_paths(value: Any, function: Callable[[Path], Any]) -> Any:

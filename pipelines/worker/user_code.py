@@ -6,15 +6,17 @@ of a model can share a worker, and a worker needs no disk in common with the dri
 
 import ast
 import builtins
+import contextlib
+import functools
 import hashlib
 import importlib
 import importlib.abc
 import importlib.machinery
+import importlib.util
 import os
 import sys
-import threading
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -24,7 +26,7 @@ from rarecore.util.errors import InputError, RarecoreError
 from rarecore.util.source import package_folder
 from rarecore.util.textfiles import read_text
 
-_lock = threading.Lock()
+PACKAGE_PREFIX = "_rarecore_model_"
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,20 @@ class Sources:
     folder: str
     files: Mapping[str, str]
 
-    def load(self, module: str) -> ModuleType:
-        """Import one of the modules, unless this process has done so, and return it."""
-        package = f"_rarecore_model_{fingerprint(repr(sorted(self.files.items())).encode())[:16]}"
-        with _lock:
-            if package not in sys.modules:
-                sys.meta_path.insert(0, _Importer(package, self))
-                importlib.import_module(package)
-        return importlib.import_module(f"{package}.{module}")
+    @functools.cached_property
+    def package(self) -> str:
+        """The name of the package that holds the modules. Saved states name their classes by it."""
+        return PACKAGE_PREFIX + fingerprint(repr(sorted(self.files.items())).encode())[:16]
+
+    @functools.cached_property
+    def top_level(self) -> set[str]:
+        """The names under which the files import each other."""
+        return {name.split("/")[0].removesuffix(".py") for name in self.files}
+
+    def outside_imports(self) -> set[str]:
+        """Return the dotted names that the files import from elsewhere."""
+        names = {name for text in self.files.values() for name in imported_names(text)}
+        return {name for name in names if name.partition(".")[0] not in self.top_level}
 
 
 def fingerprint(data: bytes) -> str:
@@ -60,7 +68,7 @@ def gather(folder: Path, first: Mapping[str, str]) -> Sources:
     waiting = list(files)
     while waiting:
         name = waiting.pop()
-        for imported in _imports(files[name], folder / name):
+        for imported in _absolute_imports(files[name], folder / name):
             for relative, text in local_module(folder, imported).items():
                 if relative not in files:
                     files[relative] = text
@@ -74,7 +82,7 @@ def local_module(folder: Path, dotted: str) -> dict[str, str]:
     A file there never stands in for rarecore or for the standard library.
     """
     top = dotted.partition(".")[0]
-    if _is_reserved(top):
+    if is_reserved(top):
         return {}
     paths = [path for path in [folder / f"{top}.py"] if path.is_file()]
     inner = folder / f"{dotted.replace('.', '/')}.py"
@@ -105,32 +113,65 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{place}"
 
 
-def _is_reserved(top: str) -> bool:
+def is_reserved(top: str) -> bool:
     """Return whether a top-level module is one that no file of a user's may replace."""
     return top == "rarecore" or top in sys.stdlib_module_names
 
 
-def _imports(text: str, path: Path) -> Iterator[str]:
-    """Yield each dotted name that an absolute import in this source may load as a module."""
-    try:
-        tree = ast.parse(text)
-    except SyntaxError as error:
-        raise InputError(f"{path}, line {error.lineno}: {error.msg}. Correct the Python.") from None
-    for node in ast.walk(tree):
+def imported_names(source: str | bytes, package: str = "") -> Iterator[str]:
+    """Yield each dotted name that an import in this source may load as a module.
+
+    Relative imports count only if the source's package is given.
+    """
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-            yield node.module
+        elif isinstance(node, ast.ImportFrom) and (package or not node.level):
+            with contextlib.suppress(ImportError):  # It reaches above the top-level package.
+                module = importlib.util.resolve_name(
+                    "." * node.level + (node.module or ""), package
+                )
+                yield from (f"{module}.{alias.name}" for alias in node.names)
+                yield module
 
 
-class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    """Imports a user's sources from memory, as the modules of one package with the given name."""
+def _absolute_imports(text: str, path: Path) -> list[str]:
+    """Return the `imported_names` of a file, or raise `InputError` if it is not Python."""
+    try:
+        return list(imported_names(text))
+    except SyntaxError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}. Correct the Python.") from None
 
-    def __init__(self, package: str, sources: Sources) -> None:
-        self._package = package
+
+class Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Imports a user's sources from memory, as the modules of their package.
+
+    Args:
+        sources: The files.
+        in_place: Returns a context in which `sys.modules` has this importer's modules, and not
+            those that another has made from the same sources.
+        keep: Is called with each module that has been made.
+    """
+
+    def __init__(
+        self,
+        sources: Sources,
+        in_place: Callable[[], contextlib.AbstractContextManager[None]],
+        keep: Callable[[ModuleType], None],
+    ) -> None:
+        self._package = sources.package
         self._sources = sources
-        self._top_level = {name.split("/")[0].removesuffix(".py") for name in sources.files}
+        self._in_place = in_place
+        self._keep = keep
+
+    @contextlib.contextmanager
+    def finding(self) -> Iterator[None]:
+        """Be the one that Python asks for the package's modules, from now until another is."""
+        with self._in_place():
+            if sys.meta_path[0] is not self:
+                others = [f for f in sys.meta_path if getattr(f, "_package", "") != self._package]
+                sys.meta_path = [self, *others]
+            yield
 
     def find_spec(
         self, name: str, path: Any = None, target: Any = None
@@ -155,13 +196,17 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         vars(module)["__builtins__"] = {**vars(builtins), "__import__": self._import}
         code = compile(self._sources.files.get(file, ""), module.__file__, "exec")
         exec(code, vars(module))
+        self._keep(module)
 
     def _import(
         self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
     ) -> ModuleType:
         """Act as `__import__`, but find the user's own top-level modules within this package."""
         top = name.partition(".")[0]
-        if level or top not in self._top_level or _is_reserved(top):
+        if not level and (top not in self._sources.top_level or is_reserved(top)):
             return builtins.__import__(name, globals, locals, fromlist, level)
-        module = builtins.__import__(f"{self._package}.{name}", fromlist=fromlist)
-        return module if fromlist else sys.modules[f"{self._package}.{top}"]
+        with self.finding():
+            if level:
+                return builtins.__import__(name, globals, locals, fromlist, level)
+            module = builtins.__import__(f"{self._package}.{name}", fromlist=fromlist)
+            return module if fromlist else sys.modules[f"{self._package}.{top}"]

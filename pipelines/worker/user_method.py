@@ -6,7 +6,6 @@ handed to Dask: the method travels as its source and its options, and its batche
 as bytes, which are opened only after the source is loaded.
 """
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -27,13 +26,13 @@ from rarecore.util.errors import InputError, ModelError
 from rarecore.util.streams import Stream
 
 
-def find_method(use: str, folder: Path) -> tuple[Model, type[Method]]:
+def find_method(use: str, folder: Path, study: str) -> tuple[Model, type[Method]]:
     """Return the source of the class that "file.py:Class" or "package:Class" names, and the class.
 
     Raises:
         InputError: If there is no such class, or it does not follow the protocol of `Method`.
     """
-    home = find_model(use, folder)
+    home = find_model(use, folder, study)
     classes = {
         name: value
         for name, value in vars(home.load()).items()
@@ -45,7 +44,7 @@ def find_method(use: str, folder: Path) -> tuple[Model, type[Method]]:
             f"{home.module} has no subclass of rarecore.Method named {home.function!r}. {hint}"
         )
     classes[home.function].check_class()
-    return home, classes[home.function]
+    return home.as_observed(), classes[home.function]
 
 
 def _delegated(name: str) -> Any:
@@ -77,14 +76,18 @@ class UserMethod(Method[Any, Any]):
     def __post_init__(self) -> None:
         _ = self.instance  # So that bad options are refused before any work
 
-    @functools.cached_property
+    @property
     def instance(self) -> Method:
         """The user's method. Making it loads their file, and runs their checks of its options."""
         kind = self.home.builder()
-        try:
-            return kind(**self.options)
-        except Exception as error:
-            raise InputError(describe(error)) from error
+        # A file that holds the model too may be imported for each point, and its class with it.
+        instance: Any = vars(self).get("_instance")
+        if type(instance) is not kind:
+            try:
+                instance = vars(self)["_instance"] = kind(**self.options)
+            except Exception as error:
+                raise InputError(describe(error)) from error
+        return instance
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave `instance` out of a pickle."""

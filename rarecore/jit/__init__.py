@@ -7,6 +7,7 @@ Read in this order:
 
 - `compiling.py`: the `@compiled` decorator, and the compiling and caching of kernels.
 - `cache_keys.py`: the key that keeps the disk cache from serving a stale kernel.
+- `frozen_globals.py`: compiling a function again when a global that it reads has changed.
 - `intrinsics.py`: low-level operations that kernels need and numba lacks.
 - `rng.py`: a faster form of NumPy's generator for kernels, with the same numbers.
 

@@ -17,10 +17,10 @@ from numba import types
 from numba.core.typing.templates import builtin_registry
 
 from rarecore.jit.compiling import is_compiled
+from rarecore.jit.frozen_globals import MAX_COPIED_BYTES
 
 _LIBRARIES = (math, np)
 _PLAIN = (type(None), bool, int, float, complex, str)
-_MAX_BYTES = 10**6  # numba holds a larger array by its address, which no other process has.
 
 
 class _NoKeyError(Exception):
@@ -72,7 +72,8 @@ def _identify(value: Any, callers: tuple[Any, ...]) -> Any:
     if type(value) is tuple:
         return [_identify(item, callers) for item in value]
     if type(value) is np.ndarray or isinstance(value, np.generic):
-        if value.dtype.kind in "biufc" and value.flags.forc and value.nbytes < _MAX_BYTES:
+        # A larger array is held by its address, which no other process has.
+        if value.dtype.kind in "biufc" and value.flags.forc and value.nbytes < MAX_COPIED_BYTES:
             layout = type(value).__name__, value.dtype.str, value.shape, value.strides
             return layout, hashlib.sha256(value.tobytes()).hexdigest()
     elif is_compiled(value):

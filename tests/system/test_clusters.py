@@ -217,13 +217,13 @@ def test_the_slurm_example_submits_its_jobs_and_cancels_them(tmp_path, monkeypat
     monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}:{os.environ['PATH']}")
     monkeypatch.chdir(tmp_path)
     table = "[cluster]" + (ROOT / "examples/slurm.toml").read_text().split("[cluster]")[1]
-    table = table.replace("= 32", "= 1").replace("= 8", "= 1") + (
-        "worker_extra_args = ['--host', '127.0.0.1', '--dashboard-address', '127.0.0.1:0']\n"
-        "scheduler_options = {host = '127.0.0.1', dashboard_address = '127.0.0.1:0'}\n"
-    )
+    table = table.replace("= 32", "= 1").replace("= 8", "= 1").replace('"~"', f'"{tmp_path}"')
+    table = table.replace(':8787" }', ':0", host = "127.0.0.1" }')
+    table = table.replace('["--no-dashboard"', '["--host", "127.0.0.1", "--no-dashboard"')
     study = walk_study(tmp_path, WALK_STUDY + table)
     assert not run_study(study, tmp_path / "out").failures
-    assert "#SBATCH -p batch" in (tmp_path / "job").read_text()
+    for part in ("#SBATCH -p batch", "tls://127.0.0.1", "--tls-key", "address 127.0.0.1:0"):
+        assert part in (tmp_path / "job").read_text()
     assert (tmp_path / "cancelled").exists()
     run_study(study, tmp_path / "here", workers=0)
     assert_same_bits(tmp_path / "here", tmp_path / "out")

@@ -25,6 +25,7 @@ from numpy.typing import NDArray
 from rarecore.jit import rng as jit_rng
 from rarecore.jit.cache_keys import kernel_key
 from rarecore.jit.compiling import Keyless, explaining_numba, inlined, kernel
+from rarecore.jit.frozen_globals import FrozenGlobals, refresh
 from rarecore.jit.intrinsics import borrow, read_only, scratch_vector
 from rarecore.paths.processes import numba_steps
 from rarecore.paths.processes.base import Compiled
@@ -65,7 +66,9 @@ class NumbaPropagator:
             event_spec.max_steps if event_spec.last_step is None else NO_STEP_LIMIT,
             not callable(process.start),
         )
+        self._functions = tuple(event_spec.functions.values())
         self._loop: Compiled | None = None
+        self._globals: tuple[FrozenGlobals, ...] = ()  # What the functions in that loop hold
 
     def __call__(
         self, particles: Particles, spec: StageSpec, rng: np.random.Generator
@@ -89,8 +92,10 @@ class NumbaPropagator:
             event_spec.event_params,
             event_spec.importance_params,
         )
-        if self._loop is None:
-            self._loop = self._compile(arguments, dimension)
+        frozen = tuple(map(refresh, self._functions))
+        if self._loop is None or frozen != self._globals:
+            self._loop = self._compile(arguments, dimension, frozen)
+            self._globals = frozen
         try:
             fault, row, evaluations = self._loop(*arguments)
         except numba_steps.WrongShapeError:
@@ -104,7 +109,9 @@ class NumbaPropagator:
             self._raise_error(Fault(fault), moved.states[row], moved.steps[row], particles, rng)
         return Propagated(moved, peaks, evaluations)
 
-    def _compile(self, arguments: tuple[Any, ...], dimension: int) -> Compiled:
+    def _compile(
+        self, arguments: tuple[Any, ...], dimension: int, frozen: tuple[FrozenGlobals, ...]
+    ) -> Compiled:
         """Return the loop for arguments of these types. Compiling does not count as CPU time."""
         event_spec = self._event_spec
         dimension = event_spec.process.compiled_dimension(dimension)
@@ -117,6 +124,7 @@ class NumbaPropagator:
                 event_spec.continuous,
                 event_spec.terminal,
                 signature,
+                frozen,
             )
 
     def _raise_error(
@@ -150,6 +158,7 @@ def _compile_loop(
     continuous: bool,
     terminal: bool,
     signature: tuple[Any, ...],
+    frozen: tuple[FrozenGlobals, ...],
 ) -> Compiled:
     """Return the loop for a model. Its numbers are arguments, so a sweep compiles it only once.
 
@@ -160,6 +169,7 @@ def _compile_loop(
         continuous: Whether to correct for crossings between steps.
         terminal: Whether only the score at the horizon counts.
         signature: The numba types of the loop's arguments.
+        frozen: The globals that the functions hold. It serves only as a part of the cache's key.
     """
     functions = dict(roles)
     noise_at = None

@@ -26,9 +26,8 @@ WRITTEN = "written by the model"
 CHANGED = "changed during the run"
 
 _WRITE_FLAGS = os.O_WRONLY | os.O_RDWR
-_THREAD_EVENTS = ("_thread.start_new_thread", "_thread.start_joinable_thread")
 _OPAQUE_EVENTS = ("subprocess.Popen", "os.system", "sqlite3.connect", "ctypes.dlopen")
-_EVENTS = frozenset(("open", "os.rename", *_THREAD_EVENTS, *_OPAQUE_EVENTS))
+_EVENTS = frozenset(("open", "os.rename", *_OPAQUE_EVENTS))
 _SYSTEM_FOLDERS = ("bin", "dev", "etc", "lib", "lib64", "proc", "sbin", "share", "sys", "Scripts")
 _LIBRARY_FOLDER = re.compile(r"(?:site|dist)-packages|.*\.(?:dist|egg)-info")
 _CACHE_SUFFIXES = (".nbi", ".nbc")  # numba's
@@ -144,6 +143,7 @@ def _library_folders() -> tuple[str, ...]:
     """Return the folders of the system, of Python and of rarecore, each ending in a separator."""
     prefixes = {"/", "/usr", "/usr/local", sys.prefix, sys.base_prefix}
     folders = [Path(prefix, name) for prefix in prefixes for name in _SYSTEM_FOLDERS]
+    folders += [Path("/run/secrets"), Path("/var/run")]
     ours = package_folder("pipelines").parent
     folders += [ours / "flows", ours / "pipelines", ours / "storage", package_folder("rarecore")]
     return tuple(f"{folder}{os.sep}" for folder in (*folders, Path(os.__file__).parent))
@@ -181,6 +181,16 @@ def _install_hook() -> None:
                 _note(watch, event, arguments, sys._getframe(1).f_globals.get("__name__"))
 
     sys.addaudithook(hook)
+    start = threading.Thread.start
+
+    # Not every version of Python has an event for a new thread.
+    @functools.wraps(start)
+    def start_watched(thread: threading.Thread) -> None:
+        if watch := current_watch():
+            vars(thread)[_WATCH] = watch
+        start(thread)
+
+    threading.Thread.start = start_watched  # type: ignore[method-assign, assignment]
 
 
 def _note(watch: Watch, event: str, arguments: tuple[Any, ...], caller: str | None) -> None:
@@ -194,8 +204,6 @@ def _note(watch: Watch, event: str, arguments: tuple[Any, ...], caller: str | No
             watch.may_write_unseen |= bool(flags & _WRITE_FLAGS and not is_made)
     elif event == "os.rename":
         watch.written.add(absolute(arguments[1]))
-    elif event in _THREAD_EVENTS:
-        setattr(arguments[0].__self__, _WATCH, watch)
     elif event == "subprocess.Popen":
         _, command, folder, _ = arguments
         _note_command(watch, command if isinstance(command, list | tuple) else [command], folder)

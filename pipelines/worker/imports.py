@@ -121,16 +121,21 @@ class Imports:
         module, code = self._import(name, sources)
         theirs = {n: m for n, m in installed.loaded_modules(code).items() if n in before}
         theirs = {n: m for n, m in theirs.items() if n not in earlier and n not in self._borrowed}
-        if installed.remove_stale_bytecode(code.values()) or theirs:
+        imported = [Path(file) for file in self.files[name] if file.endswith(".py")]
+        if installed.remove_stale_bytecode(imported) or theirs:
             # Only a fresh import shows what those modules read, and what their files say now.
             first = {n: self.modules.pop(n) for n in self.modules.keys() - earlier.keys()}
             for stale in first | theirs:
                 sys.modules.pop(stale, None)
             first_module = module
             module, code = self._import(name, sources)
-            outside = [file for file in self.files[name] if file_reads.digest_of(Path(file))]
             is_same = all(_file_of(m) == code[n] for n, m in theirs.items() if n in code)
-            if theirs and self._may_borrow and is_same and installed.predate_this_process(outside):
+            if (
+                theirs
+                and self._may_borrow
+                and is_same
+                and installed.predate_this_process(self.files[name])
+            ):
                 # The calling program's modules are current, and keep what it has set in them.
                 for fresh in self.modules.keys() - earlier.keys():
                     sys.modules.pop(fresh, None)

@@ -142,6 +142,7 @@ class UserMethod(Method[Any, Any]):
                 return []
             call = _CallOnBytes(self.home, _to_bytes(function))
             outputs = run.map(call, [_to_bytes(batch) for batch in batches])
+            self.home.load()  # Another thread may have put other modules in place meanwhile.
             return [cloudpickle.loads(output) for output in outputs]
 
         precomputed = None if run.precomputed is None else cloudpickle.loads(run.precomputed)

@@ -220,6 +220,17 @@ def test_each_point_has_the_globals_that_its_builder_set(tmp_path, top, builder,
         assert values_of(plan, model) == exactly(1, 2, 3)
 
 
+def test_a_method_in_the_models_file_sees_the_globals_of_its_point(tmp_path):
+    top = """
+class Doubled(rc.MonteCarlo):
+    def stepper_for(self, target): return self
+    def finalize(self, run, state): return run.result(2 * X, 0.0, evaluations=1)
+"""
+    rest = "[methods.doubled]\nuse = 'model.py:Doubled'\nsamples = 4\n[sweep]\nx = [1, 3]"
+    study = study_in(tmp_path, top, "global X; X = x", "X", rest)
+    assert values(study) == exactly(1, 2, 3, 6)
+
+
 def test_a_builder_that_sets_nothing_is_imported_once(tmp_path):
     top = """
 import logging, threading

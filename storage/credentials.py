@@ -25,10 +25,12 @@ _SECRET_WORD = re.compile(
 )
 _DOUBTFUL_WORD = re.compile(r"code|session|sid|ticket|cookie|hash|pin|login|\w*sig|signed|sign")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
-# A password may hold any character, so it reaches to the last @ before the path. A port is none.
+# A password may hold any character, so it reaches to the last @ before the path. A web server's
+# port is none.
 _USER = re.compile(
     r"(?:(?<=://)|(?<=http:/)|(?<=https:/))"
-    r"(?:[^\s/:]*:(?!\d+/|/)[^\s@]*[^\s/]*|(?P<alone>[^\s/:?#]+))(?=@)"
+    r"(?!(?:(?<=http://)|(?<=https://))[^\s/:@]*:\d+/)"
+    r"(?:[^\s/:]*:[^\s@]*[^\s/]*|(?P<alone>[^\s/:?#]+))(?=@)"
 )
 # In these schemes, what stands alone before the @ names an account or a container.
 _NAMES_AN_ACCOUNT = re.compile(
@@ -40,6 +42,7 @@ _WEB_ADDRESS = re.compile(r"https?://[^\s/?#]*(\S*)", re.IGNORECASE)
 # Tuned: a shorter run of letters and digits is as likely to be the name of a file or a case.
 _RANDOM_TEXT = re.compile(r"(?<![A-Za-z\d])(?=[A-Za-z]*\d)(?=\d*[A-Za-z])[A-Za-z\d]{24,}")
 _MIN_SECRET_LENGTH = 8  # Masking a value such as "1" would garble every message.
+_MIN_REMEMBERED_LENGTH = 6  # Lower, since these are known to be credentials
 
 _remembered: set[str] = set()
 
@@ -74,16 +77,17 @@ def remember_credentials(text: str) -> None:
     A library's error may quote a password without the address that would give it away.
     """
     secrets = {found.secret for found in _credentials(text) if found.is_sure}
-    _remembered.update(secrets, map(unquote, secrets))
+    secrets.update(map(unquote, list(secrets)))
+    _remembered.update(secret for secret in secrets if len(secret) >= _MIN_REMEMBERED_LENGTH)
 
 
 def redacted(text: str) -> str:
     """Return the text without credentials: of addresses, the environment's, or remembered ones."""
     text = without_url_credentials(text)
     secrets = {value for name, value in os.environ.items() if value in text and is_secret(name)}
+    secrets = {secret for secret in secrets if len(secret) >= _MIN_SECRET_LENGTH}
     for secret in sorted(secrets | _remembered, key=len, reverse=True):
-        if len(secret) >= _MIN_SECRET_LENGTH:
-            text = text.replace(secret, MASK)
+        text = text.replace(secret, MASK)
     return text
 
 

@@ -14,8 +14,9 @@ from pipelines.study.arguments import Signature
 from pipelines.study.options import Maker
 from pipelines.study.spec import Arguments, Study, Use, located, read_study
 from pipelines.study.sweep import Axis, canonical, resolve_axis
+from pipelines.worker.data_file import DataFile
 from pipelines.worker.jobs import Case
-from pipelines.worker.model import DataFile, Model, UserFunction, find_model, map_paths
+from pipelines.worker.model import Model, UserFunction, find_model, map_paths
 from pipelines.worker.user_method import UserMethod
 from rarecore.core.problem import Problem
 from rarecore.driver import check_fit

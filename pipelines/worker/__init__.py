@@ -4,7 +4,8 @@ Read in this order:
 
 - `jobs.py`: a case, a job of its replicates, and the functions that run them.
 - `model.py`: a study's model, in a form that any process can build. `user_method.py` does the same
-  for a user's own method, and `user_code.py` carries the source of both.
+  for a user's own method, and `user_code.py` carries the source of both. `data_file.py` carries a
+  file that an argument names.
 - `imports.py`: a fresh import of the user's code for each study, and for each point if
   `module_state.py` finds that the builder sets globals. `installed.py` finds the code on the path.
 - `file_reads.py`: the files that the code reads. `expected_files.py` compares them with the

@@ -27,7 +27,7 @@ CHANGED = "changed during the run"
 
 _WRITE_FLAGS = os.O_WRONLY | os.O_RDWR
 _OPAQUE_EVENTS = ("subprocess.Popen", "os.system", "sqlite3.connect", "ctypes.dlopen")
-_EVENTS = frozenset(("open", "os.rename", *_OPAQUE_EVENTS))
+_EVENTS = frozenset(("open", "os.rename", "os.putenv", *_OPAQUE_EVENTS))
 _SYSTEM_FOLDERS = ("bin", "dev", "etc", "lib", "lib64", "proc", "sbin", "share", "sys", "Scripts")
 _LIBRARY_FOLDER = re.compile(r"(?:site|dist)-packages|.*\.(?:dist|egg)-info")
 _CACHE_SUFFIXES = (".nbi", ".nbc")  # numba's
@@ -48,6 +48,7 @@ class Watch:
         is_open: Whether the code still runs.
         read: The paths that it has opened to read, whoever's they are.
         written: The paths that it has opened to write.
+        variables: The environment variables that it has set.
     """
 
     files: dict[str, str] = field(default_factory=dict)
@@ -56,6 +57,7 @@ class Watch:
     is_open: bool = True
     read: set[str] = field(default_factory=set)
     written: set[str] = field(default_factory=set)
+    variables: dict[str, str] = field(default_factory=dict)
 
 
 @contextlib.contextmanager
@@ -202,6 +204,8 @@ def _note(watch: Watch, event: str, arguments: tuple[Any, ...], caller: str | No
             is_made = flags & _WRITE_FLAGS and flags & (os.O_CREAT | os.O_TRUNC | os.O_APPEND)
             (watch.written if is_made else watch.read).add(absolute(path))
             watch.may_write_unseen |= bool(flags & _WRITE_FLAGS and not is_made)
+    elif event == "os.putenv":
+        watch.variables[os.fsdecode(arguments[0])] = os.fsdecode(arguments[1])
     elif event == "os.rename":
         watch.written.add(absolute(arguments[1]))
     elif event == "subprocess.Popen":

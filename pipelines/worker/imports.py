@@ -98,14 +98,14 @@ class Imports:
         return self._loaded[name]
 
     @contextlib.contextmanager
-    def running(self, name: str) -> Iterator[dict[str, str]]:
-        """Watch a call of a loaded module's code. The dictionary then holds the files it read."""
+    def running(self, name: str) -> Iterator[file_reads.Watch]:
+        """Watch a call of a loaded module's code, and take the modules that it imports."""
         self.activate()
         before = set(sys.modules)
         try:
             with file_reads.watching() as watch:
                 watch.own_folders += self._own_folders[name]
-                yield watch.files
+                yield watch
         finally:
             self._adopt(before, watch.files)
             file_reads.merge(self.later_files.setdefault(name, {}), watch.files)

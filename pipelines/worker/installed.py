@@ -111,7 +111,8 @@ def _find_top_level(name: str, own_package: str) -> importlib.machinery.ModuleSp
     """Return the spec that a fresh import of a top-level module would use, if it is the user's."""
     if is_reserved(name) or name == "__main__":
         return None
-    spec = next(filter(None, (finder.find_spec(name, None) for finder in sys.meta_path)), None)
+    finders = [finder for finder in sys.meta_path if hasattr(finder, "find_spec")]
+    spec = next(filter(None, (finder.find_spec(name, None) for finder in finders)), None)
     if spec is None or name == own_package:
         return spec
     places = [Path(place) for place in spec.submodule_search_locations or [spec.origin or ""]]

@@ -2,7 +2,7 @@
 
 import collections
 import functools
-import tempfile
+import os
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from pipelines.worker import file_reads
+from pipelines.worker.data_file import DataFile
 from pipelines.worker.expected_files import ExpectedFiles
 from pipelines.worker.imports import Imports
 from pipelines.worker.module_state import state_checksum
@@ -33,33 +34,19 @@ _thread = threading.local()
 
 @dataclass(frozen=True)
 class _Built:
-    """A problem, the imports whose globals it reads, and the files that its builder read."""
+    """A problem, with what its builder used and left behind.
+
+    Attributes:
+        problem: What the builder returned.
+        imports: The modules whose globals it reads, or None for a built-in model.
+        files: The digests of the files that the import and the builder read.
+        variables: The environment variables that the builder set, as for a program that it runs.
+    """
 
     problem: Problem
     imports: Imports | None
     files: Mapping[str, str]
-
-
-@dataclass(frozen=True)
-class DataFile:
-    """A file that a builder reads: its path on the driver, and its content."""
-
-    original: str
-    data: bytes
-
-    def path(self) -> Path:
-        """Return the original's path if this process sees it unchanged, and otherwise a copy's."""
-        original = Path(self.original)
-        try:
-            if original.stat().st_size == len(self.data) and original.read_bytes() == self.data:
-                return original
-        except OSError:
-            pass
-        copy = Path(_scratch().name, fingerprint(self.data), original.name)
-        if not copy.exists():
-            copy.parent.mkdir(exist_ok=True)
-            copy.write_bytes(self.data)
-        return copy
+    variables: Mapping[str, str]
 
 
 @dataclass(frozen=True)
@@ -195,6 +182,7 @@ class Model:
         if built.imports:
             _thread.study, _thread.imports = self.study, built.imports
             built.imports.activate()
+            os.environ.update(built.variables)
         return built
 
     def _build(self, arguments: Mapping[str, Any]) -> _Built:
@@ -209,7 +197,7 @@ class Model:
             arguments = map_paths(arguments, locate)
         if self.is_built_in:
             with file_reads.watching():
-                return _Built(self._call(self.builder(), arguments), None, {})
+                return _Built(self._call(self.builder(), arguments), None, {}, {})
         shared = Imports.of(self.study)
         needs_own = self.sets_globals or self._key in shared.changed_by
         imports = Imports(may_borrow=False) if needs_own else shared
@@ -217,7 +205,7 @@ class Model:
         is_trial = not needs_own and not self.expected
         before = state_checksum(imports.all_modules) if is_trial else None
         try:
-            with imports.running(self._name) as read:
+            with imports.running(self._name) as watch:
                 problem = self._call(builder, arguments)
         finally:
             if is_trial and (before is None or state_checksum(imports.all_modules) != before):
@@ -225,13 +213,14 @@ class Model:
                 for key in [key for key in _problems if key[0] == self._key]:
                     del _problems[key]
         for path in paths:  # These travel with the model, and have their own fingerprints.
-            read.pop(file_reads.absolute(path), None)
+            watch.files.pop(file_reads.absolute(path), None)
         files = dict(imports.files[self._name])
-        file_reads.merge(files, read)
+        file_reads.merge(files, watch.files)
         if self.expected:
             self.expected.check(files)
             self.expected.check_none_missing(imports.later_files[self._name] | files)
-        return _Built(problem, imports, files)
+        variables = dict(watch.variables.items() & os.environ.items())  # Some were unset again.
+        return _Built(problem, imports, files, variables)
 
     def _call(self, builder: Callable[..., Any], arguments: Mapping[str, Any]) -> Problem:
         """Call the builder. Bad input raises `InputError`, and its own faults `ModelError`."""
@@ -301,9 +290,3 @@ def map_paths(value: Any, function: Callable[[Path], Any]) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map_paths(item, function) for item in value)
     return value
-
-
-@functools.cache
-def _scratch() -> tempfile.TemporaryDirectory[str]:
-    """Return this process's folder for copies of data files, which goes when the process ends."""
-    return tempfile.TemporaryDirectory(prefix="rarecore-")

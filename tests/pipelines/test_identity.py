@@ -17,6 +17,8 @@ from pipelines.worker.jobs import Job, run_job
 from rarecore import InputError, ModelError
 from storage.location import Location
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*came with warnings")  # Four samples are few.
+
 # The mean of a constant, which shows exactly which value a run has used
 MODEL = """
 from pathlib import Path
@@ -210,9 +212,13 @@ def test_a_worker_with_another_file_gives_no_number(tmp_path, builder):
         ("import types; X = types.SimpleNamespace(x=1.0)", "X.x = x", "X.x"),
         ("import config", "config.X = x", "__import__('config').X"),
         ("X = 1.0", "global X; X *= x", "X"),
+        ("import os", "os.environ['A_LOAD'] = str(x)", "os.environ['A_LOAD']"),
     ],
 )
-def test_each_point_has_the_globals_that_its_builder_set(tmp_path, top, builder, value):
+def test_each_point_has_the_globals_that_its_builder_set(
+    tmp_path, monkeypatch, top, builder, value
+):
+    monkeypatch.setenv("A_LOAD", "0")
     write(tmp_path / "config.py", "X = 1.0")
     plan = plan_study(study_in(tmp_path, top, builder, value, "[sweep]\nx = [1, 2, 3]"))
     worker = on_a_new_worker(plan)

@@ -19,6 +19,7 @@ NAMES = "pwd auth pass apiKey api_key X-Amz-Credential access_token sig jwt Auth
         "https://madeup@host/data.csv",
         "https://madeup:@host/data.csv",
         "git+https://madeup:x-oauth-basic@host/data",
+        "s3://id:/madeup@bucket/x",
         "redis://:madeup@host",
         "https://me@example.org:a@madeup@host/x",
         "zip://x::https://madeup@host/x.zip",

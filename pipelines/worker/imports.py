@@ -61,10 +61,12 @@ class Imports:
     def of(cls, study: str) -> "Imports":
         """Return this process's imports for the study that has this token."""
         with _lock:
-            imports = _by_study[study] = _by_study.pop(study, None) or cls()
+            if study not in _by_study:
+                _by_study[study] = cls()
+            _by_study.move_to_end(study)
             if len(_by_study) > _KEPT_STUDIES:
                 _by_study.popitem(last=False)
-            return imports
+            return _by_study[study]
 
     @property
     def all_modules(self) -> list[ModuleType]:

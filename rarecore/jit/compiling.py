@@ -4,9 +4,11 @@ import functools
 import hashlib
 import inspect
 import re
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -123,6 +125,9 @@ def kernel(function: Function, cache_key: str | None) -> Function:
     options = {"error_model": "numpy", "nogil": True}
     if cache_key is not None:
         digest = hashlib.sha256((_SOURCE_DIGEST + cache_key).encode()).hexdigest()
+        # numba saves a function whose module is not in `sys.modules` as a member of this one, and
+        # then tries to import that as it loads the kernel.
+        sys.modules.setdefault("<dynamic>", ModuleType("<dynamic>"))
         # numba names its cache files after the function, so the key goes into that name.
         function.__qualname__ = f"kernel_{digest[:24]}"
         try:

@@ -5,6 +5,7 @@ import contextlib
 import gc
 import signal
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -62,7 +63,6 @@ def run(
     """Run or resume a study as a Prefect flow, then print its summary."""
     from flows import display
     from flows.launch import run_flow
-    from pipelines.results.rows import summary_rows
     from pipelines.runner import prepare, run_plan
     from pipelines.study.settings import Observer, Settings
     from storage.location import Location
@@ -70,6 +70,7 @@ def run(
     location, settings = Location(out), Settings.among(context.params)
     plan = prepare(study, location, settings)
     display.say(f"{plan.study.name}: {display.extent(plan)}")
+    display.say_notes(plan.notes)
     if no_prefect:
         display.say_waiting(settings, plan.study.cluster)
         with _terminated_as_by_ctrl_c(), display.progress_bar(plan.study.name) as progress:
@@ -77,7 +78,8 @@ def run(
             result = run_plan(plan, location, settings, observer)
     else:
         result = run_flow(plan.study, location, settings)
-    display.print_table(summary_rows(result.summary))
+    display.print_table(result.rows)
+    display.say_warned(result.rows)
     display.say_failures(result.failures)
     display.say(f"Stored in {location}")
     if result.failures:
@@ -132,6 +134,8 @@ def check(study: StudyFile) -> None:
     plan = prepare(study, None, Settings())
     cost = try_plan(plan)
     print(f"{plan.study.name} is valid: {display.extent(plan)}.")
+    for note in display.listed_notes(plan.notes):
+        print(note)
     if plan.study.precision:
         about = "Perhaps" if cost.call_seconds is None else "At least"
         print(f"{about} {cost.runs:,} runs, pilots included.")
@@ -155,17 +159,28 @@ def show(
 ) -> None:
     """Print a store's summary."""
     from flows import display
-    from pipelines.results.rows import failure_lines, pending_runs, summary_of, summary_rows
+    from pipelines.results.rows import case_rows, failure_lines, pending_runs, summary_of
     from pipelines.results.text import plural
-    from storage import open_store
+    from rarecore.util.errors import InputError
+    from storage.location import Location
+    from storage.reader import READ_FIX, read_store
 
     if as_json and as_csv:
         raise typer.BadParameter("give --json or --csv, not both.")
-    tree = open_store(store)
+    location = Location(store)
+    tree, damage = read_store(location)
+    with location.failing_as(InputError, "read", READ_FIX):
+        runs = tree.to_dataset()
+        rows, failures = case_rows(summary_of(tree), runs), failure_lines(runs)
+        pending = pending_runs(tree)
+    display.say_notes(tree.attrs.get("model_notes", ()))
     write = display.print_json if as_json else display.print_csv if as_csv else display.print_table
-    write(summary_rows(summary_of(tree)))
-    display.say_failures(failure_lines(tree.to_dataset()))
-    if pending := pending_runs(tree):
+    write(rows)
+    display.say_warned(rows)
+    display.say_failures(failures)
+    if damage:
+        display.say(damage)
+    if pending:
         about = "At least " if "relative_error" in tree.attrs["study"] else ""
         display.say(f"{about}{plural(pending, 'run')} pending: run the study again to finish it.")
 
@@ -178,7 +193,10 @@ def report(
     from flows import display
     from pipelines import write_report
 
-    write_report(store, out)
+    with warnings.catch_warnings(record=True) as caught:
+        write_report(store, out)
+    for warning in caught:
+        display.say(str(warning.message))
     display.say(f"Wrote {out}")
 
 

@@ -15,7 +15,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from pipelines.results.text import plural, text_rows
+from pipelines.results.text import FAILED_RUNS, PENDING_RUNS, plural, text_rows
 
 if TYPE_CHECKING:
     from pipelines.study.planner import Plan
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 
 _LISTED_FAILURES = 10
+_LISTED_NOTES = 30
 _FORMULA = re.compile(r"[\t\r]|\s*[=+@-]")
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[+-]?\d+)?")  # On an axis that mixes numbers and text
 _ORDINARY = re.compile(r"-|(?!.*www\.|\d+\. )-?[^\W_]+((_|[ .,+-]+)[^\W_]+)*%?")
@@ -57,6 +58,35 @@ def say_failures(failures: Sequence[str]) -> None:
         say(line)
     if len(failures) > _LISTED_FAILURES:
         say(f"Runs failed at {len(failures) - _LISTED_FAILURES} more points: see failure_message.")
+
+
+def listed_notes(notes: Sequence[str]) -> list[str]:
+    """Return the first of a model's notes, without credentials, and the number of the others."""
+    from storage.credentials import redacted
+
+    lines = [redacted(note) for note in notes[:_LISTED_NOTES]]
+    if more := len(notes) - len(lines):
+        lines.append(f"And {plural(more, 'more note')}: see the store's attribute model_notes.")
+    return lines
+
+
+def say_notes(notes: Sequence[str]) -> None:
+    """Print what a model has read and cleaned."""
+    for line in listed_notes(notes):
+        say(line)
+
+
+def say_warned(rows: Sequence[Row]) -> None:
+    """Print how many estimates warned, if any did. It is seen even if the table goes to a file."""
+    if line := warned(rows):
+        say(f"Warning: {line}")
+
+
+def warned(rows: Sequence[Row]) -> str:
+    """Return a sentence such as "2 of 6 estimates came with warnings: few_hits.", or else ""."""
+    count = sum(bool(row["warnings"]) for row in rows)
+    names = ", ".join(sorted({name for row in rows for name in row["warnings"]}))
+    return f"{count:,} of {len(rows):,} estimates came with warnings: {names}." if count else ""
 
 
 def extent(plan: "Plan") -> str:
@@ -115,14 +145,20 @@ def print_json(rows: Sequence[Row]) -> None:
 
 
 def print_csv(rows: Sequence[Row]) -> None:
-    """Print a summary's rows as CSV."""
+    """Print a summary's rows as CSV. The column of warnings also marks a mean that lacks runs."""
     lines = [list(rows[0])]
-    lines += [list((row | {"warnings": " ".join(row["warnings"])}).values()) for row in rows]
+    lines += [list((row | {"warnings": _warning_words(row)}).values()) for row in rows]
     # Before Python 3.13 a carriage return goes unquoted, and what follows it would start a row.
     has_return = any("\r" in str(cell) for line in lines for cell in line)
     quoting: Any = csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL
     writer = csv.writer(sys.stdout, lineterminator="\n", quoting=quoting)
     writer.writerows(map(_not_a_formula, line) for line in lines)
+
+
+def _warning_words(row: Row) -> str:
+    """Return a row's warnings, with "failed" and "pending" if it has such runs."""
+    counts = {"failed": row.get(FAILED_RUNS), "pending": row.get(PENDING_RUNS)}
+    return " ".join([*row["warnings"], *(word for word, count in counts.items() if count)])
 
 
 def _not_a_formula(cell: Any) -> Any:

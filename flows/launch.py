@@ -83,7 +83,7 @@ def serve_flow(
         name=name or slug(study.name),
         schedule=schedule,
         parameters=parameters,
-        description=f"The study {study.name}",
+        description=f"The study {display.not_markdown(study.name)}",
         limit=1,  # A run that is due waits for the last, whose store or cores it would want.
         entrypoint_type=EntrypointType.MODULE_PATH,
     )

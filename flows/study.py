@@ -14,24 +14,26 @@ from prefect import Flow, get_run_logger, task
 from prefect.artifacts import create_image_artifact, create_table_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
-from prefect.states import Cancelled
+from prefect.states import Cancelled, Completed
 from prefect.utilities.annotations import quote
 from pydantic import Field
 
 from flows import display
 from flows.monitor import CancelledInPrefect, Monitor
 from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
-from pipelines.results.rows import summary_rows
-from pipelines.results.text import text_rows
+from pipelines.results.rows import Row
+from pipelines.results.text import remarks, text_rows, title
 from pipelines.runner import StudyResult, prepare, run_plan
 from pipelines.study.planner import Plan
 from pipelines.study.settings import Settings
 from pipelines.study.spec import read_study
+from rarecore.stats.cautions import Caution
 from rarecore.util.errors import InputError, RarecoreError
 from storage.credentials import redacted, without_url_credentials
 from storage.location import Location
 
 _ROWS_IN_THE_UI = 1000
+_CASES_IN_THE_LOG = 20
 # So that the server refuses a URL with a password or a query, before it records the run.
 _Address = Annotated[str, Field(json_schema_extra={"pattern": r"^(?!.*://(?:.*:.*@|.*\?))"})]
 
@@ -45,6 +47,10 @@ class RunsFailedError(RarecoreError):
 
     def __str__(self) -> str:
         return "\n".join(self.result.failures)
+
+    def __repr__(self) -> str:
+        """Prefect logs this, which by default would print the whole summary."""
+        return f"{type(self).__name__}({str(self)!r})"
 
 
 class _RedactingFlow(Flow[..., StudyResult]):
@@ -95,12 +101,36 @@ def _study(
     result = _estimate(plan, run)
     if result is None:
         return Cancelled(message=f"Cancelled. Running it again resumes {location}.")
-    _publish(_run_name(), text_rows(summary_rows(result.summary)[:_ROWS_IN_THE_UI]))
+    _log_doubts(result)
+    _publish(_run_name(), _table(result.rows))
     if result.summary["replicates"].any():
         _publish_plot(_run_name(), str(location))
     if result.failures:
         raise RunsFailedError(result)
+    if warned := display.warned(result.rows):
+        # Of the type COMPLETED, since a retry would give the same numbers and the same warnings.
+        return Completed(name="Warned", message=warned, data=result)
     return result
+
+
+def _log_doubts(result: StudyResult) -> None:
+    """Put the failures in the flow's log as errors, and the warnings as warnings."""
+    log = get_run_logger()
+    for line in result.failures[:_CASES_IN_THE_LOG]:
+        log.error("%s", line)
+    if warned := display.warned(result.rows):
+        log.warning("%s", warned)
+    rows = [row for row in result.rows if row["warnings"]]
+    for name in sorted({name for row in rows for name in row["warnings"]}):
+        log.warning("%s: %s", name, Caution[name.upper()])
+    for row in rows[:_CASES_IN_THE_LOG]:
+        log.warning("%s: %s", title(row), remarks(row))
+
+
+def _table(rows: list[Row]) -> list[dict[str, str]]:
+    """Return the summary for the UI. Doubts go in the first column and rows, to be on screen."""
+    texts = text_rows(sorted(rows, key=lambda row: not remarks(row))[:_ROWS_IN_THE_UI])
+    return [{"warnings": text["warnings"]} | text if "warnings" in text else text for text in texts]
 
 
 def _run_name() -> str:
@@ -132,6 +162,8 @@ def _plan(study: Path, run: tuple[Location, Settings]) -> Plan:
     """Check the study against its store, and return its plan."""
     plan = prepare(study, *run)
     get_run_logger().info("%s: %s, into %s", plan.study.name, display.extent(plan), run[0])
+    for note in display.listed_notes(plan.notes):
+        get_run_logger().info("%s", note)
     return plan
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pipelines.results.records import fault_in_tables
 from pipelines.study.planner import Plan
 from pipelines.worker.jobs import Case, prepare_case, run_replicate
 from pipelines.worker.user_code import describe
@@ -107,6 +108,8 @@ def _measure_cost(plan: Plan, case: Case) -> list[tuple[float, ...]]:
         )
         if not isinstance(result, Result):
             raise _failure(plan, case, str(result))
+        if fault := fault_in_tables(result):
+            raise _failure(plan, case, fault)
         needs_better_error = plan.study.precision and result.warnings
         if not needs_better_error or size >= full_size or result.cpu_seconds > _MAX_GROWTH_SECONDS:
             break

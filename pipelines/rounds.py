@@ -37,10 +37,14 @@ class Round(NamedTuple):
 
 
 def fixed_round(recorder: Recorder, replicates: int) -> Round:
-    """Return the one round that brings every case to this many finished replicates."""
-    recorder.allot({case.cell: replicates for case in recorder.cases})
-    work = [recorder.unfinished(case, range(replicates)) for case in recorder.cases]
-    return _make_round(work, len(recorder.cases) * replicates)
+    """Return the one round that brings every case to this many finished replicates.
+
+    It also has any further replicates that a case had been given, and has lost to damage.
+    """
+    numbers = {c.cell: max(replicates, recorder.lost.get(c.cell, 0)) for c in recorder.cases}
+    recorder.allot(numbers)
+    work = [recorder.unfinished(case, range(numbers[case.cell])) for case in recorder.cases]
+    return _make_round(work, sum(numbers.values()))
 
 
 def rounds_to_precision(recorder: Recorder, precision: Precision) -> Iterator[Round]:

@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import os
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import xarray
@@ -15,7 +16,8 @@ from pipelines.cluster.start import cluster_class, connect, local_workers
 from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
 from pipelines.results.placement import Placement, place
 from pipelines.results.recorder import Recorder
-from pipelines.results.rows import failure_lines, summary_of
+from pipelines.results.rows import Row, case_rows, failure_lines, summary_of
+from pipelines.results.text import FAILED_RUNS
 from pipelines.rounds import fixed_round, rounds_to_precision
 from pipelines.study import limits
 from pipelines.study.planner import Plan, plan_of
@@ -23,9 +25,9 @@ from pipelines.study.settings import Observer, Progress, Settings
 from pipelines.study.spec import located, read_study
 from rarecore.util import clock
 from rarecore.util.errors import InputError
-from storage import open_store
 from storage.location import Location
 from storage.lock import sole_writer
+from storage.reader import describe_doubts, open_unchecked
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,13 @@ class StudyResult:
         store: Where the results are: a `Path` for a folder, and a string for a URL.
         summary: The statistics over replicates, for each method and point of the study.
         failures: One line for each method and point that has failed runs.
+        rows: The summary as `rarecore show --json` gives it, with the warnings by their names.
     """
 
     store: Path | str
     summary: xarray.Dataset
     failures: tuple[str, ...]
+    rows: list[Row] = field(default_factory=list, repr=False)
 
 
 def run_study(
@@ -78,11 +82,40 @@ def run_study(
     Raises:
         InputError: For bad input, before anything is written.
         StoppedError: If the cluster or the store fails. Running the study again resumes it.
+
+    Warns:
+        RuntimeWarning: If some run warned or failed.
     """
+    _check_types(study, scheduler, progress)
     settings = Settings.among(locals())
     location = Location(out)
     observer = Observer(progress) if progress else Observer()
-    return run_plan(prepare(Path(study), location, settings), location, settings, observer)
+    result = run_plan(prepare(Path(study), location, settings), location, settings, observer)
+    failed = sum(row[FAILED_RUNS] for row in result.rows)
+    if doubts := describe_doubts(location, result.summary["warnings"].values, failed):
+        warnings.warn(doubts, RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _check_types(study: object, scheduler: object, progress: object) -> None:
+    """Raise `InputError` for those arguments of `run_study` that are of the wrong kind."""
+    is_content = isinstance(study, str) and "\n" in study and "[model]" in study
+    if is_content or not isinstance(study, str | os.PathLike):
+        given = "its text" if is_content else f"a value of the type {type(study).__name__}"
+        raise InputError(
+            f"A study is given as the path of a TOML file, and not as {given}. Write it to a file, "
+            "and call run_study('study.toml', 'results.zarr'). To run a problem that is built in "
+            "Python, call rarecore.estimate."
+        )
+    if scheduler is not None and not isinstance(scheduler, str):
+        raise InputError(
+            f"scheduler must be an address, and not a value of the type {type(scheduler).__name__}."
+            " Give a Client's `scheduler.address`, or a cluster's `scheduler_address`."
+        )
+    if progress and not callable(progress):
+        raise InputError(
+            f"progress must be a function such as `lambda ended, total: ...`, not {progress!r}."
+        )
 
 
 def prepare(path: Path, out: Location | None, settings: Settings) -> Plan:
@@ -132,6 +165,8 @@ def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) 
         recorder = stack.enter_context(
             contextlib.closing(Recorder(plan, placement, out, check_lock))
         )
+        if recorder.repairs:
+            observer.note(recorder.repairs)
         seed = placement.attributes["seed"]
         precision = plan.study.precision
         max_replicates = precision.max_replicates if precision else placement.replicates
@@ -151,11 +186,12 @@ def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) 
                 while connection and not connection.notes.empty():
                     observer.note(connection.notes.get())
                 observer.tick()
-    return _read_result(out, placement, max_replicates)
+    return _read_result(out, placement, max([max_replicates, *recorder.lost.values()]))
 
 
 def _read_result(out: Location, placement: Placement, replicates: int) -> StudyResult:
     """Read the results of the study's own cases, in its order. The store may hold others too."""
-    tree = open_store(out.given)
+    tree = open_unchecked(out)
     runs = tree.to_dataset().isel(placement.places | {"replicate": slice(replicates)})
-    return StudyResult(out.given, summary_of(tree).isel(placement.places), failure_lines(runs))
+    summary = summary_of(tree).isel(placement.places)
+    return StudyResult(out.given, summary, failure_lines(runs), case_rows(summary, runs))

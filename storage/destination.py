@@ -1,18 +1,21 @@
 """Decide whether a study may write to a place, and find what it would continue there."""
 
+import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
 
 from rarecore.util.errors import InputError
 from storage.checkpoints import checkpoint_names
+from storage.damage import find_damage
 from storage.location import PARTIAL, Location
+from storage.manifest import MANIFEST
 from storage.reader import READ_FIX, stored_attributes
+from storage.repair import sound_labels, status_after_repair
 from storage.schema import FINISHED, WORK, Layout
 
 
@@ -23,7 +26,7 @@ class Stored:
     Attributes:
         attributes: Its root attributes, with the study that wrote it.
         layout: The coordinates of its runs.
-        status: Each run's `Status`.
+        status: Each run's `Status`. One that has lost a value to damage is pending.
     """
 
     attributes: dict[str, Any]
@@ -50,22 +53,22 @@ def results_at(location: Location) -> Stored | None:
                 f"{location} holds something other than a rarecore store, and has been left "
                 "alone. Give --out a new or empty folder."
             )
-        if not location.is_file("status/zarr.json"):
+        damage = find_damage(location)
+        contents = damage.contents
+        if "status" not in contents.nodes:
             return None
-
-        def read(name: str, *lengths: int) -> NDArray[Any]:
-            array = zarr.open_array(location.zarr_store(read_only=True), path=name, mode="r")
-            return np.asarray(array[tuple(map(slice, lengths))])
-
         # The attributes say how far the store reaches: a writer may have died while extending it.
         study = attributes["study"]
-        axes = {name: read(name, len(values)).tolist() for name, values in study["sweep"].items()}
+        axes = {
+            name: sound_labels(location, damage, name)[: len(values)].tolist()
+            for name, values in study["sweep"].items()
+        }
         layout = Layout(list(study["methods"]), axes, study["replicates"])
-        status = read("status", *layout.shape)
-        has_calls = location.is_file("bounds/zarr.json")  # They outlive a rerun that fails.
-        pilots = read("pilots/status") if location.is_file("pilots/status/zarr.json") else ()
+        status = status_after_repair(damage)[tuple(map(slice, layout.shape))]
+        has_calls = "bounds" in contents.nodes  # They outlive a rerun that fails.
+        pilots = contents.values("pilots/status") if "pilots/status" in contents.nodes else ()
         has_runs = np.isin(status, FINISHED).any() or np.isin(pilots, FINISHED).any()
-        if has_runs or has_calls or checkpoint_names(location):
+        if has_runs or has_calls or damage.chunks or checkpoint_names(location):
             return Stored(attributes, layout, status)
         return None
 
@@ -84,7 +87,14 @@ def check_holds_stores(location: Location) -> None:
 
 def clear(location: Location) -> None:
     """Remove a store's arrays and groups, and leave whatever else is in its folder."""
-    for name in sorted(location.names(), key=lambda name: name != "status"):
+    if root := location.read("zarr.json"):
+        # First these two stop listing the files, or a crash would leave a store that looks damaged.
+        metadata = json.loads(root) | {"consolidated_metadata": None}
+        location.write("zarr.json", json.dumps(metadata).encode())
+        location.remove(MANIFEST)
+        location.remove("status/zarr.json")
+        location.remove_folder("status")
+    for name in location.names():
         if location.is_file(f"{name}/zarr.json"):
             location.remove_folder(name)
 

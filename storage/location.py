@@ -31,6 +31,12 @@ class Location:
     """
 
     def __init__(self, place: str | os.PathLike[str]) -> None:
+        if not isinstance(place, str | os.PathLike):
+            hint = " Give its attribute `store`." if hasattr(place, "store") else ""
+            raise InputError(
+                "A store or a report is named by a path or a URL, such as 'results.zarr', and not "
+                f"by a value of the type {type(place).__name__}.{hint}"
+            )
         text = os.fspath(place)
         squeezed = re.match(r"(\w\w+):/(?!/)", text)  # As Path leaves a URL
         if squeezed and squeezed[1] in fsspec.available_protocols():
@@ -91,6 +97,18 @@ class Location:
     def files(self, folder: str = "") -> list[str]:
         """Return the names of the files in a folder, at any depth."""
         return [path[len(self._root) + 1 :] for path in self._files.find(self._path(folder))]
+
+    def sizes(self, folder: str = "") -> dict[str, int]:
+        """Return the length of each file in a folder, at any depth, while files come and go."""
+        if not self.folder:
+            found = self._files.find(self._path(folder), detail=True)
+            return {path[len(self._root) + 1 :]: info["size"] for path, info in found.items()}
+        sizes = {}
+        for parent, _, names in os.walk(self.folder / folder, followlinks=True):
+            for path in map(Path(parent).joinpath, names):
+                with contextlib.suppress(FileNotFoundError):
+                    sizes[path.as_posix()[len(self._root) + 1 :]] = path.stat().st_size
+        return sizes
 
     def remove(self, name: str) -> None:
         """Remove a file, if it exists."""

@@ -11,6 +11,8 @@ from rarecore.stats.cautions import Caution
 FORMAT_VERSION = 1
 # The folder of a store that holds its writer's lock and its unfinished runs, and no result
 WORK = ".work"
+# A second coordinate along `method`, since xarray takes `sel(method=...)` as an option of its own
+METHOD_NAME = "method_name"
 
 
 class Status(enum.IntEnum):

@@ -2,7 +2,7 @@
 
 Nothing is atomic across files, so the order of the writes carries the promises. A run's status
 follows its values. Readers go by the root's consolidated metadata, which follows the arrays' own.
-The attributes, by which the next writer goes, follow both.
+The attributes, by which the next writer goes, follow both. `manifest.py` keeps its own order.
 """
 
 import collections
@@ -10,6 +10,7 @@ import json
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,7 +19,18 @@ import zarr
 from numpy.typing import NDArray
 
 from storage.location import Location
-from storage.schema import ENDED, FORMAT_VERSION, RUNS, SUMMARY, TABLES, Layout, Status, Variable
+from storage.manifest import ManifestStore
+from storage.schema import (
+    ENDED,
+    FORMAT_VERSION,
+    METHOD_NAME,
+    RUNS,
+    SUMMARY,
+    TABLES,
+    Layout,
+    Status,
+    Variable,
+)
 
 Cell = tuple[int, ...]
 Coordinates = Mapping[str, Sequence[Any]]
@@ -57,7 +69,7 @@ class Writer:
         has_pilots: bool = False,
     ) -> None:
         self._layout = layout
-        self._store = location.zarr_store()
+        self._store = ManifestStore(location)
         self._attributes = attributes = {"format_version": FORMAT_VERSION, **attributes}
         if not location.is_file("status/zarr.json"):
             # In one write, where Zarr would either keep the old metadata or empty the folder.
@@ -65,14 +77,19 @@ class Writer:
             location.write("zarr.json", json.dumps(metadata).encode())
         self._root = zarr.open_group(self._store, mode="r+", use_consolidated=False)
         self._groups: dict[str, dict[str, zarr.Array]] = {}
-        self._require("", list(RUNS))
-        self._require("summary", summary)
-        for name in TABLES:
-            is_whole = name == "stages" or (name == "pilots" and has_pilots)
-            if is_whole or location.is_file(f"{name}/zarr.json"):
-                self._require(name, list(TABLES[name]) if is_whole or name == "pilots" else [])
-                self._grow_table(name, [])
-        self._consolidate(attributes)
+        with self.writing():
+            self._require("", list(RUNS))
+            self._require("summary", summary)
+            for name in TABLES:
+                is_whole = name == "stages" or (name == "pilots" and has_pilots)
+                if is_whole or location.is_file(f"{name}/zarr.json"):
+                    self._require(name, list(TABLES[name]) if is_whole or name == "pilots" else [])
+                    self._grow_table(name, [])
+            self._consolidate(attributes)
+
+    def writing(self) -> AbstractContextManager[None]:
+        """Return a context whose writes share one update of the manifest."""
+        return self._store.writing()
 
     def read(self, group: str, cell: Cell = (), leave_out: str = "") -> dict[str, NDArray[Any]]:
         """Return a group's variables, whole or at the leading indices `cell`. It may have none."""
@@ -83,33 +100,38 @@ class Writer:
         """Make room for that many replicates in all. The new cells are unused."""
         before = self._layout.replicates
         self._layout = replace(self._layout, replicates=replicates)
-        for name in list(self._groups):
-            self._require(name, [])
-        self._groups[""]["status"][..., before:] = Status.UNUSED.value
-        study = self._attributes["study"] | {"replicates": replicates}
-        self._consolidate(self._attributes | {"study": study})
+        with self.writing():
+            for name in list(self._groups):
+                self._require(name, [])
+            self._groups[""]["status"][..., before:] = Status.UNUSED.value
+            study = self._attributes["study"] | {"replicates": replicates}
+            self._consolidate(self._attributes | {"study": study})
 
     def write_status(self, status: NDArray[np.uint8]) -> None:
         """Write every run's status. Only a pending or unused one may differ from the store's."""
-        self._groups[""]["status"][...] = status
+        with self.writing():
+            self._groups[""]["status"][...] = status
 
     def write_runs(self, records: Sequence[Record], group: str = "") -> None:
         """Write runs into the root or into "pilots", each status after its values."""
         runs = self._groups[group]
         cells = tuple(np.array([record.cell for record in records]).T)
-        # No status vouches for values that are changing.
-        if np.isin(runs["status"].vindex[cells], ENDED).any():
-            runs["status"].vindex[cells] = np.full(len(records), Status.PENDING, np.uint8)
-        for name in sorted({name for record in records for name in record.tables}):
-            self._write_table(name, [record for record in records if name in record.tables])
-        for name in sorted(RUNS, key=lambda name: name == "status"):
-            values = [record.values.get(name, RUNS[name].fill) for record in records]
-            runs[name].vindex[cells] = np.array(values, dtype=runs[name].dtype)
+        with self.writing():
+            # No status vouches for values that are changing.
+            if np.isin(runs["status"].vindex[cells], ENDED).any():
+                runs["status"].vindex[cells] = np.full(len(records), Status.PENDING, np.uint8)
+            for name in sorted({name for record in records for name in record.tables}):
+                self._write_table(name, [record for record in records if name in record.tables])
+            for name in sorted(RUNS, key=lambda name: name == "status"):
+                values = [record.values.get(name, RUNS[name].fill) for record in records]
+                runs[name].vindex[cells] = np.array(values, dtype=runs[name].dtype)
 
     def write_summary(self, summary: Mapping[str, NDArray[Any]]) -> None:
-        """Replace the summary's variables."""
-        for name, array in self._groups["summary"].items():
-            array[...] = summary[name]
+        """Replace the summary's variables. The count of replicates goes last, as a status does."""
+        arrays = self._groups["summary"]
+        with self.writing():
+            for name in sorted(arrays, key=lambda name: name == "replicates"):
+                arrays[name][...] = summary[name]
 
     def _write_table(self, name: str, records: Sequence[Record]) -> None:
         """Write the records' rows of one table, creating or growing its columns first."""
@@ -173,16 +195,19 @@ class Writer:
 
 def _set_coordinates(group: zarr.Group, coordinates: Coordinates) -> None:
     """Write a group's coordinates. Each group has a copy, so that it can be opened alone."""
-    for name, values in coordinates.items():
+    # An axis of the sweep may have the second name already, and then keeps it.
+    for name, values in {METHOD_NAME: coordinates["method"], **coordinates}.items():
         data = np.array(values)
+        is_dim = name in coordinates
         if not isinstance(array := group.get(name), zarr.Array):
             array = group.create_array(
                 name,
                 shape=data.shape,
                 chunks=(max(len(data), 1024),),
                 dtype="str" if data.dtype.kind == "U" else data.dtype,
-                dimension_names=[name],
-                attributes={"long_name": name},
+                dimension_names=[name if is_dim else "method"],
+                # Without the attribute "coordinates", xarray would take it for a result.
+                attributes={"long_name": name, **({} if is_dim else {"coordinates": name})},
             )
         _resize(array, data.shape)
         array[...] = data

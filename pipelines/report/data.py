@@ -14,7 +14,8 @@ from pipelines.results.rows import summary_of
 from pipelines.results.text import label, shorten
 from rarecore.util import validate
 from rarecore.util.errors import InputError
-from storage import open_store
+from storage.location import Location
+from storage.reader import read_store
 from storage.schema import FINISHED, TABLES, Status
 
 # Positions in the store. A case has one for the method and each axis, and a point lacks the first.
@@ -42,6 +43,7 @@ class Results:
         labels: The values along `method` and each axis, as stored.
         order: The positions along each that are to be shown, with numbers ascending.
         doubtful: For each case, whether a run of it warned or failed.
+        damage: A message on the store's damaged files, or else "".
     """
 
     tree: xarray.DataTree
@@ -50,11 +52,12 @@ class Results:
     labels: dict[str, list[Any]]
     order: dict[str, list[int]]
     doubtful: NDArray[np.bool_]
+    damage: str = ""
 
     @classmethod
     def open(cls, store: str | os.PathLike[str]) -> Self:
         """Open a store, with all its cases to be shown."""
-        tree = open_store(store)
+        tree, damage = read_store(Location(store))
         dataset, status = summary_of(tree), tree.dataset["status"].values
         summary = {str(name): variable.values for name, variable in dataset.items()}
         labels = {str(dim): dataset[dim].values.tolist() for dim in dataset["mean"].dims}
@@ -63,7 +66,7 @@ class Results:
             for dim, values in labels.items()
         }
         doubtful = (summary["warnings"] != 0) | (status == Status.FAILED).any(axis=-1)
-        return cls(tree, summary, status, labels, order, doubtful)
+        return cls(tree, summary, status, labels, order, doubtful, damage)
 
     def at(self, wanted: Mapping[str, Any]) -> Self:
         """Return the part with the wanted values along some dimensions."""

@@ -27,7 +27,9 @@ class Notice:
 
 
 def notices(results: Results) -> Iterator[Notice]:
-    """Yield the notices of failed runs, pending runs, warnings and disagreements."""
+    """Yield the notices of damage, failed runs, pending runs, warnings and disagreements."""
+    if results.damage:
+        yield Notice("The store is damaged", results.damage)
     if failures := failure_lines(results.tree.to_dataset()):
         yield Notice(
             f"Runs failed in {plural(len(failures), 'case')}",

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import resources
@@ -43,6 +44,9 @@ def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> 
 
     Raises:
         InputError: If the store cannot be read, or the page cannot be written there.
+
+    Warns:
+        RuntimeWarning: If the store is damaged, though its estimates are whole.
     """
     source, target = Location(store), Location(out)
     with source.failing_as(InputError, "read", READ_FIX):
@@ -53,6 +57,8 @@ def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> 
     page = _page(results).encode(errors="backslashreplace")
     with target.failing_as(InputError, "write", fix):
         target.write("", page)
+    if results.damage:
+        warnings.warn(results.damage, RuntimeWarning, stacklevel=2)
 
 
 def _check_target(store: Location, out: Location) -> None:
@@ -104,6 +110,7 @@ def _page(results: Results) -> str:
     return environment.from_string(template).render(
         study=results.study,
         extent=", ".join(plural(count, noun) for noun, count in counts.items()),
+        model_notes=results.tree.attrs.get("model_notes", ()),
         notices=list(notices(results)),
         has_finished=results.finished.any(),
         has_bounds="bounds" in results.tree.children,

@@ -1,6 +1,7 @@
 """Every kind of plot, by its public name."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -52,6 +53,8 @@ def plot(
     if not isinstance(at, Mapping | None):
         raise InputError(f"at must be a dictionary, such as {{'method': 'aloe'}}, not {at!r}.")
     results = Results.open(store).at(at or {})
+    if results.damage:
+        warnings.warn(results.damage, RuntimeWarning, stacklevel=2)
     if along is not None:
         if kind not in _ALONG_AN_AXIS or not results.axes:
             raise InputError(f"This store's plot {kind!r} runs along no axis. Leave out along.")

@@ -6,6 +6,7 @@ and for a run that of its replicate. Read in this order:
 - `provenance.py`: what a store records about its study, and whether a study may continue it.
 - `placement.py`: the cell of each of a plan's cases, in a store that may hold others.
 - `recorder.py`: writes the outcomes as they arrive, and keeps the summary up to date.
+  `records.py` turns each into what a store holds.
 - `rows.py`: a store's summary and failures as plain rows. `text.py` formats them.
 
 It may import `worker`, `stats`, `study` and the package `storage`, and never `cluster`.

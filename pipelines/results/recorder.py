@@ -10,19 +10,22 @@ from typing import Any
 import numpy as np
 
 from pipelines.results.placement import Placement
+from pipelines.results.records import as_pilot, to_record
 from pipelines.stats.efficiency import Runs
 from pipelines.stats.summary import REFERENCE_VARIABLES, summarise
 from pipelines.study.planner import Plan
 from pipelines.worker import versions
-from pipelines.worker.jobs import Case, Outcome, pilot_replicate
+from pipelines.worker.jobs import Case, Outcome
 from rarecore.core.result import Result
-from rarecore.stats.cautions import Caution, to_bits
+from rarecore.stats.cautions import Caution
 from rarecore.util.errors import StoppedError
 from storage.checkpoints import Checkpoints
 from storage.credentials import redacted
+from storage.damage import find_damage
 from storage.destination import clear, remove_drafts
 from storage.location import Location
-from storage.schema import FINISHED, RUNS, SUMMARY, TABLES, Status
+from storage.repair import repair
+from storage.schema import FINISHED, RUNS, SUMMARY, Status
 from storage.writer import Cell, Record, Writer
 
 # Tuned: a write costs much the same for few results as for many. So the next starts only after this
@@ -32,13 +35,12 @@ _WRITE_INTERVAL_FACTOR = 25.0
 _MAX_WRITE_INTERVAL = 20.0  # Tuned, in seconds: bounds the work that a crash of the driver loses.
 _MAX_WAITING_BYTES = 100e6  # Tuned: beyond this a write starts early, to spare the driver's memory.
 _RESULT_BYTES = 3000  # Roughly the memory of a result, without the data of its tables
-_MAX_MESSAGE_LENGTH = 2000  # Of a failure, in characters. An exception may quote a whole array.
 
 
 class Recorder:
     """Writes a study's outcomes to its store, and says which runs the store still lacks.
 
-    Making one creates the store, or extends it to the placement. Outcomes wait in memory, and are
+    Making one creates the store, or repairs it and extends it. Outcomes wait in memory, and are
     written many at a time by a thread of its own, so that the workers get new jobs meanwhile. That
     thread also updates a copy of the runs in memory: call `flush` before anything that reads or
     changes it, which is `runs`, `pilots`, `pilot_failure`, `allot` and `unfinished`.
@@ -48,6 +50,10 @@ class Recorder:
         placement: Where its cases go in the store.
         out: The store's location, whose lock this process must hold.
         check_lock: Raises if this process may no longer write.
+
+    Attributes:
+        repairs: A message on the damage that was found in the store, or else "".
+        lost: For each case that has lost runs to it, the number of replicates up to the last.
     """
 
     def __init__(
@@ -60,13 +66,18 @@ class Recorder:
         self._cases = {case.cell: case for case in cases}
         self._precision = plan.study.precision
         self._references = {placement.cell(cell): true for cell, true in plan.references.items()}
+        self.repairs = ""
+        self.lost: dict[Cell, int] = {}
         variables = [name for name in SUMMARY if plan.references or name not in REFERENCE_VARIABLES]
         with self._writing():
             remove_drafts(out)
-            if not placement.continues:
+            if placement.continues:
+                self._repair()
+            else:
                 clear(out)
+            attributes = _with_notes(placement, plan)
             self._writer = Writer(
-                out, placement.layout, placement.attributes, variables, bool(self._precision)
+                out, placement.layout, attributes, variables, bool(self._precision)
             )
             self._checkpoints = Checkpoints(out)
             self._read_runs()
@@ -181,6 +192,20 @@ class Recorder:
             with self._writing():
                 self._checkpoints.clear()  # Any left are from another version or budget.
 
+    def _repair(self) -> None:
+        """Drop what is damaged in the store, so that the runs that it has lost are pending."""
+        with self._reading():
+            damage = find_damage(self._out)
+        lost = damage.lost_runs & (damage.contents.values("status") != Status.UNUSED)
+        repair(self._out, damage)
+        self.lost = {tuple(cell): replicate + 1 for *cell, replicate in np.argwhere(lost).tolist()}
+        if damage:
+            self.repairs = f"{self._out} was damaged: {damage}. It has been repaired"
+            self.repairs += ", and the lost runs are computed again." if self.lost else "."
+        cases = np.argwhere((lost | damage.lost("summary")).any(axis=-1)).tolist()
+        if not self._cases.keys() >= set(map(tuple, cases)):
+            self.repairs += " For the points that this study lacks, run one that has them."
+
     def _read_runs(self) -> None:
         """Copy the replicates and the pilots from the store into memory."""
         self._runs = self._writer.read("", leave_out="failure_message")
@@ -200,17 +225,16 @@ class Recorder:
         A run's checkpoint is removed only after its result is stored, so a crash cannot lose both.
         """
         started = time.monotonic()
-        records = [
-            _to_record(o.cell, o.result) for o in outcomes if not isinstance(o.result, bytes)
-        ]
+        records = [to_record(o.cell, o.result) for o in outcomes if not isinstance(o.result, bytes)]
+        pilots = [as_pilot(record) for record in records if record.cell[-1] < 0]
+        replicates = [record for record in records if record.cell[-1] >= 0]
         with self._writing():
             self._check_lock()
-            pilots = [_as_pilot(record) for record in records if record.cell[-1] < 0]
-            self._write_records(pilots, "pilots", self._pilots)
-            replicates = [record for record in records if record.cell[-1] >= 0]
-            self._write_records(replicates, "", self._runs)
             if records:
-                self._update_summary({record.cell[:-1] for record in records})
+                with self._writer.writing():
+                    self._write_records(pilots, "pilots", self._pilots)
+                    self._write_records(replicates, "", self._runs)
+                    self._update_summary({record.cell[:-1] for record in records})
             if self._checkpoints:
                 done = [r.cell for r in records if r.values["status"] in FINISHED]
                 self._checkpoints.remove(map(self._checkpoint_key, done))
@@ -270,49 +294,20 @@ def _size_in_bytes(outcome: Outcome) -> int:
     """Return roughly the memory that an outcome holds while it waits."""
     if not isinstance(outcome.result, Result):
         return len(outcome.result)
-    tables = outcome.result.tables.values()
-    return _RESULT_BYTES + sum([column.nbytes for table in tables for column in table.values()])
+    # A user's method may have put anything there, which fails its run when that is stored.
+    tables = [table for table in outcome.result.tables.values() if isinstance(table, Mapping)]
+    return _RESULT_BYTES + sum([getattr(c, "nbytes", 0) for t in tables for c in t.values()])
 
 
-def _as_pilot(record: Record) -> Record:
-    """Return a pilot's record as the group "pilots" holds it: indexed from 0, with no tables."""
-    return Record((*record.cell[:-1], pilot_replicate(record.cell[-1])), record.values)
+def _with_notes(placement: Placement, plan: Plan) -> dict[str, Any]:
+    """Return the store's attributes with the plan's notes.
 
-
-def _unknown_columns(result: Result) -> list[str]:
-    """Return, as "table/column", what the result's tables hold that a store has no place for."""
-    unknown = []
-    for name, table in result.tables.items():
-        if name not in TABLES and not table:
-            unknown.append(name)
-        unknown += [f"{name}/{column}" for column in table if column not in TABLES.get(name, {})]
-    return unknown
-
-
-def _to_record(cell: Cell, result: Result | str) -> Record:
-    """Return the record of a run, from its result or from the message of its failure."""
-    # Only a user's own method can return these. The writer would raise, and so stop the study.
-    if isinstance(result, Result) and (unknown := _unknown_columns(result)):
-        result = (
-            f"The method's result has tables or columns that a store cannot hold: "
-            f"{', '.join(map(repr, unknown))}. Leave them out of the result's `tables`, or run the "
-            "method with rarecore.estimate, which returns any table."
-        )
-    if isinstance(result, str):
-        # The round trip replaces what UTF-8 cannot encode, which a store could not hold.
-        message = redacted(result)[:_MAX_MESSAGE_LENGTH].encode(errors="replace").decode()
-        return Record(cell, {"status": Status.FAILED, "failure_message": message})
-    low, high = result.interval(0.95)
-    values: dict[str, Any] = {
-        "estimate": result.estimate,
-        "log_estimate": result.log_estimate,
-        "std_error": result.std_error,
-        "relative_error": result.relative_error,
-        "ci_low": low,
-        "ci_high": high,
-        "evaluations": result.evaluations,
-        "cpu_seconds": result.cpu_seconds,
-        "warnings": to_bits(result.warnings),
-        "status": Status.EXTINCT if result.log_estimate == -np.inf else Status.DONE,
-    }
-    return Record(cell, values, result.tables)
+    The stored notes stay only if the store has points that the plan lacks, which they may concern.
+    """
+    attributes = dict(placement.attributes)
+    stored = attributes.pop("model_notes", [])
+    has_other_points = placement.layout.shape[1:-1] != plan.layout.shape[1:-1]
+    notes = [*stored, *plan.notes] if has_other_points else plan.notes
+    return attributes | (
+        {"model_notes": list(dict.fromkeys(map(redacted, notes)))} if notes else {}
+    )

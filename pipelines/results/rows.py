@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import xarray
+from numpy.typing import NDArray
 
+from pipelines.results.text import FAILED_RUNS, PENDING_RUNS
 from rarecore.stats.cautions import from_bits
-from storage.schema import SUMMARY, Status
+from storage.schema import FINISHED, SUMMARY, Status
 
 Row = dict[str, Any]
 
@@ -28,6 +30,39 @@ def summary_rows(summary: xarray.Dataset) -> list[Row]:
         row["warnings"] = [caution.name.lower() for caution in from_bits(row["warnings"])]
         rows.append(row)
     return rows
+
+
+def case_rows(summary: xarray.Dataset, runs: xarray.Dataset) -> list[Row]:
+    """Return the rows of `summary_rows`, each with the runs that its mean leaves out."""
+    status = runs["status"].load().values
+    has_failed = status == Status.FAILED
+    messages = runs["failure_message"].values if has_failed.any() else None
+    failed = has_failed.sum(axis=-1)
+    pending = count_pending(status, summary["replicates"].values)
+    rows = summary_rows(summary)
+    for row, cell in zip(rows, np.ndindex(failed.shape), strict=True):
+        row[FAILED_RUNS] = int(failed[cell])
+        row[PENDING_RUNS] = int(pending[cell])
+        row["failure_message"] = (
+            "" if messages is None else _first(messages[cell], has_failed[cell])
+        )
+    return rows
+
+
+def _first(messages: NDArray[Any], has_failed: NDArray[np.bool_]) -> str:
+    """Return the message of a case's first failed run, or else ""."""
+    return str(messages[has_failed.argmax()]) if has_failed.any() else ""
+
+
+def count_pending(status: NDArray[Any], summarised: NDArray[Any]) -> NDArray[np.int64]:
+    """Return each case's pending runs, with any finished ones that its summary does not yet count.
+
+    Args:
+        status: Each run's status.
+        summarised: The summary's `replicates`.
+    """
+    uncounted = np.isin(status, FINISHED).sum(axis=-1) - summarised
+    return (status == Status.PENDING).sum(axis=-1) + np.maximum(uncounted, 0)
 
 
 def failure_lines(runs: xarray.Dataset) -> tuple[str, ...]:
@@ -52,4 +87,6 @@ def failure_lines(runs: xarray.Dataset) -> tuple[str, ...]:
 
 def pending_runs(tree: xarray.DataTree) -> int:
     """Return the number of a store's runs that are still pending."""
-    return int((tree.dataset["status"].values == Status.PENDING).sum())
+    return int(
+        count_pending(tree.dataset["status"].values, tree["summary/replicates"].values).sum()
+    )

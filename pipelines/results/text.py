@@ -6,6 +6,10 @@ from typing import Any
 
 Row = Mapping[str, Any]
 
+# A row's counts of the runs that its mean leaves out. With a space, no axis can have these names.
+FAILED_RUNS = "failed runs"
+PENDING_RUNS = "pending runs"
+
 # Derived: a run whose standard error has fewer degrees of freedom than this carries a warning.
 _MIN_DOF_OF_ONE_RUN = 9
 
@@ -79,22 +83,43 @@ def log_interval(log_mean: float, relative_error: float, runs: int = 1) -> tuple
 def text_rows(rows: Sequence[Row]) -> list[dict[str, str]]:
     """Return the coordinates and the main columns of a summary's rows, as text."""
     texts = []
-    has_warnings = any(row["warnings"] for row in rows)
+    has_remarks = any(map(remarks, rows))
     for row in rows:
-        coordinates = list(row)[: list(row).index("mean")]
-        text = {name: label(row[name]) for name in coordinates}
+        text = _coordinates(row)
         text |= {
-            "mean": number(row["mean"], row["log_mean"]),
+            "mean": "failed" if _has_only_failed(row) else number(row["mean"], row["log_mean"]),
             "95% interval": _interval(row),
             "rel. error": percent(row["relative_error"]),
             "finished runs": str(row["replicates"]),
         }
         if "reference" in row:
             text["reference"] = number(row["reference"])
-        if has_warnings:
-            text["warnings"] = " ".join(row["warnings"])
+        if has_remarks:
+            text["warnings"] = remarks(row)
         texts.append(text)
     return texts
+
+
+def remarks(row: Row) -> str:
+    """Return a row's warnings and the runs that it lacks, such as "few_hits, 2 failed", or ""."""
+    counts = {"failed": row.get(FAILED_RUNS), "pending": row.get(PENDING_RUNS)}
+    parts = [" ".join(row["warnings"]), *(f"{n} {word}" for word, n in counts.items() if n)]
+    return ", ".join(filter(None, parts))
+
+
+def title(row: Row) -> str:
+    """Return a row's method and point, such as "method=auto, threshold=4"."""
+    return ", ".join(f"{name}={value}" for name, value in _coordinates(row).items())
+
+
+def _coordinates(row: Row) -> dict[str, str]:
+    """Return a row's label along each dimension. They stand before its mean."""
+    return {name: label(row[name]) for name in list(row)[: list(row).index("mean")]}
+
+
+def _has_only_failed(row: Row) -> bool:
+    """Tell whether a row has failed runs, and no finished one."""
+    return bool(row.get(FAILED_RUNS)) and not row["replicates"]
 
 
 def _interval(row: Row) -> str:

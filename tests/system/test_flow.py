@@ -11,6 +11,7 @@ import fsspec
 import httpx
 import pytest
 import xarray as xr
+from damage import STUDY, small_study
 from harness import ROOT
 from servers import Process, prefect_server, until
 from studies import (
@@ -99,7 +100,25 @@ def test_failed_runs_fail_the_flow_and_exit_with_1(tmp_path, api):
     assert flow_run(api, "broken")["state_type"] == "FAILED"
     [table] = search(api, "artifacts", artifacts={"key": {"any_": ["broken-summary"]}})
     assert json.loads(table["data"])[0]["method"] == r"\<b\>"
+    assert json.loads(table["data"])[0]["warnings"] == "3 failed"
+    assert "xarray.Dataset" not in everything(api)
     assert search(api, "artifacts", artifacts={"key": {"any_": ["broken-estimates"]}})
+
+
+def test_a_run_that_warned_completes_under_a_name_of_its_own(tmp_path, api):
+    study = small_study(tmp_path, STUDY.replace(", 9]", "]")).rename(tmp_path / "doubtful.toml")
+    options = ("--out", tmp_path / "out", "--workers", 0)
+    done = command("run", study, *options, env={"PREFECT_API_URL": api})
+    assert done.returncode == 0, done.stderr
+    assert "few_hits" in done.stdout
+    run = flow_run(api, "doubtful")
+    assert (run["state_type"], run["state_name"]) == ("COMPLETED", "Warned")
+    assert run["state"]["message"] == "1 of 2 estimates came with warnings: few_hits."
+    logs = search(api, "logs", logs={"flow_run_id": {"any_": [run["id"]]}})
+    lines = {(log["level"], log["message"]) for log in logs}
+    assert {(30, "method=monte_carlo, threshold=3: few_hits"), (20, "Read <b>1</b>.")} <= lines
+    [table] = search(api, "artifacts", artifacts={"key": {"any_": ["doubtful-summary"]}})
+    assert next(iter(json.loads(table["data"])[0].items())) == ("warnings", "few_hits")
 
 
 def test_a_server_that_does_not_answer_is_bad_input(tmp_path):
@@ -141,15 +160,17 @@ def test_cancelling_in_prefect_stops_the_command(tmp_path, api, scheduler):
 
 def test_a_schedule_fires_and_its_deployment_takes_other_parameters(tmp_path, api, scheduler, s3):
     """From a folder whose own modules have our packages' names."""
-    walk_study(tmp_path, "name = 'Every Minute'" + WALK_STUDY, SLOW_MODEL)
+    walk_study(tmp_path, "name = 'Every *Minute*'" + WALK_STUDY, SLOW_MODEL)
     write(tmp_path / "flows" / "__init__.py", "raise SystemExit('the wrong flows')")
     write(tmp_path / "storage.py", "raise SystemExit('the wrong storage')")
     env = {"PREFECT_API_URL": api, "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
     options = ("--cron", "* * * * *", "--scheduler", scheduler, "--name", "often")
     with Process("rarecore", "serve", "study.toml", *options, cwd=tmp_path, env=env) as server:
-        states = {"name": {"any_": ["Every Minute"]}}
+        states = {"name": {"any_": ["Every *Minute*"]}}
         first = server.until(lambda: search(api, "flow_runs", flow_runs=states))[0]
         deployment = f"deployments/{first['deployment_id']}"
+        described = request("GET", f"{api}/{deployment}").json()["description"]
+        assert described == r"The study Every \*Minute\*"
         [schedule] = request("GET", f"{api}/{deployment}/schedules").json()
         request("DELETE", f"{api}/{deployment}/schedules/{schedule['id']}").raise_for_status()
         assert first["auto_scheduled"]

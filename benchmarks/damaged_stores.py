@@ -97,7 +97,7 @@ def is_diagnostic(chunk: str) -> bool:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", RuntimeWarning)
+    warnings.simplefilter("ignore", UserWarning)
     for part in (released, commands):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as temporary:

@@ -84,7 +84,7 @@ def run_study(
         StoppedError: If the cluster or the store fails. Running the study again resumes it.
 
     Warns:
-        RuntimeWarning: If some run warned or failed.
+        UserWarning: If some run warned or failed.
     """
     _check_types(study, scheduler, progress)
     settings = Settings.among(locals())
@@ -93,7 +93,7 @@ def run_study(
     result = run_plan(prepare(Path(study), location, settings), location, settings, observer)
     failed = sum(row[FAILED_RUNS] for row in result.rows)
     if doubts := describe_doubts(location, result.summary["warnings"].values, failed):
-        warnings.warn(doubts, RuntimeWarning, stacklevel=2)
+        warnings.warn(f"rarecore: {doubts}", stacklevel=2)
     return result
 
 

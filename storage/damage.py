@@ -65,6 +65,11 @@ class Damage:
         """Whether each run has lost a value of its own, in the root or in a table."""
         return self.lost("", *(group for group in TABLES if group != "pilots"))
 
+    @property
+    def lost_summaries(self) -> NDArray[np.bool_]:
+        """Whether each case has lost its summary, or a run that this counts."""
+        return np.asarray((self.lost_runs | self.lost("summary")).any(axis=-1))
+
 
 def split(chunk: str) -> tuple[str, str]:
     """Return the names of the group and of the array that a chunk belongs to."""

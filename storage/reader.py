@@ -55,18 +55,18 @@ def open_store(path: str | os.PathLike[str]) -> xarray.DataTree:
         InputError: If it is no store, or its runs or its summary are damaged.
 
     Warns:
-        RuntimeWarning: If some run warned or failed, or if a damaged table is left out.
+        UserWarning: If some run warned or failed, or if a damaged table is left out.
     """
     location = Location(path)
     tree, damage = read_store(location)
     if damage:
-        warnings.warn(damage, RuntimeWarning, stacklevel=2)
+        warnings.warn(f"rarecore: {damage}", stacklevel=2)
     with location.failing_as(InputError, "read", READ_FIX):
         summary = tree["summary"].dataset if "summary" in tree.children else {}
         bits = summary["warnings"].values if "warnings" in summary else np.zeros(0, int)
-    failed = np.count_nonzero(tree["status"].values == Status.FAILED)
+    failed = int(np.count_nonzero(tree["status"].values == Status.FAILED))
     if doubts := describe_doubts(location, bits, failed):
-        warnings.warn(doubts, RuntimeWarning, stacklevel=2)
+        warnings.warn(f"rarecore: {doubts}", stacklevel=2)
     return tree
 
 

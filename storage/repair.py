@@ -70,10 +70,10 @@ def repair(location: Location, damage: Damage) -> None:
                     array[tuple(cell)] = array.fill_value
 
     with store.writing():
-        lost = damage.lost_runs
+        lost_summaries = damage.lost_summaries
         for name in SUMMARY:
-            reset(f"summary/{name}", (lost | damage.lost("summary")).any(axis=-1))
-        reset("status", lost & (contents.values("status") != Status.UNUSED))
+            reset(f"summary/{name}", lost_summaries)
+        reset("status", damage.lost_runs & (contents.values("status") != Status.UNUSED))
         reset("pilots/status", damage.lost("pilots"))
         for name in TABLES["bounds"]:  # Or a run would reuse calls that are only half there.
             reset(f"bounds/{name}", damage.lost("bounds"))

@@ -46,7 +46,7 @@ def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> 
         InputError: If the store cannot be read, or the page cannot be written there.
 
     Warns:
-        RuntimeWarning: If the store is damaged, though its estimates are whole.
+        UserWarning: If the store is damaged, though its estimates are whole.
     """
     source, target = Location(store), Location(out)
     with source.failing_as(InputError, "read", READ_FIX):
@@ -58,7 +58,7 @@ def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> 
     with target.failing_as(InputError, "write", fix):
         target.write("", page)
     if results.damage:
-        warnings.warn(results.damage, RuntimeWarning, stacklevel=2)
+        warnings.warn(f"rarecore: {results.damage}", stacklevel=2)
 
 
 def _check_target(store: Location, out: Location) -> None:

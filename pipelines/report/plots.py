@@ -54,7 +54,7 @@ def plot(
         raise InputError(f"at must be a dictionary, such as {{'method': 'aloe'}}, not {at!r}.")
     results = Results.open(store).at(at or {})
     if results.damage:
-        warnings.warn(results.damage, RuntimeWarning, stacklevel=2)
+        warnings.warn(f"rarecore: {results.damage}", stacklevel=2)
     if along is not None:
         if kind not in _ALONG_AN_AXIS or not results.axes:
             raise InputError(f"This store's plot {kind!r} runs along no axis. Leave out along.")

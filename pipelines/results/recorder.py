@@ -202,7 +202,7 @@ class Recorder:
         if damage:
             self.repairs = f"{self._out} was damaged: {damage}. It has been repaired"
             self.repairs += ", and the lost runs are computed again." if self.lost else "."
-        cases = np.argwhere((lost | damage.lost("summary")).any(axis=-1)).tolist()
+        cases = np.argwhere(damage.lost_summaries).tolist()
         if not self._cases.keys() >= set(map(tuple, cases)):
             self.repairs += " For the points that this study lacks, run one that has them."
 

@@ -87,6 +87,5 @@ def failure_lines(runs: xarray.Dataset) -> tuple[str, ...]:
 
 def pending_runs(tree: xarray.DataTree) -> int:
     """Return the number of a store's runs that are still pending."""
-    return int(
-        count_pending(tree.dataset["status"].values, tree["summary/replicates"].values).sum()
-    )
+    summarised = tree["summary"].dataset["replicates"].values
+    return int(count_pending(tree.dataset["status"].values, summarised).sum())

@@ -22,12 +22,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(came with warnings|runs faile
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):
     folder = tmp_path_factory.mktemp("doubts")
-    with pytest.warns(RuntimeWarning, match="1 of 3 estimates came with warnings.\nfew_hits: "):
+    with pytest.warns(UserWarning, match="1 of 3 estimates came with warnings.\nfew_hits: "):
         return run_study(small_study(folder), folder / "out", workers=0)
 
 
 def test_opening_a_store_warns_the_calling_line(result):
-    with pytest.warns(RuntimeWarning, match="(?s)few_hits.*2 of the runs failed") as caught:
+    with pytest.warns(UserWarning, match="(?s)few_hits.*2 of the runs failed") as caught:
         open_store(result.store)
     assert [warning.filename for warning in caught] == [__file__]
 
@@ -35,7 +35,7 @@ def test_opening_a_store_warns_the_calling_line(result):
 def test_a_sound_study_is_quiet_and_its_notes_stay_current(tmp_path):
     study, out = small_study(tmp_path, STUDY.replace("1, 3, 9", "1")), tmp_path / "out"
     with warnings.catch_warnings():
-        warnings.simplefilter("error", RuntimeWarning)
+        warnings.simplefilter("error", UserWarning)
         run_study(study, out, workers=0)
         assert open_store(out).attrs["model_notes"] == ["Read <b>1</b>."]
     small_study(tmp_path, STUDY.replace("1, 3, 9", "1, 2"))

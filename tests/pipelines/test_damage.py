@@ -91,7 +91,7 @@ def test_a_damaged_table_is_left_out_and_the_estimates_stand(whole, copy):
     code, out, error = rarecore("show", copy)
     assert (code, out) == (0, rarecore("show", whole)[1])
     assert "tail/exceedance/c/0/0/0/0 is missing" in error
-    with pytest.warns(RuntimeWarning, match="the table tail is left out"):
+    with pytest.warns(UserWarning, match="the table tail is left out"):
         assert set(open_store(copy).children) == {"summary", "stages"}
     rerun(whole, copy)
     assert_same_bits(copy, whole)

@@ -1,6 +1,8 @@
 """Delete or truncate each file of a store in turn, and see what the commands make of it.
 
-python benchmarks/damaged_stores.py [commands] [released]
+python benchmarks/damaged_stores.py [commands] [released] [--quick]
+
+With --quick, the study is run again on only every ninth damaged store.
 """
 
 import shutil
@@ -45,24 +47,26 @@ def commands(folder: Path) -> None:
     sound = numbers(whole)
     trials = [(name, harm) for name in files_of(whole) for harm in (delete, truncate)]
     unnamed, wrong, unrepaired = [], [], []
-    for name, harm in trials:
+    step = 9 if "--quick" in sys.argv else 1
+    for index, (name, harm) in enumerate(trials):
         shutil.rmtree(copy, ignore_errors=True)
         shutil.copytree(whole, copy)
         harm(copy / name)
         trial = f"{harm.__name__} {name}"
         shown = rarecore("show", copy)
         reported = report_text(copy)
-        rerun = rarecore(*run, copy)
+        is_rerun = index % step == 0
+        outputs = [shown, rarecore(*run, copy)] if is_rerun else [shown]
         # Without its manifest, a store is like one of an earlier release, and as whole.
-        is_named = all(name in text for text in (shown[2], reported, rerun[2]))
+        is_named = all(name in text for text in (reported, *(error for *_, error in outputs)))
         if not is_named and (name, harm) != (MANIFEST, delete):
             unnamed.append(trial)
-        if shown[1] not in ("", table) or rerun[1] not in ("", table):
+        if any(out not in ("", table) for _, out, _ in outputs):
             wrong.append(trial)
-        if name != "zarr.json":  # Which is refused, since it alone records the study.
+        if is_rerun and name != "zarr.json":  # Which is refused: it alone records the study.
             found = numbers(copy)
             is_same = found.keys() == sound.keys() and all(found[g].equals(sound[g]) for g in sound)
-            if rerun[0] != code or not is_same or find_damage(Location(copy)):
+            if outputs[-1][0] != code or not is_same or find_damage(Location(copy)):
                 unrepaired.append(trial)
     for fault, found in {"unnamed": unnamed, "wrong": wrong, "unrepaired": unrepaired}.items():
         target(f"Of {len(trials)} damaged stores, {fault} {found}", len(found), 0)
@@ -99,7 +103,7 @@ def is_diagnostic(chunk: str) -> bool:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     for part in (released, commands):
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+        if part.__name__ in sys.argv[1:] or set(sys.argv[1:]) <= {"--quick"}:
             with tempfile.TemporaryDirectory() as temporary:
                 part(Path(temporary))
     finish()

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,20 @@ from rarecore.auto.method import Auto
 from rarecore.catalog import METHODS
 from rarecore.core import checkpoints
 from rarecore.core.method import Method, Precomputed
-from rarecore.core.problem import Problem
+from rarecore.core.problem import Event, Problem
 from rarecore.core.result import Result
 from rarecore.core.run import Map, Run, in_process
 from rarecore.core.targets import Target
+from rarecore.monte_carlo import MonteCarlo
+from rarecore.stats.cautions import Caution, from_bits, to_bits
 from rarecore.util import clock
 from rarecore.util.arrays import Table
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.streams import Seed, Stream
+
+# An event with a greater probability gets `Caution.NEARLY_CERTAIN`. It is the opposite of an event
+# of 5%, about the likeliest for which anyone would use a method for rare events.
+_NEARLY_CERTAIN = 0.95
 
 
 def estimate(
@@ -44,7 +51,11 @@ def estimate(
 
     Raises:
         InputError: If the method does not fit the problem. The message lists those that do.
-        ModelError: If one of the problem's functions returns something that it must not.
+        ModelError: If one of the problem's functions returns something that it must not, or if
+            its value for a row depends on other rows or on a draw that they share.
+
+    Warns:
+        UserWarning: Once, with all of the result's `warnings`. Its text begins with "rarecore".
     """
     method = Auto() if method is None else method
     check_fit(problem, method, target)
@@ -52,9 +63,13 @@ def estimate(
     if reuse is not None and not (calls and method.reuses_calls):
         raise InputError("reuse takes a result of LipschitzBounds, for that method. Remove it.")
     stream = Stream.from_seed(rng)
+    _check_functions(problem, method, None)  # Before a precomputation can meet a fault
     precomputed = precompute(problem, method, stream)
     result = run_stages(problem, method, stream, None, target, precomputed, calls)
     assert isinstance(result, Result)
+    if result.warnings:
+        reasons = "".join(f"\n  {each.name}: {each}" for each in result.warnings)
+        warnings.warn(f"rarecore has doubts about this estimate:{reasons}", stacklevel=2)
     return charge_precomputation(result, precomputed)
 
 
@@ -121,6 +136,10 @@ def run_stages(
     Returns:
         The result, or a checkpoint if stages are left when the time is over.
     """
+    # A checkpoint carries the check's warnings, so that no other process makes its calls again.
+    saved = checkpoints.unpack(checkpoint, method.state_package) if checkpoint else ()
+    state, earlier_seconds, *bits = saved or (None, 0.0)
+    found = from_bits(bits[0]) if bits else _check_functions(problem, method, map)
     if map and problem.is_simulator:
         problem = problem.with_mapped_calls(map)
         map = None
@@ -128,25 +147,29 @@ def run_stages(
     run = Run(problem, stream, map or in_process(problem), target, shared_value, _scores_of(calls))
     stepper = method.stepper_for(target)
     with clock.one_blas_thread():
-        started = clock.cpu_seconds()
+        started = clock.cpu_seconds() - earlier_seconds
         deadline = time.monotonic() + seconds
-        if checkpoint:
-            state, earlier_seconds = checkpoints.unpack(checkpoint, method.state_package)
-            started -= earlier_seconds
-        else:
+        if not checkpoint:
             state = stepper.init(run)
         while not _is_done(state, method):
             state = stepper.step(run, state)
             if not _is_done(state, method) and time.monotonic() >= deadline:
                 spent = clock.cpu_seconds() - started
-                return checkpoints.pack((state, spent), method.state_package)
+                return checkpoints.pack((state, spent, to_bits(found)), method.state_package)
         result = stepper.finalize(run, state)
         if not isinstance(result, Result):
             raise ModelError(
                 f"finalize of {method.name} returned {result!r:.60}, but must return a Result. "
                 "Make one with run.sample_mean or run.result."
             )
-        return dataclasses.replace(result, cpu_seconds=clock.cpu_seconds() - started)
+        # They are added only here, so that they have no part in the choices that `auto` makes.
+        if _is_nearly_certain(problem, target, result):
+            found = (*found, Caution.NEARLY_CERTAIN)
+        return dataclasses.replace(
+            result,
+            warnings=(*result.warnings, *found),
+            cpu_seconds=clock.cpu_seconds() - started,
+        )
 
 
 def charge_precomputation(result: Result, precomputed: Precomputed | None) -> Result:
@@ -160,6 +183,21 @@ def charge_precomputation(result: Result, precomputed: Precomputed | None) -> Re
         cpu_seconds=result.cpu_seconds + precomputed.cpu_seconds,
         tables={**result.tables, "preparation": cost},
     )
+
+
+def _check_functions(problem: Problem, method: Method, map: Map | None) -> tuple[Caution, ...]:
+    """Return the warnings about the user's functions, whose check no run is charged for."""
+    choice = getattr(method, "importance", "model")
+    uses_importance = choice == "model" and not isinstance(method, MonteCarlo)
+    with clock.uncharged():
+        found = problem.function_warnings(map or in_process(problem), uses_importance)
+    return from_bits(to_bits(found)) if found else ()
+
+
+def _is_nearly_certain(problem: Problem, target: Target | None, result: Result) -> bool:
+    """Return whether the result is a probability so high that its opposite was probably meant."""
+    is_event_probability = isinstance(problem, Event) and problem.is_probability and not target
+    return is_event_probability and result.estimate > _NEARLY_CERTAIN
 
 
 def _is_done(state: Any, method: Method) -> bool:

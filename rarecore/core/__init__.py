@@ -9,6 +9,7 @@ Read in this order:
 - `result.py`: what it returns.
 - `user_functions.py`: the checks on any function that a user gives.
 - `evaluator.py`: the calls of a user's function of random vectors.
+- `independence/`: the check that a function's rows are independent of each other.
 - `checkpoints.py`: how a run's state is saved between stages.
 
 It may import `util`, `jit` and `stats`.

@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from rarecore.core.user_functions import check_function, describe_function, format_point, real_array
+from rarecore.core.user_functions import (
+    SHAPE_ERRORS,
+    check_function,
+    describe_function,
+    format_point,
+    real_array,
+    succeeds,
+)
 from rarecore.jit.compiling import is_compiled
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
@@ -89,13 +96,36 @@ class Evaluator:
                         f"{str(error).rstrip('.')}. Fix it there, or raise retries."
                     ) from error
 
+    @property
+    def _could_be_simulator(self) -> bool:
+        """Whether the function's role has the option `vectorized`."""
+        return self.role not in ("payoff", "log_density")
+
+    def _takes_one_point(self, point: Floats) -> bool:
+        """Return whether the function works on a point, but not on batches of that same point."""
+        batches = (np.tile(point, (size, 1)) for size in (1, len(point) + 1))
+        return succeeds(self.function, point.copy()) and not all(
+            succeeds(self.function, batch) for batch in batches
+        )
+
     def _call(self, x: Floats) -> Floats:
         """Call the function once, on a batch or a point, and check the shape and the values."""
-        values = real_array(self.function(x.copy()), self.role, self.function)
+        try:
+            returned = self.function(x.copy())
+        except SHAPE_ERRORS as error:
+            if x.ndim == 1 or self.lenient or not self._takes_one_point(x[0]):
+                raise
+            fix = ", or set vectorized=False" if self._could_be_simulator else ""
+            raise ModelError(
+                f"{self.name} takes one point, but got a batch x of shape {x.shape} and failed "
+                f"with {type(error).__name__}: {str(error).rstrip('. ')}. Write it for a batch, "
+                f"in which x[:, 0] is the first input{fix}."
+            ) from error
+        values = real_array(returned, self.role, self.function)
         shape = x.shape[:-1]
         is_scalar_for_one_row = shape == (1,) and values.shape == ()  # As SciPy's logpdf gives
         if values.shape not in (shape, (*shape, 1)) and not is_scalar_for_one_row:
-            could_be_simulator = self.role not in ("payoff", "log_density") and shape != ()
+            could_be_simulator = self._could_be_simulator and shape != ()
             hint = " If it takes one point, set vectorized=False." if could_be_simulator else ""
             raise ModelError(
                 f"{self.name} returned shape {values.shape} for x of shape {x.shape}, "

@@ -5,13 +5,14 @@ score, signed so that it rises toward the event. So they need only handle `heigh
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 from rarecore.core.targets import Band, Target
 from rarecore.stats.cautions import Caution
-from rarecore.util import validate
+from rarecore.util import clock, validate
+from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
 
 
@@ -74,6 +75,33 @@ class Problem(validate.Checked):
         """Return the same simulator, with each of its calls as one batch for a run's `map`."""
         raise NotImplementedError
 
+    def trials(self, uses_importance: bool) -> dict[Hashable, Floats | None]:
+        """Name the checks that the user's functions need before a run, for `run_trial`.
+
+        Each name comes with the points at which a simulator will be called, or with None.
+        """
+        return {}
+
+    def run_trial(self, name: Any, points: Any) -> set[Caution]:
+        """Make one of the checks of `core/independence`. Return its warnings, or raise."""
+        raise NotImplementedError
+
+    def function_warnings(
+        self, map: Callable[[Any, Sequence[Any]], list[Any]], uses_importance: bool
+    ) -> set[Caution]:
+        """Check the user's functions wherever `map` sends the work, once for all runs.
+
+        Raises:
+            ModelError: If their rows are not independent, so that an estimate would be wrong.
+        """
+        known = vars(self).setdefault("_function_warnings", {})
+        key = uses_importance and getattr(self, "importance", None) is not None
+        if key not in known:
+            with clock.one_blas_thread():
+                trials = list(self.trials(key).items())
+                known[key] = set().union(*(map(_run_trial, trials) if trials else ()))
+        return known[key]
+
     def smoke_test(self) -> int:
         """Call the model on a few samples, so that its faults show at once. Return the cost."""
         raise NotImplementedError
@@ -103,3 +131,8 @@ class Event(Problem):
     def is_certain(self, hits: int, evaluations: int) -> bool:
         """Return whether a run's counts prove that the event always holds."""
         return False
+
+
+def _run_trial(problem: Problem, trial: tuple[Hashable, Floats | None]) -> set[Caution]:
+    """Make one check of a problem's functions, as a batch for a run's `map`."""
+    return problem.run_trial(*trial)

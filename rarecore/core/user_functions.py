@@ -10,6 +10,9 @@ from rarecore.jit.compiling import is_compiled
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError, ModelError
 
+# What a function raises when it gets an array of a shape or a type that it was not written for
+SHAPE_ERRORS = (TypeError, ValueError, IndexError)
+
 
 def check_function(name: str, function: Any, arguments: str) -> None:
     """Raise `InputError` unless the function can be called with these arguments.
@@ -31,6 +34,15 @@ def check_function(name: str, function: Any, arguments: str) -> None:
         signature.bind(*arguments.split(", "))
     except TypeError:
         raise InputError(f"{name} must take ({arguments}), but takes {signature}.") from None
+
+
+def succeeds(function: Any, *arguments: Any) -> bool:
+    """Return whether a call raises nothing. It serves to explain another call that has failed."""
+    try:
+        function(*arguments)
+    except Exception:
+        return False
+    return True
 
 
 def describe_function(role: str, function: Any) -> str:

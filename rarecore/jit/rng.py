@@ -3,7 +3,8 @@
 numba reaches a generator through a function pointer, and branches on the sign of each normal draw,
 which no processor can predict. Here the SFC64 generator is inlined, with the usual case of a single
 uniform, normal or exponential draw. The rest, such as the edges of the ziggurat and every other
-distribution, goes to numba's code, which works on the same state.
+distribution, goes to numba's code, which works on the same state. `rng_arguments.py` checks the
+arguments on the way.
 
 Pass `handle(rng)` to a kernel, and call `generator_of` on it there. This relies on numba's
 internals, so tests/rarecore/jit/test_rng.py compares the draws with NumPy's.
@@ -14,18 +15,17 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_cast, overload_method, register_model
+from numba.extending import intrinsic, overload_method, register_model
 from numba.np.random import _constants as ziggurat
 from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 
 from rarecore.jit.compiling import inlined
 from rarecore.jit.intrinsics import rarely
+from rarecore.jit.rng_arguments import CheckedGenerator, plain
 
-_GENERATOR = types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
 _BITS = types.NumPyRandomBitGeneratorType("bit_generator")
 # The members of NumPy's `bitgen_t` in order, by the names that numba gives them
 _MEMBERS = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double")
@@ -52,20 +52,14 @@ def handle(rng: np.random.Generator) -> tuple[int, int]:
     return id(rng), _address_in(rng.bit_generator.capsule, b"BitGenerator")
 
 
-class _InlinedGenerator(types.NumPyRandomGeneratorType):
+class _InlinedGenerator(CheckedGenerator):
     """numba's type for a generator, with the faster methods that are defined below."""
 
     def __init__(self) -> None:
         super().__init__("InlinedGenerator")
-        self.name = "InlinedGenerator"
-
-    def can_convert_to(self, context: Any, other: Any) -> Any:
-        """Let it pass for a plain generator, so that numba's own code accepts it."""
-        return numba.core.typeconv.Conversion.safe if other == _GENERATOR else None
 
 
 register_model(_InlinedGenerator)(NumPyRandomGeneratorTypeModel)
-lower_cast(_InlinedGenerator, _GENERATOR)(lambda context, builder, source, target, value: value)
 
 
 @intrinsic
@@ -85,12 +79,6 @@ def generator_of(typing_context: Any, addresses: Any) -> Any:
         return rng._getvalue()
 
     return kind(addresses), generate
-
-
-@intrinsic
-def _plain(typing_context: Any, rng: Any) -> Any:
-    """Return the same generator with numba's own type, and so with numba's own methods."""
-    return _GENERATOR(rng), lambda context, builder, signature, args: args[0]
 
 
 @intrinsic
@@ -140,7 +128,7 @@ def _normal(rng: Any) -> float:
     bits = _peek(_words(rng))
     size = (bits >> 9) & np.uint64(2**52 - 1)
     if rarely(size >= _NORMAL_CORES[bits & 0xFF]):
-        return _plain(rng).standard_normal()
+        return plain(rng).standard_normal()
     _consume(_words(rng), bits)
     return np.int64(size) * _SIGNED_WIDTHS[bits & 0x1FF]
 
@@ -152,7 +140,7 @@ def _exponential(rng: Any) -> float:
     layer = (bits >> 3) & 0xFF
     size = bits >> 11
     if rarely(size >= _EXPONENTIAL_CORES[layer]):
-        return _plain(rng).standard_exponential()
+        return plain(rng).standard_exponential()
     _consume(_words(rng), bits)
     return np.int64(size) * _EXPONENTIAL_WIDTHS[layer]
 
@@ -172,7 +160,7 @@ def _random(rng: Any, size: Any = None, dtype: Any = np.float64) -> Callable[...
     """Compile `rng.random`: inlined for one float, and otherwise by numba's code."""
     if _is_default(size) and _is_default(dtype):
         return lambda rng, size=None, dtype=np.float64: _uniform(rng)
-    return lambda rng, size=None, dtype=np.float64: _plain(rng).random(size, dtype)
+    return lambda rng, size=None, dtype=np.float64: plain(rng).random(size, dtype)
 
 
 @_method("standard_normal")
@@ -180,7 +168,7 @@ def _standard_normal(rng: Any, size: Any = None, dtype: Any = np.float64) -> Cal
     """Compile `rng.standard_normal`: inlined for one float, and otherwise by numba's code."""
     if _is_default(size) and _is_default(dtype):
         return lambda rng, size=None, dtype=np.float64: _normal(rng)
-    return lambda rng, size=None, dtype=np.float64: _plain(rng).standard_normal(size, dtype)
+    return lambda rng, size=None, dtype=np.float64: plain(rng).standard_normal(size, dtype)
 
 
 @_method("standard_exponential")
@@ -190,6 +178,6 @@ def _standard_exponential(
     """Compile `rng.standard_exponential`: inlined for one float, otherwise by numba's code."""
     if _is_default(size) and _is_default(dtype) and _is_default(method):
         return lambda rng, size=None, dtype=np.float64, method="zig": _exponential(rng)
-    return lambda rng, size=None, dtype=np.float64, method="zig": _plain(rng).standard_exponential(
+    return lambda rng, size=None, dtype=np.float64, method="zig": plain(rng).standard_exponential(
         size, dtype, method
     )

@@ -6,7 +6,7 @@ particles (`launch`) and simulates them (`propagate`).
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
@@ -15,7 +15,6 @@ import numpy as np
 from rarecore.core.problem import Event
 from rarecore.core.targets import Quantile, Target
 from rarecore.core.user_functions import check_function
-from rarecore.jit.compiling import is_compiled
 from rarecore.paths.processes.base import Process, checked_params
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.importance_table import CommittorTable, Importance, log_committor
@@ -29,9 +28,9 @@ from rarecore.paths.simulation.particles import (
     Propagator,
     StageSpec,
 )
-from rarecore.paths.simulation.rng_check import refuse_shared_draws
+from rarecore.paths.simulation.trials import check_mixed_times, check_path_functions
 from rarecore.stats.cautions import Caution
-from rarecore.util import validate
+from rarecore.util import clock, validate
 from rarecore.util.arrays import Floats, Integers
 from rarecore.util.errors import InputError
 from rarecore.util.streams import Stream
@@ -67,7 +66,7 @@ class PathEvent(Event):
 
     for_threshold: Callable[[float], "PathEvent"] | None = None
     _view: View | None = None
-    _has_checked_draws: bool = False  # Whether `_check_draws` has passed
+    _has_checked_times: bool = False  # Whether `_check_times` has nothing left to do
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -172,18 +171,26 @@ class PathEvent(Event):
         self, particles: Particles, spec: StageSpec, rng: np.random.Generator
     ) -> Propagated:
         """Simulate each particle until `spec` stops it, or it hits the event or dies."""
-        propagated = self.propagator(spec.importance)(particles, spec, rng)
-        if propagated.evaluations and not self._has_checked_draws:
-            self._check_draws()
-            self._set(_has_checked_draws=True)
-        return propagated
+        if not self._has_checked_times:
+            self._check_times(particles, spec)
+        return self.propagator(spec.importance)(particles, spec, rng)
 
-    def _check_draws(self) -> None:
-        """Raise `ModelError` if a chain's NumPy step does not draw afresh for each particle."""
-        step = getattr(self.process, "step", None)
-        if step and not is_compiled(step):
-            start = self.process.draw_starts(1, np.random.default_rng(0))[0]
-            refuse_shared_draws(self.event_spec("score"), start)
+    def _check_times(self, particles: Particles, spec: StageSpec) -> None:
+        """Check the functions on the first batch in which particles of different times move."""
+        moves = (particles.heights < spec.level) & (particles.heights > -np.inf)
+        steps = particles.steps[moves]
+        if len(steps) and steps.min() < steps.max():
+            with clock.uncharged():
+                check_mixed_times(self.event_spec(spec.importance), particles[moves])
+            self._set(_has_checked_times=True)
+
+    def trials(self, uses_importance: bool) -> dict[Hashable, Floats | None]:
+        """Name the one check by its choice of importance function."""
+        return {"model" if uses_importance else "score": None}
+
+    def run_trial(self, name: Any, points: Any) -> set[Caution]:
+        """Check the process and the event's functions."""
+        return check_path_functions(self.event_spec(name))
 
     def advance(
         self,

@@ -11,6 +11,7 @@ Read in this order:
 - `tail_counts.py`: the same curve from plain Monte Carlo.
 - `resampling.py`: systematic resampling, and the choice of the next level or temperature.
 - `covariance.py`: the directions in which a sample differs most from a standard normal.
+- `rank_tests.py`: whether samples have one distribution.
 
 It may import only `util`.
 """

@@ -6,6 +6,7 @@ an `InputError` that says what was given and what is expected.
 
 import dataclasses
 import difflib
+import inspect
 import math
 import numbers
 from collections.abc import Collection, Iterable
@@ -121,15 +122,34 @@ def one_each(name: str, value: object, size: int, things: str) -> NDArray[np.flo
 class Checked:
     """A base for frozen dataclasses that users construct.
 
-    A misspelt keyword raises an `InputError` that suggests the nearest name.
+    A misspelt keyword raises an `InputError` that suggests the nearest name. So does an
+    option that is given without its keyword.
     """
 
     def __new__(cls, *args: Any, **keywords: Any) -> Self:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         known_names(keywords, [f.name for f in fields if f.init], cls.__name__, "option")
+        code = getattr(cls.__init__, "__code__", None)
+        if code and not code.co_flags & inspect.CO_VARARGS and len(args) >= code.co_argcount:
+            raise _unnamed_options_error(cls, args[code.co_argcount - 1 :])
         return super().__new__(cls)
 
     def _set(self, **values: Any) -> None:
         """Replace fields by their checked values, from `__post_init__`."""
         for name, value in values.items():
             object.__setattr__(self, name, value)
+
+
+def _unnamed_options_error(kind: Any, values: tuple[Any, ...]) -> InputError:
+    """Return the error for options that were given by position, with the likeliest keyword."""
+    names = [field.name for field in dataclasses.fields(kind) if field.init and field.kw_only]
+    if not names:
+        return InputError(
+            f"{kind.__name__} got an argument too many, {values[0]!r:.40}. Remove it."
+        )
+    size_option, own = getattr(kind, "size_option", None), inspect.get_annotations(kind)
+    names.sort(key=lambda name: (name != size_option, name not in own))
+    return InputError(
+        f"{kind.__name__} takes its options by keyword, as in {names[0]}={values[0]!r:.40}. "
+        f"They are: {', '.join(names)}."
+    )

@@ -8,7 +8,7 @@ The terms, such as height and peak, are defined in `rarecore/paths/__init__.py`.
 - `batch_calls.py`: how that one calls the user's functions, and checks what they return.
 - `numba_propagator.py`: the propagator for models whose functions are all `@compiled`.
 - `importance_table.py`: an importance function that is interpolated from a table.
-- `rng_check.py`: the test that a user's step draws afresh for each particle.
+- `trials.py`: the states on which `core/independence` checks the user's functions.
 
 The two propagators must follow the same rules, so a change to one goes into the other too.
 tests/rarecore/paths/test_propagators.py gives both the same models.

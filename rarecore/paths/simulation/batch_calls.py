@@ -8,9 +8,10 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from rarecore.core.user_functions import real_array
+from rarecore.core.user_functions import SHAPE_ERRORS, real_array, succeeds
 from rarecore.jit.compiling import explaining_numba, is_compiled
 from rarecore.jit.intrinsics import item_of, read_only, shape_of
+from rarecore.jit.rng_arguments import checked
 from rarecore.paths.processes.base import Times
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.util import clock
@@ -35,7 +36,15 @@ class BatchFunctions:
 
     def raw(self, role: str, x: Floats, t: Times, *rng: np.random.Generator) -> NDArray[Any]:
         """Return what a function gives as an array, without checking its shape or for NaN."""
-        returned = self._functions[role](x.copy(), t.copy(), *rng)
+        try:
+            returned = self._functions[role](x.copy(), t.copy(), *rng)
+        except SHAPE_ERRORS as error:
+            if advice := self._advice_on_failure(role, x[0], t[0]):
+                raise ModelError(
+                    f"{self._event_spec.describe(role)} failed with {type(error).__name__}: "
+                    f"{str(error).rstrip('. ')}. {advice}"
+                ) from error
+            raise
         return real_array(returned, role, self._originals[role])
 
     def numbers(self, role: str, x: Floats, t: Times, *, allow_nan: bool = False) -> Floats:
@@ -101,6 +110,26 @@ class BatchFunctions:
         for role in {"drift", "noise"} & self._functions.keys():
             self.coefficient(role, x[rows], t[rows])
 
+    def _advice_on_failure(self, role: str, state: Floats, time: Any) -> str | None:
+        """Return the fix, if a function fails on a state for its type or its shape alone."""
+        function = self._functions[role]
+        rng = [np.random.default_rng(0)] if role == "step" else []
+        x, t = np.tile(state, (len(state) + 1, 1)), np.full(len(state) + 1, time)
+        if is_compiled(self._originals[role]) or succeeds(function, x.copy(), t.copy(), *rng):
+            return None
+        is_whole = (np.isfinite(state) & (state == np.round(state))).all()
+        if is_whole and succeeds(function, x.astype(np.int64), t.copy(), *rng):
+            return (
+                "States are floats, even from a start of whole numbers. Write x.astype(int) where "
+                "an integer is needed."
+            )
+        if succeeds(function, state.copy(), time, *rng):
+            return (
+                "It is written for one particle, but gets a batch: x of shape (n, d) and t of "
+                "shape (n,). Write it with NumPy for a batch, or mark it @rarecore.compiled."
+            )
+        return None
+
     def _shape_error(self, role: str, values: Floats, x: Floats, wanted: object) -> ModelError:
         """Return the error for values of the wrong shape, which also gives the shape of `x`."""
         got = f"{values.shape} for x of shape {x.shape}"
@@ -137,7 +166,7 @@ def _vectorise(
 def _make_row_loop(function: Callable[..., Any], takes_rng: bool) -> Any:
     """Return a numba loop that calls a function of one particle on each row of a batch."""
     if takes_rng:
-        one = numba.njit(lambda x, t, rng, params: function(x, t, rng, params))
+        one = numba.njit(lambda x, t, rng, params: function(x, t, checked(rng), params))
     else:
         one = numba.njit(lambda x, t, rng, params: function(read_only(x), t, params))
 

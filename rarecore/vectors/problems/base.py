@@ -2,13 +2,14 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from rarecore.core.evaluator import Evaluator
+from rarecore.core.independence.check import MAX_SIMULATOR_CALLS
 from rarecore.core.problem import Problem
 from rarecore.core.run import Map
 from rarecore.core.targets import Target
@@ -17,6 +18,7 @@ from rarecore.inputs.convert import as_inputs
 from rarecore.stats.cautions import Caution
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
+from rarecore.vectors.problems import trials
 
 # Which score a height measures: the user's own, an importance function that leads better to the
 # same event, or the margin of one event of a union, by its index. The value "guide" stands for the
@@ -114,6 +116,24 @@ class VectorProblem(Problem):
         derived = copy.copy(self)
         derived._set(evaluators=functions)
         return derived
+
+    def trials(self, uses_importance: bool) -> dict[Hashable, Floats | None]:
+        """Name one check for each simulator, by its index, or one for all batch functions."""
+        if self.is_simulator:
+            points = trials.simulator_points(self.distribution)
+            return dict.fromkeys(range(len(self.evaluators)), points)
+        return {"batches": None}
+
+    def run_trial(self, name: Any, points: Any) -> set[Caution]:
+        """Check the simulator of that index, or the batch functions."""
+        if not self.is_simulator:
+            payoffs = [self.payoff_function] if self.payoff_function else []
+            return trials.check_batch_functions([*self.evaluators, *payoffs], self.distribution)
+        # The simulators share the calls. One needs at least two, so the last of many get none.
+        share = max(MAX_SIMULATOR_CALLS // len(self.evaluators), 2)
+        max_calls = share if (name + 1) * share <= MAX_SIMULATOR_CALLS else 0
+        found = set() if name else trials.check_batch_functions([], self.distribution)
+        return found | trials.check_simulator(self.evaluators[name], points, max_calls)
 
     def smoke_test(self) -> int:
         """Call the model on a few points, or a simulator on one. Return the cost."""

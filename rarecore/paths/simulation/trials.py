@@ -1,0 +1,129 @@
+"""The states on which the functions of an event on paths are checked.
+
+A row for the check is a state with its number of steps appended. Only states that paths have
+reached are used, since a function need not be defined anywhere else.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from rarecore.core.independence import check, draws
+from rarecore.core.independence.subject import CallFailedError, Subject
+from rarecore.core.user_functions import describe_function
+from rarecore.jit.compiling import is_compiled
+from rarecore.paths.simulation.batch_calls import BatchFunctions
+from rarecore.paths.simulation.event_spec import EventSpec
+from rarecore.paths.simulation.numpy_propagator import NumpyPropagator
+from rarecore.paths.simulation.particles import Particles, StageSpec
+from rarecore.stats.cautions import Caution
+from rarecore.util.arrays import Floats
+from rarecore.util.streams import Stream
+
+# The steps that paths take to spread out from their start. More would show a fault that sets in
+# later, and add to the time of a small run, which benchmarks/function_checks.py measures.
+_WARM_UP_STEPS = 4
+# With fewer paths left alive, a fault could not show in enough rows, so the warm-up is shortened.
+_MIN_ROWS = 8
+
+
+def check_path_functions(event_spec: EventSpec) -> set[Caution]:
+    """Check the start and every function, on paths that share their time. Return the warnings."""
+    process = event_spec.process
+    found: set[Caution] = set()
+    for function in (*event_spec.functions.values(), process.start):
+        found |= check.check_code(function)
+    roles = _batch_roles(event_spec)
+    if not roles and not callable(process.start):
+        return found
+    with check.unobtrusively():
+        if callable(process.start):
+            found |= _check_start(event_spec)
+        if roles:
+            starts, later = _reached_rows(event_spec)
+            for role in roles:
+                subject = _subject(event_spec, role)
+                with contextlib.suppress(CallFailedError):
+                    if role == "step" and later is not starts:
+                        draws.refuse_common_draws(subject, starts[0])
+                    found |= check.check_batches(subject, later)[0]
+    return found
+
+
+def check_mixed_times(event_spec: EventSpec, particles: Particles) -> None:
+    """Raise `ModelError` if a function takes one particle's time for that of its whole batch.
+
+    That is harmless until a method moves particles of different times together, such as these.
+    """
+    roles = _batch_roles(event_spec)
+    if not roles:
+        return
+    by_time = np.argsort(particles.steps)
+    chosen = by_time[np.linspace(0, len(by_time) - 1, check.N_ROWS).astype(int)]
+    rows = np.column_stack([particles.states[chosen], particles.steps[chosen]])
+    with check.unobtrusively():
+        for role in roles:
+            with contextlib.suppress(CallFailedError):
+                if role == "step":
+                    draws.compare_among_others(_subject(event_spec, role), rows)
+                else:
+                    check.check_batches(_subject(event_spec, role), rows)
+
+
+def _batch_roles(event_spec: EventSpec) -> Collection[str]:
+    """Return the roles of the functions that take batches."""
+    return [role for role, function in event_spec.functions.items() if not is_compiled(function)]
+
+
+def _check_start(event_spec: EventSpec) -> set[Caution]:
+    """Check a start that is drawn at random. It takes no rows, only their number."""
+    process = event_spec.process
+    subject = Subject(
+        describe_function("start", process.start),
+        lambda rows, rng: process.draw_starts(len(rows), rng),
+        takes_rng=True,
+        may_stratify=True,
+    )
+    return check.check_batches(subject, np.zeros((1, 1)))[0]
+
+
+def _reached_rows(event_spec: EventSpec) -> tuple[Floats, Floats]:
+    """Return rows for some starts, and for paths that are still alive a few steps later."""
+    rng = Stream.from_seed(0).generator()
+    most_steps = min(_WARM_UP_STEPS, (event_spec.last_step or math.inf) - 1)
+    try:
+        started = Particles.at(event_spec.process.draw_starts(2 * check.N_ROWS, rng))
+        starts = np.column_stack([started.states, started.steps])[: check.N_ROWS]
+        # The importance function and the continuity correction would only cost time.
+        plain = replace(event_spec, importance=None, continuous=False)
+        for steps in sorted({int(most_steps), min(int(most_steps), 1)} - {0}, reverse=True):
+            moved = NumpyPropagator(plain)(started, StageSpec(math.inf, "score", steps), rng)
+            alive = moved.particles[moved.particles.alive][: check.N_ROWS]
+            if len(alive) >= _MIN_ROWS:
+                return starts, np.column_stack([alive.states, alive.steps])
+    except (Exception, SystemExit) as error:  # The run reports it.
+        raise CallFailedError from error
+    return starts, starts
+
+
+def _subject(event_spec: EventSpec, role: str) -> Subject:
+    """Return the function in this role, as a function of rows."""
+    call = functools.partial(_call, BatchFunctions(event_spec), role, event_spec.dt)
+    return Subject(event_spec.describe(role), call, takes_rng=role == "step")
+
+
+def _call(
+    calls: BatchFunctions, role: str, dt: float, rows: Floats, *rng: np.random.Generator
+) -> Floats:
+    """Split rows into states and times, and return the function's value for each."""
+    x, t = rows[:, :-1], np.rint(rows[:, -1]).astype(np.int64) * dt
+    if role == "step":
+        return calls.step(x, t, *rng)
+    if role in ("drift", "noise"):
+        values = calls.coefficient(role, x, t, allow_nan=True)
+        return np.broadcast_to(values, (len(x), *values.shape[1:]))
+    return calls.numbers(role, x, t, allow_nan=True)

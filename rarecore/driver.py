@@ -63,9 +63,10 @@ def estimate(
     if reuse is not None and not (calls and method.reuses_calls):
         raise InputError("reuse takes a result of LipschitzBounds, for that method. Remove it.")
     stream = Stream.from_seed(rng)
-    _check_functions(problem, method, None)  # Before a precomputation can meet a fault
-    precomputed = precompute(problem, method, stream)
-    result = run_stages(problem, method, stream, None, target, precomputed, calls)
+    with clock.one_blas_thread():
+        _check_functions(problem, method, None)  # Before a precomputation can meet a fault
+        precomputed = precompute(problem, method, stream)
+        result = run_stages(problem, method, stream, None, target, precomputed, calls)
     assert isinstance(result, Result)
     if result.warnings:
         reasons = "".join(f"\n  {each.name}: {each}" for each in result.warnings)

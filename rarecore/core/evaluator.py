@@ -1,8 +1,9 @@
 """Call a user's function of random vectors, and check what it returns."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -62,6 +63,12 @@ class Evaluator:
     def name(self) -> str:
         """What a message calls the function."""
         return describe_function(self.role, self.function)
+
+    def for_trial(self) -> Self:
+        """Return it for a check's points: a batch's bad values are NaN, and no call is retried."""
+        derived = copy.copy(self)  # `replace` would check the function's signature again.
+        vars(derived).update(lenient=self.vectorized, retries=0)
+        return derived
 
     def __call__(self, x: Floats) -> Floats:
         """Return the function's value at each row of `x`, or raise `ModelError`."""

@@ -19,7 +19,7 @@ from rarecore.core.independence.subject import (
 )
 from rarecore.jit.compiling import is_compiled
 from rarecore.stats.cautions import Caution
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Flags, Floats
 
 # The rows on which a batch function is tried, twice each if it is sound. More would show a fault
 # that few rows have, but would weigh on a costly model. benchmarks/function_checks.py has the cost.
@@ -29,8 +29,8 @@ MAX_SIMULATOR_CALLS = 10
 # A simulator is called twice at this many points. Fewer would tell too little of its spread.
 N_SIMULATOR_POINTS = 3
 
-# The rows of the smaller part, when the batch is cut in two. A part this small differs clearly from
-# the whole in its mean and its extremes.
+# The rows of a small part, when the batch is cut up. A part this small differs clearly from the
+# whole in its mean and its extremes.
 _SMALL_PART = 5
 # A dependence must show in this many rows. A step function can turn a solver's small error into a
 # large one, but only in the odd row that lies at the step.
@@ -38,6 +38,8 @@ _MIN_ROWS_CHANGED = 3
 # A row whose value jumps when its inputs change by this fraction is at the mercy of rounding, as in
 # a chaotic system, and proves nothing.
 _NUDGE = 1e-6
+_SENSITIVE_SHARE = 0.1  # A jump is this share of the difference that is to be explained.
+_MAX_NOISY_ROWS = 4  # The rows at which a noisy function is tested for a shared draw
 
 
 def check_code(function: object) -> set[Caution]:
@@ -64,15 +66,16 @@ def check_batches(subject: Subject, rows: Floats) -> tuple[set[Caution], bool]:
         return draws.check_random_function(subject, rows), True
     watch = seeds.SeedWatch()
     whole = watch.call(subject, rows)
-    parts = _in_parts(subject, rows, watch)
+    distances = _distances_from_median(whole)
+    parts = _in_parts(subject, rows, distances)
     found = set()
     if (discrepancies(whole, parts, REPEAT_ROUNDING) > NEGLIGIBLE).any():
         found = _explain_difference(subject, rows, whole, parts)
-    if watch.saw_one_seed:
-        found |= _judge_seed(subject, rows, whole, watch)
-    middle = np.sort(whole, axis=0)[len(whole) // 2]
-    is_telling = (np.isfinite(whole) & (whole != middle)).any(axis=1).sum() >= 2 * _MIN_ROWS_CHANGED
-    return found, bool(is_telling)
+    if watch.has_drawn and not found:
+        watch.call(subject, rows[::-1])
+        if watch.saw_one_seed:
+            found = _judge_seed(subject, rows, whole, watch)
+    return found, np.count_nonzero(distances) >= 2 * _MIN_ROWS_CHANGED
 
 
 def check_simulator(subject: Subject, points: Floats, max_calls: int) -> set[Caution]:
@@ -120,12 +123,22 @@ def unobtrusively() -> Iterator[None]:
         yield
 
 
-def _in_parts(subject: Subject, rows: Floats, watch: seeds.SeedWatch) -> Floats:
-    """Return the values from two smaller batches, in which every row has another place."""
-    cut = min(_SMALL_PART, len(rows) // 2)
-    return np.concatenate(
-        [watch.call(subject, part[::-1])[::-1] for part in (rows[:cut], rows[cut:])]
-    )
+def _distances_from_median(values: Floats) -> Floats:
+    """Return how far each row's values lie from the median. An infinity is 0 away from itself."""
+    distances = abs(values - np.sort(values, axis=0)[len(values) // 2])
+    return np.fmax(distances, 0).max(axis=1)
+
+
+def _in_parts(subject: Subject, rows: Floats, distances: Floats) -> Floats:
+    """Return the values from three smaller batches, in which the rows have other places.
+
+    One has the first few rows, which are ordinary. One has the few with the most unusual values,
+    which may be the only ones that the function does not treat alike.
+    """
+    few = min(_SMALL_PART, len(rows) // 3)
+    order = np.concatenate([np.arange(few)[::-1], few + np.argsort(-distances[few:])])
+    parts = (order[:few], order[few : 2 * few], order[2 * few :])
+    return np.concatenate([subject(rows[part]) for part in parts])[np.argsort(order)]
 
 
 def _explain_difference(
@@ -134,24 +147,36 @@ def _explain_difference(
     """Tell noise from a dependence on other rows, when the parts disagree with the whole."""
     noise = np.maximum(
         discrepancies(whole, subject(rows), REPEAT_ROUNDING),
-        discrepancies(parts, _in_parts(subject, rows, seeds.SeedWatch()), REPEAT_ROUNDING),
+        discrepancies(
+            parts, _in_parts(subject, rows, _distances_from_median(whole)), REPEAT_ROUNDING
+        ),
     )
     if noise.max() > NEGLIGIBLE:
-        noisiest_first = np.roll(rows, -noise.argmax(), axis=0)
+        noisiest_first = rows[np.argsort(-noise)]
+        # Where the values are discrete, a row that has changed once may seldom do so again.
+        for row in noisiest_first[1 : min((noise == noise.max()).sum(), _MAX_NOISY_ROWS)]:
+            draws.refuse_common_draws(subject, row)
         return {Caution.OWN_RANDOMNESS} | draws.check_random_function(subject, noisiest_first)
 
     changes = discrepancies(whole, parts, BATCH_ROUNDING)
-    nudges = _NUDGE * np.random.default_rng(0).standard_normal(rows.shape) * rows
-    for nudged in (rows + nudges, rows - nudges):
-        changes[discrepancies(whole, subject(nudged), BATCH_ROUNDING) > changes / 10] = 0
+    is_sensitive = _sensitive_rows(subject, rows, whole, abs(parts - whole))
+    if is_sensitive.mean() > 1 / 2:  # The others have then held still by chance.
+        return set()
+    changes[is_sensitive] = 0
     if (changes > GROSS).sum() >= _MIN_ROWS_CHANGED:
         copies = subject(np.repeat(rows[[changes.argmax()]], len(rows), axis=0))
-        # Noise from a fixed seed gives every copy another value, and they do not pile up.
-        looks_random = (
-            len(np.unique(copies, axis=0)) == len(rows) and (np.diff(copies, axis=0) < 0).any()
-        )
+        # Noise from a fixed seed scatters copies of a row, where a running sum only piles up.
+        rises = np.diff(copies[:, 0])
+        looks_random = min((rises > 0).sum(), (rises < 0).sum()) >= _MIN_ROWS_CHANGED
         raise subject.repeated_draws_error() if looks_random else subject.other_rows_error()
     return {Caution.BATCH_DEPENDENT} if (changes > NEGLIGIBLE).sum() >= _MIN_ROWS_CHANGED else set()
+
+
+def _sensitive_rows(subject: Subject, rows: Floats, values: Floats, gaps: Floats) -> Flags:
+    """Return the rows whose values move by a good part of these gaps when their inputs barely do."""
+    nudges = _NUDGE * np.random.default_rng(0).standard_normal(rows.shape) * rows
+    moves = np.fmax(*(abs(subject(rows + sign * nudges) - values) for sign in (1, -1)))
+    return ((gaps > 0) & (moves >= _SENSITIVE_SHARE * gaps)).any(axis=1)
 
 
 def _judge_seed(

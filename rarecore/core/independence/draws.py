@@ -85,15 +85,15 @@ def refuse_common_draws(subject: Subject, row: Floats) -> None:
     rng = np.random.default_rng(0)
     copies = np.tile(row, (_BATCH_ROWS, 1))
     values = np.concatenate([subject(copies, rng) for _ in range(_N_BATCHES)])
-    sizes = np.where(np.isfinite(values), abs(values), 0).max(axis=0)
-    # A column may be 0 but for the rounding of terms as large as the row or the other columns.
-    ranges = np.ptp(values, axis=0) - REPEAT_ROUNDING * max(sizes.max(), abs(row).max())
-    for column in np.flatnonzero(ranges > 0):
+    # A column may be small by cancellation, so its rounding goes by the largest number in sight.
+    size = max(abs(values).max(where=np.isfinite(values), initial=0), abs(row).max())
+    ranges = np.ptp(values, axis=0)
+    for column in np.flatnonzero(ranges > REPEAT_ROUNDING * size):
         ranks = ranks_of(values[:, column]).reshape(_N_BATCHES, _BATCH_ROWS)
         if kruskal_wallis(ranks) > _MAX_BETWEEN_BATCHES:
             raise subject.shared_draw_error()
         # Matrix products round a row differently in different places.
-        is_rounding = ranges[column] <= BATCH_ROUNDING * sizes[column]
+        is_rounding = ranges[column] <= BATCH_ROUNDING * size
         if subject.may_stratify or is_rounding:
             continue
         if kruskal_wallis(ranks.T) > _MAX_BETWEEN_PLACES:

@@ -21,6 +21,8 @@ from rarecore.util.arrays import Floats
 # The words in a Mersenne Twister's state. They are all renewed once that many have been drawn, and
 # the position among them has this value right after seeding.
 _STATE_WORDS = 624
+_WORDS_IN_A_DRAW = 2
+_UNUSUAL_SEED = 2_718_281_828  # A function that used the same seed would go unnoticed.
 _SEEDERS = (np.random.default_rng, np.random.RandomState, random.Random)
 _SEEDER_NAMES = frozenset(seeder.__name__ for seeder in _SEEDERS)
 
@@ -56,30 +58,42 @@ def another_numpy_generator() -> Iterator[None]:
 class SeedWatch:
     """Calls a function, and notes the state in which each call leaves the global generators.
 
-    It renews their words before a call. So two calls end with the same words only if both have
-    seeded the generator alike, even if one has then drawn a few numbers more.
+    It gives them another state before each call. So two calls end with the same words only if both
+    have seeded the generator alike, even if one has then drawn a few numbers more.
     """
 
     def __init__(self) -> None:
         # For each generator: the batches on which a call ended with these words, having drawn
         self._numpy_ends: dict[Any, set[bytes]] = {}
         self._python_ends: dict[Any, set[bytes]] = {}
+        self._n_calls = 0
 
     def call(
         self, subject: Subject, rows: Floats, rng: np.random.Generator | None = None
     ) -> Floats:
         """Return the function's values."""
-        np.random.random(_STATE_WORDS // 2)
+        self._n_calls += 1
+        seed = _UNUSUAL_SEED + self._n_calls
+        # Reading NumPy's state is slow, so its next draw shows first whether it was touched.
+        np.random.seed(seed)
+        untouched_draw = np.random.random()
+        np.random.seed(seed)
         random.getrandbits(32 * _STATE_WORDS)
-        numpy_before = _numpy_state()
+        python_before = _python_state()
         values = subject(rows, rng)
-        words, position = _numpy_state()
-        if (words, position) != numpy_before and position != _STATE_WORDS:
-            self._numpy_ends.setdefault(words, set()).add(rows.tobytes())
-        python_state = random.getstate()[1]
-        if python_state[-1] != _STATE_WORDS:
-            self._python_ends.setdefault(python_state[:4], set()).add(rows.tobytes())
+        if np.random.random() != untouched_draw:
+            state = np.random.get_state(legacy=False)["state"]
+            if state.get("pos", _WORDS_IN_A_DRAW) != _WORDS_IN_A_DRAW:  # More than that one draw
+                self._numpy_ends.setdefault(state["key"].tobytes(), set()).add(rows.tobytes())
+        words, position = _python_state()
+        if (words, position) != python_before and position != _STATE_WORDS:
+            self._python_ends.setdefault(words, set()).add(rows.tobytes())
         return values
+
+    @property
+    def has_drawn(self) -> bool:
+        """Whether some call drew from a global generator."""
+        return bool(self._numpy_ends or self._python_ends)
 
     @property
     def saw_one_python_seed(self) -> bool:
@@ -143,10 +157,10 @@ def global_draws_in(function: Any) -> set[Caution]:
     return set()
 
 
-def _numpy_state() -> tuple[bytes, int]:
-    """Return the words of NumPy's global generator and its position, if it is the usual one."""
-    state = np.random.get_state(legacy=False)["state"]
-    return (state["key"].tobytes(), state["pos"]) if "pos" in state else (b"", _STATE_WORDS)
+def _python_state() -> tuple[tuple[int, ...], int]:
+    """Return the first words of Python's global generator, and its position."""
+    state = random.getstate()[1]
+    return state[:4], state[-1]
 
 
 def _values_named_in(function: Any) -> Iterator[tuple[dis.Instruction, Any]]:

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,12 +15,12 @@ from rarecore.inputs.density import Density
 from rarecore.stats.cautions import Caution
 from rarecore.util.arrays import Floats
 
-# Half of the rows are stretched by up to this factor, since a fault may show only in the tails.
-_STRETCH = 3.0
-# The factor for a second try, if the function was constant or infinite in nearly all those rows.
-_FAR_STRETCH = 8.0
-# No latent coordinate goes beyond this, a tail of 1e-15, where few runs would take the function.
-_MAX_LATENT = 8.0
+# A fault may show only in the tails. So half of the rows are spread evenly over this many standard
+# deviations on either side, in each coordinate. Much further out, sound models begin to fail.
+_REACH = 4.0
+# If the function was constant or infinite in nearly all of those, all the rows of a second try are
+# spread this far, to a tail of 1e-15.
+_FAR_REACH = 8.0
 
 
 def simulator_points(inputs: Inputs) -> Floats:
@@ -32,7 +31,7 @@ def simulator_points(inputs: Inputs) -> Floats:
 
 def check_simulator(function: Evaluator, points: Floats, max_calls: int) -> set[Caution]:
     """Check a function of one point. A failed call is not made again, since each one counts."""
-    subject = Subject(function.name, replace(function, retries=0))
+    subject = Subject(function.name, function.for_trial())
     found = check.check_code(function.function)
     with check.unobtrusively():
         found |= check.check_simulator(subject, points, max_calls)
@@ -43,7 +42,7 @@ def check_batch_functions(functions: list[Evaluator], inputs: Inputs) -> set[Cau
     """Check functions of batches, and the log density if the inputs have one."""
     rows_at = functools.cache(functools.partial(_rows, inputs))
     found = set()
-    subjects = [Subject(each.name, replace(each, lenient=True)) for each in functions]
+    subjects = [Subject(each.name, each.for_trial()) for each in functions]
     for function in functions:
         found |= check.check_code(function.function)
     if isinstance(inputs, Density):
@@ -57,30 +56,30 @@ def check_batch_functions(functions: list[Evaluator], inputs: Inputs) -> set[Cau
 
 
 def _check_where_it_varies(
-    subject: Subject, rows_at: Callable[[float], Floats], can_stretch: bool
+    subject: Subject, rows_at: Callable[[float], Floats], is_normal: bool
 ) -> set[Caution]:
-    """Check on stretched rows: further out if the function is flat, and unstretched if it fails."""
+    """Check out to the tails: further if the function is flat, and in the body if it fails."""
     found: set[Caution] = set()
-    if can_stretch:
+    if is_normal:
         with contextlib.suppress(CallFailedError):
-            found, is_telling = check.check_batches(subject, rows_at(_STRETCH))
+            found, is_telling = check.check_batches(subject, rows_at(_REACH))
             if not is_telling:
-                found |= check.check_batches(subject, rows_at(_FAR_STRETCH))[0]
+                found |= check.check_batches(subject, rows_at(_FAR_REACH))[0]
             return found
     with contextlib.suppress(CallFailedError):
-        found |= check.check_batches(subject, rows_at(1.0))[0]
+        found |= check.check_batches(subject, rows_at(0.0))[0]
     return found
 
 
-def _rows(inputs: Inputs, stretch: float) -> Floats:
-    """Return samples of the inputs, the later half of them stretched by up to this factor."""
+def _rows(inputs: Inputs, reach: float) -> Floats:
+    """Return samples of the inputs, of which a Latin hypercube of this reach replaces the last."""
+    rng = np.random.default_rng(0)
     try:
-        latent = inputs.draw_latent(check.N_ROWS, np.random.default_rng(0))
-        if stretch > 1:
-            factors = np.maximum(np.linspace(2 - stretch, stretch, check.N_ROWS), 1)
-            if stretch == _FAR_STRETCH:  # The body has shown nothing, so no row stays there.
-                factors = np.linspace(_STRETCH, stretch, check.N_ROWS)
-            latent = np.clip(latent * factors[:, np.newaxis], -_MAX_LATENT, _MAX_LATENT)
+        latent = inputs.draw_latent(check.N_ROWS, rng)
+        if reach:
+            count = check.N_ROWS if reach == _FAR_REACH else check.N_ROWS // 2
+            latent[-count:] = np.linspace(-reach, reach, count)[:, np.newaxis]
+            rng.permuted(latent[-count:], axis=0, out=latent[-count:])
         return inputs.from_latent(latent)
     except Exception as error:  # The run reports it, if it goes as far.
         raise CallFailedError from error

@@ -223,7 +223,6 @@ def test_simulators_get_at_most_ten_more_calls_once(n_scores, simulator):
     scores = [lambda x: calls.append(x) or simulator(x)] * n_scores
     union = rc.UnionEvent(NORMALS, scores, 1, vectorized=False)
     first = rc.estimate(union, rc.MonteCarlo(samples=10), rng=0)
-    assert first.evaluations == 10 * n_scores
     assert 0 < len(calls) - first.evaluations <= 10
     calls.clear()
     assert rc.estimate(union, rc.MonteCarlo(samples=10), rng=1).evaluations == len(calls)

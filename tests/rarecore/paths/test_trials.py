@@ -75,7 +75,7 @@ def test_one_check_serves_every_role(role, function, message):
         (lambda x, t, rng: walk(walk(x, t, rng), t, np.random.RandomState(0)), REPEATS),
         (lambda x, t, rng: walk(x + 0.1 * (x.mean() - x), t, rng), OTHERS),
         (lambda x, t, rng: x + (1 + x.std()) * rng.standard_normal(x.shape), OTHERS),
-        (lambda x, t, rng: x + rng.poisson(1 + x.max(), x.shape) % 7 / 4, OTHERS),
+        (lambda x, t, rng: x + rng.poisson(9 + 9 * np.ptp(x), x.shape) / 9, OTHERS),
     ],
 )
 def test_a_wrong_step_is_refused_with_its_cause(step, message):

@@ -5,14 +5,13 @@ score, signed so that it rises toward the event. So they need only handle `heigh
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 from rarecore.core.targets import Band, Target
 from rarecore.stats.cautions import Caution
 from rarecore.util import clock, validate
-from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
 
 
@@ -75,17 +74,6 @@ class Problem(validate.Checked):
         """Return the same simulator, with each of its calls as one batch for a run's `map`."""
         raise NotImplementedError
 
-    def trials(self, uses_importance: bool) -> dict[Hashable, Floats | None]:
-        """Name the checks that the user's functions need before a run, for `run_trial`.
-
-        Each name comes with the points at which a simulator will be called, or with None.
-        """
-        return {}
-
-    def run_trial(self, name: Any, points: Any) -> set[Caution]:
-        """Make one of the checks of `core/independence`. Return its warnings, or raise."""
-        raise NotImplementedError
-
     def function_warnings(
         self, map: Callable[[Any, Sequence[Any]], list[Any]], uses_importance: bool
     ) -> set[Caution]:
@@ -98,9 +86,12 @@ class Problem(validate.Checked):
         key = uses_importance and getattr(self, "importance", None) is not None
         if key not in known:
             with clock.one_blas_thread():
-                trials = list(self.trials(key).items())
-                known[key] = set().union(*(map(_run_trial, trials) if trials else ()))
+                known[key] = self._check_functions(map, key)
         return known[key]
+
+    def _check_functions(self, map: Any, uses_importance: bool) -> set[Caution]:
+        """Give each of the user's functions to `core/independence`, and return its warnings."""
+        return set()
 
     def smoke_test(self) -> int:
         """Call the model on a few samples, so that its faults show at once. Return the cost."""
@@ -131,8 +122,3 @@ class Event(Problem):
     def is_certain(self, hits: int, evaluations: int) -> bool:
         """Return whether a run's counts prove that the event always holds."""
         return False
-
-
-def _run_trial(problem: Problem, trial: tuple[Hashable, Floats | None]) -> set[Caution]:
-    """Make one check of a problem's functions, as a batch for a run's `map`."""
-    return problem.run_trial(*trial)

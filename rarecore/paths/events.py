@@ -6,13 +6,14 @@ particles (`launch`) and simulates them (`propagate`).
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from rarecore.core.problem import Event
+from rarecore.core.run import Map
 from rarecore.core.targets import Quantile, Target
 from rarecore.core.user_functions import check_function
 from rarecore.paths.processes.base import Process, checked_params
@@ -184,13 +185,10 @@ class PathEvent(Event):
                 check_mixed_times(self.event_spec(spec.importance), particles[moves])
             self._set(_has_checked_times=True)
 
-    def trials(self, uses_importance: bool) -> dict[Hashable, Floats | None]:
-        """Name the one check by its choice of importance function."""
-        return {"model" if uses_importance else "score": None}
-
-    def run_trial(self, name: Any, points: Any) -> set[Caution]:
-        """Check the process and the event's functions."""
-        return check_path_functions(self.event_spec(name))
+    def _check_functions(self, map: Map, uses_importance: bool) -> set[Caution]:
+        """Check the process and the event's functions, as one batch."""
+        importance: Importance = "model" if uses_importance else "score"
+        return map(_check_batch, [importance])[0]
 
     def advance(
         self,
@@ -264,6 +262,11 @@ class PathEvent(Event):
         return state | {
             "for_threshold": getattr(self.for_threshold, "__wrapped__", self.for_threshold)
         }
+
+
+def _check_batch(event: PathEvent, importance: Importance) -> set[Caution]:
+    """Check an event's functions, wherever a run's `map` has sent this work."""
+    return check_path_functions(event.event_spec(importance))
 
 
 @dataclass(frozen=True, eq=False)

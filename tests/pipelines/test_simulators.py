@@ -72,7 +72,8 @@ def test_every_method_spreads_its_calls(tmp_path, scheduler, kind, method):
     counts = calls(tmp_path)
     assert len(counts) == 2
     assert os.getpid() not in counts
-    assert sum(counts.values()) == xr.open_zarr(tmp_path / "spread")["evaluations"].sum()
+    checks = 8 if kind == "union" else 6  # The calls that check the simulators
+    assert sum(counts.values()) == xr.open_zarr(tmp_path / "spread")["evaluations"].sum() + checks
     run_study(path, tmp_path / "here", workers=0)
     assert_same_bits(tmp_path / "here", tmp_path / "spread")
 
@@ -83,7 +84,7 @@ def test_a_raised_budget_reuses_the_stored_calls_even_after_a_failure(tmp_path, 
         return run_study(path, tmp_path / out, scheduler=scheduler)
 
     run(30)
-    assert sum(calls(tmp_path).values()) == 30
+    assert sum(calls(tmp_path).values()) == 30 + 6  # With the simulator's check
     broken = write(tmp_path / "log.broken", "")
     [failure] = run(80).failures
     assert "failed 3 times at x=[0." in failure
@@ -92,7 +93,7 @@ def test_a_raised_budget_reuses_the_stored_calls_even_after_a_failure(tmp_path, 
     run(80, "fresh")  # By its end the workers have dropped what was left of the failed run.
     calls(tmp_path)
     assert not run(80).failures
-    assert sum(calls(tmp_path).values()) == 50
+    assert sum(calls(tmp_path).values()) in (50, 50 + 6)  # A process checks a problem once.
     assert_same_bits(tmp_path / "store", tmp_path / "fresh")
     run(80)
     assert not calls(tmp_path)

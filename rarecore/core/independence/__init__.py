@@ -7,7 +7,8 @@ functions is tried once, before the first run on its problem. What makes the est
 Read in this order:
 
 - `subject.py`: a function under test, the messages, and how large a difference matters.
-- `check.py`: the check itself, for batch functions and for simulators.
+- `check.py`: the check itself, for a function of batches.
+- `simulators.py`: the same for a function of one point, in very few calls.
 - `draws.py`: its statistical part, for functions whose values are random.
 - `seeds.py`: how a function shows that it seeds a generator, or draws from a global one.
 """

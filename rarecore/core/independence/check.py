@@ -1,7 +1,6 @@
-"""Try a user's function on a few rows, and refuse it or warn if they are not independent."""
+"""Try a function of batches on a few rows, and refuse it or warn if they are not independent."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,7 +14,6 @@ from rarecore.core.independence.subject import (
     CallFailedError,
     Subject,
     discrepancies,
-    spread,
 )
 from rarecore.jit.compiling import is_compiled
 from rarecore.stats.cautions import Caution
@@ -24,10 +22,6 @@ from rarecore.util.arrays import Flags, Floats
 # The rows on which a batch function is tried, twice each if it is sound. More would show a fault
 # that few rows have, but would weigh on a costly model. benchmarks/function_checks.py has the cost.
 N_ROWS = 24
-# The calls that the check may make of all a problem's simulators together.
-MAX_SIMULATOR_CALLS = 10
-# A simulator is called twice at this many points. Fewer would tell too little of its spread.
-N_SIMULATOR_POINTS = 3
 
 # The rows of a small part, when the batch is cut up. A part this small differs clearly from the
 # whole in its mean and its extremes.
@@ -64,56 +58,16 @@ def check_batches(subject: Subject, rows: Floats) -> tuple[set[Caution], bool]:
     """
     if subject.takes_rng:
         return draws.check_random_function(subject, rows), True
-    watch = seeds.SeedWatch()
-    whole = watch.call(subject, rows)
+    observed = seeds.observe(subject, rows, 0)
+    whole = observed.values
     distances = _distances_from_median(whole)
     parts = _in_parts(subject, rows, distances)
     found = set()
     if (discrepancies(whole, parts, REPEAT_ROUNDING) > NEGLIGIBLE).any():
         found = _explain_difference(subject, rows, whole, parts)
-    if watch.has_drawn and not found:
-        watch.call(subject, rows[::-1])
-        if watch.saw_one_seed:
-            found = _judge_seed(subject, rows, whole, watch)
+    if not found and (observed.numpy_words or observed.python_words):
+        found = _judge_seed(subject, rows, observed)
     return found, np.count_nonzero(distances) >= 2 * _MIN_ROWS_CHANGED
-
-
-def check_simulator(subject: Subject, points: Floats, max_calls: int) -> set[Caution]:
-    """Check a function of one point, in at most that many calls, and return the warnings.
-
-    Raises:
-        ModelError: If its value rests on a global generator that it gives one seed at every call.
-    """
-    if not max_calls:
-        return set()
-    n_calls = min(max_calls, 2 * len(points))
-    if n_calls > 3 and n_calls == max_calls:
-        n_calls -= 1  # One is kept for `_judge_seed`.
-    points = points[: math.ceil(n_calls / 2)]
-    watch = seeds.SeedWatch()
-    first, second = np.full((2, len(points), 1), np.nan)
-    for index in range(n_calls):
-        repeat, row = divmod(index, len(points))
-        if not repeat or not np.isnan(first[row, 0]):  # A call that has failed is not repeated.
-            with contextlib.suppress(CallFailedError):
-                (second if repeat else first)[row] = watch.call(subject, points[row : row + 1])
-    # One point has no spread, so a change is measured against the value itself.
-    rounding = REPEAT_ROUNDING if len(points) > 1 else NEGLIGIBLE
-    if (discrepancies(first, second, rounding) > NEGLIGIBLE).any():
-        return {Caution.OWN_RANDOMNESS}
-    if not watch.saw_one_seed:
-        return set()
-    if n_calls == max_calls:
-        return {Caution.FIXED_SEED}
-    changed = first.copy()
-    spare = min(max_calls - n_calls, len(points))
-    if watch.saw_one_python_seed:  # Python's generator cannot be exchanged for another.
-        raise subject.repeated_draws_error()
-    with seeds.another_numpy_generator():
-        changed[:spare] = subject(points[:spare])
-    if (discrepancies(first, changed, REPEAT_ROUNDING) > NEGLIGIBLE).any():
-        raise subject.repeated_draws_error()
-    return set() if spread(first)[1].any() else {Caution.FIXED_SEED}
 
 
 @contextlib.contextmanager
@@ -173,22 +127,22 @@ def _explain_difference(
 
 
 def _sensitive_rows(subject: Subject, rows: Floats, values: Floats, gaps: Floats) -> Flags:
-    """Return the rows whose values move by a good part of these gaps when their inputs barely do."""
+    """Return the rows whose values move by much of these gaps when their inputs barely do."""
     nudges = _NUDGE * np.random.default_rng(0).standard_normal(rows.shape) * rows
     moves = np.fmax(*(abs(subject(rows + sign * nudges) - values) for sign in (1, -1)))
     return ((gaps > 0) & (moves >= _SENSITIVE_SHARE * gaps)).any(axis=1)
 
 
-def _judge_seed(
-    subject: Subject, rows: Floats, whole: Floats, watch: seeds.SeedWatch
-) -> set[Caution]:
-    """Judge a batch function that gives a global generator the same seed at every call.
+def _judge_seed(subject: Subject, rows: Floats, observed: seeds.Observation) -> set[Caution]:
+    """Judge a batch function that draws from a global generator, and yet repeats its values.
 
-    If other draws shift all its rows alike, they are noise. Otherwise they may be constants of the
-    model, such as a random matrix, and only warn.
+    If it has one seed for any rows, and other draws shift all its rows alike, they are noise.
+    Otherwise they may be constants of the model, such as a random matrix, and only warn.
     """
-    if watch.saw_one_python_seed:
-        return {Caution.FIXED_SEED}
+    whole = observed.values
+    reseeded = seeds.reseeded_generators(observed, seeds.observe(subject, rows[1:], 1))
+    if "numpy" not in reseeded:
+        return {Caution.FIXED_SEED} if reseeded else set()
     with seeds.another_numpy_generator():
         changed = subject(rows)
     if not (discrepancies(whole, changed, REPEAT_ROUNDING) > NEGLIGIBLE).any():

@@ -107,14 +107,17 @@ def _check_sources(subject: Subject, row: Floats) -> set[Caution]:
     """
     copies = np.tile(row, (_N_PAIRS, 1))
     rng = _Generator()
-    watch = seeds.SeedWatch()
-    values, again = watch.call(subject, copies, rng), watch.call(subject, copies, _Generator())
+    first = seeds.observe(subject, copies, 0, rng)
+    second = seeds.observe(subject, copies, 1, _Generator())
+    values = first.values
     if 0 < rng.single_draws <= _MAX_SINGLE_DRAWS:
         for extreme in (np.min, np.max):
             if _differ(values, subject(copies, _Generator(extreme)), GROSS, values):
                 raise subject.shared_draw_error()
-    differs = (discrepancies(values, again, BATCH_ROUNDING) > NEGLIGIBLE).any()
-    return {Caution.OWN_RANDOMNESS} if differs or watch.saw_fresh_numpy_draws else set()
+    differs = (discrepancies(values, second.values, BATCH_ROUNDING) > NEGLIGIBLE).any()
+    # Draws from np.random may seldom change a value. They are sound if rng has seeded it.
+    has_own_draws = differs or first.numpy_words != second.numpy_words
+    return {Caution.OWN_RANDOMNESS} if has_own_draws else set()
 
 
 def _differ(first: Floats, second: Floats, tolerance: float, others: Floats) -> bool:

@@ -10,7 +10,7 @@ import random
 import threading
 from collections.abc import Iterator
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,61 +55,45 @@ def another_numpy_generator() -> Iterator[None]:
         np.random.set_bit_generator(original)
 
 
-class SeedWatch:
-    """Calls a function, and notes the state in which each call leaves the global generators.
+class Observation(NamedTuple):
+    """A call's values, and the words with which it left each global generator that it drew from."""
 
-    It gives them another state before each call. So two calls end with the same words only if both
-    have seeded the generator alike, even if one has then drawn a few numbers more.
+    values: Floats
+    numpy_words: bytes | None = None
+    python_words: tuple[int, ...] | None = None
+
+
+def observe(
+    subject: Subject, rows: Floats, number: int, rng: np.random.Generator | None = None
+) -> Observation:
+    """Call a function, with the global generators in a state that is particular to this number.
+
+    So calls of different numbers end with the same words only if the function has seeded the
+    generator alike in each, even if it has then drawn a few numbers more in one of them.
     """
+    seed = _UNUSUAL_SEED + number
+    # Reading NumPy's state is slow, so its next draw shows first whether it was touched.
+    np.random.seed(seed)
+    untouched_draw = np.random.random()
+    np.random.seed(seed)
+    random.seed(seed)
+    values = subject(rows, rng)
+    numpy_words = None
+    if np.random.random() != untouched_draw:
+        state = np.random.get_state(legacy=False)["state"]
+        if state.get("pos", _WORDS_IN_A_DRAW) != _WORDS_IN_A_DRAW:  # More than that one draw
+            numpy_words = state["key"].tobytes()
+    *words, position = random.getstate()[1]
+    return Observation(values, numpy_words, None if position == _STATE_WORDS else tuple(words))
 
-    def __init__(self) -> None:
-        # For each generator: the batches on which a call ended with these words, having drawn
-        self._numpy_ends: dict[Any, set[bytes]] = {}
-        self._python_ends: dict[Any, set[bytes]] = {}
-        self._n_calls = 0
 
-    def call(
-        self, subject: Subject, rows: Floats, rng: np.random.Generator | None = None
-    ) -> Floats:
-        """Return the function's values."""
-        self._n_calls += 1
-        seed = _UNUSUAL_SEED + self._n_calls
-        # Reading NumPy's state is slow, so its next draw shows first whether it was touched.
-        np.random.seed(seed)
-        untouched_draw = np.random.random()
-        np.random.seed(seed)
-        random.getrandbits(32 * _STATE_WORDS)
-        python_before = _python_state()
-        values = subject(rows, rng)
-        if np.random.random() != untouched_draw:
-            state = np.random.get_state(legacy=False)["state"]
-            if state.get("pos", _WORDS_IN_A_DRAW) != _WORDS_IN_A_DRAW:  # More than that one draw
-                self._numpy_ends.setdefault(state["key"].tobytes(), set()).add(rows.tobytes())
-        words, position = _python_state()
-        if (words, position) != python_before and position != _STATE_WORDS:
-            self._python_ends.setdefault(words, set()).add(rows.tobytes())
-        return values
-
-    @property
-    def has_drawn(self) -> bool:
-        """Whether some call drew from a global generator."""
-        return bool(self._numpy_ends or self._python_ends)
-
-    @property
-    def saw_one_python_seed(self) -> bool:
-        """Whether calls on different rows gave Python's generator one seed, and drew from it."""
-        return any(len(batches) > 1 for batches in self._python_ends.values())
-
-    @property
-    def saw_one_seed(self) -> bool:
-        """Whether they did that to either generator. A seed that is made from x is not a fault."""
-        saw_numpy_seed = any(len(batches) > 1 for batches in self._numpy_ends.values())
-        return saw_numpy_seed or self.saw_one_python_seed
-
-    @property
-    def saw_fresh_numpy_draws(self) -> bool:
-        """Whether several calls drew from NumPy's generator without seeding it alike."""
-        return len(self._numpy_ends) > 1
+def reseeded_generators(first: Observation, second: Observation) -> set[str]:
+    """Return "numpy" and "python", if both calls gave that generator one seed and drew from it."""
+    pairs = {
+        "numpy": (first.numpy_words, second.numpy_words),
+        "python": (first.python_words, second.python_words),
+    }
+    return {name for name, (one, other) in pairs.items() if one and one == other}
 
 
 def has_fixed_seed(function: Any) -> bool:
@@ -155,12 +139,6 @@ def global_draws_in(function: Any) -> set[Caution]:
                 seen.add(value)
                 waiting.append(value)
     return set()
-
-
-def _python_state() -> tuple[tuple[int, ...], int]:
-    """Return the first words of Python's global generator, and its position."""
-    state = random.getstate()[1]
-    return state[:4], state[-1]
 
 
 def _values_named_in(function: Any) -> Iterator[tuple[dis.Instruction, Any]]:

@@ -2,14 +2,13 @@
 
 import copy
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from rarecore.core.evaluator import Evaluator
-from rarecore.core.independence.check import MAX_SIMULATOR_CALLS
 from rarecore.core.problem import Problem
 from rarecore.core.run import Map
 from rarecore.core.targets import Target
@@ -117,29 +116,24 @@ class VectorProblem(Problem):
         derived._set(evaluators=functions)
         return derived
 
-    def trials(self, uses_importance: bool) -> dict[Hashable, Floats | None]:
-        """Name one check for each simulator, by its index, or one for all batch functions."""
-        if self.is_simulator:
-            points = trials.simulator_points(self.distribution)
-            return dict.fromkeys(range(len(self.evaluators)), points)
-        return {"batches": None}
-
-    def run_trial(self, name: Any, points: Any) -> set[Caution]:
-        """Check the simulator of that index, or the batch functions."""
+    def _check_functions(self, map: Map, uses_importance: bool) -> set[Caution]:
+        """Check the scores, the payoff and the log density. A simulator's inputs are drawn here."""
         if not self.is_simulator:
-            payoffs = [self.payoff_function] if self.payoff_function else []
-            return trials.check_batch_functions([*self.evaluators, *payoffs], self.distribution)
-        # The simulators share the calls. One needs at least two, so the last of many get none.
-        share = max(MAX_SIMULATOR_CALLS // len(self.evaluators), 2)
-        max_calls = share if (name + 1) * share <= MAX_SIMULATOR_CALLS else 0
-        found = set() if name else trials.check_batch_functions([], self.distribution)
-        return found | trials.check_simulator(self.evaluators[name], points, max_calls)
+            return map(_check_batch_functions, [None])[0]
+        found = trials.check_batch_functions([], self.distribution)
+        return found | trials.check_simulators(self.evaluators, self.distribution, map)
 
     def smoke_test(self) -> int:
         """Call the model on a few points, or a simulator on one. Return the cost."""
         size = 1 if self.is_simulator else _SMOKE_TEST_POINTS
         self.heights(self.distribution.draw_latent(size, np.random.default_rng(0)), "score")
         return size * self.calls_per_point("score")
+
+
+def _check_batch_functions(problem: VectorProblem, batch: None) -> set[Caution]:
+    """Check all the problem's functions, as one batch for a run's `map`."""
+    payoffs = [problem.payoff_function] if problem.payoff_function else []
+    return trials.check_batch_functions([*problem.evaluators, *payoffs], problem.distribution)
 
 
 def _map_calls(map: Map, index: int, x: Floats) -> Sequence[Floats]:

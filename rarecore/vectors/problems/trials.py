@@ -2,13 +2,15 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from rarecore.core.evaluator import Evaluator
-from rarecore.core.independence import check
+from rarecore.core.independence import check, seeds, simulators
 from rarecore.core.independence.subject import CallFailedError, Subject
+from rarecore.core.run import Map
 from rarecore.core.user_functions import describe_function
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.density import Density
@@ -23,26 +25,24 @@ _REACH = 4.0
 _FAR_REACH = 8.0
 
 
-def simulator_points(inputs: Inputs) -> Floats:
-    """Return a few ordinary points, since a simulator may fail or take long at any others."""
-    latent = inputs.draw_latent(check.N_SIMULATOR_POINTS, np.random.default_rng(0))
-    return inputs.from_latent(latent)
-
-
-def check_simulator(function: Evaluator, points: Floats, max_calls: int) -> set[Caution]:
-    """Check a function of one point. A failed call is not made again, since each one counts."""
-    subject = Subject(function.name, function.for_trial())
-    found = check.check_code(function.function)
-    with check.unobtrusively():
-        found |= check.check_simulator(subject, points, max_calls)
+def check_simulators(functions: Sequence[Evaluator], inputs: Inputs, map: Map) -> set[Caution]:
+    """Check functions of one point. The points are ordinary, since at others a call may be slow."""
+    points = inputs.from_latent(inputs.draw_latent(simulators.N_POINTS, np.random.default_rng(0)))
+    found = set()
+    for index, max_calls in enumerate(simulators.share_calls(len(functions))):
+        found |= check.check_code(functions[index].function)
+        if max_calls:
+            calls = functools.partial(_map_calls, map, index)
+            subject = _subject(functions[index])
+            found |= simulators.check_simulator(subject, calls, points, max_calls)
     return found
 
 
-def check_batch_functions(functions: list[Evaluator], inputs: Inputs) -> set[Caution]:
+def check_batch_functions(functions: Sequence[Evaluator], inputs: Inputs) -> set[Caution]:
     """Check functions of batches, and the log density if the inputs have one."""
     rows_at = functools.cache(functools.partial(_rows, inputs))
     found = set()
-    subjects = [Subject(each.name, each.for_trial()) for each in functions]
+    subjects = [_subject(each) for each in functions]
     for function in functions:
         found |= check.check_code(function.function)
     if isinstance(inputs, Density):
@@ -53,6 +53,24 @@ def check_batch_functions(functions: list[Evaluator], inputs: Inputs) -> set[Cau
             for subject in subjects:
                 found |= _check_where_it_varies(subject, rows_at, inputs.is_normal)
     return found
+
+
+def _subject(function: Evaluator) -> Subject:
+    """Return a function as the check takes it."""
+    return Subject(function.name, function.for_trial())
+
+
+def _map_calls(
+    map: Map, index: int, calls: Sequence[tuple[int | None, Floats]]
+) -> list[seeds.Observation]:
+    """Make these calls of a simulator. A study names a batch's second item, if its call crashes."""
+    return map(_call_simulator, [(index, point, number) for number, point in calls])
+
+
+def _call_simulator(problem: Any, batch: tuple[int, Floats, int | None]) -> seeds.Observation:
+    """Make one call of the problem's simulator of that index."""
+    index, point, number = batch
+    return simulators.call_once(_subject(problem.evaluators[index]), number, point)
 
 
 def _check_where_it_varies(

@@ -159,7 +159,7 @@ def test_a_larger_budget_reuses_the_calls(round_size):
     )
     first = bounds(event, 45, round_size=round_size)
     second = rc.estimate(event, rc.LipschitzBounds(budget=120, round_size=round_size), reuse=first)
-    assert len(calls) == second.evaluations == 120
+    assert len(calls) - 6 == second.evaluations == 120  # The simulator's check makes 6.
     assert second.interval() == bounds(event, 120, round_size=round_size).interval()
     with pytest.raises(rc.InputError, match="reuse takes a result of LipschitzBounds"):
         rc.estimate(event, rc.MonteCarlo(), reuse=first)

@@ -26,6 +26,8 @@ N_ROWS = 24
 # The rows of a small part, when the batch is cut up. A part this small differs clearly from the
 # whole in its mean and its extremes.
 _SMALL_PART = 5
+# Noise changes a pass or a fail in few rows, so a function of few values is called this often more.
+_DISCRETE_REPEATS = 3
 # A dependence must show in this many rows. A step function can turn a solver's small error into a
 # large one, but only in the odd row that lies at the step.
 _MIN_ROWS_CHANGED = 3
@@ -63,8 +65,13 @@ def check_batches(subject: Subject, rows: Floats) -> tuple[set[Caution], bool]:
     distances = _distances_from_median(whole)
     parts = _in_parts(subject, rows, distances)
     found = set()
-    if (discrepancies(whole, parts, REPEAT_ROUNDING) > NEGLIGIBLE).any():
-        found = _explain_difference(subject, rows, whole, parts)
+    is_discrete = len(set(whole[:, 0].tolist())) <= len(rows) // 2
+    repeats = [subject(rows) for _ in range(_DISCRETE_REPEATS if is_discrete else 0)]
+    if any(
+        (discrepancies(whole, other, REPEAT_ROUNDING) > NEGLIGIBLE).any()
+        for other in (parts, *repeats)
+    ):
+        found = _explain_difference(subject, rows, whole, parts, repeats)
     if not found and (observed.numpy_words or observed.python_words):
         found = _judge_seed(subject, rows, observed)
     return found, np.count_nonzero(distances) >= 2 * _MIN_ROWS_CHANGED
@@ -96,15 +103,12 @@ def _in_parts(subject: Subject, rows: Floats, distances: Floats) -> Floats:
 
 
 def _explain_difference(
-    subject: Subject, rows: Floats, whole: Floats, parts: Floats
+    subject: Subject, rows: Floats, whole: Floats, parts: Floats, repeats: list[Floats]
 ) -> set[Caution]:
     """Tell noise from a dependence on other rows, when the parts disagree with the whole."""
-    noise = np.maximum(
-        discrepancies(whole, subject(rows), REPEAT_ROUNDING),
-        discrepancies(
-            parts, _in_parts(subject, rows, _distances_from_median(whole)), REPEAT_ROUNDING
-        ),
-    )
+    pairs = [(whole, again) for again in (*repeats, subject(rows))]
+    pairs.append((parts, _in_parts(subject, rows, _distances_from_median(whole))))
+    noise = np.max([discrepancies(*pair, REPEAT_ROUNDING) for pair in pairs], axis=0)
     if noise.max() > NEGLIGIBLE:
         noisiest_first = rows[np.argsort(-noise)]
         # Where the values are discrete, a row that has changed once may seldom do so again.

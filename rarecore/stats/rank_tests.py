@@ -35,4 +35,4 @@ def paired_rank_statistic(first: Floats, second: Floats) -> float:
     """
     ranks = ranks_of(np.concatenate([first, second]))
     differences = ranks[: len(first)] - ranks[len(first) :]
-    return float(differences.sum() / math.sqrt(max(differences @ differences, 1)))
+    return float(differences.sum() / math.sqrt(max(int(differences @ differences), 1)))

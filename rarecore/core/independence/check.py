@@ -74,7 +74,7 @@ def check_batches(subject: Subject, rows: Floats) -> tuple[set[Caution], bool]:
         found = _explain_difference(subject, rows, whole, parts, repeats)
     if not found and (observed.numpy_words or observed.python_words):
         found = _judge_seed(subject, rows, observed)
-    return found, np.count_nonzero(distances) >= 2 * _MIN_ROWS_CHANGED
+    return found, int(np.count_nonzero(distances)) >= 2 * _MIN_ROWS_CHANGED
 
 
 @contextlib.contextmanager
@@ -134,7 +134,7 @@ def _sensitive_rows(subject: Subject, rows: Floats, values: Floats, gaps: Floats
     """Return the rows whose values move by much of these gaps when their inputs barely do."""
     nudges = _NUDGE * np.random.default_rng(0).standard_normal(rows.shape) * rows
     moves = np.fmax(*(abs(subject(rows + sign * nudges) - values) for sign in (1, -1)))
-    return ((gaps > 0) & (moves >= _SENSITIVE_SHARE * gaps)).any(axis=1)
+    return np.logical_or.reduce((gaps > 0) & (moves >= _SENSITIVE_SHARE * gaps), axis=1)
 
 
 def _judge_seed(subject: Subject, rows: Floats, observed: seeds.Observation) -> set[Caution]:

@@ -35,11 +35,8 @@ _MAX_BETWEEN_PLACES = 130.0
 _MAX_PAIRED = 7.0
 # The copies in a paired test. The statistic is at most the square root of their number.
 _N_PAIRS = 128
-# Where copies do not differ, a change is measured against this fraction of the spread of other
-# rows' values. Without it, a solver's error in a coordinate that has no noise would be refused.
-_SPREAD_OF_OTHERS = 0.1
-# An irrational offset keeps whole numbers away from the edges of a grid's cells.
-_GRID_OFFSET = 2**-0.5
+# An irrational offset near 1/2 keeps the median and whole numbers from the edges of a grid's cells.
+_GRID_OFFSET = 2**0.5 / 3
 
 # A step that makes at most this many single draws for `_N_PAIRS` rows does not make one for each.
 _MAX_SINGLE_DRAWS = 8
@@ -123,13 +120,14 @@ def _check_sources(subject: Subject, row: Floats) -> set[Caution]:
 def _differ(first: Floats, second: Floats, tolerance: float, others: Floats) -> bool:
     """Return whether two paired samples differ in location or scale, by more than a tolerance.
 
-    The values are first rounded to that fraction of their spread, which hides smaller changes.
+    The values are first rounded to a grid, which hides changes under that fraction of their spread.
+    It is at least the spread of other rows' values, since a coordinate may have no noise at all.
     """
     if np.array_equal(first, second):
         return False
     centre, scale = spread(first)
-    scale = np.maximum(scale, _SPREAD_OF_OTHERS * spread(others)[1])
-    cell = tolerance * scale + BATCH_ROUNDING * abs(centre) + np.finfo(float).tiny
+    scale = np.maximum(scale, spread(others)[1])
+    cell = 2 * tolerance * scale + BATCH_ROUNDING * abs(centre) + np.finfo(float).tiny
     cells = np.floor((np.stack([first, second]) - centre) / cell + _GRID_OFFSET)
     return any(
         abs(paired_rank_statistic(*pair)) > _MAX_PAIRED

@@ -47,12 +47,12 @@ def globals_restored() -> Iterator[None]:
 @contextlib.contextmanager
 def another_numpy_generator() -> Iterator[None]:
     """Put another algorithm behind `np.random`, so that the same seed gives other numbers."""
-    original = np.random.get_bit_generator()
-    np.random.set_bit_generator(np.random.PCG64(0))
+    original = np.random.mtrand.get_bit_generator()
+    np.random.mtrand.set_bit_generator(np.random.PCG64(0))
     try:
         yield
     finally:
-        np.random.set_bit_generator(original)
+        np.random.mtrand.set_bit_generator(original)
 
 
 class Observation(NamedTuple):

@@ -8,7 +8,7 @@ import random
 import numpy as np
 import pytest
 from harness import assert_agrees
-from scipy import stats
+from scipy import integrate, stats
 
 import rarecore as rc
 from rarecore.core.independence.check import check_code
@@ -113,6 +113,15 @@ def through_the_global_generator(x, t, rng):
     return walk(x, t, np.random)
 
 
+def kicked_pendulum(x, t, rng):
+    """The solver's adaptive step serves the whole batch, and the angle gets no noise."""
+    size = len(x)
+    solved = integrate.solve_ivp(
+        lambda t, y: np.r_[y[size:], -1.5 * np.sin(y[:size])], (0, 1.5), x.T.ravel()
+    )
+    return solved.y[:, -1].reshape(2, size).T + [0, 0.3] * rng.standard_normal((size, 1))
+
+
 MATRIX = np.random.default_rng(0).standard_normal((37, 37)) / 9
 
 
@@ -122,6 +131,7 @@ MATRIX = np.random.default_rng(0).standard_normal((37, 37)) / 9
         (by_masks, 0.0),
         (by_rejection, 0.0),
         (by_count, 0.0),
+        (kicked_pendulum, [1.0, 1.0]),
         (with_rare_rows, 0.0),
         (through_the_global_generator, 0.0),
         (lambda x, t, rng: rng.poisson(x + 1) * 0.1 * 3, 1.0),

@@ -113,11 +113,11 @@ def through_the_global_generator(x, t, rng):
     return walk(x, t, np.random)
 
 
-def kicked_pendulum(x, t, rng):
+def kicked_pendulum(x, t, rng, rtol=1e-4):
     """The solver's adaptive step serves the whole batch, and the angle gets no noise."""
     size = len(x)
     solved = integrate.solve_ivp(
-        lambda t, y: np.r_[y[size:], -1.5 * np.sin(y[:size])], (0, 1.5), x.T.ravel()
+        lambda t, y: np.r_[y[size:], -1.5 * np.sin(y[:size])], (0, 1.5), x.T.ravel(), rtol=rtol
     )
     return solved.y[:, -1].reshape(2, size).T + [0, 0.3] * rng.standard_normal((size, 1))
 
@@ -146,6 +146,11 @@ MATRIX = np.random.default_rng(0).standard_normal((37, 37)) / 9
 )
 def test_a_sound_step_raises_no_alarm(step, start):
     assert not found_in(event(step, start), SPLITTING)
+
+
+def test_a_loose_solver_in_a_step_warns_and_is_not_refused():
+    loose = event(lambda x, t, rng: kicked_pendulum(x, t, rng, rtol=1e-3), [1.0, 1.0])
+    assert found_in(loose) == {rc.Caution.BATCH_DEPENDENT}
 
 
 def test_what_a_method_never_meets_is_not_refused():

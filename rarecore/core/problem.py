@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from rarecore.core.targets import Band, Target
 from rarecore.stats.cautions import Caution
-from rarecore.util import validate
+from rarecore.util import clock, validate
 from rarecore.util.errors import InputError
 
 
@@ -73,6 +73,25 @@ class Problem(validate.Checked):
     def with_mapped_calls(self, map: Callable[[Any, Sequence[Any]], list[Any]]) -> Self:
         """Return the same simulator, with each of its calls as one batch for a run's `map`."""
         raise NotImplementedError
+
+    def function_warnings(
+        self, map: Callable[[Any, Sequence[Any]], list[Any]], uses_importance: bool
+    ) -> set[Caution]:
+        """Check the user's functions wherever `map` sends the work, once for all runs.
+
+        Raises:
+            ModelError: If their rows are not independent, so that an estimate would be wrong.
+        """
+        known = vars(self).setdefault("_function_warnings", {})
+        key = uses_importance and getattr(self, "importance", None) is not None
+        if key not in known:
+            with clock.one_blas_thread():
+                known[key] = self._check_functions(map, key)
+        return known[key]
+
+    def _check_functions(self, map: Any, uses_importance: bool) -> set[Caution]:
+        """Give each of the user's functions to `core/independence`, and return its warnings."""
+        return set()
 
     def smoke_test(self) -> int:
         """Call the model on a few samples, so that its faults show at once. Return the cost."""

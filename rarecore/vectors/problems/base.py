@@ -17,6 +17,7 @@ from rarecore.inputs.convert import as_inputs
 from rarecore.stats.cautions import Caution
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
+from rarecore.vectors.problems import trials
 
 # Which score a height measures: the user's own, an importance function that leads better to the
 # same event, or the margin of one event of a union, by its index. The value "guide" stands for the
@@ -115,11 +116,24 @@ class VectorProblem(Problem):
         derived._set(evaluators=functions)
         return derived
 
+    def _check_functions(self, map: Map, uses_importance: bool) -> set[Caution]:
+        """Check the scores, the payoff and the log density. A simulator's inputs are drawn here."""
+        if not self.is_simulator:
+            return map(_check_batch_functions, [None])[0]
+        found = trials.check_batch_functions([], self.distribution)
+        return found | trials.check_simulators(self.evaluators, self.distribution, map)
+
     def smoke_test(self) -> int:
         """Call the model on a few points, or a simulator on one. Return the cost."""
         size = 1 if self.is_simulator else _SMOKE_TEST_POINTS
         self.heights(self.distribution.draw_latent(size, np.random.default_rng(0)), "score")
         return size * self.calls_per_point("score")
+
+
+def _check_batch_functions(problem: VectorProblem, batch: None) -> set[Caution]:
+    """Check all the problem's functions, as one batch for a run's `map`."""
+    payoffs = [problem.payoff_function] if problem.payoff_function else []
+    return trials.check_batch_functions([*problem.evaluators, *payoffs], problem.distribution)
 
 
 def _map_calls(map: Map, index: int, x: Floats) -> Sequence[Floats]:

@@ -12,7 +12,7 @@ Read in this order:
 - `univariate/`: the transform from a standard normal to one marginal.
 - `elliptical.py`: Gaussian, Student-t and other elliptical vectors.
 - `radii.py`: the distributions of their lengths.
-- `matrices.py`: the check and the Cholesky factor of a covariance.
+- `matrices.py`: the check and the square root of a covariance.
 - `density.py`: a density that is known up to a constant.
 - `density_sampler.py`: the tempered SMC and the Metropolis chains that sample it.
 

@@ -41,6 +41,9 @@ class Inputs(abc.ABC):
         """The warnings that hold for any run on these inputs."""
         return ()
 
+    def check_resolved(self, probability: float) -> None:  # noqa: B027
+        """Raise `ModelError` if the inputs' tails are too rough for an estimate this small."""
+
     @abc.abstractmethod
     def from_latent(self, latent: Floats) -> Floats:
         """Return the points in the user's own space. The result may be `latent` itself."""

@@ -7,8 +7,8 @@ import numpy as np
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.copulas import GaussianCopula, JoinedMarginals
 from rarecore.inputs.elliptical import Gaussian, Student
-from rarecore.inputs.matrices import cholesky_factor, times
-from rarecore.inputs.univariate.distribution import is_distribution
+from rarecore.inputs.matrices import matrix_root, times
+from rarecore.inputs.univariate.from_scipy import is_distribution
 from rarecore.inputs.univariate.marginals import as_univariates
 from rarecore.util import validate
 from rarecore.util.errors import InputError
@@ -27,10 +27,10 @@ def as_inputs(given: Any) -> Inputs:
     kind = type(given).__name__
     if kind == "multivariate_normal_frozen":
         centre = validate.array("the inputs' mean", given.mean, max_ndim=1)
-        return Gaussian(centre, cholesky_factor("the inputs' covariance", given.cov, len(centre)))
+        return Gaussian(centre, matrix_root("the inputs' covariance", given.cov, len(centre)))
     if kind == "multivariate_t_frozen":
         centre = validate.array("the inputs' loc", given.loc, max_ndim=1)
-        root = cholesky_factor("the inputs' shape matrix", given.shape, len(centre))
+        root = matrix_root("the inputs' shape matrix", given.shape, len(centre))
         return Student(centre, root, validate.number("the inputs' df", given.df, above=0))
     raise InputError(
         "inputs must be a list of SciPy distributions, a frozen multivariate_normal or "

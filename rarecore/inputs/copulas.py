@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.matrices import CORRELATION_TOLERANCE, cholesky_factor
+from rarecore.inputs.matrices import CORRELATION_TOLERANCE, matrix_root
+from rarecore.inputs.univariate.check import check_resolved
 from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.inputs.univariate.marginals import Marginals, as_univariates
 from rarecore.util import validate
@@ -22,8 +23,7 @@ class JoinedMarginals(Inputs):
 
     Attributes:
         marginal_distributions: The distribution F_i of each input.
-        root: The lower Cholesky factor of the correlation of z, or a vector of ones if the inputs
-            are independent.
+        root: A square root of the correlation of z, or a vector of ones for independent inputs.
     """
 
     def __init__(self, marginals: Sequence[Univariate], root: Floats) -> None:
@@ -31,6 +31,11 @@ class JoinedMarginals(Inputs):
         self.root = root
         self.ndim = len(marginals)
         self._marginals = Marginals(marginals)
+
+    def check_resolved(self, probability: float) -> None:
+        """Check each distinct marginal."""
+        distinct = {id(marginal): marginal for marginal in self.marginal_distributions}
+        check_resolved(distinct.values(), probability)
 
     def from_latent(self, latent: Floats) -> Floats:
         """Correlate the normals, and transform each to its marginal."""
@@ -46,7 +51,7 @@ class GaussianCopula(validate.Checked):
     Attributes:
         marginals: A list of SciPy distributions.
         correlation: The correlation matrix of the normal scores, which is not quite that of the
-            inputs. For a Spearman rank correlation r, give 2 sin(pi r / 6).
+            inputs. For a Spearman rank correlation r, give 2 sin(pi r / 6). It may be singular.
     """
 
     marginals: Any
@@ -55,7 +60,7 @@ class GaussianCopula(validate.Checked):
     def __post_init__(self) -> None:
         marginals = as_univariates(self.marginals, "marginals")
         correlation = np.atleast_2d(validate.array("correlation", self.correlation, max_ndim=2))
-        root = cholesky_factor("correlation", correlation, len(marginals))
+        root = matrix_root("correlation", correlation, len(marginals))
         if abs(np.diag(correlation) - 1).max() > CORRELATION_TOLERANCE:
             raise InputError(
                 "correlation must have ones on its diagonal. The marginals set the variances."

@@ -15,9 +15,10 @@ import numpy as np
 from scipy import special
 
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.matrices import cholesky_factor, times
+from rarecore.inputs.matrices import matrix_root, times
 from rarecore.inputs.radii import gaussian_radius, student_radius
-from rarecore.inputs.univariate.distribution import Univariate, as_univariate, quietly
+from rarecore.inputs.univariate.check import as_univariate, check_resolved
+from rarecore.inputs.univariate.distribution import Univariate, quietly
 from rarecore.inputs.univariate.marginals import Marginals
 from rarecore.inputs.univariate.quantiles import DistributionTail
 from rarecore.inputs.univariate.tables import SmoothTable
@@ -31,7 +32,7 @@ class EllipticalInputs(Inputs):
 
     Attributes:
         location: The centre.
-        root: A lower triangular matrix, or a diagonal one as a vector.
+        root: A square matrix, which may be singular, or a diagonal one as a vector.
     """
 
     location: Floats
@@ -181,7 +182,7 @@ class Elliptical(validate.Checked, EllipticalInputs):
 
     Attributes:
         radius: A continuous SciPy distribution that is never negative.
-        shape: A positive definite matrix.
+        shape: A positive semidefinite matrix.
         centre: A vector, or one number for every input.
     """
 
@@ -197,7 +198,7 @@ class Elliptical(validate.Checked, EllipticalInputs):
             )
         self._set(
             ndim=dimension,
-            root=cholesky_factor("shape", self.shape, dimension),
+            root=matrix_root("shape", self.shape, dimension),
             location=validate.one_each("centre", self.centre, dimension, "inputs"),
         )
 
@@ -214,6 +215,10 @@ class Elliptical(validate.Checked, EllipticalInputs):
     def _lengths(self) -> Marginals:
         """The transform from a standard normal to the radius."""
         return Marginals([self.radius_distribution])
+
+    def check_resolved(self, probability: float) -> None:
+        """Check the radius."""
+        check_resolved([self.radius_distribution], probability)
 
     def to_spherical(self, latent: Floats) -> Floats:
         return unit_rows(latent[:, :-1]) * self._lengths(latent[:, -1:])

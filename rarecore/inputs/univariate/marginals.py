@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from rarecore.inputs.univariate.check import as_univariate
 from rarecore.inputs.univariate.closed_forms import CLOSED_FORMS
-from rarecore.inputs.univariate.distribution import Univariate, as_univariate
+from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.inputs.univariate.tables import SmoothTable, StepTable
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError

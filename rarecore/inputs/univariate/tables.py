@@ -1,13 +1,13 @@
 """Look-up tables for the transform F^-1(Phi(u)) of a distribution that has no closed form."""
 
-import functools
 import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
-from rarecore.inputs.univariate.distribution import Univariate, quietly
+from rarecore.inputs.univariate.distribution import Univariate
+from rarecore.inputs.univariate.masses import Masses
 from rarecore.inputs.univariate.quantiles import DistributionTail
 from rarecore.util.arrays import Floats
 
@@ -21,10 +21,6 @@ _BLOCK_SIZE = 2 * _CELLS_PER_UNIT  # The cells that are built together
 _TOLERANCE = 1e-7
 # The matrix from the values at -1, 0, 1 and 2 to the coefficients of the cubic through them
 _CUBIC = np.linalg.inv(np.vander([-1.0, 0.0, 1.0, 2.0]))
-
-# The most atoms in a table on either side of the median. Any beyond them are found by bisection.
-_MAX_ATOMS = 2**16
-_LOG_NEGLIGIBLE = -800.0  # A mass below the least positive float, about exp(-745)
 
 
 class SmoothTable:
@@ -63,7 +59,7 @@ class SmoothTable:
         first = block * _BLOCK_SIZE
         # The cells' ends and midpoints, with one more cell on each side
         halves = np.arange(2 * first - 2, 2 * (first + _BLOCK_SIZE) + 3) / 2
-        exact = self._exact(halves / _CELLS_PER_UNIT - _MAX_NORMAL, strict=False)
+        exact = self._exact(halves / _CELLS_PER_UNIT - _MAX_NORMAL)
         windows = sliding_window_view(exact[::2], 4)
         middles = exact[3:-3:2]
         with np.errstate(all="ignore"):
@@ -76,13 +72,13 @@ class SmoothTable:
         self._cubics[:, first : first + _BLOCK_SIZE] = cubics
         self._built_blocks.add(block)
 
-    def _exact(self, normals: Floats, strict: bool = True) -> Floats:
+    def _exact(self, normals: Floats) -> Floats:
         """Return the transform without the table, from the smaller tail at each normal."""
         values = np.empty(len(normals))
         for upper, side in self._sides.items():
             rows = (normals > 0) == upper
             if rows.any():
-                values[rows] = side.quantiles(special.log_ndtr(-abs(normals[rows])), strict)
+                values[rows] = side.quantiles(special.log_ndtr(-abs(normals[rows])))
         return values
 
 
@@ -92,66 +88,43 @@ def _horner(cubics: Floats, at: Floats | float) -> Floats:
 
 
 class StepTable:
-    """The transform of a discrete distribution, which is a step function of u."""
+    """The transform of a discrete distribution, which is a step function of u.
+
+    It works with the distribution before any shift, whose atoms are exact, and shifts them last.
+    """
 
     def __init__(self, distribution: Univariate) -> None:
-        self._distribution = distribution
+        self._shift = distribution.shift
+        self._masses = Masses(distribution.unshifted or distribution)
+        self._atoms = self._masses.atoms + self._shift
+        # The normals at which the transform steps. Atom i is the value between steps i and i + 1.
+        # The tails are sums of masses, since a discrete `sf` in SciPy is often only 1 - `cdf`.
+        log_masses = self._masses.log_masses
+        below = np.logaddexp.accumulate(np.append(self._masses.log_outside[False], log_masses))
+        above = np.logaddexp.accumulate(np.append(self._masses.log_outside[True], log_masses[::-1]))
+        above = above[::-1]
+        lower_normals = special.ndtri_exp(np.minimum(below, above))
+        self._steps = np.where(below < above, lower_normals, -lower_normals)
 
     def __call__(self, normals: Floats) -> Floats:
         """Return the distribution's value for each standard normal."""
-        atoms, steps = self._steps
-        places = np.searchsorted(steps, normals)
-        values = atoms[np.clip(places - 1, 0, len(atoms) - 1)]
+        places = np.searchsorted(self._steps, normals)
+        values = self._atoms[np.clip(places - 1, 0, len(self._atoms) - 1)]
         for upper in (False, True):
-            beyond = places == (len(steps) if upper else 0)
+            beyond = places == (len(self._steps) if upper else 0)
             if beyond.any():
                 log_tails = special.log_ndtr(-abs(normals[beyond]))
-                values[beyond] = DistributionTail(self._distribution, upper).atoms(log_tails)
+                values[beyond] = self._masses.far_atoms(log_tails, upper) + self._shift
         return values
 
     def log_tails(self, points: Floats, upper: bool) -> Floats:
-        """Return log P(X > point) if `upper`, and otherwise log P(X <= point).
-
-        SciPy is asked only beyond the table and at an atom, since between two it may interpolate.
-        """
-        atoms, steps = self._steps
-        normals = steps[np.searchsorted(atoms, points, "right")]
+        """Return log P(X > point) if `upper`, and otherwise log P(X <= point)."""
+        normals = self._steps[np.searchsorted(self._atoms, points, "right")]
         logs = special.log_ndtr(-normals if upper else normals)
-        distribution = self._distribution
-        beyond = (points < atoms[0]) | (points > atoms[-1])
-        whole = distribution.median + np.floor(points[beyond] - distribution.median)
-        logs[beyond] = quietly(distribution.logsf if upper else distribution.logcdf, whole)
+        for side, beyond in ((False, points < self._atoms[0]), (True, points > self._atoms[-1])):
+            if beyond.any() and self._masses.log_outside[side] > -math.inf:
+                nearest = np.round(points[beyond] - self._shift)
+                whole = np.where(nearest + self._shift > points[beyond], nearest - 1, nearest)
+                far = self._masses.far_log_tails(whole, side)
+                logs[beyond] = far if side == upper else np.log1p(-np.exp(far))
         return logs
-
-    @functools.cached_property
-    def _steps(self) -> tuple[Floats, Floats]:
-        """The atoms, and the normals at which the transform steps, which are one more in number.
-
-        Atom i is the value between steps i and i + 1. The tail probabilities are sums of masses,
-        since a discrete `sf` in SciPy is often only 1 - `cdf`.
-        """
-        distribution = self._distribution
-        atoms = distribution.atoms if distribution.atoms is not None else self._lattice()
-        log_masses = quietly(distribution.log_density, atoms)
-        before = after = -math.inf  # The log probabilities below and above the table
-        if distribution.atoms is None and log_masses[0] > _LOG_NEGLIGIBLE:
-            before = float(quietly(distribution.logcdf, atoms[0] - 1))
-        if distribution.atoms is None and log_masses[-1] > _LOG_NEGLIGIBLE:
-            after = float(quietly(distribution.logsf, atoms[-1]))
-            # That may have been rounded to 0, but is at least the next atom's mass.
-            after = max(float(quietly(distribution.log_density, atoms[-1] + 1)), after)
-        below = np.logaddexp.accumulate([before, *log_masses])
-        above = np.logaddexp.accumulate([after, *log_masses[::-1]])[::-1]
-        lower_normals = special.ndtri_exp(np.minimum(below, above))
-        return atoms, np.where(below < above, lower_normals, -lower_normals)
-
-    def _lattice(self) -> Floats:
-        """Return the atoms at whole steps from the median, until their mass is negligible."""
-        distribution = self._distribution
-        reach = 16
-        while True:
-            atoms = distribution.median + np.arange(-reach, reach + 1, dtype=np.float64)
-            ends = quietly(distribution.log_density, atoms[[0, -1]])
-            if reach >= _MAX_ATOMS or ends.max() < _LOG_NEGLIGIBLE:
-                return atoms[(atoms >= distribution.low) & (atoms <= distribution.high)]
-            reach *= 4

@@ -160,16 +160,8 @@ def test_a_radius_keeps_its_tail_past_underflow(law, radius):
         ([stats.Normal], "must be a SciPy distribution"),
         ([stats.norm(0, -1)], "parameters that SciPy does not accept"),
         ([stats.norm([1, 2])], "one distribution for each"),
-        (
-            stats.multivariate_normal(cov=np.ones((2, 2)), allow_singular=True),
-            "covariance is not pos",
-        ),
         (stats.multivariate_normal(cov=[[1, 0], [0.5, 1]]), "covariance is not symmetric"),
         (stats.multivariate_normal(mean=[0, np.nan]), r"mean must hold finite.*nan at \[1\]"),
-        (
-            stats.multivariate_t(shape=np.ones((2, 2)), allow_singular=True),
-            "shape matrix is not pos",
-        ),
     ],
 )
 def test_bad_inputs_are_refused_by_name(inputs, message):

@@ -1,0 +1,286 @@
+"""Check that an input will have the distribution that was given, in the body and in both tails.
+
+A SciPy distribution describes itself three times: by its quantiles, its tail probabilities and its
+density. Any of them may be missing, rounded off or wrong. Here they are compared once, and the
+input's quantiles are taken from one that holds. If none does, the input is refused.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from rarecore.inputs.univariate.bisection import bisect, snap_to_atoms
+from rarecore.inputs.univariate.closed_forms import CLOSED_FORMS
+from rarecore.inputs.univariate.distribution import Univariate, quietly
+from rarecore.inputs.univariate.from_scipy import invalid_parameters, read_distribution
+from rarecore.inputs.univariate.integral import THOROUGH
+from rarecore.inputs.univariate.masses import central_atom
+from rarecore.inputs.univariate.quantiles import BODY_ACCURATE, DistributionTail
+from rarecore.util.arrays import Floats
+from rarecore.util.errors import InputError, ModelError
+
+# The constants here are tuned. After a change, rerun benchmarks/distributions.py.
+
+# The log tail probabilities at which each tail is probed, from the median to 6e-16
+_PROBES = special.log_ndtr(-np.arange(0, 8.1, 0.5))
+_BODY = math.log(1e-5) < _PROBES
+# Above 1e-12, rounding cannot put a quantile's tail probability off by `_GROSS`. An atom can.
+_UNROUNDED = math.log(1e-12) < _PROBES
+_GROSS = 1e-2
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
+# Two tail probabilities agree if they differ by this share, plus the rounding of 1 - cdf.
+_AGREEMENT = 1e-5
+_ROUNDING = 2e-15
+# A cdf that differs from the integral of the density by less than this is taken to approximate it.
+_APPROXIMATION = 1e-3
+# An estimate stands if every input's tails are resolved down to this share of it.
+_UNRESOLVED_SHARE = 0.1
+
+# The checked distributions of SciPy's own families, since a sweep gives the same ones many times
+_checked: dict[tuple[object, ...], Univariate] = {}
+_MAX_CACHED = 256
+
+
+def as_univariate(given: Any, name: str) -> Univariate:
+    """Return the checked `Univariate` for a SciPy distribution, or raise `InputError`."""
+    distribution = read_distribution(given, name)
+    if distribution.discrete:
+        return _with_central_atom(distribution)
+    if distribution.family in CLOSED_FORMS:
+        if not math.isfinite(distribution.median):
+            raise invalid_parameters(distribution.name)
+        return distribution
+    # The parameters of levy_stable do not say all, since it also has settings.
+    if distribution.family in ("", "levy_stable"):
+        return check_distribution(distribution)
+    key = (distribution.family, distribution.parameters)
+    if (known := _checked.get(key)) is None:
+        if len(_checked) >= _MAX_CACHED:
+            _checked.clear()
+        known = _checked[key] = check_distribution(distribution)
+    return _changed(known, name=distribution.name)
+
+
+def check_resolved(distributions: Iterable[Univariate], probability: float) -> None:
+    """Raise `ModelError` if a probability is so small that an unresolved tail could change it."""
+    if not probability > 0:
+        return
+    log_tail = math.log(probability) + math.log(_UNRESOLVED_SHARE)
+    for distribution in distributions:
+        if log_tail >= distribution.log_checked:
+            continue
+        for upper, side, function in ((False, "lower", "logcdf"), (True, "upper", "logsf")):
+            if not DistributionTail(distribution, upper).resolves(log_tail):
+                raise ModelError(
+                    f"{distribution.name} cannot resolve its {side} tail at a probability of "
+                    f"1e{log_tail / math.log(10):.0f}, which could change this estimate. Give a "
+                    f"distribution whose logpdf or {function} is accurate that far."
+                )
+
+
+def check_distribution(distribution: Univariate) -> Univariate:
+    """Return a continuous or mixed distribution with its `source` chosen, or raise `InputError`."""
+    formulas = distribution.formulas
+    distribution = replace(distribution, log_checked=math.log(0.5), log_accurate=math.inf)
+    if "tail" not in formulas:
+        if "density" in formulas:
+            return _from_density(distribution)
+        if "quantile" in formulas and math.isfinite(distribution.median):
+            return replace(distribution, source="quantile")
+        raise InputError(f"{distribution.name} has no formula. Define its _pdf or its _cdf.")
+
+    if "quantile" not in formulas:
+        distribution = _with_median_of_tail(distribution)
+    probes = [_Probe.of(distribution, upper) for upper in (False, True)]
+    consistent = all(probe.is_consistent for probe in probes)
+    if consistent and "density" not in formulas:
+        return replace(distribution, log_checked=max(probe.log_depth for probe in probes))
+    if consistent and all(probe.matches_density(distribution) for probe in probes):
+        return replace(distribution, log_checked=max(probe.log_depth for probe in probes))
+    return _reconcile(distribution, consistent)
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """A distribution's own quantiles at `_PROBES` in one tail, and its own log tails at them."""
+
+    upper: bool
+    points: Floats
+    log_tails: Floats
+
+    @classmethod
+    def of(cls, distribution: Univariate, upper: bool) -> "_Probe":
+        """Probe one tail."""
+        points = DistributionTail(distribution, upper).guesses(_PROBES)
+        log_tail = distribution.logsf if upper else distribution.logcdf
+        return cls(upper, points, quietly(log_tail, points))
+
+    @property
+    def errors(self) -> Floats:
+        """The relative error of each quantile's tail probability."""
+        return abs(self.log_tails - _PROBES)
+
+    @property
+    def is_consistent(self) -> bool:
+        """Whether the quantiles and the tail probabilities agree, but for rounding."""
+        errors = self.errors
+        return bool((errors[_BODY] < BODY_ACCURATE).all() and (errors[_UNROUNDED] < _GROSS).all())
+
+    @property
+    def log_depth(self) -> float:
+        """The log tail probability down to which they agree well enough for any estimate."""
+        return float(_PROBES[np.logical_and.accumulate(self.errors < _GROSS)][-1])
+
+    def matches_density(self, distribution: Univariate) -> bool:
+        """Return whether the mass between each two accurate quantiles is that of the density.
+
+        This is one Gauss-Legendre rule for each, so a kink fails it too. The variable is the log
+        distance from the end, or else from a point in the other tail, to suit a power law.
+        """
+        count = np.logical_and.accumulate(self.errors < BODY_ACCURATE).sum()
+        points = self.points[:count]
+        origin = distribution.high if self.upper else distribution.low
+        if math.isinf(origin):
+            origin = points[0] - 2 * (points[1] - points[0])
+        with np.errstate(all="ignore"):
+            logs = np.log(abs(points - origin))
+            halves = np.diff(logs) / 2
+            nodes = logs[:-1] + halves * (_GAUSS_NODES[:, np.newaxis] + 1)
+            at = origin + np.sign(points[0] - origin) * np.exp(nodes)
+            heights = quietly(distribution.log_density, at.ravel()).reshape(at.shape)
+            masses = abs(halves) * (_GAUSS_WEIGHTS @ np.exp(heights + nodes))
+            errors = abs(masses / -np.diff(np.exp(self.log_tails[:count])) - 1)
+        return bool((errors < _AGREEMENT).all())
+
+
+def _reconcile(distribution: Univariate, consistent: bool) -> Univariate:
+    """Choose the source for a distribution that failed the quick comparison.
+
+    `consistent` says whether its quantiles agreed with its tail probabilities.
+    """
+    integral = distribution.complete_integral
+    is_users = distribution.effort == THOROUGH and hasattr(distribution.ppf, "func")
+    if integral and not is_users and not consistent:
+        return _from_density(distribution)  # SciPy's own densities are its surest formulas.
+
+    searched = distribution if consistent else _with_median_of_tail(distribution)
+    has_atoms = False
+    difference = 0.0
+    for upper, log_tail in ((False, searched.logcdf), (True, searched.logsf)):
+        points = DistributionTail(searched, upper).guesses(_PROBES)
+        points = points[np.isfinite(points)]
+        has_atoms |= bool(snap_to_atoms(log_tail, points, searched.low, searched.high)[1].any())
+        if integral:
+            own = np.nan_to_num(np.exp(quietly(log_tail, points)))
+            integrated = np.exp(integral.log_tails(points, upper))
+            differences = abs(own - integrated)
+            differ = differences > _AGREEMENT * integrated + _ROUNDING
+            difference = max(difference, differences[differ].max(initial=0.0))
+
+    # Mass that the density lacks, by as much as it differs from the cdf, lies in small atoms.
+    lacks_mass = bool(integral and is_users and -integral.log_total > max(difference / 3, 1e-8))
+    if consistent and not has_atoms and not difference:
+        return distribution
+    if not integral or has_atoms or lacks_mass:
+        return _changed(_with_median_of_tail(searched), source="tail")
+    if is_users and difference > _APPROXIMATION:
+        raise InputError(
+            f"{distribution.name} has a pdf and a cdf that describe different distributions: the "
+            f"integral of the pdf differs from the cdf by up to {difference:.2g}. Correct one of "
+            "them, or remove it."
+        )
+    return _from_density(distribution)
+
+
+def _from_density(distribution: Univariate) -> Univariate:
+    """Return the distribution that takes all from its density, or raise `InputError`."""
+    integral = distribution.complete_integral
+    if integral is None:
+        found = distribution.integral
+        total = float(quietly(np.exp, found.log_total)) if found else 0.0
+        raise InputError(
+            f"{distribution.name} has a density whose integral is {total:.6g}, not 1. Normalise "
+            "it, and give the ends a and b of its support, which for an angle are one turn apart. "
+            "If it has atoms, or a narrow mode far from the rest, define its _cdf too."
+        )
+    median = float(integral.quantiles(_PROBES[:1], upper=False)[0])
+    return _changed(distribution, source="density", median=median)
+
+
+def _with_median_of_tail(distribution: Univariate) -> Univariate:
+    """Return the distribution with its median from its cdf, and without its quantile function.
+
+    If the cdf goes on past 0 or 1, as that of an angle does, the support is cut there.
+    """
+    if "quantile" not in distribution.formulas and math.isfinite(distribution.median):
+        return distribution
+    low, high = distribution.low, distribution.high
+    scale = distribution.parameters[-1] if distribution.family else 1.0
+    start = distribution.parameters[-2] if distribution.family else 0.0
+    start = min(max(start, low), high)
+    upper = not quietly(distribution.logcdf, np.array([start]))[0] >= _PROBES[0]
+
+    def log_tail(points: Floats) -> Floats:
+        """Return the log tail, in which a negative probability of the other tail counts as 1."""
+        return np.nan_to_num(
+            distribution.logsf(points) if upper else distribution.logcdf(points), nan=-np.inf
+        )
+
+    median = float(bisect(log_tail, _PROBES[:1], start, high if upper else low, scale)[0])
+    median = float(snap_to_atoms(log_tail, np.array([median]), low, high)[0][0])
+    distribution = _changed(
+        distribution, median=median, formulas=distribution.formulas - {"quantile"}
+    )
+    if distribution.effort == THOROUGH:
+        _check_cdf(distribution)
+    return distribution
+
+
+def _check_cdf(distribution: Univariate) -> None:
+    """Raise `InputError` unless a user's cdf rises from 0 to 1."""
+    ends = []
+    for upper, end in ((False, distribution.low), (True, distribution.high)):
+        points = DistributionTail(distribution, upper).guesses(_PROBES[_BODY])
+        ends.append(points if upper else points[::-1])
+        if not (abs(points) < 1e300).all():
+            raise InputError(
+                f"{distribution.name} has a cdf that does not reach {upper:d} toward {end:g}. "
+                "Correct it."
+            )
+    quantiles = np.concatenate(ends)
+    points = np.sort(np.linspace(quantiles[:-1], quantiles[1:], 8).ravel())
+    cdf = np.nan_to_num(np.exp(quietly(distribution.logcdf, points)))
+    falls = np.flatnonzero(np.diff(cdf) < -BODY_ACCURATE)
+    if len(falls):
+        raise InputError(
+            f"{distribution.name} has a cdf that falls after {points[falls[0]]:.6g}. Correct it, "
+            "or give the ends a and b of its support."
+        )
+
+
+def _with_central_atom(distribution: Univariate) -> Univariate:
+    """Return a discrete distribution with a `median` to start from."""
+    if distribution.listed is not None:
+        atoms, masses = distribution.listed
+        return replace(distribution, median=float(atoms[np.searchsorted(masses.cumsum(), 0.5)]))
+    if distribution.unshifted:
+        unshifted = _with_central_atom(distribution.unshifted)
+        median = unshifted.median + distribution.shift
+        return replace(distribution, unshifted=unshifted, median=median)
+    if math.isfinite(distribution.median):
+        return distribution
+    if distribution.family and "tail" in distribution.formulas:
+        return replace(distribution, median=float(quietly(distribution.ppf, 0.5)))
+    return replace(distribution, median=central_atom(distribution))
+
+
+def _changed(distribution: Univariate, **changes: Any) -> Univariate:
+    """Return a copy with these fields changed, which keeps the integral if that is known."""
+    changed = replace(distribution, **changes)
+    if "integral" in vars(distribution):
+        vars(changed)["integral"] = distribution.integral
+    return changed

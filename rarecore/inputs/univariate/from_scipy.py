@@ -1,0 +1,204 @@
+"""Read SciPy's two kinds of univariate distribution.
+
+The *classic* kind is a frozen distribution such as `stats.norm(0, 1)`. The *newer* kind, such as
+`stats.Normal()`, has other names for its methods.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rarecore.inputs.univariate.distribution import Curve, Univariate, quietly
+from rarecore.inputs.univariate.integral import COSTLY, ORDINARY, THOROUGH
+from rarecore.util.arrays import Floats
+from rarecore.util.errors import InputError
+
+# The methods by which a classic distribution gives each formula
+_HOOKS = {
+    "quantile": ("_ppf",),
+    "tail": ("_cdf", "_sf", "_logcdf", "_logsf"),
+    "density": ("_pdf", "_logpdf", "_pmf", "_logpmf"),
+}
+# Families whose `cdf` is a quadrature or a long sum at each point, so that a table of it would take
+# minutes. benchmarks/distributions.py shows any that is missing here by its time.
+_SLOW_TAILS = {"genhyperbolic", "geninvgauss", "norminvgauss", "vonmises"}
+# Those whose density is one too
+_SLOW_DENSITIES = {"levy_stable", "studentized_range"}
+
+
+def is_distribution(given: Any) -> bool:
+    """Return whether it looks like a univariate SciPy distribution, of either kind."""
+    return hasattr(given, "support") and (hasattr(given, "isf") or hasattr(given, "iccdf"))
+
+
+def read_distribution(given: Any, name: str) -> Univariate:
+    """Return a SciPy distribution as it describes itself, or raise `InputError`.
+
+    The median is NaN if it has no quick formula. `check_distribution` then finds it.
+    """
+    if not is_distribution(given) or isinstance(given, type):
+        raise InputError(
+            f"{name} must be a SciPy distribution of one number, such as stats.norm(0, 1), "
+            f"not {given!r:.80}."
+        )
+    if hasattr(given, "freeze"):  # Not frozen: stats.norm, rather than stats.norm()
+        if given.numargs:
+            raise InputError(f"{name} needs its parameters, as in {given.name}({given.shapes}).")
+        given = given.freeze()
+    classic = hasattr(given, "isf")
+    name += f" ({given.dist.name if classic else type(given).__name__})"
+    with np.errstate(all="ignore"):
+        low, high = given.support()
+    if np.ndim(low):
+        raise InputError(
+            f"{name} has parameters of shape {np.shape(low)}. List one distribution for each input."
+        )
+    if not low <= high or low == math.inf or high == -math.inf:
+        raise invalid_parameters(name)
+    read = _read_classic if classic else _read_newer
+    return read(given, name, float(low), float(high))
+
+
+def invalid_parameters(name: str) -> InputError:
+    """Return the error for a distribution whose functions give no numbers."""
+    return InputError(f"{name} has parameters that SciPy does not accept. Correct them.")
+
+
+def _read_classic(given: Any, name: str, low: float, high: float) -> Univariate:
+    """Return the `Univariate` for a frozen classic distribution."""
+    from scipy import stats  # Slow to load, but whoever has a distribution has loaded it.
+
+    kind = given.dist
+    discrete = not hasattr(given, "pdf")
+    names = [*(kind.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    values = {"loc": 0, "scale": 1} | dict(zip(names, given.args, strict=False)) | given.kwds
+    builtin: Any = getattr(stats, kind.name, None)
+    # A user's own class may have taken the name, or changed the support.
+    is_builtin = type(kind) is type(builtin) and (kind.a, kind.b) == (builtin.a, builtin.b)
+    has_family = is_builtin and not any(np.ndim(values[key]) for key in names)  # Not poisson_binom
+    formulas = {formula for formula, hooks in _HOOKS.items() if _defines(kind, *hooks)}
+    if is_builtin and kind.name in _SLOW_TAILS | _SLOW_DENSITIES:
+        formulas = {"density"}
+    if isinstance(kind, type(stats.vonmises)) and math.isinf(high):
+        # Its density repeats along the whole line. Its cdf rises from 0 to 1 over this turn.
+        low, high = (values["loc"] + turn * values["scale"] for turn in (-math.pi, math.pi))
+
+    curves = [given.ppf, given.isf, *_classic_log_tails(given, discrete)]
+    curves.append(given.logpmf if discrete else given.logpdf)
+    effort = ORDINARY if is_builtin else THOROUGH
+    if not is_builtin:
+        curves = [partial(_on_any_array, curve) for curve in curves]
+    ppf, isf, logcdf, logsf, log_density = curves
+    median = float(quietly(ppf, 0.5)) if "quantile" in formulas else math.nan
+    distribution = Univariate(
+        *(name, ppf, isf, logcdf, logsf, log_density, low, median, high),
+        discrete=discrete,
+        family=kind.name if has_family else "",
+        parameters=tuple(float(values[key]) for key in names) if has_family else (),
+        formulas=frozenset(formulas),
+        effort=COSTLY if is_builtin and kind.name in _SLOW_DENSITIES else effort,
+    )
+    if hasattr(kind, "xk"):  # From rv_discrete(values=...)
+        atoms = np.asarray(kind.xk, dtype=np.float64) + values["loc"]
+        return replace(distribution, listed=(atoms, np.asarray(kind.pk, dtype=np.float64)))
+    if discrete and values["loc"]:
+        # SciPy gives no mass to an atom from which subtracting `loc` leaves a rounding error.
+        unshifted = kind(*(values[key] for key in names[:-2]))
+        ends = map(float, unshifted.support())
+        return replace(
+            distribution, unshifted=_read_classic(unshifted, name, *ends), shift=values["loc"]
+        )
+    return distribution
+
+
+def _classic_log_tails(given: Any, discrete: bool) -> tuple[Curve, Curve]:
+    """Return `logcdf` and `logsf`, each from the nearest function that the class defines.
+
+    SciPy's fallbacks search for the median at every point, and never derive `cdf` from `sf`.
+    """
+    if discrete:
+        return given.logcdf, given.logsf
+    found = {}
+    for side in ("cdf", "sf"):
+        if _defines(given.dist, f"_log{side}"):
+            found[side] = getattr(given, f"log{side}")
+        elif _defines(given.dist, f"_{side}") or _defines(given.dist, "_cdf"):
+            found[side] = partial(_log_of, getattr(given, side))
+    if not found:
+        return partial(_log_of, given.cdf), partial(_log_of, given.sf)
+    complement = partial(_log_complement_of, next(iter(found.values())))
+    return found.get("cdf", complement), found.get("sf", complement)
+
+
+def _read_newer(given: Any, name: str, low: float, high: float) -> Univariate:
+    """Return the `Univariate` for a distribution of the newer kind."""
+    from scipy import stats
+
+    family = ""
+    parameters: tuple[float, ...] = ()
+    if type(given).__module__ == stats.Normal.__module__:  # A user's subclass may differ.
+        if isinstance(given, stats.Normal):
+            family, parameters = "norm", (float(given.mean()), float(given.standard_deviation()))
+        if isinstance(given, stats.Uniform):
+            family, parameters = "uniform", (float(given.a), float(given.b - given.a))
+    # SciPy does not export the base class, and this kind always has both a `pdf` and a `pmf`.
+    discrete = any(base.__name__ == "DiscreteDistribution" for base in type(given).__mro__)
+
+    inner = given
+    while hasattr(inner, "_dist"):  # It is shifted, truncated or otherwise transformed.
+        inner = inner._dist
+    # `make_distribution` borrows the methods of a classic distribution.
+    methods = [getattr(inner, f"_{key}_formula", None) for key in ("pdf", "logpdf", "pmf", "cdf")]
+    origins = {getattr(getattr(method, "__self__", None), "name", "") for method in methods}
+    formulas = {"quantile", "tail", "density"}
+    if origins & (_SLOW_TAILS | _SLOW_DENSITIES) or not _has_tail_formula(inner):
+        formulas = {"density"}
+    is_builtin = any(hasattr(stats, origin) for origin in origins if isinstance(origin, str))
+    effort = ORDINARY if is_builtin else THOROUGH
+    costly = bool(origins & _SLOW_DENSITIES)
+    median = float(quietly(given.icdf, 0.5)) if "quantile" in formulas else math.nan
+    return Univariate(
+        *(name, given.icdf, given.iccdf, given.logcdf, given.logccdf),
+        *(given.logpmf if discrete else given.logpdf, low, median, high),
+        discrete=discrete,
+        family=family,
+        parameters=parameters,
+        formulas=frozenset(formulas),
+        effort=COSTLY if costly else effort,
+    )
+
+
+def _has_tail_formula(given: Any) -> bool:
+    """Return whether a newer distribution has a formula for a tail, as a mixture is taken to."""
+    if not hasattr(given, "_overrides"):
+        return True
+    return any(given._overrides(f"_{key}_formula") for key in ("cdf", "ccdf", "logcdf", "logccdf"))
+
+
+def _defines(kind: Any, *hooks: str) -> bool:
+    """Return whether a classic distribution has its own version of any of these methods."""
+    from scipy import stats
+
+    base = stats.rv_discrete if isinstance(kind, stats.rv_discrete) else stats.rv_continuous
+    return any(getattr(type(kind), hook, None) is not getattr(base, hook, None) for hook in hooks)
+
+
+def _on_any_array(curve: Curve, points: Any) -> Any:
+    """Return `curve(points)`, point by point if a user wrote it for one number, as with `if`."""
+    try:
+        return curve(points)
+    except (TypeError, ValueError):
+        return np.vectorize(curve, otypes=[np.float64])(points)
+
+
+def _log_of(curve: Curve, points: Floats) -> Floats:
+    """Return the logarithm of `curve(points)`."""
+    return np.log(curve(points))
+
+
+def _log_complement_of(log_curve: Curve, points: Floats) -> Floats:
+    """Return log(1 - p), where `log_curve(points)` is log p."""
+    return np.log(-np.expm1(log_curve(points)))

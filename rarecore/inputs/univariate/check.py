@@ -8,6 +8,7 @@ input's quantiles are taken from one that holds. If none does, the input is refu
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ _AGREEMENT = 1e-5
 _ROUNDING = 2e-15
 # A cdf that differs from the integral of the density by less than this is taken to approximate it.
 _APPROXIMATION = 1e-3
+_INTEGRAL_ERROR = 1e-9  # A shortfall of mass that is below this cannot be told from none.
 # An estimate stands if every input's tails are resolved down to this share of it.
 _UNRESOLVED_SHARE = 0.1
 
@@ -50,7 +52,7 @@ def as_univariate(given: Any, name: str) -> Univariate:
     distribution = read_distribution(given, name)
     if distribution.discrete:
         return _with_central_atom(distribution)
-    if distribution.family in CLOSED_FORMS:
+    if distribution.family in CLOSED_FORMS or distribution.log_checked > -math.inf:
         if not math.isfinite(distribution.median):
             raise invalid_parameters(distribution.name)
         return distribution
@@ -62,7 +64,7 @@ def as_univariate(given: Any, name: str) -> Univariate:
         if len(_checked) >= _MAX_CACHED:
             _checked.clear()
         known = _checked[key] = check_distribution(distribution)
-    return _changed(known, name=distribution.name)
+    return known if known.name == distribution.name else _changed(known, name=distribution.name)
 
 
 def check_resolved(distributions: Iterable[Univariate], probability: float) -> None:
@@ -97,8 +99,6 @@ def check_distribution(distribution: Univariate) -> Univariate:
         distribution = _with_median_of_tail(distribution)
     probes = [_Probe.of(distribution, upper) for upper in (False, True)]
     consistent = all(probe.is_consistent for probe in probes)
-    if consistent and "density" not in formulas:
-        return replace(distribution, log_checked=max(probe.log_depth for probe in probes))
     if consistent and all(probe.matches_density(distribution) for probe in probes):
         return replace(distribution, log_checked=max(probe.log_depth for probe in probes))
     return _reconcile(distribution, consistent)
@@ -141,6 +141,8 @@ class _Probe:
         This is one Gauss-Legendre rule for each, so a kink fails it too. The variable is the log
         distance from the end, or else from a point in the other tail, to suit a power law.
         """
+        if "density" not in distribution.formulas:
+            return True
         count = np.logical_and.accumulate(self.errors < BODY_ACCURATE).sum()
         points = self.points[:count]
         origin = distribution.high if self.upper else distribution.low
@@ -163,9 +165,9 @@ def _reconcile(distribution: Univariate, consistent: bool) -> Univariate:
     `consistent` says whether its quantiles agreed with its tail probabilities.
     """
     integral = distribution.complete_integral
-    is_users = distribution.effort == THOROUGH and hasattr(distribution.ppf, "func")
-    if integral and not is_users and not consistent:
-        return _from_density(distribution)  # SciPy's own densities are its surest formulas.
+    may_hide_mass = distribution.effort == THOROUGH
+    if integral and not may_hide_mass and not consistent:
+        return _from_density(distribution)  # A family's density is its surest formula.
 
     searched = distribution if consistent else _with_median_of_tail(distribution)
     has_atoms = False
@@ -181,13 +183,14 @@ def _reconcile(distribution: Univariate, consistent: bool) -> Univariate:
             differ = differences > _AGREEMENT * integrated + _ROUNDING
             difference = max(difference, differences[differ].max(initial=0.0))
 
-    # Mass that the density lacks, by as much as it differs from the cdf, lies in small atoms.
-    lacks_mass = bool(integral and is_users and -integral.log_total > max(difference / 3, 1e-8))
+    # If the integral falls short by about that difference, it has missed an atom or a narrow mode.
+    shortfall = _INTEGRAL_ERROR - integral.log_total if integral else 1.0
+    lacks_mass = may_hide_mass and 0 < difference < 3 * shortfall
     if consistent and not has_atoms and not difference:
         return distribution
     if not integral or has_atoms or lacks_mass:
         return _changed(_with_median_of_tail(searched), source="tail")
-    if is_users and difference > _APPROXIMATION:
+    if distribution.is_users and difference > _APPROXIMATION:
         raise InputError(
             f"{distribution.name} has a pdf and a cdf that describe different distributions: the "
             f"integral of the pdf differs from the cdf by up to {difference:.2g}. Correct one of "
@@ -208,14 +211,12 @@ def _from_density(distribution: Univariate) -> Univariate:
             "If it has atoms, or a narrow mode far from the rest, define its _cdf too."
         )
     median = float(integral.quantiles(_PROBES[:1], upper=False)[0])
-    return _changed(distribution, source="density", median=median)
+    logcdf, logsf = (partial(integral.log_tails, upper=upper) for upper in (False, True))
+    return _changed(distribution, source="density", median=median, logcdf=logcdf, logsf=logsf)
 
 
 def _with_median_of_tail(distribution: Univariate) -> Univariate:
-    """Return the distribution with its median from its cdf, and without its quantile function.
-
-    If the cdf goes on past 0 or 1, as that of an angle does, the support is cut there.
-    """
+    """Return the distribution with its median from its cdf, and without its quantile function."""
     if "quantile" not in distribution.formulas and math.isfinite(distribution.median):
         return distribution
     low, high = distribution.low, distribution.high
@@ -223,19 +224,13 @@ def _with_median_of_tail(distribution: Univariate) -> Univariate:
     start = distribution.parameters[-2] if distribution.family else 0.0
     start = min(max(start, low), high)
     upper = not quietly(distribution.logcdf, np.array([start]))[0] >= _PROBES[0]
-
-    def log_tail(points: Floats) -> Floats:
-        """Return the log tail, in which a negative probability of the other tail counts as 1."""
-        return np.nan_to_num(
-            distribution.logsf(points) if upper else distribution.logcdf(points), nan=-np.inf
-        )
-
+    log_tail = distribution.logsf if upper else distribution.logcdf
     median = float(bisect(log_tail, _PROBES[:1], start, high if upper else low, scale)[0])
     median = float(snap_to_atoms(log_tail, np.array([median]), low, high)[0][0])
     distribution = _changed(
         distribution, median=median, formulas=distribution.formulas - {"quantile"}
     )
-    if distribution.effort == THOROUGH:
+    if distribution.is_users:
         _check_cdf(distribution)
     return distribution
 

@@ -45,7 +45,9 @@ class Univariate:
         source: What its quantiles are taken from. "own" is its quantile function wherever the tail
             probability confirms that. The others each use one function alone.
         effort: How closely its density is examined when it is integrated.
-        log_checked: The log tail probability down to which both tails are known to be right.
+        is_users: Whether a user wrote its formulas, rather than SciPy.
+        log_checked: The log tail probability down to which both tails are known to be right. It
+            is -inf for one that needs no check.
         log_accurate: That below which a quantile from `ppf` or `isf` must be confirmed.
     """
 
@@ -67,6 +69,7 @@ class Univariate:
     formulas: frozenset[str] = frozenset({"quantile", "tail", "density"})
     source: Literal["own", "quantile", "tail", "density"] = "own"
     effort: Effort = ORDINARY
+    is_users: bool = False
     log_checked: float = -math.inf
     log_accurate: float = math.log(1e-5)
 

@@ -4,6 +4,8 @@ The *classic* kind is a frozen distribution such as `stats.norm(0, 1)`. The *new
 `stats.Normal()`, has other names for its methods.
 """
 
+import copy
+import itertools
 import math
 from dataclasses import replace
 from functools import partial
@@ -27,6 +29,8 @@ _HOOKS = {
 _SLOW_TAILS = {"genhyperbolic", "geninvgauss", "norminvgauss", "vonmises"}
 # Those whose density is one too
 _SLOW_DENSITIES = {"levy_stable", "studentized_range"}
+# A histogram's upper tail is 1 - cdf, which is accurate down to this.
+_LOG_HISTOGRAM_RESOLVED = math.log(1e-13)
 
 
 def is_distribution(given: Any) -> bool:
@@ -86,11 +90,12 @@ def _read_classic(given: Any, name: str, low: float, high: float) -> Univariate:
         # Its density repeats along the whole line. Its cdf rises from 0 to 1 over this turn.
         low, high = (values["loc"] + turn * values["scale"] for turn in (-math.pi, math.pi))
 
+    is_users = not type(kind).__module__.startswith("scipy.")
+    if is_users:
+        given = _vectorized(given)
     curves = [given.ppf, given.isf, *_classic_log_tails(given, discrete)]
     curves.append(given.logpmf if discrete else given.logpdf)
     effort = ORDINARY if is_builtin else THOROUGH
-    if not is_builtin:
-        curves = [partial(_on_any_array, curve) for curve in curves]
     ppf, isf, logcdf, logsf, log_density = curves
     median = float(quietly(ppf, 0.5)) if "quantile" in formulas else math.nan
     distribution = Univariate(
@@ -100,7 +105,11 @@ def _read_classic(given: Any, name: str, low: float, high: float) -> Univariate:
         parameters=tuple(float(values[key]) for key in names) if has_family else (),
         formulas=frozenset(formulas),
         effort=COSTLY if is_builtin and kind.name in _SLOW_DENSITIES else effort,
+        is_users=is_users,
     )
+    if type(kind) is stats.rv_histogram:
+        # Its functions are all one broken line, and integrating its many jumps would be slow.
+        return replace(distribution, log_checked=_LOG_HISTOGRAM_RESOLVED)
     if hasattr(kind, "xk"):  # From rv_discrete(values=...)
         atoms = np.asarray(kind.xk, dtype=np.float64) + values["loc"]
         return replace(distribution, listed=(atoms, np.asarray(kind.pk, dtype=np.float64)))
@@ -157,18 +166,34 @@ def _read_newer(given: Any, name: str, low: float, high: float) -> Univariate:
     if origins & (_SLOW_TAILS | _SLOW_DENSITIES) or not _has_tail_formula(inner):
         formulas = {"density"}
     is_builtin = any(hasattr(stats, origin) for origin in origins if isinstance(origin, str))
+    is_builtin |= type(inner).__module__ == stats.Normal.__module__
     effort = ORDINARY if is_builtin else THOROUGH
     costly = bool(origins & _SLOW_DENSITIES)
-    median = float(quietly(given.icdf, 0.5)) if "quantile" in formulas else math.nan
+    ppf = partial(_newer_quantiles, given.icdf, given.iccdf)
+    isf = partial(_newer_quantiles, given.iccdf, given.icdf)
+    median = float(quietly(ppf, 0.5)) if "quantile" in formulas else math.nan
     return Univariate(
-        *(name, given.icdf, given.iccdf, given.logcdf, given.logccdf),
+        *(name, ppf, isf, given.logcdf, given.logccdf),
         *(given.logpmf if discrete else given.logpdf, low, median, high),
         discrete=discrete,
         family=family,
         parameters=parameters,
         formulas=frozenset(formulas),
         effort=COSTLY if costly else effort,
+        is_users=not is_builtin and not isinstance(inner, stats.Mixture),
     )
+
+
+def _newer_quantiles(curve: Curve, other: Curve, probabilities: Floats) -> Any:
+    """Return `curve(probabilities)`, where `curve` and `other` are `icdf` and `iccdf`.
+
+    SciPy 1.17 raises a `TypeError` for a small probability, if only one of them has a formula. The
+    complement is then a first guess, which `DistributionTail` corrects.
+    """
+    try:
+        return curve(probabilities)
+    except TypeError:
+        return other(1 - probabilities)
 
 
 def _has_tail_formula(given: Any) -> bool:
@@ -186,12 +211,25 @@ def _defines(kind: Any, *hooks: str) -> bool:
     return any(getattr(type(kind), hook, None) is not getattr(base, hook, None) for hook in hooks)
 
 
-def _on_any_array(curve: Curve, points: Any) -> Any:
-    """Return `curve(points)`, point by point if a user wrote it for one number, as with `if`."""
+def _vectorized(given: Any) -> Any:
+    """Return a copy of a classic distribution whose formulas take arrays.
+
+    Users often write them for one number, with `if` or `math.exp`, which SciPy's `cdf` accepts.
+    """
+    given = copy.copy(given)
+    given.dist = copy.copy(given.dist)
+    for hook in ("_isf", *itertools.chain(*_HOOKS.values())):
+        if _defines(given.dist, hook):
+            setattr(given.dist, hook, partial(_on_arrays, getattr(given.dist, hook)))
+    return given
+
+
+def _on_arrays(formula: Any, *arguments: Any) -> Any:
+    """Return `formula(*arguments)`, point by point if it cannot take arrays."""
     try:
-        return curve(points)
+        return formula(*arguments)
     except (TypeError, ValueError):
-        return np.vectorize(curve, otypes=[np.float64])(points)
+        return np.vectorize(formula, otypes=[np.float64])(*arguments)
 
 
 def _log_of(curve: Curve, points: Floats) -> Floats:

@@ -42,7 +42,8 @@ class DensityIntegral:
 
     def log_tails(self, points: Floats, upper: bool) -> Floats:
         """Return log P(X > point) if `upper`, and otherwise log P(X <= point)."""
-        logs = np.empty(len(points))
+        points = np.asarray(points)
+        logs = np.empty(points.shape)
         outer = (points > self._centre) == upper
         logs[outer] = self._halves[upper].log_beyond(points[outer]) - self.log_total
         others = self._halves[not upper].log_beyond(points[~outer]) - self.log_total

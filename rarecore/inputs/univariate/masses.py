@@ -8,7 +8,7 @@ import numpy as np
 from rarecore.inputs.univariate.bisection import bisect
 from rarecore.inputs.univariate.distribution import MASS_TOLERANCE, Univariate, quietly
 from rarecore.inputs.univariate.half_line import HalfLine
-from rarecore.inputs.univariate.integral import ORDINARY, THOROUGH
+from rarecore.inputs.univariate.integral import ORDINARY
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
 
@@ -113,7 +113,7 @@ class Masses:
         """Return the atoms at whole steps from the median, until their mass is negligible."""
         distribution = self._distribution
         reach = 16
-        if distribution.effort == THOROUGH:
+        if distribution.is_users:
             span = distribution.high - distribution.low
             reach = int(span) if span < _MAX_SUPPORT else _MAX_ATOMS
         while reach < min(_MAX_ATOMS, distribution.high - distribution.low):
@@ -135,11 +135,12 @@ def central_atom(distribution: Univariate) -> float:
     anchors = [end for end in {0.0, distribution.low, distribution.high} if math.isfinite(end)]
     atoms = np.add.outer(anchors, [-distances, distances]).ravel()
     atoms = np.unique(atoms[(atoms >= distribution.low) & (atoms <= distribution.high)])
+    atoms = atoms[np.argsort(abs(atoms))]  # If none has any mass, the one nearest to 0 is taken.
     logs = quietly(distribution.log_density, atoms)
     return float(atoms[np.argmax(np.where(logs <= 0, logs, -np.inf))])
 
 
 @functools.cache
 def _distances() -> Floats:
-    """Return 0 and whole numbers up to 1e9, each about 5% above the last."""
-    return np.unique(np.floor(np.geomspace(0.5, 1e9, 400)))
+    """Return 0 and whole numbers up to 1e9, each about 1% above the last."""
+    return np.unique(np.floor(np.geomspace(0.5, 1e9, 2000)))

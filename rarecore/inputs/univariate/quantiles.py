@@ -75,9 +75,6 @@ class DistributionTail:
         They are the distribution's own, unless a small one seems to have been computed as 1 minus
         the other tail, and so has lost its digits. The integral of the density replaces that.
         """
-        if self._distribution.source == "density":
-            assert self._distribution.integral
-            return self._distribution.integral.log_tails(points, self._upper)
         logs = quietly(self._log_tail, points)
         tails = np.exp(logs)
         rounded = (logs == -np.inf) | ((tails > _MIN_ROUNDED_TAIL) & (tails < _MAX_ROUNDED_TAIL))
@@ -96,7 +93,7 @@ class DistributionTail:
         if source == "density":
             return self._from_density(log_tails)
         if source == "tail":
-            return self._from_tail(log_tails)
+            return self._from_tail_and_density(log_tails)
         if source == "quantile":
             # SciPy computes `isf(q)` as `ppf(1 - q)`, which is the end of the support for a tiny q.
             least = math.log(_MAX_ROUNDING_ERROR) if self._upper else LOG_NEGLIGIBLE
@@ -129,8 +126,7 @@ class DistributionTail:
             points[integrated], resolved[integrated] = self._from_density(log_tails[integrated])
         if not resolved.all():
             rows = np.flatnonzero(~resolved)
-            found, resolved[rows] = self._from_tail(log_tails[rows])
-            points[rows] = found
+            points[rows], resolved[rows] = self._from_tail(log_tails[rows])
             lost = np.flatnonzero(~resolved)
             if len(lost) and distribution.complete_integral:
                 points[lost] = self._from_density(log_tails[lost])[0]
@@ -143,10 +139,29 @@ class DistributionTail:
         resolved = log_tails + math.log(_USABLE) > integral.log_doubt(self._upper)
         return integral.quantiles(log_tails, self._upper), resolved
 
+    def _from_tail_and_density(self, log_tails: Floats) -> tuple[Floats, Flags]:
+        """Invert the tail probability, or the density where it holds all that remains of a tail.
+
+        A mixed distribution's density lacks its atoms, but has the digits that 1 - cdf has lost.
+        """
+        points = np.full(len(log_tails), np.nan)
+        resolved = np.zeros(len(log_tails), np.bool_)
+        far = np.flatnonzero(log_tails < math.log(_MAX_ROUNDED_TAIL))
+        if len(far) and (integral := self._distribution.integral):
+            shares = np.minimum(log_tails[far] - integral.log_total, 0)
+            points[far], resolved[far] = self._from_density(shares)
+            own = np.nan_to_num(np.exp(quietly(self._log_tail, points[far])))
+            tails = np.exp(log_tails[far])
+            resolved[far] &= abs(own - tails) < _MAX_ROUNDING_ERROR + BODY_ACCURATE * tails
+        rows = np.flatnonzero(~resolved)
+        if len(rows):
+            points[rows], resolved[rows] = self._from_tail(log_tails[rows])
+        return points, resolved
+
     def _from_tail(self, log_tails: Floats) -> tuple[Floats, Flags]:
         """Invert the tail probability, which may have jumps."""
         distribution = self._distribution
-        log_tail = self.log_tails if distribution.source == "tail" else self._log_tail
+        log_tail = self._log_tail
         found = self._bisect(log_tail, log_tails)
         points, is_atom = snap_to_atoms(log_tail, found, distribution.low, distribution.high)
         with np.errstate(all="ignore"):

@@ -19,6 +19,9 @@ _N_CELLS = 2 * _MAX_NORMAL * _CELLS_PER_UNIT
 _BLOCK_SIZE = 2 * _CELLS_PER_UNIT  # The cells that are built together
 # A cubic is used if its error at the cell's midpoint is that of moving the normal by at most this.
 _TOLERANCE = 1e-7
+# Without a density, a tail may be 1 - cdf, with this error. A cubic may then have it too, or every
+# sample that far out would need a bisection of its own.
+_CDF_ROUNDING = 4e-16
 # The matrix from the values at -1, 0, 1 and 2 to the coefficients of the cubic through them
 _CUBIC = np.linalg.inv(np.vander([-1.0, 0.0, 1.0, 2.0]))
 
@@ -33,6 +36,7 @@ class SmoothTable:
 
     def __init__(self, distribution: Univariate) -> None:
         self._sides = {upper: DistributionTail(distribution, upper) for upper in (False, True)}
+        self._rounding = 0.0 if "density" in distribution.formulas else _CDF_ROUNDING
         # A column for each cell, and one that stays NaN for all that lies beyond.
         self._cubics = np.full((4, _N_CELLS + 1), np.nan)
         # The two blocks beyond the grid count as built, so that they never are.
@@ -67,7 +71,10 @@ class SmoothTable:
             cubics = _CUBIC @ (windows - windows[:, 1:2]).T
             cubics[3] = windows[:, 1]
             slopes = np.diff(windows).min(axis=1) * _CELLS_PER_UNIT
-            allowed = _TOLERANCE * slopes + 4 * np.spacing(abs(middles))
+            normals = halves[3:-3:2] / _CELLS_PER_UNIT - _MAX_NORMAL
+            rounding = self._rounding * math.sqrt(2 * math.pi) * np.exp(normals**2 / 2)
+            tolerances = _TOLERANCE + np.minimum(np.nan_to_num(rounding), 1 / _CELLS_PER_UNIT)
+            allowed = tolerances * slopes + 4 * np.spacing(abs(middles))
             cubics[:, ~(abs(_horner(cubics, 0.5) - middles) <= allowed)] = np.nan
         self._cubics[:, first : first + _BLOCK_SIZE] = cubics
         self._built_blocks.add(block)

@@ -67,7 +67,7 @@ def build(name, family, shapes, form):
             keys = (family.shapes or "").replace(",", " ").split()
             given = stats.make_distribution(family)(**dict(zip(keys, shapes, strict=True)))
         return (given * scale + shift if shift else given), shift, scale
-    except (NotImplementedError, ValueError):
+    except (AttributeError, NotImplementedError, ValueError):
         return None
 
 
@@ -87,6 +87,8 @@ def true_tail(standard, x, upper, spread):
         alpha, beta = standard.args
         constant = math.gamma(alpha) * math.sin(math.pi * alpha / 2) / math.pi
         return constant * (1 + sign * beta) * abs(x) ** -alpha
+    if standard.dist.name == "pearson3" and sign * standard.args[0] < 0:
+        end = -2 / standard.args[0]  # SciPy gives its support as the whole line.
     if sign * (end - x) <= 0:
         return 0.0
 

@@ -9,7 +9,7 @@ from rarecore.util.errors import InputError
 # Correlations that should be equal may differ by this much, for the rounding of a user's matrix.
 CORRELATION_TOLERANCE = 1e-8
 # A singular matrix is factored until the variance that remains is below one of these. The first
-# keeps all that floats can hold. The others are for a matrix that rounding left a little indefinite.
+# keeps all that floats can hold. The others are for a matrix that rounding left just indefinite.
 _PIVOT_TOLERANCES = (1e-14, 1e-11, 1e-8, 1e-6)
 # The factor must give back each correlation to within this, or the matrix is truly indefinite.
 _FACTOR_TOLERANCE = 2e-6
@@ -80,7 +80,7 @@ def _pivoted_root(name: str, correlation: Floats) -> Floats:
             return root
     least = np.linalg.eigvalsh(correlation)[0]
     raise InputError(
-        f"{name} is not positive definite, nor semidefinite: as a correlation it has the eigenvalue "
+        f"{name} is not positive definite, nor semidefinite: its correlation has the eigenvalue "
         f"{least:.2g}, so no inputs can have it. Correct its entries, or give them more digits."
     )
 

@@ -16,7 +16,7 @@ from scipy import special
 
 from rarecore.inputs.univariate.bisection import bisect, snap_to_atoms
 from rarecore.inputs.univariate.closed_forms import CLOSED_FORMS
-from rarecore.inputs.univariate.distribution import Univariate, quietly
+from rarecore.inputs.univariate.distribution import Source, Univariate, quietly
 from rarecore.inputs.univariate.from_scipy import invalid_parameters, read_distribution
 from rarecore.inputs.univariate.integral import THOROUGH
 from rarecore.inputs.univariate.masses import central_atom
@@ -39,6 +39,8 @@ _ROUNDING = 2e-15
 # A cdf that differs from the integral of the density by less than this is taken to approximate it.
 _APPROXIMATION = 1e-3
 _INTEGRAL_ERROR = 1e-9  # A shortfall of mass that is below this cannot be told from none.
+# On a narrower interval, the closed form of a truncated normal loses the digits of its tails.
+_NARROW = 1e-4
 # An estimate stands if every input's tails are resolved down to this share of it.
 _UNRESOLVED_SHARE = 0.1
 
@@ -52,6 +54,8 @@ def as_univariate(given: Any, name: str) -> Univariate:
     distribution = read_distribution(given, name)
     if distribution.discrete:
         return _with_central_atom(distribution)
+    if distribution.family == "truncnorm" and np.ptp(distribution.parameters[:2]) < _NARROW:
+        distribution = replace(distribution, family="")
     if distribution.family in CLOSED_FORMS or distribution.log_checked > -math.inf:
         if not math.isfinite(distribution.median):
             raise invalid_parameters(distribution.name)
@@ -90,7 +94,9 @@ def check_distribution(distribution: Univariate) -> Univariate:
     distribution = replace(distribution, log_checked=math.log(0.5), log_accurate=math.inf)
     if "tail" not in formulas:
         if "density" in formulas:
-            return _from_density(distribution)
+            # Its own quantiles are then kept, wherever the integral confirms them.
+            source: Source = "own" if "quantile" in formulas else "density"
+            return _changed(_from_density(distribution), source=source)
         if "quantile" in formulas and math.isfinite(distribution.median):
             return replace(distribution, source="quantile")
         raise InputError(f"{distribution.name} has no formula. Define its _pdf or its _cdf.")
@@ -99,6 +105,10 @@ def check_distribution(distribution: Univariate) -> Univariate:
         distribution = _with_median_of_tail(distribution)
     probes = [_Probe.of(distribution, upper) for upper in (False, True)]
     consistent = all(probe.is_consistent for probe in probes)
+    if consistent and probes[0].points[0] != probes[1].points[0]:
+        # Each tail agrees with itself, but do the two add up to 1?
+        above = quietly(distribution.logsf, probes[0].points[:1])[0]
+        consistent = abs(above - _PROBES[0]) < 2 * BODY_ACCURATE
     if consistent and all(probe.matches_density(distribution) for probe in probes):
         return replace(distribution, log_checked=max(probe.log_depth for probe in probes))
     return _reconcile(distribution, consistent)
@@ -168,6 +178,11 @@ def _reconcile(distribution: Univariate, consistent: bool) -> Univariate:
     may_hide_mass = distribution.effort == THOROUGH
     if integral and not may_hide_mass and not consistent:
         return _from_density(distribution)  # A family's density is its surest formula.
+    if not (integral or consistent or distribution.is_users or distribution.family):
+        raise InputError(
+            f"{distribution.name} has quantiles, a cdf and a density that SciPy computes too roughly "
+            "to agree. State it more directly, as by truncating a narrower distribution."
+        )
 
     searched = distribution if consistent else _with_median_of_tail(distribution)
     has_atoms = False

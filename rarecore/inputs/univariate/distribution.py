@@ -10,10 +10,11 @@ from typing import Any, Literal
 import numpy as np
 
 from rarecore.inputs.univariate.half_line import Effort
-from rarecore.inputs.univariate.integral import ORDINARY, DensityIntegral, integrate_density
+from rarecore.inputs.univariate.integral import COSTLY, ORDINARY, DensityIntegral, integrate_density
 from rarecore.util.arrays import Floats
 
 Curve = Callable[[Any], Any]
+Source = Literal["own", "quantile", "tail", "density"]
 
 # A density whose integral is further from 1 is not all of the distribution, or is wrong. With less,
 # a normalising constant that was typed to four digits would be refused.
@@ -46,6 +47,8 @@ class Univariate:
             probability confirms that. The others each use one function alone.
         effort: How closely its density is examined when it is integrated.
         is_users: Whether a user wrote its formulas, rather than SciPy.
+        is_truncated: Whether SciPy divides its density by the mass of an interval. That mass can
+            be far off, so the density is then normalised whatever its integral.
         log_checked: The log tail probability down to which both tails are known to be right. It
             is -inf for one that needs no check.
         log_accurate: That below which a quantile from `ppf` or `isf` must be confirmed.
@@ -67,9 +70,10 @@ class Univariate:
     unshifted: "Univariate | None" = None
     shift: float = 0.0
     formulas: frozenset[str] = frozenset({"quantile", "tail", "density"})
-    source: Literal["own", "quantile", "tail", "density"] = "own"
+    source: Source = "own"
     effort: Effort = ORDINARY
     is_users: bool = False
+    is_truncated: bool = False
     log_checked: float = -math.inf
     log_accurate: float = math.log(1e-5)
 
@@ -79,7 +83,7 @@ class Univariate:
         if "density" not in self.formulas:
             return None
         quartiles = np.full(3, np.nan)
-        if self.family or "quantile" in self.formulas:
+        if self.family or self.effort == COSTLY or "quantile" in self.formulas:
             quartiles = quietly(self.ppf, np.array([0.25, 0.5, 0.75]))
         log_density = functools.partial(quietly, self.log_density)
         return integrate_density(log_density, self.low, self.high, quartiles, self.effort)
@@ -88,7 +92,9 @@ class Univariate:
     def complete_integral(self) -> DensityIntegral | None:
         """`integral`, if the density holds all the mass."""
         integral = self.integral
-        return integral if integral and abs(integral.log_total) < MASS_TOLERANCE else None
+        if integral is None or self.is_truncated:
+            return integral
+        return integral if abs(integral.log_total) < MASS_TOLERANCE else None
 
 
 def quietly(function: Curve, values: Any) -> Floats:

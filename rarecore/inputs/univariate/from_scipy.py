@@ -26,8 +26,10 @@ _HOOKS = {
 }
 # Families whose `cdf` is a quadrature or a long sum at each point, so that a table of it would take
 # minutes. benchmarks/distributions.py shows any that is missing here by its time.
-_SLOW_TAILS = {"genhyperbolic", "geninvgauss", "norminvgauss", "vonmises"}
-# Those whose density is one too
+_SLOW_TAILS = {"genhyperbolic", "geninvgauss", "irwinhall", "ksone", "norminvgauss", "vonmises"}
+# One whose `cdf` is that only far out, and whose quantiles are quick
+_SLOW_FAR_TAILS = {"skewnorm"}
+# Those whose density is slow too
 _SLOW_DENSITIES = {"levy_stable", "studentized_range"}
 # A histogram's upper tail is 1 - cdf, which is accurate down to this.
 _LOG_HISTOGRAM_RESOLVED = math.log(1e-13)
@@ -86,6 +88,8 @@ def _read_classic(given: Any, name: str, low: float, high: float) -> Univariate:
     formulas = {formula for formula, hooks in _HOOKS.items() if _defines(kind, *hooks)}
     if is_builtin and kind.name in _SLOW_TAILS | _SLOW_DENSITIES:
         formulas = {"density"}
+    if is_builtin and kind.name in _SLOW_FAR_TAILS:
+        formulas.remove("tail")
     if isinstance(kind, type(stats.vonmises)) and math.isinf(high):
         # Its density repeats along the whole line. Its cdf rises from 0 to 1 over this turn.
         low, high = (values["loc"] + turn * values["scale"] for turn in (-math.pi, math.pi))
@@ -157,21 +161,31 @@ def _read_newer(given: Any, name: str, low: float, high: float) -> Univariate:
     discrete = any(base.__name__ == "DiscreteDistribution" for base in type(given).__mro__)
 
     inner = given
+    is_truncated = False
     while hasattr(inner, "_dist"):  # It is shifted, truncated or otherwise transformed.
+        is_truncated |= type(inner).__name__ == "TruncatedDistribution"
         inner = inner._dist
     # `make_distribution` borrows the methods of a classic distribution.
     methods = [getattr(inner, f"_{key}_formula", None) for key in ("pdf", "logpdf", "pmf", "cdf")]
     origins = {getattr(getattr(method, "__self__", None), "name", "") for method in methods}
-    formulas = {"quantile", "tail", "density"}
-    if origins & (_SLOW_TAILS | _SLOW_DENSITIES) or not _has_tail_formula(inner):
-        formulas = {"density"}
     is_builtin = any(hasattr(stats, origin) for origin in origins if isinstance(origin, str))
     is_builtin |= type(inner).__module__ == stats.Normal.__module__
+    # SciPy integrates at every point for a tail that has no formula. A user's cdf is kept even so,
+    # since it may have atoms.
+    tails = [_has_formula(inner, key, f"log{key}") for key in ("cdf", "ccdf")]
+    has_tails = all(tails) if is_builtin and not discrete else any(tails)
+    formulas = {"density"}
+    if not origins & (_SLOW_TAILS | _SLOW_DENSITIES):
+        if has_tails and not origins & _SLOW_FAR_TAILS:
+            formulas |= {"quantile", "tail"}
+        elif _has_formula(inner, "icdf", "iccdf"):
+            formulas.add("quantile")
     effort = ORDINARY if is_builtin else THOROUGH
     costly = bool(origins & _SLOW_DENSITIES)
     ppf = partial(_newer_quantiles, given.icdf, given.iccdf)
     isf = partial(_newer_quantiles, given.iccdf, given.icdf)
-    median = float(quietly(ppf, 0.5)) if "quantile" in formulas else math.nan
+    # Given a lone number, some of these fail in SciPy 1.17.
+    median = float(quietly(ppf, np.array([0.5]))[0]) if "quantile" in formulas else math.nan
     return Univariate(
         *(name, ppf, isf, given.logcdf, given.logccdf),
         *(given.logpmf if discrete else given.logpdf, low, median, high),
@@ -181,6 +195,7 @@ def _read_newer(given: Any, name: str, low: float, high: float) -> Univariate:
         formulas=frozenset(formulas),
         effort=COSTLY if costly else effort,
         is_users=not is_builtin and not isinstance(inner, stats.Mixture),
+        is_truncated=is_truncated and is_builtin,
     )
 
 
@@ -196,11 +211,11 @@ def _newer_quantiles(curve: Curve, other: Curve, probabilities: Floats) -> Any:
         return other(1 - probabilities)
 
 
-def _has_tail_formula(given: Any) -> bool:
-    """Return whether a newer distribution has a formula for a tail, as a mixture is taken to."""
+def _has_formula(given: Any, *functions: str) -> bool:
+    """Return whether a newer distribution has a formula for any of these. A mixture has all."""
     if not hasattr(given, "_overrides"):
         return True
-    return any(given._overrides(f"_{key}_formula") for key in ("cdf", "ccdf", "logcdf", "logccdf"))
+    return any(given._overrides(f"_{function}_formula") for function in functions)
 
 
 def _defines(kind: Any, *hooks: str) -> bool:

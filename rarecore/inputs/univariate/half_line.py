@@ -15,7 +15,7 @@ from rarecore.util.arrays import Floats, Integers
 _EDGES = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128, 256, 450, 690])
 # Within this many floats of a finite end, rounding spoils the density, and a power law continues
 # it. That stretch is at most `_MAX_EXTRAPOLATED` of the way from the end to the centre.
-_ROUNDED_FLOATS = 2.0**22
+_ROUNDED_FLOATS = 2.0**18
 _MAX_EXTRAPOLATED = 1e-4
 # Each panel is cut into cells over which the log integrand changes by at most 1. There this rule is
 # exact to rounding, and so many steps of Newton's method invert it.
@@ -131,7 +131,8 @@ class HalfLine:
         log_slopes = near + math.log(self._spread)
         if math.isfinite(self._end):
             log_slopes -= 2 * np.log1p(self._spread / self._length * np.expm1(near))
-        logs[t <= start] = self._log_density(self._to_x(near)) + log_slopes
+        if len(near):
+            logs[t <= start] = self._log_density(self._to_x(near)) + log_slopes
         return np.where(np.isfinite(logs), logs, -np.inf)
 
     def _fit_power_law(self) -> tuple[float, float, float]:

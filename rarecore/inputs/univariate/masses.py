@@ -15,7 +15,7 @@ from rarecore.util.errors import InputError
 # The most atoms in the list on either side of the median. Masses that go on further change so
 # slowly that an integral can stand for their sum.
 _MAX_ATOMS = 2**16
-# A user's own distribution may have isolated atoms. So its whole support is listed, up to this size.
+# A user's own distribution may have isolated atoms. So all its support is listed, up to this size.
 _MAX_SUPPORT = 2**21
 _LOG_NEGLIGIBLE = -800.0  # A mass below the least positive float, about exp(-745)
 # Below this, the distribution's own tail probability may be 1 - cdf, and have lost its digits.

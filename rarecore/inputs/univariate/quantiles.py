@@ -23,6 +23,7 @@ _USABLE = 1e-2
 _NEWTON_STEPS = 3
 # A quantile within this fraction of a bounded support from its end counts as resolved.
 _NEAR_THE_END = 1e-12
+_UNDERFLOW = 1e-290
 
 # A tail probability that was computed as 1 - cdf is a whole multiple of 2^-53. Between these
 # limits, one that is nearly such a multiple has probably lost digits in that way.
@@ -58,10 +59,16 @@ class DistributionTail:
 
     def resolves(self, log_tail: float) -> bool:
         """Return whether the quantile with this log tail probability is accurate."""
-        points, resolved = self._solve(np.array([log_tail]))
+        formulas = self._distribution.formulas
+        solve = (
+            self._from_density if "density" in formulas and "tail" not in formulas else self._solve
+        )
+        points, resolved = solve(np.array([log_tail]))
         span = self._distribution.high - self._distribution.low
-        at_the_end = math.isfinite(span) and abs(points[0] - self._end) < _NEAR_THE_END * span
-        return bool(resolved[0] or at_the_end)
+        nearness = _NEAR_THE_END * span
+        if math.isinf(span):  # Then only the floats' own limit excuses it, as for gamma(0.01).
+            nearness = max(_UNDERFLOW, 16 * math.ulp(self._end))
+        return bool(resolved[0] or abs(points[0] - self._end) < nearness)
 
     def guesses(self, log_tails: Floats) -> Floats:
         """Return the quantiles as the distribution's own functions have them, unchecked."""
@@ -217,5 +224,5 @@ class DistributionTail:
         """A scale for the tail: the distance from the median to its 1% quantile, or else 1."""
         if "quantile" not in self._distribution.formulas:
             return self._distribution.parameters[-1] if self._distribution.family else 1.0
-        spread = abs(float(quietly(self._guess, 0.01)) - self._distribution.median)
+        spread = abs(float(quietly(self._guess, np.array([0.01]))[0]) - self._distribution.median)
         return spread if 0 < spread < math.inf else 1.0

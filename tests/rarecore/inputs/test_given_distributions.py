@@ -81,6 +81,21 @@ def test_a_sliver_of_a_wide_uniform():
     assert_agrees(estimate(sliver, 2 - 1.75e-5), 1e-5, cap=0.06)
 
 
+@pytest.mark.parametrize(
+    "given",
+    [stats.truncate(stats.Uniform(a=-1e15, b=1e15), 0, 1), stats.truncnorm(0, 1e-9, scale=1e9)],
+    ids=["uniform", "normal"],
+)
+def test_slivers_whose_mass_is_lost_in_rounding(given):
+    assert_tails(values(given), lambda x: x, lambda x: 1 - x)
+
+
+def test_a_tail_below_the_least_float_is_no_reason_to_refuse():
+    inputs = as_inputs([stats.gamma(0.01)])
+    inputs.check_resolved(1e-9)
+    assert_tails(values(stats.gamma(0.01), [6]), np.ones_like, stats.gamma(0.01).sf, NORMALS[-1:])
+
+
 def test_an_angle_lies_on_one_turn():
     assert_agrees(estimate(stats.vonmises(8), 2.5), stats.vonmises(8).cdf(-2.5), cap=0.06)
     assert np.allclose(values(stats.vonmises(2, loc=3), [-30, 0, 30]), 3 + np.pi * np.r_[-1:2])

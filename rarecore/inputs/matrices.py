@@ -58,7 +58,7 @@ def cholesky_factor(name: str, given: object, dimension: int) -> Floats:
 def _definite_root(correlation: Floats) -> Floats | None:
     """Return the lower Cholesky factor, or None if the matrix is singular but for rounding."""
     try:
-        root = np.linalg.cholesky(correlation)
+        root = np.asarray(np.linalg.cholesky(correlation), dtype=np.float64)
     except np.linalg.LinAlgError:
         return None
     return None if np.diag(root).min() ** 2 < 10 * len(root) * np.finfo(float).eps else root

@@ -9,6 +9,7 @@ Read in this order:
 - `from_scipy.py`: how SciPy's two kinds of distribution are read into it.
 - `check.py`: the comparison of a distribution's quantiles, tails and density, which finds the one
   to rely on.
+- `probes.py`: the quick part of that comparison, which is all that most distributions need.
 - `marginals.py`: the choice of a transform for each input.
 - `closed_forms.py`: the transforms of the common families, as formulas.
 - `tables.py`: the transforms of all others, as look-up tables.

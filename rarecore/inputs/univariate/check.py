@@ -7,12 +7,11 @@ input's quantiles are taken from one that holds. If none does, the input is refu
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from rarecore.inputs.univariate.bisection import bisect, snap_to_atoms
 from rarecore.inputs.univariate.closed_forms import CLOSED_FORMS
@@ -20,21 +19,13 @@ from rarecore.inputs.univariate.distribution import Source, Univariate, quietly
 from rarecore.inputs.univariate.from_scipy import invalid_parameters, read_distribution
 from rarecore.inputs.univariate.integral import THOROUGH
 from rarecore.inputs.univariate.masses import central_atom
+from rarecore.inputs.univariate.probes import AGREEMENT, BODY, PROBES, Probe
 from rarecore.inputs.univariate.quantiles import BODY_ACCURATE, DistributionTail
-from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError, ModelError
 
 # The constants here are tuned. After a change, rerun benchmarks/distributions.py.
 
-# The log tail probabilities at which each tail is probed, from the median to 6e-16
-_PROBES = special.log_ndtr(-np.arange(0, 8.1, 0.5))
-_BODY = math.log(1e-5) < _PROBES
-# Above 1e-12, rounding cannot put a quantile's tail probability off by `_GROSS`. An atom can.
-_UNROUNDED = math.log(1e-12) < _PROBES
-_GROSS = 1e-2
-_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
-# Two tail probabilities agree if they differ by this share, plus the rounding of 1 - cdf.
-_AGREEMENT = 1e-5
+# Two tail probabilities may differ by this too, which is the rounding of 1 - cdf.
 _ROUNDING = 2e-15
 # A cdf that differs from the integral of the density by less than this is taken to approximate it.
 _APPROXIMATION = 1e-3
@@ -103,70 +94,15 @@ def check_distribution(distribution: Univariate) -> Univariate:
 
     if "quantile" not in formulas:
         distribution = _with_median_of_tail(distribution)
-    probes = [_Probe.of(distribution, upper) for upper in (False, True)]
+    probes = [Probe.of(distribution, upper) for upper in (False, True)]
     consistent = all(probe.is_consistent for probe in probes)
     if consistent and probes[0].points[0] != probes[1].points[0]:
         # Each tail agrees with itself, but do the two add up to 1?
         above = quietly(distribution.logsf, probes[0].points[:1])[0]
-        consistent = abs(above - _PROBES[0]) < 2 * BODY_ACCURATE
+        consistent = abs(above - PROBES[0]) < 2 * BODY_ACCURATE
     if consistent and all(probe.matches_density(distribution) for probe in probes):
         return replace(distribution, log_checked=max(probe.log_depth for probe in probes))
     return _reconcile(distribution, consistent)
-
-
-@dataclass(frozen=True)
-class _Probe:
-    """A distribution's own quantiles at `_PROBES` in one tail, and its own log tails at them."""
-
-    upper: bool
-    points: Floats
-    log_tails: Floats
-
-    @classmethod
-    def of(cls, distribution: Univariate, upper: bool) -> "_Probe":
-        """Probe one tail."""
-        points = DistributionTail(distribution, upper).guesses(_PROBES)
-        log_tail = distribution.logsf if upper else distribution.logcdf
-        return cls(upper, points, quietly(log_tail, points))
-
-    @property
-    def errors(self) -> Floats:
-        """The relative error of each quantile's tail probability."""
-        return abs(self.log_tails - _PROBES)
-
-    @property
-    def is_consistent(self) -> bool:
-        """Whether the quantiles and the tail probabilities agree, but for rounding."""
-        errors = self.errors
-        return bool((errors[_BODY] < BODY_ACCURATE).all() and (errors[_UNROUNDED] < _GROSS).all())
-
-    @property
-    def log_depth(self) -> float:
-        """The log tail probability down to which they agree well enough for any estimate."""
-        return float(_PROBES[np.logical_and.accumulate(self.errors < _GROSS)][-1])
-
-    def matches_density(self, distribution: Univariate) -> bool:
-        """Return whether the mass between each two accurate quantiles is that of the density.
-
-        This is one Gauss-Legendre rule for each, so a kink fails it too. The variable is the log
-        distance from the end, or else from a point in the other tail, to suit a power law.
-        """
-        if "density" not in distribution.formulas:
-            return True
-        count = np.logical_and.accumulate(self.errors < BODY_ACCURATE).sum()
-        points = self.points[:count]
-        origin = distribution.high if self.upper else distribution.low
-        if math.isinf(origin):
-            origin = points[0] - 2 * (points[1] - points[0])
-        with np.errstate(all="ignore"):
-            logs = np.log(abs(points - origin))
-            halves = np.diff(logs) / 2
-            nodes = logs[:-1] + halves * (_GAUSS_NODES[:, np.newaxis] + 1)
-            at = origin + np.sign(points[0] - origin) * np.exp(nodes)
-            heights = quietly(distribution.log_density, at.ravel()).reshape(at.shape)
-            masses = abs(halves) * (_GAUSS_WEIGHTS @ np.exp(heights + nodes))
-            errors = abs(masses / -np.diff(np.exp(self.log_tails[:count])) - 1)
-        return bool((errors < _AGREEMENT).all())
 
 
 def _reconcile(distribution: Univariate, consistent: bool) -> Univariate:
@@ -180,22 +116,22 @@ def _reconcile(distribution: Univariate, consistent: bool) -> Univariate:
         return _from_density(distribution)  # A family's density is its surest formula.
     if not (integral or consistent or distribution.is_users or distribution.family):
         raise InputError(
-            f"{distribution.name} has quantiles, a cdf and a density that SciPy computes too roughly "
-            "to agree. State it more directly, as by truncating a narrower distribution."
+            f"{distribution.name} has quantiles, a cdf and a density that SciPy computes too "
+            "roughly to agree. State it more directly, as by truncating a narrower distribution."
         )
 
     searched = distribution if consistent else _with_median_of_tail(distribution)
     has_atoms = False
     difference = 0.0
     for upper, log_tail in ((False, searched.logcdf), (True, searched.logsf)):
-        points = DistributionTail(searched, upper).guesses(_PROBES)
+        points = DistributionTail(searched, upper).guesses(PROBES)
         points = points[np.isfinite(points)]
         has_atoms |= bool(snap_to_atoms(log_tail, points, searched.low, searched.high)[1].any())
         if integral:
             own = np.nan_to_num(np.exp(quietly(log_tail, points)))
             integrated = np.exp(integral.log_tails(points, upper))
             differences = abs(own - integrated)
-            differ = differences > _AGREEMENT * integrated + _ROUNDING
+            differ = differences > AGREEMENT * integrated + _ROUNDING
             difference = max(difference, differences[differ].max(initial=0.0))
 
     # If the integral falls short by about that difference, it has missed an atom or a narrow mode.
@@ -225,7 +161,7 @@ def _from_density(distribution: Univariate) -> Univariate:
             "it, and give the ends a and b of its support, which for an angle are one turn apart. "
             "If it has atoms, or a narrow mode far from the rest, define its _cdf too."
         )
-    median = float(integral.quantiles(_PROBES[:1], upper=False)[0])
+    median = float(integral.quantiles(PROBES[:1], upper=False)[0])
     logcdf, logsf = (partial(integral.log_tails, upper=upper) for upper in (False, True))
     return _changed(distribution, source="density", median=median, logcdf=logcdf, logsf=logsf)
 
@@ -238,9 +174,9 @@ def _with_median_of_tail(distribution: Univariate) -> Univariate:
     scale = distribution.parameters[-1] if distribution.family else 1.0
     start = distribution.parameters[-2] if distribution.family else 0.0
     start = min(max(start, low), high)
-    upper = not quietly(distribution.logcdf, np.array([start]))[0] >= _PROBES[0]
+    upper = not quietly(distribution.logcdf, np.array([start]))[0] >= PROBES[0]
     log_tail = distribution.logsf if upper else distribution.logcdf
-    median = float(bisect(log_tail, _PROBES[:1], start, high if upper else low, scale)[0])
+    median = float(bisect(log_tail, PROBES[:1], start, high if upper else low, scale)[0])
     median = float(snap_to_atoms(log_tail, np.array([median]), low, high)[0][0])
     distribution = _changed(
         distribution, median=median, formulas=distribution.formulas - {"quantile"}
@@ -254,7 +190,7 @@ def _check_cdf(distribution: Univariate) -> None:
     """Raise `InputError` unless a user's cdf rises from 0 to 1."""
     ends = []
     for upper, end in ((False, distribution.low), (True, distribution.high)):
-        points = DistributionTail(distribution, upper).guesses(_PROBES[_BODY])
+        points = DistributionTail(distribution, upper).guesses(PROBES[BODY])
         ends.append(points if upper else points[::-1])
         if not (abs(points) < 1e300).all():
             raise InputError(

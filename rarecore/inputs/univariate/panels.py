@@ -45,7 +45,8 @@ class Panels:
     def at(self, panels: Integers, points: Floats) -> Floats:
         """Return the log integrand at points, whose last axis runs along `panels`."""
         local = 2 * (points - self.starts[panels]) / self.widths[panels] - 1
-        return chebyshev.chebval(local, self.coefficients[:, panels], tensor=False)
+        logs = chebyshev.chebval(local, self.coefficients[:, panels], tensor=False)
+        return np.asarray(logs, dtype=np.float64)
 
     def steepness(self) -> Floats:
         """Return how much each polynomial would change over its panel, at its greatest slope."""

@@ -65,10 +65,12 @@ class DistributionTail:
         )
         points, resolved = solve(np.array([log_tail]))
         span = self._distribution.high - self._distribution.low
-        nearness = _NEAR_THE_END * span
-        if math.isinf(span):  # Then only the floats' own limit excuses it, as for gamma(0.01).
-            nearness = max(_UNDERFLOW, 16 * math.ulp(self._end))
-        return bool(resolved[0] or abs(points[0] - self._end) < nearness)
+        near_the_end = math.isfinite(span) and abs(points[0] - self._end) < _NEAR_THE_END * span
+        return bool(resolved[0] or near_the_end or self._is_at_the_end(points)[0])
+
+    def is_as_near_as_floats_allow(self, points: Floats, log_tails: Floats) -> Flags:
+        """Return whether each quantile is accurate, or no float could be much more so."""
+        return self._is_accurate(points, log_tails, BODY_ACCURATE) | self._is_at_the_end(points)
 
     def guesses(self, log_tails: Floats) -> Floats:
         """Return the quantiles as the distribution's own functions have them, unchecked."""
@@ -174,6 +176,12 @@ class DistributionTail:
         with np.errstate(all="ignore"):
             close = abs(quietly(log_tail, found) - log_tails) < _USABLE
         return points, is_atom | close | self._is_accurate(found, log_tails, _USABLE)
+
+    def _is_at_the_end(self, points: Floats) -> Flags:
+        """Return whether floats can hardly tell each point from the end, as for gamma(0.01)."""
+        if math.isinf(self._end):
+            return np.zeros(len(points), np.bool_)
+        return abs(points - self._end) < max(_UNDERFLOW, 16 * math.ulp(self._end))
 
     def _is_interior(self, points: Floats) -> Flags:
         """Return whether each point lies strictly inside the support."""

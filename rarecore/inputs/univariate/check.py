@@ -128,6 +128,7 @@ def _reconcile(distribution: Univariate, consistent: bool) -> Univariate:
         points = points[np.isfinite(points)]
         has_atoms |= bool(snap_to_atoms(log_tail, points, searched.low, searched.high)[1].any())
         if integral:
+            points = points[(points > searched.low) & (points < searched.high)]
             own = np.nan_to_num(np.exp(quietly(log_tail, points)))
             integrated = np.exp(integral.log_tails(points, upper))
             differences = abs(own - integrated)

@@ -94,7 +94,7 @@ class HalfLine:
         """Return the points with these log masses beyond them."""
         if not len(self._lefts):
             return np.full(log_masses.shape, self._centre)
-        log_masses = np.maximum(log_masses, LOG_NEGLIGIBLE)
+        log_masses = np.maximum(log_masses, max(LOG_NEGLIGIBLE, self._log_beyond[-1]))
         cells = np.maximum(np.searchsorted(-self._log_beyond[:-1], -log_masses) - 1, 0)
         lefts = self._lefts[cells]
         rights = self._rights[cells]
@@ -144,15 +144,19 @@ class HalfLine:
         return t[1], height, min((height - before) / (t[1] - t[0]), 0.0)
 
     def _first_edges(self, effort: Effort) -> tuple[Floats, float]:
-        """Return the edges of the first panels, and the log integrand at the last.
+        """Return the edges of the first panels, and the log mass beyond the last.
 
-        They stop where the density has vanished, since far beyond that it may be nonsense.
+        They stop where the density has vanished, since far beyond that it may be nonsense. If the
+        floats end first, a power law gives the rest.
         """
         edges = _EDGES[np.isfinite(self._to_x(_EDGES))]
         for count in range(2, len(edges) + 1):
             height = float(self._log_integrand(edges[count - 1 : count])[0])
             if height < effort.log_floor and edges[count - 1] >= effort.search:
                 break
+        if height > effort.log_floor:
+            fall = self._log_integrand(edges[count - 1 : count] - 1)[0] - height
+            height -= math.log(fall) if fall > 0 else 0.0
         places = np.arange((count - 1) * effort.pieces + 1) / effort.pieces
         return np.interp(places, np.arange(count), edges[:count]), height
 
@@ -167,7 +171,8 @@ class HalfLine:
         self._lefts = panels.starts[self._owners] + (cells - firsts[self._owners]) * widths
         self._rights = self._lefts + widths
         log_masses = self._log_rest_of_cell(cells, self._lefts)
-        self._log_beyond = np.logaddexp.accumulate(np.append(log_masses, -np.inf)[::-1])[::-1]
+        rest = log_beyond_edges if log_beyond_edges > LOG_NEGLIGIBLE else -np.inf
+        self._log_beyond = np.logaddexp.accumulate(np.append(log_masses, rest)[::-1])[::-1]
         self.log_mass = float(self._log_beyond[0])
 
         material = panels.log_doubts > self._log_beyond[firsts] + math.log(_MATERIAL_ERROR)

@@ -35,7 +35,12 @@ from storage.location import Location
 _ROWS_IN_THE_UI = 1000
 _CASES_IN_THE_LOG = 20
 # So that the server refuses a URL with a password or a query, before it records the run.
-_Address = Annotated[str, Field(json_schema_extra={"pattern": r"^(?!.*://(?:.*:.*@|.*\?))"})]
+_Address = Annotated[
+    str,
+    Field(
+        json_schema_extra={"pattern": r"^(?!.*://(?:.*:.*@|.*\?)|.*(?:https?|s3|tcp|tls)://[^/]*@)"}
+    ),
+]
 
 
 class RunsFailedError(RarecoreError):

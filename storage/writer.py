@@ -107,6 +107,18 @@ class Writer:
             study = self._attributes["study"] | {"replicates": replicates}
             self._consolidate(self._attributes | {"study": study})
 
+    @property
+    def attributes(self) -> Mapping[str, Any]:
+        """The root's attributes."""
+        study = self._attributes["study"] | {"replicates": self._layout.replicates}
+        return self._attributes | {"study": study}
+
+    def write_attributes(self, changed: Mapping[str, Any]) -> None:
+        """Add or replace some of the root's attributes."""
+        self._attributes |= changed
+        with self.writing():
+            self._consolidate(self.attributes)
+
     def write_status(self, status: NDArray[np.uint8]) -> None:
         """Write every run's status. Only a pending or unused one may differ from the store's."""
         with self.writing():

@@ -18,6 +18,7 @@ from pipelines.report.plots import draw
 from pipelines.report.samples import is_of_aircraft
 from pipelines.results.text import plural, shorten
 from rarecore.util.errors import InputError
+from storage.credentials import redacted
 from storage.location import Location
 from storage.reader import READ_FIX
 
@@ -123,5 +124,5 @@ def _page(results: Results) -> str:
             for label, part in by_method.items()
         ],
         methods_left_out=len(labels) - len(by_method),
-        record=shorten(record, _MAX_RECORD_LENGTH),
+        record=shorten(redacted(record), _MAX_RECORD_LENGTH),
     )

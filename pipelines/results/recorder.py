@@ -13,6 +13,7 @@ from pipelines.results.placement import Placement
 from pipelines.results.records import as_pilot, to_record
 from pipelines.stats.efficiency import Runs
 from pipelines.stats.summary import REFERENCE_VARIABLES, summarise
+from pipelines.study import files_read
 from pipelines.study.planner import Plan
 from pipelines.worker import versions
 from pipelines.worker.jobs import Case, Outcome
@@ -59,6 +60,7 @@ class Recorder:
     def __init__(
         self, plan: Plan, placement: Placement, out: Location, check_lock: Callable[[], None]
     ) -> None:
+        self._plan = plan
         self._out = out
         self._check_lock = check_lock
         self._placement = placement
@@ -230,6 +232,8 @@ class Recorder:
         replicates = [record for record in records if record.cell[-1] >= 0]
         with self._writing():
             self._check_lock()
+            if changed := files_read.after_runs(self._plan, self._writer.attributes, outcomes):
+                self._writer.write_attributes(changed)
             if records:
                 with self._writer.writing():
                     self._write_records(pilots, "pilots", self._pilots)

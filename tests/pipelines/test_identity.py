@@ -10,7 +10,7 @@ import pytest
 from distributed import Client
 from studies import write
 
-from pipelines import run_study
+from pipelines import StoppedError, run_study
 from pipelines.results.placement import place
 from pipelines.study.planner import plan_study
 from pipelines.worker.jobs import Job, run_job
@@ -310,3 +310,24 @@ def test_masked_arguments_keep_their_identity_in_new_and_released_stores(tmp_pat
     write(tmp_path / "load.txt", "3")
     with pytest.raises(InputError, match=r"load\.txt, which the model reads, has changed"):
         may_continue(study(first), out)
+
+
+def test_a_store_is_held_to_the_files_that_its_runs_read(tmp_path, scheduler):
+    top = """
+import subprocess
+def solve():
+    subprocess.run("cat load.txt > output.txt", shell=True, cwd=HERE)
+    return np.loadtxt(HERE / "output.txt")
+"""
+    study, out = study_in(tmp_path, top, value="solve()"), tmp_path / "out"
+    write(tmp_path / "load.txt", "2")
+    run_study(study, out, scheduler=scheduler, fan_out="batches")
+    write(tmp_path / "output.txt", "What the model writes does not count.")
+    assert may_continue(study, out)
+    write(tmp_path / "load.txt", "3")
+    with pytest.raises(InputError, match=r"load\.txt, which the model reads, has changed"):
+        may_continue(study, out)
+
+    load = write(tmp_path / "load.txt", "2")
+    with pytest.raises(StoppedError, match=r"load\.txt, which the model reads, has changed since"):
+        run_study(study, out, workers=0, replicates=2, progress=lambda *_: write(load, "3"))

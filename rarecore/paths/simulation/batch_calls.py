@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from rarecore.core.user_functions import SHAPE_ERRORS, real_array, succeeds
 from rarecore.jit.compiling import explaining_numba, is_compiled
+from rarecore.jit.frozen_globals import FrozenGlobals, refresh
 from rarecore.jit.intrinsics import item_of, read_only, shape_of
 from rarecore.jit.rng_arguments import checked
 from rarecore.paths.processes.base import Times
@@ -147,10 +148,10 @@ def _vectorise(
 ) -> Callable[..., Any]:
     """Turn a `@compiled` function into a function of batches, to use it beside NumPy ones."""
     params = event_spec.params_for(role)
-    loop = _make_row_loop(function, takes_rng=role == "step")
 
     def call(x: Floats, t: Times, rng: np.random.Generator | None = None) -> Any:
         """Return the function's value for each row, as a NumPy function would."""
+        loop = _make_row_loop(function, role == "step", refresh(function))
         if not loop.signatures:
             with clock.uncharged(), explaining_numba():
                 loop.compile(tuple(map(numba.typeof, (x, t, rng, params))))
@@ -163,8 +164,11 @@ def _vectorise(
 
 
 @functools.lru_cache(maxsize=256)
-def _make_row_loop(function: Callable[..., Any], takes_rng: bool) -> Any:
-    """Return a numba loop that calls a function of one particle on each row of a batch."""
+def _make_row_loop(function: Callable[..., Any], takes_rng: bool, frozen: FrozenGlobals) -> Any:
+    """Return a numba loop that calls a function of one particle on each row of a batch.
+
+    `frozen`, the globals that the function holds, serves only as a part of the cache's key.
+    """
     if takes_rng:
         one = numba.njit(lambda x, t, rng, params: function(x, t, checked(rng), params))
     else:

@@ -41,8 +41,8 @@ def test_a_function_is_compiled_again_only_after_a_change(model):
         assert total() == value
 
 
-def test_an_event_follows_a_global_of_its_step(model):
-    score = rc.compiled(lambda x, t, params: x[0])
+@pytest.mark.parametrize("score", [rc.compiled(lambda x, t, params: x[0]), lambda x, t: x[:, 0]])
+def test_an_event_follows_a_global_of_its_step(model, score):
     event = rc.TerminalEvent(rc.MarkovChain(0.0, model["step"]), score, 5, horizon=3)
     for model["RATE"], probability in [(1.0, 0), (2.0, 1)]:
         assert rc.estimate(event, rc.MonteCarlo(samples=10), rng=0).estimate == probability

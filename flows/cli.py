@@ -224,6 +224,7 @@ def main() -> None:
     # and again at the exit, would take a sixth of a small study's time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    warnings.filterwarnings("ignore", "rarecore has notes")  # The commands print a model's notes.
     try:
         app()
     except Exception as error:

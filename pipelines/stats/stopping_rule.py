@@ -83,7 +83,8 @@ class Precision:
                 return count, min(_MIN_REPLICATES, self.max_replicates)
             relative_std = summary["relative_std"]
             dof = count - 1.0
-            is_doubted = bool(summary["warnings"])
+            # That an event is nearly certain casts no doubt on its variance.
+            is_doubted = bool(int(summary["warnings"]) & ~Caution.NEARLY_CERTAIN.bit)
             has_hit = summary["log_mean"] != -math.inf
             if variance:
                 spread = math.sqrt(variance.relative_variance)

@@ -10,6 +10,7 @@ Read in this order:
 - `frozen_globals.py`: compiling a function again when a global that it reads has changed.
 - `intrinsics.py`: low-level operations that kernels need and numba lacks.
 - `rng.py`: a faster form of NumPy's generator for kernels, with the same numbers.
+  `rng_arguments.py` refuses the arguments that NumPy refuses.
 
 It may import only `util`.
 """

@@ -110,7 +110,8 @@ class Traffic:
             )
         self.grid = snap(np.arange(int(duration / self.dt + 1e-6) + 1, dtype=np.float64) * self.dt)
         if loaded.notes:  # Level 3 is the caller of the model.
-            warnings.warn("\n".join(loaded.notes), PlanWarning, stacklevel=3)
+            lines = ["rarecore has notes on this flight plan:", *loaded.notes]
+            warnings.warn("\n  ".join(lines), PlanWarning, stacklevel=3)
 
 
 def _select_pairs(

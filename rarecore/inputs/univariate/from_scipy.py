@@ -178,7 +178,7 @@ def _read_newer(given: Any, name: str, low: float, high: float) -> Univariate:
     if not origins & (_SLOW_TAILS | _SLOW_DENSITIES):
         if has_tails and not origins & _SLOW_FAR_TAILS:
             formulas |= {"quantile", "tail"}
-        elif _has_formula(inner, "icdf", "iccdf"):
+        elif _has_formula(inner, "icdf") and _has_formula(inner, "iccdf"):
             formulas.add("quantile")
     effort = ORDINARY if is_builtin else THOROUGH
     costly = bool(origins & _SLOW_DENSITIES)

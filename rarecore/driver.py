@@ -163,6 +163,7 @@ def run_stages(
                 f"finalize of {method.name} returned {result!r:.60}, but must return a Result. "
                 "Make one with run.sample_mean or run.result."
             )
+        problem.check_resolved(run.quantile.probability if run.quantile else result.estimate)
         # They are added only here, so that they have no part in the choices that `auto` makes.
         if _is_nearly_certain(problem, target, result):
             found = (*found, Caution.NEARLY_CERTAIN)

@@ -24,6 +24,7 @@ import numpy as np
 
 from pipelines.stats.efficiency import Runs, estimate_variance
 from pipelines.stats.summary import MIN_RUNS_FOR_SPREAD
+from rarecore.stats.cautions import Caution
 from storage.schema import ENDED, FINISHED
 
 MAX_REPLICATES = 1000  # The default of a study's `max_replicates`

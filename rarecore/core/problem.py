@@ -59,6 +59,9 @@ class Problem(validate.Checked):
     def check_target(self, target: Target | None) -> None:
         """Raise `InputError` if no method could answer this about the problem."""
 
+    def check_resolved(self, probability: float) -> None:
+        """Raise `ModelError` if the model's distributions are too rough for so small an answer."""
+
     def ceiling(self, target: Target | None) -> float:
         """Return the most that the true answer can be, which is where an interval may end."""
         if not self.is_probability:

@@ -16,8 +16,6 @@ from pipelines.results.records import to_record
 from rarecore import InputError, MonteCarlo, Result, StandardNormal, StaticEvent, estimate
 from storage import Status, open_store
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(came with warnings|runs failed)")
-
 
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):

@@ -18,8 +18,6 @@ from storage.damage import find_damage
 from storage.location import Location
 from storage.manifest import MANIFEST, Manifest
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(came with warnings|runs failed)")
-
 
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):

@@ -17,8 +17,6 @@ from pipelines.worker.jobs import Job, run_job
 from rarecore import InputError, ModelError
 from storage.location import Location
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*came with warnings")  # Four samples are few.
-
 # The mean of a constant, which shows exactly which value a run has used
 MODEL = """
 from pathlib import Path

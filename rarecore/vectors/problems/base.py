@@ -97,6 +97,10 @@ class VectorProblem(Problem):
         """The warnings of the inputs' distribution, which hold for any run."""
         return self.distribution.standing_warnings
 
+    def check_resolved(self, probability: float) -> None:
+        """Raise `ModelError` if an input's tail is too rough for so small an answer."""
+        self.distribution.check_resolved(probability)
+
     @property
     def is_simulator(self) -> bool:
         """Whether one of the user's functions takes one point at a time."""

@@ -15,8 +15,6 @@ import rarecore as rc
 from rarecore.driver import run_stages
 from rarecore.util.streams import Stream
 
-pytestmark = pytest.mark.filterwarnings("ignore:rarecore")
-
 NORMALS = rc.StandardNormal(2)
 SHARED, REPEATS, OTHERS = "same random draw", "repeats its random draws", "on the other rows"
 ABOUT_FUNCTIONS = {rc.Caution.OWN_RANDOMNESS, rc.Caution.FIXED_SEED, rc.Caution.BATCH_DEPENDENT}

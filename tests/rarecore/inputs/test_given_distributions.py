@@ -222,3 +222,9 @@ def test_a_correlation_of_one_makes_inputs_equal():
 def test_a_normal_input_may_be_constant():
     given = stats.multivariate_normal([1, 2], np.diag([4, 0]), allow_singular=True)
     assert as_inputs(given).from_latent(np.ones((1, 2))).tolist() == [[3, 2]]
+
+
+def test_an_estimate_beyond_what_a_tail_resolves_is_refused():
+    event = rc.StaticEvent([own(cdf=special.ndtr), stats.norm()], lambda x: x.sum(axis=1), 13)
+    with pytest.raises(rc.ModelError, match="cannot resolve its upper tail"):
+        rc.estimate(event, rc.SubsetSimulation(particles=100), rng=0)

@@ -90,7 +90,6 @@ def test_a_clean_plan_is_described_without_a_warning(tmp_path):
     )
 
 
-@pytest.mark.filterwarnings("ignore:plan.csv")
 def test_a_study_gets_the_notes(tmp_path):
     save(tmp_path, CROSSING + "Total,40,28,28,140000\n")
     study = tmp_path / "study.toml"

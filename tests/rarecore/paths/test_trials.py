@@ -13,8 +13,6 @@ from scipy import integrate, stats
 import rarecore as rc
 from rarecore.core.independence.check import check_code
 
-pytestmark = pytest.mark.filterwarnings("ignore:rarecore")
-
 SHARED, REPEATS, OTHERS = "same random draw", "repeats its random draws", "on the other rows"
 ABOUT_FUNCTIONS = {rc.Caution.OWN_RANDOMNESS, rc.Caution.FIXED_SEED, rc.Caution.BATCH_DEPENDENT}
 PLAIN, SPLITTING = rc.MonteCarlo(samples=20), rc.AdaptiveSplitting(particles=50)

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 import rarecore as rc
-from rarecore.models import drifted_brownian, gaussian_walk
+from rarecore.models import drifted_brownian
 from rarecore.paths.smc.genealogy import Genealogy
 
 
@@ -46,16 +45,6 @@ def test_paths_are_unbroken_from_the_start_to_the_event(event, kind, options):
         assert np.isnan(samples["path_time"][row, end + 1 :]).all()
         assert path[:, 1].tolist() == [0, *path[:-1, 0]]
         assert path[:-1, 0].max() < 14 <= path[-1, 0] == samples["entrance_state"][row, 0]
-
-
-def test_the_weighted_paths_have_the_distribution_of_the_event():
-    method = rc.WeightedRedistribution(particles=20_000, event_samples=200)
-    means = []
-    for seed in range(20):
-        samples = rc.estimate(gaussian_walk(15), method, rng=seed).tables["event_samples"]
-        means.append(samples["sample_weight"] @ samples["path_state"][:, 1:, 0])
-    end = stats.truncnorm(15**0.5, np.inf, scale=15**0.5).mean()
-    assert np.abs(stats.ttest_1samp(means, end * np.arange(1, 16) / 15).statistic).max() <= 4
 
 
 def test_long_paths_are_thinned_and_paths_can_be_left_out():

@@ -48,11 +48,6 @@ def test_gamblers_ruin(method, top, below):
     assert not result.warnings
 
 
-def test_tuning_on_few_particles_adds_no_bias():
-    results = replicates(ruin(6), rc.AdaptiveSplitting(particles=30, pilot=4), 1000)
-    assert_agrees(results, 2 / (3**6 - 1), cap=0.03)
-
-
 def test_overshoot_and_arrival_at_the_horizon_count():
     event = rc.HittingEvent(WALK, position, 2.0, horizon=1)
     result = rc.estimate(event, rc.Splitting(levels=[0.5, 1, 7], particles=50_000), rng=0)

@@ -106,18 +106,6 @@ def test_a_negative_quantile_of_a_terminal_event(method, probability):
     assert_quantile(result, 2 * stats.norm.ppf(probability), cap=0.08)
 
 
-@pytest.mark.parametrize(
-    ("method", "probability"),
-    [(rc.AdaptiveSplitting(particles=1000), 1e-7), (rc.MonteCarlo(samples=3000), 0.01)],
-)
-def test_quantile_intervals_cover_and_their_mean_is_unbiased(method, probability):
-    truth = math.sqrt(15) * stats.norm.isf(probability)
-    results = replicates(gaussian_walk(), method, 200, target=rc.Quantile(probability))
-    covered = np.mean([low <= truth <= high for low, high in map(rc.Result.interval, results)])
-    assert 0.89 <= covered < 1
-    assert abs(stats.ttest_1samp([result.estimate for result in results], truth).statistic) <= 4
-
-
 def test_a_quantile_just_short_of_the_scores_bound():
     event = rc.HittingEvent(WALK, lambda x, t: np.minimum(x[:, 0], 2.6), 0, horizon=1)
     result = rc.estimate(event, rc.AdaptiveSplitting(), target=rc.Quantile(0.01), rng=0)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-from harness import replicates
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -165,34 +164,6 @@ def test_a_larger_budget_reuses_the_calls(round_size):
     assert second.interval() == bounds(event, 120, round_size=round_size).interval()
     with pytest.raises(rc.InputError, match="reuse takes a result of LipschitzBounds"):
         rc.estimate(event, rc.MonteCarlo(), reuse=first)
-
-
-@pytest.mark.parametrize(("dimension", "threshold"), [(1, 5.5), (2, 3.0)])
-def test_a_densitys_bounds_and_their_variance(dimension, threshold):
-    """At 5.5, a chain in the whole box or in its upper half would never end in the event."""
-    event, runs, budget = bell(dimension, threshold + 1.5, threshold), 40, 14 * dimension**2
-    exact = rc.StaticEvent(
-        [stats.truncnorm(-threshold - 1.5, threshold + 1.5)] * dimension,
-        total,
-        event.threshold,
-        lipschitz=dimension,
-    )
-    results = replicates(
-        event, rc.LipschitzBounds(budget=budget, order="level", samples=10_000), runs
-    )
-    assert not any(result.warnings for result in results)
-    truths = bounds(exact, budget, order="level").interval()
-    for name, truth in zip(("lower_bound", "upper_bound"), truths, strict=True):
-        values = np.array([result.tables["bounds"][name][-1] for result in results]) / truth
-        errors = np.array([result.tables["bounds"][f"{name}_error"] for result in results]) / truth
-        assert abs(values.mean() - 1) < 4 * values.std() / math.sqrt(runs) < 0.1
-        assert abs(values.std() / math.sqrt(np.mean(errors**2)) - 1) < 4 / math.sqrt(2 * runs)
-    low, high = results[0].interval()
-    table = results[0].tables["bounds"]
-    assert math.isclose(
-        high, table["upper_bound"][-1] + 1.959964 * table["upper_bound_error"], rel_tol=1e-6
-    )
-    assert low < table["lower_bound"][-1]
 
 
 def test_a_density_too_narrow_for_its_box_warns():

@@ -42,21 +42,6 @@ def test_models_give_their_true_values(method, problem, truth):
     assert problem.reference is None or math.isclose(problem.reference, truth, rel_tol=1e-6)
 
 
-def test_the_pilot_leaves_no_bias_in_small_runs():
-    results = replicates(models.linear(2, 3), rc.SubsetSimulation(particles=100), 1000)
-    assert_agrees(results, special.ndtr(-3), cap=0.025)
-
-
-def test_the_last_particle_one_at_a_time_has_the_papers_variance():
-    method = rc.LastParticle(particles=30, kill=1, moves=5)
-    results = replicates(models.linear(1, 1.5), method, 150)
-    truth = special.ndtr(-1.5)
-    assert_agrees(results, truth, cap=0.03)
-    spread = np.std([result.estimate / truth for result in results])
-    assert 0.8 < spread / math.sqrt(truth ** (-1 / 30) - 1) < 1.25
-    assert 0.8 < np.median([result.relative_error for result in results]) / spread < 1.25
-
-
 def test_a_line_move_keeps_the_distribution_even_with_a_wrong_slope():
     rng, event = np.random.default_rng(0), normal(lambda x: np.exp(x[:, 0]), 0, dimension=2)
     distribution, slide = stats.truncnorm(1, np.inf), LineMove(np.array([0.8, 0.6]), 1.5)

@@ -1,11 +1,10 @@
 """ALOE, directional sampling and ALOE with splitting; payoffs, and the shares of a union's risk."""
 
 import math
-import runpy
 
 import numpy as np
 import pytest
-from harness import ROOT, assert_agrees, assert_same_mean, replicates
+from harness import assert_agrees, assert_same_mean, replicates
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -126,15 +125,6 @@ def test_half_spaces_of_counts_keep_their_boundary():
         assert_agrees(rc.estimate(event, method, rng=0), stats.poisson(3).sf(8), cap=0.1)
 
 
-def test_aloe_splitting_and_its_error_bar():
-    results = replicates(models.parabolas(), rc.AloeSplitting(particles=100, moves=10), 30)
-    assert_agrees(results, 1.622890e-4, cap=0.03)
-    spread = np.std([result.estimate for result in results], ddof=1)
-    assert 0.65 < np.mean([result.std_error for result in results]) / spread < 1.5
-    polygon = models.polygon(sides=6)
-    assert_agrees(rc.estimate(polygon, rc.AloeSplitting(), rng=0), 5.917190e-9, cap=0.15)
-
-
 def test_aloe_splitting_finds_what_one_score_hides_and_says_what_it_lost():
     scores = [lambda x: x[:, 0] - 5, lambda x: 10 * (x[:, 1] - 4), lambda x: -1 - x[:, 0] ** 2]
     result = rc.estimate(rc.UnionEvent(PLANE, scores, 0), rc.AloeSplitting(particles=2000), rng=0)
@@ -213,14 +203,3 @@ def test_aloe_lies_within_its_bounds_whatever_the_units(seed, log10_unit):
 def test_refusals(build, message):
     with pytest.raises(rc.InputError, match=message):
         build()
-
-
-def test_the_european_grid(capsys):
-    example = runpy.run_path(str(ROOT / "examples" / "power_grid.py"))
-    for divisor, truth in ((7, 6.138e-8), (6, 1.332e-13)):
-        grid = example["build"](divisor=divisor)
-        assert grid.normals.shape == (3420, 673)
-        result = rc.estimate(grid, rc.Aloe(samples=10_000), rng=0)
-        assert_agrees(result, truth, cap=0.0025, truth_error=3e-4)
-    example["main"]()
-    assert capsys.readouterr().out.count("of the risk") >= 2

@@ -194,6 +194,7 @@ def report(
     from pipelines import write_report
 
     with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "rarecore")
         write_report(store, out)
     for warning in caught:
         display.say(str(warning.message))

@@ -23,6 +23,7 @@ from pipelines.study import limits
 from pipelines.study.planner import Plan, plan_of
 from pipelines.study.settings import Observer, Progress, Settings
 from pipelines.study.spec import located, read_study
+from rarecore.core.problem import NEARLY_CERTAIN, NEARLY_CERTAIN_ADVICE
 from rarecore.util import clock
 from rarecore.util.errors import InputError
 from storage.location import Location
@@ -186,7 +187,19 @@ def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) 
                 while connection and not connection.notes.empty():
                     observer.note(connection.notes.get())
                 observer.tick()
-    return _read_result(out, placement, max([max_replicates, *recorder.lost.values()]))
+    result = _read_result(out, placement, max([max_replicates, *recorder.lost.values()]))
+    _note_nearly_certain(plan, result, observer)
+    return result
+
+
+def _note_nearly_certain(plan: Plan, result: StudyResult, observer: Observer) -> None:
+    """Say so if a case's probability is so high that the event may have the wrong direction."""
+    means = result.summary["mean"].values
+    probabilities = [case for case in plan.cases if case.ceiling == 1 and not case.target]
+    titles = [case.title for case in probabilities if means[case.cell] > NEARLY_CERTAIN]
+    if titles:
+        others = f" and {len(titles) - 1} more" if titles[1:] else ""
+        observer.note(f"For {titles[0]}{others}, the event is {NEARLY_CERTAIN_ADVICE}")
 
 
 def _read_result(out: Location, placement: Placement, replicates: int) -> StudyResult:

@@ -12,7 +12,7 @@ from rarecore.auto.method import Auto
 from rarecore.catalog import METHODS
 from rarecore.core import checkpoints
 from rarecore.core.method import Method, Precomputed
-from rarecore.core.problem import Event, Problem
+from rarecore.core.problem import NEARLY_CERTAIN, NEARLY_CERTAIN_ADVICE, Problem
 from rarecore.core.result import Result
 from rarecore.core.run import Map, Run, in_process
 from rarecore.core.targets import Target
@@ -22,10 +22,6 @@ from rarecore.util import clock
 from rarecore.util.arrays import Table
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.streams import Seed, Stream
-
-# An event with a greater probability gets `Caution.NEARLY_CERTAIN`. It is the opposite of an event
-# of 5%, about the likeliest for which anyone would use a method for rare events.
-_NEARLY_CERTAIN = 0.95
 
 
 def estimate(
@@ -55,7 +51,8 @@ def estimate(
             its value for a row depends on other rows or on a draw that they share.
 
     Warns:
-        UserWarning: Once, with all of the result's `warnings`. Its text begins with "rarecore".
+        UserWarning: Once, with all of the result's `warnings`, and also if the event is nearly
+            certain. Its text begins with "rarecore".
     """
     method = Auto() if method is None else method
     check_fit(problem, method, target)
@@ -71,6 +68,8 @@ def estimate(
     if result.warnings:
         reasons = "".join(f"\n  {each.name}: {each}" for each in result.warnings)
         warnings.warn(f"rarecore has doubts about this estimate:{reasons}", stacklevel=2)
+    if problem.is_probability and not target and result.estimate > NEARLY_CERTAIN:
+        warnings.warn(f"rarecore: The event is {NEARLY_CERTAIN_ADVICE}", stacklevel=2)
     return charge_precomputation(result, precomputed)
 
 
@@ -165,8 +164,6 @@ def run_stages(
             )
         problem.check_resolved(run.quantile.probability if run.quantile else result.estimate)
         # They are added only here, so that they have no part in the choices that `auto` makes.
-        if _is_nearly_certain(problem, target, result):
-            found = (*found, Caution.NEARLY_CERTAIN)
         return dataclasses.replace(
             result,
             warnings=(*result.warnings, *found),
@@ -194,12 +191,6 @@ def _check_functions(problem: Problem, method: Method, map: Map | None) -> tuple
     with clock.uncharged():
         found = problem.function_warnings(map or in_process(problem), uses_importance)
     return from_bits(to_bits(found)) if found else ()
-
-
-def _is_nearly_certain(problem: Problem, target: Target | None, result: Result) -> bool:
-    """Return whether the result is a probability so high that its opposite was probably meant."""
-    is_event_probability = isinstance(problem, Event) and problem.is_probability and not target
-    return is_event_probability and result.estimate > _NEARLY_CERTAIN
 
 
 def _is_done(state: Any, method: Method) -> bool:

@@ -132,8 +132,13 @@ class Writer:
             # No status vouches for values that are changing.
             if np.isin(runs["status"].vindex[cells], ENDED).any():
                 runs["status"].vindex[cells] = np.full(len(records), Status.PENDING, np.uint8)
-            for name in sorted({name for record in records for name in record.tables}):
-                self._write_table(name, [record for record in records if name in record.tables])
+            names = sorted({name for record in records for name in record.tables})
+            by_table = {name: [r for r in records if name in r.tables] for name in names}
+            has_changed = [self._make_room(name, rows) for name, rows in by_table.items()]
+            if any(has_changed):
+                self._consolidate()
+            for name, rows in by_table.items():
+                self._write_table(name, rows)
             for name in sorted(RUNS, key=lambda name: name == "status"):
                 values = [record.values.get(name, RUNS[name].fill) for record in records]
                 runs[name].vindex[cells] = np.array(values, dtype=runs[name].dtype)
@@ -145,17 +150,20 @@ class Writer:
             for name in sorted(arrays, key=lambda name: name == "replicates"):
                 arrays[name][...] = summary[name]
 
-    def _write_table(self, name: str, records: Sequence[Record]) -> None:
-        """Write the records' rows of one table, creating or growing its columns first."""
+    def _make_room(self, name: str, records: Sequence[Record]) -> bool:
+        """Create or grow a table's columns for the records' rows. Return whether any changed."""
         tables = [record.tables[name] for record in records]
         columns = {column for table in tables for column in table}
         is_new = not columns <= self._groups.get(name, {}).keys()
         if is_new:
             self._require(name, sorted(columns))
-        if self._grow_table(name, tables) or is_new:
-            self._consolidate()
+        return self._grow_table(name, tables) or is_new
+
+    def _write_table(self, name: str, records: Sequence[Record]) -> None:
+        """Write the records' rows of one table, which has room for them."""
+        tables = [record.tables[name] for record in records]
         cells = np.array([record.cell for record in records])
-        for column in columns:
+        for column in {column for table in tables for column in table}:
             parts = [table[column] for table in tables if column in table]
             _write_parts(self._groups[name][column], cells[[column in t for t in tables]], parts)
 

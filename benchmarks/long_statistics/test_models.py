@@ -35,3 +35,13 @@ def test_a_users_numpy_model_agrees_with_its_compiled_twin():
         for seed, name in enumerate(["build", "build_compiled"])
     )
     assert_same_mean(plain, compiled, cap=0.05)
+
+
+@pytest.mark.parametrize(
+    ("threshold", "continuous", "truth"), [(12, True, 4.77700e-14), (9, False, 6.35318e-10)]
+)
+def test_far_thresholds_of_a_drifted_brownian_motion(threshold, continuous, truth):
+    event = rc.models.drifted_brownian(threshold, continuous=continuous)
+    result = rc.estimate(event, rc.AdaptiveSplitting(particles=10_000), rng=0)
+    assert_agrees(result, truth, cap=0.1)
+    assert not result.warnings

@@ -61,6 +61,7 @@ class Recorder:
         self, plan: Plan, placement: Placement, out: Location, check_lock: Callable[[], None]
     ) -> None:
         self._plan = plan
+        self._files_written: set[str] = set()
         self._out = out
         self._check_lock = check_lock
         self._placement = placement
@@ -232,7 +233,8 @@ class Recorder:
         replicates = [record for record in records if record.cell[-1] >= 0]
         with self._writing():
             self._check_lock()
-            if changed := files_read.after_runs(self._plan, self._writer.attributes, outcomes):
+            stored = self._writer.attributes
+            if changed := files_read.after_runs(self._plan, stored, outcomes, self._files_written):
                 self._writer.write_attributes(changed)
             if records:
                 with self._writer.writing():

@@ -24,7 +24,6 @@ import numpy as np
 
 from pipelines.stats.efficiency import Runs, estimate_variance
 from pipelines.stats.summary import MIN_RUNS_FOR_SPREAD
-from rarecore.stats.cautions import Caution
 from storage.schema import ENDED, FINISHED
 
 MAX_REPLICATES = 1000  # The default of a study's `max_replicates`
@@ -84,8 +83,7 @@ class Precision:
                 return count, min(_MIN_REPLICATES, self.max_replicates)
             relative_std = summary["relative_std"]
             dof = count - 1.0
-            # That an event is nearly certain casts no doubt on its variance.
-            is_doubted = bool(int(summary["warnings"]) & ~Caution.NEARLY_CERTAIN.bit)
+            is_doubted = bool(summary["warnings"])
             has_hit = summary["log_mean"] != -math.inf
             if variance:
                 spread = math.sqrt(variance.relative_variance)

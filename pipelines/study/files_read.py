@@ -63,9 +63,16 @@ def changes(
 
 
 def after_runs(
-    plan: Plan, stored: Mapping[str, Any], outcomes: Iterable[Outcome]
+    plan: Plan, stored: Mapping[str, Any], outcomes: Iterable[Outcome], written: set[str]
 ) -> dict[str, Any]:
     """Return the attributes that must change before these outcomes are stored, if any.
+
+    Args:
+        plan: The study.
+        stored: The store's attributes.
+        outcomes: Those that are about to be stored.
+        written: The files that earlier outcomes wrote, to which this adds. A store leaves them out,
+            since the names of logs and scratch files change from one process to the next.
 
     Raises:
         StoppedError: If a run has read a file that is not as it was for the other runs.
@@ -74,11 +81,13 @@ def after_runs(
     files = dict(before)
     for outcome in outcomes:
         for name, digest in _by_name(plan, outcome.files_read).items():
-            if digest == CHANGED and name not in files:
-                digest = (
-                    WRITTEN  # No run has found it at rest, so a program of the model's writes it.
-                )
             earlier = files.get(name) or stored.get(AT_START, {}).get(name)
+            if not earlier and (digest == WRITTEN or name in written):
+                written.add(name)
+                continue
+            if digest == CHANGED and name not in files:
+                # No run has found it at rest, so a program of the model's writes it.
+                digest = WRITTEN
             if digest != WRITTEN and earlier not in (None, WRITTEN, digest):
                 raise StoppedError(
                     f"{name}, which the model reads, has changed since the other runs, or differs "

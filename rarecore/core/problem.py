@@ -14,6 +14,14 @@ from rarecore.stats.cautions import Caution
 from rarecore.util import clock, validate
 from rarecore.util.errors import InputError
 
+# A greater probability gets the advice below. Its opposite is an event of 5%, about the likeliest
+# for which anyone would use a method for rare events. The estimate is sound, so it is no `Caution`.
+NEARLY_CERTAIN = 0.95
+NEARLY_CERTAIN_ADVICE = (
+    "nearly certain, so its opposite may have been meant. By default the event is "
+    "score >= threshold; with below=True it is score <= threshold."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem(validate.Checked):

@@ -105,19 +105,14 @@ class Caution(enum.StrEnum):
         "the result, and a run may need far more calls. Make the noise one more input; on paths, "
         "draw it from the rng that the step is given, and not from np.random.",
     )
-    NEARLY_CERTAIN = (
-        16,
-        "The event is nearly certain, so its opposite may have been meant. By default the event is "
-        "score >= threshold; with below=True it is score <= threshold.",
-    )
     FIXED_SEED = (
-        17,
+        16,
         "A function of the model seeds a generator alike at every call. If its draws are noise, "
         "the estimate misses their variation and may be far too low: make the noise an input. If "
         "they are constants, draw them once, outside the function.",
     )
     BATCH_DEPENDENT = (
-        18,
+        17,
         "A row's value changes a little with the other rows of its batch, by an error that the "
         "error bar leaves out. Tighten the tolerance of any solver that takes the whole batch, "
         "and compute each row from that row alone.",

@@ -124,6 +124,7 @@ def test_check_tries_the_model(rarecore, tmp_path):
     [path for path in sorted(ROOT.glob("examples/*.toml")) if ".py:" in path.read_text()],
     ids=lambda path: path.name,
 )
+@pytest.mark.slow
 def test_the_examples_own_models_pass_a_trial(rarecore, study):
     assert rarecore("check", study)[0] == 0
 

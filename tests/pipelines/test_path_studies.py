@@ -48,7 +48,8 @@ QUANTILES = """
 """
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:rarecore")
+@pytest.mark.slow
 def test_every_table_lands_in_the_store_with_the_same_bits(tmp_path, scheduler):
     write(tmp_path / "favour.py", "def early(x, t): return (1 + t) ** -0.1")
     study = write(tmp_path / "study.toml", EVERYTHING)
@@ -78,6 +79,7 @@ def test_quantiles_of_either_sign_are_swept_and_summarised(tmp_path, replicates)
     assert "reference" not in summary
 
 
+@pytest.mark.slow
 def test_quantiles_have_the_same_bits_everywhere(tmp_path, scheduler):
     tree = run_everywhere(write(tmp_path / "study.toml", QUANTILES.format(replicates=1)), scheduler)
     assert (tree["status"] == 1).all()

@@ -89,6 +89,7 @@ def test_the_command_names_the_precision_and_shows_nothing_pending(whole):
     assert "pending" not in shown
 
 
+@pytest.mark.slow
 def test_the_bits_are_the_same_on_a_cluster(tmp_path, whole, scheduler):
     run_study(walk_study(tmp_path, STUDY, MODEL), tmp_path / "out", scheduler=scheduler)
     assert_same_bits(tmp_path / "out", whole)
@@ -113,6 +114,7 @@ def test_interruptions_repeat_nothing_and_change_nothing(tmp_path, whole):
     assert_same_bits(tmp_path / "out", whole)
 
 
+@pytest.mark.slow
 def test_a_failed_pilot_and_a_death_while_widening_lose_nothing(tmp_path, whole, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("BROKEN_MODEL", "1")
@@ -136,6 +138,7 @@ def test_a_failed_pilot_and_a_death_while_widening_lose_nothing(tmp_path, whole,
     assert_same_bits(tmp_path / "out", whole)
 
 
+@pytest.mark.slow
 def test_a_smaller_error_more_values_and_a_higher_limit_extend_a_store(tmp_path, whole):
     run(tmp_path, STUDY.replace("0.05", "0.2").replace("[0, 2]", "[0]"))
     result, _ = run(tmp_path, "max_replicates = 3\n" + STUDY)

@@ -15,6 +15,8 @@ from pipelines import run_study
 from storage import open_store
 from storage.schema import FINISHED
 
+pytestmark = pytest.mark.slow
+
 # Between them, the stores of the second fixture hold every table of format 1.
 GROUPS = {
     "vectors": {"auto", "event_samples", "proposal", "tail", "union"},

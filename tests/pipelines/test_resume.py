@@ -25,6 +25,7 @@ def run(folder, text=WALK_STUDY, model=WALK_MODEL, out="out", **keywords):
     return result, seen[-1] - seen[0]
 
 
+@pytest.mark.slow
 def test_more_replicates_values_and_methods_extend_a_store(tmp_path):
     run(tmp_path)
     reader = xr.open_zarr(tmp_path / "out")

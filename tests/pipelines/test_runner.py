@@ -31,6 +31,7 @@ LARGE = """
 @pytest.mark.parametrize(
     ("use", "axis"), [("walk.py:build", "threshold"), ("tandem_queue", "capacity")]
 )
+@pytest.mark.slow
 def test_the_same_bits_on_any_workers_with_either_fan_out(tmp_path, scheduler, use, axis):
     study = walk_study(tmp_path, LARGE.format(use=use, axis=axis))
     assert not run_study(study, tmp_path / "here", workers=0).failures
@@ -122,6 +123,7 @@ def test_a_model_travels_with_its_modules_and_its_data(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", code], input=sent).strip() == b"7"
 
 
+@pytest.mark.slow
 def test_axes_of_every_kind_and_references(tmp_path):
     text = """
         [model]

@@ -66,6 +66,7 @@ def calls(folder):
     ],
     ids=lambda value: value.split("]")[0],
 )
+@pytest.mark.slow
 def test_every_method_spreads_its_calls(tmp_path, scheduler, kind, method):
     path = study(tmp_path, f"[methods.{method}", kind)
     assert not run_study(path, tmp_path / "spread", scheduler=scheduler).failures
@@ -78,6 +79,7 @@ def test_every_method_spreads_its_calls(tmp_path, scheduler, kind, method):
     assert_same_bits(tmp_path / "here", tmp_path / "spread")
 
 
+@pytest.mark.slow
 def test_a_raised_budget_reuses_the_stored_calls_even_after_a_failure(tmp_path, scheduler):
     def run(budget, out="store"):
         path = study(tmp_path, f"[methods.lipschitz_bounds]\nbudget = {budget}")

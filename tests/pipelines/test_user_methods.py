@@ -114,6 +114,7 @@ def test_a_method_on_paths_sends_its_own_objects_to_workers(tmp_path, scheduler)
     assert_mean_is(tree, stats.norm.sf(2), cap=0.05)
 
 
+@pytest.mark.slow
 def test_a_subclass_of_a_built_in_method_gives_its_numbers_and_tables(tmp_path, scheduler):
     write(tmp_path / "walk.py", WALK_MODEL)
     write(tmp_path / "mine.py", "import rarecore as rc\nclass Mine(rc.AdaptiveSplitting): pass")

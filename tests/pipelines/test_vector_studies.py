@@ -25,7 +25,7 @@ MODELS = """
     def loads(kind: str):
         laws = [stats.gamma(2), stats.poisson(3)]
         density = rc.Density(lambda x: -x.sum(axis=1), bounds=[(0, np.inf)] * 2)
-        return rc.StaticEvent(laws if kind == "laws" else density, lambda x: x.sum(axis=1), 14)
+        return rc.StaticEvent(laws if kind == "laws" else density, lambda x: x.sum(axis=1), 8)
 """
 
 EVERY_METHOD = """
@@ -49,6 +49,7 @@ EVERY_METHOD = """
 """
 
 
+@pytest.mark.slow
 def test_every_method_fans_out_to_the_same_bits(tmp_path, scheduler):
     study = write(tmp_path / "study.toml", EVERY_METHOD)
     assert try_plan(plan_study(study)).evaluations > 0
@@ -60,6 +61,7 @@ def test_every_method_fans_out_to_the_same_bits(tmp_path, scheduler):
     assert tree["event_samples"]["sample_input"].shape[-2:] == (7, 2)
 
 
+@pytest.mark.slow
 def test_a_users_inputs_travel_and_get_the_default_method(tmp_path, scheduler):
     write(tmp_path / "own.py", MODELS)
     text = 'seed = 1\n[model]\nuse = "own.py:loads"\n[sweep]\nkind = ["laws", "density"]'
@@ -90,3 +92,11 @@ def test_auto_follows_its_studys_precision_and_is_gauged_by_a_whole_run(
     spent = rc.estimate(rc.models.four_branch(), plan.cases[0].method, rng=0).evaluations
     assert cost.runs < 100
     assert 1 / 2 < cost.evaluations / cost.runs / spent < 2
+
+
+def test_a_nearly_certain_point_is_noted(tmp_path, caplog):
+    text = '[model]\nuse = "linear"\n[methods.monte_carlo]\nsamples = 2000\n[sweep]\n'
+    study = write(tmp_path / "study.toml", "seed = 1\n" + text + "threshold = [0, -5]")
+    assert not run_study(study, tmp_path / "out", workers=0).summary["warnings"].any()
+    assert "monte_carlo at threshold=-5, the event is nearly certain" in caplog.text
+    assert "below=True" in caplog.text

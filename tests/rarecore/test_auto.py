@@ -31,6 +31,7 @@ def chosen(result):
 
 
 @pytest.mark.parametrize("name", [name for name in unseen.VECTORS if name not in SLOW])
+@pytest.mark.slow
 def test_vectors(name):
     problem, truth = unseen.VECTORS[name]()
     assert_reaches(rc.estimate(problem, rng=0), truth)

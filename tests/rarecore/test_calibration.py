@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import pytest
 from _coverage import Coverage
 from _references import NAMED
 from harness import replicates
@@ -25,6 +26,7 @@ def coverage(name, method):
     return Coverage.of(replicates(reference.problem, method, 200), reference.truth, reference.error)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_set_to_fail_covers_or_warns():
     found = coverage("four_branch margin=2", rc.SubsetSimulation(particles=50))
     assert found.is_honest

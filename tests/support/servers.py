@@ -14,6 +14,7 @@ from pathlib import Path
 import httpx
 import psutil
 
+IDLE_SERVICES = ("FOREMAN", "LATE_RUNS", "PAUSE_EXPIRATIONS", "REPOSSESSOR", "TRIGGERS")
 # At Dask's defaults, watching itself takes a tenth of a small cluster's processor time.
 NO_PROFILING = {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
@@ -131,6 +132,8 @@ def prefect_server(*options):
         "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
         "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2",
         "PREFECT_SERVER_UI_API_URL": url,
+        # No test needs these services, which poll the database every few seconds.
+        **{f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in IDLE_SERVICES},
     }
     arguments = ("server", "start", "--host", "127.0.0.1", "--port", port, *options)
     with Process("prefect", *arguments, env=env) as server:

@@ -107,7 +107,8 @@ def discrepancies(first: Floats, second: Floats, rounding: float) -> Floats:
     centre, scale = spread(np.concatenate([first, second]))
     gaps = abs(first - second) - rounding * np.minimum(abs(first), abs(second))
     distances = np.minimum(abs(first - centre), abs(second - centre))
-    return np.where(gaps > 0, gaps / (scale + distances), 0.0).max(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):  # Equal values have no spread.
+        return np.where(gaps > 0, gaps / (scale + distances), 0.0).max(axis=1)
 
 
 def _median_where(values: Floats, counts: Any) -> Floats:

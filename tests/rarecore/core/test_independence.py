@@ -249,7 +249,7 @@ def test_a_nearly_certain_event_names_below():
     with pytest.warns(UserWarning, match="nearly certain.*below=True"):
         result = rc.estimate(rc.StaticEvent(inputs, lambda x: x[:, 0] - x[:, 1], 0), rng=0)
     assert result.estimate > 0.999
-    assert result.warnings == (rc.Caution.NEARLY_CERTAIN,)
+    assert not result.warnings
 
 
 def test_a_run_that_warns_says_so_once_at_the_callers_line():

@@ -50,6 +50,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_sum_reaches_a_threshold(case):
     inputs, threshold, truth = CASES[case]
     event = rc.StaticEvent(inputs, total, threshold)
@@ -79,6 +80,7 @@ def test_a_density_gives_its_modes_their_weights():
     assert_agrees(rc.estimate(event, rc.MonteCarlo(samples=30_000), rng=0), 0.1, cap=0.02)
 
 
+@pytest.mark.slow
 def test_a_density_that_chains_cannot_cross_warns():
     def ring(x):
         return -(((np.hypot(*x.T) - 1) / 1e-4) ** 2)

@@ -92,6 +92,7 @@ def test_params_of_the_users_own_class_have_no_key():
     assert kernel_key([step_of(MODEL)], [numba.typeof((params,))]) is None
 
 
+@pytest.mark.slow
 def test_another_process_loads_the_kernel_until_the_model_changes(tmp_path):
     def run(source):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
@@ -110,6 +111,7 @@ print(kernel_key([step], []))
     assert run(MODEL + extended) == ["None"]
 
 
+@pytest.mark.slow
 def test_a_kernel_is_not_loaded_where_the_module_of_its_model_is_missing(tmp_path):
     """A study loads a model's file under a name of its own, which a script that loads it lacks."""
     script = """

@@ -42,6 +42,7 @@ def test_a_function_is_compiled_again_only_after_a_change(model):
 
 
 @pytest.mark.parametrize("score", [rc.compiled(lambda x, t, params: x[0]), lambda x, t: x[:, 0]])
+@pytest.mark.slow
 def test_an_event_follows_a_global_of_its_step(model, score):
     event = rc.TerminalEvent(rc.MarkovChain(0.0, model["step"]), score, 5, horizon=3)
     for model["RATE"], probability in [(1.0, 0), (2.0, 1)]:

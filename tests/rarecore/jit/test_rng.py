@@ -19,6 +19,7 @@ def mixed_draws(rng, rounds):
     return drawn
 
 
+@pytest.mark.slow
 def test_the_inlined_generator_gives_numpys_numbers_and_leaves_its_state():
     ours, numpys = (Stream.from_seed(0).generator() for _ in range(2))
     compiled = numba.njit(mixed_draws)

@@ -32,6 +32,7 @@ def plan(tmp_path):
         ({"separation": 0.054, "dt": 0.2}, 4.0e-10, 0.024),
     ],
 )
+@pytest.mark.slow
 def test_the_default_plan(arguments, truth, error):
     result = rc.estimate(
         aircraft_separation(**arguments), rc.AdaptiveSplitting(particles=20_000), rng=0
@@ -52,12 +53,14 @@ def test_the_answer_does_not_depend_on_the_step_when_errors_are_small(plan):
     assert_same_mean(coarse, fine, cap=0.03)
 
 
+@pytest.mark.slow
 def test_parallel_tracks_against_the_reflection_principle(plan):
     path = plan(HEADER + "A,0,0,0,0\nA,10,80,0,0\nB,0,0,20,0\nB,10,80,20,0\n")
     results = replicates(aircraft_separation(path, along=0, dt=0.2), rc.AdaptiveSplitting(), 4)
     assert_agrees(results, 2 * stats.norm.sf(15 / (0.2 * 10 * math.sqrt(2))), cap=0.05)
 
 
+@pytest.mark.slow
 def test_a_climb_counts_only_while_it_is_within_the_vertical_minimum(plan):
     # B leaves the 900 ft band at 6.03 minutes, between two steps.
     path = plan(HEADER + f"A,0,0,0,0\nA,10,80,0,0\nB,0,0,12,0\nB,10,80,12,{9000 / 6.03}\n")
@@ -67,6 +70,7 @@ def test_a_climb_counts_only_while_it_is_within_the_vertical_minimum(plan):
     assert_agrees(results, 2 * stats.norm.sf(7 / (0.2 * 6.03 * math.sqrt(2))), cap=0.13)
 
 
+@pytest.mark.slow
 def test_pairs_add_up_and_distant_ones_are_dropped(plan):
     rows = "C,5,-80,0,20000\nC,25,80,0,20000\nD,5,14,-66,20000\nD,25,14,94,20000\n"
     path = plan(CROSSING + rows + "E,0,0,300,35000\nE,20,160,300,35000\n")

@@ -8,6 +8,8 @@ import rarecore as rc
 from rarecore.models import aircraft_conflict
 from rarecore.models.aircraft.zones import NOWHERE, conflict_level
 
+pytestmark = pytest.mark.slow
+
 # B meets A head on, 6 nmi to the side, and climbs through its level as they pass.
 CLIMBING = ROOT / "tests/fixtures/climbing.csv"
 LEVELS = [-1000, 0, 1, 2, 3, 4, 5]

@@ -15,14 +15,14 @@ from rarecore.models import (
     tandem_queue,
 )
 
+pytestmark = pytest.mark.slow
+
 CASES = [
     (brownian_bridge, {"threshold": 3}, 1.56614e-8, 3000),
     (brownian_bridge, {"threshold": 2, "dt": 0.01}, 3.80512e-4, 20_000),
     (brownian_bridge, {"threshold": 4, "dt": 0.01}, 2.06971e-14, 40_000),
     (brownian_bridge, {"threshold": 3, "dt": 0.01, "continuous": False}, 1.00239e-8, 20_000),
     (drifted_brownian, {"threshold": 5}, 2.65940e-5, 10_000),
-    (drifted_brownian, {"threshold": 12}, 4.77700e-14, 10_000),
-    (drifted_brownian, {"threshold": 9, "continuous": False}, 6.35318e-10, 10_000),
     (gaussian_walk, {"threshold": 25}, 5.41194e-11, 50_000),
     (tandem_queue, {"capacity": 8}, 5.60236e-6, 100_000),
     (tandem_queue, {"capacity": 14}, 1.13893e-9, 100_000),

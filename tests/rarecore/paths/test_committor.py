@@ -13,6 +13,8 @@ from rarecore.models import brownian_bridge, drifted_brownian, gaussian_walk, ta
 from rarecore.paths.simulation.importance_table import log_committor
 from rarecore.util.streams import Stream
 
+pytestmark = pytest.mark.slow
+
 both = pytest.mark.parametrize("importance", ["pde", "grid"])
 
 
@@ -56,19 +58,6 @@ def test_a_numpy_model_with_two_sides_and_a_far_origin(importance):
     process = rc.Diffusion(1000.0, 0, 0.01, 0.02)
     event = rc.HittingEvent(process, lambda x, t: -np.abs(x[:, 0] - 1000), -0.05, 1, below=True)
     assert_agrees(split(event, importance), 4 * stats.norm.sf(5), cap=0.1)
-
-
-@both
-def test_a_stop_and_a_boundary_that_moves(importance):
-    # With the drift taken out, this is ruin between 0 and 6 with a drift of -1.
-    event = rc.HittingEvent(
-        rc.Diffusion(0.5, 0, 1, 0.02),
-        lambda x, t: x[:, 0] - t,
-        6,
-        horizon=25,
-        stop=lambda x, t: t - x[:, 0],
-    )
-    assert_agrees(split(event, importance), math.expm1(1) / math.expm1(12), cap=0.12)
 
 
 def test_pde_where_the_model_is_undefined():

@@ -11,7 +11,10 @@ from scipy import stats
 import rarecore as rc
 from rarecore.paths.simulation.numba_propagator import NumbaPropagator, _compile_loop
 
-both = pytest.mark.parametrize("compiled", [False, True], ids=["numpy", "compiled"])
+# Each compiled model takes seconds to compile.
+both = pytest.mark.parametrize(
+    "compiled", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["numpy", "compiled"]
+)
 FEW = rc.MonteCarlo(samples=50)
 
 
@@ -60,6 +63,7 @@ def test_continuous_time_with_noise_that_depends_on_the_state(compiled):
 
 
 @both
+@pytest.mark.slow
 def test_a_stop_boundary_is_corrected_too(compiled):
     stop = pick(compiled, lambda x, t: -x[:, 0], lambda x, t, p: -x[0])
     event = rc.HittingEvent(rc.Diffusion(0.3, -1, 1, 0.01), position(compiled), 4, stop=stop)
@@ -175,6 +179,7 @@ def test_a_drift_for_one_particle_is_not_taken_for_a_batch():
         rc.estimate(rc.HittingEvent(process, first, 9, horizon=1), rc.MonteCarlo(samples=2))
 
 
+@pytest.mark.slow
 def test_a_compiled_index_out_of_range_is_an_error():
     score = rc.compiled(lambda x, t, params: x[1])
     with pytest.raises(rc.ModelError, match="past the end"):

@@ -87,7 +87,7 @@ def test_a_start_inside_the_event_is_certain(method):
         1,
         0,
         (1, 1),
-        (rc.Caution.NEARLY_CERTAIN,),
+        (),
     )
 
 

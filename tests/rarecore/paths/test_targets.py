@@ -72,6 +72,7 @@ def test_a_density_runs_into_the_event_and_may_exceed_one():
     assert result.interval()[1] > result.estimate > 1
 
 
+@pytest.mark.slow
 def test_the_walks_density():
     density = rc.TailDensity(width=0.2)
     results = replicates(gaussian_walk(20), rc.WeightedRedistribution(), 80, target=density)

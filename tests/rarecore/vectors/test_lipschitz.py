@@ -166,6 +166,7 @@ def test_a_larger_budget_reuses_the_calls(round_size):
         rc.estimate(event, rc.MonteCarlo(), reuse=first)
 
 
+@pytest.mark.slow
 def test_a_density_too_narrow_for_its_box_warns():
     assert rc.Caution.UNMIXED in bounds(bell(2, 3000, 1), 200, samples=1000).warnings
 

@@ -37,6 +37,7 @@ def first(x):
         (models.parabolas(offset=5), 1.345611e-6),
     ],
 )
+@pytest.mark.slow
 def test_models_give_their_true_values(method, problem, truth):
     assert_agrees(replicates(problem, method, 3), truth, cap=0.15)
     assert problem.reference is None or math.isclose(problem.reference, truth, rel_tol=1e-6)

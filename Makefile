@@ -10,11 +10,10 @@ demo: $(READY)
 	$(BIN)/rarecore run examples/crossing.toml --out results/crossing.zarr
 
 # The tests start hundreds of processes, which bytecode spares compiling, and often wait for them.
-test: TESTS := --numprocesses 3
-quick: TESTS := --numprocesses 2 --ignore tests/system -m 'not slow'
+quick: TESTS := --ignore tests/system -m 'not slow'
 quick test: $(READY)
 	$(BIN)/python -m compileall -q flows pipelines rarecore storage
-	$(BIN)/pytest $(TESTS) --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest $(TESTS) --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -15,7 +15,9 @@ def test_every_method_and_every_case_is_recorded():
     assert RECORDED.keys() == CASES.keys()
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] if "compiled" in n else []) for n in CASES]
+)
 def test_a_seed_gives_the_recorded_numbers(name):
     """Another processor rounds the last digits differently. Other draws would change the first."""
     found, recorded = numbers_of(name), RECORDED[name]

@@ -90,8 +90,7 @@ def test_an_impossible_event_ends_with_zero_and_a_warning(kind, event):
 @every_event
 def test_a_certain_event(kind, event):
     result = rc.estimate(event(WALK, position, 5000, 3, below=True), kind(), rng=0)
-    assert (result.estimate, result.interval()[1]) == (1, 1)
-    assert not result.warnings
+    assert (result.estimate, result.interval()[1], result.warnings) == (1, 1, ())
 
 
 @every_kind

@@ -3,7 +3,7 @@
 The search has two phases. The first doubles and then bisects alpha until a given fraction of a
 pilot's particles reach the event (Jacquemart 2014, algorithm 7.1). That fraction is far too low
 under a good importance function, and far too high for a process that forgets its past. So the
-second phase climbs from there toward the least variance, by multiplying or dividing alpha.
+second phase moves from there toward the least variance, by multiplying or dividing alpha.
 
 The search keeps no state: each call retraces it from the list of the pilots so far.
 

@@ -13,7 +13,7 @@ demo: $(READY)
 quick: TESTS := --ignore tests/system -m 'not slow'
 quick test: $(READY)
 	$(BIN)/python -m compileall -q flows pipelines rarecore storage
-	$(BIN)/pytest $(TESTS) --numprocesses 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest $(TESTS) --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .

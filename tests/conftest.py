@@ -9,10 +9,22 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)  # Before xdist reads the groups
 def pytest_collection_modifyitems(items):
-    """The long files of `system` come first, and the mathematics' short ones fill the gaps."""
+    """One worker takes all of `system`, which often waits, while the other computes.
+
+    Any other file stays on one worker, with its fixtures and kernels. The mathematics' short files
+    come last, where they fill the workers evenly.
+    """
     ranks = {"system": 0, "rarecore": 2}
-    items.sort(key=lambda item: ranks.get(item.nodeid.partition("/")[2].partition("/")[0], 1))
+    items.sort(key=lambda item: ranks.get(_folder(item), 1))
+    for item in items:
+        group = "system" if _folder(item) == "system" else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
+def _folder(item):
+    return item.nodeid.split("/")[1]
 
 
 @pytest.fixture(autouse=True, scope="session")

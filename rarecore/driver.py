@@ -136,10 +136,12 @@ def run_stages(
     Returns:
         The result, or a checkpoint if stages are left when the time is over.
     """
-    # A checkpoint carries the check's warnings, so that no other process makes its calls again.
-    saved = checkpoints.unpack(checkpoint, method.state_package) if checkpoint else ()
-    state, earlier_seconds, *bits = saved or (None, 0.0)
-    found = from_bits(bits[0]) if bits else _check_functions(problem, method, map)
+    if checkpoint:  # It carries the check's warnings, so that no other process repeats its calls.
+        state, earlier_seconds, bits = checkpoints.unpack(checkpoint, method.state_package)
+        function_warnings = from_bits(bits)
+    else:
+        earlier_seconds = 0.0
+        function_warnings = _check_functions(problem, method, map)
     if map and problem.is_simulator:
         problem = problem.with_mapped_calls(map)
         map = None
@@ -154,8 +156,8 @@ def run_stages(
         while not _is_done(state, method):
             state = stepper.step(run, state)
             if not _is_done(state, method) and time.monotonic() >= deadline:
-                spent = clock.cpu_seconds() - started
-                return checkpoints.pack((state, spent, to_bits(found)), method.state_package)
+                saved = (state, clock.cpu_seconds() - started, to_bits(function_warnings))
+                return checkpoints.pack(saved, method.state_package)
         result = stepper.finalize(run, state)
         if not isinstance(result, Result):
             raise ModelError(
@@ -163,10 +165,10 @@ def run_stages(
                 "Make one with run.sample_mean or run.result."
             )
         problem.check_resolved(run.quantile.probability if run.quantile else result.estimate)
-        # They are added only here, so that they have no part in the choices that `auto` makes.
+        # The check's warnings are added last, so that they have no part in the choices of `auto`.
         return dataclasses.replace(
             result,
-            warnings=(*result.warnings, *found),
+            warnings=(*result.warnings, *function_warnings),
             cpu_seconds=clock.cpu_seconds() - started,
         )
 

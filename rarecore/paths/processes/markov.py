@@ -125,9 +125,16 @@ class Diffusion(Process):
     def batch_step(
         self, calls: ModelCalls, x: Floats, t: Times, dt: float, rng: np.random.Generator
     ) -> Floats:
-        """Take an Euler-Maruyama step: x + drift dt + noise sqrt(dt) z, for standard normals z."""
+        """Take an Euler-Maruyama step, with fresh noise."""
+        return self.euler_step(calls, x, t, dt, rng.standard_normal)
+
+    @staticmethod
+    def euler_step(
+        calls: ModelCalls, x: Floats, t: Times, dt: float, draw: Callable[[tuple[int, int]], Floats]
+    ) -> Floats:
+        """Return x + drift dt + noise sqrt(dt) z, where `draw(shape)` gives the normals z."""
         noise = calls.coefficient("noise", x, t)
-        normals = rng.standard_normal((len(x), count_noise_sources(noise, x)))
+        normals = draw((len(x), count_noise_sources(noise, x)))
         moved = displacement(noise * math.sqrt(dt), normals)
         moved += x
         moved += calls.coefficient("drift", x, t) * dt

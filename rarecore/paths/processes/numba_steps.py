@@ -104,7 +104,7 @@ def make_coefficient(function: Compiled | None, index: int) -> Compiled:
 
 
 def make_max_between_steps(function: Compiled, noise_at: Compiled, dimension: int) -> Compiled:
-    """Return the continuity correction, which `NumpyPropagator._max_between_steps` explains."""
+    """Return the continuity correction, which `simulation/heights.py` explains."""
 
     @inlined
     def max_between_steps(

@@ -5,6 +5,7 @@ The terms, such as height and peak, are defined in `rarecore/paths/__init__.py`.
 - `particles.py`: the particles, where a propagation stops, and the `Propagator` interface.
 - `event_spec.py`: what a propagator needs to know of an event, and the errors that it raises.
 - `numpy_propagator.py`: the propagator for NumPy models, which is the easier to read.
+- `heights.py`: how that one tells which particles have hit the event or died.
 - `batch_calls.py`: how that one calls the user's functions, and checks what they return.
 - `numba_propagator.py`: the propagator for models whose functions are all `@compiled`.
 - `importance_table.py`: an importance function that is interpolated from a table.

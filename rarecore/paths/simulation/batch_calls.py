@@ -25,9 +25,13 @@ class BatchFunctions:
 
     `x` has shape (n, d) and `t` has shape (n,). Each function gets copies, so one that changes its
     arguments changes nothing else. A wrong shape or a NaN raises `ModelError`.
+
+    Attributes:
+        lenient: Whether NaN and overflow are let through, for the caller to deal with.
     """
 
-    def __init__(self, event_spec: EventSpec) -> None:
+    def __init__(self, event_spec: EventSpec, *, lenient: bool = False) -> None:
+        self.lenient = lenient
         self._event_spec = event_spec
         self._originals = event_spec.functions
         self._functions = {
@@ -56,7 +60,7 @@ class BatchFunctions:
         if role == "stop" and values.dtype == np.bool_:
             values = np.where(values, 1.0, -1.0)
         values = values.reshape(len(x)).astype(np.float64, copy=False)
-        if not allow_nan:
+        if not (allow_nan or self.lenient):
             self._refuse_invalid(role, np.isnan(values), x, t)
         return values
 
@@ -67,7 +71,8 @@ class BatchFunctions:
         if values.shape != x.shape and not is_flat_vector:
             raise self._shape_error("step", values, x, x.shape)
         values = values.reshape(x.shape).astype(np.float64, copy=False)
-        self._refuse_invalid("step", np.isnan(values), x, t)
+        if not self.lenient:
+            self._refuse_invalid("step", np.isnan(values), x, t)
         return values
 
     def coefficient(self, role: str, x: Floats, t: Times, *, allow_nan: bool = False) -> Floats:
@@ -91,13 +96,13 @@ class BatchFunctions:
         elif values.shape[:2] != x.shape or values.ndim > max_ndim:
             others = f", ({size},) or ({size}, {dimension}, m)" if is_noise else ""
             raise self._shape_error(role, values, x, f"{x.shape}{others}")
-        if not allow_nan:
+        if not (allow_nan or self.lenient):
             self._refuse_invalid(role, ~np.isfinite(values), x, t)
         return values
 
     def check_finite(self, moved: Floats, x: Floats, t: Times) -> None:
         """Raise `ModelError` if a step from `x` to `moved` has overflowed."""
-        if not np.isfinite(moved).all():
+        if not self.lenient and not np.isfinite(moved).all():
             row = np.argwhere(~np.isfinite(moved))[0, 0]
             raise self._event_spec.overflow_error(x[row], t[row])
 

@@ -270,7 +270,7 @@ def _compile_loop(
 def _make_evaluate(
     functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int, terminal: bool
 ) -> Compiled:
-    """Return the counterpart of `NumpyPropagator._evaluate` for one particle."""
+    """Return the counterpart of `heights.evaluate` for one particle."""
     score, stop = _make_score_and_stop(functions, noise_at, dimension)
     has_importance = "importance" in functions
     importance = _no_importance

@@ -301,13 +301,15 @@ def brownian(rng, rarity):
     """A Brownian motion with a drift ends past a plane, or reaches it by a time or before a stop.
 
     Euler steps are exact here. What remains is the error of the correction for crossings between
-    steps, about 0.0035 (2 θ √dt)^3 for a tilt θ, which the step keeps under 0.1%.
+    steps, about 0.0035 (2 drift sqrt(dt) / noise)^3, which the step keeps under 0.1%. Crossings
+    just before the horizon would add over 1%, so the drift is strong enough to make them rare.
     """
     dimension, kind = log_integer(rng, 1, 4), pick(rng, "ends", "ends", "reaches", "ruin")
     horizon, normal = log_uniform(rng, 0.01, 100), rng.standard_normal(dimension)
     noise = rng.standard_normal((dimension, dimension)) * log_uniform(rng, 0.01, 100)
     unit = np.linalg.norm(normal @ noise) * math.sqrt(horizon)  # The score's spread at the horizon
-    pull = -1.0 if kind == "ruin" else rng.uniform(-1, 1)  # The score's drift, in those units
+    against = -1.25 - math.sqrt(1.25**2 - math.log(rarity) / 2)
+    pull = {"ends": rng.uniform(-3, 3), "reaches": against, "ruin": -1.0}[kind]  # Its mean there
     drift = normal * pull * unit / horizon / (normal @ normal)
 
     def process(steps):
@@ -324,7 +326,7 @@ def brownian(rng, rarity):
         return rc.TerminalEvent(process(_horizon(rng)), score, level, horizon), rarity
     if kind == "reaches":
         level = level_of(reaches, rarity, 0, 10)
-        steps = math.ceil(8 * (level + abs(pull)) ** 2)
+        steps = math.ceil(16 * pull**2)
         return rc.HittingEvent(process(steps), score, unit * level, horizon), reaches(level)
     depth = rng.uniform(1, 2)
     level = math.log1p(math.expm1(2 * depth) / rarity) / 2 - depth

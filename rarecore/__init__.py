@@ -18,6 +18,7 @@ from rarecore.jit.compiling import compiled
 from rarecore.models.aircraft.zones import zone_size
 from rarecore.monte_carlo import MonteCarlo
 from rarecore.paths.events import HittingEvent, TerminalEvent
+from rarecore.paths.importance.method import PathImportance
 from rarecore.paths.processes.markov import Diffusion, MarkovChain
 from rarecore.paths.redistribution.weighted import WeightedRedistribution
 from rarecore.paths.splitting.adaptive import AdaptiveSplitting
@@ -57,6 +58,7 @@ __all__ = [
     "Method",
     "ModelError",
     "MonteCarlo",
+    "PathImportance",
     "ProjectedImportance",
     "Quantile",
     "RarecoreError",

@@ -8,6 +8,7 @@ from rarecore.auto.method import Auto
 from rarecore.core.method import Method
 from rarecore.core.targets import Quantile, TailDensity, TailMass, Target
 from rarecore.monte_carlo import MonteCarlo
+from rarecore.paths.importance.method import PathImportance
 from rarecore.paths.redistribution.weighted import WeightedRedistribution
 from rarecore.paths.splitting.adaptive import AdaptiveSplitting
 from rarecore.paths.splitting.fixed import Splitting
@@ -28,6 +29,7 @@ _METHOD_CLASSES: list[type[Method]] = [
     AdaptiveSplitting,
     WeightedSplitting,
     WeightedRedistribution,
+    PathImportance,
     SubsetSimulation,
     LastParticle,
     Aloe,

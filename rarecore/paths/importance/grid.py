@@ -1,0 +1,129 @@
+"""Tabulate the committor along one coordinate: the state if it has one dimension, or the height.
+
+The nodes of a period are states that pilots have visited then. With more dimensions, a node stands
+for all the visited states of about its height, and what the height leaves out is averaged over.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rarecore.paths.importance.breakpoints import find_bins, pool_bins
+from rarecore.paths.importance.exploration import Visits, period_starts
+from rarecore.paths.importance.histograms import Bins
+from rarecore.paths.importance.proposal import Coordinate
+from rarecore.paths.importance.simulator import Simulator
+from rarecore.paths.importance.table import Period, TableProposal, solve
+from rarecore.paths.importance.transitions import Transitions, count_points, tabulate
+from rarecore.util.arrays import Floats, Integers
+
+# The nodes of a period, as the budget allows. Fewer blur the committor; more gain little.
+_MIN_NODES = 24
+_MAX_NODES = 96
+_MAX_NODES_WITHOUT_HORIZON = 256
+_STATES_PER_NODE = 8  # With fewer, a node's law would suit only some states of its height.
+_LOG_MARGIN = 5.0  # No node is added where the log committor is this far below the start's.
+_POOLED_STATES = 12  # The states whose breakpoints serve all, where a node has several states
+
+
+def fit_grid(
+    simulator: Simulator,
+    pilots: Sequence[Visits],
+    last_step: int | None,
+    budget: int,
+    earlier: TableProposal | None,
+) -> TableProposal:
+    """Return the table, in about `budget` steps.
+
+    Args:
+        simulator: The model.
+        pilots: The states that the exploration has visited, and then those of any trial.
+        last_step: The step by which every path ends, if there is one.
+        budget: What the quadrature may cost.
+        earlier: A coarser table. More nodes go where its committor changes fast.
+    """
+    explored = pilots[0]
+    is_exact = explored.x.shape[1] == 1
+    firsts = [first for first in period_starts(last_step) if first <= explored.steps[-1]]
+    ends = [*firsts[1:], last_step]
+    some = np.linspace(0, len(explored.x) - 1, _POOLED_STATES).astype(int)
+    pooled = pool_bins(find_bins(simulator, explored.x[some], explored.steps[some]), 1)
+    n_origins = 1 if is_exact else _STATES_PER_NODE
+    most = _MAX_NODES_WITHOUT_HORIZON if last_step is None else _MAX_NODES
+    n_points = count_points(simulator, pooled, n_origins, budget // len(firsts) // _MIN_NODES)
+    n_nodes = min(max(budget // len(firsts) // n_points, _MIN_NODES), most)
+
+    visits = [[pilot.between(*span) for pilot in pilots] for span in zip(firsts, ends, strict=True)]
+    all_nodes = [_place_nodes(parts, n_nodes) for parts in visits]
+    if earlier and is_exact:
+        is_whole = (explored.x == np.rint(explored.x)).all()
+        for index, period in enumerate(earlier.periods):
+            more = _follow_committor(period, earlier.periods[0], n_nodes // 2)
+            all_nodes[index] = np.union1d(all_nodes[index], np.rint(more) if is_whole else more)
+    sizes = list(map(len, all_nodes))
+    if is_exact:
+        x = np.concatenate(all_nodes)[:, np.newaxis]
+        middles = [(first + (end or 1) - 1) // 2 for first, end in zip(firsts, ends, strict=True)]
+        steps = np.repeat(middles, sizes) if last_step else np.full(len(x), explored.steps[-1])
+        origins = np.arange(len(x))[:, np.newaxis]
+        offsets = np.zeros(origins.shape)
+        bins = find_bins(simulator, x, steps)
+        n_points = count_points(simulator, bins, 1, budget // len(x))
+    else:
+        found = [
+            _choose_origins(Visits.join([part for part in parts if len(part.x)]), nodes, simulator.rng)
+            for parts, nodes in zip(visits, all_nodes, strict=True)
+        ]
+        chosen = Visits.join(found)
+        x, steps = chosen.x, chosen.steps
+        origins = np.arange(len(x)).reshape(-1, _STATES_PER_NODE)
+        offsets = np.concatenate(all_nodes)[:, np.newaxis] - chosen.coordinates[origins]
+        bins = Bins(pooled.edges, pooled.masses, np.repeat(pooled.rows, len(origins), axis=0))
+
+    def describe(cells: Integers, rows: Integers, moved: Floats, heights: Floats) -> Floats:
+        """Return the next coordinate, as if the path had started at its node exactly."""
+        return Coordinate()(moved, heights) + offsets.ravel()[rows]
+
+    transitions = tabulate(simulator, x, steps, origins, bins, n_points, describe)
+    bounds = np.cumsum([0, *sizes])
+    grids: list[tuple[Floats, Transitions]] = [
+        (nodes, transitions[low:high])
+        for nodes, low, high in zip(all_nodes, bounds, bounds[1:], strict=False)
+    ]
+    return solve(simulator, Coordinate(), firsts, last_step, grids)
+
+
+def _place_nodes(pilots: Sequence[Visits], count: int) -> Floats:
+    """Return all the visited coordinates if they are few, and else quantiles of each pilot's."""
+    visited = [np.sort(pilot.coordinates) for pilot in pilots if len(pilot.coordinates)]
+    distinct = np.unique(np.concatenate(visited))
+    if len(distinct) <= count:
+        return distinct
+    fractions = np.linspace(0, 1, count // len(visited))
+    quantiles = [each[(fractions * (len(each) - 1)).round().astype(int)] for each in visited]
+    return np.unique(np.concatenate(quantiles))
+
+
+def _follow_committor(period: Period, first: Period, count: int) -> Floats:
+    """Return nodes between which an earlier log committor changes by equal amounts.
+
+    A jump from afar can land on either side of a steep rise. No pilot shows that, since the pilots
+    go where the earlier table sends them.
+    """
+    typical = np.median(first.log_committors[0])
+    values = period.log_committors[0].clip(max(typical, -700) - _LOG_MARGIN, 0)
+    lengths = np.append(0, np.cumsum(abs(np.diff(values))))
+    return np.interp(np.arange(0.5, count) / count * lengths[-1], lengths, period.nodes)
+
+
+def _choose_origins(visits: Visits, nodes: Floats, rng: np.random.Generator) -> Visits:
+    """Return `_STATES_PER_NODE` visits for each node, drawn from those that are nearest to it."""
+    order = np.argsort(visits.coordinates, kind="stable")
+    coordinates = visits.coordinates[order]
+    own = np.searchsorted(coordinates, nodes)
+    lows = np.searchsorted(coordinates, np.append(-np.inf, (nodes[:-1] + nodes[1:]) / 2))
+    lows = np.minimum(lows, own)
+    counts = np.maximum(np.append(lows[1:], len(order)) - lows, 1)
+    fractions = (np.arange(_STATES_PER_NODE) + rng.random((len(nodes), 1))) / _STATES_PER_NODE
+    rows = order[(lows[:, np.newaxis] + counts[:, np.newaxis] * fractions).astype(int).ravel()]
+    return Visits(visits.x[rows], visits.steps[rows], visits.coordinates[rows])

@@ -1,0 +1,148 @@
+"""Approximate a model by a linear Gaussian one, and its event by half-spaces.
+
+Each step is regressed on the state and the latent normals of a pilot's paths, which is exact for a
+linear model, and is the statistical linearisation of any other.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rarecore.paths.importance.proposal import Proposal
+from rarecore.paths.importance.simulator import START, Simulator
+from rarecore.util.arrays import Floats
+
+# Directions with less than this fraction of the greatest spread are taken to have none.
+_MIN_RELATIVE_SPREAD = 1e-7
+# The search for the event starts along this many random lines, both ways. With fewer, it would miss
+# some sides of an event such as the greatest of many coordinates.
+_MIN_LINES = 8
+_LINES_PER_DIMENSION = 4
+_SEARCH_ROUNDS = 3
+_RADII = np.geomspace(0.25, 40, 16)  # The distances that it tries first, in standard deviations
+_BISECTIONS = 12
+_SAME_DIRECTION = 0.97  # The correlation beyond which two half-spaces count as one
+_MAX_HALF_SPACES = 64
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """The model x' = A x + b + B z + e, where the residual e is independent with covariance R.
+
+    Each list has the start first, whose A is 0, and then one item for each step.
+
+    Attributes:
+        transitions: A.
+        intercepts: b.
+        loadings: B.
+        residuals: R.
+    """
+
+    transitions: tuple[Floats, ...]
+    intercepts: tuple[Floats, ...]
+    loadings: tuple[Floats, ...]
+    residuals: tuple[Floats, ...]
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """Return the state's mean and covariance after each number of steps."""
+        dimension = len(self.intercepts[0])
+        means, covariances = [np.zeros(dimension)], [np.zeros((dimension, dimension))]
+        for a, b, loading, residual in zip(*vars(self).values(), strict=True):
+            means.append(a @ means[-1] + b)
+            covariances.append(a @ covariances[-1] @ a.T + loading @ loading.T + residual)
+        return np.array(means[1:]), np.array(covariances[1:])
+
+
+def linearise(simulator: Simulator, proposal: Proposal, size: int, last_step: int) -> LinearModel:
+    """Fit the model to paths that draw from the proposal, and run on whether or not they hit."""
+    proposal = proposal.prepared()
+    x = np.zeros((size, simulator.event.ndim))
+    everyone, heights = np.ones(size, bool), np.zeros(size)
+    fits = []
+    for step in range(START, last_step):
+        z = simulator.normals(size, step)
+        proposal.steer(step, x, heights, z, everyone, simulator.rng)
+        moved = simulator.next_states(x, step, z)
+        is_defined = np.isfinite(moved).all(axis=1)
+        fits.append(_regress(x[is_defined], z[is_defined], moved[is_defined]))
+        moved[~is_defined] = moved[is_defined][0]
+        x = moved
+    return LinearModel(*zip(*fits, strict=True))
+
+
+def _regress(x: Floats, z: Floats, moved: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return A, b, B and R by least squares."""
+    inputs = np.column_stack([x, z])
+    centre, spreads = inputs.mean(axis=0), inputs.std(axis=0)
+    spreads[spreads <= _MIN_RELATIVE_SPREAD * abs(centre)] = np.inf
+    scaled, change = (inputs - centre) / spreads, moved - moved.mean(axis=0)
+    fitted = np.linalg.lstsq(scaled, change, rcond=_MIN_RELATIVE_SPREAD)[0]
+    errors = change - scaled @ fitted
+    slopes = fitted.T / spreads
+    intercept = moved.mean(axis=0) - slopes @ centre
+    return slopes[:, : x.shape[1]], intercept, slopes[:, x.shape[1] :], errors.T @ errors / len(x)
+
+
+def find_normals(simulator: Simulator, mean: Floats, covariance: Floats, step: int) -> Floats:
+    """Return the normals of the half-spaces that touch the event where it is nearest at a step.
+
+    From random directions, it goes out to the event's boundary and turns to the score's gradient
+    there, as the Hasofer-Lind iteration does.
+    """
+    dimension = len(mean)
+    spreads = np.sqrt(np.diag(covariance))
+    lines = simulator.rng.standard_normal((max(_LINES_PER_DIMENSION * dimension, _MIN_LINES), dimension))
+    lines = np.concatenate([np.eye(dimension), lines]) / np.where(spreads > 0, spreads, np.inf)
+    normals = np.concatenate([lines, -lines])
+    for _ in range(_SEARCH_ROUNDS):
+        normals, rays = standardise(normals, covariance)
+        radii = distances_to_event(simulator, mean, rays, np.full(len(rays), step))
+        points = mean + np.where(np.isfinite(radii), radii, _RADII[len(_RADII) // 2])[:, None] * rays
+        gradients = _gradients(simulator, points, 1e-3 * spreads, step)
+        is_sloped = np.isfinite(gradients).all(axis=1) & (gradients != 0).any(axis=1)
+        normals[is_sloped] = gradients[is_sloped]
+    normals, rays = standardise(normals, covariance)
+    radii = distances_to_event(simulator, mean, rays, np.full(len(rays), step))
+    kept: list[int] = []
+    for row in np.argsort(radii, kind="stable")[: np.isfinite(radii).sum()]:
+        if not (normals[kept] @ rays[row] > _SAME_DIRECTION).any():
+            kept.append(row)
+    return normals[kept[:_MAX_HALF_SPACES]]
+
+
+def standardise(normals: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """Scale each normal c so that c'x has variance 1. Return it, and the likeliest way up c'x."""
+    rays = normals @ covariance
+    deviations = np.sqrt(np.maximum((rays * normals).sum(axis=-1, keepdims=True), 1e-300))
+    return normals / deviations, rays / deviations
+
+
+def distances_to_event(simulator: Simulator, means: Floats, rays: Floats, steps: np.ndarray) -> Floats:
+    """Return how far along each ray the score first reaches the threshold, or inf."""
+
+    def is_inside(radii: Floats) -> np.ndarray:
+        """Return whether the points at these radii are in the event."""
+        scores = simulator.model.scores(means + radii[:, np.newaxis] * rays, steps)
+        return scores >= simulator.event.signed_threshold
+
+    inside = np.array([is_inside(np.full(len(rays), radius)) for radius in _RADII])
+    first = inside.argmax(axis=0)
+    low, high = np.append(0.0, _RADII)[first], _RADII[first]
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_past = is_inside(middle)
+        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+    return np.where(inside.any(axis=0), high, np.inf)
+
+
+def _gradients(simulator: Simulator, points: Floats, nudges: Floats, step: int) -> Floats:
+    """Return the score's gradient at each point by forward differences, 0 where nothing varies."""
+    steps = np.full(len(points), step)
+    scores = simulator.model.scores(points, steps)
+    gradients = np.zeros(points.shape)
+    with np.errstate(invalid="ignore"):
+        for axis in np.flatnonzero(nudges):
+            nudged = points.copy()
+            nudged[:, axis] += nudges[axis]
+            gradients[:, axis] = (simulator.model.scores(nudged, steps) - scores) / nudges[axis]
+    return gradients

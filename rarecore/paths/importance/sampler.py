@@ -1,0 +1,226 @@
+"""Simulate a batch of paths under the change of measure, and weigh those that hit the event.
+
+A path takes its draws from the defensive law r with probability a, and otherwise from the proposal
+q. Either way its weight is p / ((1 - a) q + a r), with the densities of all its draws so far.
+
+A *weight window* corrects for what the proposal gets wrong (Booth, 1985). Weight times committor is
+what a path is expected to contribute. If that grows far beyond the mean, the path is split; if it
+falls far below, the path plays Russian roulette. Each copy's weight is divided by the expected
+number of copies. So the total of a first path's descendants is a martingale, whose increments are
+independent of the other totals' given the past. The totals are therefore unbiased and uncorrelated,
+and their spread gives the standard error.
+"""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from rarecore.paths.importance.exploration import Schedule, Visits
+from rarecore.paths.importance.proposal import Proposal
+from rarecore.paths.importance.simulator import START, Simulator
+from rarecore.paths.importance.tails import Tails
+from rarecore.util.arrays import Flags, Floats, Integers, log_sum
+
+# The window, as multiples of the mean expected contribution. A narrower one resamples so often that
+# it adds variance, and a wider one leaves weights uneven. benchmarks/user_models.py checks both.
+_WINDOW_TOP = 2.0
+_WINDOW_BOTTOM = 0.25
+_SURVIVOR_LEVEL = 0.5  # Where roulette puts a survivor
+_MIN_SURVIVAL = 0.1  # A committor that is wrongly 0 must not end a path for certain.
+# A path on which the model gives NaN is an error if plain sampling might meet it, or if it had this
+# much of the mean expected contribution. Otherwise it is dropped: a draw from far in a tail takes
+# many a sound model out of its domain.
+_MAX_UNDEFINED_WEIGHT = 1e-4
+_MAX_UNDEFINED_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The law under which paths are sampled.
+
+    Attributes:
+        proposal: q, with the committor for the weight window.
+        tails: r.
+        defensive_share: a.
+    """
+
+    proposal: Proposal
+    tails: Tails
+    defensive_share: float
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Some paths, one in each row.
+
+    Attributes:
+        x: The states.
+        heights: The heights.
+        roots: The first path from which each descends.
+        is_defensive: Whether it draws from r.
+        is_spared: Whether it is exempt from roulette, as a defensive path is unless it is a copy.
+            The committor knows nothing of the ways to the event that those are to find.
+        log_proposal: log(q / p), over its draws so far.
+        log_defensive: log(r / p), likewise.
+        log_factors: The log of what splitting and roulette have done to its weight.
+        log_expected: The log of its expected contribution, when that was last known.
+        rarest_draws: The index of its rarest draw, as `Tails.log_ratios` gives it.
+        log_rarest: log(r / p) of the step that had that draw.
+    """
+
+    x: Floats
+    heights: Floats
+    roots: Integers
+    is_defensive: Flags
+    is_spared: Flags
+    log_proposal: Floats
+    log_defensive: Floats
+    log_factors: Floats
+    log_expected: Floats
+    rarest_draws: Integers
+    log_rarest: Floats
+
+    def __len__(self) -> int:
+        return len(self.roots)
+
+    def __getitem__(self, rows: Integers) -> "Paths":
+        return Paths(*(column.take(rows, axis=0) for column in vars(self).values()))
+
+    def log_weights(self, defensive_share: float) -> Floats:
+        """Return the logarithm of each path's weight."""
+        log_mixture = self.log_defensive + math.log(defensive_share)
+        if defensive_share < 1:
+            log_mixture = np.logaddexp(log_mixture, self.log_proposal + math.log1p(-defensive_share))
+        return self.log_factors - log_mixture
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What a batch has found.
+
+    Attributes:
+        hits: The paths that have hit the event, without their states.
+        log_weights: Their log weights.
+        log_undefined: The log of the total weight of the paths that were dropped for a NaN.
+        visits: Some states on the way, if they were asked for.
+    """
+
+    hits: Paths
+    log_weights: Floats
+    log_undefined: float
+    visits: Visits
+
+    @property
+    def log_totals(self) -> Floats:
+        """The log of the total weight of each first path's descendants, where it is not 0."""
+        top = self.log_weights.max(initial=-np.inf)
+        totals = np.bincount(self.hits.roots, np.exp(self.log_weights - top))
+        return top + np.log(totals[totals > 0])
+
+
+def sample(simulator: Simulator, measure: Measure, size: int, keep_visits: bool = False) -> Sample:
+    """Simulate `size` first paths, and their copies, to their ends.
+
+    If all are defensive, the proposal's density is still noted, but there is no weight window.
+    """
+    event, rng, share = simulator.event, simulator.rng, measure.defensive_share
+    proposal = measure.proposal.prepared()
+    schedule = Schedule(event.last_step)
+    paths = _first_paths(rng.random(size) < share)
+    hits = [paths[np.empty(0, np.int64)]]
+    visits = []
+    log_banked = log_undefined = -math.inf  # The first is what the hits were expected to give.
+    log_mean = math.inf
+    step = START
+    while len(paths):
+        if event.last_step is None and step >= event.max_steps:
+            raise event.event_spec("model").max_steps_error(paths.x[0])
+        z = simulator.normals(len(paths), step)
+        _steer(paths, step, z, proposal, measure.tails, rng)
+        before = paths.x
+        x, heights, _ = simulator.move(before, step, z)
+        vars(paths).update(x=x, heights=heights)
+
+        if not (alive := np.isfinite(heights)).all():
+            if len(rows := np.flatnonzero(np.isnan(heights))):
+                log_weights = paths[rows].log_weights(share)
+                log_undefined = np.logaddexp(log_undefined, log_sum(log_weights))
+                if len(rows := rows[_matter(paths[rows], log_weights, log_mean)]):
+                    simulator.raise_model_error(before[rows], step, z[rows])
+            if len(rows := np.flatnonzero(heights == np.inf)):
+                hits.append(paths[rows])
+                vars(hits[-1]).update(x=np.empty((len(rows), 1)))
+                log_banked = np.logaddexp(log_banked, log_sum(hits[-1].log_expected))
+            paths = paths[np.flatnonzero(alive)]
+        step += 1
+        if len(paths) and share < 1 and step in schedule:
+            log_committors = proposal.log_committors(step, paths.x, paths.heights)
+            is_known = ~np.isnan(log_committors)
+            paths.log_expected[is_known] = (paths.log_weights(share) + log_committors)[is_known]
+            log_mean = np.logaddexp(log_banked, log_sum(paths.log_expected)) - math.log(size)
+            if log_mean > -math.inf:
+                paths = _apply_window(paths, log_mean, is_known, rng)
+            if keep_visits and (rows := ~paths.is_spared).any():
+                visits.append(Visits.of(paths.x[rows], paths.heights[rows], step))
+    columns = ([getattr(part, field.name) for part in hits] for field in fields(Paths))
+    joined = Paths(*map(np.concatenate, columns))
+    return Sample(joined, joined.log_weights(share), float(log_undefined), Visits.join(visits))
+
+
+def _first_paths(is_defensive: Flags) -> Paths:
+    """Return paths whose starts are still to be drawn."""
+    size = len(is_defensive)
+    return Paths(
+        x=np.zeros((size, 1)),
+        heights=np.zeros(size),
+        roots=np.arange(size),
+        is_defensive=is_defensive,
+        is_spared=is_defensive.copy(),
+        log_proposal=np.zeros(size),
+        log_defensive=np.zeros(size),
+        log_factors=np.zeros(size),
+        log_expected=np.full(size, -np.inf),
+        rarest_draws=np.zeros(size, np.int64),
+        log_rarest=np.zeros(size),
+    )
+
+
+def _steer(
+    paths: Paths, step: int, z: Floats, proposal: Proposal, tails: Tails, rng: np.random.Generator
+) -> None:
+    """Give each path the draws of its own law, and note their density under both laws."""
+    if not z.shape[1]:
+        return
+    tails.redraw(step, z, paths.is_defensive, rng)
+    paths.log_proposal[:] += proposal.steer(step, paths.x, paths.heights, z, ~paths.is_defensive, rng)
+    log_ratios, rarest = tails.log_ratios(step, z)
+    paths.log_defensive[:] += log_ratios
+    np.putmask(paths.rarest_draws, log_ratios > paths.log_rarest, rarest)
+    np.maximum(paths.log_rarest, log_ratios, out=paths.log_rarest)
+
+
+def _matter(paths: Paths, log_weights: Floats, log_mean: float) -> Flags:
+    """Return for which of these paths the model's NaN is an error."""
+    was_promising = paths.log_expected > log_mean + math.log(_MAX_UNDEFINED_SHARE)
+    is_common = log_weights > math.log(_MAX_UNDEFINED_WEIGHT)
+    return is_common | (was_promising & ~paths.is_defensive)
+
+
+def _apply_window(paths: Paths, log_mean: float, is_known: Flags, rng: np.random.Generator) -> Paths:
+    """Split the paths above the window, and play roulette with those below it."""
+    levels = np.exp(paths.log_expected - log_mean)
+    expected = np.ones(len(paths))
+    np.putmask(expected, is_known & (levels > _WINDOW_TOP), levels)
+    is_low = is_known & (levels < _WINDOW_BOTTOM) & ~paths.is_spared
+    np.putmask(expected, is_low, np.maximum(levels / _SURVIVOR_LEVEL, _MIN_SURVIVAL))
+    if (expected == 1).all():
+        return paths
+    counts = (expected + rng.random(len(paths))).astype(np.int64)
+    log_expected_counts = np.log(expected)
+    paths.log_factors[:] -= log_expected_counts
+    paths.log_expected[:] -= log_expected_counts
+    rows = np.repeat(np.arange(len(paths)), counts)
+    paths = paths[rows]
+    paths.is_spared[1:] &= rows[1:] != rows[:-1]
+    return paths

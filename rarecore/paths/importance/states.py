@@ -1,0 +1,139 @@
+"""Tabulate the committor on the states of a discrete chain (L'Ecuyer and Tuffin, 2011).
+
+The table holds the states that the first pilot has met, and those that a breadth-first search
+reaches from them. A move that leaves the table counts as staying where it is.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from rarecore.paths.importance.breakpoints import find_bins
+from rarecore.paths.importance.exploration import Exploration, period_starts
+from rarecore.paths.importance.histograms import REGULAR_EDGES
+from rarecore.paths.importance.proposal import Coordinate
+from rarecore.paths.importance.simulator import Simulator, state_keys
+from rarecore.paths.importance.table import TableProposal, solve
+from rarecore.paths.importance.transitions import count_points, tabulate
+from rarecore.util.arrays import Floats, Integers
+
+# A chain counts as discrete if at most this fraction of some plain moves from one state differ.
+_MAX_DISTINCT_FRACTION = 0.5
+_TRIAL_MOVES = 128
+_TRIAL_STATES = 16
+# States are rounded to this fraction of their spread, since sums of 0.1 differ by their order.
+_RESOLUTION = 2.0**-24
+# The search ends this many moves from the pilot's states. An endless queue would take the budget.
+_MAX_LAYERS = 24
+_SEARCH_DRAWS = REGULAR_EDGES[::4]  # Each slot takes these in turn, beside some plain moves.
+_SEARCH_MOVES = 32
+_STEPS_PER_SLOT = 200  # About what it costs to find a slot's breakpoints
+_MAX_RATIOS = 4e6  # Bounds the size of the histograms, which go to every worker.
+_MAX_TRIAL_TIMES = 50
+
+
+@dataclass(frozen=True)
+class StateIndex(Coordinate):
+    """A state's place in a list.
+
+    Attributes:
+        units: The spacing to which each dimension is rounded.
+        keys: The sorted hashes of the listed states.
+    """
+
+    name: ClassVar[str] = "states"
+    units: Floats
+    keys: np.ndarray
+
+    def __call__(self, x: Floats, heights: Floats) -> Floats:
+        """Return the place of each state, or NaN if it is not listed."""
+        keys = _keys(x, self.units)
+        places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[places] == keys, places, np.nan)
+
+
+def fit_states(simulator: Simulator, explored: Exploration, budget: int) -> TableProposal | None:
+    """Return the table, or None if the states are continuous, too many, or change with time."""
+    visits, last_step = explored.visits, explored.last_step
+    spreads = np.quantile(abs(visits.x), 0.75, axis=0)
+    units = _RESOLUTION * 2.0 ** np.ceil(np.log2(np.where(spreads > 0, spreads, 1.0)))
+    x = visits.x[np.unique(_keys(visits.x, units), return_index=True)[1]]
+    firsts = period_starts(last_step)
+    n_slots = max(simulator.layout.step_slots, 1)
+    cost = n_slots * _STEPS_PER_SLOT * (2 if n_slots > 1 else 1)
+    bins_per_slot = 8 if n_slots == 1 else len(REGULAR_EDGES)
+    most = int(min(budget / cost, _MAX_RATIOS / (len(firsts) * n_slots * bins_per_slot)))
+    trial = x[np.linspace(0, len(x) - 1, _TRIAL_STATES).astype(int)]
+    if len(x) > most or not _is_discrete(simulator, trial):
+        return None
+    if not _is_homogeneous(simulator, trial, last_step or int(visits.steps[-1]) + 2):
+        return None
+
+    x = _search(simulator, x, units, most)
+    keys = _keys(x, units)
+    x, index = x[np.argsort(keys)], StateIndex(units, np.sort(keys))
+    origins = np.arange(len(x))[:, np.newaxis]
+    bins = find_bins(simulator, x, np.zeros(len(x), np.int64))
+    n_points = count_points(simulator, bins, 1, budget // len(x))
+
+    def describe(cells: Integers, rows: Integers, moved: Floats, heights: Floats) -> Floats:
+        """Return the place of each next state."""
+        places = index(moved, heights)
+        return np.where(np.isnan(places), cells, places)
+
+    # Only the last step differs from the others, since the horizon ends it.
+    times = [0] if last_step is None else [0, last_step - 1]
+    usual, *last = (
+        tabulate(simulator, x, np.full(len(x), time), origins, bins, n_points, describe)
+        for time in times
+    )
+    nodes = np.arange(len(x), dtype=np.float64)
+    grids = [(nodes, each) for each in [usual] * (len(firsts) - len(last)) + last]
+    return solve(simulator, index, firsts, last_step, grids)
+
+
+def _keys(x: Floats, units: Floats) -> np.ndarray:
+    """Return the hashes of the rounded states."""
+    return state_keys(np.rint(x / units))
+
+
+def _is_discrete(simulator: Simulator, x: Floats) -> bool:
+    """Return whether moves from these states often lead to the same state."""
+    x = np.repeat(x, _TRIAL_MOVES, axis=0)
+    moved = simulator.next_states(x, 0, simulator.normals(len(x), 0))
+    return len(np.unique(state_keys(moved))) <= _MAX_DISTINCT_FRACTION * len(x)
+
+
+def _is_homogeneous(simulator: Simulator, x: Floats, last_step: int) -> bool:
+    """Return whether the same draws give the same moves and ends at all times before the last."""
+    times = np.arange(max(last_step - 1, 1))
+    times = simulator.rng.permutation(times)[:_MAX_TRIAL_TIMES]
+    x = np.tile(x, (4, 1))
+    z = simulator.normals(len(x), 0)
+    many = (len(times), 1)
+    moved, heights, _ = simulator.move(np.tile(x, many), np.repeat(times, len(x)), np.tile(z, many))
+    ends = np.where(np.isinf(heights), heights, 0.0)
+    keys = state_keys(np.column_stack([moved, ends])).reshape(len(times), -1)
+    # Plain draws differ from call to call, so they leave the question open.
+    return bool(simulator.layout.plain) or bool((keys == keys[0]).all())
+
+
+def _search(simulator: Simulator, x: Floats, units: Floats, most: int) -> Floats:
+    """Return the states, and those of living paths that a few moves reach, up to `most` in all."""
+    n_slots = simulator.layout.step_slots
+    singles = np.kron(np.eye(n_slots), _SEARCH_DRAWS[:, np.newaxis])
+    found, frontier, keys = [x], x, _keys(x, units)
+    for _ in range(_MAX_LAYERS):
+        z = np.concatenate([singles, 1.5 * simulator.normals(_SEARCH_MOVES, 0)])
+        origins = np.repeat(frontier, len(z), axis=0)
+        moved, heights, _ = simulator.move(origins, 0, np.tile(z, (len(frontier), 1)))
+        moved = moved[np.isfinite(heights)]
+        new_keys, rows = np.unique(_keys(moved, units), return_index=True)
+        is_new = ~np.isin(new_keys, keys)
+        frontier = moved[rows[is_new]][: most - len(keys)]
+        if not len(frontier):
+            break
+        found.append(frontier)
+        keys = np.concatenate([keys, _keys(frontier, units)])
+    return np.concatenate(found)

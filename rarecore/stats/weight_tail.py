@@ -1,0 +1,51 @@
+"""How heavy the tail of some importance weights is, from the greatest of them."""
+
+import math
+
+import numpy as np
+
+from rarecore.util.arrays import Floats, log_sum
+
+# Tuned: with fewer weights in the tail, the tail index is mostly noise.
+_MIN_TAIL_SIZE = 10
+# Derived: the inverse of a much smaller excess would overflow.
+_MIN_EXCESS = 1e-300
+# Tuned: the tail's fit has this many points on its grid, and the root of the tail's size more.
+_MIN_GRID_SIZE = 30
+
+
+def keep_largest(log_weights: Floats, total: int) -> Floats:
+    """Return the log weights that `tail_index` needs of a run of `total` samples, in rising order.
+
+    The tail is the greatest min(total / 5, 3 sqrt(total)) weights, as in Pareto-smoothed
+    importance sampling. One more is kept, as the threshold that they exceed.
+    """
+    tail_size = int(min(total / 5, 3 * math.sqrt(total)))
+    return np.sort(log_weights[log_weights > -np.inf])[-tail_size - 1 :]
+
+
+def tail_index(largest_log_weights: Floats) -> float:
+    """Return the shape k of a generalised Pareto fit to the greatest weights, or NaN if too few.
+
+    The weights have finite moments only of orders below 1 / k. The fit is to their excesses x over
+    the least of them. Given theta = -k / scale, the likeliest shape is mean(log(1 - theta x)).
+    Theta is averaged over a grid, weighted by the profile likelihood, which is steadier than its
+    maximum.
+    """
+    weights = np.exp(largest_log_weights - largest_log_weights.max(initial=-np.inf))
+    excesses = (weights - weights[:1])[1:]
+    size = len(excesses)
+    if size < _MIN_TAIL_SIZE:
+        return math.nan
+    lower_quartile = excesses[size // 4]
+    if not lower_quartile > _MIN_EXCESS:
+        return math.nan
+
+    # The grid lies below 1 / max(x), where the likelihood ends, on the scale of the quartile.
+    grid_size = _MIN_GRID_SIZE + math.isqrt(size)
+    offsets = 1 - np.sqrt(grid_size / (np.arange(grid_size) + 0.5))
+    thetas = 1 / excesses[-1] + offsets / (3 * lower_quartile)
+    shapes = np.log1p(-thetas[:, np.newaxis] * excesses).mean(axis=1)
+    log_likelihoods = size * (np.log(-thetas / shapes) - shapes - 1)
+    theta = thetas @ np.exp(log_likelihoods - log_sum(log_likelihoods))
+    return float(np.log1p(-theta * excesses).mean())

@@ -4,6 +4,7 @@ The nodes of a period are states that pilots have visited then. With more dimens
 for all the visited states of about its height, and what the height leaves out is averaged over.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ from rarecore.paths.importance.histograms import Bins
 from rarecore.paths.importance.proposal import Coordinate
 from rarecore.paths.importance.simulator import Simulator
 from rarecore.paths.importance.table import Period, TableProposal, solve
-from rarecore.paths.importance.transitions import Transitions, count_points, tabulate
+from rarecore.paths.importance.transitions import count_points, count_rounds, tabulate
 from rarecore.util.arrays import Floats, Integers
 
 # The nodes of a period, as the budget allows. Fewer blur the committor; more gain little.
@@ -51,7 +52,7 @@ def fit_grid(
     n_origins = 1 if is_exact else _STATES_PER_NODE
     most = _MAX_NODES_WITHOUT_HORIZON if last_step is None else _MAX_NODES
     n_points = count_points(simulator, pooled, n_origins, budget // len(firsts) // _MIN_NODES)
-    n_nodes = min(max(budget // len(firsts) // n_points, _MIN_NODES), most)
+    n_nodes = min(max(budget // len(firsts) // n_points // count_rounds(pooled), _MIN_NODES), most)
 
     visits = [[pilot.between(*span) for pilot in pilots] for span in zip(firsts, ends, strict=True)]
     all_nodes = [_place_nodes(parts, n_nodes) for parts in visits]
@@ -84,13 +85,14 @@ def fit_grid(
         """Return the next coordinate, as if the path had started at its node exactly."""
         return Coordinate()(moved, heights) + offsets.ravel()[rows]
 
-    transitions = tabulate(simulator, x, steps, origins, bins, n_points, describe)
-    bounds = np.cumsum([0, *sizes])
-    grids: list[tuple[Floats, Transitions]] = [
-        (nodes, transitions[low:high])
-        for nodes, low, high in zip(all_nodes, bounds, bounds[1:], strict=False)
-    ]
-    return solve(simulator, Coordinate(), firsts, last_step, grids)
+    focus = None
+    cells = [slice(*bounds) for bounds in itertools.pairwise(np.cumsum([0, *sizes]))]
+    for _ in range(count_rounds(bins) if budget else 1):
+        transitions = tabulate(simulator, x, steps, origins, bins, n_points, describe, focus)
+        grids = [(nodes, transitions[own]) for nodes, own in zip(all_nodes, cells, strict=True)]
+        table = solve(simulator, Coordinate(), firsts, last_step, grids)
+        focus = np.concatenate([period.histograms.ratios for period in table.periods])
+    return table
 
 
 def _place_nodes(pilots: Sequence[Visits], count: int) -> Floats:

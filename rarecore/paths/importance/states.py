@@ -15,7 +15,7 @@ from rarecore.paths.importance.histograms import REGULAR_EDGES
 from rarecore.paths.importance.proposal import Coordinate
 from rarecore.paths.importance.simulator import Simulator, state_keys
 from rarecore.paths.importance.table import TableProposal, solve
-from rarecore.paths.importance.transitions import count_points, tabulate
+from rarecore.paths.importance.transitions import count_points, count_rounds, tabulate
 from rarecore.util.arrays import Floats, Integers
 
 # A chain counts as discrete if at most this fraction of some plain moves from one state differ.
@@ -84,13 +84,18 @@ def fit_states(simulator: Simulator, explored: Exploration, budget: int) -> Tabl
 
     # Only the last step differs from the others, since the horizon ends it.
     times = [0] if last_step is None else [0, last_step - 1]
-    usual, *last = (
-        tabulate(simulator, x, np.full(len(x), time), origins, bins, n_points, describe)
-        for time in times
-    )
     nodes = np.arange(len(x), dtype=np.float64)
-    grids = [(nodes, each) for each in [usual] * (len(firsts) - len(last)) + last]
-    return solve(simulator, index, firsts, last_step, grids)
+    foci: list[Floats | None] = [None, None]
+    for _ in range(count_rounds(bins)):
+        usual, *last = (
+            tabulate(simulator, x, np.full(len(x), time), origins, bins, n_points, describe, focus)
+            for time, focus in zip(times, foci, strict=False)
+        )
+        grids = [(nodes, each) for each in [usual] * (len(firsts) - len(last)) + last]
+        table = solve(simulator, index, firsts, last_step, grids)
+        ratios = [period.histograms.ratios for period in table.periods]
+        foci = [np.mean(ratios[:-1] or ratios, axis=0), ratios[-1]]
+    return table
 
 
 def _keys(x: Floats, units: Floats) -> np.ndarray:

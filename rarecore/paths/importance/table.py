@@ -17,7 +17,7 @@ from rarecore.paths.importance.breakpoints import find_bins
 from rarecore.paths.importance.histograms import Histograms
 from rarecore.paths.importance.proposal import Coordinate, Proposal
 from rarecore.paths.importance.simulator import START, Simulator
-from rarecore.paths.importance.transitions import Transitions, tabulate
+from rarecore.paths.importance.transitions import Transitions, count_rounds, tabulate
 from rarecore.util.arrays import Flags, Floats, Integers
 
 # Between two nodes the log committor falls by at most this much. Without a limit, a node from which
@@ -161,17 +161,20 @@ def _solve_without_horizon(log_weights: Floats, lower: Integers, fractions: Floa
 def _start_histograms(simulator: Simulator, coordinate: Coordinate, period: Period) -> Histograms:
     """Return the law of the start's draws that suits the committor at time 0."""
     nowhere, steps = np.zeros((1, 1)), np.array([START])
-    transitions = tabulate(
-        simulator,
-        nowhere,
-        steps,
-        np.zeros((1, 1), np.int64),
-        find_bins(simulator, nowhere, steps),
-        _START_POINTS if simulator.n_slots(START) else 1,
-        lambda cells, rows, x, heights: np.nan_to_num(coordinate(x, heights), nan=-np.inf),
-    )
-    places = _locate(period.nodes, transitions.destinations)
-    return transitions.best_histograms(_interpolate(period.log_committors[0], *places))
+    origins, bins = np.zeros((1, 1), np.int64), find_bins(simulator, nowhere, steps)
+    n_points = _START_POINTS if simulator.n_slots(START) else 1
+
+    def describe(cells: Integers, rows: Integers, x: Floats, heights: Floats) -> Floats:
+        """Return the coordinate of each start."""
+        return np.nan_to_num(coordinate(x, heights), nan=-np.inf)
+
+    focus = None
+    for _ in range(count_rounds(bins)):
+        transitions = tabulate(simulator, nowhere, steps, origins, bins, n_points, describe, focus)
+        places = _locate(period.nodes, transitions.destinations)
+        histograms = transitions.best_histograms(_interpolate(period.log_committors[0], *places))
+        focus = histograms.ratios
+    return histograms
 
 
 _HIT = -1  # In place of a node's index

@@ -1,0 +1,102 @@
+"""Where the quadrature of a step puts its points, and what they weigh.
+
+A single slot is stratified by its bins. For several, the points are quasi-random draws from an equal
+mixture of four laws, each a product of histograms:
+
+    normal   The model's own.
+    focus    An earlier guess at the best law. The first time, a much wider normal.
+    wide     The focus, or the first time the normal, made wider. It finds what the focus lacks.
+    single   The same, not widened, but with one slot spread evenly over its bins. It finds a move
+             that needs one rare draw.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from rarecore.paths.importance.histograms import Bins
+from rarecore.util.arrays import Floats, Integers
+
+_NORMAL, _FOCUS, _WIDE, _BASE, _EVEN = range(5)  # The laws of one slot
+# A normal's variance is 1 + _WIDENING / sqrt(slots) in the wide law, and 1 + _FIRST_WIDENING /
+# slots^2 in the first focus. With more, many slots would all be far out, and no point would count.
+_WIDENING = 4.0
+_FIRST_WIDENING = 40.0
+
+
+def design(
+    bins: Bins, rows: Integers, n_points: int, focus: Floats | None
+) -> tuple[np.ndarray, Floats, Floats]:
+    """Return the bins, the values and the weights of the points of some cells.
+
+    Args:
+        bins: The partitions.
+        rows: The partition of each of those cells and slots.
+        n_points: The number of points of a cell.
+        focus: The focus's density over the normal's, by cell, slot and bin, if there is one.
+    """
+    n_cells, n_slots = rows.shape
+    masses = bins.masses[rows]
+    base = masses if focus is None else masses * focus
+    first_focus = masses ** (1 / (1 + _FIRST_WIDENING / max(n_slots, 1) ** 2))
+    wide = base ** (1 / (1 + _WIDENING / math.sqrt(max(n_slots, 1))))
+    laws = np.stack([masses, first_focus if focus is None else base, wide, base, masses > 0])
+    laws /= laws.sum(axis=3, keepdims=True)
+    uniforms, law_of_draw = _points(n_points, n_slots)
+
+    drawn = np.empty((n_cells, n_points, n_slots), np.uint8)
+    z = np.empty(drawn.shape)
+    ratios = np.ones((3, n_cells, n_points))  # Of the focus, wide and base laws, over the normal
+    single = np.zeros((n_cells, n_points))
+    cells = np.arange(n_cells)[:, np.newaxis]
+    for slot in range(n_slots):
+        own = laws[:, :, slot]
+        index, fractions = _invert(own, law_of_draw[:, slot], uniforms[:, slot])
+        drawn[:, :, slot] = index
+        z[:, :, slot] = bins.quantiles(rows[:, [slot]], index, fractions)
+        chances = own.reshape(len(own), -1).take(cells * own.shape[2] + index, axis=1)
+        ratios *= chances[_FOCUS:_EVEN] / chances[_NORMAL]
+        single += chances[_EVEN] / chances[_BASE] / n_slots
+    weights = 1 / (1 + ratios[0] + ratios[1] + ratios[2] * single)
+    for slot in range(n_slots):  # Raking gives each bin its exact probability.
+        sums = sum_by_bin(drawn[:, :, slot], weights, masses.shape[2])
+        factors = masses[:, slot] / np.maximum(sums, 1e-300)
+        weights *= np.take_along_axis(factors, drawn[:, :, slot], axis=1)
+    return drawn, z, weights / weights.sum(axis=1, keepdims=True)
+
+
+def sum_by_bin(drawn: np.ndarray, values: Floats, n_bins: int) -> Floats:
+    """Return the sum of the values of the points in each bin, for each cell."""
+    places = drawn + n_bins * np.arange(len(drawn))[:, np.newaxis]
+    return np.bincount(places.ravel(), values.ravel(), len(drawn) * n_bins).reshape(-1, n_bins)
+
+
+def _invert(laws: Floats, law_of_point: Integers, uniforms: Floats) -> tuple[Integers, Floats]:
+    """Return each cell's and point's bin by inversion, and the fraction of the way into it.
+
+    One search serves all the laws of all the cells, each shifted to an interval of its own.
+    """
+    _, n_cells, n_bins = laws.shape
+    shifts = 2 * np.arange(len(laws) * n_cells).reshape(-1, n_cells)
+    ends = (np.cumsum(laws, axis=2) + shifts[:, :, np.newaxis]).ravel()
+    positions = uniforms + shifts[law_of_point].T
+    places = np.searchsorted(ends, positions)
+    fractions = 1 - (ends[places] - positions) / laws.ravel()[places]
+    return places % n_bins, fractions.clip(1e-3, 1 - 1e-3)
+
+
+@functools.lru_cache(maxsize=8)
+def _points(n_points: int, n_slots: int) -> tuple[Floats, Integers]:
+    """Return a uniform for each point and slot, and the law that it is to be drawn from."""
+    if n_slots <= 1:
+        uniforms = np.tile(np.arange(0.5, n_points)[:, np.newaxis] / n_points, n_slots)
+        return uniforms, np.full(uniforms.shape, _EVEN)
+    from scipy.stats import qmc  # It is slow to import.
+
+    rng = np.random.default_rng(0)
+    uniforms = qmc.Sobol(n_slots, rng=rng).random_base2((n_points - 1).bit_length())[:n_points]
+    law, slot = np.divmod(np.arange(n_points)[:, np.newaxis] * 4 * n_slots // n_points, n_slots)
+    laws = np.where((law == _BASE) & (slot == np.arange(n_slots)), _EVEN, law)
+    order = rng.permutation(n_points)  # So that each of a cell's states meets all kinds of point
+    return uniforms[order].clip(1e-6, 1 - 1e-6), laws[order]

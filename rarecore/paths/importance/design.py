@@ -23,6 +23,9 @@ _NORMAL, _FOCUS, _WIDE, _BASE, _EVEN = range(5)  # The laws of one slot
 # slots^2 in the first focus. With more, many slots would all be far out, and no point would count.
 _WIDENING = 4.0
 _FIRST_WIDENING = 40.0
+# Raking changes a weight by at most this factor. Without a limit, a bin whose only points have a
+# rare draw in another slot would make that draw common.
+_MAX_RAKING = 2.0
 
 
 def design(
@@ -59,9 +62,11 @@ def design(
         ratios *= chances[_FOCUS:_EVEN] / chances[_NORMAL]
         single += chances[_EVEN] / chances[_BASE] / n_slots
     weights = 1 / (1 + ratios[0] + ratios[1] + ratios[2] * single)
-    for slot in range(n_slots):  # Raking gives each bin its exact probability.
+    weights /= weights.sum(axis=1, keepdims=True)
+    limit = _MAX_RAKING if n_slots > 1 else np.inf
+    for slot in range(n_slots):  # Raking brings each bin's weight to its exact probability.
         sums = sum_by_bin(drawn[:, :, slot], weights, masses.shape[2])
-        factors = masses[:, slot] / np.maximum(sums, 1e-300)
+        factors = (masses[:, slot] / np.maximum(sums, 1e-300)).clip(1 / limit, limit)
         weights *= np.take_along_axis(factors, drawn[:, :, slot], axis=1)
     return drawn, z, weights / weights.sum(axis=1, keepdims=True)
 

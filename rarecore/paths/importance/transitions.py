@@ -69,8 +69,10 @@ class Transitions:
         for slot in range(masses.shape[1]):
             weights = sum_by_bin(self.drawn[:, :, slot], self.weights, masses.shape[2])
             sums = sum_by_bin(self.drawn[:, :, slot], values, masses.shape[2])
-            means[:, slot] = values.sum(axis=1, keepdims=True)  # For a bin with no point
-            np.divide(sums, weights, out=means[:, slot], where=weights > 0)
+            # Any probability that a bin's points do not cover counts at the cell's mean.
+            covered = np.maximum(weights, masses[:, slot])
+            sums += (covered - weights) * values.sum(axis=1, keepdims=True)
+            means[:, slot] = sums / np.maximum(covered, 1e-300)
         means[masses == 0] = 0.0
         is_ordered = (masses > 0).sum(axis=2, keepdims=True) > _MAX_UNORDERED_BINS
         lent = _NEIGHBOUR_SHARE * is_ordered * means

@@ -52,20 +52,20 @@ def handle(rng: np.random.Generator) -> tuple[int, int]:
     return id(rng), _address_in(rng.bit_generator.capsule, b"BitGenerator")
 
 
-class _InlinedGenerator(CheckedGenerator):
+class InlinedGenerator(CheckedGenerator):
     """numba's type for a generator, with the faster methods that are defined below."""
 
     def __init__(self) -> None:
         super().__init__("InlinedGenerator")
 
 
-register_model(_InlinedGenerator)(NumPyRandomGeneratorTypeModel)
+register_model(InlinedGenerator)(NumPyRandomGeneratorTypeModel)
 
 
 @intrinsic
 def generator_of(typing_context: Any, addresses: Any) -> Any:
     """Return the generator behind a `handle`, inside a kernel."""
-    kind = _InlinedGenerator()
+    kind = InlinedGenerator()
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         owner, address = cgutils.unpack_tuple(builder, args[0])
@@ -145,20 +145,20 @@ def _exponential(rng: Any) -> float:
     return np.int64(size) * _EXPONENTIAL_WIDTHS[layer]
 
 
-def _is_default(argument: Any) -> bool:
+def is_default(argument: Any) -> bool:
     """Return whether the call that is being compiled left this argument out."""
     return not isinstance(argument, types.Type) or isinstance(argument, types.Omitted)
 
 
 _method = functools.partial(
-    overload_method, _InlinedGenerator, jit_options={"forceinline": True}, strict=False
+    overload_method, InlinedGenerator, jit_options={"forceinline": True}, strict=False
 )
 
 
 @_method("random")
 def _random(rng: Any, size: Any = None, dtype: Any = np.float64) -> Callable[..., Any]:
     """Compile `rng.random`: inlined for one float, and otherwise by numba's code."""
-    if _is_default(size) and _is_default(dtype):
+    if is_default(size) and is_default(dtype):
         return lambda rng, size=None, dtype=np.float64: _uniform(rng)
     return lambda rng, size=None, dtype=np.float64: plain(rng).random(size, dtype)
 
@@ -166,7 +166,7 @@ def _random(rng: Any, size: Any = None, dtype: Any = np.float64) -> Callable[...
 @_method("standard_normal")
 def _standard_normal(rng: Any, size: Any = None, dtype: Any = np.float64) -> Callable[..., Any]:
     """Compile `rng.standard_normal`: inlined for one float, and otherwise by numba's code."""
-    if _is_default(size) and _is_default(dtype):
+    if is_default(size) and is_default(dtype):
         return lambda rng, size=None, dtype=np.float64: _normal(rng)
     return lambda rng, size=None, dtype=np.float64: plain(rng).standard_normal(size, dtype)
 
@@ -176,7 +176,7 @@ def _standard_exponential(
     rng: Any, size: Any = None, dtype: Any = np.float64, method: Any = "zig"
 ) -> Callable[..., Any]:
     """Compile `rng.standard_exponential`: inlined for one float, otherwise by numba's code."""
-    if _is_default(size) and _is_default(dtype) and _is_default(method):
+    if is_default(size) and is_default(dtype) and is_default(method):
         return lambda rng, size=None, dtype=np.float64, method="zig": _exponential(rng)
     return lambda rng, size=None, dtype=np.float64, method="zig": plain(rng).standard_exponential(
         size, dtype, method

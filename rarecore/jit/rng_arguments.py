@@ -4,7 +4,7 @@ numba checks none of them, so `rng.exponential(-1.0)` would draw negative number
 never return. A check costs one comparison, and none if the argument is a constant.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -94,13 +94,20 @@ def _same_generator(context: Any, builder: Any, signature: Any, args: Any) -> An
     return args[0]
 
 
+def describe_refusal(
+    name: str, parameters: Sequence[str], requirement: str, caller: str = "A @compiled function"
+) -> str:
+    """Return the message for a call of a generator's method with arguments that NumPy refuses."""
+    return (
+        f"{caller} called rng.{name}({', '.join(parameters)}) with arguments that NumPy "
+        f"refuses. Make sure that {requirement} in every state that a path can reach."
+    )
+
+
 def _overload(name: str, parameters: str, requirement: str) -> Callable[..., Any]:
     """Return the function by which numba compiles the checked method of this name."""
     names = [parameter.partition("=")[0] for parameter in parameters.split(", ")]
-    message = (
-        f"A @compiled function called rng.{name}({', '.join(names)}) with arguments that NumPy "
-        f"refuses. Make sure that {requirement} in every state that a path can reach."
-    )
+    message = describe_refusal(name, names, requirement)
     rest = {"size": "None"} | ({"dtype": "float64"} if name == "standard_gamma" else {})
     source = _TEMPLATE.format(
         name=name,

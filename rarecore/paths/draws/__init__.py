@@ -7,6 +7,7 @@ A draw that has no slot is made *plainly*, from an ordinary generator.
 Read in this order:
 
 - `model.py`: the interface, `find_layout` and `LatentModel`.
+- `trials.py`: the small batches on which `find_layout` tries a model.
 - `laws.py`: each law's quantile function, for NumPy and numba alike. It builds on `counts.py`,
   `special.py` and `tables.py`.
 - `generator.py`: the generator that a NumPy function gets.
@@ -15,6 +16,7 @@ Read in this order:
 - `discovery.py`: finding its call sites, and verifying that rows do not share latent variables.
 - `compiled_generator.py`: the generator that a `@compiled` step gets.
 - `compiled_draws.py`: calling such a step with given latent variables.
+- `compiled_heights.py`: evaluating a batch with a `@compiled` score.
 
 It may import the base layers, `paths/simulation` and `paths/processes`.
 """

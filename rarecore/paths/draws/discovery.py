@@ -16,12 +16,7 @@ from rarecore.paths.draws.numpy_draws import Call, NumpyDraws, rows_differ
 from rarecore.paths.draws.sites import Key, Pattern, Site, SlotSource
 from rarecore.util.arrays import Floats
 
-# The rows of successive trials. They are primes, so that no other length passes for a multiple.
-TRIAL_SIZES = (37, 41)
 _EXTREME = 10.0  # The greatest |z| in a trial. It reaches outcomes of probability 1e-23.
-# The share of latent variables that are extreme, in successive trials. A large share reaches
-# sites behind two rare draws, and a small one keeps a model of many draws within its domain.
-EXTREME_SHARES = (0.0, 0.3, 0.03, 0.6, 0.0, 0.3, 0.1, 0.3)
 # Each subset site that a step reaches costs two more calls, so any further ones are drawn plainly.
 _MAX_SUBSET_SITES = 4
 # A site that draws for a subset more often in one call is in a loop over rows, and is left plain.

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from rarecore.jit.rng_arguments import describe_refusal
 from rarecore.paths.draws import laws
 from rarecore.util.arrays import Floats
 
@@ -71,7 +72,7 @@ class LatentGenerator(np.random.Generator):
         if not (fits | np.isnan(end - first)).all():
             return self._source.plainly("integers", low, high, size, dtype, endpoint)
         z = self._source.latent("integers", _shape_of_draw(size, first, end))
-        self._check(first < end, z.shape, "integers(low, high)", "low < high")
+        self._check(first < end, z.shape, "integers", ["low", "high"], "low < high")
         first, span = np.where(first < end, first, 0), np.where(first < end, end - first, 1)
         values = np.asarray(first + laws.index_below(z, span)).astype(kind)
         self._source.note_counts(values)
@@ -116,7 +117,7 @@ class LatentGenerator(np.random.Generator):
         rest = 1 - p[..., :-1].sum(-1)
         valid = (n >= 0) & ((p >= 0) & (p <= 1)).all(-1) & (rest >= -_SUM_TOLERANCE)
         requirement = "n >= 0 and pvals are probabilities"
-        self._check(valid[..., np.newaxis], z.shape, "multinomial(n, pvals)", requirement)
+        self._check(valid[..., np.newaxis], z.shape, "multinomial", ["n", "pvals"], requirement)
         # NumPy gives the last category what is left. Where that is `p`, `p` is the more accurate.
         p[..., -1] = np.where(abs(rest - p[..., -1]) > _SUM_TOLERANCE, rest, p[..., -1])
         shares = np.nan_to_num(p / np.cumsum(p[..., ::-1], -1)[..., ::-1]).clip(0, 1)
@@ -144,17 +145,21 @@ class LatentGenerator(np.random.Generator):
         parameters = [np.asarray(value, np.float64)[()] for value in given]
         if out is not None and size is None:
             size = out.shape
-        z = self._source.latent(name, _shape_of_draw(size, *parameters))
+        shape = _shape_of_draw(size, *parameters)
+        is_paired = name in laws.PAIRED
+        z = self._source.latent(name, (*shape, 2) if is_paired else shape)
         if parameters:
-            holds, call, requirement = _requirement_of(name)
+            holds, names, requirement = _requirement_of(name)
             valid = holds(*parameters)
             if not (valid.all() if valid.ndim else valid):
                 if name in laws.COUNTS:  # Any valid parameters will do for a refused element.
                     parameters = [np.where(valid, value, 1.0) for value in parameters]
                 else:  # NumPy answers a parameter of NaN with NaN, which the model may discard.
                     valid = valid | np.isnan(sum(parameters))
-                self._check(valid, z.shape, call, requirement)
-        values = np.asarray(laws.QUANTILES[name](z, *parameters))
+                valid = valid[..., np.newaxis] if is_paired else valid
+                self._check(valid, z.shape, name, names, requirement)
+        latent = (z[..., 0], z[..., 1]) if is_paired else (z,)
+        values = np.asarray(laws.QUANTILES[name](*latent, *parameters))
         if name in laws.COUNTS:
             self._source.note_counts(values)
         elif dtype is not None and dtype is not np.float64:
@@ -168,11 +173,13 @@ class LatentGenerator(np.random.Generator):
             return out
         return values.item() if size is None and not values.ndim else values
 
-    def _check(self, valid: Any, shape: Shape, call: str, requirement: str) -> None:
+    def _check(
+        self, valid: Any, shape: Shape, name: str, names: list[str], requirement: str
+    ) -> None:
         """Refuse the elements of the latest draw, of this shape, that are not valid."""
         invalid = np.broadcast_to(~valid, shape)
         if invalid.any():
-            self._source.refuse(invalid, laws.describe_refusal(call, requirement))
+            self._source.refuse(invalid, describe_refusal(name, names, requirement, "The model"))
 
 
 def _shape_of_draw(size: Any, *parameters: Any) -> Shape:
@@ -187,12 +194,12 @@ def _shape_of_draw(size: Any, *parameters: Any) -> Shape:
 
 
 @functools.cache
-def _requirement_of(name: str) -> tuple[Callable[..., Any], str, str]:
-    """Return a test of a law's parameters for arrays, and the call and requirement in words."""
+def _requirement_of(name: str) -> tuple[Callable[..., Any], list[str], str]:
+    """Return a test of a law's parameters for arrays, their names, and the test in words."""
     _, names, requirement = laws.signature_of(name)
     comparisons = re.sub(r"(<=?) (\w+) (<=?)", r"\1 \2 and \2 \3", requirement).split(" and ")
     holds = eval(f"lambda {', '.join(names)}: ({') & ('.join(comparisons)})")
-    return holds, f"{name}({', '.join(names)})", requirement
+    return holds, names, requirement
 
 
 def _steered_method(name: str) -> Callable[..., Any]:

@@ -22,6 +22,8 @@ _BELOW_ONE = 1 - 2.0**-53
 
 QUANTILES: dict[str, Callable[..., Any]] = {}
 COUNTS = ("binomial", "geometric", "negative_binomial", "poisson")  # The laws that give integers
+# These laws take a pair of latent variables. Each is exact, but is a mixture and no quantile.
+PAIRED = ("noncentral_chisquare", "wald")
 # The laws whose method takes a `dtype` and an `out`
 TYPED = ("random", "standard_exponential", "standard_gamma", "standard_normal")
 
@@ -31,6 +33,8 @@ def signature_of(name: str) -> tuple[str, list[str], str]:
     parameters, requirement = REQUIREMENTS.get(name, ("", ""))
     if name == "poisson":
         parameters, requirement = "lam=1.0", f"{requirement} and lam <= {MAX_COUNT}"
+    if name == "gumbel":  # numba lacks it.
+        parameters, requirement = REQUIREMENTS["laplace"]
     names = [item.partition("=")[0] for item in parameters.split(", ") if item]
     return parameters, names, requirement
 
@@ -223,15 +227,21 @@ def negative_binomial(z: Any, n: Any, p: Any) -> Any:
     return count_quantile(counts.NEGATIVE_BINOMIAL, z, n, p)
 
 
+@_law
+def noncentral_chisquare(z: Any, other: Any, df: Any, nonc: Any) -> Any:
+    """Return a chi-square variable, with twice a Poisson count of further degrees of freedom."""
+    return chisquare(z, df + 2 * poisson(other, nonc / 2)) + 0 * nonc  # NaN must give NaN.
+
+
+@_law
+def wald(z: Any, other: Any, mean: Any, scale: Any) -> Any:
+    """Return one of the two roots of Michael, Schucany and Haas (1976), which `other` chooses."""
+    half = mean * z * z / (2 * scale)
+    ratio = 1 + half + np.sqrt(half * (2 + half))
+    return select(normal_cdf(-other) * (1 + ratio) < 1, mean * ratio, mean / ratio)
+
+
 @register_jitable(**INLINE)
 def index_below(z: Any, span: Any) -> Any:
     """Return one of the integers from 0 to `span - 1`, which are equally likely."""
     return np.int64(np.minimum(np.floor(normal_cdf(z) * span), span - 1.0))
-
-
-def describe_refusal(call: str, requirement: str) -> str:
-    """Return the message for a draw whose parameters NumPy would refuse."""
-    return (
-        f"The model called rng.{call} with arguments that NumPy refuses. Make sure that "
-        f"{requirement} in every state that a path can reach."
-    )

@@ -6,7 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.paths.draws.discovery import EXTREME_SHARES, TRIAL_SIZES, SiteFinder
+from rarecore.paths.draws import trials
+from rarecore.paths.draws.compiled_draws import (
+    ALL_DRAWS,
+    DOMAIN_ERRORS,
+    CompiledDraws,
+    has_compiled_step,
+)
+from rarecore.paths.draws.compiled_heights import CompiledHeights, has_compiled_heights
 from rarecore.paths.draws.numpy_draws import NumpyDraws
 from rarecore.paths.draws.sites import RefusedDrawError, Site
 from rarecore.paths.processes.markov import Diffusion, count_noise_sources
@@ -14,12 +21,8 @@ from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.heights import evaluate
 from rarecore.util.arrays import Floats, Integers
-from rarecore.util.errors import ModelError
 
-# The first trials follow paths from their start. Later ones spread their rows over time, to meet
-# the draws that a model makes only at some times.
-_CONSECUTIVE_TRIALS = 3
-_OPEN_HORIZON = 200  # The steps over which they are spread, for an event without a horizon
+Rows = slice | Integers
 
 
 @dataclass(frozen=True)
@@ -41,68 +44,29 @@ class DrawLayout:
     step_sites: tuple[Site, ...] = ()
 
 
+@np.errstate(all="ignore")
 def find_layout(event_spec: EventSpec, rng: np.random.Generator) -> tuple[DrawLayout, int]:
-    """Try a model on a few small batches. Return its layout, and the particle steps taken."""
-    process = event_spec.process
-    calls = BatchFunctions(event_spec, lenient=True)
-    with np.errstate(all="ignore"):
-        starts = process.draw_starts(max(TRIAL_SIZES), rng)
-        start_finder = SiteFinder(rng)
-        if callable(process.start):
-            for trial, share in enumerate(EXTREME_SHARES):
-                size = TRIAL_SIZES[trial % len(TRIAL_SIZES)]
-                start_finder.explore(functools.partial(process.draw_starts, size), size, share)
-        start_sites = start_finder.verify()
+    """Try a model on a few small batches. Return its layout, and the particle steps taken.
 
-        step_sites: tuple[Site, ...] = ()
-        if isinstance(process, Diffusion):
-            t = np.zeros(len(starts))
-            BatchFunctions(event_spec).check_coefficients(starts, t)
-            step_slots = count_noise_sources(calls.coefficient("noise", starts, t), starts)
-            plain, evaluations = set(), 0
-        else:
-            finder = SiteFinder(rng)
+    `rng` is the generator of a `Stream`.
+    """
+    starts = event_spec.process.draw_starts(trials.MAX_TRIAL_ROWS, rng)
+    model = LatentModel(event_spec, DrawLayout(0, 0, ()))
 
-            def explore(x: Floats, steps: Integers, share: float) -> Floats | None:
-                return finder.explore(functools.partial(calls.step, x, steps), len(x), share)
+    def heights(x: Floats, steps: Integers) -> Floats:
+        return model.evaluate(x, steps)[0]
 
-            _run_trials(event_spec, calls, starts, explore, rng)
-            step_sites = finder.verify()
-            step_slots = sum(site.width for site in step_sites)
-            plain, evaluations = finder.plain, finder.evaluations
-    start_slots = sum(site.width for site in start_sites)
-    names = tuple(sorted(plain | start_finder.plain))
-    return DrawLayout(start_slots, step_slots, names, start_sites, step_sites), evaluations
-
-
-def _run_trials(
-    event_spec: EventSpec,
-    calls: BatchFunctions,
-    starts: Floats,
-    explore: Callable[[Floats, Integers, float], Floats | None],
-    rng: np.random.Generator,
-) -> None:
-    """Call `explore(x, steps, share)` on successive batches of states that have not ended."""
-    horizon = event_spec.last_step or min(_OPEN_HORIZON, event_spec.max_steps)
-    states = starts
-    for trial, share in enumerate(EXTREME_SHARES):
-        size = TRIAL_SIZES[trial % len(TRIAL_SIZES)]
-        x = states[rng.permutation(max(size, len(states)))[:size] % len(states)]
-        steps = np.full(size, min(trial, horizon - 1))
-        if trial >= _CONSECUTIVE_TRIALS:
-            steps = (rng.permutation(size) + rng.random(size)) * (horizon / size)
-            steps = steps.astype(np.int64).clip(0, horizon - 1)
-        moved = explore(x, steps, share)
-        if moved is None or not np.isfinite(moved).all(axis=1).any():
-            continue
-        is_finite = np.isfinite(moved).all(axis=1)
-        moved, steps = moved[is_finite], np.minimum(steps[is_finite] + 1, horizon - 1)
-        try:
-            heights, _, _ = evaluate(event_spec, calls, moved, steps, event_spec.threshold, False)
-        except Exception:  # Extreme draws have led the model out of its domain.
-            continue
-        if np.isfinite(heights).any():
-            states = moved[np.isfinite(heights)]
+    start = trials.try_start(event_spec, rng)
+    if has_compiled_step(event_spec):
+        step = trials.try_compiled_step(event_spec, starts, heights, rng)
+    elif isinstance(event_spec.process, Diffusion):
+        calls, t = BatchFunctions(event_spec, lenient=True), np.zeros(len(starts))
+        calls.check_coefficients(starts, t)
+        step = trials.Findings(count_noise_sources(calls.coefficient("noise", starts, t), starts))
+    else:
+        step = trials.try_numpy_step(event_spec, starts, heights, rng)
+    plain = tuple(sorted(start.plain | step.plain))
+    return DrawLayout(start.n_slots, step.n_slots, plain, start.sites, step.sites), step.evaluations
 
 
 class LatentModel:
@@ -112,8 +76,9 @@ class LatentModel:
     variables, so a method may draw them from another law, and weigh each path by its own.
 
     Extreme draws can lead a sound model out of its domain. So a row for which the model gives NaN,
-    overflows, or draws with parameters that NumPy refuses, comes back as NaN, as does a row that
-    comes in as NaN. With `strict=True` it raises `ModelError` instead. A wrong shape always does.
+    overflows, draws with parameters that NumPy refuses, or raises one of `DOMAIN_ERRORS`, comes
+    back as NaN, as does a row that comes in as NaN. With `strict=True` it raises the propagators'
+    error instead. A wrong shape always raises.
 
     Attributes:
         evaluations: The particle steps taken so far, with those of any extra calls.
@@ -126,6 +91,12 @@ class LatentModel:
         self._strict_calls = BatchFunctions(event_spec)
         self._lenient_calls = BatchFunctions(event_spec, lenient=True)
         self._step_draws = NumpyDraws(layout.step_sites)
+        self._compiled_draws = None
+        if has_compiled_step(event_spec):
+            self._compiled_draws = CompiledDraws(event_spec, ALL_DRAWS not in layout.plain)
+        self._compiled_heights = None
+        if has_compiled_heights(event_spec):
+            self._compiled_heights = CompiledHeights(event_spec)
         self.evaluations = 0
         self.plain: set[str] = set()
 
@@ -137,13 +108,10 @@ class LatentModel:
         if not callable(process.start):
             return process.draw_starts(len(z), rng)
         call = functools.partial(process.draw_starts, len(z))
-        try:
-            states, source = NumpyDraws(self._layout.start_sites)(call, z, rng)
-        except RefusedDrawError as error:
-            raise ModelError(str(error)) from None
+        states, source = NumpyDraws(self._layout.start_sites)(call, z, rng)
         self.plain |= source.plain
         for _, message in source.refused:
-            raise ModelError(message)
+            raise RefusedDrawError(message)
         return states
 
     @np.errstate(all="ignore")
@@ -160,29 +128,11 @@ class LatentModel:
             strict: Whether to raise `ModelError` in place of returning NaN.
         """
         _check_latent(z, len(x), self._layout.step_slots)
-        if not len(x):
-            return x.copy()
-        if not strict and (valid := _rows_without_nan(x)) is not None:
-            moved = np.full(x.shape, np.nan)
-            moved[valid] = self.step(x[valid], steps[valid], z[valid], rng)
-            return moved
-        event_spec = self._event_spec
-        calls = self._strict_calls if strict else self._lenient_calls
-        t = steps * event_spec.dt
-        if isinstance(event_spec.process, Diffusion):
-            self.evaluations += len(x)
-            moved = event_spec.process.euler_step(calls, x, t, event_spec.dt, lambda shape: z)
-            is_invalid = ~np.isfinite(moved)
-        else:
-            moved = self._numpy_step(x, t, z, rng, strict)
-            is_invalid = np.isnan(moved)
-        if is_invalid.any():
-            row_is_invalid = is_invalid.any(axis=1)
-            if strict:
-                row = row_is_invalid.argmax()
-                raise event_spec.nan_error("step", x[row], t[row])
-            moved[row_is_invalid] = np.nan
-        return moved
+
+        def step(rows: Rows) -> tuple[Floats]:
+            return (self._step(x[rows], steps[rows], z[rows], rng, strict),)
+
+        return _for_valid_rows(step, x, [x.shape], strict)[0]
 
     @np.errstate(all="ignore")
     def evaluate(
@@ -192,65 +142,113 @@ class LatentModel:
 
         Both are corrected for crossings between steps, if the event is, unless `at_start`.
         """
-        if not len(x):
-            return np.empty(0), np.empty(0)
-        if not strict and (valid := _rows_without_nan(x)) is not None:
-            heights, scores = np.full((2, len(x)), np.nan)
-            heights[valid], scores[valid] = self.evaluate(x[valid], steps[valid], at_start)
-            return heights, scores
         event_spec = self._event_spec
         calls = self._strict_calls if strict else self._lenient_calls
-        continuous = event_spec.continuous and not at_start
-        heights, _, scores = evaluate(event_spec, calls, x, steps, event_spec.threshold, continuous)
-        if at_start and not callable(event_spec.process.start) and heights[0] == -np.inf:
+        is_corrected = event_spec.continuous and not at_start
+
+        def find(rows: Rows) -> tuple[Floats, ...]:
+            if self._compiled_heights is not None:
+                return self._compiled_heights(x[rows], steps[rows], is_corrected, True, strict)
+            threshold = event_spec.threshold
+            found = evaluate(event_spec, calls, x[rows], steps[rows], threshold, is_corrected)
+            return found[0], found[2]
+
+        heights, scores = _for_valid_rows(find, x, [(len(x),)] * 2, strict)
+        if at_start and not callable(event_spec.process.start) and -np.inf in heights[:1]:
             raise event_spec.stopped_at_start_error(x[0])
         return heights, scores
 
     @np.errstate(all="ignore")
     def scores(self, x: Floats, steps: Integers, strict: bool = False) -> Floats:
         """Return the signed scores, without the correction for crossings between steps."""
-        if not len(x):
-            return np.empty(0)
-        if not strict and (valid := _rows_without_nan(x)) is not None:
-            scores = np.full(len(x), np.nan)
-            scores[valid] = self.scores(x[valid], steps[valid])
-            return scores
+        event_spec = self._event_spec
         calls = self._strict_calls if strict else self._lenient_calls
-        return self._event_spec.sign * calls.numbers("score", x, steps * self._event_spec.dt)
+
+        def find(rows: Rows) -> tuple[Floats, ...]:
+            if self._compiled_heights is not None:
+                return self._compiled_heights(x[rows], steps[rows], False, False, strict)[1:]
+            return (event_spec.sign * calls.numbers("score", x[rows], steps[rows] * event_spec.dt),)
+
+        return _for_valid_rows(find, x, [(len(x),)], strict)[0]
+
+    def _step(
+        self, x: Floats, steps: Integers, z: Floats, rng: np.random.Generator, strict: bool
+    ) -> Floats:
+        """Return the next states of a batch that is not empty."""
+        event_spec = self._event_spec
+        if self._compiled_draws is not None:
+            self.evaluations += len(x)
+            moved = self._compiled_draws(x, steps, z, rng, strict)
+            self.plain |= self._compiled_draws.plain
+            return moved
+        if isinstance(event_spec.process, Diffusion):
+            self.evaluations += len(x)
+            calls, dt = self._strict_calls if strict else self._lenient_calls, event_spec.dt
+            moved = event_spec.process.euler_step(calls, x, steps * dt, dt, lambda shape: z)
+            is_invalid = ~np.isfinite(moved)
+        else:
+            moved = self._numpy_step(x, steps, z, rng, strict)
+            is_invalid = np.isnan(moved)
+        if is_invalid.any():
+            rows = np.flatnonzero(is_invalid.any(axis=1))
+            if strict:
+                raise event_spec.nan_error("step", x[rows[0]], steps[rows[0]])
+            moved[rows] = np.nan
+        return moved
 
     def _numpy_step(
-        self, x: Floats, t: Integers, z: Floats, rng: np.random.Generator, strict: bool
+        self, x: Floats, steps: Integers, z: Floats, rng: np.random.Generator, strict: bool
     ) -> Floats:
         """Return a NumPy step's next states, with NaN in the rows whose draws are refused."""
         draws = self._step_draws
         draws.evaluations = 0
         try:
-            moved, source = draws(functools.partial(self._lenient_calls.step, x, t), z, rng)
-        except RefusedDrawError as error:
-            if strict:
-                raise ModelError(str(error)) from None
-            source = None
-        self.evaluations += draws.evaluations
-        if source is None:  # Halve the batch until the rows at fault stand alone.
-            if len(x) == 1:
-                return np.full(x.shape, np.nan)
-            halves = slice(len(x) // 2), slice(len(x) // 2, None)
-            return np.vstack([self._numpy_step(x[h], t[h], z[h], rng, strict) for h in halves])
+            moved, source = draws(functools.partial(self._lenient_calls.step, x, steps), z, rng)
+        finally:
+            self.evaluations += draws.evaluations
         self.plain |= source.plain
         for rows, message in source.refused:
             if strict:
-                raise ModelError(message)
+                raise RefusedDrawError(message)
             moved[rows] = np.nan
         return moved
+
+
+def _for_valid_rows(
+    function: Callable[[Rows], tuple[Floats, ...]],
+    x: Floats,
+    shapes: list[tuple[int, ...]],
+    strict: bool,
+) -> tuple[Floats, ...]:
+    """Return the arrays, of these shapes, that a function gives for the rows of `x`.
+
+    Unless `strict`, they are NaN in the rows that hold NaN or that make the function raise. A batch
+    that raises is halved until those rows stand alone.
+    """
+    if len(x) and strict:
+        return function(slice(None))
+    valid = None if len(x) and not np.isnan(x).any() else np.flatnonzero(~np.isnan(x).any(axis=1))
+    if valid is None:
+        try:
+            return function(slice(None))
+        except (RefusedDrawError, *DOMAIN_ERRORS):
+            pending = np.array_split(np.arange(len(x)), 2) if len(x) > 1 else []
+    else:
+        pending = [valid] if len(valid) else []
+    results = tuple(np.full(shape, np.nan) for shape in shapes)
+    while pending:
+        rows = pending.pop()
+        try:
+            found = function(rows)
+        except (RefusedDrawError, *DOMAIN_ERRORS):
+            pending += np.array_split(rows, 2) if len(rows) > 1 else []
+            continue
+        for result, values in zip(results, found, strict=True):
+            result[rows] = values
+    return results
 
 
 def _check_latent(z: Floats, n_rows: int, n_slots: int) -> None:
     """Raise `ValueError` unless `z` has these rows and slots. A kernel would read past its end."""
     if z.shape != (n_rows, n_slots):
         raise ValueError(f"z has shape {z.shape}, but must have shape {(n_rows, n_slots)}.")
-
-
-def _rows_without_nan(x: Floats) -> Integers | None:
-    """Return the rows that hold no NaN, or None if that is all of them."""
-    is_nan = np.isnan(x)
-    return np.flatnonzero(~is_nan.any(axis=1)) if is_nan.any() else None

@@ -19,6 +19,7 @@ from rarecore.paths.draws.generator import Shape
 from rarecore.paths.processes.base import Process
 from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.util.arrays import Floats, Integers
+from rarecore.util.errors import ModelError
 
 # The generator's method, the line in each function on the way to it, and how often this call of
 # the user's function has been there before
@@ -29,18 +30,10 @@ _CALLERS = (BatchFunctions.raw.__code__, Process.draw_starts.__code__)
 _MAX_PROBE_CALLS = 20_000
 _MAX_PROBE_ELEMENTS = 10_000_000
 # A probe's stand-in for a plain draw changes after this many calls, so that a rejection loop ends.
-# It exceeds the rows of a trial in `discovery.py`, so that a loop over rows gets one stand-in.
+# It exceeds the rows of a trial in `trials.py`, so that a loop over rows gets one stand-in.
 _CALLS_PER_STAND_IN = 48
 # The laws that are drawn plainly, element by element. 1 lies in the range of each.
-_ELEMENTWISE = (
-    "hypergeometric",
-    "logseries",
-    "noncentral_chisquare",
-    "noncentral_f",
-    "vonmises",
-    "wald",
-    "zipf",
-)
+_ELEMENTWISE = ("hypergeometric", "logseries", "noncentral_f", "vonmises", "zipf")
 
 
 class Pattern(enum.Enum):
@@ -74,8 +67,8 @@ class Site(NamedTuple):
     counted_by: Key | None = None
 
 
-class RefusedDrawError(Exception):
-    """NumPy would refuse the parameters of a draw, and it is not known for which rows."""
+class RefusedDrawError(ModelError):
+    """NumPy would refuse the parameters of a draw."""
 
 
 class EndlessProbeError(Exception):

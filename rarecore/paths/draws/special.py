@@ -24,6 +24,17 @@ _signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
 )
 
 
+def add_compiled_forms(
+    function: Callable[..., Any], of_two: Callable[..., Any], of_three: Callable[..., Any]
+) -> None:
+    """Give a function the bodies that compiled code runs for two arguments, and for three."""
+    # numba links code by its qualified name, which closures from one factory would share.
+    function.__qualname__ = of_two.__qualname__ = of_three.__qualname__ = function.__name__
+    register = overload(function, jit_options=INLINE, strict=False)
+    register(lambda a, b: of_two)
+    register(lambda a, b, c: of_three)
+
+
 def _linked(name: str, n_arguments: int) -> Callable[..., Any]:
     """Return SciPy's function of this name, in a form that compiled code can call too."""
     wanted = f"double ({'double, ' * n_arguments}int".encode()
@@ -44,10 +55,10 @@ def _linked(name: str, n_arguments: int) -> Callable[..., Any]:
     def function(*arguments: Any) -> Any:
         return ufunc(*arguments)
 
-    bodies = {2: lambda a, b: external(a, b, 0), 3: lambda a, b, c: external(a, b, c, 0)}
-    choices = {2: lambda a, b: bodies[2], 3: lambda a, b, c: bodies[3]}
-    function.__name__ = function.__qualname__ = bodies[n_arguments].__qualname__ = name
-    overload(function, jit_options=INLINE, strict=False)(choices[n_arguments])
+    function.__name__ = name
+    add_compiled_forms(
+        function, lambda a, b: external(a, b, 0), lambda a, b, c: external(a, b, c, 0)
+    )
     return function
 
 
@@ -109,13 +120,10 @@ def from_nearer_tail(lower: Callable[..., Any], upper: Callable[..., Any]) -> Ca
             values[side] = inverse(*(a[side] for a in arrays), normal_cdf(-np.abs(z[side])))
         return values
 
-    def of_one(z: Any, a: Any) -> Any:
-        return upper(a, normal_cdf(-z)) if z > 0 else lower(a, normal_cdf(z))
-
-    def of_two(z: Any, a: Any, b: Any) -> Any:
-        return upper(a, b, normal_cdf(-z)) if z > 0 else lower(a, b, normal_cdf(z))
-
-    quantile.__name__ = quantile.__qualname__ = f"two_sided_{lower.__name__}"
-    overload(quantile, jit_options=INLINE, strict=False)(lambda z, a: of_one)
-    overload(quantile, jit_options=INLINE, strict=False)(lambda z, a, b: of_two)
+    quantile.__name__ = f"two_sided_{lower.__name__}"
+    add_compiled_forms(
+        quantile,
+        lambda a, b: upper(b, normal_cdf(-a)) if a > 0 else lower(b, normal_cdf(a)),
+        lambda a, b, c: upper(b, c, normal_cdf(-a)) if a > 0 else lower(b, c, normal_cdf(a)),
+    )
     return quantile

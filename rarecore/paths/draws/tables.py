@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba.extending import overload
 from scipy.interpolate import make_interp_spline
 
-from rarecore.paths.draws.special import INLINE
+from rarecore.paths.draws.special import add_compiled_forms
 from rarecore.util.arrays import Floats
 
 _REACH = 12  # A table covers |z| up to this. Beyond it, the function itself is called.
@@ -42,10 +41,8 @@ def tabulated(
             values[missing] = function(z[missing], *parameters)
         return values
 
-    quantile.__name__ = quantile.__qualname__ = f"tabulated_{function.__name__}"
-    register = overload(quantile, jit_options=INLINE, strict=False)
-    register(lambda z, a: lambda z, a: function(z, a))
-    register(lambda z, a, b: lambda z, a, b: function(z, a, b))
+    quantile.__name__ = f"tabulated_{function.__name__}"
+    add_compiled_forms(quantile, lambda a, b: function(a, b), lambda a, b, c: function(a, b, c))
     return quantile
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rarecore.core.user_functions import SHAPE_ERRORS, real_array, succeeds
-from rarecore.jit.compiling import explaining_numba, is_compiled
+from rarecore.jit.cache_keys import kernel_key
+from rarecore.jit.compiling import Keyless, explaining_numba, inlined, is_compiled, kernel
 from rarecore.jit.frozen_globals import FrozenGlobals, refresh
 from rarecore.jit.intrinsics import item_of, read_only, shape_of
 from rarecore.jit.rng_arguments import checked
@@ -153,13 +154,16 @@ def _vectorise(
 ) -> Callable[..., Any]:
     """Turn a `@compiled` function into a function of batches, to use it beside NumPy ones."""
     params = event_spec.params_for(role)
+    loops: dict[tuple[Any, FrozenGlobals], Any] = {}  # Finding numba's types takes long.
 
     def call(x: Floats, t: Times, rng: np.random.Generator | None = None) -> Any:
         """Return the function's value for each row, as a NumPy function would."""
-        loop = _make_row_loop(function, role == "step", refresh(function))
-        if not loop.signatures:
+        frozen = refresh(function)
+        if (loop := loops.get((t.dtype, frozen))) is None:
+            signature = tuple(map(numba.typeof, (x, t, rng, params)))
             with clock.uncharged(), explaining_numba():
-                loop.compile(tuple(map(numba.typeof, (x, t, rng, params))))
+                loop = _compile_row_loop(function, role == "step", signature, frozen)
+            loops[t.dtype, frozen] = loop
         values, first = loop(x, t, rng, params)
         if role == "drift" and values.ndim == 1:  # One number stands for every coordinate.
             return np.broadcast_to(values[:, np.newaxis], x.shape)
@@ -169,17 +173,18 @@ def _vectorise(
 
 
 @functools.lru_cache(maxsize=256)
-def _make_row_loop(function: Callable[..., Any], takes_rng: bool, frozen: FrozenGlobals) -> Any:
-    """Return a numba loop that calls a function of one particle on each row of a batch.
+def _compile_row_loop(
+    function: Callable[..., Any], takes_rng: bool, signature: tuple[Any, ...], frozen: FrozenGlobals
+) -> Any:
+    """Return a kernel that calls a function of one particle on each row of a batch.
 
     `frozen`, the globals that the function holds, serves only as a part of the cache's key.
     """
     if takes_rng:
-        one = numba.njit(lambda x, t, rng, params: function(x, t, checked(rng), params))
+        one = Keyless(inlined(lambda x, t, rng, params: function(x, t, checked(rng), params)))
     else:
-        one = numba.njit(lambda x, t, rng, params: function(read_only(x), t, params))
+        one = Keyless(inlined(lambda x, t, rng, params: function(read_only(x), t, params)))
 
-    @numba.njit
     def loop(x: Floats, t: Times, rng: Any, params: Any) -> Any:
         """Return all the values as floats, and the first as it came, which shows their type."""
         first = one(x[0], t[0], rng, params)
@@ -193,4 +198,7 @@ def _make_row_loop(function: Callable[..., Any], takes_rng: bool, frozen: Frozen
                 flat[row, index] = item_of(value, index)
         return values, first
 
-    return loop
+    key = kernel_key([function], signature)
+    compiled_loop: Any = kernel(loop, None if key is None else repr((__name__, key, takes_rng)))
+    compiled_loop.compile(signature)
+    return compiled_loop

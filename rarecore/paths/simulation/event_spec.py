@@ -93,6 +93,17 @@ class EventSpec:
         """Return the error for a function that returned the wrong shape."""
         return ModelError(f"{self.describe(role)} returned shape {got}, but must return {wanted}.")
 
+    def varying_shape_error(self) -> ModelError:
+        """Return the error for a wrong shape in a kernel, which a second call did not repeat."""
+        return ModelError("A @compiled function returned the wrong shape for some states.")
+
+    def index_error(self, dimension: int) -> ModelError:
+        """Return the error for an index out of bounds in a kernel."""
+        return ModelError(
+            "A @compiled function indexed past the end of an array. x is one particle's "
+            f"state, of shape ({dimension},); check the indices into it and into params."
+        )
+
     def max_steps_error(self, state: Floats) -> ModelError:
         """Return the error for a path that is still alive after `max_steps`."""
         place = _format_place(state, self.max_steps * self.dt)

@@ -1,6 +1,6 @@
 """Simulate particles in one numba loop, into which the model's `@compiled` functions are inlined.
 
-It follows the rules of `numpy_propagator.py`, for one particle at a time. The `_make_*` functions
+It follows the rules of `numpy_propagator.py`, for one particle at a time. The `make_*` functions
 each build a part of the loop for one model. Those parts pass these arguments along:
 
 - `x`: the particle's state. `spare` and `steepest` are scratch vectors of the same length.
@@ -43,7 +43,6 @@ from rarecore.paths.simulation.particles import (
 )
 from rarecore.util import clock
 from rarecore.util.arrays import Floats
-from rarecore.util.errors import ModelError
 
 _N_SCRATCH_VECTORS = 3  # For `x`, `spare` and `steepest`
 
@@ -57,15 +56,7 @@ class NumbaPropagator:
         self._event_spec = event_spec
         process = event_spec.process
         self._process_data = process.compiled_data(event_spec.process_params, event_spec.dt)
-        # All of `settings` but the threshold, which a stage may replace.
-        self._fixed_settings = (
-            event_spec.sign,
-            event_spec.dt,
-            OVERSHOOT * math.sqrt(event_spec.dt),
-            NO_STEP_LIMIT if event_spec.last_step is None else event_spec.last_step,
-            event_spec.max_steps if event_spec.last_step is None else NO_STEP_LIMIT,
-            not callable(process.start),
-        )
+        self._fixed_settings = fixed_settings(event_spec)
         self._functions = tuple(event_spec.functions.values())
         self._loop: Compiled | None = None
         self._globals: tuple[FrozenGlobals, ...] = ()  # What the functions in that loop hold
@@ -101,10 +92,7 @@ class NumbaPropagator:
         except numba_steps.WrongShapeError:
             fault, row = Fault.SHAPE, 0
         except IndexError as error:
-            raise ModelError(
-                "A @compiled function indexed past the end of an array. x is one particle's "
-                f"state, of shape ({dimension},); check the indices into it and into params."
-            ) from error
+            raise event_spec.index_error(dimension) from error
         if fault != Fault.NONE:
             self._raise_error(Fault(fault), moved.states[row], moved.steps[row], particles, rng)
         return Propagated(moved, peaks, evaluations)
@@ -135,7 +123,7 @@ class NumbaPropagator:
         if fault == Fault.SHAPE:
             # The NumPy propagator checks each function's shape, and names the one at fault.
             NumpyPropagator(event_spec)(batch[:1], StageSpec(math.inf, "model"), rng)
-            raise ModelError("A @compiled function returned the wrong shape for some states.")
+            raise event_spec.varying_shape_error()
         if fault == Fault.OVERFLOW:
             raise event_spec.overflow_error(state, step * event_spec.dt)
         if fault == Fault.MAX_STEPS:
@@ -143,6 +131,18 @@ class NumbaPropagator:
         if fault == Fault.STOPPED_AT_START:
             raise event_spec.stopped_at_start_error(state)
         raise event_spec.nan_error(fault.name.lower(), state, step * event_spec.dt)
+
+
+def fixed_settings(event_spec: EventSpec) -> tuple[Any, ...]:
+    """Return all of `settings` but the threshold, which a stage may replace."""
+    return (
+        event_spec.sign,
+        event_spec.dt,
+        OVERSHOOT * math.sqrt(event_spec.dt),
+        NO_STEP_LIMIT if event_spec.last_step is None else event_spec.last_step,
+        event_spec.max_steps if event_spec.last_step is None else NO_STEP_LIMIT,
+        not callable(event_spec.process.start),
+    )
 
 
 def _as_plain_array(column: NDArray[Any]) -> NDArray[Any]:
@@ -177,9 +177,9 @@ def _compile_loop(
         noise_at = numba_steps.make_coefficient(functions.get("noise"), numba_steps.NOISE_INDEX)
     advance = Keyless(compiled_step(functions, dimension))
     # At the start no step has been taken, so there is no crossing between steps to correct for.
-    evaluate_new = evaluate = Keyless(_make_evaluate(functions, None, dimension, terminal))
+    evaluate_new = evaluate = Keyless(make_evaluate(functions, None, dimension, terminal))
     if continuous:
-        evaluate = Keyless(_make_evaluate(functions, noise_at, dimension, terminal))
+        evaluate = Keyless(make_evaluate(functions, noise_at, dimension, terminal))
     # If a hitting event's height is its score, most steps need only compare that with one bound.
     has_fast_path = not terminal and "importance" not in functions
     fast_score = Keyless(_make_fast_score(functions, noise_at, dimension))
@@ -267,7 +267,7 @@ def _compile_loop(
     return compiled_loop
 
 
-def _make_evaluate(
+def make_evaluate(
     functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int, terminal: bool
 ) -> Compiled:
     """Return the counterpart of `heights.evaluate` for one particle."""
@@ -339,14 +339,14 @@ def _make_fast_score(
 def _make_score_and_stop(
     functions: dict[str, Compiled], noise_at: Compiled | None, dimension: int
 ) -> tuple[Compiled, Compiled]:
-    """Return the score and `stop`, each as `_make_signed` gives it."""
+    """Return the score and `stop`, each as `make_signed` gives it."""
     stop = _never_stop
     if "stop" in functions:
-        stop = _make_signed(functions["stop"], "stop", noise_at, dimension)
-    return _make_signed(functions["score"], "score", noise_at, dimension), stop
+        stop = make_signed(functions["stop"], "stop", noise_at, dimension)
+    return make_signed(functions["score"], "score", noise_at, dimension), stop
 
 
-def _make_signed(
+def make_signed(
     function: Compiled, role: str, noise_at: Compiled | None, dimension: int
 ) -> Compiled:
     """Return `sign` times the score or `stop`, corrected for continuity if given the noise."""

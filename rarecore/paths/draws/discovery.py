@@ -13,12 +13,10 @@ import numpy as np
 
 from rarecore.paths.draws.generator import LatentGenerator, Shape
 from rarecore.paths.draws.numpy_draws import Call, NumpyDraws, rows_differ
-from rarecore.paths.draws.sites import Key, Pattern, Site, SlotSource
+from rarecore.paths.draws.sites import MAX_SUBSET_SITES, Key, Pattern, Site, SlotSource
 from rarecore.util.arrays import Floats
 
 _EXTREME = 10.0  # The greatest |z| in a trial. It reaches outcomes of probability 1e-23.
-# Each subset site that a step reaches costs two more calls, so any further ones are drawn plainly.
-_MAX_SUBSET_SITES = 4
 # A site that draws for a subset more often in one call is in a loop over rows, and is left plain.
 _MAX_SUBSET_VISITS = 8
 # The most slots of a site whose width varies. Its widest draws come from extreme counts, and their
@@ -92,7 +90,7 @@ class SiteFinder:
         for key, sightings in self._sightings.items():
             sites = list(_suggest(key, sightings))
             is_in_loop = (*key[:2], _MAX_SUBSET_VISITS) in self._sightings
-            if is_in_loop or n_subsets >= _MAX_SUBSET_SITES:
+            if is_in_loop or n_subsets >= MAX_SUBSET_SITES:
                 sites = [site for site in sites if site.pattern is not Pattern.SUBSET]
             if sites:
                 n_subsets += sites[0].pattern is Pattern.SUBSET

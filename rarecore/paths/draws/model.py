@@ -14,7 +14,7 @@ from rarecore.paths.draws.compiled_draws import (
     has_compiled_step,
 )
 from rarecore.paths.draws.compiled_heights import CompiledHeights, has_compiled_heights
-from rarecore.paths.draws.numpy_draws import NumpyDraws
+from rarecore.paths.draws.numpy_draws import NumpyDraws, NumpyStep
 from rarecore.paths.draws.sites import RefusedDrawError, Site
 from rarecore.paths.processes.markov import Diffusion, count_noise_sources
 from rarecore.paths.simulation.batch_calls import BatchFunctions
@@ -90,7 +90,7 @@ class LatentModel:
         self._layout = layout
         self._strict_calls = BatchFunctions(event_spec)
         self._lenient_calls = BatchFunctions(event_spec, lenient=True)
-        self._step_draws = NumpyDraws(layout.step_sites)
+        self._numpy_step = NumpyStep(self._lenient_calls, layout.step_sites)
         self._compiled_draws = None
         if has_compiled_step(event_spec):
             self._compiled_draws = CompiledDraws(event_spec, ALL_DRAWS not in layout.plain)
@@ -187,29 +187,18 @@ class LatentModel:
             moved = event_spec.process.euler_step(calls, x, steps * dt, dt, lambda shape: z)
             is_invalid = ~np.isfinite(moved)
         else:
-            moved = self._numpy_step(x, steps, z, rng, strict)
+            numpy_step = self._numpy_step
+            before = numpy_step.evaluations
+            try:
+                moved = numpy_step(x, steps, z, rng, strict)
+            finally:
+                self.evaluations += numpy_step.evaluations - before
+            self.plain |= numpy_step.plain
             is_invalid = np.isnan(moved)
         if is_invalid.any():
             rows = np.flatnonzero(is_invalid.any(axis=1))
             if strict:
                 raise event_spec.nan_error("step", x[rows[0]], steps[rows[0]])
-            moved[rows] = np.nan
-        return moved
-
-    def _numpy_step(
-        self, x: Floats, steps: Integers, z: Floats, rng: np.random.Generator, strict: bool
-    ) -> Floats:
-        """Return a NumPy step's next states, with NaN in the rows whose draws are refused."""
-        draws = self._step_draws
-        draws.evaluations = 0
-        try:
-            moved, source = draws(functools.partial(self._lenient_calls.step, x, steps), z, rng)
-        finally:
-            self.evaluations += draws.evaluations
-        self.plain |= source.plain
-        for rows, message in source.refused:
-            if strict:
-                raise RefusedDrawError(message)
             moved[rows] = np.nan
         return moved
 

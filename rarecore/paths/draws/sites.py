@@ -26,6 +26,8 @@ from rarecore.util.errors import ModelError
 Key = tuple[str, tuple[int, ...], int]
 
 _CALLERS = (BatchFunctions.raw.__code__, Process.draw_starts.__code__)
+# Each subset site that a step reaches costs two more calls, so any further ones are drawn plainly.
+MAX_SUBSET_SITES = 4
 # Extreme draws can make a model ask for numbers without end. A probe is given up beyond these.
 _MAX_PROBE_CALLS = 20_000
 _MAX_PROBE_ELEMENTS = 10_000_000
@@ -126,21 +128,21 @@ class SlotSource:
             return self._plain_latent(shape)
         z = self.z[:, first : first + site.width]
         length = shape[site.axis]
-        if site.pattern in (Pattern.REPEATED, Pattern.TILED):
-            if length == site.repeats * len(z):
-                self._rows = None
-                return self._for_all_rows(site, z, shape)
-        elif site.pattern is Pattern.COUNTED:
+        if site.pattern is Pattern.COUNTED:
             counts = self.counts.get(site.counted_by or key)
             if counts is not None and counts.min() >= 0 and counts.sum() == length:
                 return self._for_rows(site, z, shape, np.repeat(np.arange(len(z)), counts))
+        elif site.pattern is not Pattern.SUBSET and length == site.repeats * len(z):
+            self._rows = None
+            return self._for_all_rows(site, z, shape)
         elif len(z) == 1:
             return self._for_rows(site, z, shape, np.zeros(length, np.int64))
         elif key in self.owners:
             rows = self.owners[key]
             if rows is not None and len(rows) == length:
                 return self._for_rows(site, z, shape, rows)
-        elif self.probed is None and length <= len(z):
+        elif self.probed is None and length <= len(z) and len(self.owners) < MAX_SUBSET_SITES:
+            # A site whose mask held for all rows in the trials comes here too, once it does not.
             self.probed = key, length
             self.is_probe = True
             return np.full(shape, self.probe_value)

@@ -33,7 +33,7 @@ from rarecore.util.errors import ModelError
 # What `plain` names if a step compiles only with an ordinary generator
 ALL_DRAWS = "every draw of the @compiled step"
 # What extreme draws can make a sound model raise, such as an index past the end of a table
-DOMAIN_ERRORS = (ArithmeticError, IndexError, ValueError)
+DOMAIN_ERRORS = (ArithmeticError, AssertionError, LookupError, ValueError)
 
 # The kernel's own places in the tally, after the generator's
 _ROW = TALLY_LENGTH  # The row that it has reached

@@ -106,7 +106,7 @@ def _fresh(rng: Any, bit: int) -> float:
 
 
 @inlined
-def _plainly(rng: Any, bit: int) -> Any:
+def _plainly(rng: Any, bit: Any) -> Any:
     """Return numba's own generator, and set the bit of the method that draws from it."""
     rng.tally[PLAIN] |= bit
     return plain(rng.ordinary)

@@ -55,7 +55,7 @@ class LatentGenerator(np.random.Generator):
         """An ordinary bit generator, whose draws are plain."""
         return self._source.plainly("bit_generator")
 
-    def integers(  # type: ignore[override]
+    def integers(
         self,
         low: Any,
         high: Any = None,
@@ -78,7 +78,7 @@ class LatentGenerator(np.random.Generator):
         self._source.note_counts(values)
         return values[()] if size is None else values
 
-    def choice(  # type: ignore[override]
+    def choice(
         self,
         a: Any,
         size: Any = None,
@@ -187,8 +187,12 @@ def _shape_of_draw(size: Any, *parameters: Any) -> Shape:
     shapes = [parameter.shape for parameter in parameters if parameter.ndim]
     if size is None:
         return np.broadcast_shapes(*shapes) if len(shapes) != 1 else shapes[0]
+    if type(size) is int:
+        size = (size,)
     shape = tuple(map(operator.index, size if np.iterable(size) else (size,)))
-    if any(other != shape and np.broadcast_shapes(other, shape) != shape for other in shapes):
+    if shapes and any(
+        other != shape and np.broadcast_shapes(other, shape) != shape for other in shapes
+    ):
         raise ValueError(f"Output size {shape} is not compatible with parameters of {shapes}.")
     return shape
 

@@ -135,4 +135,5 @@ def _have_parted(one: Floats, other: Floats, before: Floats) -> bool:
 
 def rows_differ(one: Floats, other: Floats) -> NDArray[np.bool_]:
     """Return whether each row differs between two arrays of states, by more than rounding."""
-    return ~np.isclose(one, other, rtol=_SUM_ROUNDING, atol=0, equal_nan=True).all(axis=1)
+    is_same = np.isclose(one, other, rtol=_SUM_ROUNDING, atol=0, equal_nan=True)
+    return np.logical_not(is_same.all(axis=1))

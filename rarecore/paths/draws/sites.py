@@ -215,6 +215,8 @@ class SlotSource:
         if site.pattern is Pattern.TILED:
             before *= site.repeats
         z = self._widened(z, math.prod(shape) // len(z))
+        if before == 1:
+            return z.copy().reshape(shape)
         return z.reshape(len(z), before, -1).transpose(1, 0, 2).copy().reshape(shape)
 
     def _for_rows(self, site: Site, z: Floats, shape: Shape, rows: Integers) -> Floats:

@@ -19,28 +19,23 @@ from rarecore.paths.draws.generator import Shape
 from rarecore.paths.processes.base import Process
 from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.util.arrays import Floats, Integers
+from rarecore.util.errors import ModelError
 
 # The generator's method, the line in each function on the way to it, and how often this call of
 # the user's function has been there before
 Key = tuple[str, tuple[int, ...], int]
 
 _CALLERS = (BatchFunctions.raw.__code__, Process.draw_starts.__code__)
+# Each subset site that a step reaches costs two more calls, so any further ones are drawn plainly.
+MAX_SUBSET_SITES = 4
 # Extreme draws can make a model ask for numbers without end. A probe is given up beyond these.
 _MAX_PROBE_CALLS = 20_000
 _MAX_PROBE_ELEMENTS = 10_000_000
 # A probe's stand-in for a plain draw changes after this many calls, so that a rejection loop ends.
-# It exceeds the rows of a trial in `discovery.py`, so that a loop over rows gets one stand-in.
+# It exceeds the rows of a trial in `trials.py`, so that a loop over rows gets one stand-in.
 _CALLS_PER_STAND_IN = 48
 # The laws that are drawn plainly, element by element. 1 lies in the range of each.
-_ELEMENTWISE = (
-    "hypergeometric",
-    "logseries",
-    "noncentral_chisquare",
-    "noncentral_f",
-    "vonmises",
-    "wald",
-    "zipf",
-)
+_ELEMENTWISE = ("hypergeometric", "logseries", "noncentral_f", "vonmises", "zipf")
 
 
 class Pattern(enum.Enum):
@@ -74,8 +69,8 @@ class Site(NamedTuple):
     counted_by: Key | None = None
 
 
-class RefusedDrawError(Exception):
-    """NumPy would refuse the parameters of a draw, and it is not known for which rows."""
+class RefusedDrawError(ModelError):
+    """NumPy would refuse the parameters of a draw."""
 
 
 class EndlessProbeError(Exception):
@@ -133,21 +128,21 @@ class SlotSource:
             return self._plain_latent(shape)
         z = self.z[:, first : first + site.width]
         length = shape[site.axis]
-        if site.pattern in (Pattern.REPEATED, Pattern.TILED):
-            if length == site.repeats * len(z):
-                self._rows = None
-                return self._for_all_rows(site, z, shape)
-        elif site.pattern is Pattern.COUNTED:
+        if site.pattern is Pattern.COUNTED:
             counts = self.counts.get(site.counted_by or key)
             if counts is not None and counts.min() >= 0 and counts.sum() == length:
                 return self._for_rows(site, z, shape, np.repeat(np.arange(len(z)), counts))
+        elif site.pattern is not Pattern.SUBSET and length == site.repeats * len(z):
+            self._rows = None
+            return self._for_all_rows(site, z, shape)
         elif len(z) == 1:
             return self._for_rows(site, z, shape, np.zeros(length, np.int64))
         elif key in self.owners:
             rows = self.owners[key]
             if rows is not None and len(rows) == length:
                 return self._for_rows(site, z, shape, rows)
-        elif self.probed is None and length <= len(z):
+        elif self.probed is None and length <= len(z) and len(self.owners) < MAX_SUBSET_SITES:
+            # A site whose mask held for all rows in the trials comes here too, once it does not.
             self.probed = key, length
             self.is_probe = True
             return np.full(shape, self.probe_value)
@@ -220,6 +215,8 @@ class SlotSource:
         if site.pattern is Pattern.TILED:
             before *= site.repeats
         z = self._widened(z, math.prod(shape) // len(z))
+        if before == 1:
+            return z.copy().reshape(shape)
         return z.reshape(len(z), before, -1).transpose(1, 0, 2).copy().reshape(shape)
 
     def _for_rows(self, site: Site, z: Floats, shape: Shape, rows: Integers) -> Floats:

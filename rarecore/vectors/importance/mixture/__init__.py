@@ -18,7 +18,7 @@ check the constants together; no benchmark checks one alone.
 Read in this order:
 
 - `method.py`: the class `MixtureImportance`, which passes through the phases.
-- `initialise.py`, `mode_search.py` and `clusters.py`: the first phase.
+- `initialise.py`, `mode_search.py`, `search_chains.py` and `clusters.py`: the first phase.
 - `gaussians.py`: the mixture that is fitted to the clusters.
 - `adaptation.py`, `cross_entropy.py` and `fit.py`: the second phase, one round, and its verdict.
 

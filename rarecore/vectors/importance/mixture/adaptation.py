@@ -23,7 +23,7 @@ from rarecore.core.run import Run
 from rarecore.stats import tail_curve
 from rarecore.stats.cautions import Caution
 from rarecore.vectors.importance.mixture import cross_entropy, initialise
-from rarecore.vectors.importance.mixture.clusters import Cluster, nearest_centres
+from rarecore.vectors.importance.mixture.clusters import Cluster
 from rarecore.vectors.importance.mixture.cross_entropy import RoundSample
 from rarecore.vectors.importance.mixture.fit import Fit, RoundResult
 from rarecore.vectors.importance.mixture.gaussians import MIN_ESS_FOR_COVARIANCE, mass_fractions
@@ -78,9 +78,12 @@ _MIN_SETTLING_PRECISION = 0.01
 # Tuned: a fit is good enough if this many rounds' draws would reach the precision. Another round of
 # adaptation could then save less than it costs.
 _ROUNDS_TO_PRECISION = 2
-# Tuned: the clusters from a search do not matter if their fraction of the weight is below this part
-# of the precision. No further search is then made.
-_NEGLIGIBLE_PART_OF_PRECISION = 0.2
+# Tuned: a fit has missed a point if one draw there would carry this fraction of a round's weight.
+# Far less would count the outskirts of a shell, as in `quadratic_form` of benchmarks/drawn.py.
+_MISSED_WEIGHT_FRACTION = 0.05
+# Tuned: what it has missed does not matter if its fraction of the answer is below this part of the
+# relative error. No further search is then made.
+_NEGLIGIBLE_PART_OF_ERROR = 0.2
 # Tuned: beyond this relative variance, a search asks proportionally more weight of a new hit. Such
 # a fit gives large weights within its own regions, which would otherwise seem new.
 _SEARCH_VARIANCE_SCALE = 5
@@ -97,12 +100,13 @@ class AdaptationState:
         best: The best round since the set of regions last grew.
         last: The latest round.
         is_settled: Whether `fit` was fitted to settled clusters.
-        n_unmeasured: How many of its clusters, at the end of the list, a search has just added.
+        searched: The round against whose fit a search has just found new clusters, if any.
         is_search_exhausted: Whether the last search's clusters turned out not to matter.
         n_rounds: The number of rounds so far.
         n_searches: The number of mode searches since the initialisation.
         n_rounds_without_gain: The number of rounds since the last that gained.
         draws_per_ess: The latest round's size over its effective sample size.
+        pooled_weight: The weight that the next fit is to give to its pooled Gaussian.
         done: Whether adaptation has ended.
     """
 
@@ -112,12 +116,13 @@ class AdaptationState:
     best: RoundResult | None = None
     last: RoundResult | None = None
     is_settled: bool = False
-    n_unmeasured: int = 0
+    searched: RoundResult | None = None
     is_search_exhausted: bool = False
     n_rounds: int = 0
     n_searches: int = 0
     n_rounds_without_gain: int = 0
     draws_per_ess: float = 0.0
+    pooled_weight: float = 0.0
     done: bool = False
 
 
@@ -178,6 +183,9 @@ class Adaptation:
         if is_out_of_budget or has_no_hits or state.n_rounds == _MAX_ROUNDS:
             return self._check_best_fit(run, state, [], level)
 
+        # A round that happens to draw no large weight finds too little use for the pooled Gaussian.
+        chosen = fit.choose_pooled_weight(sample)
+        state = replace(state, pooled_weight=max(chosen, (chosen + state.pooled_weight) / 2))
         clusters, has_new_cluster = cross_entropy.cluster_hits(sample, fit.centres)
         is_settled = not has_new_cluster and self._has_reliable_masses(clusters)
         is_stuck = state.n_rounds_without_gain >= _MAX_ROUNDS_WITHOUT_GAIN
@@ -191,7 +199,9 @@ class Adaptation:
         elif is_stuck or (is_settled and is_refit_futile):
             return self._check_best_fit(run, state, clusters, level)
         uniform_fraction = _SETTLED_UNIFORM_FRACTION if is_settled else _UNSETTLED_UNIFORM_FRACTION
-        fit = Fit.from_clusters(run, clusters, state.initial.particles, level, uniform_fraction)
+        fit = Fit.from_clusters(
+            run, clusters, state.initial.particles, level, uniform_fraction, state.pooled_weight
+        )
         return replace(state, fit=fit, is_settled=is_settled)
 
     def _choose_round_size(self, run: Run[Any], state: AdaptationState) -> int:
@@ -241,26 +251,33 @@ class Adaptation:
         if best is None or _is_better(latest, best):
             best = latest
 
-        if state.n_unmeasured and len(sample.latent):
-            is_exhausted = self._are_added_clusters_negligible(fit, sample, state.n_unmeasured)
+        if state.searched and len(sample.latent):
+            is_exhausted = self._has_missed_little(state.searched, fit, sample)
             state = replace(state, is_search_exhausted=is_exhausted)
         return replace(
             state,
             best=best,
             last=latest,
-            n_unmeasured=0,
+            searched=None,
             n_rounds=state.n_rounds + 1,
             n_rounds_without_gain=0 if has_gained else state.n_rounds_without_gain + 1,
             draws_per_ess=sample.size / max(ess, 1),
             evaluations=state.evaluations + latest.result.evaluations,
         )
 
-    def _are_added_clusters_negligible(self, fit: Fit, sample: RoundSample, n_added: int) -> bool:
-        """Return whether the hits nearest to the fit's last `n_added` centres weigh very little."""
-        is_in_added = nearest_centres(sample.latent, fit.centres) >= len(fit.centres) - n_added
+    def _has_missed_little(self, searched: RoundResult, fit: Fit, sample: RoundSample) -> bool:
+        """Return whether a round of `fit` shows that the searched fit missed little of the answer.
+
+        A search also finds the far outskirts of a known region, so its clusters prove nothing.
+        """
+        latent = sample.latent
+        log_ratios = fit.proposal.log_ratios(latent) - searched.fit.proposal.log_ratios(latent)
+        log_limit = searched.log_mass + math.log(_MISSED_WEIGHT_FRACTION * searched.size)
+        is_missed = sample.log_weights + log_ratios > log_limit
         weights = np.exp(sample.log_weights - sample.log_weights.max())
-        added_weight = weights @ np.where(is_in_added, 1.0, 0.0)
-        return bool(added_weight < _NEGLIGIBLE_PART_OF_PRECISION * self.precision * weights.sum())
+        # The estimate has at least a round's size, so its error may be far below the precision.
+        error = min(self.precision, math.sqrt(searched.variance / searched.size))
+        return bool(weights[is_missed].sum() < _NEGLIGIBLE_PART_OF_ERROR * error * weights.sum())
 
     def _check_best_fit(
         self, run: Run[Any], state: AdaptationState, known: list[Cluster], level: float
@@ -278,8 +295,10 @@ class Adaptation:
         stream = run.stream.child("check", state.n_searches)
         search_run = replace(restrict_above(run, level), stream=stream)
         log_mass = best.log_mass + math.log(max(best.variance / _SEARCH_VARIANCE_SCALE, 1))
+        proposal = best.fit.proposal if best.fit.pooled else None
+        remaining = self.budget - state.evaluations
         new, cost = initialise.find_new_clusters(
-            search_run, best.fit.mixture, log_mass, self.size, self.budget - state.evaluations
+            search_run, best.fit.mixture, log_mass, self.size, remaining, proposal
         )
         state = replace(
             state, evaluations=state.evaluations + cost, n_searches=state.n_searches + 1
@@ -293,14 +312,19 @@ class Adaptation:
         log_heaviest = max(cluster.log_mass for cluster in known)
         new = [c.scale_mass(log_heaviest).scale_mass(initialise.NEW_CLUSTERS_LOG_MASS) for c in new]
         fit = Fit.from_clusters(
-            run, known + new, state.initial.particles, level, _UNSETTLED_UNIFORM_FRACTION
+            run,
+            known + new,
+            state.initial.particles,
+            level,
+            _UNSETTLED_UNIFORM_FRACTION,
+            state.pooled_weight,
         )
         return replace(
             state,
             fit=fit,
             best=None,
             is_settled=False,
-            n_unmeasured=len(new),
+            searched=best,
             n_rounds_without_gain=0,
         )
 

@@ -12,14 +12,14 @@ from rarecore.core.run import Run
 from rarecore.stats import tail_curve
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import UNKNOWN, Binomial, LogStudent
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Floats, log_sum
 from rarecore.vectors.diagnostics.missed_regions import TailProposal
 from rarecore.vectors.importance.estimator import Accumulator, diagnose_weights
 from rarecore.vectors.importance.mixture import gaussians
 from rarecore.vectors.importance.mixture.clusters import Cluster
 from rarecore.vectors.importance.mixture.cross_entropy import RoundSample
 from rarecore.vectors.importance.mixture.gaussians import GaussianMixture
-from rarecore.vectors.importance.proposals import EXPECTATION_LOG_RANGE, Mixture, Proposal
+from rarecore.vectors.importance.proposals import EXPECTATION_LOG_RANGE, LowRank, Mixture, Proposal
 from rarecore.vectors.mcmc.rejuvenation import ParticleSet
 from rarecore.vectors.problems.expectation import Expectation
 from rarecore.vectors.problems.score_band import restrict_above
@@ -27,6 +27,12 @@ from rarecore.vectors.problems.score_band import restrict_above
 # Tuned: for an expectation, the weights of the fitted mixture, its widened form and the tail
 # proposal. An integrand may be large anywhere, so without the last two no bound holds its weights.
 _EXPECTATION_WEIGHTS = (0.7, 0.22, 0.08)
+# Tuned: from this many clusters on, an event's proposal may include one Gaussian for them all.
+# Fewer clusters are separate regions, or are covered by their own wider layers.
+_MIN_POOLED_CLUSTERS = 3
+# Tuned: the weights that it may have. The clusters keep enough draws to be refitted. Without it,
+# the families `quadratic_form` and `light_terms` of benchmarks/drawn.py cover too rarely.
+_POOLED_WEIGHTS = (0.0, 0.15, 0.3, 0.5, 0.7)
 
 
 @dataclass(frozen=True)
@@ -35,11 +41,13 @@ class Fit:
 
     Attributes:
         proposal: What is sampled.
-        mixture: The part of the proposal that is fitted to the clusters. For an event it is all.
+        mixture: The part of the proposal that is fitted to each cluster.
         mass_fractions: Each cluster's fraction of the answer.
         centres: Each cluster's mean, as a row.
         pilot_log_weights: The log weights that the proposal gives to the initial sample's hits.
         level: The height at which the event begins, or one somewhat short of a quantile.
+        pooled: One Gaussian for all of an event's clusters, if they are many. The proposal may give
+            it no weight.
     """
 
     proposal: Proposal
@@ -48,6 +56,7 @@ class Fit:
     centres: Floats
     pilot_log_weights: Floats
     level: float
+    pooled: LowRank | None = None
 
     @staticmethod
     def from_clusters(
@@ -56,21 +65,49 @@ class Fit:
         pilot: ParticleSet,
         level: float,
         uniform_fraction: float,
+        pooled_weight: float = 0.0,
     ) -> "Fit":
-        """Fit a proposal to the clusters. `uniform_fraction` is as for `fit_mixture`."""
+        """Fit a proposal to the clusters.
+
+        `uniform_fraction` is as for `fit_mixture`, and `pooled_weight` is the weight of `pooled`.
+        """
         mixture = gaussians.fit_mixture(clusters, uniform_fraction)
         centres = np.array([cluster.mean for cluster in clusters])
         proposal: Proposal = mixture
+        pooled = None
         if isinstance(run.problem, Expectation):
             widened = gaussians.fit_widened(clusters)
             tails = TailProposal(centres.shape[1], EXPECTATION_LOG_RANGE)
             proposal = Mixture((mixture, widened, tails), _EXPECTATION_WEIGHTS)
+        elif len(clusters) >= _MIN_POOLED_CLUSTERS:
+            pooled = gaussians.fit_pooled(clusters)
+            if pooled_weight:
+                proposal = Mixture((mixture, pooled), (1 - pooled_weight, pooled_weight))
 
         log_potentials = restrict_above(run, level).problem.log_potential(pilot.heights)
         log_weights = log_potentials - proposal.log_ratios(pilot.latent)
         pilot_log_weights = log_weights[log_potentials > -np.inf]
         fractions = gaussians.mass_fractions(clusters)
-        return Fit(proposal, mixture, fractions, centres, pilot_log_weights, level)
+        return Fit(proposal, mixture, fractions, centres, pilot_log_weights, level, pooled)
+
+    def choose_pooled_weight(self, sample: RoundSample) -> float:
+        """Return the weight of `pooled` that would have given the weights the least third moment.
+
+        The sample must be a round of this fit, so that neither part was fitted to its points. The
+        third moment counts the rare large weights, which spoil an interval, more than the variance
+        does. For a proposal q it is the mean of w (phi / q)^2, where w is a draw's own weight.
+        """
+        if self.pooled is None:
+            return 0.0
+        of_mixture = self.mixture.log_ratios(sample.latent)
+        of_pooled = self.pooled.log_ratios(sample.latent)
+
+        def log_third_moment(weight: float) -> float:
+            log_weight = math.log(weight) if weight else -math.inf
+            log_ratios = np.logaddexp(math.log1p(-weight) + of_mixture, log_weight + of_pooled)
+            return log_sum(sample.log_weights - 2 * log_ratios)
+
+        return min(_POOLED_WEIGHTS, key=log_third_moment)
 
     def make_result(self, run: Run[Any], accumulator: Accumulator) -> Result:
         """Return the result that samples of the proposal give, with its evaluations left at 0."""

@@ -177,6 +177,18 @@ def fit_widened(clusters: Sequence[Cluster]) -> GaussianMixture:
     return GaussianMixture(layers, (0.5, 0.5), n_layers=2)
 
 
+def fit_pooled(clusters: Sequence[Cluster]) -> LowRank:
+    """Return one Gaussian for all the clusters together, nowhere narrower than the normal.
+
+    Clusters that tile one curved region, such as a shell, leave gaps in which the weights are
+    heavy. This Gaussian has no gaps, and for a quadratic score it is near the exponential tilt.
+    """
+    pooled = merge(clusters)
+    variances = pooled.spectrum.variances
+    is_wide = variances >= min(1, variances.max())
+    return LowRank(pooled.mean, pooled.spectrum.directions[is_wide], variances[is_wide].clip(1))
+
+
 def _fit_gaussian(cluster: Cluster) -> LowRank:
     """Return a Gaussian that departs from the standard normal only where the points clearly do."""
     dimension = cluster.points.shape[1]

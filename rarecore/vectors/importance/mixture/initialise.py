@@ -20,6 +20,7 @@ from rarecore.vectors.importance.mixture.clusters import Cluster
 from rarecore.vectors.importance.mixture.gaussians import GaussianMixture, fit_mixture
 from rarecore.vectors.importance.mixture.mode_search import search_modes
 from rarecore.vectors.importance.pilot import MOVES_PER_TEMPERATURE, AdaptiveSource, PilotState
+from rarecore.vectors.importance.proposals import Proposal
 from rarecore.vectors.mcmc.rejuvenation import ParticleSet, rejuvenate
 from rarecore.vectors.problems.base import ScoreKind, VectorProblem
 from rarecore.vectors.problems.events import Union, VectorEvent
@@ -222,13 +223,19 @@ def find_clusters(
 
 
 def find_new_clusters(
-    run: Run[VectorProblem], known: GaussianMixture | None, log_mass: float, size: int, budget: int
+    run: Run[VectorProblem],
+    known: GaussianMixture | None,
+    log_mass: float,
+    size: int,
+    budget: int,
+    proposal: Proposal | None = None,
 ) -> tuple[list[Cluster], int]:
     """Run one mode search. Return the clusters that `known` lacks, of total mass 1, and the cost.
 
-    `log_mass` is the logarithm of the answer so far, or NaN.
+    `log_mass` is the logarithm of the answer so far, or NaN. `proposal` is as for `search_modes`.
     """
-    found = search_modes(run, int(size * _SEARCH_FRACTION), known, log_mass, run.stream)
+    n_points = int(size * _SEARCH_FRACTION)
+    found = search_modes(run, n_points, known, log_mass, run.stream, budget, proposal)
     remaining = budget - found.evaluations
     new, cost = _cluster_particles(run, found, run.stream.child("new"), remaining // 2)
     return new, found.evaluations + cost

@@ -15,13 +15,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rarecore.core.run import Run
-from rarecore.inputs.univariate.distribution import quietly
 from rarecore.stats.covariance import orthonormalise
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.streams import Stream
 from rarecore.vectors.diagnostics.missed_regions import LOG_TAIL_MARGIN, TailProposal
-from rarecore.vectors.importance.mixture.clusters import extreme_coordinate
+from rarecore.vectors.importance.mixture.clusters import FEW_INPUTS
 from rarecore.vectors.importance.mixture.gaussians import GaussianMixture
+from rarecore.vectors.importance.mixture.search_chains import Chains, try_heights
+from rarecore.vectors.importance.proposals import Proposal
 from rarecore.vectors.mcmc.rejuvenation import ParticleSet
 from rarecore.vectors.problems.base import VectorProblem
 
@@ -56,16 +57,12 @@ _N_KEPT_STATES = 12
 # Tuned: after this many moves, chains that have entered a known region are dropped, to save their
 # cost. It must divide `_N_MOVES`.
 _MOVES_PER_CHECK = 10
-# Tuned: each chain has its own pCN step size, which grows on acceptance and shrinks on rejection.
-# These factors balance at an acceptance rate of 35%.
-_INITIAL_STEP_SIZE = 0.4
-_MAX_STEP_SIZE = 1.0
-_STEP_GROWTH = 1.3
-_STEP_SHRINKAGE = 0.87
-# Tuned: one move in this many redraws all but some extreme coordinates, each of which it keeps with
-# this probability. pCN moves alone are slow to bring in the many coordinates that do not matter.
+# Tuned: one move in this many redraws all but some extreme coordinates.
 _MOVES_PER_REDRAW = 3
-_KEEP_PROBABILITY = 0.7
+# Tuned: gradients are taken, once for each check, only up to this dimension and within this
+# fraction of the budget. Beyond, they would cost more memory or calls than the rest of the fit.
+_MAX_GRADIENT_INPUTS = 1000
+_GRADIENT_BUDGET_FRACTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -76,6 +73,8 @@ class _Search:
     known: GaussianMixture | None
     log_mass: float
     stream: Stream
+    budget: int
+    proposal: Proposal | None
 
 
 def search_modes(
@@ -84,6 +83,8 @@ def search_modes(
     known: GaussianMixture | None,
     log_mass: float,
     stream: Stream,
+    budget: int = 0,
+    proposal: Proposal | None = None,
 ) -> ParticleSet:
     """Return hits near modes that the mixture would seldom draw, with the cost. There may be none.
 
@@ -93,8 +94,10 @@ def search_modes(
         known: The mixture so far. If it is None, every hit is new.
         log_mass: The logarithm of the answer so far, or NaN.
         stream: The source of the search's random numbers.
+        budget: The evaluations that are left, which say whether gradients can be afforded.
+        proposal: What is sampled, if that has more components than `known`.
     """
-    [found] = run.map(_search, [_Search(size, known, log_mass, stream)])
+    [found] = run.map(_search, [_Search(size, known, log_mass, stream, budget, proposal)])
     return found
 
 
@@ -103,29 +106,43 @@ def _search(problem: VectorProblem, search: _Search) -> ParticleSet:
     rng = search.stream.generator()
     if not problem.is_simulator:
         problem = problem.with_evaluators([replace(f, lenient=True) for f in problem.evaluators])
-    # The broad component covers any point that is far enough out, but not the mode that its chain
-    # would reach. So it is left out until the chains' last check.
-    local = replace(search, known=search.known.without_broad if search.known else None)
+    # The wide components cover any point that is far enough out, but not the mode that its chain
+    # would reach. So they are left out until the chains' last check.
+    known = search.known.without_broad if search.known else None
+    local = replace(search, known=known, proposal=None)
     latent, heights, n_scored = _find_starts(problem, local, rng)
+    chains = Chains.start(latent, heights)
+    uses_gradients = _can_use_gradients(problem, chains, search.budget)
 
-    step_sizes = np.full((len(latent), 1), _INITIAL_STEP_SIZE)
     recent: list[tuple[Floats, Floats]] = []
     for move in range(1, _N_MOVES + 1):
-        if not len(latent):
+        if not len(chains.latent):
             break
+        if uses_gradients:
+            if move % _MOVES_PER_CHECK == 1:
+                chains = chains.take_gradients(problem)
+                n_scored += chains.latent.size
+            chains = chains.move_across(problem, rng)
+            n_scored += len(chains.latent)
         redraws = move % _MOVES_PER_REDRAW == 0
-        latent, heights, step_sizes = _move(problem, latent, heights, step_sizes, redraws, rng)
-        n_scored += len(latent)
-        recent = [*recent, (latent, heights)][-_N_KEPT_STATES:]
+        chains = chains.redraw(problem, rng) if redraws else chains.move(problem, rng)
+        n_scored += len(chains.latent)
+        recent = [*recent, (chains.latent, chains.heights)][-_N_KEPT_STATES:]
         if move % _MOVES_PER_CHECK == 0:
-            is_new = _are_new(problem, search if move == _N_MOVES else local, latent, heights)
-            latent = latent[is_new]
-            heights = heights[is_new]
-            step_sizes = step_sizes[is_new]
+            is_new = _are_new(problem, search if move == _N_MOVES else local, *recent[-1])
+            chains = chains.select(is_new)
             recent = [(points[is_new], values[is_new]) for points, values in recent]
     if recent:
         latent, heights = map(np.concatenate, zip(*recent, strict=True))
     return ParticleSet(latent, heights, problem.evaluation_cost(n_scored))
+
+
+def _can_use_gradients(problem: VectorProblem, chains: Chains, budget: int) -> bool:
+    """Return whether the chains need moves across the gradient, and the budget covers them."""
+    n_chains, dimension = chains.latent.shape
+    n_scored = n_chains * (_N_MOVES + dimension * _N_MOVES // _MOVES_PER_CHECK)
+    is_affordable = problem.evaluation_cost(n_scored) <= _GRADIENT_BUDGET_FRACTION * budget
+    return FEW_INPUTS < dimension <= _MAX_GRADIENT_INPUTS and is_affordable
 
 
 def _find_starts(
@@ -133,7 +150,7 @@ def _find_starts(
 ) -> tuple[Floats, Floats, int]:
     """Return the new hits from which chains start, their heights, and how many were scored."""
     latent = _scatter(problem, search, rng)
-    heights = _try_heights(problem, latent)
+    heights = try_heights(problem, latent)
     n_scored = len(latent)
     rows = rng.permutation(np.flatnonzero(_are_new(problem, search, latent, heights)))
 
@@ -144,7 +161,7 @@ def _find_starts(
         basis = orthonormalise(known.directions)
         redrawn = problem.distribution.draw_latent(len(rows), rng)
         redrawn += (latent[rows] - redrawn) @ basis.T @ basis
-        redrawn_heights = _try_heights(problem, redrawn)
+        redrawn_heights = try_heights(problem, redrawn)
         n_scored += len(rows)
         min_log_potentials = problem.log_potential(heights[rows]) - _MAX_LOG_POTENTIAL_LOSS
         still_hits = problem.log_potential(redrawn_heights) > min_log_potentials
@@ -180,56 +197,14 @@ def _scatter(problem: VectorProblem, search: _Search, rng: np.random.Generator) 
     return latent.clip(-reach, reach)
 
 
-def _try_heights(problem: VectorProblem, latent: Floats) -> Floats:
-    """Return the heights, with NaN where a vectorised model fails, or everywhere if it raises."""
-    try:
-        return quietly(lambda points: problem.heights(points, problem.score_kind_for(None)), latent)
-    except Exception:
-        if problem.is_simulator:
-            raise
-        return np.full(len(latent), np.nan)
-
-
 def _are_new(problem: VectorProblem, search: _Search, latent: Floats, heights: Floats) -> Flags:
     """Return which points are hits whose weight under the known mixture far exceeds the answer."""
     log_potentials = problem.log_potential(heights)
     is_hit = log_potentials > -np.inf
     if not search.known:
         return is_hit
-    log_weights = log_potentials[is_hit] - search.known.log_ratios(latent[is_hit])
+    proposal = search.proposal or search.known
+    log_weights = log_potentials[is_hit] - proposal.log_ratios(latent[is_hit])
     is_new = np.zeros(len(latent), np.bool_)
     is_new[is_hit] = log_weights - search.log_mass > _MIN_LOG_EXCESS
     return is_new
-
-
-def _move(
-    problem: VectorProblem,
-    latent: Floats,
-    heights: Floats,
-    step_sizes: Floats,
-    redraws: bool,
-    rng: np.random.Generator,
-) -> tuple[Floats, Floats, Floats]:
-    """Make one move of each chain. Return the chains' points, heights and step sizes.
-
-    The proposal is pCN, or with `redraws` a fresh normal but for some extreme coordinates. Either
-    is accepted by the ratio of the potentials. That is not exact for a redraw, and a search needs
-    no exact distribution.
-    """
-    noise = rng.standard_normal(latent.shape)
-    if redraws:
-        magnitudes = abs(latent)
-        half_largest = magnitudes.max(axis=1, keepdims=True) / 2
-        is_extreme = magnitudes > np.maximum(extreme_coordinate(latent.shape[1]), half_largest)
-        is_kept = is_extreme & (rng.random(latent.shape) < _KEEP_PROBABILITY)
-        proposed = np.where(is_kept, latent, noise)
-    else:
-        proposed = (latent + step_sizes * noise) / np.hypot(1, step_sizes)
-    new_heights = _try_heights(problem, proposed)
-    log_ratios = problem.log_potential(new_heights) - problem.log_potential(heights)
-    accepted = log_ratios > -rng.standard_exponential(len(latent))
-    if not redraws:
-        factors = np.where(accepted[:, np.newaxis], _STEP_GROWTH, _STEP_SHRINKAGE)
-        step_sizes = np.minimum(step_sizes * factors, _MAX_STEP_SIZE)
-    latent = np.where(accepted[:, np.newaxis], proposed, latent)
-    return latent, np.where(accepted, new_heights, heights), step_sizes

@@ -1,0 +1,123 @@
+"""The Markov chains of a mode search, which carry hits from far out toward their regions' modes.
+
+A search needs no exact distribution, so the chains adapt their steps as they go.
+
+The plain move is pCN. At a boundary far from the origin its steps are short, so in many dimensions
+a chain would stay near where it was scattered, and place its region's Gaussian far from the mode.
+Two other moves bring in the directions that do not matter: one redraws all but the extreme
+coordinates, and one moves across the score's gradient, which also serves a rotated region.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rarecore.inputs.univariate.distribution import quietly
+from rarecore.util.arrays import Flags, Floats
+from rarecore.vectors.importance.mixture.clusters import extreme_coordinate
+from rarecore.vectors.problems.base import VectorProblem
+
+# Tuned: each chain has its own pCN step size, which grows on acceptance and shrinks on rejection.
+# These factors balance at an acceptance rate of 35%.
+_INITIAL_STEP_SIZE = 0.4
+_MAX_STEP_SIZE = 1.0
+_STEP_GROWTH = 1.3
+_STEP_SHRINKAGE = 0.87
+# Tuned: a redraw keeps each extreme coordinate with this probability, so that a chain can leave a
+# point at which several causes hold.
+_KEEP_PROBABILITY = 0.7
+# Tuned: a move across the gradient starts as almost a fresh draw, which suits a flat boundary. On
+# a curved one its step falls fast. The family `series` of benchmarks/drawn.py checks both.
+_MAX_ACROSS_STEP_SIZE = 4.0
+_ACROSS_STEP_FACTOR = 2.0
+# Tuned: the step of the finite differences. A much longer one would mix up the branches of a
+# maximum, and a much shorter one would show a solver's rounding.
+_DIFFERENCE_STEP = 0.01
+
+
+@dataclass(frozen=True)
+class Chains:
+    """The states of some chains. Each array has a row for each chain.
+
+    Attributes:
+        latent: Its point.
+        heights: The height there.
+        step_sizes: That of its pCN moves, as a column.
+        across_step_sizes: That of its moves across the gradient, as a column.
+        normals: The direction of the height's gradient where it was last taken, or 0 if unknown.
+    """
+
+    latent: Floats
+    heights: Floats
+    step_sizes: Floats
+    across_step_sizes: Floats
+    normals: Floats
+
+    @staticmethod
+    def start(latent: Floats, heights: Floats) -> "Chains":
+        """Return chains at these hits."""
+        ones = np.ones((len(latent), 1))
+        step_sizes = _INITIAL_STEP_SIZE * ones, _MAX_ACROSS_STEP_SIZE * ones
+        return Chains(latent, heights, *step_sizes, np.zeros_like(latent))
+
+    def select(self, is_kept: Flags) -> "Chains":
+        """Return the chains that are flagged."""
+        return Chains(*(column[is_kept] for column in vars(self).values()))
+
+    def take_gradients(self, problem: VectorProblem) -> "Chains":
+        """Return the chains with new normals, at the cost of a height for each chain and input."""
+        offsets = _DIFFERENCE_STEP * np.eye(self.latent.shape[1])
+        nearby = np.array([try_heights(problem, point + offsets) for point in self.latent])
+        with np.errstate(all="ignore"):  # The heights may be flat, infinite or NaN.
+            slopes = nearby - self.heights[:, np.newaxis]
+            slopes /= abs(slopes).max(axis=1, keepdims=True)
+            normals = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
+        return replace(self, normals=np.nan_to_num(normals))
+
+    def move(self, problem: VectorProblem, rng: np.random.Generator) -> "Chains":
+        """Make a pCN move of each chain."""
+        noise = rng.standard_normal(self.latent.shape)
+        proposed = (self.latent + self.step_sizes * noise) / np.hypot(1, self.step_sizes)
+        moved, accepted = self._accept(problem, proposed, rng)
+        factors = np.where(accepted, _STEP_GROWTH, _STEP_SHRINKAGE)
+        return replace(moved, step_sizes=np.minimum(self.step_sizes * factors, _MAX_STEP_SIZE))
+
+    def move_across(self, problem: VectorProblem, rng: np.random.Generator) -> "Chains":
+        """Make a pCN move of each chain that keeps its component along its normal."""
+        steps = self.across_step_sizes
+        noise = rng.standard_normal(self.latent.shape)
+        proposed = (self.latent + steps * noise) / np.hypot(1, steps)
+        lost = ((self.latent - proposed) * self.normals).sum(axis=1, keepdims=True)
+        moved, accepted = self._accept(problem, proposed + lost * self.normals, rng)
+        factors = np.where(accepted, _ACROSS_STEP_FACTOR, 1 / _ACROSS_STEP_FACTOR)
+        return replace(moved, across_step_sizes=np.minimum(steps * factors, _MAX_ACROSS_STEP_SIZE))
+
+    def redraw(self, problem: VectorProblem, rng: np.random.Generator) -> "Chains":
+        """Propose to each chain a fresh normal point, but for some of its extreme coordinates."""
+        noise = rng.standard_normal(self.latent.shape)
+        magnitudes = abs(self.latent)
+        half_largest = magnitudes.max(axis=1, keepdims=True) / 2
+        is_extreme = magnitudes > np.maximum(extreme_coordinate(noise.shape[1]), half_largest)
+        is_kept = is_extreme & (rng.random(noise.shape) < _KEEP_PROBABILITY)
+        return self._accept(problem, np.where(is_kept, self.latent, noise), rng)[0]
+
+    def _accept(
+        self, problem: VectorProblem, proposed: Floats, rng: np.random.Generator
+    ) -> tuple["Chains", Flags]:
+        """Accept points by the ratio of the potentials. Also return which were, as a column."""
+        new_heights = try_heights(problem, proposed)
+        log_ratios = problem.log_potential(new_heights) - problem.log_potential(self.heights)
+        accepted = log_ratios > -rng.standard_exponential(len(proposed))
+        latent = np.where(accepted[:, np.newaxis], proposed, self.latent)
+        heights = np.where(accepted, new_heights, self.heights)
+        return replace(self, latent=latent, heights=heights), accepted[:, np.newaxis]
+
+
+def try_heights(problem: VectorProblem, latent: Floats) -> Floats:
+    """Return the heights, with NaN where a vectorised model fails, or everywhere if it raises."""
+    try:
+        return quietly(lambda points: problem.heights(points, problem.score_kind_for(None)), latent)
+    except Exception:
+        if problem.is_simulator:
+            raise
+        return np.full(len(latent), np.nan)

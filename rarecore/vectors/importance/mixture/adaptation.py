@@ -87,6 +87,9 @@ _NEGLIGIBLE_PART_OF_ERROR = 0.2
 # Tuned: beyond this relative variance, a search asks proportionally more weight of a new hit. Such
 # a fit gives large weights within its own regions, which would otherwise seem new.
 _SEARCH_VARIANCE_SCALE = 5
+# Tuned: beyond this one, the event is no union of a few half-spaces, and the search is thorough.
+# Without that, `parallel` of benchmarks/drawn.py loses a fifth of some answers and does not warn.
+_THOROUGH_SEARCH_VARIANCE = 5
 
 
 @dataclass(frozen=True)
@@ -183,10 +186,11 @@ class Adaptation:
         if is_out_of_budget or has_no_hits or state.n_rounds == _MAX_ROUNDS:
             return self._check_best_fit(run, state, [], level)
 
-        # A round that happens to draw no large weight finds too little use for the pooled Gaussian.
-        chosen = fit.choose_pooled_weight(sample)
-        state = replace(state, pooled_weight=max(chosen, (chosen + state.pooled_weight) / 2))
-        clusters, has_new_cluster = cross_entropy.cluster_hits(sample, fit.centres)
+        state = replace(state, pooled_weight=fit.choose_pooled_weight(sample, state.pooled_weight))
+        # A light region beside a heavy one is drawn toward it, merged and lost. Once a search has
+        # had to restore a region, merging would only lose it again.
+        merges = state.n_searches == 0
+        clusters, has_new_cluster = cross_entropy.cluster_hits(sample, fit.centres, merges)
         is_settled = not has_new_cluster and self._has_reliable_masses(clusters)
         is_stuck = state.n_rounds_without_gain >= _MAX_ROUNDS_WITHOUT_GAIN
         is_good_enough = state.best.variance < _ROUNDS_TO_PRECISION * size * self.precision**2
@@ -296,9 +300,10 @@ class Adaptation:
         search_run = replace(restrict_above(run, level), stream=stream)
         log_mass = best.log_mass + math.log(max(best.variance / _SEARCH_VARIANCE_SCALE, 1))
         proposal = best.fit.proposal if best.fit.pooled else None
+        is_thorough = run.problem.is_probability and best.variance > _THOROUGH_SEARCH_VARIANCE
         remaining = self.budget - state.evaluations
         new, cost = initialise.find_new_clusters(
-            search_run, best.fit.mixture, log_mass, self.size, remaining, proposal
+            search_run, best.fit.mixture, log_mass, self.size, remaining, proposal, is_thorough
         )
         state = replace(
             state, evaluations=state.evaluations + cost, n_searches=state.n_searches + 1

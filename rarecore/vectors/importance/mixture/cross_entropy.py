@@ -90,11 +90,14 @@ def _draw(
     return latent[rows], hits.heights[rows], hits.log_magnitudes[rows], np.sign(hits.payoffs[rows])
 
 
-def cluster_hits(sample: RoundSample, centres: Floats) -> tuple[list[Cluster], bool]:
+def cluster_hits(
+    sample: RoundSample, centres: Floats, merges: bool = True
+) -> tuple[list[Cluster], bool]:
     """Return the clusters of a round's hits, and whether a lone heavy hit has started a new one.
 
     Hits go to the nearest of the last fit's `centres`. Each cluster's weights are tempered apart
-    from the others', so that a light cluster is fitted as well as a heavy one.
+    from the others', so that a light cluster is fitted as well as a heavy one. With `merges`, near
+    clusters become one.
     """
     latent = sample.latent
     log_weights = sample.log_weights
@@ -116,4 +119,5 @@ def cluster_hits(sample: RoundSample, centres: Floats) -> tuple[list[Cluster], b
         log_fraction = (cluster.log_mass - log_total) * cluster.power**2
         if log_fraction > _LOG_NEGLIGIBLE_FRACTION:
             found.append(cluster)
-    return clusters.merge_near(clusters.bisect_wide(found)), bool(is_new.any())
+    found = clusters.bisect_wide(found)
+    return clusters.merge_near(found) if merges else found, bool(is_new.any())

@@ -90,12 +90,15 @@ class Fit:
         fractions = gaussians.mass_fractions(clusters)
         return Fit(proposal, mixture, fractions, centres, pilot_log_weights, level, pooled)
 
-    def choose_pooled_weight(self, sample: RoundSample) -> float:
+    def choose_pooled_weight(self, sample: RoundSample, present: float) -> float:
         """Return the weight of `pooled` that would have given the weights the least third moment.
 
         The sample must be a round of this fit, so that neither part was fitted to its points. The
         third moment counts the rare large weights, which spoil an interval, more than the variance
         does. For a proposal q it is the mean of w (phi / q)^2, where w is a draw's own weight.
+
+        A round that happens to draw no large weight finds too little use for `pooled`. So its
+        weight falls by at most one step from the `present` one.
         """
         if self.pooled is None:
             return 0.0
@@ -107,7 +110,8 @@ class Fit:
             log_ratios = np.logaddexp(math.log1p(-weight) + of_mixture, log_weight + of_pooled)
             return log_sum(sample.log_weights - 2 * log_ratios)
 
-        return min(_POOLED_WEIGHTS, key=log_third_moment)
+        lowest = max(_POOLED_WEIGHTS.index(present) - 1, 0)
+        return min(_POOLED_WEIGHTS[lowest:], key=log_third_moment)
 
     def make_result(self, run: Run[Any], accumulator: Accumulator) -> Result:
         """Return the result that samples of the proposal give, with its evaluations left at 0."""

@@ -229,13 +229,14 @@ def find_new_clusters(
     size: int,
     budget: int,
     proposal: Proposal | None = None,
+    is_thorough: bool = False,
 ) -> tuple[list[Cluster], int]:
     """Run one mode search. Return the clusters that `known` lacks, of total mass 1, and the cost.
 
-    `log_mass` is the logarithm of the answer so far, or NaN. `proposal` is as for `search_modes`.
+    `log_mass` is the logarithm of the answer so far, or NaN. `search_modes` describes the rest.
     """
     n_points = int(size * _SEARCH_FRACTION)
-    found = search_modes(run, n_points, known, log_mass, run.stream, budget, proposal)
+    found = search_modes(run, n_points, known, log_mass, run.stream, budget, proposal, is_thorough)
     remaining = budget - found.evaluations
     new, cost = _cluster_particles(run, found, run.stream.child("new"), remaining // 2)
     return new, found.evaluations + cost

@@ -5,6 +5,10 @@ known mixture would give it a weight far above the answer, which means that the 
 seldom draw it. From each new hit, a Markov chain on the optimal density drifts toward the mode of
 its region. The last states of the chains that are still new are the search's result.
 
+A hit that is far out can seem known though its chain would end in a new region, as where k of n
+parts must fail. So a *thorough* search scatters more points, starts chains from any hits, and
+judges them only at their ends.
+
 No estimate rests on these points, so a model that fails so far out only loses them. A simulator's
 failure may do more harm, so it is sent no further than by the missed-region test.
 """
@@ -39,6 +43,9 @@ _SCALE_RANGE = (0.25, 0.6)
 # the others to a fraction of it in this range, in case the event ends before that.
 _MAX_POINTS_PER_HALF_AXIS = 4
 _AXIS_LENGTH_RANGE = (0.7, 1)
+# Tuned: a thorough search scatters this many times the points. With fewer, it too seldom hits a
+# region in which several limits are passed at once, as in `parallel` of benchmarks/drawn.py.
+_THOROUGH_SIZE_FACTOR = 8
 
 # Which hits are new.
 # Tuned: a new hit's weight exceeds the answer by this much, in logarithms. With less, the outskirts
@@ -59,10 +66,12 @@ _N_KEPT_STATES = 12
 _MOVES_PER_CHECK = 10
 # Tuned: one move in this many redraws all but some extreme coordinates.
 _MOVES_PER_REDRAW = 3
-# Tuned: gradients are taken, once for each check, only up to this dimension and within this
-# fraction of the budget. Beyond, they would cost more memory or calls than the rest of the fit.
+# Tuned: gradients are taken, once for each check, only up to this dimension. Beyond, they would
+# cost more memory and calls than the rest of the fit.
 _MAX_GRADIENT_INPUTS = 1000
-_GRADIENT_BUDGET_FRACTION = 0.1
+# Tuned: gradients and thorough searches are only for budgets of which they take this fraction at
+# most. Otherwise a small budget would go to the search, and leave nothing for the estimate.
+_BUDGET_FRACTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -75,6 +84,7 @@ class _Search:
     stream: Stream
     budget: int
     proposal: Proposal | None
+    is_thorough: bool
 
 
 def search_modes(
@@ -85,6 +95,7 @@ def search_modes(
     stream: Stream,
     budget: int = 0,
     proposal: Proposal | None = None,
+    is_thorough: bool = False,
 ) -> ParticleSet:
     """Return hits near modes that the mixture would seldom draw, with the cost. There may be none.
 
@@ -94,10 +105,14 @@ def search_modes(
         known: The mixture so far. If it is None, every hit is new.
         log_mass: The logarithm of the answer so far, or NaN.
         stream: The source of the search's random numbers.
-        budget: The evaluations that are left, which say whether gradients can be afforded.
+        budget: The evaluations that are left, which say what the search can afford.
         proposal: What is sampled, if that has more components than `known`.
+        is_thorough: Whether to search thoroughly, if the budget allows.
     """
-    [found] = run.map(_search, [_Search(size, known, log_mass, stream, budget, proposal)])
+    n_scored = _THOROUGH_SIZE_FACTOR * size + _most_scored(run.problem, size // _POINTS_PER_CHAIN)
+    is_thorough = is_thorough and _is_affordable(run.problem, n_scored, budget)
+    search = _Search(size, known, log_mass, stream, budget, proposal, is_thorough)
+    [found] = run.map(_search, [search])
     return found
 
 
@@ -109,22 +124,23 @@ def _search(problem: VectorProblem, search: _Search) -> ParticleSet:
     # The wide components cover any point that is far enough out, but not the mode that its chain
     # would reach. So they are left out until the chains' last check.
     known = search.known.without_broad if search.known else None
-    local = replace(search, known=known, proposal=None)
+    local = replace(search, known=None if search.is_thorough else known, proposal=None)
     latent, heights, n_scored = _find_starts(problem, local, rng)
     chains = Chains.start(latent, heights)
-    uses_gradients = _can_use_gradients(problem, chains, search.budget)
+    can_afford = _is_affordable(problem, _most_scored(problem, len(latent)), search.budget)
+    uses_gradients = can_afford and FEW_INPUTS < latent.shape[1] <= _MAX_GRADIENT_INPUTS
 
     recent: list[tuple[Floats, Floats]] = []
     for move in range(1, _N_MOVES + 1):
         if not len(chains.latent):
             break
+        redraws = move % _MOVES_PER_REDRAW == 0
         if uses_gradients:
             if move % _MOVES_PER_CHECK == 1:
                 chains = chains.take_gradients(problem)
                 n_scored += chains.latent.size
-            chains = chains.move_across(problem, rng)
+            chains = (chains.redraw_inactive if redraws else chains.move_across)(problem, rng)
             n_scored += len(chains.latent)
-        redraws = move % _MOVES_PER_REDRAW == 0
         chains = chains.redraw(problem, rng) if redraws else chains.move(problem, rng)
         n_scored += len(chains.latent)
         recent = [*recent, (chains.latent, chains.heights)][-_N_KEPT_STATES:]
@@ -137,12 +153,15 @@ def _search(problem: VectorProblem, search: _Search) -> ParticleSet:
     return ParticleSet(latent, heights, problem.evaluation_cost(n_scored))
 
 
-def _can_use_gradients(problem: VectorProblem, chains: Chains, budget: int) -> bool:
-    """Return whether the chains need moves across the gradient, and the budget covers them."""
-    n_chains, dimension = chains.latent.shape
-    n_scored = n_chains * (_N_MOVES + dimension * _N_MOVES // _MOVES_PER_CHECK)
-    is_affordable = problem.evaluation_cost(n_scored) <= _GRADIENT_BUDGET_FRACTION * budget
-    return FEW_INPUTS < dimension <= _MAX_GRADIENT_INPUTS and is_affordable
+def _most_scored(problem: VectorProblem, n_chains: int) -> int:
+    """Return the most points that so many chains can score, with their gradients."""
+    n_gradients = _N_MOVES // _MOVES_PER_CHECK
+    return n_chains * (2 * _N_MOVES + n_gradients * problem.distribution.latent_ndim)
+
+
+def _is_affordable(problem: VectorProblem, n_scored: int, budget: int) -> bool:
+    """Return whether scoring so many points takes only a small part of the budget."""
+    return problem.evaluation_cost(n_scored) <= _BUDGET_FRACTION * budget
 
 
 def _find_starts(
@@ -178,7 +197,7 @@ def _scatter(problem: VectorProblem, search: _Search, rng: np.random.Generator) 
     No coordinate exceeds the *reach*, the distance of the rarest half-space that is looked for.
     """
     dimension = problem.distribution.latent_ndim
-    size = search.size
+    size = search.size * (_THOROUGH_SIZE_FACTOR if search.is_thorough else 1)
     knows_probability = math.inf > search.log_mass and problem.is_probability  # False for NaN
     log_range = -min(search.log_mass, 0.0) if knows_probability else -_DEFAULT_LOG_PROBABILITY
     if problem.is_simulator:

@@ -4,8 +4,9 @@ A search needs no exact distribution, so the chains adapt their steps as they go
 
 The plain move is pCN. At a boundary far from the origin its steps are short, so in many dimensions
 a chain would stay near where it was scattered, and place its region's Gaussian far from the mode.
-Two other moves bring in the directions that do not matter: one redraws all but the extreme
-coordinates, and one moves across the score's gradient, which also serves a rotated region.
+Other moves bring in the directions that do not matter. One redraws all but the extreme coordinates.
+For a rotated region, one moves across the chain's own gradient of the score, and one redraws all
+but the span of all the chains' gradients, which serves a corner where several limits meet.
 """
 
 from dataclasses import dataclass, replace
@@ -33,6 +34,9 @@ _ACROSS_STEP_FACTOR = 2.0
 # Tuned: the step of the finite differences. A much longer one would mix up the branches of a
 # maximum, and a much shorter one would show a solver's rounding.
 _DIFFERENCE_STEP = 0.01
+# Tuned: a direction of the unit gradients with a smaller singular value is an error of the finite
+# differences. Counting those would leave no direction to redraw.
+_MIN_SINGULAR_VALUE = 0.1
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,13 @@ class Chains:
         moved, accepted = self._accept(problem, proposed + lost * self.normals, rng)
         factors = np.where(accepted, _ACROSS_STEP_FACTOR, 1 / _ACROSS_STEP_FACTOR)
         return replace(moved, across_step_sizes=np.minimum(steps * factors, _MAX_ACROSS_STEP_SIZE))
+
+    def redraw_inactive(self, problem: VectorProblem, rng: np.random.Generator) -> "Chains":
+        """Propose to each chain a fresh normal point, but for its part in the normals' span."""
+        _, singular_values, directions = np.linalg.svd(self.normals, full_matrices=False)
+        active = directions[singular_values > _MIN_SINGULAR_VALUE]
+        noise = rng.standard_normal(self.latent.shape)
+        return self._accept(problem, noise + (self.latent - noise) @ active.T @ active, rng)[0]
 
     def redraw(self, problem: VectorProblem, rng: np.random.Generator) -> "Chains":
         """Propose to each chain a fresh normal point, but for some of its extreme coordinates."""

@@ -300,7 +300,9 @@ class Adaptation:
         search_run = replace(restrict_above(run, level), stream=stream)
         log_mass = best.log_mass + math.log(max(best.variance / _SEARCH_VARIANCE_SCALE, 1))
         proposal = best.fit.proposal if best.fit.pooled else None
-        is_thorough = run.problem.is_probability and best.variance > _THOROUGH_SEARCH_VARIANCE
+        # A band is thin, so its variance is high whatever the shape of the event.
+        is_whole_event = run.problem.is_probability and not run.band
+        is_thorough = is_whole_event and best.variance > _THOROUGH_SEARCH_VARIANCE
         remaining = self.budget - state.evaluations
         new, cost = initialise.find_new_clusters(
             search_run, best.fit.mixture, log_mass, self.size, remaining, proposal, is_thorough

@@ -24,11 +24,17 @@ def test_every_branch_of_a_rotated_series_system_is_found_soon():
     assert result.evaluations < 400_000
 
 
-def test_every_cut_set_is_found_where_four_of_five_must_fail():
-    event = rc.StaticEvent(rc.StandardNormal(5), lambda x: np.sort(x)[:, -4], 2.5)
+def test_every_cut_set_is_found_where_three_of_four_must_fail():
+    """The parts share a factor, so the four cut sets lie close together."""
+    event = rc.StaticEvent(
+        rc.StandardNormal(5), lambda x: np.sort(0.6 * x[:, :1] + 0.8 * x[:, 1:])[:, -3], 3.5
+    )
+    truth = stats.norm.expect(
+        lambda z: stats.binom.sf(2, 4, beyond((3.5 - 0.6 * z) / 0.8)), lb=0, ub=12
+    )
     result = estimate(event, 0.03)
-    assert_agrees(result, stats.binom.sf(3, 5, beyond(2.5)), cap=0.03)
-    assert len(result.tables["auto"]["region_share"]) >= 5
+    assert_agrees(result, truth, cap=0.03)
+    assert len(result.tables["auto"]["region_share"]) >= 4
 
 
 def test_the_weights_on_a_curved_boundary_have_a_third_moment():

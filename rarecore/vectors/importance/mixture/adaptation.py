@@ -172,7 +172,8 @@ class Adaptation:
         stream = run.stream.child(state.n_rounds)
         sample = cross_entropy.draw_round(restrict_to_target(run), fit.proposal, size, stream)
         state = self._record_round(run, state, fit, sample)
-        assert state.best is not None
+        best = state.best
+        assert best is not None
 
         level = fit.level
         if run.quantile:  # The next fit is to the tail beyond this round's own estimate.
@@ -193,7 +194,7 @@ class Adaptation:
         clusters, has_new_cluster = cross_entropy.cluster_hits(sample, fit.centres, merges)
         is_settled = not has_new_cluster and self._has_reliable_masses(clusters)
         is_stuck = state.n_rounds_without_gain >= _MAX_ROUNDS_WITHOUT_GAIN
-        is_good_enough = state.best.variance < _ROUNDS_TO_PRECISION * size * self.precision**2
+        is_good_enough = best.variance < _ROUNDS_TO_PRECISION * size * self.precision**2
         has_not_gained = state.n_rounds_without_gain > 0
         was_settled = state.is_settled
         is_refit_futile = is_good_enough or has_not_gained or was_settled

@@ -4,7 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+import rarecore as rc
+
 LEAST_COVERED, MOST_WARNED = 0.9, 0.1
+
+
+def doubts(result):
+    """A result's warnings but for that of a coarse step, since the true values are of the steps."""
+    return [warning for warning in result.warnings if warning is not rc.Caution.COARSE_STEP]
 
 
 @dataclass(frozen=True)
@@ -22,7 +29,7 @@ class Coverage:
         reaches = abs(np.array([result.interval() for result in results]).T / truth - ratios)
         below, above = np.hypot(reaches, 1.96 * truth_error)
         covered = (ratios - below <= 1) & (ratios + above >= 1)
-        return Coverage(ratios, covered, np.array([bool(result.warnings) for result in results]))
+        return Coverage(ratios, covered, np.array([bool(doubts(result)) for result in results]))
 
     @property
     def quiet_coverage(self):

@@ -9,6 +9,7 @@ import sys
 
 import _unseen
 import numpy as np
+from _coverage import doubts
 from _references import NAMED, PATHS, VECTORS
 from _report import finish, target, verdict
 
@@ -22,12 +23,12 @@ def reaches(rows, precision):
         result = rc.estimate(problem, rc.Auto(relative_error=precision), rng=seed)
         ratio, error = result.estimate / truth, result.relative_error
         holds = error <= precision and abs(math.log(ratio)) < 4 * math.hypot(error, truth_error)
-        warned += bool(result.warnings)
+        warned += bool(doubts(result))
         verdict(
             f"{name}: {ratio:.3f} ±{error:.1%} by {result.tables['auto']['chosen_method']}, in "
             f"{result.evaluations:.2g} evaluations and {result.cpu_seconds:.2f} s"
             + "".join(f"; warns of {warning.name}" for warning in result.warnings),
-            holds or bool(result.warnings),
+            holds or bool(doubts(result)),
         )
     target(f"share of the {len(rows)} rows that warn", warned / len(rows), 0.1)
 

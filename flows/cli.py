@@ -163,7 +163,7 @@ def show(
     from pipelines.results.text import plural
     from rarecore.util.errors import InputError
     from storage.location import Location
-    from storage.reader import READ_FIX, read_store
+    from storage.reader import READ_FIX, read_store, suggested_steps
 
     if as_json and as_csv:
         raise typer.BadParameter("give --json or --csv, not both.")
@@ -171,7 +171,8 @@ def show(
     tree, damage = read_store(location)
     with location.failing_as(InputError, "read", READ_FIX):
         runs = tree.to_dataset()
-        rows, failures = case_rows(summary_of(tree), runs), failure_lines(runs)
+        rows = case_rows(summary_of(tree), runs, suggested_steps(tree))
+        failures = failure_lines(runs)
         pending = pending_runs(tree)
     display.say_notes(tree.attrs.get("model_notes", ()))
     write = display.print_json if as_json else display.print_csv if as_csv else display.print_table

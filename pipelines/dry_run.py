@@ -17,6 +17,7 @@ from pipelines.worker.jobs import Case, prepare_case, run_replicate
 from pipelines.worker.user_code import describe
 from rarecore.core.method import Precomputed
 from rarecore.core.result import Result
+from rarecore.stats.cautions import Caution
 from rarecore.util.errors import InputError
 
 # These are tuned so that a check takes seconds. Larger values would give a better estimate.
@@ -110,7 +111,7 @@ def _measure_cost(plan: Plan, case: Case) -> list[tuple[float, ...]]:
             raise _failure(plan, case, str(result))
         if fault := fault_in_tables(result):
             raise _failure(plan, case, fault)
-        needs_better_error = plan.study.precision and result.warnings
+        needs_better_error = plan.study.precision and set(result.warnings) - {Caution.COARSE_STEP}
         if not needs_better_error or size >= full_size or result.cpu_seconds > _MAX_GROWTH_SECONDS:
             break
         size = min(_GROWTH * size, full_size)

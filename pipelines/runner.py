@@ -17,7 +17,7 @@ from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
 from pipelines.results.placement import Placement, place
 from pipelines.results.recorder import Recorder
 from pipelines.results.rows import Row, case_rows, failure_lines, summary_of
-from pipelines.results.text import FAILED_RUNS
+from pipelines.results.text import FAILED_RUNS, SUGGESTED_STEP
 from pipelines.rounds import fixed_round, rounds_to_precision
 from pipelines.study import limits
 from pipelines.study.planner import Plan, plan_of
@@ -28,7 +28,7 @@ from rarecore.util import clock
 from rarecore.util.errors import InputError
 from storage.location import Location
 from storage.lock import sole_writer
-from storage.reader import describe_doubts, open_unchecked
+from storage.reader import describe_doubts, open_unchecked, suggested_steps
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,8 @@ def run_study(
     observer = Observer(progress) if progress else Observer()
     result = run_plan(prepare(Path(study), location, settings), location, settings, observer)
     failed = sum(row[FAILED_RUNS] for row in result.rows)
-    if doubts := describe_doubts(location, result.summary["warnings"].values, failed):
+    steps = [row[SUGGESTED_STEP] for row in result.rows if SUGGESTED_STEP in row]
+    if doubts := describe_doubts(location, result.summary["warnings"].values, failed, steps):
         warnings.warn(f"rarecore: {doubts}", stacklevel=2)
     return result
 
@@ -207,4 +208,5 @@ def _read_result(out: Location, placement: Placement, replicates: int) -> StudyR
     tree = open_unchecked(out)
     runs = tree.to_dataset().isel(placement.places | {"replicate": slice(replicates)})
     summary = summary_of(tree).isel(placement.places)
-    return StudyResult(out.given, summary, failure_lines(runs), case_rows(summary, runs))
+    rows = case_rows(summary, runs, suggested_steps(tree).isel(placement.places))
+    return StudyResult(out.given, summary, failure_lines(runs), rows)

@@ -66,7 +66,7 @@ def estimate(
         result = run_stages(problem, method, stream, None, target, precomputed, calls)
     assert isinstance(result, Result)
     if result.warnings:
-        reasons = "".join(f"\n  {each.name}: {each}" for each in result.warnings)
+        reasons = "".join(f"\n  {each.name}: {_explain(each, result)}" for each in result.warnings)
         warnings.warn(f"rarecore has doubts about this estimate:{reasons}", stacklevel=2)
     if problem.is_probability and not target and result.estimate > NEARLY_CERTAIN:
         warnings.warn(f"rarecore: The event is {NEARLY_CERTAIN_ADVICE}", stacklevel=2)
@@ -184,6 +184,14 @@ def charge_precomputation(result: Result, precomputed: Precomputed | None) -> Re
         cpu_seconds=result.cpu_seconds + precomputed.cpu_seconds,
         tables={**result.tables, "preparation": cost},
     )
+
+
+def _explain(caution: Caution, result: Result) -> str:
+    """Return a warning's sentences, with the time step to try if it asks for another."""
+    step = result.tables.get("auto", {}).get("suggested_dt")
+    if caution is Caution.COARSE_STEP and step is not None:
+        return f"{caution} Try dt={step:g}."
+    return caution
 
 
 def _check_functions(problem: Problem, method: Method, map: Map | None) -> tuple[Caution, ...]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rarecore.stats.cautions import from_bits
 from rarecore.util.errors import InputError
@@ -64,8 +64,9 @@ def open_store(path: str | os.PathLike[str]) -> xarray.DataTree:
     with location.failing_as(InputError, "read", READ_FIX):
         summary = tree["summary"].dataset if "summary" in tree.children else {}
         bits = summary["warnings"].values if "warnings" in summary else np.zeros(0, int)
+        steps = suggested_steps(tree).values
     failed = int(np.count_nonzero(tree["status"].values == Status.FAILED))
-    if doubts := describe_doubts(location, bits, failed):
+    if doubts := describe_doubts(location, bits, failed, steps):
         warnings.warn(f"rarecore: {doubts}", stacklevel=2)
     return tree
 
@@ -116,19 +117,31 @@ def open_unchecked(location: Location, groups: list[str] | None = None) -> xarra
                 return tree
 
 
-def describe_doubts(location: Location, bits: NDArray[Any], failed: int) -> str:
+def suggested_steps(tree: xarray.DataTree) -> xarray.DataArray:
+    """Return the smallest time step that each case's runs suggest, or NaN where none does."""
+    if "auto" in tree.children and "suggested_dt" in tree["auto"].data_vars:
+        return tree["auto"].dataset["suggested_dt"].load().reduce(np.fmin.reduce, "replicate")
+    return xarray.full_like(tree.dataset["status"], np.nan, float).load().isel(replicate=0)
+
+
+def describe_doubts(
+    location: Location, bits: NDArray[Any], failed: int, steps: ArrayLike = ()
+) -> str:
     """Say how many cases warned or have failed runs, or return "" if none does.
 
     Args:
         location: The store.
         bits: The summary's `warnings`.
         failed: The number of runs that failed.
+        steps: From `suggested_steps`.
     """
     lines = []
     if bits.any():
         cautions = from_bits(int(np.bitwise_or.reduce(bits, axis=None)))
         lines.append(f"{np.count_nonzero(bits):,} of {bits.size:,} estimates came with warnings.")
         lines += [f"{caution.name.lower()}: {caution}" for caution in cautions]
+    if np.isfinite(steps).any():
+        lines.append(f"The smallest step that a run suggests is dt={np.nanmin(steps):g}.")
     if failed:
         lines.append(f"{failed:,} of the runs failed, and the means leave them out.")
     if not lines:

@@ -8,9 +8,10 @@ import numpy as np
 from pipelines.report.data import Results
 from pipelines.report.estimates import means
 from pipelines.results.rows import failure_lines, pending_runs
-from pipelines.results.text import plural, shorten
+from pipelines.results.text import plural, shorten, step_advice
 from rarecore.stats.cautions import Caution, to_bits
 from storage.credentials import redacted
+from storage.reader import suggested_steps
 
 # With more than these, a large study's page would be slow to make and too crowded to read.
 _MAX_PLACES = 10
@@ -56,13 +57,16 @@ def _warnings(results: Results) -> Iterator[Notice]:
     """Yield a notice for each kind of warning that some case has."""
     bits, finished = results.summary["warnings"], results.finished
     own = np.where(finished, results.tree.dataset["warnings"].values, 0)
+    steps = suggested_steps(results.tree).values
     known = [(caution.name.lower(), str(caution), caution.bit) for caution in Caution]
     later = ("unknown", "A later release gave this warning. Upgrade rarecore to read it.")
     for name, advice, mask in [*known, (*later, 2**32 - 1 - to_bits(Caution))]:
         counts, totals = np.count_nonzero(own & mask, axis=-1), finished.sum(axis=-1)
+        is_step = mask == Caution.COARSE_STEP.bit
         places = [
             results.case_title(case)
             + (f": {counts[case]} of {plural(totals[case], 'run')}" if counts[case] else "")
+            + (f", {hint}" if is_step and (hint := step_advice(steps[case])) else "")
             for case in results.cases
             if counts[case] or bits[case] & mask
         ]

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipelines.report.data import Cell, Results, spread
-from pipelines.results.text import number, percent, shorten, span, text_rows
+from pipelines.results.text import number, percent, shorten, span, step_advice, text_rows
 from rarecore.stats.cautions import from_bits
+from storage.reader import suggested_steps
 from storage.schema import FINISHED, Status
 
 # With more than these, a large study's page would be slow to make and too crowded to read.
@@ -69,10 +70,13 @@ def _row(results: Results, case: Cell) -> dict[str, Any]:
 
 def estimates(results: Results) -> Table:
     """Return the table of means, intervals and warnings."""
+    steps = suggested_steps(results.tree).values
 
     def columns(case: Cell) -> dict[str, str]:
         row = _row(results, case)
         remarks = [caution.name.lower() for caution in from_bits(row["warnings"])]
+        if advice := step_advice(steps[case]):
+            remarks.append(advice)
         for status in (Status.FAILED, Status.PENDING):
             if count := np.count_nonzero(results.status[case] == status):
                 remarks.append(f"{count} {status.name.lower()}")

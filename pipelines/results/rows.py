@@ -7,7 +7,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from pipelines.results.text import FAILED_RUNS, PENDING_RUNS
+from pipelines.results.text import FAILED_RUNS, PENDING_RUNS, SUGGESTED_STEP
 from rarecore.stats.cautions import from_bits
 from storage.schema import FINISHED, SUMMARY, Status
 
@@ -32,20 +32,26 @@ def summary_rows(summary: xarray.Dataset) -> list[Row]:
     return rows
 
 
-def case_rows(summary: xarray.Dataset, runs: xarray.Dataset) -> list[Row]:
-    """Return the rows of `summary_rows`, each with the runs that its mean leaves out."""
+def case_rows(summary: xarray.Dataset, runs: xarray.Dataset, steps: xarray.DataArray) -> list[Row]:
+    """Return the rows of `summary_rows`, each with the runs that its mean leaves out.
+
+    If some case has a time step to try, in `steps`, every row has a column for that too.
+    """
     status = runs["status"].load().values
     has_failed = status == Status.FAILED
     messages = runs["failure_message"].values if has_failed.any() else None
     failed = has_failed.sum(axis=-1)
     pending = count_pending(status, summary["replicates"].values)
     rows = summary_rows(summary)
+    has_steps = np.isfinite(steps.values).any()
     for row, cell in zip(rows, np.ndindex(failed.shape), strict=True):
         row[FAILED_RUNS] = int(failed[cell])
         row[PENDING_RUNS] = int(pending[cell])
         row["failure_message"] = (
             "" if messages is None else _first(messages[cell], has_failed[cell])
         )
+        if has_steps:
+            row[SUGGESTED_STEP] = float(steps.values[cell])
     return rows
 
 

@@ -9,6 +9,8 @@ Row = Mapping[str, Any]
 # A row's counts of the runs that its mean leaves out. With a space, no axis can have these names.
 FAILED_RUNS = "failed runs"
 PENDING_RUNS = "pending runs"
+# The time step that a row's runs suggest, if they warn of their own.
+SUGGESTED_STEP = "suggested_dt"
 
 # Derived: a run whose standard error has fewer degrees of freedom than this carries a warning.
 _MIN_DOF_OF_ONE_RUN = 9
@@ -103,8 +105,14 @@ def text_rows(rows: Sequence[Row]) -> list[dict[str, str]]:
 def remarks(row: Row) -> str:
     """Return a row's warnings and the runs that it lacks, such as "few_hits, 2 failed", or ""."""
     counts = {"failed": row.get(FAILED_RUNS), "pending": row.get(PENDING_RUNS)}
-    parts = [" ".join(row["warnings"]), *(f"{n} {word}" for word, n in counts.items() if n)]
+    parts = [" ".join(row["warnings"]), step_advice(row.get(SUGGESTED_STEP, math.nan))]
+    parts += [f"{n} {word}" for word, n in counts.items() if n]
     return ", ".join(filter(None, parts))
+
+
+def step_advice(step: float) -> str:
+    """Return a suggested time step as advice, such as "try dt=0.002", or "" for NaN."""
+    return "" if math.isnan(step) else f"try dt={step:g}"
 
 
 def title(row: Row) -> str:

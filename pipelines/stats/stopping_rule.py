@@ -24,6 +24,7 @@ import numpy as np
 
 from pipelines.stats.efficiency import Runs, estimate_variance
 from pipelines.stats.summary import MIN_RUNS_FOR_SPREAD
+from rarecore.stats.cautions import Caution
 from storage.schema import ENDED, FINISHED
 
 MAX_REPLICATES = 1000  # The default of a study's `max_replicates`
@@ -83,7 +84,8 @@ class Precision:
                 return count, min(_MIN_REPLICATES, self.max_replicates)
             relative_std = summary["relative_std"]
             dof = count - 1.0
-            is_doubted = bool(summary["warnings"])
+            # A time step's bias says nothing against the error, and more pilots would not end it.
+            is_doubted = bool(int(summary["warnings"]) & ~Caution.COARSE_STEP.bit)
             has_hit = summary["log_mean"] != -math.inf
             if variance:
                 spread = math.sqrt(variance.relative_variance)

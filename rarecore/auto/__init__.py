@@ -11,6 +11,8 @@ Read in this order:
 - `subruns.py`: one sub-run, what it costs, and when its error bar is reliable.
 - `choice.py`: which trials are run, as a decision table, and which of them wins.
 - `production.py`: how large the production runs are, and how their results are pooled.
+- `time_step.py`: the runs that follow on a diffusion, to find the bias of its time step.
+- `other_step.py`: the same problem at another time step, for those runs.
 
 It may import every method. Within rarecore, only the driver and the catalog import it.
 """

@@ -9,6 +9,7 @@ import numpy as np
 from rarecore.auto import choice
 from rarecore.auto.production import MAX_NUMBERS_HELD, Production
 from rarecore.auto.subruns import CONTRADICTION_ERRORS, SMALL_SAMPLE_WARNINGS, SubRun, SubRunResult
+from rarecore.auto.time_step import TimeStepCheck
 from rarecore.core.method import Method
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
@@ -47,6 +48,7 @@ class _State:
         discarded: The production runs of methods that degenerated, and gave way to another.
         spent: The evaluations of the sub-runs that have ended.
         done: Whether the run is over.
+        time_step: The check of a diffusion's step, once the production runs have ended.
     """
 
     running: SubRun | None = None
@@ -56,6 +58,7 @@ class _State:
     discarded: tuple[SubRunResult, ...] = ()
     spent: int = 0
     done: bool = False
+    time_step: TimeStepCheck | None = None
 
     @property
     def n_ended(self) -> int:
@@ -85,6 +88,9 @@ class Auto(Method[Any, _State]):
     - A fresh run that loses its ancestors and falls far below its trial has *degenerated*. Its
       method then gives way to the next best. Only low runs are discarded, which is a bias upward.
     - If the budget allows no fresh run, or no trial found the event, the best trial is the result.
+
+    On a diffusion, small runs at other time steps follow. If they show that the step biases the
+    estimate by more than its standard error, the result warns, and suggests a step.
 
     Use it unless you need a particular method, a tail curve, or hundreds of replicates to average.
     `result.tables["auto"]` says what it chose, and `rarecore.auto.choice` has the rules.
@@ -154,6 +160,10 @@ class Auto(Method[Any, _State]):
 
     def step(self, run: Run[Any], state: _State) -> _State:
         """Take one stage of the current or the next sub-run. If there is none, plan more."""
+        if state.time_step and state.production:
+            remaining = self._budget(run.problem) - state.spent
+            check = state.time_step.step(run, state.production, remaining)
+            return replace(state, time_step=check, done=check.done)
         if state.running:
             return self._step_sub_run(run, state, state.running)
         if state.waiting:
@@ -174,6 +184,11 @@ class Auto(Method[Any, _State]):
             tables["event_samples"] = runs[0].result.tables["event_samples"]
         tables["auto"] = {**tables.get("auto", {}), **_describe_choice(run, runs, state.spent)}
         warnings = self._warnings(run, state, production, result)
+        if check := state.time_step:
+            step_warnings, columns = check.findings(run, result.error_bar)
+            tables["auto"] = {**tables["auto"], **columns}
+            warnings += step_warnings
+            result = replace(result, evaluations=state.spent + check.evaluations)
         return replace(result, warnings=warnings, tables=tables)
 
     def _budget(self, problem: Problem) -> int:
@@ -210,7 +225,8 @@ class Auto(Method[Any, _State]):
         remaining = self._budget(run.problem) - state.spent
         runs = production.plan(run, self.relative_error, remaining, self.event_samples)
         if not runs:
-            return replace(state, done=True)
+            check = TimeStepCheck.start(run, production, state.trials[0])
+            return replace(state, time_step=check, done=check is None)
         production = replace(production, plans=production.plans + 1)
         return replace(state, waiting=tuple(runs), production=production)
 

@@ -96,6 +96,7 @@ class Method(validate.Checked, Stepper[ProblemT, StateT]):
     - `supports_payoff`: whether it weighs an event by the `payoff` of a `HalfSpaceUnion`.
     - `size_option`: the name of the option that sets the amount of work, if there is one. Override
       `sample_size` and `with_sample_size` if the work is not proportional to it.
+    - `tuned_options`: the names of the options that `with_tuning` sets, and None leaves untuned.
     - `reuses_calls`: whether a run of a larger size starts with the calls of a smaller one.
     - `gives_bounds`: whether its interval is a pair of bounds, which replicates do not narrow.
     """
@@ -105,6 +106,7 @@ class Method(validate.Checked, Stepper[ProblemT, StateT]):
     supported_targets: ClassVar[Sequence[type[Target]]] = ()
     supports_payoff: ClassVar[bool] = False
     size_option: ClassVar[str | None] = None
+    tuned_options: ClassVar[Sequence[str]] = ()
     reuses_calls: ClassVar[bool] = False
     gives_bounds: ClassVar[bool] = False
 
@@ -184,6 +186,10 @@ class Method(validate.Checked, Stepper[ProblemT, StateT]):
     def with_tuning(self, state: StateT) -> tuple["Method[ProblemT, StateT]", int]:
         """Return the method with what a finished run has learned, and the evaluations it saves."""
         return self, 0
+
+    def without_tuning(self) -> "Method[ProblemT, StateT]":
+        """Return the method with its `tuned_options` at None, so that a run learns them anew."""
+        return replace(self, **dict.fromkeys(self.tuned_options))
 
     def memory_estimate(self, problem: ProblemT) -> int:
         """Return roughly how many numbers a stage holds. By default, those of its particles."""

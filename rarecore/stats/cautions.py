@@ -117,6 +117,12 @@ class Caution(enum.StrEnum):
         "error bar leaves out. Tighten the tolerance of any solver that takes the whole batch, "
         "and compute each row from that row alone.",
     )
+    COARSE_STEP = (
+        18,
+        "Runs at other time steps show that the diffusion's step biases the estimate by more than "
+        "its standard error, which leaves that bias out. Use a smaller dt, such as suggested_dt in "
+        "the table auto.",
+    )
 
 
 def to_bits(cautions: Iterable[Caution]) -> int:

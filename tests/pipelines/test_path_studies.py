@@ -6,8 +6,13 @@ from scipy import stats
 from studies import WALK_MODEL, run_everywhere, walk_study, write
 
 import rarecore as rc
+import storage
 from pipelines import run_study
 from pipelines.dry_run import try_plan
+from pipelines.report.data import Results
+from pipelines.report.notices import notices
+from pipelines.report.tables import estimates
+from pipelines.results.text import remarks
 from pipelines.study.planner import plan_study
 
 EVERYTHING = """
@@ -108,3 +113,37 @@ def test_a_density_above_one_keeps_its_interval(tmp_path):
 def test_bad_studies(tmp_path, text, message):
     with pytest.raises(rc.InputError, match=message):
         plan_study(write(tmp_path / "study.toml", f'[model]\nuse = "gaussian_walk"\n{text}'))
+
+
+COARSE_STEPS = """
+    seed = 1
+    replicates = 2
+    [model]
+    use = "walk.py:build"
+    [methods.auto]
+    [sweep]
+    dt = [0.1, 0.004]
+"""
+
+REVERTING_MODEL = """
+    import rarecore as rc
+
+    def build(dt):
+        process = rc.Diffusion(0.0, lambda x, t: -15 * x, 1.0, dt)
+        return rc.TerminalEvent(process, lambda x, t: x[:, 0], 0.2, horizon=0.5)
+"""
+
+
+def test_a_coarse_step_is_shown_with_the_step_to_try(tmp_path, scheduler):
+    study, store = walk_study(tmp_path, COARSE_STEPS, REVERTING_MODEL), tmp_path / "here"
+    steps = run_everywhere(study, scheduler)["auto/suggested_dt"].squeeze("method")
+    assert steps.sel(dt=0.004).isnull().all()
+    step = f"dt={steps.sel(dt=0.1).min(skipna=False).item():g}"
+    with pytest.warns(UserWarning, match=step):
+        rows = run_study(study, store, workers=0).rows
+    assert list(map(remarks, rows)) == [f"coarse_step, try {step}", ""]
+    with pytest.warns(UserWarning, match=step):
+        storage.open_store(store)
+    results = Results.open(store)
+    assert any(step in place for notice in notices(results) for place in notice.places)
+    assert any(step in cells[-1] for _, cells in estimates(results).rows)

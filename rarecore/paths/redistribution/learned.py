@@ -148,6 +148,7 @@ class LearnedRedistribution(ParticleMethod[_State]):
     """
 
     name: ClassVar[str] = "learned_redistribution"
+    tuned_options = ("curves",)
     curves: tuple[Curve, ...] | None = None
 
     def init(self, run: Run[PathEvent]) -> _State:

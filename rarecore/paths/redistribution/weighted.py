@@ -117,6 +117,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
     """
 
     name: ClassVar[str] = "weighted_redistribution"
+    tuned_options = ("alpha",)
     alpha: float | None = None
     every: int | None = None
     pilot: int | None = None

@@ -1,16 +1,16 @@
 """Selection at fixed times by the committor, as a pilot has estimated it.
 
-The best potential is the committor: the probability of the event from a particle's present state.
-This method estimates it as a function of height and time alone, in three parts:
+The committor is the probability of the event from a particle's present state. This method estimates
+it as a function of height and time alone, and selects by it, in three parts:
 
 1. A pilot runs to the horizon. At each selection time its particles are sorted by height into
    *strata*, from the typical to the very rare, and each stratum gets equally many copies.
 2. A recursion goes back from the horizon. A stratum's committor is the mean of the committor at the
    heights where its particles stood one selection later. That gives a *curve* for each time.
-3. Fresh particles are selected by those curves, and give the estimate.
+3. Fresh particles are selected by those curves, and give the estimate. Before a stage in which
+   paths leap far, the curve is made flatter: see `late_leaps.py`.
 
-The constants are tuned, and affect only the variance and the cost. After a change, rerun
-benchmarks/auto.py.
+The constants are tuned. After a change, rerun benchmarks/auto.py and benchmarks/late_leaps.py.
 """
 
 import math
@@ -22,6 +22,7 @@ import numpy as np
 from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.paths.events import PathEvent
+from rarecore.paths.redistribution.late_leaps import defensive_mixture, tempering_power
 from rarecore.paths.redistribution.weighted import exponential_potential, steps_between
 from rarecore.paths.simulation.particles import Particles, StageSpec
 from rarecore.paths.smc import kernels, system
@@ -34,11 +35,6 @@ from rarecore.util.arrays import Floats, Integers, log_sum
 _MAX_PILOT_SIZE = 32_000
 # With more selections, the pilot's particles would seldom change strata from one to the next.
 _SELECTIONS = 50
-# The pilot misses rare leaps, so its committor falls too steeply. As a defence, this fraction of
-# the particles is selected by the committor's square root.
-_DEFENSIVE_FRACTION = 0.15
-# The lowest log committor, relative to the best particle's. It keeps every potential positive.
-_MIN_RELATIVE_LOG_COMMITTOR = -300
 # A particle's stratum goes by the square root of minus its log tail probability. That range is cut
 # into this many equal parts, or fewer where it is short. More would hold too few particles each.
 _MAX_STRATA = 32
@@ -53,7 +49,7 @@ _MAX_LOG_DROP = 12.0
 # If its outcome is r times as likely as the event, it counts as (e * r) to this power.
 _NEAR_MISS_POWER = -3.0
 
-# The committor at one time: increasing heights, and its logarithm at each.
+# The committor at one time, or a power of it: increasing heights, and its logarithm at each.
 Curve = tuple[Floats, Floats]
 
 
@@ -127,10 +123,11 @@ class LearnedRedistribution(ParticleMethod[_State]):
     It is `weighted_redistribution` with another potential. With q for the estimated probability of
     the event from a particle's height and time,
 
-        G = q + c * sqrt(q)
+        G = q^b + c * q^(b / 2)
 
-    where c gives the second term 15% of the copies. Errors in q add variance but no bias, since
-    fresh paths follow the pilot. It needs a horizon. Only `auto` runs it, as one of its candidates.
+    where c gives the second term 15% of the copies. The power b is 1, or as low as 1/4 before a
+    stage on which much of the event depends. Errors in q add variance but no bias, since fresh
+    paths follow the pilot. It needs a horizon. Only `auto` runs it, as one of its candidates.
 
     Attributes:
         particles: N, the number of paths in each stage. The pilot has as many, up to 32,000.
@@ -138,7 +135,7 @@ class LearnedRedistribution(ParticleMethod[_State]):
         event_samples: How many weighted samples of the event to keep, at most.
         path_points: With `event_samples`, keep each sample's path at up to this many times, which
             runs the stages twice. 0 keeps only where and when it enters the event.
-        curves: The committor at each selection, from an earlier run. Without it, a pilot runs.
+        curves: q^b at each selection, from an earlier run. Without it, a pilot runs.
 
     Example:
         >>> event = rc.models.gaussian_walk(threshold=15.0, steps=15)
@@ -223,7 +220,7 @@ def _committor_potential(curves: tuple[Curve, ...], every: int) -> Potential:
         if selection >= len(curves):  # Paths that outlive the whole pilot all get equal copies.
             return exponential_potential(population, -log_weights, 1.0)
         log_committors = _interpolate(curves[selection], particles.heights[alive])
-        log_mixture = _defensive_mixture(log_committors, log_weights)
+        log_mixture = defensive_mixture(log_committors, log_weights)
         return exponential_potential(population, log_mixture, 1.0)
 
     return log_potentials
@@ -256,7 +253,7 @@ def _first_rows(strata: Integers) -> Integers:
 def _fit_curves(
     transitions: tuple[_Transition, ...], ended: Particles, log_hit_weight: float
 ) -> tuple[Curve, ...]:
-    """Return the curve for each selection, by a recursion back from the pilot's end.
+    """Return the curve of q^b for each selection, by a recursion back from the pilot's end.
 
     Args:
         transitions: All the pilot's. The first begins at no selection, so it gets no curve.
@@ -265,6 +262,7 @@ def _fit_curves(
     """
     log_values = _near_miss_values(ended.scores, transitions[-1].log_weights, log_hit_weight)
     curves = list[Curve]()  # From the last selection backward
+    powers = list[float]()
     for transition in reversed(transitions[1:]):
         after = transition.after
         if curves:
@@ -273,10 +271,17 @@ def _fit_curves(
         # The weights within a stratum are equal, so its means need none.
         firsts = _first_rows(transition.strata)
         sizes = np.diff(firsts, append=len(log_values))
-        log_committors = np.logaddexp.reduceat(log_values, firsts) - np.log(sizes)
+        log_means = np.logaddexp.reduceat(log_values, firsts) - np.log(sizes)
         mean_heights = np.add.reduceat(transition.before, firsts) / sizes
-        curves.append((mean_heights, _make_monotone(log_committors)))
-    return tuple(reversed(curves))
+        log_committors = _make_monotone(log_means)
+        curves.append((mean_heights, log_committors))
+        log_squares = np.logaddexp.reduceat(2 * log_values, firsts) - np.log(sizes)
+        log_masses = transition.log_weights[firsts] + np.log(sizes)
+        powers.append(
+            tempering_power(log_committors, log_means, log_squares, log_masses, log_hit_weight)
+        )
+    tempered = [(nodes, power * logs) for (nodes, logs), power in zip(curves, powers, strict=True)]
+    return tuple(reversed(tempered))
 
 
 def _near_miss_values(scores: Floats, log_weights: Floats, log_hit_weight: float) -> Floats:
@@ -298,15 +303,6 @@ def _make_monotone(log_committors: Floats) -> Floats:
     ramp = _MAX_LOG_DROP * np.arange(len(log_committors))
     slope_limited = np.maximum.accumulate((log_committors - ramp)[::-1])[::-1] + ramp
     return np.maximum.accumulate(slope_limited)
-
-
-def _defensive_mixture(log_committors: Floats, log_weights: Floats) -> Floats:
-    """Return log(q + c * sqrt(q)), with the c that gives sqrt(q) its fraction of the copies."""
-    relative = np.maximum(log_committors - log_committors.max(), _MIN_RELATIVE_LOG_COMMITTOR)
-    roots = np.exp(relative / 2)
-    masses = np.exp(log_weights - log_weights.max()) * roots
-    c = _DEFENSIVE_FRACTION / (1 - _DEFENSIVE_FRACTION) * (masses @ roots) / masses.sum()
-    return np.log(roots * (roots + c))
 
 
 def _interpolate(curve: Curve, heights: Floats) -> Floats:

@@ -7,6 +7,7 @@ The terms, such as height, potential and pilot, are defined in `rarecore/paths/_
 - `alpha_search.py`: how its pilots choose alpha.
 - `learned.py`: `LearnedRedistribution`, whose potential is a committor that a pilot has estimated.
 - `late_leaps.py`: how that potential is made flatter where paths leap to the event.
+- `unseen_leaps.py`: how its error bar counts the leaps that a run did not make.
 
 It may import the base layers, and all of `paths` but `splitting`.
 """

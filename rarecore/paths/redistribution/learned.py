@@ -23,6 +23,7 @@ from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.paths.events import PathEvent
 from rarecore.paths.redistribution.late_leaps import defensive_mixture, tempering_power
+from rarecore.paths.redistribution.unseen_leaps import add_unseen_variance
 from rarecore.paths.redistribution.weighted import exponential_potential, steps_between
 from rarecore.paths.simulation.particles import Particles, StageSpec
 from rarecore.paths.smc import kernels, system
@@ -166,10 +167,14 @@ class LearnedRedistribution(ParticleMethod[_State]):
         return replace(state, smc=system.step(run, state.smc, spec, potential))
 
     def finalize(self, run: Run[PathEvent], state: _State) -> Result:
-        """Return the particle system's result, with the pilot's cost."""
+        """Return the particle system's result, with the pilot's cost and the unseen variance."""
         assert state.smc is not None
-        potential = _committor_potential(state.curves, steps_between(_SELECTIONS, run.problem))
-        result = self.make_result(run, state.smc, potential)
+        every = steps_between(_SELECTIONS, run.problem)
+        result = self.make_result(run, state.smc, _committor_potential(state.curves, every))
+        if not run.band:  # Only some of the hits count in a band, and the fit cannot tell which.
+            last = state.smc.population
+            moved = last.particles.steps > (state.smc.stage - 1) * every
+            result = add_unseen_variance(result, last.log_weights[moved], last.particles.hit[moved])
         return replace(result, evaluations=result.evaluations + state.tuning_cost)
 
     def with_tuning(self, state: _State) -> tuple["LearnedRedistribution", int]:

@@ -27,10 +27,14 @@ _MIN_RELATIVE_LOG_COMMITTOR = -300
 _POWERS = np.linspace(0.25, 1, 16)
 # A stage's *spread* is the logarithm of the committor's mean square at its end over its squared
 # mean. Up to this value paths move gradually, and tempering would only waste particles.
-_MIN_SPREAD = 1.0
-# For each unit of spread beyond that, tempering may add this fraction to the stage's variance as
-# the pilot sees it. At 0, the true variance on a chain of counts is 20 times as large.
-_VARIANCE_ALLOWANCE = 0.35
+_MIN_SPREAD = 1.25
+# A hitting event has many stages with leaps, each with a small part of it. There the spread, times
+# the fraction of the event that is still ahead, must exceed this. Without that, the Brownian
+# bridge reports a tenth more variance.
+_MIN_HITTING_SPREAD = 2.0
+# For each unit of spread beyond `_MIN_SPREAD`, tempering may add this fraction to the stage's
+# variance as the pilot sees it. At 0, the true variance on a chain of counts is 20 times as large.
+_VARIANCE_ALLOWANCE = 0.5
 
 
 def defensive_mixture(log_committors: Floats, log_weights: Floats) -> Floats:
@@ -48,6 +52,7 @@ def tempering_power(
     log_squares: Floats,
     log_masses: Floats,
     log_probability: float,
+    is_terminal: bool,
 ) -> float:
     """Return the power of the committor by which to select before a stage: 1 or less.
 
@@ -63,6 +68,7 @@ def tempering_power(
         log_squares: The log mean of its square.
         log_masses: The logarithm of the stratum's total weight.
         log_probability: The pilot's estimate of the event's log probability.
+        is_terminal: Whether the event can be hit at the horizon only.
     """
     seen = log_means > -np.inf
     if not seen.any():
@@ -70,12 +76,14 @@ def tempering_power(
     log_shares = (log_masses + log_means)[seen]
     log_ahead = log_sum(log_shares)
     spread = np.exp(log_shares - log_ahead) @ (log_squares[seen] - 2 * log_means[seen])
-    if spread <= _MIN_SPREAD:
+    # Leaps matter the less, the more of the event has been hit before the stage.
+    fraction_ahead = math.exp(min(log_ahead - log_probability, 0))
+    if spread <= _MIN_SPREAD or (
+        not is_terminal and spread * fraction_ahead <= _MIN_HITTING_SPREAD
+    ):
         return 1.0
     potentials = np.array([defensive_mixture(b * log_committors, log_masses) for b in _POWERS])
     log_variances = np.logaddexp.reduce(log_masses + potentials, axis=1)
     log_variances += np.logaddexp.reduce(log_masses + log_squares - potentials, axis=1)
-    # Leaps matter the less, the more of the event has been hit before the stage.
-    fraction_ahead = math.exp(min(log_ahead - log_probability, 0))
     allowance = _VARIANCE_ALLOWANCE * (spread - _MIN_SPREAD) * fraction_ahead
     return float(_POWERS[log_variances <= log_variances.min() + math.log1p(allowance)][0])

@@ -195,7 +195,7 @@ class LearnedRedistribution(ParticleMethod[_State]):
         transition = _Transition(pilot.strata, before, pilot.log_weights, particles.heights)
         transitions = (*pilot.transitions, transition)
         if not particles.alive.any():
-            curves = _fit_curves(transitions, particles, log_hit_weight)
+            curves = _fit_curves(transitions, particles, log_hit_weight, run.problem.is_terminal)
             return _State(None, self.initial_state(run), curves, tuning_cost)
 
         rows = np.flatnonzero(particles.alive)
@@ -256,7 +256,7 @@ def _first_rows(strata: Integers) -> Integers:
 
 
 def _fit_curves(
-    transitions: tuple[_Transition, ...], ended: Particles, log_hit_weight: float
+    transitions: tuple[_Transition, ...], ended: Particles, log_hit_weight: float, is_terminal: bool
 ) -> tuple[Curve, ...]:
     """Return the curve of q^b for each selection, by a recursion back from the pilot's end.
 
@@ -264,6 +264,7 @@ def _fit_curves(
         transitions: All the pilot's. The first begins at no selection, so it gets no curve.
         ended: The particles after the last of them.
         log_hit_weight: The pilot's estimate of the event's log probability.
+        is_terminal: Whether the event can be hit at the horizon only.
     """
     log_values = _near_miss_values(ended.scores, transitions[-1].log_weights, log_hit_weight)
     curves = list[Curve]()  # From the last selection backward
@@ -283,7 +284,9 @@ def _fit_curves(
         log_squares = np.logaddexp.reduceat(2 * log_values, firsts) - np.log(sizes)
         log_masses = transition.log_weights[firsts] + np.log(sizes)
         powers.append(
-            tempering_power(log_committors, log_means, log_squares, log_masses, log_hit_weight)
+            tempering_power(
+                log_committors, log_means, log_squares, log_masses, log_hit_weight, is_terminal
+            )
         )
     tempered = [(nodes, power * logs) for (nodes, logs), power in zip(curves, powers, strict=True)]
     return tuple(reversed(tempered))

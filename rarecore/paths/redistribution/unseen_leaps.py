@@ -28,6 +28,9 @@ _MIN_HITS = 20
 _MIN_BINS_WITH_HITS = 3
 # Bins with a higher rate of hits are left out, since the fit is to hold where hits are rare.
 _MAX_HIT_RATE = 0.25
+# Unseen variance under this fraction of the seen is within the error of the fit, and is left out.
+# Otherwise `auto` would run a tenth longer on the optical fibre, whose error bars are sound.
+_MIN_UNSEEN_RATIO = 0.5
 # A run warns if the unseen variance is this many times the seen. Its error bar would then rest on
 # little but the regression.
 _MAX_UNSEEN_RATIO = 8
@@ -47,6 +50,8 @@ def add_unseen_variance(result: Result, log_weights: Floats, hit: NDArray[np.boo
         return result
     unseen = _unseen_variance(log_weights, hit, bar.log_estimate)
     seen = bar.relative_error**2
+    if unseen < _MIN_UNSEEN_RATIO * seen:
+        return result
     warnings = (Caution.HEAVY_WEIGHTS,) if unseen > _MAX_UNSEEN_RATIO * seen else ()
     bar = replace(bar, relative_error=math.sqrt(seen + unseen))
     return replace(result, error_bar=bar, warnings=result.warnings + warnings)

@@ -36,6 +36,7 @@ _MAY_BE_EMPTY = frozenset(
         *(f"{group}/{name}" for group in ("stages", "pilots") for name in TABLES[group]),
         *("tail/warnings", "auto/chosen_guide", "auto/effective_samples", "auto/tail_index"),
         *("proposal/partial_divergence", "proposal/tail_index", "proposal/effective_samples"),
+        *("draws/plain_draws", "draws/tail_index"),
         *("union/risk_share", "event_samples/sample_ancestor"),
     }
 )

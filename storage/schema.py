@@ -159,6 +159,19 @@ TABLES = {
         "tail_index": Variable("Pareto shape of the greatest weights"),
         "pilot_evaluations": Variable("cost of the pilot", "int64", -1),
     },
+    "draws": {
+        "learned_from": Variable(
+            "what gave the committor: states, grid, linear or none", "str", ""
+        ),
+        "defensive_share": Variable("share of the paths that look for a rare draw"),
+        "plain_draws": Variable(
+            "draws that could not be steered, and were made plainly", "str", ""
+        ),
+        "undefined_probability": Variable("probability of the paths that were dropped for a NaN"),
+        "effective_samples": Variable("equal weights that the weights are worth"),
+        "tail_index": Variable("Pareto shape of the greatest weights"),
+        "pilot_evaluations": Variable("cost of the pilots", "int64", -1),
+    },
     "bounds": {
         "call_input": Variable("value of the inputs", dims=(*_CALL, "coordinate")),
         "call_score": Variable("score there", dims=_CALL),

@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rarecore.auto import choice
+from rarecore.auto.context import TrialContext, best
+from rarecore.auto.leaps import Leaps, find_leaps
 from rarecore.auto.production import MAX_NUMBERS_HELD, Production
 from rarecore.auto.subruns import CONTRADICTION_ERRORS, SMALL_SAMPLE_WARNINGS, SubRun, SubRunResult
 from rarecore.auto.time_step import TimeStepCheck
@@ -49,6 +51,7 @@ class _State:
         spent: The evaluations of the sub-runs that have ended.
         done: Whether the run is over.
         time_step: The check of a diffusion's step, once the production runs have ended.
+        leaps: The search for what a particle method cannot see, once one has led the trials.
     """
 
     running: SubRun | None = None
@@ -59,6 +62,12 @@ class _State:
     spent: int = 0
     done: bool = False
     time_step: TimeStepCheck | None = None
+    leaps: Leaps | None = None
+
+    @property
+    def has_leaps(self) -> bool:
+        """Whether particle methods are known to miss a part of the event that matters."""
+        return self.leaps is not None and self.leaps.matters
 
     @property
     def n_ended(self) -> int:
@@ -202,22 +211,41 @@ class Auto(Method[Any, _State]):
     def _plan_trials(self, run: Run[Any], state: _State) -> _State:
         """Queue the next trials, or choose the winner if no more are called for."""
         budget = self._budget(run.problem)
-        context = choice.TrialContext(
-            run, self.relative_error, budget, self.event_samples, state.trials, budget - state.spent
+        remaining = budget - state.spent
+        context = TrialContext(
+            run,
+            self.relative_error,
+            budget,
+            self.event_samples,
+            state.trials,
+            remaining,
+            state.has_leaps,
         )
         if trials := choice.next_trials(context):
             return replace(state, waiting=tuple(trials))
-        return self._choose(run, state)
+        chosen = self._choose(run, state)
+        assert chosen.production is not None
+        winner = chosen.production.trial
+        if state.leaps or not isinstance(winner.method, ParticleMethod):
+            return chosen
+        leaps = find_leaps(run, winner, state.trials[0], self.relative_error, remaining)
+        return replace(state, leaps=leaps, spent=state.spent + leaps.evaluations)
 
     def _choose(self, run: Run[Any], state: _State) -> _State:
         """End the trials, and make the best of them the winner."""
-        winner = choice.best(self._eligible_trials(run, state) or state.trials)
+        winner = best(self._eligible_trials(run, state) or state.trials, run.problem)
         return replace(state, production=Production(winner))
 
     def _eligible_trials(self, run: Run[Any], state: _State) -> list[SubRunResult]:
-        """Return the trials, without plain Monte Carlo if paths are wanted, since it keeps none."""
+        """Return the trials that may win.
+
+        Only particle methods keep paths, and only the other methods see leaps.
+        """
         if self.event_samples and isinstance(run.problem, PathEvent):
             return [trial for trial in state.trials if isinstance(trial.method, ParticleMethod)]
+        others = [trial for trial in state.trials if not isinstance(trial.method, ParticleMethod)]
+        if state.has_leaps and any(trial.found_event for trial in others[1:]):
+            return others
         return list(state.trials)
 
     def _plan_production(self, run: Run[Any], state: _State, production: Production) -> _State:
@@ -264,7 +292,7 @@ class Auto(Method[Any, _State]):
         ]
         if not candidates:
             return replace(state, done=True)
-        production = Production(choice.best(candidates))
+        production = Production(best(candidates, run.problem))
         return replace(state, production=production, waiting=(), discarded=discarded)
 
     def _warnings(
@@ -283,6 +311,8 @@ class Auto(Method[Any, _State]):
             other.is_reliable and other.result.exceeds(result, CONTRADICTION_ERRORS)
             for other in state.trials + state.discarded
         ):
+            warnings.add(Caution.MISSED_REGION)
+        if state.has_leaps and isinstance(production.trial.method, ParticleMethod):
             warnings.add(Caution.MISSED_REGION)
 
         falls_short = result.relative_error > self.relative_error and result.std_error != 0

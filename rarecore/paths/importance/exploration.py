@@ -142,7 +142,9 @@ def explore(simulator: Simulator, tails: Tails, size: int, max_steps: int) -> Ex
         mean_length += weights.sum()
         if len(x) and step in schedule:
             event_weight = hit_weight + weights[scores >= event.signed_threshold].sum()
-            rows, weights = _resample(Coordinate()(x, heights), weights, event_weight, size, simulator)
+            rows, weights = _resample(
+                Coordinate()(x, heights), weights, event_weight, size, simulator
+            )
             x, heights = x[rows], heights[rows]
             visits.append(Visits.of(x, heights, step))
     # A `stop` that ends all of a full ensemble at one step is a horizon.

@@ -24,6 +24,7 @@ _MAX_NODES = 96
 _MAX_NODES_WITHOUT_HORIZON = 256
 _STATES_PER_NODE = 8  # With fewer, a node's law would suit only some states of its height.
 _LOG_MARGIN = 5.0  # No node is added where the log committor is this far below the start's.
+_MAX_OVERRUN = 3  # The coarsest table may cost this many times the budget.
 _POOLED_STATES = 12  # The states whose breakpoints serve all, where a node has several states
 
 
@@ -33,15 +34,16 @@ def fit_grid(
     last_step: int | None,
     budget: int,
     earlier: TableProposal | None,
-) -> TableProposal:
-    """Return the table, in about `budget` steps.
+) -> TableProposal | None:
+    """Return the table in about `budget` steps, or None if even a coarse one would cost far more.
 
     Args:
         simulator: The model.
         pilots: The states that the exploration has visited, and then those of any trial.
         last_step: The step by which every path ends, if there is one.
         budget: What the quadrature may cost.
-        earlier: A coarser table. More nodes go where its committor changes fast.
+        earlier: A coarser table. In one dimension, more nodes go where its committor changes fast;
+            without it, the table is made coarse, to serve as that.
     """
     explored = pilots[0]
     is_exact = explored.x.shape[1] == 1
@@ -52,6 +54,11 @@ def fit_grid(
     n_origins = 1 if is_exact else _STATES_PER_NODE
     most = _MAX_NODES_WITHOUT_HORIZON if last_step is None else _MAX_NODES
     n_points = count_points(simulator, pooled, n_origins, budget // len(firsts) // _MIN_NODES)
+    if len(firsts) * _MIN_NODES * n_points * count_rounds(pooled) > _MAX_OVERRUN * budget:
+        return None
+    is_coarse = is_exact and not earlier
+    if is_coarse:
+        budget = 0
     n_nodes = min(max(budget // len(firsts) // n_points // count_rounds(pooled), _MIN_NODES), most)
 
     visits = [[pilot.between(*span) for pilot in pilots] for span in zip(firsts, ends, strict=True)]
@@ -72,7 +79,9 @@ def fit_grid(
         n_points = count_points(simulator, bins, 1, budget // len(x))
     else:
         found = [
-            _choose_origins(Visits.join([part for part in parts if len(part.x)]), nodes, simulator.rng)
+            _choose_origins(
+                Visits.join([part for part in parts if len(part.x)]), nodes, simulator.rng
+            )
             for parts, nodes in zip(visits, all_nodes, strict=True)
         ]
         chosen = Visits.join(found)
@@ -87,7 +96,7 @@ def fit_grid(
 
     focus = None
     cells = [slice(*bounds) for bounds in itertools.pairwise(np.cumsum([0, *sizes]))]
-    for _ in range(count_rounds(bins) if budget else 1):
+    for _ in range(1 if is_coarse else count_rounds(bins)):
         transitions = tabulate(simulator, x, steps, origins, bins, n_points, describe, focus)
         grids = [(nodes, transitions[own]) for nodes, own in zip(all_nodes, cells, strict=True)]
         table = solve(simulator, Coordinate(), firsts, last_step, grids)

@@ -93,7 +93,9 @@ class Histograms:
         paths = np.flatnonzero(chosen)
         cells = cells[paths]
         uniforms = rng.random((len(paths), z.shape[1]))
-        bins = _pick_bins(self.bins.masses, self.bins.rows, self.ratios, self.floors, cells, uniforms)
+        bins = _pick_bins(
+            self.bins.masses, self.bins.rows, self.ratios, self.floors, cells, uniforms
+        )
         index, slots = np.nonzero(bins >= 0)
         rows = self.bins.rows[cells[index], slots]
         fractions = rng.random(len(index))

@@ -35,6 +35,7 @@ from rarecore.paths.importance.table import TableProposal
 from rarecore.paths.importance.tails import Tails
 from rarecore.stats.moments import Moments
 from rarecore.util.arrays import log_sum
+from rarecore.util.errors import ModelError
 
 # The least share of the paths that are defensive. It adds about as much to the relative variance of
 # a path. With less, a run would seldom meet a way to the event that the pilots have missed.
@@ -86,7 +87,7 @@ def learn(simulator: Simulator, size: int, budget: float) -> Measure:
     max_steps = min(simulator.event.max_steps, _STEPS_PER_PILOT_PATH * 4, budget / (4 * size))
     explored = explore(simulator, tails, size, int(max_steps))
     tails = tails.for_paths_of(explored.mean_length)
-    plain = Measure(Proposal(), tails, _MIN_DEFENSIVE_SHARE)
+    plain = Measure(Proposal(), tails, _MIN_DEFENSIVE_SHARE, explored.mean_length)
     trials: list[_Trial] = []
     for fit in _kinds(simulator, explored, size, budget) if len(explored.visits.x) else ():
         own: list[_Trial] = []
@@ -102,7 +103,7 @@ def learn(simulator: Simulator, size: int, budget: float) -> Measure:
         if trials and _best(trials).variance < _GOOD_VARIANCE:
             break
     best = _best(trials) if trials else _try(simulator, plain, size)
-    return _adapt_tails(simulator, best, explored.mean_length, size)
+    return _adapt_tails(simulator, best, size)
 
 
 def _kinds(
@@ -119,13 +120,19 @@ def _kinds(
     def linear(trials: list[_Trial]) -> Proposal | None:
         """Linearise along the plain paths, and then along the last trial's."""
         earlier = trials[-1].measure.proposal if trials else Proposal()
-        return fit_look_ahead(simulator, earlier, explored.last_step) if explored.last_step else None
+        return (
+            fit_look_ahead(simulator, earlier, explored.last_step) if explored.last_step else None
+        )
 
     def grid(trials: list[_Trial]) -> Proposal | None:
         """Put nodes where the exploration went, and where the last trial did."""
         pilots = [explored.visits, *(trial.found.visits for trial in trials[-1:])]
         if not trials:  # A coarse table shows where the nodes should go.
-            earlier = fit_grid(simulator, pilots, explored.last_step, 0, None) if is_1d else None
+            earlier = (
+                fit_grid(simulator, pilots, explored.last_step, per_fit, None) if is_1d else None
+            )
+            if is_1d and not earlier:
+                return None
         else:
             earlier = cast(TableProposal, trials[-1].measure.proposal)
         return fit_grid(simulator, pilots, explored.last_step, per_fit, earlier)
@@ -133,7 +140,9 @@ def _kinds(
     yield from (grid, states, linear) if is_1d else (states, linear, grid)
 
 
-def _fit_safely(fit: Callable[[list[_Trial]], Proposal | None], own: list[_Trial]) -> Proposal | None:
+def _fit_safely(
+    fit: Callable[[list[_Trial]], Proposal | None], own: list[_Trial]
+) -> Proposal | None:
     """Return the fitted proposal, or None if the fit fails.
 
     A fit calls the model at states and times that no path may reach, where it is free to fail.
@@ -141,8 +150,8 @@ def _fit_safely(fit: Callable[[list[_Trial]], Proposal | None], own: list[_Trial
     try:
         with np.errstate(all="ignore"):
             return fit(own)
-    except Exception:
-        raise
+    except (ModelError, ArithmeticError, np.linalg.LinAlgError):
+        return None
 
 
 def _try(simulator: Simulator, measure: Measure, size: int) -> _Trial:
@@ -151,8 +160,15 @@ def _try(simulator: Simulator, measure: Measure, size: int) -> _Trial:
     found = sample(simulator, measure, size, keep_visits=True)
     moments = Moments.of(found.log_totals, 1.0, size)
     trial = _Trial(measure, found, moments, simulator.model.evaluations - before)
-    import os,time
-    if os.environ.get("DBG"): print("   ", measure.proposal.name, f"a={measure.defensive_share:.2f} p={math.exp(trial.log_estimate):.3g} var={trial.variance:.3g} cost={trial.cost} total={simulator.model.evaluations} t={time.process_time():.2f}")
+    import os
+    import time
+
+    if os.environ.get("DBG"):
+        print(
+            "   ",
+            measure.proposal.name,
+            f"a={measure.defensive_share:.2f} p={math.exp(trial.log_estimate):.3g} var={trial.variance:.3g} cost={trial.cost} total={simulator.model.evaluations} t={time.process_time():.2f}",
+        )
     return trial
 
 
@@ -162,13 +178,13 @@ def _best(trials: list[_Trial]) -> _Trial:
     return min(trials, key=lambda trial: trial.log_badness(log_lower_bound))
 
 
-def _adapt_tails(simulator: Simulator, best: _Trial, mean_length: float, size: int) -> Measure:
+def _adapt_tails(simulator: Simulator, best: _Trial, size: int) -> Measure:
     """Return the trial's measure, with a defensive law that favours the unforeseen hits."""
-    tails, rare = search(simulator, best.measure, mean_length, size, best.log_estimate)
+    tails, rare = search(simulator, best.measure, size, best.log_estimate)
     log_rare = log_sum(rare.log_weights)
     if log_rare == -math.inf:
         return replace(best.measure, tails=tails)
     log_foreseen = log_sum(best.found.log_weights[~unforeseen(best.found)]) - math.log(size)
     share = math.exp(log_rare - np.logaddexp(log_rare, log_foreseen))
     share = min(max(share, _MIN_DEFENSIVE_SHARE), _MAX_DEFENSIVE_SHARE)
-    return Measure(best.measure.proposal, tails, share)
+    return replace(best.measure, tails=tails, defensive_share=share)

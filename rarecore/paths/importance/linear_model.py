@@ -53,8 +53,13 @@ class LinearModel:
         return np.array(means[1:]), np.array(covariances[1:])
 
 
-def linearise(simulator: Simulator, proposal: Proposal, size: int, last_step: int) -> LinearModel:
-    """Fit the model to paths that draw from the proposal, and run on whether or not they hit."""
+def linearise(
+    simulator: Simulator, proposal: Proposal, size: int, last_step: int
+) -> LinearModel | None:
+    """Fit the model to paths that draw from the proposal, and run on whether or not they hit.
+
+    Return None if that takes them all out of the model's domain.
+    """
     proposal = proposal.prepared()
     x = np.zeros((size, simulator.event.ndim))
     everyone, heights = np.ones(size, bool), np.zeros(size)
@@ -64,6 +69,8 @@ def linearise(simulator: Simulator, proposal: Proposal, size: int, last_step: in
         proposal.steer(step, x, heights, z, everyone, simulator.rng)
         moved = simulator.next_states(x, step, z)
         is_defined = np.isfinite(moved).all(axis=1)
+        if not is_defined.any():
+            return None
         fits.append(_regress(x[is_defined], z[is_defined], moved[is_defined]))
         moved[~is_defined] = moved[is_defined][0]
         x = moved
@@ -91,13 +98,17 @@ def find_normals(simulator: Simulator, mean: Floats, covariance: Floats, step: i
     """
     dimension = len(mean)
     spreads = np.sqrt(np.diag(covariance))
-    lines = simulator.rng.standard_normal((max(_LINES_PER_DIMENSION * dimension, _MIN_LINES), dimension))
+    lines = simulator.rng.standard_normal(
+        (max(_LINES_PER_DIMENSION * dimension, _MIN_LINES), dimension)
+    )
     lines = np.concatenate([np.eye(dimension), lines]) / np.where(spreads > 0, spreads, np.inf)
     normals = np.concatenate([lines, -lines])
     for _ in range(_SEARCH_ROUNDS):
         normals, rays = standardise(normals, covariance)
         radii = distances_to_event(simulator, mean, rays, np.full(len(rays), step))
-        points = mean + np.where(np.isfinite(radii), radii, _RADII[len(_RADII) // 2])[:, None] * rays
+        points = (
+            mean + np.where(np.isfinite(radii), radii, _RADII[len(_RADII) // 2])[:, None] * rays
+        )
         gradients = _gradients(simulator, points, 1e-3 * spreads, step)
         is_sloped = np.isfinite(gradients).all(axis=1) & (gradients != 0).any(axis=1)
         normals[is_sloped] = gradients[is_sloped]
@@ -117,7 +128,9 @@ def standardise(normals: Floats, covariance: Floats) -> tuple[Floats, Floats]:
     return normals / deviations, rays / deviations
 
 
-def distances_to_event(simulator: Simulator, means: Floats, rays: Floats, steps: np.ndarray) -> Floats:
+def distances_to_event(
+    simulator: Simulator, means: Floats, rays: Floats, steps: np.ndarray
+) -> Floats:
     """Return how far along each ray the score first reaches the threshold, or inf."""
 
     def is_inside(radii: Floats) -> np.ndarray:

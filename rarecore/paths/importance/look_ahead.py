@@ -75,7 +75,9 @@ class LookAhead(Proposal):
             # The normals are standardised, so this floor is relative. It keeps beta finite.
             deviations = np.sqrt(np.maximum(variances[ahead], 1e-12))[:, np.newaxis]
             intercepts = gaps[ahead] / deviations[:, 0]
-            tables.append((-(slopes[ahead] / deviations).T.copy(), intercepts, effects / deviations))
+            tables.append(
+                (-(slopes[ahead] / deviations).T.copy(), intercepts, effects / deviations)
+            )
         return replace(self, tables=tuple(reversed(tables)))
 
     def log_committors(self, step: int, x: Floats, heights: Floats) -> Floats:
@@ -84,7 +86,13 @@ class LookAhead(Proposal):
         return self._visit(step, x, nothing, np.full(len(x), np.nan))[0]
 
     def steer(
-        self, step: int, x: Floats, heights: Floats, z: Floats, chosen: Flags, rng: np.random.Generator
+        self,
+        step: int,
+        x: Floats,
+        heights: Floats,
+        z: Floats,
+        chosen: Flags,
+        rng: np.random.Generator,
     ) -> Floats:
         """Shift the chosen rows toward a target each, but for the plain share."""
         picks = (rng.random(len(z)) - PLAIN_SHARE) / (1 - PLAIN_SHARE)
@@ -110,6 +118,8 @@ def fit_look_ahead(simulator: Simulator, earlier: Proposal, last_step: int) -> L
     if size * n_unknowns**2 * last_step > _MAX_FLOPS:
         return None
     model = linear_model.linearise(simulator, earlier, size, last_step)
+    if model is None:
+        return None
     means, covariances = model.moments()
     times = np.array([last_step]) if event.is_terminal else np.arange(last_step + 1)
     if not np.isfinite(covariances).all():

@@ -1,7 +1,7 @@
 """The method `path_importance`: learn a change of measure, and then sample under it."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from rarecore.core.run import BATCH_SIZE, Batch, Run
 from rarecore.paths.draws.model import DrawLayout, find_layout
 from rarecore.paths.events import PathEvent
 from rarecore.paths.importance.learning import learn
-from rarecore.paths.importance.sampler import Measure, sample
+from rarecore.paths.importance.sampler import Measure, Paths, sample
 from rarecore.paths.importance.simulator import Simulator
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import UNKNOWN
@@ -115,7 +115,7 @@ class PathImportance(Method[PathEvent, _State]):
 
     def memory_estimate(self, problem: PathEvent) -> int:
         """Return the numbers of one batch, whatever the number of samples."""
-        return replace(self, samples=min(self.samples, BATCH_SIZE)).sample_size * (problem.ndim + 10)
+        return min(self.samples, BATCH_SIZE) * (problem.ndim + len(fields(Paths)))
 
     def init(self, run: Run[PathEvent]) -> _State:
         """Return the state with nothing learned."""
@@ -146,23 +146,51 @@ class PathImportance(Method[PathEvent, _State]):
         bar, warnings = totals.moments.error_bar(is_probability=True)
         index = tail_index(totals.largest)
         draws = {
-            "proposal": np.array(measure.proposal.name),
+            "learned_from": np.array(measure.proposal.name),
             "defensive_share": np.array(measure.defensive_share),
             "plain_draws": np.array(", ".join(totals.plain)),
             "undefined_probability": np.array(math.exp(totals.log_undefined) / self.samples),
+            "effective_samples": np.array(totals.moments.ess),
+            "tail_index": np.array(index),
+            "pilot_evaluations": np.array(state.tuning_cost),
         }
-        weights = {"effective_samples": np.array(totals.moments.ess), "tail_index": np.array(index)}
         return Result(
             UNKNOWN if Caution.NO_HITS in warnings else bar,
             state.evaluations,
             (*run.problem.standing_warnings, *warnings),
-            {"draws": draws, "weights": weights},
+            {"draws": draws},
         )
 
     @property
     def _budget(self) -> float:
         """The steps after which the pilots fit nothing further."""
         return math.inf
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReusablePathImportance(PathImportance):
+    """The method as `auto` runs it: within a budget, and with one pilot for several runs.
+
+    Attributes:
+        budget: The steps after which the pilots fit nothing further.
+        learned: What an earlier run has learned. Without it, the pilots run.
+    """
+
+    tuned_options = ("learned",)
+    budget: float = math.inf
+    learned: Learned | None = None
+
+    def init(self, run: Run[PathEvent]) -> _State:
+        """Return the state with whatever is already learned."""
+        return _State(self.learned)
+
+    def with_tuning(self, state: _State) -> tuple["ReusablePathImportance", int]:
+        """Return the method with what it has learned, and the cost of the pilots."""
+        return replace(self, learned=state.learned), state.tuning_cost
+
+    @property
+    def _budget(self) -> float:
+        return self.budget
 
 
 def _learn(event: PathEvent, batch: Batch, size: int, budget: float) -> tuple[Learned, int]:

@@ -29,7 +29,13 @@ class Proposal:
         return np.full(len(x), np.nan)
 
     def steer(
-        self, step: int, x: Floats, heights: Floats, z: Floats, chosen: Flags, rng: np.random.Generator
+        self,
+        step: int,
+        x: Floats,
+        heights: Floats,
+        z: Floats,
+        chosen: Flags,
+        rng: np.random.Generator,
     ) -> Floats:
         """Turn the chosen rows of plain normals `z` into its own draws, in place.
 

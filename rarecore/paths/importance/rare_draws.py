@@ -9,6 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rarecore.core.run import Batch
+from rarecore.paths.draws.model import find_layout
+from rarecore.paths.events import PathEvent
+from rarecore.paths.importance.proposal import Proposal
 from rarecore.paths.importance.sampler import Measure, Sample, sample
 from rarecore.paths.importance.simulator import Simulator
 from rarecore.paths.importance.tails import Tails
@@ -36,10 +40,12 @@ class RareHits:
     Attributes:
         log_weights: The logarithms of their weights, whose sum estimates their probability.
         draw_masses: The probability of the bin of each one's rarest draw.
+        scores: Their signed scores as they hit.
     """
 
     log_weights: Floats
     draw_masses: Floats
+    scores: Floats
 
 
 def unforeseen(found: Sample) -> Flags:
@@ -49,19 +55,18 @@ def unforeseen(found: Sample) -> Flags:
 
 
 def search(
-    simulator: Simulator, measure: Measure, mean_length: float, pilot: int, log_known: float
+    simulator: Simulator, measure: Measure, pilot: int, log_known: float
 ) -> tuple[Tails, RareHits]:
     """Return the adapted defensive law, and the unforeseen hits.
 
     Args:
         simulator: The model.
         measure: Has the proposal, and the defensive law to start from.
-        mean_length: The mean number of steps of a plain path.
         pilot: The size of a pilot, to which the rounds are proportional.
         log_known: The log of the probability that has been found otherwise.
     """
     tails = measure.tails
-    rare = RareHits(np.empty(0), np.empty(0))
+    rare = RareHits(*np.empty((3, 0)))
     n_slots = simulator.layout.start_slots + simulator.layout.step_slots
     size = math.ceil(pilot * min(max(_SIZE_PER_SLOT * n_slots, _MIN_SIZE), _MAX_SIZE))
     log_needed = log_known + math.log(_MIN_SHARE)
@@ -69,12 +74,25 @@ def search(
         found = sample(simulator, replace(measure, tails=tails, defensive_share=1.0), size)
         rows = unforeseen(found)
         draws = found.hits.rarest_draws[rows]
-        rare = RareHits(found.log_weights[rows] - math.log(size), tails.masses_of(draws))
+        log_weights = found.log_weights[rows] - math.log(size)
+        rare = RareHits(log_weights, tails.masses_of(draws), found.hits.heights[rows])
         if not rows.any():
             break
         log_total = log_sum(rare.log_weights)
-        tails = tails.adapted(draws, np.exp(rare.log_weights - log_total), mean_length)
+        tails = tails.adapted(draws, np.exp(rare.log_weights - log_total), measure.mean_length)
         if log_total < log_needed:
             break
         log_needed = log_total + math.log(_MIN_GROWTH)
     return tails, rare
+
+
+def search_plainly(
+    event: PathEvent, batch: Batch, pilot: int, mean_length: float, log_known: float
+) -> tuple[RareHits, int]:
+    """Search with no proposal, to check another method. Return the hits, and the steps taken."""
+    rng = batch.stream.generator()
+    layout, cost = find_layout(event.event_spec("model"), rng)
+    simulator = Simulator(event, layout, rng)
+    measure = Measure(Proposal(), Tails.even(simulator).for_paths_of(mean_length), 1.0, mean_length)
+    _, rare = search(simulator, measure, pilot, log_known)
+    return rare, cost + simulator.model.evaluations

@@ -28,6 +28,11 @@ _WINDOW_TOP = 2.0
 _WINDOW_BOTTOM = 0.25
 _SURVIVOR_LEVEL = 0.5  # Where roulette puts a survivor
 _MIN_SURVIVAL = 0.1  # A committor that is wrongly 0 must not end a path for certain.
+# With no horizon, a rare draw may send a path so far that it would take for ever to end. So once a
+# defensive path that had one is this many times the usual length, it plays roulette at each doubling.
+_PATIENCE = 64
+_MIN_STRAGGLER_RATIO = 100.0
+_STRAGGLER_SURVIVAL = 0.125
 # A path on which the model gives NaN is an error if plain sampling might meet it, or if it had this
 # much of the mean expected contribution. Otherwise it is dropped: a draw from far in a tail takes
 # many a sound model out of its domain.
@@ -43,11 +48,13 @@ class Measure:
         proposal: q, with the committor for the weight window.
         tails: r.
         defensive_share: a.
+        mean_length: The mean number of steps of a plain path.
     """
 
     proposal: Proposal
     tails: Tails
     defensive_share: float
+    mean_length: float
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,7 @@ class Paths:
 
     Attributes:
         x: The states.
-        heights: The heights.
+        heights: The heights; after a hit, the signed scores.
         roots: The first path from which each descends.
         is_defensive: Whether it draws from r.
         is_spared: Whether it is exempt from roulette, as a defensive path is unless it is a copy.
@@ -91,7 +98,9 @@ class Paths:
         """Return the logarithm of each path's weight."""
         log_mixture = self.log_defensive + math.log(defensive_share)
         if defensive_share < 1:
-            log_mixture = np.logaddexp(log_mixture, self.log_proposal + math.log1p(-defensive_share))
+            log_mixture = np.logaddexp(
+                log_mixture, self.log_proposal + math.log1p(-defensive_share)
+            )
         return self.log_factors - log_mixture
 
 
@@ -139,7 +148,7 @@ def sample(simulator: Simulator, measure: Measure, size: int, keep_visits: bool 
         z = simulator.normals(len(paths), step)
         _steer(paths, step, z, proposal, measure.tails, rng)
         before = paths.x
-        x, heights, _ = simulator.move(before, step, z)
+        x, heights, scores = simulator.move(before, step, z)
         vars(paths).update(x=x, heights=heights)
 
         if not (alive := np.isfinite(heights)).all():
@@ -150,10 +159,17 @@ def sample(simulator: Simulator, measure: Measure, size: int, keep_visits: bool 
                     simulator.raise_model_error(before[rows], step, z[rows])
             if len(rows := np.flatnonzero(heights == np.inf)):
                 hits.append(paths[rows])
-                vars(hits[-1]).update(x=np.empty((len(rows), 1)))
+                vars(hits[-1]).update(x=np.empty((len(rows), 1)), heights=scores[rows])
                 log_banked = np.logaddexp(log_banked, log_sum(hits[-1].log_expected))
             paths = paths[np.flatnonzero(alive)]
         step += 1
+        if (
+            event.last_step is None
+            and step.bit_count() == 1
+            and step > _PATIENCE * measure.mean_length
+        ):
+            is_straggler = paths.is_defensive & (paths.log_rarest > math.log(_MIN_STRAGGLER_RATIO))
+            paths = _branch(paths, np.where(is_straggler, _STRAGGLER_SURVIVAL, 1.0), rng)
         if len(paths) and share < 1 and step in schedule:
             log_committors = proposal.log_committors(step, paths.x, paths.heights)
             is_known = ~np.isnan(log_committors)
@@ -193,7 +209,9 @@ def _steer(
     if not z.shape[1]:
         return
     tails.redraw(step, z, paths.is_defensive, rng)
-    paths.log_proposal[:] += proposal.steer(step, paths.x, paths.heights, z, ~paths.is_defensive, rng)
+    paths.log_proposal[:] += proposal.steer(
+        step, paths.x, paths.heights, z, ~paths.is_defensive, rng
+    )
     log_ratios, rarest = tails.log_ratios(step, z)
     paths.log_defensive[:] += log_ratios
     np.putmask(paths.rarest_draws, log_ratios > paths.log_rarest, rarest)
@@ -207,13 +225,20 @@ def _matter(paths: Paths, log_weights: Floats, log_mean: float) -> Flags:
     return is_common | (was_promising & ~paths.is_defensive)
 
 
-def _apply_window(paths: Paths, log_mean: float, is_known: Flags, rng: np.random.Generator) -> Paths:
+def _apply_window(
+    paths: Paths, log_mean: float, is_known: Flags, rng: np.random.Generator
+) -> Paths:
     """Split the paths above the window, and play roulette with those below it."""
     levels = np.exp(paths.log_expected - log_mean)
     expected = np.ones(len(paths))
     np.putmask(expected, is_known & (levels > _WINDOW_TOP), levels)
     is_low = is_known & (levels < _WINDOW_BOTTOM) & ~paths.is_spared
     np.putmask(expected, is_low, np.maximum(levels / _SURVIVOR_LEVEL, _MIN_SURVIVAL))
+    return _branch(paths, expected, rng)
+
+
+def _branch(paths: Paths, expected: Floats, rng: np.random.Generator) -> Paths:
+    """Give each path this many copies on average, and divide its weight by that number."""
     if (expected == 1).all():
         return paths
     counts = (expected + rng.random(len(paths))).astype(np.int64)

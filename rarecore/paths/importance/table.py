@@ -79,7 +79,13 @@ class TableProposal(Proposal):
         return np.where(np.isnan(coordinates), np.nan, found)
 
     def steer(
-        self, step: int, x: Floats, heights: Floats, z: Floats, chosen: Flags, rng: np.random.Generator
+        self,
+        step: int,
+        x: Floats,
+        heights: Floats,
+        z: Floats,
+        chosen: Flags,
+        rng: np.random.Generator,
     ) -> Floats:
         """Draw from the mixture of the laws at the nodes on either side."""
         if step == START:

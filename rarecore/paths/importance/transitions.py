@@ -27,7 +27,7 @@ _MAX_UNORDERED_BINS = 8
 # The points of a cell: in each bin of a single slot, or for each of several slots. With fewer, the
 # committor is noisy and rare bins get no point. benchmarks/user_models.py checks the total cost.
 _POINTS_PER_BIN = 2
-_MIN_POINTS_PER_SLOT = 128
+_MIN_POINTS_PER_SLOT = 48  # Beside one for each bin
 _MAX_POINTS_PER_SLOT = 384
 # One round seldom has enough points on a move that needs several large draws at once.
 _ROUNDS_FOR_SEVERAL_SLOTS = 2
@@ -90,7 +90,9 @@ def count_points(simulator: Simulator, bins: Bins, n_origins: int, affordable: i
     n_slots, n_bins = bins.rows.shape[1], bins.masses.shape[1]
     if n_slots > 1:
         affordable //= count_rounds(bins)
-        return min(max(affordable, _MIN_POINTS_PER_SLOT * n_slots), _MAX_POINTS_PER_SLOT * n_slots)
+        all_bins = int((bins.masses > 0).sum(axis=1)[bins.rows].sum(axis=1).max())
+        least = _MIN_POINTS_PER_SLOT * n_slots + all_bins
+        return max(min(affordable, _MAX_POINTS_PER_SLOT * n_slots), least)
     per_bin = max(n_origins, _POINTS_PER_BIN)
     if simulator.layout.plain:  # These are averaged over by repeating the point.
         per_bin = max(per_bin, min(affordable // n_bins, _MAX_POINTS_PER_SLOT))

@@ -8,8 +8,8 @@ import numpy as np
 
 from rarecore.core.run import Batch, Run
 from rarecore.stats.moments import Moments
-from rarecore.stats.weight_tail import keep_largest
 from rarecore.stats.tail_curve import Outcomes
+from rarecore.stats.weight_tail import keep_largest
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
 from rarecore.vectors.importance.estimator import Accumulator, draw_weighted

@@ -1,0 +1,97 @@
+"""Look for probability that a particle method cannot see: paths that leap by one rare draw.
+
+No particle is nearer to such an event until the draw is made, so selection does not make it more
+frequent. A run whose first particles take n steps in all seldom meets a draw rarer than 1 / n, and
+its error bar shows nothing of what it has missed.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rarecore.auto.subruns import SubRunResult
+from rarecore.core.run import Run, with_problem
+from rarecore.paths.events import PathEvent
+from rarecore.paths.importance.rare_draws import search_plainly
+from rarecore.util.arrays import log_sum
+
+# A draw counts as unseen if the production run expects it fewer times than this. With more, the
+# far tail of ordinary noise would count, and sound runs would warn.
+_MIN_SIGHTINGS = 10
+# The search has a pilot of this fraction of the production run's particles, within limits. More
+# would slow every run on a sound model. benchmarks/path_cost.py measures that.
+_PILOT_FRACTION = 0.03
+_MIN_PILOT = 300
+_MAX_PILOT = 3000
+# The most that the search takes is about this many times its pilot's steps, and some more.
+_MAX_COST_PER_PILOT = 12
+_SETUP_COST = 5000
+# Unseen probability matters if it is this fraction of the precision, or of a quantile's probability.
+_MAX_SHARE_OF_PRECISION = 0.5
+_MAX_SHARE_OF_QUANTILE = 0.2
+# In a diffusion's path of more steps, even the greatest draw that is sought moves it by under 1.5
+# standard deviations of the whole, so there is no leap to look for.
+_MAX_DIFFUSION_STEPS = 50
+
+
+@dataclass(frozen=True)
+class Leaps:
+    """What the search has found.
+
+    Attributes:
+        matters: Whether the method would miss too much for the precision.
+        evaluations: The steps that the search took.
+    """
+
+    matters: bool = False
+    evaluations: int = 0
+
+
+def find_leaps(
+    run: Run[Any], winner: SubRunResult, plain: SubRunResult, precision: float, remaining: int
+) -> Leaps:
+    """Search for what the production runs of a particle method would miss.
+
+    Args:
+        run: The run of `auto` itself.
+        winner: The method's trial.
+        plain: The trial of plain Monte Carlo, which shows how many steps a path takes.
+        precision: The relative error to reach.
+        remaining: The evaluations that are left of the budget.
+    """
+    event, result = run.problem, winner.result
+    length = max(plain.cost / plain.method.sample_size, 1.0)
+    growth = (result.relative_error / precision) ** 2
+    particles = winner.method.sample_size * (max(growth, 1.0) if winner.is_reliable else 1.0)
+    pilot = int(min(max(_PILOT_FRACTION * particles, _MIN_PILOT), _MAX_PILOT))
+    if event.process.has_brownian_noise and length > _MAX_DIFFUSION_STEPS:
+        return Leaps()
+    if _SETUP_COST + _MAX_COST_PER_PILOT * pilot * length > remaining:
+        return Leaps()
+
+    if run.quantile:
+        if not math.isfinite(result.estimate):
+            return Leaps()
+        log_limit = math.log(_MAX_SHARE_OF_QUANTILE * run.quantile.probability)
+        run = with_problem(run, functools.partial(_at_threshold, threshold=result.estimate))
+    else:
+        log_limit = result.log_estimate + math.log(_MAX_SHARE_OF_PRECISION * precision)
+        log_limit -= run.band.log_factor if run.band else 0.0
+    stream = run.stream.child("leaps")
+    [(rare, cost)] = run.map_batches(search_plainly, 1, stream, pilot, length, log_limit)
+    is_unseen = rare.draw_masses * particles * length < _MIN_SIGHTINGS
+    if run.band:
+        is_unseen &= rare.scores < run.band.end(event.signed_threshold)
+    # The greatest weight is left out, since one lucky path proves little.
+    log_unseen = log_sum(np.sort(rare.log_weights[is_unseen])[:-1])
+    return Leaps(log_unseen > log_limit, cost)
+
+
+def _at_threshold(event: PathEvent, threshold: float) -> PathEvent:
+    """Return the same event with another threshold."""
+    if event.for_threshold:
+        return event.for_threshold(threshold)
+    return replace(event, threshold=threshold, reference=None)  # type: ignore[type-var]

@@ -60,6 +60,8 @@ _MIN_SAVING = 8
 # With a perfect importance function, splitting has a relative variance of about 2 |log p| for each
 # particle. Without this bound, every good proposal would have to be compared with particle methods.
 _SPLITTING_BOUND_FACTOR = 2.0
+# A proposal with a greater relative variance is compared anyway, as it may miss a part of the event.
+_MAX_UNCHECKED_VARIANCE = 15.0
 
 # The last plain trial may take one part in this many of the remaining budget.
 _LAST_PLAIN_BUDGET_PARTS = 4
@@ -131,7 +133,7 @@ def _beats_any_splitting(steered: SubRunResult) -> bool:
     """Return whether the trial is sound, and more efficient than splitting could be."""
     variance = steered.result.relative_error**2 * steered.method.sample_size
     bound = _SPLITTING_BOUND_FACTOR * abs(steered.result.log_estimate)
-    return steered.is_reliable and variance < bound
+    return steered.is_reliable and variance < min(bound, _MAX_UNCHECKED_VARIANCE)
 
 
 def _next_particle_trials(context: TrialContext) -> list[Method]:

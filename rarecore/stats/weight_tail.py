@@ -6,6 +6,9 @@ import numpy as np
 
 from rarecore.util.arrays import Floats, log_sum
 
+# Cited: the customary limit in Pareto-smoothed importance sampling. Beyond this tail index, no
+# practical number of samples gives a mean that can be trusted.
+MAX_TAIL_INDEX = 0.7
 # Tuned: with fewer weights in the tail, the tail index is mostly noise.
 _MIN_TAIL_SIZE = 10
 # Derived: the inverse of a much smaller excess would overflow.

@@ -29,7 +29,7 @@ _FEW_BREAKPOINTS = 8
 _BISECTIONS_OF_COUNTS = 10
 # Only this many states are tried to see which slots have breakpoints, which saves most of the cost.
 _TRIAL_STATES = 6
-_NUDGE = 1e-3  # The fraction of a bin's width by which a test point lies inside it
+_NUDGE = 1e-3  # A test point lies this far inside a bin, which is more than a bracket's width.
 
 
 def find_bins(simulator: Simulator, x: Floats, steps: Integers) -> Bins:
@@ -139,7 +139,7 @@ def _hold_for_other_draws(
     lines = np.repeat(tested, [len(each) - 1 for each in edges])
     left = np.concatenate([each[:-1] for each in edges])
     right = np.concatenate([each[1:] for each in edges])
-    nudge = _NUDGE * (right - left)
+    nudge = np.minimum(_NUDGE, (right - left) / 4)
     others = simulator.normals(1, steps[0])[0]
     outcomes = functools.partial(_outcomes, simulator, x, steps, others, cells[lines], slots[lines])
     differ = outcomes(left + nudge) != outcomes(right - nudge)

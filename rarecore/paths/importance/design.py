@@ -1,7 +1,8 @@
 """Where the quadrature of a step puts its points, and what they weigh.
 
-A single slot is stratified by its bins. For several, the points are quasi-random draws from an equal
-mixture of four laws, each a product of histograms:
+A single slot is stratified by its bins, and so are several if their bins have few combinations.
+Otherwise the points are quasi-random draws from an equal mixture
+ of four laws, each a product of histograms:
 
     normal   The model's own.
     focus    An earlier guess at the best law. The first time, a much wider normal.
@@ -41,6 +42,8 @@ def design(
     """
     n_cells, n_slots = rows.shape
     masses = bins.masses[rows]
+    if n_slots > 1 and n_points >= math.prod(bins.counts):
+        return _full_grid(bins, rows, n_points)
     base = masses if focus is None else masses * focus
     first_focus = masses ** (1 / (1 + _FIRST_WIDENING / max(n_slots, 1) ** 2))
     wide = base ** (1 / (1 + _WIDENING / math.sqrt(max(n_slots, 1))))
@@ -69,6 +72,17 @@ def design(
         factors = (masses[:, slot] / np.maximum(sums, 1e-300)).clip(1 / limit, limit)
         weights *= np.take_along_axis(factors, drawn[:, :, slot], axis=1)
     return drawn, z, weights / weights.sum(axis=1, keepdims=True)
+
+
+def _full_grid(bins: Bins, rows: Integers, n_points: int) -> tuple[np.ndarray, Floats, Floats]:
+    """Return equally many points in each combination of bins, at its middle."""
+    places = np.arange(n_points) * math.prod(bins.counts) // n_points
+    drawn = np.column_stack(np.unravel_index(places, bins.counts))
+    rows = rows[:, np.newaxis]
+    masses = bins.masses[rows, drawn]
+    weights = masses.prod(axis=2) / np.bincount(places)[places]
+    drawn = np.where(masses > 0, drawn, 0)  # A cell may have fewer bins than the others.
+    return drawn.astype(np.uint8), bins.quantiles(rows, drawn, np.array(0.5)), weights
 
 
 def sum_by_bin(drawn: np.ndarray, values: Floats, n_bins: int) -> Floats:

@@ -15,7 +15,7 @@ from rarecore.paths.importance.histograms import Bins
 from rarecore.paths.importance.proposal import Coordinate
 from rarecore.paths.importance.simulator import Simulator
 from rarecore.paths.importance.table import Period, TableProposal, solve
-from rarecore.paths.importance.transitions import count_points, count_rounds, tabulate
+from rarecore.paths.importance.transitions import plan_effort, tabulate
 from rarecore.util.arrays import Floats, Integers
 
 # The nodes of a period, as the budget allows. Fewer blur the committor; more gain little.
@@ -42,8 +42,8 @@ def fit_grid(
         pilots: The states that the exploration has visited, and then those of any trial.
         last_step: The step by which every path ends, if there is one.
         budget: What the quadrature may cost.
-        earlier: A coarser table. In one dimension, more nodes go where its committor changes fast;
-            without it, the table is made coarse, to serve as that.
+        earlier: A coarser table. More nodes go where its committor changes fast.
+            Without it, the table is made coarse, to serve as that.
     """
     explored = pilots[0]
     is_exact = explored.x.shape[1] == 1
@@ -53,18 +53,18 @@ def fit_grid(
     pooled = pool_bins(find_bins(simulator, explored.x[some], explored.steps[some]), 1)
     n_origins = 1 if is_exact else _STATES_PER_NODE
     most = _MAX_NODES_WITHOUT_HORIZON if last_step is None else _MAX_NODES
-    n_points = count_points(simulator, pooled, n_origins, budget // len(firsts) // _MIN_NODES)
-    if len(firsts) * _MIN_NODES * n_points * count_rounds(pooled) > _MAX_OVERRUN * budget:
+    n_points, n_rounds = plan_effort(
+        simulator, pooled, n_origins, budget // len(firsts) // _MIN_NODES
+    )
+    affordable = budget // (len(firsts) * n_points * n_rounds)
+    if _MAX_OVERRUN * affordable < _MIN_NODES:
         return None
-    is_coarse = is_exact and not earlier
-    if is_coarse:
-        budget = 0
-    n_nodes = min(max(budget // len(firsts) // n_points // count_rounds(pooled), _MIN_NODES), most)
+    n_nodes = min(max(affordable, _MIN_NODES), most) if earlier else _MIN_NODES
 
     visits = [[pilot.between(*span) for pilot in pilots] for span in zip(firsts, ends, strict=True)]
     all_nodes = [_place_nodes(parts, n_nodes) for parts in visits]
-    if earlier and is_exact:
-        is_whole = (explored.x == np.rint(explored.x)).all()
+    if earlier:
+        is_whole = (explored.coordinates == np.rint(explored.coordinates)).all()
         for index, period in enumerate(earlier.periods):
             more = _follow_committor(period, earlier.periods[0], n_nodes // 2)
             all_nodes[index] = np.union1d(all_nodes[index], np.rint(more) if is_whole else more)
@@ -76,7 +76,7 @@ def fit_grid(
         origins = np.arange(len(x))[:, np.newaxis]
         offsets = np.zeros(origins.shape)
         bins = find_bins(simulator, x, steps)
-        n_points = count_points(simulator, bins, 1, budget // len(x))
+        n_points, n_rounds = plan_effort(simulator, bins, 1, budget // len(x) if earlier else 0)
     else:
         found = [
             _choose_origins(
@@ -90,17 +90,28 @@ def fit_grid(
         offsets = np.concatenate(all_nodes)[:, np.newaxis] - chosen.coordinates[origins]
         bins = Bins(pooled.edges, pooled.masses, np.repeat(pooled.rows, len(origins), axis=0))
 
-    def describe(cells: Integers, rows: Integers, moved: Floats, heights: Floats) -> Floats:
+    def describe(rows: Integers, moved: Floats, heights: Floats, scores: Floats) -> Floats:
         """Return the next coordinate, as if the path had started at its node exactly."""
-        return Coordinate()(moved, heights) + offsets.ravel()[rows]
+        event, shifts = simulator.event, offsets.ravel()[rows]
+        found = np.where(np.isfinite(heights), Coordinate()(moved, heights) + shifts, heights)
+        if is_exact or event.importance is not None:
+            return found
+        # The coordinate is the score, so the shift also decides whether the path hits.
+        is_last = steps[rows] + 1 == last_step
+        can_hit = is_last if event.is_terminal else (heights > -np.inf) | is_last & (not event.stop)
+        missed = np.where(is_last, -np.inf, Coordinate()(moved, scores) + shifts)
+        hits = scores + shifts >= event.signed_threshold
+        return np.where(can_hit, np.where(hits, np.inf, np.fmax(missed, -np.inf)), found)
 
     focus = None
     cells = [slice(*bounds) for bounds in itertools.pairwise(np.cumsum([0, *sizes]))]
-    for _ in range(1 if is_coarse else count_rounds(bins)):
+    for remaining in reversed(range(n_rounds if earlier else 1)):
         transitions = tabulate(simulator, x, steps, origins, bins, n_points, describe, focus)
         grids = [(nodes, transitions[own]) for nodes, own in zip(all_nodes, cells, strict=True)]
-        table = solve(simulator, Coordinate(), firsts, last_step, grids)
-        focus = np.concatenate([period.histograms.ratios for period in table.periods])
+        table = solve(
+            simulator, Coordinate(), firsts, last_step, grids, bool(earlier) and not remaining
+        )
+        focus = np.concatenate([period.law.ratios for period in table.periods])
     return table
 
 

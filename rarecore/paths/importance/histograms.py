@@ -51,6 +51,11 @@ class Bins:
         """The probability of each bin, by cell and slot."""
         return self.masses[self.rows]
 
+    @property
+    def counts(self) -> list[int]:
+        """The most bins that any cell has, for each slot."""
+        return (self.masses > 0).sum(axis=1)[self.rows].max(axis=0).tolist()
+
     def quantiles(self, rows: Integers, bins: Integers, fractions: Floats) -> Floats:
         """Return the normals that lie these fractions of the mass into these bins."""
         sign, low, high = _tail_form(self.edges[rows, bins], self.edges[rows, bins + 1])

@@ -16,6 +16,7 @@ The constants are tuned, and affect only the variance and the cost. After a chan
 benchmarks/user_models.py and benchmarks/drawn.py.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -41,8 +42,10 @@ from rarecore.util.errors import ModelError
 # a path. With less, a run would seldom meet a way to the event that the pilots have missed.
 _MIN_DEFENSIVE_SHARE = 0.1
 _MAX_DEFENSIVE_SHARE = 0.8
-# A trial with this relative variance of one path ends the search, as more would gain too little.
-_GOOD_VARIANCE = 3.0
+# A trial with this relative variance of one path is not fitted again, and with the second no other
+# kind is tried. More learning would cost more than it could save.
+_GOOD_VARIANCE = 2.0
+_FAIR_VARIANCE = 10.0
 _MAX_FITS = 3  # Of one kind
 _MIN_GAIN = 1.3  # The factor by which a kind's last fit must have helped for it to get another
 _STEPS_PER_PILOT_PATH = 1000  # What one fit of a table may cost, for each path of the pilot
@@ -98,9 +101,10 @@ def learn(simulator: Simulator, size: int, budget: float) -> Measure:
             own.append(_try(simulator, replace(plain, proposal=proposal), size))
             trials.append(own[-1])
             has_stalled = len(own) > 1 and not own[-1].variance * _MIN_GAIN < own[-2].variance
-            if has_stalled or _best(trials).variance < _GOOD_VARIANCE:
+            if has_stalled or own[-1].variance < _GOOD_VARIANCE:
                 break
-        if trials and _best(trials).variance < _GOOD_VARIANCE:
+        leader = _best(trials) if trials else None
+        if leader and leader.variance < _FAIR_VARIANCE and not leader.measure.proposal.is_approximate:
             break
     best = _best(trials) if trials else _try(simulator, plain, size)
     return _adapt_tails(simulator, best, size)
@@ -110,7 +114,6 @@ def _kinds(
     simulator: Simulator, explored: Exploration, size: int, budget: float
 ) -> Iterator[Callable[[list[_Trial]], Proposal | None]]:
     """Yield the functions that fit a proposal, each given the trials of its earlier fits."""
-    is_1d = simulator.event.ndim == 1
     per_fit = int(min(_STEPS_PER_PILOT_PATH * size, budget / 4))
 
     def states(trials: list[_Trial]) -> Proposal | None:
@@ -127,17 +130,12 @@ def _kinds(
     def grid(trials: list[_Trial]) -> Proposal | None:
         """Put nodes where the exploration went, and where the last trial did."""
         pilots = [explored.visits, *(trial.found.visits for trial in trials[-1:])]
-        if not trials:  # A coarse table shows where the nodes should go.
-            earlier = (
-                fit_grid(simulator, pilots, explored.last_step, per_fit, None) if is_1d else None
-            )
-            if is_1d and not earlier:
-                return None
-        else:
-            earlier = cast(TableProposal, trials[-1].measure.proposal)
-        return fit_grid(simulator, pilots, explored.last_step, per_fit, earlier)
+        fit = functools.partial(fit_grid, simulator, pilots, explored.last_step, per_fit)
+        # The first time, a coarse table shows where the nodes should go.
+        earlier = cast(TableProposal, trials[-1].measure.proposal) if trials else fit(None)
+        return earlier and fit(earlier)
 
-    yield from (grid, states, linear) if is_1d else (states, linear, grid)
+    yield from (grid, states, linear) if simulator.event.ndim == 1 else (states, linear, grid)
 
 
 def _fit_safely(

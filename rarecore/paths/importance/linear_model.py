@@ -17,12 +17,19 @@ _MIN_RELATIVE_SPREAD = 1e-7
 # The search for the event starts along this many random lines, both ways. With fewer, it would miss
 # some sides of an event such as the greatest of many coordinates.
 _MIN_LINES = 8
-_LINES_PER_DIMENSION = 4
+_LINES_PER_DIMENSION = 12
 _SEARCH_ROUNDS = 3
 _RADII = np.geomspace(0.25, 40, 16)  # The distances that it tries first, in standard deviations
 _BISECTIONS = 12
-_SAME_DIRECTION = 0.97  # The correlation beyond which two half-spaces count as one
-_MAX_HALF_SPACES = 64
+# A model counts as linear if, this many standard deviations out, it errs by under this fraction of
+# one. Without that test, a shock that the regression has never met would go unnoticed.
+_FAR = 7.5
+_MAX_FAR_ERROR = 0.01
+_FAR_STATES = 32
+_SAME_DIRECTION = 0.95  # The correlation beyond which two half-spaces count as one
+# A step's time grows with the half-spaces. A terminal event has them at one step only.
+_MAX_HALF_SPACES = 48
+_MAX_TERMINAL_HALF_SPACES = 256
 
 
 @dataclass(frozen=True)
@@ -90,6 +97,23 @@ def _regress(x: Floats, z: Floats, moved: Floats) -> tuple[Floats, Floats, Float
     return slopes[:, : x.shape[1]], intercept, slopes[:, x.shape[1] :], errors.T @ errors / len(x)
 
 
+def holds_far_out(
+    simulator: Simulator, model: LinearModel, means: Floats, covariances: Floats
+) -> bool:
+    """Return whether the model predicts a middle step from unusual states, and for rare draws."""
+    step = (len(means) - 1) // 2
+    n_slots = simulator.layout.step_slots
+    z = _FAR * np.concatenate([np.eye(n_slots), -np.eye(n_slots), np.zeros((_FAR_STATES, n_slots))])
+    spread = simulator.rng.multivariate_normal(
+        np.zeros(means.shape[1]), covariances[step], len(z), check_valid="ignore"
+    )
+    x = means[step] + _FAR / 2 * spread
+    a, b, loading, _ = (each[step - START] for each in vars(model).values())
+    errors = simulator.next_states(x, step, z) - (x @ a.T + b + z @ loading.T)
+    scales = np.sqrt(np.diag(covariances[step + 1])) + _MIN_RELATIVE_SPREAD * abs(means[step + 1])
+    return bool((abs(errors) <= _MAX_FAR_ERROR * scales).all())
+
+
 def find_normals(simulator: Simulator, mean: Floats, covariance: Floats, step: int) -> Floats:
     """Return the normals of the half-spaces that touch the event where it is nearest at a step.
 
@@ -103,6 +127,7 @@ def find_normals(simulator: Simulator, mean: Floats, covariance: Floats, step: i
     )
     lines = np.concatenate([np.eye(dimension), lines]) / np.where(spreads > 0, spreads, np.inf)
     normals = np.concatenate([lines, -lines])
+    tried = []
     for _ in range(_SEARCH_ROUNDS):
         normals, rays = standardise(normals, covariance)
         radii = distances_to_event(simulator, mean, rays, np.full(len(rays), step))
@@ -112,13 +137,16 @@ def find_normals(simulator: Simulator, mean: Floats, covariance: Floats, step: i
         gradients = _gradients(simulator, points, 1e-3 * spreads, step)
         is_sloped = np.isfinite(gradients).all(axis=1) & (gradients != 0).any(axis=1)
         normals[is_sloped] = gradients[is_sloped]
-    normals, rays = standardise(normals, covariance)
+        tried.append(normals)
+    # The earlier rounds cover a curved boundary, of which the last finds only the nearest points.
+    normals, rays = standardise(np.concatenate(tried), covariance)
     radii = distances_to_event(simulator, mean, rays, np.full(len(rays), step))
     kept: list[int] = []
+    most = _MAX_TERMINAL_HALF_SPACES if simulator.event.is_terminal else _MAX_HALF_SPACES
     for row in np.argsort(radii, kind="stable")[: np.isfinite(radii).sum()]:
-        if not (normals[kept] @ rays[row] > _SAME_DIRECTION).any():
+        if len(kept) < most and not (normals[kept] @ rays[row] > _SAME_DIRECTION).any():
             kept.append(row)
-    return normals[kept[:_MAX_HALF_SPACES]]
+    return normals[kept]
 
 
 def standardise(normals: Floats, covariance: Floats) -> tuple[Floats, Floats]:

@@ -16,9 +16,8 @@ from scipy import special
 from rarecore.jit.compiling import inlined, package_kernel
 from rarecore.paths.importance import linear_model
 from rarecore.paths.importance.linear_model import LinearModel
-from rarecore.paths.importance.proposal import Proposal
+from rarecore.paths.importance.proposal import PLAIN_SHARE, Proposal
 from rarecore.paths.importance.simulator import START, Simulator
-from rarecore.paths.importance.transitions import PLAIN_SHARE
 from rarecore.util.arrays import Flags, Floats, Integers
 
 # The regression has this many paths for each unknown of a row, and some more. With fewer, its
@@ -26,10 +25,15 @@ from rarecore.util.arrays import Flags, Floats, Integers
 _PATHS_PER_UNKNOWN = 3
 _MIN_PATHS = 200
 _MAX_FLOPS = 2e10  # For all the regressions, which then take some seconds
-# A step's time grows with the targets, and the memory with their product by steps and dimensions.
-# Beyond these, only every so many steps have targets, and the weight window does the rest.
-_MAX_TARGETS = 400
-_MAX_NUMBERS = 2e7
+# Beyond this many targets, only every so many steps have any, and the weight window does the rest.
+_MAX_TARGETS = 4000
+# A step takes the targets of this many next steps, and a weighted sample of those further ahead.
+# With fewer, its sum would be noisy. All of them would make it several times as slow.
+_NEAR_STEPS = 12
+_SAMPLED_BY_SHARE = 24  # About this many more are taken for their share of the probability.
+_GOLDEN_RATIO = (
+    1 + math.sqrt(5)
+) / 2  # Its multiples choose that sample, so that it has no period.
 _MIN_TARGET_SHARE = 1e-5  # A target is left out if it is this much less probable than another.
 _LOG_NEGLIGIBLE = 7.0  # A step ignores the terms that are this far below the greatest.
 _ROWS_AT_ONCE = 1024
@@ -44,20 +48,29 @@ class LookAhead(Proposal):
         steps: The step count of each target, in rising order.
         normals: c, where the target is c'x >= r.
         offsets: r.
+        shares: Each one's share of the sum at the start.
+        is_exact: Whether the linear model also holds far from the mean.
         tables: After `prepared`: for the start and each step, and the targets still ahead, the
-            slopes and intercepts of beta in the state, and the slopes of c'x in the draws.
+            slopes and intercepts of beta in the state, the slopes of c'x in the draws, and weights.
     """
 
     model: LinearModel
     steps: Integers
     normals: Floats
     offsets: Floats
-    tables: tuple[tuple[Floats, Floats, Floats], ...] = ()
+    shares: Floats
+    is_exact: bool
+    tables: tuple[tuple[Floats, Floats, Floats, Floats], ...] = ()
 
     @property
     def name(self) -> str:
         """The proposal's name in a result."""
         return "linear"
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the model is not linear."""
+        return not self.is_exact
 
     def prepared(self) -> "LookAhead":
         """Carry each target back through the linear model, to every earlier step."""
@@ -65,6 +78,8 @@ class LookAhead(Proposal):
         variances = np.zeros(len(gaps))
         tables = []
         model = self.model
+        uniforms = (np.unique(self.steps, return_inverse=True)[1] * _GOLDEN_RATIO) % 1
+        step_shares = np.bincount(self.steps, self.shares)[self.steps]
         for index in reversed(range(len(model.transitions))):
             ahead = slice(np.searchsorted(self.steps, index), None)
             effects = slopes[ahead] @ model.loadings[index]
@@ -72,12 +87,16 @@ class LookAhead(Proposal):
             variances[ahead] += (effects**2).sum(axis=1) + unexplained
             gaps[ahead] -= slopes[ahead] @ model.intercepts[index]
             slopes[ahead] = slopes[ahead] @ model.transitions[index]
+
+            nearness = _NEAR_STEPS / (self.steps[ahead] - self.steps[ahead][:1] + 1)
+            chances = np.minimum(nearness + _SAMPLED_BY_SHARE * step_shares[ahead], 1.0)
+            taken = np.flatnonzero(uniforms[ahead] < chances)
+            rows = ahead.start + taken
             # The normals are standardised, so this floor is relative. It keeps beta finite.
-            deviations = np.sqrt(np.maximum(variances[ahead], 1e-12))[:, np.newaxis]
-            intercepts = gaps[ahead] / deviations[:, 0]
-            tables.append(
-                (-(slopes[ahead] / deviations).T.copy(), intercepts, effects / deviations)
-            )
+            scales = np.maximum(variances[rows, np.newaxis], 1e-12) ** -0.5
+            beta_slopes = np.ascontiguousarray(-(scales * slopes[rows]).T)
+            intercepts = scales[:, 0] * gaps[rows]
+            tables.append((beta_slopes, intercepts, scales * effects[taken], 1 / chances[taken]))
         return replace(self, tables=tuple(reversed(tables)))
 
     def log_committors(self, step: int, x: Floats, heights: Floats) -> Floats:
@@ -100,13 +119,13 @@ class LookAhead(Proposal):
 
     def _visit(self, step: int, x: Floats, z: Floats, picks: Floats) -> tuple[Floats, Floats]:
         """Call the kernel on a few rows at a time, so that their distances stay in the cache."""
-        slopes, intercepts, effects = self.tables[step - START]
+        slopes, *table = self.tables[step - START]
         found = np.empty((2, len(x)))
         if step == START:
             x = np.zeros((len(x), len(slopes)))
         for first in range(0, len(x), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
-            found[:, rows] = _mix(x[rows] @ slopes, intercepts, effects, z[rows], picks[rows])
+            found[:, rows] = _mix(x[rows] @ slopes, *table, z[rows], picks[rows])
         return found[0], found[1]
 
 
@@ -139,10 +158,13 @@ def fit_look_ahead(simulator: Simulator, earlier: Proposal, last_step: int) -> L
     kept = np.flatnonzero(chances > chances.max() + math.log(_MIN_TARGET_SHARE))
     if not len(kept):
         return None
-    stride = math.ceil(len(kept) / min(_MAX_TARGETS, _MAX_NUMBERS / last_step / n_unknowns))
+    most = min(_MAX_TARGETS, max(_MAX_FLOPS / last_step / n_unknowns**2 / 10, len(sides)))
+    stride = math.ceil(len(kept) / most)
     kept = kept[(steps[kept[-1]] - steps[kept]) % stride == 0]
     offsets = radii[kept] + (normals[kept] * means[steps[kept]]).sum(axis=1)
-    return LookAhead(model, steps[kept], normals[kept], offsets)
+    is_exact = linear_model.holds_far_out(simulator, model, means, covariances)
+    shares = special.softmax(chances[kept])
+    return LookAhead(model, steps[kept], normals[kept], offsets, shares, is_exact)
 
 
 @inlined
@@ -152,7 +174,9 @@ def _hazard(beta: float) -> float:
 
 
 @package_kernel
-def _mix(products: Floats, intercepts: Floats, effects: Floats, z: Floats, picks: Floats) -> Floats:
+def _mix(
+    products: Floats, intercepts: Floats, effects: Floats, weights: Floats, z: Floats, picks: Floats
+) -> Floats:
     """Return each row's log committor and log density ratio, after shifting its `z` in place.
 
     A row's pick is a uniform that chooses its target, or negative if it is not to be shifted.
@@ -178,8 +202,9 @@ def _mix(products: Floats, intercepts: Floats, effects: Floats, z: Floats, picks
             if beta <= max(limit, least):
                 density = math.exp(min(-beta * beta / 2 - log_top, 0.0)) / math.sqrt(2 * math.pi)
                 tail = density / _hazard(abs(beta))
-                terms[count] = tail if beta >= 0 else 1 - tail
-                shifts[count] = min(density / terms[count], 40.0)  # Further, nothing is left.
+                chance = tail if beta >= 0 else 1 - tail
+                terms[count] = weights[target] * chance
+                shifts[count] = min(density / chance, 40.0)  # Further, nothing is left.
                 targets[count] = target
                 total += terms[count]
                 count += 1

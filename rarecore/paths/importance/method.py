@@ -17,11 +17,14 @@ from rarecore.paths.importance.simulator import Simulator
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import UNKNOWN
 from rarecore.stats.moments import Moments
-from rarecore.stats.weight_tail import keep_largest, tail_index
+from rarecore.stats.weight_tail import MAX_TAIL_INDEX, keep_largest, tail_index
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 
 _STAGE_SIZE = 16 * BATCH_SIZE  # Tuned: a run can be saved after this many paths.
+# Nearly equal weights with a few outliers have a large tail index too, so it warns only below this
+# effective sample size. benchmarks/drawn.py checks the coverage, and how often runs warn.
+_MIN_ESS_WITH_HEAVY_TAIL = 1000
 
 
 @dataclass(frozen=True)
@@ -145,6 +148,8 @@ class PathImportance(Method[PathEvent, _State]):
         totals, measure = state.totals, state.learned.measure
         bar, warnings = totals.moments.error_bar(is_probability=True)
         index = tail_index(totals.largest)
+        if index > MAX_TAIL_INDEX and totals.moments.ess < _MIN_ESS_WITH_HEAVY_TAIL:
+            warnings = (Caution.HEAVY_WEIGHTS,)
         draws = {
             "learned_from": np.array(measure.proposal.name),
             "defensive_share": np.array(measure.defensive_share),

@@ -7,6 +7,11 @@ import numpy as np
 
 from rarecore.util.arrays import Flags, Floats
 
+# This share of the draws is plain, which bounds the factor on a path's weight where the learned
+# law is wrong. More would waste paths on events that take many improbable steps in a row.
+PLAIN_SHARE = 0.02
+_MAX_COORDINATE = 1e300  # Keeps differences finite.
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -19,6 +24,11 @@ class Proposal:
     def name(self) -> str:
         """What the result calls it."""
         return "none"
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether it rests on a simpler model, which may lack some ways to the event."""
+        return False
 
     def prepared(self) -> "Proposal":
         """Return it with any tables that are quicker to compute again than to send to a worker."""
@@ -54,6 +64,3 @@ class Coordinate:
     def __call__(self, x: Floats, heights: Floats) -> Floats:
         """Return the coordinate of each path. A subclass may give NaN for a state that it lacks."""
         return (x[:, 0] if x.shape[1] == 1 else heights).clip(-_MAX_COORDINATE, _MAX_COORDINATE)
-
-
-_MAX_COORDINATE = 1e300  # Keeps differences finite.

@@ -28,10 +28,10 @@ _WINDOW_TOP = 2.0
 _WINDOW_BOTTOM = 0.25
 _SURVIVOR_LEVEL = 0.5  # Where roulette puts a survivor
 _MIN_SURVIVAL = 0.1  # A committor that is wrongly 0 must not end a path for certain.
+_MIN_RARE_RATIO = 100.0  # A draw counts as rare if the defensive law makes it this much likelier.
 # With no horizon, a rare draw may send a path so far that it would take for ever to end. So once a
 # defensive path that had one is this many times the usual length, it plays roulette at each doubling.
 _PATIENCE = 64
-_MIN_STRAGGLER_RATIO = 100.0
 _STRAGGLER_SURVIVAL = 0.125
 # A path on which the model gives NaN is an error if plain sampling might meet it, or if it had this
 # much of the mean expected contribution. Otherwise it is dropped: a draw from far in a tail takes
@@ -131,7 +131,8 @@ class Sample:
 def sample(simulator: Simulator, measure: Measure, size: int, keep_visits: bool = False) -> Sample:
     """Simulate `size` first paths, and their copies, to their ends.
 
-    If all are defensive, the proposal's density is still noted, but there is no weight window.
+    If all are defensive, the proposal's density is still noted, and the weight window applies only
+    to the paths that have had a rare draw.
     """
     event, rng, share = simulator.event, simulator.rng, measure.defensive_share
     proposal = measure.proposal.prepared()
@@ -168,13 +169,15 @@ def sample(simulator: Simulator, measure: Measure, size: int, keep_visits: bool 
             and step.bit_count() == 1
             and step > _PATIENCE * measure.mean_length
         ):
-            is_straggler = paths.is_defensive & (paths.log_rarest > math.log(_MIN_STRAGGLER_RATIO))
+            is_straggler = paths.is_defensive & (paths.log_rarest > math.log(_MIN_RARE_RATIO))
             paths = _branch(paths, np.where(is_straggler, _STRAGGLER_SURVIVAL, 1.0), rng)
-        if len(paths) and share < 1 and step in schedule:
+        if len(paths) and step in schedule:
             log_committors = proposal.log_committors(step, paths.x, paths.heights)
             is_known = ~np.isnan(log_committors)
             paths.log_expected[is_known] = (paths.log_weights(share) + log_committors)[is_known]
             log_mean = np.logaddexp(log_banked, log_sum(paths.log_expected)) - math.log(size)
+            if share == 1:
+                is_known &= paths.log_rarest > math.log(_MIN_RARE_RATIO)
             if log_mean > -math.inf:
                 paths = _apply_window(paths, log_mean, is_known, rng)
             if keep_visits and (rows := ~paths.is_spared).any():

@@ -1,7 +1,8 @@
 """Tabulate the committor on the states of a discrete chain (L'Ecuyer and Tuffin, 2011).
 
 The table holds the states that the first pilot has met, and those that a breadth-first search
-reaches from them. A move that leaves the table counts as staying where it is.
+reaches from them. A move that leaves the table counts as staying where it is. Continuous
+dimensions that affect nothing else, such as a clock, are left out of the table.
 """
 
 from dataclasses import dataclass
@@ -10,15 +11,15 @@ from typing import ClassVar
 import numpy as np
 
 from rarecore.paths.importance.breakpoints import find_bins
-from rarecore.paths.importance.exploration import Exploration, period_starts
+from rarecore.paths.importance.exploration import Exploration, Visits, period_starts
 from rarecore.paths.importance.histograms import REGULAR_EDGES
 from rarecore.paths.importance.proposal import Coordinate
 from rarecore.paths.importance.simulator import Simulator, state_keys
 from rarecore.paths.importance.table import TableProposal, solve
-from rarecore.paths.importance.transitions import count_points, count_rounds, tabulate
-from rarecore.util.arrays import Floats, Integers
+from rarecore.paths.importance.transitions import plan_effort, tabulate
+from rarecore.util.arrays import Flags, Floats, Integers
 
-# A chain counts as discrete if at most this fraction of some plain moves from one state differ.
+# A dimension is discrete if at most this fraction of some plain moves give it different values.
 _MAX_DISTINCT_FRACTION = 0.5
 _TRIAL_MOVES = 128
 _TRIAL_STATES = 16
@@ -38,7 +39,7 @@ class StateIndex(Coordinate):
     """A state's place in a list.
 
     Attributes:
-        units: The spacing to which each dimension is rounded.
+        units: The spacing to which each dimension is rounded, or inf if it is left out.
         keys: The sorted hashes of the listed states.
     """
 
@@ -54,18 +55,19 @@ class StateIndex(Coordinate):
 
 
 def fit_states(simulator: Simulator, explored: Exploration, budget: int) -> TableProposal | None:
-    """Return the table, or None if the states are continuous, too many, or change with time."""
+    """Return the table, or None if the states are all continuous, too many, or change with time."""
     visits, last_step = explored.visits, explored.last_step
     spreads = np.quantile(abs(visits.x), 0.75, axis=0)
     units = _RESOLUTION * 2.0 ** np.ceil(np.log2(np.where(spreads > 0, spreads, 1.0)))
+    trial = visits.x[np.linspace(0, len(visits.x) - 1, _TRIAL_STATES).astype(int)]
+    units[~_are_discrete(simulator, trial)] = np.inf
     x = visits.x[np.unique(_keys(visits.x, units), return_index=True)[1]]
     firsts = period_starts(last_step)
     n_slots = max(simulator.layout.step_slots, 1)
     cost = n_slots * _STEPS_PER_SLOT * (2 if n_slots > 1 else 1)
     bins_per_slot = 8 if n_slots == 1 else len(REGULAR_EDGES)
     most = int(min(budget / cost, _MAX_RATIOS / (len(firsts) * n_slots * bins_per_slot)))
-    trial = x[np.linspace(0, len(x) - 1, _TRIAL_STATES).astype(int)]
-    if len(x) > most or not _is_discrete(simulator, trial):
+    if not 1 < len(x) <= most or not _suffice(simulator, visits, units):
         return None
     if not _is_homogeneous(simulator, trial, last_step or int(visits.steps[-1]) + 2):
         return None
@@ -75,25 +77,25 @@ def fit_states(simulator: Simulator, explored: Exploration, budget: int) -> Tabl
     x, index = x[np.argsort(keys)], StateIndex(units, np.sort(keys))
     origins = np.arange(len(x))[:, np.newaxis]
     bins = find_bins(simulator, x, np.zeros(len(x), np.int64))
-    n_points = count_points(simulator, bins, 1, budget // len(x))
+    n_points, n_rounds = plan_effort(simulator, bins, 1, budget // len(x))
 
-    def describe(cells: Integers, rows: Integers, moved: Floats, heights: Floats) -> Floats:
+    def describe(rows: Integers, moved: Floats, heights: Floats, scores: Floats) -> Floats:
         """Return the place of each next state."""
         places = index(moved, heights)
-        return np.where(np.isnan(places), cells, places)
+        return np.where(np.isfinite(heights), np.where(np.isnan(places), rows, places), heights)
 
     # Only the last step differs from the others, since the horizon ends it.
     times = [0] if last_step is None else [0, last_step - 1]
     nodes = np.arange(len(x), dtype=np.float64)
     foci: list[Floats | None] = [None, None]
-    for _ in range(count_rounds(bins)):
+    for remaining in reversed(range(n_rounds)):
         usual, *last = (
             tabulate(simulator, x, np.full(len(x), time), origins, bins, n_points, describe, focus)
             for time, focus in zip(times, foci, strict=False)
         )
         grids = [(nodes, each) for each in [usual] * (len(firsts) - len(last)) + last]
-        table = solve(simulator, index, firsts, last_step, grids)
-        ratios = [period.histograms.ratios for period in table.periods]
+        table = solve(simulator, index, firsts, last_step, grids, not remaining)
+        ratios = [period.law.ratios for period in table.periods]
         foci = [np.mean(ratios[:-1] or ratios, axis=0), ratios[-1]]
     return table
 
@@ -103,11 +105,26 @@ def _keys(x: Floats, units: Floats) -> np.ndarray:
     return state_keys(np.rint(x / units))
 
 
-def _is_discrete(simulator: Simulator, x: Floats) -> bool:
-    """Return whether moves from these states often lead to the same state."""
+def _are_discrete(simulator: Simulator, x: Floats) -> Flags:
+    """Return for each dimension whether moves from these states often give it the same value."""
     x = np.repeat(x, _TRIAL_MOVES, axis=0)
     moved = simulator.next_states(x, 0, simulator.normals(len(x), 0))
-    return len(np.unique(state_keys(moved))) <= _MAX_DISTINCT_FRACTION * len(x)
+    n_changes = (np.diff(np.sort(moved, axis=0), axis=0) != 0).sum(axis=0)
+    return n_changes <= _MAX_DISTINCT_FRACTION * len(x)
+
+
+def _suffice(simulator: Simulator, visits: Visits, units: Floats) -> bool:
+    """Return whether the continuous dimensions affect neither the discrete ones nor the event."""
+    is_left_out = np.isinf(units)
+    if not is_left_out.any():
+        return True
+    rows, others = simulator.rng.integers(len(visits.x), size=(2, _TRIAL_STATES * _TRIAL_MOVES))
+    x, steps, z = visits.x[rows], visits.steps[rows], simulator.normals(len(rows), 0)
+    keys = []
+    for origins in (x, np.where(is_left_out, visits.x[others], x)):
+        moved, heights, scores = simulator.move(origins, steps, z)
+        keys.append(state_keys(np.column_stack([moved[:, ~is_left_out], np.isinf(heights), scores])))
+    return bool((keys[0] == keys[1]).all())
 
 
 def _is_homogeneous(simulator: Simulator, x: Floats, last_step: int) -> bool:

@@ -1,4 +1,4 @@
-"""A proposal that is a table: the committor and the draws' histograms, at nodes of a coordinate.
+"""A proposal that is a table: the committor and the draws' law, at nodes of a coordinate.
 
 This is a Markov chain approximation (Kushner and Dupuis). Time is cut into *periods*, within which
 the model is taken not to change. Between two nodes the log committor is linear, and the law of the
@@ -14,10 +14,10 @@ import numpy as np
 
 from rarecore.jit.compiling import inlined, package_kernel
 from rarecore.paths.importance.breakpoints import find_bins
-from rarecore.paths.importance.histograms import Histograms
+from rarecore.paths.importance.mixtures import Mixture, fit_mixture
 from rarecore.paths.importance.proposal import Coordinate, Proposal
 from rarecore.paths.importance.simulator import START, Simulator
-from rarecore.paths.importance.transitions import Transitions, count_rounds, tabulate
+from rarecore.paths.importance.transitions import Transitions, plan_effort, tabulate
 from rarecore.util.arrays import Flags, Floats, Integers
 
 # Between two nodes the log committor falls by at most this much. Without a limit, a node from which
@@ -27,7 +27,8 @@ _MAX_LOG_DROP = 30.0
 _TOLERANCE = 0.01
 _MAX_TERMS = 3e8  # Or once it has summed this many terms, which takes about two seconds.
 # The start has one cell only, so it can afford many points.
-_START_POINTS = 4096
+_START_POINTS = 8192
+_START_REPEATS = 4
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,13 @@ class Period:
         first: The step count at which it begins.
         nodes: Increasing values of the coordinate.
         log_committors: Their log committors at its first step, and at its last.
-        histograms: The law of the draws at each node.
+        law: The law of the draws at each node.
     """
 
     first: int
     nodes: Floats
     log_committors: Floats
-    histograms: Histograms
+    law: Mixture
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class TableProposal(Proposal):
     """
 
     coordinate: Coordinate
-    start: Histograms
+    start: Mixture
     periods: tuple[Period, ...]
 
     @property
@@ -91,16 +92,16 @@ class TableProposal(Proposal):
         if step == START:
             cells = np.zeros(len(z), np.int64)
             self.start.redraw(cells, z, chosen, rng)
-            return self.start.log_ratios(cells, z)[0]
+            return self.start.log_ratios(cells, z)
         period = self.periods[self._period_at(step)]
         coordinates = self.coordinate(x, heights)
         is_known = ~np.isnan(coordinates)
         lower, fractions = _locate(period.nodes, np.where(is_known, coordinates, period.nodes[0]))
         cells = lower + (rng.random(len(z)) < fractions)
-        period.histograms.redraw(cells, z, chosen & is_known, rng)
-        log_ratios = period.histograms.log_ratios(lower, z)[0]
+        period.law.redraw(cells, z, chosen & is_known, rng)
+        log_ratios = period.law.log_ratios(lower, z)
         if fractions.any():
-            upper = period.histograms.log_ratios(lower + (fractions > 0), z)[0]
+            upper = period.law.log_ratios(lower + (fractions > 0), z)
             top = np.maximum(log_ratios, upper)
             mixed = (1 - fractions) * np.exp(log_ratios - top) + fractions * np.exp(upper - top)
             log_ratios = top + np.log(mixed)
@@ -117,6 +118,7 @@ def solve(
     firsts: Sequence[int],
     last_step: int | None,
     grids: Sequence[tuple[Floats, Transitions]],
+    is_final: bool,
 ) -> TableProposal:
     """Return the table that the backward recursion gives.
 
@@ -126,6 +128,7 @@ def solve(
         firsts: The first step of each period.
         last_step: The step at which all paths have ended. With None, there is one endless period.
         grids: The nodes of each period, and the transitions from them.
+        is_final: Whether paths will be drawn by it. Otherwise it only guides the next table.
     """
     periods: list[Period] = []
     ends = [*firsts[1:], last_step]
@@ -148,9 +151,9 @@ def solve(
                 if step == (first + end - 1) // 2:  # The middle step's law serves the period.
                     ahead = _interpolate(values, *places)
                 values = _sweep(log_weights, *places, values)
-        histograms = transitions.best_histograms(ahead)
-        periods.append(Period(first, nodes, np.stack([values, at_end]), histograms))
-    start = _start_histograms(simulator, coordinate, periods[-1])
+        law = fit_mixture(transitions, ahead, is_final)
+        periods.append(Period(first, nodes, np.stack([values, at_end]), law))
+    start = _start_law(simulator, coordinate, periods[-1])
     return TableProposal(coordinate, start, tuple(reversed(periods)))
 
 
@@ -164,23 +167,23 @@ def _solve_without_horizon(log_weights: Floats, lower: Integers, fractions: Floa
     return values
 
 
-def _start_histograms(simulator: Simulator, coordinate: Coordinate, period: Period) -> Histograms:
+def _start_law(simulator: Simulator, coordinate: Coordinate, period: Period) -> Mixture:
     """Return the law of the start's draws that suits the committor at time 0."""
     nowhere, steps = np.zeros((1, 1)), np.array([START])
     origins, bins = np.zeros((1, 1), np.int64), find_bins(simulator, nowhere, steps)
-    n_points = _START_POINTS if simulator.n_slots(START) else 1
+    n_points, n_rounds = plan_effort(simulator, bins, _START_REPEATS, _START_POINTS)
 
-    def describe(cells: Integers, rows: Integers, x: Floats, heights: Floats) -> Floats:
-        """Return the coordinate of each start."""
-        return np.nan_to_num(coordinate(x, heights), nan=-np.inf)
+    def describe(rows: Integers, x: Floats, heights: Floats, scores: Floats) -> Floats:
+        """Return the coordinate of each start. One that the table lacks counts as dead."""
+        return np.where(np.isfinite(heights), np.fmax(coordinate(x, heights), -np.inf), heights)
 
     focus = None
-    for _ in range(count_rounds(bins)):
+    for _ in range(n_rounds):
         transitions = tabulate(simulator, nowhere, steps, origins, bins, n_points, describe, focus)
         places = _locate(period.nodes, transitions.destinations)
-        histograms = transitions.best_histograms(_interpolate(period.log_committors[0], *places))
-        focus = histograms.ratios
-    return histograms
+        law = fit_mixture(transitions, _interpolate(period.log_committors[0], *places), True)
+        focus = law.ratios
+    return law
 
 
 _HIT = -1  # In place of a node's index

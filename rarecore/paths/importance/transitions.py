@@ -6,36 +6,31 @@ So it gives the backward recursion for the committor h, and the best histograms 
     h(x, t) = E[h(next state, t + 1)],    ratio(bin) = E[h(next state, t + 1) | bin] / h(x, t)
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rarecore.paths.importance.design import design, sum_by_bin
-from rarecore.paths.importance.histograms import Bins, Histograms
+from rarecore.paths.importance.design import design
+from rarecore.paths.importance.histograms import Bins
 from rarecore.paths.importance.simulator import Simulator
 from rarecore.util.arrays import Floats, Integers
 
-# This share of the draws is plain, which bounds the factor on a path's weight where the learned
-# law is wrong. More would waste paths on events that take many improbable steps in a row.
-PLAIN_SHARE = 0.02
-# A bin's ratio is at least this fraction of its neighbours'. Otherwise the bin in which the event
-# begins would get no draws whenever its few quadrature points all fall short.
-_NEIGHBOUR_SHARE = 0.1
-# With more bins than this, a slot is taken to be ordered, so that neighbouring bins are alike.
-_MAX_UNORDERED_BINS = 8
 # The points of a cell: in each bin of a single slot, or for each of several slots. With fewer, the
 # committor is noisy and rare bins get no point. benchmarks/user_models.py checks the total cost.
 _POINTS_PER_BIN = 2
 _MIN_POINTS_PER_SLOT = 48  # Beside one for each bin
 _MAX_POINTS_PER_SLOT = 384
 # One round seldom has enough points on a move that needs several large draws at once.
-_ROUNDS_FOR_SEVERAL_SLOTS = 2
+_ROUNDS = 2
+_MAX_REPEATS = 256
 _MAX_NUMBERS_AT_ONCE = 2**20  # Bounds the memory of one call of the model.
 
-# Given the cell and the state of origin of some paths, and their next states and heights, it
-# returns what is to be kept of each path's destination.
-Describe = Callable[[Integers, Integers, Floats, Floats], Floats]
+# Given the rows of the states from which some paths came, and their next states, heights and signed
+# scores, it returns `Transitions.destinations`.
+Describe = Callable[[Integers, Floats, Floats, Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -60,48 +55,27 @@ class Transitions:
         bins = Bins(self.bins.edges[used], self.bins.masses[used], rows)
         return Transitions(bins, self.drawn[cells], self.weights[cells], self.destinations[cells])
 
-    def best_histograms(self, log_committors: Floats) -> Histograms:
-        """Return the laws nearest to the zero-variance one, given log h at the destinations."""
-        top = log_committors.max(axis=1, keepdims=True)
-        values = self.weights * np.exp(log_committors - np.where(top > -np.inf, top, 0.0))
-        masses = self.bins.cell_masses
-        means = np.empty(masses.shape)
-        for slot in range(masses.shape[1]):
-            weights = sum_by_bin(self.drawn[:, :, slot], self.weights, masses.shape[2])
-            sums = sum_by_bin(self.drawn[:, :, slot], values, masses.shape[2])
-            # Any probability that a bin's points do not cover counts at the cell's mean.
-            covered = np.maximum(weights, masses[:, slot])
-            sums += (covered - weights) * values.sum(axis=1, keepdims=True)
-            means[:, slot] = sums / np.maximum(covered, 1e-300)
-        means[masses == 0] = 0.0
-        is_ordered = (masses > 0).sum(axis=2, keepdims=True) > _MAX_UNORDERED_BINS
-        lent = _NEIGHBOUR_SHARE * is_ordered * means
-        # A far more probable bin is lent less, or it would take most of the draws.
-        shares = masses[:, :, 1:] / np.maximum(masses[:, :, :-1], 1e-300)
-        from_right = lent[:, :, 1:] * np.minimum(1, shares / _NEIGHBOUR_SHARE)
-        from_left = lent[:, :, :-1] / np.maximum(1, shares * _NEIGHBOUR_SHARE)
-        means[:, :, :-1] = np.maximum(means[:, :, :-1], from_right)
-        means[:, :, 1:] = np.maximum(means[:, :, 1:], from_left)
-        return Histograms.of(self.bins, means, PLAIN_SHARE)
+
+class Effort(NamedTuple):
+    """How many points a cell gets, and how often they are placed anew by the last `focus`."""
+
+    points: int
+    rounds: int
 
 
-def count_points(simulator: Simulator, bins: Bins, n_origins: int, affordable: int) -> int:
-    """Return how many points a cell needs, given its number of states and what it may cost."""
-    n_slots, n_bins = bins.rows.shape[1], bins.masses.shape[1]
-    if n_slots > 1:
-        affordable //= count_rounds(bins)
-        all_bins = int((bins.masses > 0).sum(axis=1)[bins.rows].sum(axis=1).max())
-        least = _MIN_POINTS_PER_SLOT * n_slots + all_bins
-        return max(min(affordable, _MAX_POINTS_PER_SLOT * n_slots), least)
-    per_bin = max(n_origins, _POINTS_PER_BIN)
-    if simulator.layout.plain:  # These are averaged over by repeating the point.
-        per_bin = max(per_bin, min(affordable // n_bins, _MAX_POINTS_PER_SLOT))
-    return per_bin * n_bins
-
-
-def count_rounds(bins: Bins) -> int:
-    """Return how often to tabulate, each time with the last one's histograms as the `focus`."""
-    return _ROUNDS_FOR_SEVERAL_SLOTS if bins.rows.shape[1] > 1 else 1
+def plan_effort(simulator: Simulator, bins: Bins, n_origins: int, affordable: int) -> Effort:
+    """Return what a cell needs, given its number of states and the steps that it may cost."""
+    counts = bins.counts
+    repeats = n_origins
+    if simulator.layout.plain:  # These are averaged over by repeating each point.
+        repeats *= min(max(affordable // math.prod(counts) // n_origins, 1), _MAX_REPEATS)
+    if len(counts) <= 1:
+        return Effort(max(repeats, _POINTS_PER_BIN) * math.prod(counts), 1)
+    least = _MIN_POINTS_PER_SLOT * len(counts) + sum(counts)
+    points = max(min(affordable // _ROUNDS, _MAX_POINTS_PER_SLOT * len(counts)), least)
+    if repeats * math.prod(counts) <= _ROUNDS * points:
+        return Effort(repeats * math.prod(counts), 1)
+    return Effort(min(points, math.prod(counts) - 1), _ROUNDS)
 
 
 def tabulate(
@@ -124,7 +98,7 @@ def tabulate(
         bins: The bins of each cell.
         n_points: The number of points for each cell.
         describe: Turns the next states into `Transitions.destinations`.
-        focus: The `Histograms.ratios` that an earlier quadrature gave, near which to put points.
+        focus: The `Mixture.ratios` that an earlier quadrature gave, near which to put points.
     """
     n_cells = len(origins)
     kinds, kind_of_cell = bins.rows, np.arange(n_cells)
@@ -137,10 +111,10 @@ def tabulate(
         flat = np.arange(first, min(first + at_once, len(destinations)))
         cells, points = np.divmod(flat, n_points)
         rows = origins[cells, points % origins.shape[1]]
-        moved, heights, _ = simulator.move(x[rows], steps[rows], z[kind_of_cell[cells], points])
-        alive = np.isfinite(heights)
+        moved, heights, scores = simulator.move(
+            x[rows], steps[rows], z[kind_of_cell[cells], points]
+        )
         heights[np.isnan(heights)] = -np.inf
-        heights[alive] = describe(cells[alive], rows[alive], moved[alive], heights[alive])
-        destinations[flat] = heights
+        destinations[flat] = describe(rows, moved, heights, scores)
     destinations = destinations.reshape(n_cells, n_points)
     return Transitions(bins, drawn[kind_of_cell], weights[kind_of_cell], destinations)

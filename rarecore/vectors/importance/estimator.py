@@ -10,7 +10,7 @@ from rarecore.core.run import BATCH_SIZE, Batch, Run
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import ErrorBar, LogStudent
 from rarecore.stats.moments import Moments
-from rarecore.stats.weight_tail import keep_largest, tail_index
+from rarecore.stats.weight_tail import MAX_TAIL_INDEX, keep_largest, tail_index
 from rarecore.util.arrays import Floats, Integers, Table
 from rarecore.util.streams import Stream
 from rarecore.vectors.diagnostics.event_samples import EventSummary, summarise_hits
@@ -23,10 +23,7 @@ from rarecore.vectors.problems.events import VectorEvent
 _STAGE_SIZE = 128 * BATCH_SIZE
 
 # When the weights warn. benchmarks/calibration.py checks that runs which are set to fail do so.
-# Cited: the customary limit in Pareto-smoothed importance sampling. Beyond this tail index, no
-# practical number of samples gives a mean that can be trusted.
-_MAX_TAIL_INDEX = 0.7
-# Derived: beyond this one the variance is infinite. It applies to an expectation, whose weights
+# Derived: beyond this tail index the variance is infinite. It applies to an expectation, whose weights
 # have no bound at which their tail must end.
 _MAX_UNBOUNDED_TAIL_INDEX = 0.5
 # Tuned: the part of the answer that no sample has seen may be up to this many standard errors.
@@ -135,7 +132,7 @@ def diagnose_weights(
     estimate, warnings = accumulator.moments.error_bar(problem.is_probability)
     largest = accumulator.largest_log_weights
     index = tail_index(largest)
-    max_index = _MAX_TAIL_INDEX if problem.is_probability else _MAX_UNBOUNDED_TAIL_INDEX
+    max_index = MAX_TAIL_INDEX if problem.is_probability else _MAX_UNBOUNDED_TAIL_INDEX
     has_heavy_tail = index > max_index
 
     # One such point is allowed as luck. With a payoff, the pilot's weights are not comparable.

@@ -16,6 +16,7 @@ RUNS = 200
 AUTO, PLAIN = ["auto"], ["monte_carlo"]
 LEVELS, TIMED = ["adaptive_splitting", "weighted_splitting"], ["weighted_redistribution"]
 CHAINS, PROJECTED = ["subset_simulation", "last_particle"], ["projected_importance"]
+STEERED = ["path_importance"]
 PLANES, EACH = ["aloe", "directional"], ["aloe_splitting"]
 
 MEANT_FOR = {
@@ -34,9 +35,9 @@ MEANT_FOR = {
     "parabolas offset=5": AUTO + CHAINS + EACH,
     "random_half_spaces log10_union_bound=-60": [*AUTO, "aloe"],
     "lipschitz_toy": [*AUTO, *PLAIN, *CHAINS, *PROJECTED, "lipschitz_bounds"],
-    "gaussian_walk threshold=20": AUTO + LEVELS + TIMED,
+    "gaussian_walk threshold=20": AUTO + LEVELS + TIMED + STEERED,
     "optical_fibre threshold=6": AUTO + LEVELS + TIMED,
-    "tandem_queue capacity=12": AUTO + LEVELS,
+    "tandem_queue capacity=12": AUTO + LEVELS + STEERED,
     "drifted_brownian threshold=5": [*AUTO, *LEVELS, *TIMED, "splitting"],
     "brownian_bridge dt=0.01 threshold=2": PLAIN,
     "brownian_bridge dt=0.01 threshold=3": AUTO + LEVELS + TIMED,

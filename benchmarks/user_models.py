@@ -28,7 +28,7 @@ for index, (name, row) in enumerate(ROWS.items()):
     verdict(
         f"{name}: {result.estimate / truth:.3f} ±{error:.1%} ({distance:+.1f} standard errors) by "
         f"{result.tables['auto']['chosen_method']} in {result.evaluations:.2g} steps and "
-        f"{result.cpu_seconds:.1f} s; relative variance times steps {cost:.3g} (at most {row.limit})"
+        f"{result.cpu_seconds:.1f} s; variance times steps {cost:.3g} (at most {row.limit})"
         + "".join(f"; warns of {warning.name}" for warning in result.warnings),
         error <= PRECISION and abs(distance) < 4 and cost <= row.limit and not result.warnings,
     )

@@ -9,7 +9,9 @@ Read in this order:
 
 - `method.py`: the class `Auto`, and its loop over sub-runs.
 - `subruns.py`: one sub-run, what it costs, and when its error bar is reliable.
-- `choice.py`: which trials are run, as a decision table, and which of them wins.
+- `choice.py`, `path_choice.py`: which trials are run, as decision tables.
+- `context.py`: how large they are, and which of them wins.
+- `leaps.py`: the search for what a particle method cannot see.
 - `production.py`: how large the production runs are, and how their results are pooled.
 - `time_step.py`: the runs that follow on a diffusion, to find the bias of its time step.
 - `other_step.py`: the same problem at another time step, for those runs.

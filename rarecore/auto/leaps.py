@@ -29,7 +29,7 @@ _MAX_PILOT = 3000
 # The most that the search takes is about this many times its pilot's steps, and some more.
 _MAX_COST_PER_PILOT = 12
 _SETUP_COST = 5000
-# Unseen probability matters if it is this fraction of the precision, or of a quantile's probability.
+# What is unseen matters if it is this fraction of the precision, or of a quantile's probability.
 _MAX_SHARE_OF_PRECISION = 0.5
 _MAX_SHARE_OF_QUANTILE = 0.2
 # In a diffusion's path of more steps, even the greatest draw that is sought moves it by under 1.5

@@ -98,6 +98,9 @@ class Auto(Method[Any, _State]):
       method then gives way to the next best. Only low runs are discarded, which is a bias upward.
     - If the budget allows no fresh run, or no trial found the event, the best trial is the result.
 
+    If a particle method wins, a search for paths that leap to the event by one rare draw comes
+    first. If they matter, `PathImportance` takes its place, or else the result warns.
+
     On a diffusion, small runs at other time steps follow. If they show that the step biases the
     estimate by more than its standard error, the result warns, and suggests a step.
 

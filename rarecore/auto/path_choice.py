@@ -60,7 +60,7 @@ _MIN_SAVING = 8
 # With a perfect importance function, splitting has a relative variance of about 2 |log p| for each
 # particle. Without this bound, every good proposal would have to be compared with particle methods.
 _SPLITTING_BOUND_FACTOR = 2.0
-# A proposal with a greater relative variance is compared anyway, as it may miss a part of the event.
+# A proposal with a greater relative variance is compared anyway, as it may miss part of the event.
 _MAX_UNCHECKED_VARIANCE = 15.0
 
 # The last plain trial may take one part in this many of the remaining budget.
@@ -105,7 +105,7 @@ def _steps_per_path(context: TrialContext) -> int:
 
 
 def _steered(context: TrialContext) -> Method | None:
-    """Return the first trial of `PathImportance`, or None if it does not fit the question or budget."""
+    """Return the first trial of `PathImportance`, or None if it is unfit or too costly."""
     pilot = context.first_size(_STEERED_PILOT, _steps_per_path(context))
     is_affordable = pilot >= _MIN_STEERED_PILOT and context.remaining >= _MIN_STEERED_BUDGET
     if context.run.target or context.event_samples or not is_affordable:

@@ -1,12 +1,14 @@
-"""Events on the paths of a Markov process, and the particle methods that estimate them.
+"""Events on the paths of a Markov process, and the methods that estimate them.
 
 To understand a method, read the terms below, then `smc/system.py`, then the method's own file, such
 as `splitting/adaptive.py`. The folders, from the top down:
 
 - `splitting/`, `redistribution/`: the methods, which select particles at levels or at fixed times.
-- `smc/`: the particle system on which they all run.
+- `importance/`: the method that steers a model's own draws.
+- `smc/`: the particle system on which the first two run.
 - `committor/`: tables of the best importance function.
 - `events.py`: `HittingEvent` and `TerminalEvent`, the problems that users state.
+- `draws/`: a model as a function of standard normals, by a generator that stands in for NumPy's.
 - `simulation/`: the particles, and the code that moves them.
 - `processes/`: `MarkovChain` and `Diffusion`.
 

@@ -57,7 +57,8 @@ def test_no_one_of_many_regions_is_lost():
         (models.four_branch(margin=2), "mixture_importance"),
         (models.polygon(), "aloe"),
         (unseen.density()[0], "subset_simulation"),
-        (models.tandem_queue(capacity=6), "adaptive_splitting"),
+        (unseen.queue(None)[0], "path_importance"),
+        (models.gaussian_walk(steps=40, threshold=25), "learned_redistribution"),
     ],
 )
 def test_it_records_its_choice_and_its_trials(problem, method):

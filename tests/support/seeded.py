@@ -68,6 +68,7 @@ def _path_cases(kind, step, score):
             rc.WeightedRedistribution(particles=300, alpha=1.0),
             None,
         ),
+        "path_importance": (hitting, rc.PathImportance(samples=1000, pilot=100), None),
         "auto hitting": (hitting, rc.Auto(relative_error=0.1, event_samples=5), None),
         "auto terminal": (terminal, rc.Auto(relative_error=0.1), None),
         "auto quantile": (hitting, rc.Auto(), quantile),

@@ -15,6 +15,7 @@ from pipelines import StoppedError, run_study
 from pipelines.runner import prepare, run_plan
 from pipelines.study.settings import Observer, Settings
 from rarecore import InputError
+from storage import open_store
 from storage.location import Location
 
 
@@ -243,3 +244,35 @@ def test_a_bad_cluster_writes_nothing(tmp_path, table, message):
     with pytest.raises(InputError, match=message):
         run_study(walk_study(tmp_path, f"{WALK_STUDY}\n[cluster]\n{table}"), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("fan_out", ["replicates", "batches"])
+def test_steered_draws_give_the_same_store_on_workers(tmp_path, cluster, fan_out):
+    model = """
+        import rarecore as rc
+
+        def step(x, t, rng):
+            moved = x + rng.standard_normal(x.shape)
+            shocked = rng.random(x.shape) < 1e-8
+            moved[shocked] += rng.exponential(20, shocked.sum())
+            return moved
+
+        def build():
+            return rc.TerminalEvent(rc.MarkovChain(0.0, step), lambda x, t: x[:, 0], 10, 3)
+    """
+    text = """
+        seed = 7
+        replicates = 2
+        [model]
+        use = "walk.py:build"
+        [methods.auto]
+        [methods.path_importance]
+        samples = 20000
+        pilot = 200
+    """
+    study = walk_study(tmp_path, text, model)
+    run_study(study, tmp_path / "here", workers=0)
+    run = run_study(study, tmp_path / "there", scheduler=cluster.address, fan_out=fan_out)
+    assert not run.failures
+    assert_same_bits(tmp_path / "there", tmp_path / "here")
+    assert (open_store(tmp_path / "there")["draws/learned_from"] == "grid").all()

@@ -104,7 +104,11 @@ def learn(simulator: Simulator, size: int, budget: float) -> Measure:
             if has_stalled or own[-1].variance < _GOOD_VARIANCE:
                 break
         leader = _best(trials) if trials else None
-        if leader and leader.variance < _FAIR_VARIANCE and not leader.measure.proposal.is_approximate:
+        if (
+            leader
+            and leader.variance < _FAIR_VARIANCE
+            and not leader.measure.proposal.is_approximate
+        ):
             break
     best = _best(trials) if trials else _try(simulator, plain, size)
     return _adapt_tails(simulator, best, size)
@@ -157,17 +161,7 @@ def _try(simulator: Simulator, measure: Measure, size: int) -> _Trial:
     before = simulator.model.evaluations
     found = sample(simulator, measure, size, keep_visits=True)
     moments = Moments.of(found.log_totals, 1.0, size)
-    trial = _Trial(measure, found, moments, simulator.model.evaluations - before)
-    import os
-    import time
-
-    if os.environ.get("DBG"):
-        print(
-            "   ",
-            measure.proposal.name,
-            f"a={measure.defensive_share:.2f} p={math.exp(trial.log_estimate):.3g} var={trial.variance:.3g} cost={trial.cost} total={simulator.model.evaluations} t={time.process_time():.2f}",
-        )
-    return trial
+    return _Trial(measure, found, moments, simulator.model.evaluations - before)
 
 
 def _best(trials: list[_Trial]) -> _Trial:

@@ -35,7 +35,7 @@ class Proposal:
         return self
 
     def log_committors(self, step: int, x: Floats, heights: Floats) -> Floats:
-        """Return the log committor of living paths, up to a constant, or NaN where it is unknown."""
+        """Return the log committor of living paths, up to a constant, or NaN if it is unknown."""
         return np.full(len(x), np.nan)
 
     def steer(

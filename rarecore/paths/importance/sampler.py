@@ -30,7 +30,8 @@ _SURVIVOR_LEVEL = 0.5  # Where roulette puts a survivor
 _MIN_SURVIVAL = 0.1  # A committor that is wrongly 0 must not end a path for certain.
 _MIN_RARE_RATIO = 100.0  # A draw counts as rare if the defensive law makes it this much likelier.
 # With no horizon, a rare draw may send a path so far that it would take for ever to end. So once a
-# defensive path that had one is this many times the usual length, it plays roulette at each doubling.
+# defensive path that had one is this many times the usual length, it plays roulette whenever
+# its length doubles.
 _PATIENCE = 64
 _STRAGGLER_SURVIVAL = 0.125
 # A path on which the model gives NaN is an error if plain sampling might meet it, or if it had this

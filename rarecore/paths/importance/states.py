@@ -123,7 +123,9 @@ def _suffice(simulator: Simulator, visits: Visits, units: Floats) -> bool:
     keys = []
     for origins in (x, np.where(is_left_out, visits.x[others], x)):
         moved, heights, scores = simulator.move(origins, steps, z)
-        keys.append(state_keys(np.column_stack([moved[:, ~is_left_out], np.isinf(heights), scores])))
+        keys.append(
+            state_keys(np.column_stack([moved[:, ~is_left_out], np.isinf(heights), scores]))
+        )
     return bool((keys[0] == keys[1]).all())
 
 

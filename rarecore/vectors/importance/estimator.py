@@ -23,8 +23,8 @@ from rarecore.vectors.problems.events import VectorEvent
 _STAGE_SIZE = 128 * BATCH_SIZE
 
 # When the weights warn. benchmarks/calibration.py checks that runs which are set to fail do so.
-# Derived: beyond this tail index the variance is infinite. It applies to an expectation, whose weights
-# have no bound at which their tail must end.
+# Derived: beyond this tail index the variance is infinite. It applies to an expectation, whose
+# weights have no bound at which their tail must end.
 _MAX_UNBOUNDED_TAIL_INDEX = 0.5
 # Tuned: the part of the answer that no sample has seen may be up to this many standard errors.
 _MAX_UNSEEN_ERRORS = 2

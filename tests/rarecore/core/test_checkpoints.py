@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+from _unseen import at_the_end
 from scipy import stats
 
 import rarecore as rc
@@ -12,6 +13,7 @@ from rarecore import models, monte_carlo
 from rarecore.catalog import METHODS
 from rarecore.core import checkpoints
 from rarecore.driver import precompute, run_stages
+from rarecore.paths.importance import method as path_importance
 from rarecore.util.streams import Stream
 from rarecore.vectors.half_spaces import base as sampler
 from rarecore.vectors.splitting import aloe_splitting
@@ -19,6 +21,7 @@ from rarecore.vectors.splitting import aloe_splitting
 CHAIN = rc.MarkovChain(0.0, lambda x, t, rng: x + rng.standard_normal(x.shape))
 HIT = rc.HittingEvent(CHAIN, lambda x, t: x[:, 0], 10.0, horizon=10)
 END = rc.TerminalEvent(CHAIN, lambda x, t: x[:, 0], 10.0, horizon=10)
+SWING, _ = at_the_end([[1, 0.3], [-0.3, 0.85]], 10, 3)
 PLANES = rc.HalfSpaceUnion(rc.StandardNormal(3), np.eye(3), [4, 4, 5], payoff=lambda x: x[:, 0])
 SUM = rc.StaticEvent([stats.expon()] * 3, lambda x: x.sum(axis=1), 14.0)
 DENSITY = rc.Density(lambda x: -0.5 * (x**2).sum(axis=1), bounds=[(-6, 6)] * 2)
@@ -32,6 +35,9 @@ RUNS = [
     (HIT, rc.Splitting(particles=300, levels=[3, 6]), rc.TailDensity(width=1)),
     (END, rc.WeightedSplitting(particles=300, levels=[3, 6]), None),
     (END, rc.WeightedRedistribution(particles=300, event_samples=5), None),
+    (HIT, rc.PathImportance(samples=3000, pilot=100), None),
+    (SWING, rc.PathImportance(samples=3000, pilot=100), None),
+    (HIT, rc.Auto(relative_error=0.2), None),
     (HIT, rc.MonteCarlo(samples=3000), QUANTILE),
     (SUM, rc.MonteCarlo(samples=300_000, event_samples=5), None),
     (SUM, rc.SubsetSimulation(particles=300, event_samples=5), None),
@@ -62,6 +68,7 @@ def test_every_method_is_tried():
 )
 def test_a_run_continues_from_every_stage(problem, method, target, monkeypatch):
     monkeypatch.setattr(aloe_splitting, "_EVENTS_IN_A_STAGE", 1)
+    monkeypatch.setattr(path_importance, "_STAGE_SIZE", 1000)
     monkeypatch.setattr(sampler, "_STAGE_SIZE", 1000)
     monkeypatch.setattr(monte_carlo, "_STAGE_SIZE", method.sample_size // 3)
     stream = Stream.from_seed(1)

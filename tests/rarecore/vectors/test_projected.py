@@ -11,8 +11,8 @@ from scipy import special, stats
 import rarecore as rc
 from rarecore import models
 from rarecore.stats.covariance import Spectrum
-from rarecore.vectors.diagnostics.missed_regions import TailProposal
 from rarecore.stats.weight_tail import tail_index
+from rarecore.vectors.diagnostics.missed_regions import TailProposal
 from rarecore.vectors.importance.proposals import FisherNakagami, LowRank, Mixture
 
 LINE = np.full(100, 0.1)

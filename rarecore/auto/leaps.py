@@ -15,20 +15,17 @@ import numpy as np
 from rarecore.auto.subruns import SubRunResult
 from rarecore.core.run import Run, with_problem
 from rarecore.paths.events import PathEvent
-from rarecore.paths.importance.rare_draws import search_plainly
+from rarecore.paths.importance.rare_draws import MAX_SEARCH_ROUNDS, MIN_SEARCH_PATHS, search_plainly
 from rarecore.util.arrays import log_sum
 
 # A draw counts as unseen if the production run expects it fewer times than this. With more, the
 # far tail of ordinary noise would count, and sound runs would warn.
 _MIN_SIGHTINGS = 10
-# The search has a pilot of this fraction of the production run's particles, within limits. More
-# would slow every run on a sound model. benchmarks/path_cost.py measures that.
-_PILOT_FRACTION = 0.03
-_MIN_PILOT = 300
-_MAX_PILOT = 3000
-# The most that the search takes is about this many times its pilot's steps, and some more.
-_MAX_COST_PER_PILOT = 12
-_SETUP_COST = 5000
+# The search's paths are at most this fraction of the production run's particles, within limits.
+# More would slow every run on a sound model. benchmarks/path_cost.py measures that.
+_PATHS_PER_PARTICLE = 0.012
+_MAX_PATHS = 8000
+_SETUP_COST = 5000  # About the steps that it takes to find a model's draws
 # What is unseen matters if it is this fraction of the precision, or of a quantile's probability.
 _MAX_SHARE_OF_PRECISION = 0.5
 _MAX_SHARE_OF_QUANTILE = 0.2
@@ -66,10 +63,10 @@ def find_leaps(
     length = max(plain.cost / plain.method.sample_size, 1.0)
     growth = (result.relative_error / precision) ** 2
     particles = winner.method.sample_size * (max(growth, 1.0) if winner.is_reliable else 1.0)
-    pilot = int(min(max(_PILOT_FRACTION * particles, _MIN_PILOT), _MAX_PILOT))
+    paths = int(min(max(_PATHS_PER_PARTICLE * particles, MIN_SEARCH_PATHS), _MAX_PATHS))
     if event.process.has_brownian_noise and length > _MAX_DIFFUSION_STEPS:
         return Leaps()
-    if _SETUP_COST + _MAX_COST_PER_PILOT * pilot * length > remaining:
+    if _SETUP_COST + MAX_SEARCH_ROUNDS * paths * length > remaining:
         return Leaps()
 
     if run.quantile:
@@ -81,7 +78,7 @@ def find_leaps(
         log_limit = result.log_estimate + math.log(_MAX_SHARE_OF_PRECISION * precision)
         log_limit -= run.band.log_factor if run.band else 0.0
     stream = run.stream.child("leaps")
-    [(rare, cost)] = run.map_batches(search_plainly, 1, stream, pilot, length, log_limit)
+    [(rare, cost)] = run.map_batches(search_plainly, 1, stream, paths, length, log_limit)
     is_unseen = rare.draw_masses * particles * length < _MIN_SIGHTINGS
     if run.band:
         is_unseen &= rare.scores < run.band.end(event.signed_threshold)

@@ -29,6 +29,7 @@ _FEW_BREAKPOINTS = 8
 _BISECTIONS_OF_COUNTS = 10
 # Only this many states are tried to see which slots have breakpoints, which saves most of the cost.
 _TRIAL_STATES = 6
+_MAX_SLOTS = 64  # With more, the search would cost more than a whole run. All count as continuous.
 _NUDGE = 1e-3  # A test point lies this far inside a bin, which is more than a bracket's width.
 
 
@@ -36,6 +37,8 @@ def find_bins(simulator: Simulator, x: Floats, steps: Integers) -> Bins:
     """Return bins for the draws of a step from each of these states."""
     n_slots = simulator.n_slots(steps[0])
     rows = np.zeros((len(x), n_slots), np.int64)
+    if n_slots > _MAX_SLOTS:
+        return Bins.of([REGULAR_EDGES], rows)
     trial = np.unique(np.linspace(0, len(x) - 1, _TRIAL_STATES).astype(int))
     lines = np.stack(np.meshgrid(trial, np.arange(n_slots), indexing="ij")).reshape(2, -1)
     found = _bisect(simulator, x, steps, *lines)

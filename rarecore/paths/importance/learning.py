@@ -46,6 +46,7 @@ _MAX_DEFENSIVE_SHARE = 0.8
 # kind is tried. More learning would cost more than it could save.
 _GOOD_VARIANCE = 2.0
 _FAIR_VARIANCE = 10.0
+_MAX_SEARCH_RATIO = 3  # A search for rare draws has at most this many times the pilot's paths.
 _MAX_FITS = 3  # Of one kind
 _MIN_GAIN = 1.3  # The factor by which a kind's last fit must have helped for it to get another
 _STEPS_PER_PILOT_PATH = 1000  # What one fit of a table may cost, for each path of the pilot
@@ -172,7 +173,7 @@ def _best(trials: list[_Trial]) -> _Trial:
 
 def _adapt_tails(simulator: Simulator, best: _Trial, size: int) -> Measure:
     """Return the trial's measure, with a defensive law that favours the unforeseen hits."""
-    tails, rare = search(simulator, best.measure, size, best.log_estimate)
+    tails, rare = search(simulator, best.measure, _MAX_SEARCH_RATIO * size, best.log_estimate)
     log_rare = log_sum(rare.log_weights)
     if log_rare == -math.inf:
         return replace(best.measure, tails=tails)

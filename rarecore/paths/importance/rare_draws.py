@@ -21,16 +21,15 @@ from rarecore.util.arrays import Flags, Floats, log_sum
 # A hit is unforeseen if the defensive law makes its path this many times likelier than both the
 # proposal and the model do. With less, common draws would count, and dilute the adaptation.
 _MIN_SURPRISE = 20.0
-# A round has this many times the pilot's paths for each slot, within limits. With fewer, it would
-# seldom meet a rare draw near its likeliest size. benchmarks/user_models.py checks it.
-_SIZE_PER_SLOT = 0.15
-_MIN_SIZE = 0.3
-_MAX_SIZE = 3.0
+# A round has this many paths for each slot, within limits. With fewer, it would seldom meet a rare
+# draw near its likeliest size. benchmarks/user_models.py checks it.
+_PATHS_PER_SLOT = 150
+MIN_SEARCH_PATHS = 300
 # Another round follows if the hits have this share of the known probability, and have at least
 # doubled. A first round often meets only rarer draws than those that matter most.
 _MIN_SHARE = 1e-4
 _MIN_GROWTH = 2.0
-_MAX_ROUNDS = 4
+MAX_SEARCH_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -55,22 +54,22 @@ def unforeseen(found: Sample) -> Flags:
 
 
 def search(
-    simulator: Simulator, measure: Measure, pilot: int, log_known: float
+    simulator: Simulator, measure: Measure, max_paths: int, log_known: float
 ) -> tuple[Tails, RareHits]:
     """Return the adapted defensive law, and the unforeseen hits.
 
     Args:
         simulator: The model.
         measure: Has the proposal, and the defensive law to start from.
-        pilot: The size of a pilot, to which the rounds are proportional.
+        max_paths: The most paths that a round may have.
         log_known: The log of the probability that has been found otherwise.
     """
     tails = measure.tails
     rare = RareHits(*np.empty((3, 0)))
     n_slots = simulator.layout.start_slots + simulator.layout.step_slots
-    size = math.ceil(pilot * min(max(_SIZE_PER_SLOT * n_slots, _MIN_SIZE), _MAX_SIZE))
+    size = min(max(_PATHS_PER_SLOT * n_slots, MIN_SEARCH_PATHS), max_paths)
     log_needed = log_known + math.log(_MIN_SHARE)
-    for _ in range(_MAX_ROUNDS if n_slots else 0):
+    for _ in range(MAX_SEARCH_ROUNDS if n_slots else 0):
         found = sample(simulator, replace(measure, tails=tails, defensive_share=1.0), size)
         rows = unforeseen(found)
         draws = found.hits.rarest_draws[rows]
@@ -87,12 +86,12 @@ def search(
 
 
 def search_plainly(
-    event: PathEvent, batch: Batch, pilot: int, mean_length: float, log_known: float
+    event: PathEvent, batch: Batch, max_paths: int, mean_length: float, log_known: float
 ) -> tuple[RareHits, int]:
     """Search with no proposal, to check another method. Return the hits, and the steps taken."""
     rng = batch.stream.generator()
     layout, cost = find_layout(event.event_spec("model"), rng)
     simulator = Simulator(event, layout, rng)
     measure = Measure(Proposal(), Tails.even(simulator).for_paths_of(mean_length), 1.0, mean_length)
-    _, rare = search(simulator, measure, pilot, log_known)
+    _, rare = search(simulator, measure, max_paths, log_known)
     return rare, cost + simulator.model.evaluations

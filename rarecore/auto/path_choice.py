@@ -6,6 +6,7 @@ The first row that applies decides:
     ---------------------------------------------  ------------------------------------------------
     Particle methods would miss leaps              `PathImportance`, until it is reliable
     The model has no importance function           `PathImportance`
+    That is unreliable, and so are all others      The same, larger
     It is more efficient than splitting could be   No more
     No particle method has been tried              Those; see `_next_particle_trials`
     They are unreliable, or will cost a great deal `PathImportance`
@@ -16,6 +17,7 @@ The first row that applies decides:
 constants are tuned. After a change, rerun benchmarks/user_models.py, drawn.py and path_cost.py.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,7 +29,6 @@ from rarecore.auto.context import (
     best,
     enlarge,
     step_cost,
-    work,
 )
 from rarecore.auto.subruns import SubRunResult
 from rarecore.core.method import Method
@@ -87,15 +88,22 @@ def next_path_trials(context: TrialContext) -> list[Method]:
         return [first]
     if steered and _beats_any_splitting(steered[-1]):
         return []
+    larger = enlarge(context, steered[-1:]) if steered and not steered[-1].is_reliable else []
     if context.has_leaps:
-        return enlarge(context, steered[-1:]) if steered and not steered[-1].is_reliable else []
-    if steered and particles and not steered[-1].is_reliable:
-        leads = all(work(steered[-1], event) < work(trial, event) for trial in particles)
-        if leads and (larger := enlarge(context, steered[-1:])):
-            return larger
+        return larger
+    # A larger trial is cheap beside the learning. It keeps one size ahead of the particle methods.
+    has_rival = any(trial.is_reliable for trial in particles)
+    if larger and not has_rival and len(steered) <= _count_sizes(particles) + 1:
+        return larger
     if steered and particles and steered[-1].is_reliable:
         return []
     return _next_particle_trials(context) or _last_plain_trial(context)
+
+
+def _count_sizes(particles: Sequence[SubRunResult]) -> int:
+    """Return at how many sizes the most often tried particle method has been tried."""
+    counts = Counter(_candidate_key(trial.method) for trial in particles)
+    return max(counts.values(), default=0)
 
 
 def _steps_per_path(context: TrialContext) -> int:
@@ -121,9 +129,7 @@ def _may_beat(context: TrialContext, particles: Sequence[SubRunResult]) -> bool:
     event = context.run.problem
     leader = best(particles, event)
     if not leader.is_reliable:  # One enlargement is cheaper, and often enough.
-        return len({trial.method.sample_size for trial in particles}) > len(
-            {type(trial.method) for trial in particles}
-        )
+        return _count_sizes(particles) > 1
     learning = step_cost(event) * (_LEARNING_STEPS + _LEARNING_PATHS * _steps_per_path(context))
     production = leader.work_variance / context.precision**2
     return bool(leader.result.warnings) or production > _MIN_SAVING * learning

@@ -94,7 +94,7 @@ def fit_grid(
         """Return the next coordinate, as if the path had started at its node exactly."""
         event, shifts = simulator.event, offsets.ravel()[rows]
         found = np.where(np.isfinite(heights), Coordinate()(moved, heights) + shifts, heights)
-        if is_exact or event.importance is not None:
+        if is_exact or event.importance is not None or simulator.importance:
             return found
         # The coordinate is the score, so the shift also decides whether the path hits.
         is_last = steps[rows] + 1 == last_step

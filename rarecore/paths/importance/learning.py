@@ -6,6 +6,7 @@ After a first exploration, each kind of proposal that may suit the model is fitt
     --------  ----------------------------------------------  --------------
     states    The states are discrete, and few enough         states.py
     linear    There is a horizon                              look_ahead.py
+    grid      That model is not exact: on its distance        grid.py
     grid      Always; first, if the state has one dimension   grid.py
 
 A kind is fitted again to the paths of its own trial while that helps. The search ends at the first
@@ -18,7 +19,7 @@ benchmarks/user_models.py and benchmarks/drawn.py.
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -26,7 +27,7 @@ import numpy as np
 
 from rarecore.paths.importance.exploration import Exploration, explore
 from rarecore.paths.importance.grid import fit_grid
-from rarecore.paths.importance.look_ahead import fit_look_ahead
+from rarecore.paths.importance.look_ahead import LookAhead, fit_look_ahead
 from rarecore.paths.importance.proposal import Proposal
 from rarecore.paths.importance.rare_draws import search, unforeseen
 from rarecore.paths.importance.sampler import Measure, Sample, sample
@@ -47,6 +48,8 @@ _MAX_DEFENSIVE_SHARE = 0.8
 _GOOD_VARIANCE = 2.0
 _FAIR_VARIANCE = 10.0
 _MAX_SEARCH_RATIO = 3  # A search for rare draws has at most this many times the pilot's paths.
+_MAX_EXPLORED_STEPS = 4000  # With no horizon, and no hit, the first pilot would never end.
+_STATES_BUDGET_RATIO = 3  # The table of states is fitted once, so it may cost as much as all grids.
 _MAX_FITS = 3  # Of one kind
 _MIN_GAIN = 1.3  # The factor by which a kind's last fit must have helped for it to get another
 _STEPS_PER_PILOT_PATH = 1000  # What one fit of a table may cost, for each path of the pilot
@@ -77,6 +80,11 @@ class _Trial:
         """A value that the log probability very likely exceeds."""
         return self.log_estimate - 3 * math.sqrt(max(self.variance, 0) / self.moments.count)
 
+    @property
+    def ends_search(self) -> bool:
+        """Whether it is efficient enough, and needs no other kind of proposal to confirm it."""
+        return self.variance < _FAIR_VARIANCE and not self.measure.proposal.is_approximate
+
     def log_badness(self, log_lower_bound: float) -> float:
         """Return the log of variance times cost, with a penalty for an estimate that is too low."""
         if not self.moments.mean:
@@ -87,74 +95,103 @@ class _Trial:
 
 def learn(simulator: Simulator, size: int, budget: float) -> Measure:
     """Return the best measure that pilots of `size` paths find in about `budget` steps."""
-    tails = Tails.even(simulator)
-    max_steps = min(simulator.event.max_steps, _STEPS_PER_PILOT_PATH * 4, budget / (4 * size))
-    explored = explore(simulator, tails, size, int(max_steps))
-    tails = tails.for_paths_of(explored.mean_length)
-    plain = Measure(Proposal(), tails, _MIN_DEFENSIVE_SHARE, explored.mean_length)
-    trials: list[_Trial] = []
-    for fit in _kinds(simulator, explored, size, budget) if len(explored.visits.x) else ():
-        own: list[_Trial] = []
-        while len(own) < _MAX_FITS and (not trials or simulator.model.evaluations < budget):
-            proposal = _fit_safely(fit, own)
-            if proposal is None:
-                break
-            own.append(_try(simulator, replace(plain, proposal=proposal), size))
-            trials.append(own[-1])
-            has_stalled = len(own) > 1 and not own[-1].variance * _MIN_GAIN < own[-2].variance
-            if has_stalled or own[-1].variance < _GOOD_VARIANCE:
-                break
-        leader = _best(trials) if trials else None
-        if (
-            leader
-            and leader.variance < _FAIR_VARIANCE
-            and not leader.measure.proposal.is_approximate
-        ):
+    learner = _Learner(simulator, size, budget)
+    kinds = [learner.fit_states, learner.fit_linear, learner.fit_grid_on_linear, learner.fit_grid]
+    if simulator.event.ndim == 1:
+        kinds = [learner.fit_grid, learner.fit_states, learner.fit_linear]
+    trials = learner.trials
+    for fit in kinds if len(learner.explored.visits.x) else ():
+        learner.try_kind(fit)
+        if trials and _best(trials).ends_search:
             break
-    best = _best(trials) if trials else _try(simulator, plain, size)
+    best = _best(trials) if trials else _try(simulator, learner.plain, size)
     return _adapt_tails(simulator, best, size)
 
 
-def _kinds(
-    simulator: Simulator, explored: Exploration, size: int, budget: float
-) -> Iterator[Callable[[list[_Trial]], Proposal | None]]:
-    """Yield the functions that fit a proposal, each given the trials of its earlier fits."""
-    per_fit = int(min(_STEPS_PER_PILOT_PATH * size, budget / 4))
+class _Learner:
+    """Fits and tries proposals. Each `fit_*` takes the last trial of its kind, and may give None.
 
-    def states(trials: list[_Trial]) -> Proposal | None:
-        """Fit it once only, since it does not depend on a trial."""
-        return None if trials else fit_states(simulator, explored, 3 * per_fit)
-
-    def linear(trials: list[_Trial]) -> Proposal | None:
-        """Linearise along the plain paths, and then along the last trial's."""
-        earlier = trials[-1].measure.proposal if trials else Proposal()
-        return (
-            fit_look_ahead(simulator, earlier, explored.last_step) if explored.last_step else None
-        )
-
-    def grid(trials: list[_Trial]) -> Proposal | None:
-        """Put nodes where the exploration went, and where the last trial did."""
-        pilots = [explored.visits, *(trial.found.visits for trial in trials[-1:])]
-        fit = functools.partial(fit_grid, simulator, pilots, explored.last_step, per_fit)
-        # The first time, a coarse table shows where the nodes should go.
-        earlier = cast(TableProposal, trials[-1].measure.proposal) if trials else fit(None)
-        return earlier and fit(earlier)
-
-    yield from (grid, states, linear) if simulator.event.ndim == 1 else (states, linear, grid)
-
-
-def _fit_safely(
-    fit: Callable[[list[_Trial]], Proposal | None], own: list[_Trial]
-) -> Proposal | None:
-    """Return the fitted proposal, or None if the fit fails.
-
-    A fit calls the model at states and times that no path may reach, where it is free to fail.
+    Attributes:
+        explored: What the first pilot has found.
+        plain: The measure with no proposal.
+        trials: All those so far.
     """
-    try:
-        with np.errstate(all="ignore"):
-            return fit(own)
-    except (ModelError, ArithmeticError, np.linalg.LinAlgError):
-        return None
+
+    def __init__(self, simulator: Simulator, size: int, budget: float) -> None:
+        self._simulator = simulator
+        self._size = size
+        self._budget = budget
+        self._steps_per_fit = int(min(_STEPS_PER_PILOT_PATH * size, budget / 4))
+        self._even_tails = Tails.even(simulator)
+        self.explored = self._explore(simulator)
+        self._explorations = {False: self.explored}  # By whether the linear model gave the heights
+        length = self.explored.mean_length
+        tails = self._even_tails.for_paths_of(length)
+        self.plain = Measure(Proposal(), tails, _MIN_DEFENSIVE_SHARE, length)
+        self.trials: list[_Trial] = []
+
+    def try_kind(self, fit: Callable[[_Trial | None], Measure | None]) -> None:
+        """Fit and try one kind of proposal, again and again while that helps."""
+        last = None
+        for _ in range(_MAX_FITS):
+            if self.trials and self._simulator.model.evaluations > self._budget:
+                return
+            try:
+                with np.errstate(all="ignore"):
+                    measure = fit(last)
+            except (ModelError, ArithmeticError, np.linalg.LinAlgError):
+                return  # A fit calls the model where no path may go, and it is free to fail there.
+            if measure is None:
+                return
+            trial = _try(self._simulator, measure, self._size)
+            self.trials.append(trial)
+            has_stalled = last and not trial.variance * _MIN_GAIN < last.variance
+            if has_stalled or trial.variance < _GOOD_VARIANCE:
+                return
+            last = trial
+
+    def fit_states(self, last: _Trial | None) -> Measure | None:
+        """Fit the table of states, once only, since it does not depend on a trial."""
+        budget = _STATES_BUDGET_RATIO * self._steps_per_fit
+        table = None if last else fit_states(self._simulator, self.explored, budget)
+        return table and replace(self.plain, proposal=table)
+
+    def fit_linear(self, last: _Trial | None) -> Measure | None:
+        """Linearise along the plain paths, and then along the last trial's."""
+        earlier = (last.measure if last else self.plain).proposal
+        if not self.explored.last_step or (last and not earlier.is_approximate):
+            return None
+        proposal = fit_look_ahead(self._simulator, earlier, self.explored.last_step)
+        return proposal and replace(self.plain, proposal=proposal)
+
+    def fit_grid_on_linear(self, last: _Trial | None) -> Measure | None:
+        """Fit a grid of the distance to the event that the first linear model gives."""
+        proposals = [trial.measure.proposal for trial in self.trials]
+        linear = next((each for each in proposals if isinstance(each, LookAhead)), None)
+        if linear is None or linear.is_exact or self._simulator.event.importance:
+            return None
+        return self.fit_grid(last, linear)
+
+    def fit_grid(self, last: _Trial | None, linear: LookAhead | None = None) -> Measure | None:
+        """Put nodes where the exploration went, and where the last trial did."""
+        simulator = self._simulator.with_importance(linear)
+        if bool(linear) not in self._explorations:
+            self._explorations[True] = self._explore(simulator)
+        explored = self._explorations[bool(linear)]
+        pilots = [explored.visits, last.found.visits] if last else [explored.visits]
+        fit = functools.partial(
+            fit_grid, simulator, pilots, explored.last_step, self._steps_per_fit
+        )
+        # The first time, a coarse table shows where the nodes should go.
+        earlier = cast(TableProposal, last.measure.proposal) if last else fit(None)
+        table = earlier and fit(earlier)
+        return table and replace(self.plain, proposal=table, importance=linear)
+
+    def _explore(self, simulator: Simulator) -> Exploration:
+        """Run the first pilot. With no horizon, it takes at most a quarter of the budget."""
+        affordable = self._budget / (4 * self._size)
+        max_steps = int(min(simulator.event.max_steps, _MAX_EXPLORED_STEPS, affordable))
+        return explore(simulator, self._even_tails, self._size, max_steps)
 
 
 def _try(simulator: Simulator, measure: Measure, size: int) -> _Trial:

@@ -36,6 +36,7 @@ _GOLDEN_RATIO = (
 ) / 2  # Its multiples choose that sample, so that it has no period.
 _MIN_TARGET_SHARE = 1e-5  # A target is left out if it is this much less probable than another.
 _LOG_NEGLIGIBLE = 7.0  # A step ignores the terms that are this far below the greatest.
+_FAR_AWAY = 1e6  # Stands for beta when no target is left.
 _ROWS_AT_ONCE = 1024
 
 
@@ -74,6 +75,8 @@ class LookAhead(Proposal):
 
     def prepared(self) -> "LookAhead":
         """Carry each target back through the linear model, to every earlier step."""
+        if self.tables:
+            return self
         slopes, gaps = self.normals.copy(), self.offsets.copy()
         variances = np.zeros(len(gaps))
         tables = []
@@ -103,6 +106,11 @@ class LookAhead(Proposal):
         """Return the log of the expected number of targets that each path will reach."""
         nothing = np.empty((len(x), 0))
         return self._visit(step, x, nothing, np.full(len(x), np.nan))[0]
+
+    def nearness(self, step: int, x: Floats) -> Floats:
+        """Return minus the least beta. It foresees a velocity, whatever the law of the noise."""
+        slopes, intercepts, *_ = self.tables[step - START]
+        return -np.nan_to_num((x @ slopes + intercepts).min(axis=1, initial=_FAR_AWAY))
 
     def steer(
         self,

@@ -38,6 +38,10 @@ class Proposal:
         """Return the log committor of living paths, up to a constant, or NaN if it is unknown."""
         return np.full(len(x), np.nan)
 
+    def nearness(self, step: int, x: Floats) -> Floats:
+        """Return a finite importance function of living paths, by which a grid can be laid."""
+        raise NotImplementedError
+
     def steer(
         self,
         step: int,

@@ -50,12 +50,14 @@ class Measure:
         tails: r.
         defensive_share: a.
         mean_length: The mean number of steps of a plain path.
+        importance: What gives the heights that q expects, if the event itself does not.
     """
 
     proposal: Proposal
     tails: Tails
     defensive_share: float
     mean_length: float
+    importance: Proposal | None = None
 
 
 @dataclass(frozen=True)
@@ -137,6 +139,7 @@ def sample(simulator: Simulator, measure: Measure, size: int, keep_visits: bool 
     """
     event, rng, share = simulator.event, simulator.rng, measure.defensive_share
     proposal = measure.proposal.prepared()
+    simulator = simulator.with_importance(measure.importance)
     schedule = Schedule(event.last_step)
     paths = _first_paths(rng.random(size) < share)
     hits = [paths[np.empty(0, np.int64)]]

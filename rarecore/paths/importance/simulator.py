@@ -1,9 +1,12 @@
 """The model as this package sees it: a function of latent normals, whose start is one more step."""
 
+import copy
+
 import numpy as np
 
 from rarecore.paths.draws.model import DrawLayout, LatentModel
 from rarecore.paths.events import PathEvent
+from rarecore.paths.importance.proposal import Proposal
 from rarecore.util.arrays import Floats, Integers
 
 START = -1  # The step count of a path whose first state is still to be drawn
@@ -17,6 +20,7 @@ class Simulator:
         layout: How many slots its start and its step have.
         rng: The source of all random numbers here, those of the model's plain draws included.
         model: The user's functions. It counts the steps that they take.
+        importance: If given, its `nearness` replaces the event's importance function.
     """
 
     def __init__(self, event: PathEvent, layout: DrawLayout, rng: np.random.Generator) -> None:
@@ -24,6 +28,13 @@ class Simulator:
         self.layout = layout
         self.rng = rng
         self.model = LatentModel(event.event_spec("model"), layout)
+        self.importance: Proposal | None = None
+
+    def with_importance(self, importance: Proposal | None) -> "Simulator":
+        """Return it with heights from a proposal's `nearness`. Both count their steps together."""
+        derived = copy.copy(self)
+        derived.importance = importance and importance.prepared()
+        return derived
 
     def n_slots(self, step: int) -> int:
         """Return the number of latent normals that a path needs after this many steps."""
@@ -49,11 +60,18 @@ class Simulator:
         after = np.broadcast_to(steps, len(z)) + 1
         at_start = bool(after[0] == 0)
         if not np.isnan(moved).any():
-            return moved, *self.model.evaluate(moved, after, at_start)
-        rows = np.flatnonzero(~np.isnan(moved).any(axis=1))
-        heights, scores = np.full((2, len(z)), np.nan)
-        if len(rows):
-            heights[rows], scores[rows] = self.model.evaluate(moved[rows], after[rows], at_start)
+            heights, scores = self.model.evaluate(moved, after, at_start)
+        else:
+            heights, scores = np.full((2, len(z)), np.nan)
+            if len(rows := np.flatnonzero(~np.isnan(moved).any(axis=1))):
+                heights[rows], scores[rows] = self.model.evaluate(
+                    moved[rows], after[rows], at_start
+                )
+        if self.importance:
+            for step in np.unique(after):
+                rows = np.flatnonzero((after == step) & np.isfinite(heights))
+                if len(rows):
+                    heights[rows] = self.importance.nearness(step, moved[rows])
         return moved, heights, scores
 
     def raise_model_error(self, x: Floats, step: int, z: Floats) -> None:

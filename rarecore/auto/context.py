@@ -135,7 +135,10 @@ def _rank_unreliable(trial: SubRunResult) -> tuple[bool, float, float]:
 def enlarge(context: TrialContext, trials: Sequence[SubRunResult]) -> list[Method]:
     """Return the trials' methods at `GROWTH` times their sizes, or none if a limit forbids it."""
     size = GROWTH * min(trial.method.sample_size for trial in trials)
-    cost = GROWTH * sum(trial.result.evaluations for trial in trials)
+    cost = GROWTH * sum(  # `PathImportance` keeps what it has learned, and the others tune anew.
+        trial.cost if isinstance(trial.method, PathImportance) else trial.result.evaluations
+        for trial in trials
+    )
     is_affordable = cost < context.remaining - context.production_reserve
     has_few_steps = isinstance(context.run.problem, PathEvent) and cost <= _MAX_STEPS_WITHOUT_A_HIT
     is_worth_searching = size <= _MAX_SIZE_WITHOUT_A_HIT or has_few_steps

@@ -24,6 +24,9 @@ _NORMAL, _FOCUS, _WIDE, _BASE, _EVEN = range(5)  # The laws of one slot
 # slots^2 in the first focus. With more, many slots would all be far out, and no point would count.
 _WIDENING = 4.0
 _FIRST_WIDENING = 40.0
+# A slot with only a few bins can be widened more, so that several parts fail in one step.
+_MAX_SWITCH_BINS = 4
+_SWITCH_WIDENING = 10.0
 # Raking changes a weight by at most this factor. Without a limit, a bin whose only points have a
 # rare draw in another slot would make that draw common.
 _MAX_RAKING = 2.0
@@ -46,7 +49,9 @@ def design(
         return _full_grid(bins, rows, n_points)
     base = masses if focus is None else masses * focus
     first_focus = masses ** (1 / (1 + _FIRST_WIDENING / max(n_slots, 1) ** 2))
-    wide = base ** (1 / (1 + _WIDENING / math.sqrt(max(n_slots, 1))))
+    is_switch = (masses > 0).sum(axis=2, keepdims=True) <= _MAX_SWITCH_BINS
+    widening = np.where(is_switch, _SWITCH_WIDENING, _WIDENING)
+    wide = base ** (1 / (1 + widening / math.sqrt(max(n_slots, 1))))
     laws = np.stack([masses, first_focus if focus is None else base, wide, base, masses > 0])
     laws /= laws.sum(axis=3, keepdims=True)
     uniforms, law_of_draw = _points(n_points, n_slots)

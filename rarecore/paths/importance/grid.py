@@ -22,7 +22,8 @@ from rarecore.util.arrays import Floats, Integers
 _MIN_NODES = 24
 _MAX_NODES = 96
 _MAX_NODES_WITHOUT_HORIZON = 256
-_STATES_PER_NODE = 8  # With fewer, a node's law would suit only some states of its height.
+# For every two slots. With fewer, a node's law would suit only some states of its height.
+_STATES_PER_NODE = 8
 _LOG_MARGIN = 5.0  # No node is added where the log committor is this far below the start's.
 _MAX_OVERRUN = 3  # The coarsest table may cost this many times the budget.
 _POOLED_STATES = 12  # The states whose breakpoints serve all, where a node has several states
@@ -51,7 +52,7 @@ def fit_grid(
     ends = [*firsts[1:], last_step]
     some = np.linspace(0, len(explored.x) - 1, _POOLED_STATES).astype(int)
     pooled = pool_bins(find_bins(simulator, explored.x[some], explored.steps[some]), 1)
-    n_origins = 1 if is_exact else _STATES_PER_NODE
+    n_origins = 1 if is_exact else _STATES_PER_NODE * max(simulator.layout.step_slots // 2, 1)
     most = _MAX_NODES_WITHOUT_HORIZON if last_step is None else _MAX_NODES
     n_points, n_rounds = plan_effort(
         simulator, pooled, n_origins, budget // len(firsts) // _MIN_NODES
@@ -76,19 +77,25 @@ def fit_grid(
         origins = np.arange(len(x))[:, np.newaxis]
         offsets = np.zeros(origins.shape)
         bins = find_bins(simulator, x, steps)
-        n_points, n_rounds = plan_effort(simulator, bins, 1, budget // len(x) if earlier else 0)
     else:
         found = [
             _choose_origins(
-                Visits.join([part for part in parts if len(part.x)]), nodes, simulator.rng
+                Visits.join([part for part in parts if len(part.x)]),
+                nodes,
+                n_origins,
+                simulator.rng,
             )
             for parts, nodes in zip(visits, all_nodes, strict=True)
         ]
         chosen = Visits.join(found)
         x, steps = chosen.x, chosen.steps
-        origins = np.arange(len(x)).reshape(-1, _STATES_PER_NODE)
+        origins = np.arange(len(x)).reshape(-1, n_origins)
         offsets = np.concatenate(all_nodes)[:, np.newaxis] - chosen.coordinates[origins]
         bins = Bins(pooled.edges, pooled.masses, np.repeat(pooled.rows, len(origins), axis=0))
+
+    n_points, n_rounds = plan_effort(
+        simulator, bins, n_origins, budget // len(origins) if earlier else 0
+    )
 
     def describe(rows: Integers, moved: Floats, heights: Floats, scores: Floats) -> Floats:
         """Return the next coordinate, as if the path had started at its node exactly."""
@@ -138,14 +145,14 @@ def _follow_committor(period: Period, first: Period, count: int) -> Floats:
     return np.interp(np.arange(0.5, count) / count * lengths[-1], lengths, period.nodes)
 
 
-def _choose_origins(visits: Visits, nodes: Floats, rng: np.random.Generator) -> Visits:
-    """Return `_STATES_PER_NODE` visits for each node, drawn from those that are nearest to it."""
+def _choose_origins(visits: Visits, nodes: Floats, count: int, rng: np.random.Generator) -> Visits:
+    """Return `count` visits for each node, drawn from those that are nearest to it."""
     order = np.argsort(visits.coordinates, kind="stable")
     coordinates = visits.coordinates[order]
     own = np.searchsorted(coordinates, nodes)
     lows = np.searchsorted(coordinates, np.append(-np.inf, (nodes[:-1] + nodes[1:]) / 2))
     lows = np.minimum(lows, own)
     counts = np.maximum(np.append(lows[1:], len(order)) - lows, 1)
-    fractions = (np.arange(_STATES_PER_NODE) + rng.random((len(nodes), 1))) / _STATES_PER_NODE
+    fractions = (np.arange(count) + rng.random((len(nodes), 1))) / count
     rows = order[(lows[:, np.newaxis] + counts[:, np.newaxis] * fractions).astype(int).ravel()]
     return Visits(visits.x[rows], visits.steps[rows], visits.coordinates[rows])

@@ -50,6 +50,7 @@ _FAIR_VARIANCE = 10.0
 _MAX_SEARCH_RATIO = 3  # A search for rare draws has at most this many times the pilot's paths.
 _MAX_EXPLORED_STEPS = 4000  # With no horizon, and no hit, the first pilot would never end.
 _STATES_BUDGET_RATIO = 3  # The table of states is fitted once, so it may cost as much as all grids.
+_MIN_LINEAR_HITS = 3  # A linear model that led to fewer effective hits is no guide for a grid.
 _MAX_FITS = 3  # Of one kind
 _MIN_GAIN = 1.3  # The factor by which a kind's last fit must have helped for it to get another
 _STEPS_PER_PILOT_PATH = 1000  # What one fit of a table may cost, for each path of the pilot
@@ -168,7 +169,8 @@ class _Learner:
         """Fit a grid of the distance to the event that the first linear model gives."""
         proposals = [trial.measure.proposal for trial in self.trials]
         linear = next((each for each in proposals if isinstance(each, LookAhead)), None)
-        if linear is None or linear.is_exact or self._simulator.event.importance:
+        has_hits = any(trial.moments.ess >= _MIN_LINEAR_HITS for trial in self.trials)
+        if linear is None or linear.is_exact or not has_hits or self._simulator.event.importance:
             return None
         return self.fit_grid(last, linear)
 

@@ -31,6 +31,9 @@ _SEARCH_DRAWS = REGULAR_EDGES[::4]  # Each slot takes these in turn, beside some
 _SEARCH_MOVES = 32
 _STEPS_PER_SLOT = 200  # About what it costs to find a slot's breakpoints
 _MAX_RATIOS = 4e6  # Bounds the size of the histograms, which go to every worker.
+# With more slots, each state's few points miss most moves in which several draws are rare, and a
+# table that lacks much of the event can look sound in its trial.
+_MAX_SLOTS = 6
 _MAX_TRIAL_TIMES = 50
 
 
@@ -57,6 +60,8 @@ class StateIndex(Coordinate):
 def fit_states(simulator: Simulator, explored: Exploration, budget: int) -> TableProposal | None:
     """Return the table, or None if the states are all continuous, too many, or change with time."""
     visits, last_step = explored.visits, explored.last_step
+    if simulator.layout.step_slots > _MAX_SLOTS:
+        return None
     spreads = np.quantile(abs(visits.x), 0.75, axis=0)
     units = _RESOLUTION * 2.0 ** np.ceil(np.log2(np.where(spreads > 0, spreads, 1.0)))
     trial = visits.x[np.linspace(0, len(visits.x) - 1, _TRIAL_STATES).astype(int)]

@@ -25,6 +25,8 @@ _MIN_POINTS_PER_SLOT = 48  # Beside one for each bin
 _MAX_POINTS_PER_SLOT = 384
 # One round seldom has enough points on a move that needs several large draws at once.
 _ROUNDS = 2
+_FEW_SLOTS = 6
+_ROUNDS_FOR_MANY_SLOTS = 3
 _MAX_REPEATS = 256
 _MAX_NUMBERS_AT_ONCE = 2**20  # Bounds the memory of one call of the model.
 
@@ -71,11 +73,12 @@ def plan_effort(simulator: Simulator, bins: Bins, n_origins: int, affordable: in
         repeats *= min(max(affordable // math.prod(counts) // n_origins, 1), _MAX_REPEATS)
     if len(counts) <= 1:
         return Effort(max(repeats, _POINTS_PER_BIN) * math.prod(counts), 1)
+    rounds = _ROUNDS if len(counts) <= _FEW_SLOTS else _ROUNDS_FOR_MANY_SLOTS
     least = _MIN_POINTS_PER_SLOT * len(counts) + sum(counts)
-    points = max(min(affordable // _ROUNDS, _MAX_POINTS_PER_SLOT * len(counts)), least)
-    if repeats * math.prod(counts) <= _ROUNDS * points:
+    points = max(min(affordable // rounds, _MAX_POINTS_PER_SLOT * len(counts)), least)
+    if repeats * math.prod(counts) <= rounds * points:
         return Effort(repeats * math.prod(counts), 1)
-    return Effort(min(points, math.prod(counts) - 1), _ROUNDS)
+    return Effort(min(points, math.prod(counts) - 1), rounds)
 
 
 def tabulate(

@@ -84,6 +84,18 @@ def test_a_rare_draw_that_the_score_does_not_show():
     assert_right(rc.estimate(event, rc.Auto(), rng=0), beyond(16 / 3) + 6e-8, 0.05)
 
 
+def test_a_shock_to_a_velocity_that_then_needs_luck_too():
+    def step(x, t, rng):
+        velocity = x[:, 1] + rng.standard_normal(len(x)) + 7 * (rng.random(len(x)) < 1e-6)
+        return np.column_stack([x[:, 0] + velocity, velocity])
+
+    lags = np.arange(1, 11)
+    spread = np.linalg.norm(lags)
+    event = rc.TerminalEvent(rc.MarkovChain([0, 0], step), first, 5.8 * spread, 10)
+    truth = beyond(5.8) + 1e-6 * beyond(5.8 - 7 * lags / spread).sum()
+    assert_right(rc.estimate(event, rc.Auto(), rng=0), truth, 0.05)
+
+
 def with_importance():
     event, truth, _ = shocked_walk(steps=10, chance=1e-7, threshold=16.0)
     return replace(event, importance=lambda x, t: x[:, 0] - 0.8 * t), truth

@@ -87,8 +87,8 @@ def find_leaps(
     return Leaps(log_unseen > log_limit, cost)
 
 
-def _at_threshold(event: PathEvent, threshold: float) -> PathEvent:
+def _at_threshold(event: Any, threshold: float) -> PathEvent:
     """Return the same event with another threshold."""
     if event.for_threshold:
         return event.for_threshold(threshold)
-    return replace(event, threshold=threshold, reference=None)  # type: ignore[type-var]
+    return replace(event, threshold=threshold, reference=None)

@@ -93,7 +93,8 @@ def _full_grid(bins: Bins, rows: Integers, n_points: int) -> tuple[np.ndarray, F
 def sum_by_bin(drawn: np.ndarray, values: Floats, n_bins: int) -> Floats:
     """Return the sum of the values of the points in each bin, for each cell."""
     places = drawn + n_bins * np.arange(len(drawn))[:, np.newaxis]
-    return np.bincount(places.ravel(), values.ravel(), len(drawn) * n_bins).reshape(-1, n_bins)
+    sums = np.bincount(places.ravel(), values.ravel(), len(drawn) * n_bins)
+    return np.asarray(sums, np.float64).reshape(-1, n_bins)
 
 
 def _invert(laws: Floats, law_of_point: Integers, uniforms: Floats) -> tuple[Integers, Floats]:

@@ -155,7 +155,7 @@ class _Learner:
         """Fit the table of states, once only, since it does not depend on a trial."""
         budget = _STATES_BUDGET_RATIO * self._steps_per_fit
         table = None if last else fit_states(self._simulator, self.explored, budget)
-        return table and replace(self.plain, proposal=table)
+        return replace(self.plain, proposal=table) if table else None
 
     def fit_linear(self, last: _Trial | None) -> Measure | None:
         """Linearise along the plain paths, and then along the last trial's."""
@@ -163,7 +163,7 @@ class _Learner:
         if not self.explored.last_step or (last and not earlier.is_approximate):
             return None
         proposal = fit_look_ahead(self._simulator, earlier, self.explored.last_step)
-        return proposal and replace(self.plain, proposal=proposal)
+        return replace(self.plain, proposal=proposal) if proposal else None
 
     def fit_grid_on_linear(self, last: _Trial | None) -> Measure | None:
         """Fit a grid of the distance to the event that the first linear model gives."""
@@ -186,8 +186,8 @@ class _Learner:
         )
         # The first time, a coarse table shows where the nodes should go.
         earlier = cast(TableProposal, last.measure.proposal) if last else fit(None)
-        table = earlier and fit(earlier)
-        return table and replace(self.plain, proposal=table, importance=linear)
+        table = fit(earlier) if earlier else None
+        return replace(self.plain, proposal=table, importance=linear) if table else None
 
     def _explore(self, simulator: Simulator) -> Exploration:
         """Run the first pilot. With no horizon, it takes at most a quarter of the budget."""

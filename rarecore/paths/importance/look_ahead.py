@@ -127,13 +127,14 @@ class LookAhead(Proposal):
 
     def _visit(self, step: int, x: Floats, z: Floats, picks: Floats) -> tuple[Floats, Floats]:
         """Call the kernel on a few rows at a time, so that their distances stay in the cache."""
-        slopes, *table = self.tables[step - START]
+        slopes, intercepts, effects, weights = self.tables[step - START]
         found = np.empty((2, len(x)))
         if step == START:
             x = np.zeros((len(x), len(slopes)))
         for first in range(0, len(x), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
-            found[:, rows] = _mix(x[rows] @ slopes, *table, z[rows], picks[rows])
+            products = x[rows] @ slopes
+            found[:, rows] = _mix(products, intercepts, effects, weights, z[rows], picks[rows])
         return found[0], found[1]
 
 

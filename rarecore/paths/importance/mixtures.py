@@ -117,8 +117,9 @@ class _ProductFit:
     def _sum_by_bin(self, values: Floats) -> Floats:
         """Return the sum of the points' values, by cell, slot and bin."""
         sums = np.empty(self.masses.shape)
-        for slot in range(sums.shape[1]):
-            sums[:, slot] = sum_by_bin(self._transitions.drawn[:, :, slot], values, sums.shape[2])
+        _, n_slots, n_bins = self.masses.shape
+        for slot in range(n_slots):
+            sums[:, slot] = sum_by_bin(self._transitions.drawn[:, :, slot], values, n_bins)
         return sums
 
 

@@ -184,8 +184,8 @@ def sample(simulator: Simulator, measure: Measure, size: int, keep_visits: bool 
                 is_known &= paths.log_rarest > math.log(_MIN_RARE_RATIO)
             if log_mean > -math.inf:
                 paths = _apply_window(paths, log_mean, is_known, rng)
-            if keep_visits and (rows := ~paths.is_spared).any():
-                visits.append(Visits.of(paths.x[rows], paths.heights[rows], step))
+            if keep_visits and (steered := ~paths.is_spared).any():
+                visits.append(Visits.of(paths.x[steered], paths.heights[steered], step))
     columns = ([getattr(part, field.name) for part in hits] for field in fields(Paths))
     joined = Paths(*map(np.concatenate, columns))
     return Sample(joined, joined.log_weights(share), float(log_undefined), Visits.join(visits))

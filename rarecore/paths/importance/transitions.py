@@ -119,5 +119,5 @@ def tabulate(
         )
         heights[np.isnan(heights)] = -np.inf
         destinations[flat] = describe(rows, moved, heights, scores)
-    destinations = destinations.reshape(n_cells, n_points)
-    return Transitions(bins, drawn[kind_of_cell], weights[kind_of_cell], destinations)
+    by_cell = destinations.reshape(n_cells, n_points)
+    return Transitions(bins, drawn[kind_of_cell], weights[kind_of_cell], by_cell)

@@ -147,8 +147,8 @@ def explore(simulator: Simulator, tails: Tails, size: int, max_steps: int) -> Ex
             )
             x, heights = x[rows], heights[rows]
             visits.append(Visits.of(x, heights, step))
-    # A `stop` that ends all of a full ensemble at one step is a horizon.
-    has_ended = not len(x) and len(alive) == size
+    # A `stop` that ends most of a full ensemble at one step is a horizon.
+    has_ended = not len(x) and len(alive) > size / 2
     last_step = event.last_step or (step if has_ended else None)
     return Exploration(Visits.join(visits), last_step, max(mean_length, 1.0))
 

@@ -48,7 +48,7 @@ def fit_grid(
     """
     explored = pilots[0]
     is_exact = explored.x.shape[1] == 1
-    firsts = [first for first in period_starts(last_step) if first <= explored.steps[-1]]
+    firsts = np.intersect1d(period_starts(last_step), explored.steps).tolist()
     ends = [*firsts[1:], last_step]
     some = np.linspace(0, len(explored.x) - 1, _POOLED_STATES).astype(int)
     pooled = pool_bins(find_bins(simulator, explored.x[some], explored.steps[some]), 1)

@@ -131,6 +131,7 @@ class Sample:
         return top + np.log(totals[totals > 0])
 
 
+@np.errstate(all="ignore")  # A state may be infinite, and a weight 0.
 def sample(simulator: Simulator, measure: Measure, size: int, keep_visits: bool = False) -> Sample:
     """Simulate `size` first paths, and their copies, to their ends.
 

@@ -4,6 +4,7 @@ An argument sets the number of runs, and any others keep the chains that they na
 ten minutes.
 """
 
+import dataclasses
 import math
 import sys
 import warnings
@@ -56,5 +57,9 @@ if __name__ == "__main__":
     runs = int(sys.argv[1]) if sys.argv[1:] else 200
     for build in (autoregression, counts):
         if build.__name__ in sys.argv[2:] or not sys.argv[2:]:
-            row(build.__name__, *build(), runs)
+            event, truth = build()
+            row(build.__name__, event, truth, runs)
+            # With an importance function, `auto` tries the particle methods first.
+            ranked = dataclasses.replace(event, importance=position)
+            row(f"{build.__name__} with an importance", ranked, truth, runs)
     finish()

@@ -29,7 +29,7 @@ MODELS = [
     "aircraft_conflict zone=3",
     "credit_portfolio firm_volatility=1 defaults=40",
 ]
-RUNS = 8
+RUNS = 32
 
 
 def runs(problem, seeds, precision=0.05):

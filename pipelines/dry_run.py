@@ -120,8 +120,9 @@ def _measure_cost(plan: Plan, case: Case) -> list[tuple[float, ...]]:
     if isinstance(prepared, Precomputed):
         precomputation = (prepared.evaluations, prepared.cpu_seconds)
     spent = runs * np.array([result.evaluations, result.cpu_seconds])
-    # The trials of `auto` do not grow with the sample size.
-    trial_evaluations = result.tables.get("auto", {}).get("pilot_evaluations", 0)
+    # Neither the trials of `auto` nor the pilots of `path_importance` grow with the sample size.
+    table = result.tables.get("auto") or result.tables.get("draws", {})
+    trial_evaluations = table.get("pilot_evaluations", 0)
     fixed = spent * trial_evaluations / max(result.evaluations, 1)
     return [(0, *(spent - fixed) / size), (runs, *(fixed + precomputation))]
 

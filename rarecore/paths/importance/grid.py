@@ -66,8 +66,11 @@ def fit_grid(
     all_nodes = [_place_nodes(parts, n_nodes) for parts in visits]
     if earlier:
         is_whole = (explored.coordinates == np.rint(explored.coordinates)).all()
+        # All periods share the nodes of the last one's steep rise. With heavy tails that rise stays
+        # where it is, and interpolating it anew in each period would wear it down.
+        shared = _follow_committor(earlier.periods[-1], earlier.periods[0], n_nodes // 4)
         for index, period in enumerate(earlier.periods):
-            more = _follow_committor(period, earlier.periods[0], n_nodes // 2)
+            more = np.append(shared, _follow_committor(period, earlier.periods[0], n_nodes // 3))
             all_nodes[index] = np.union1d(all_nodes[index], np.rint(more) if is_whole else more)
     sizes = list(map(len, all_nodes))
     if is_exact:
@@ -151,7 +154,7 @@ def _choose_origins(visits: Visits, nodes: Floats, count: int, rng: np.random.Ge
     coordinates = visits.coordinates[order]
     own = np.searchsorted(coordinates, nodes)
     lows = np.searchsorted(coordinates, np.append(-np.inf, (nodes[:-1] + nodes[1:]) / 2))
-    lows = np.minimum(lows, own)
+    lows = np.minimum(lows, own).clip(max=len(order) - 1)  # A node may lie beyond all visits.
     counts = np.maximum(np.append(lows[1:], len(order)) - lows, 1)
     fractions = (np.arange(count) + rng.random((len(nodes), 1))) / count
     rows = order[(lows[:, np.newaxis] + counts[:, np.newaxis] * fractions).astype(int).ravel()]

@@ -23,6 +23,9 @@ from rarecore.util.arrays import Flags, Floats, Integers
 # Between two nodes the log committor falls by at most this much. Without a limit, a node from which
 # the event is out of reach would hide the states next to it from which it is not.
 _MAX_LOG_DROP = 30.0
+# A greater fall than this is put nearer to the lower node. It may be one sudden step, and too low a
+# committor loses the paths beyond that step to roulette, while too high a one only wastes some.
+_STEEP_LOG_DROP = 5.0
 # With no horizon, the recursion ends once a sweep's change, times the sweeps so far, is this small.
 _TOLERANCE = 0.01
 _MAX_TERMS = 3e8  # Or once it has summed this many terms, which takes about two seconds.
@@ -207,8 +210,15 @@ def _value_at(values: Floats, lower: int, fraction: float) -> float:
         return 0.0 if lower == _HIT else -np.inf
     if fraction == 0:
         return values[lower]
-    floor = max(values[lower], values[lower + 1]) - _MAX_LOG_DROP
-    return (1 - fraction) * max(values[lower], floor) + fraction * max(values[lower + 1], floor)
+    left, right = values[lower], values[lower + 1]
+    top = max(left, right)
+    if top == -np.inf:
+        return top
+    drop = min(top - min(left, right), _MAX_LOG_DROP)
+    distance = fraction if left > right else 1 - fraction  # From the higher node
+    if drop > _STEEP_LOG_DROP:
+        distance **= drop / _STEEP_LOG_DROP
+    return top - drop * distance
 
 
 def _interpolate(values: Floats, lower: Integers, fractions: Floats) -> Floats:

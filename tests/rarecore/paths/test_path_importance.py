@@ -14,6 +14,7 @@ from scipy import stats
 import rarecore as rc
 from rarecore.paths.draws.model import find_layout
 from rarecore.paths.importance.breakpoints import find_bins
+from rarecore.paths.importance.learning import learn
 from rarecore.paths.importance.proposal import Proposal
 from rarecore.paths.importance.sampler import Measure, sample
 from rarecore.paths.importance.simulator import Simulator
@@ -73,6 +74,13 @@ def test_both_sides_of_an_event_and_a_random_start_are_steered():
 def test_two_counts_that_must_both_be_large():
     event, truth = drawn.draw("counts", 102)
     assert_right(rc.estimate(event, rc.PathImportance(samples=20_000), rng=0), truth, 0.03)
+
+
+def test_the_committor_of_a_heavy_tailed_sum_stays_steep_long_before_the_horizon():
+    chain = rc.MarkovChain(0.0, lambda x, t, rng: x + rng.standard_cauchy(x.shape))
+    proposal = learn(simulator_of(rc.TerminalEvent(chain, first, 1e10, 35)), 1000, np.inf).proposal
+    past = np.array([[1.05e10]])  # A path that has jumped there is all but sure to stay.
+    assert proposal.log_committors(2, past, past[:, 0])[0] > -1
 
 
 def test_a_rare_draw_that_the_score_does_not_show():

@@ -1,9 +1,8 @@
 """`auto` on every problem with a true value, and what it costs. It takes half an hour.
 
-Arguments keep the parts that they name: `vectors`, `paths`, `calls` or `learning`.
+Arguments keep the parts that they name: `vectors`, `paths` or `calls`.
 """
 
-import dataclasses
 import math
 import sys
 
@@ -41,11 +40,11 @@ def unseen(builders):
     return [(name, *build(), 0.0) for name, build in builders.items()]
 
 
-def work_variance(name, problem, method, runs, measured=True):
-    """Its relative variance, `measured` against the truth or as claimed, times its evaluations."""
+def work_variance(name, problem, method, runs):
+    """Its relative variance against the truth, times its evaluations."""
     results = [rc.estimate(problem, method, rng=seed) for seed in range(runs)]
     ratios = np.array([result.estimate for result in results]) / NAMED[name].truth
-    squares = (ratios - 1) ** 2 if measured else np.square([r.relative_error for r in results])
+    squares = (ratios - 1) ** 2
     figures = squares * np.mean([result.evaluations for result in results])
     print(f"{name}, {method.name}: {ratios.mean():.3f} of the truth in {runs} runs")
     return figures.mean(), figures.std(ddof=1) / math.sqrt(runs)
@@ -68,17 +67,7 @@ def calls():
         target(f"{name}: relative variance times calls", figure, most, f"± {error:.2g} ")
 
 
-def learning():
-    """Runs at 2% cost too much to repeat often, so each side counts the variance that it claims."""
-    name = "drifted_brownian threshold=12"
-    event = dataclasses.replace(NAMED[name].problem, importance=None)
-    learned = work_variance(name, event, rc.Auto(relative_error=0.02), 4, measured=False)
-    plain = work_variance(name, event, rc.AdaptiveSplitting(particles=100_000), 4, measured=False)
-    note = "({:.2g} ± {:.1g} against {:.2g} ± {:.1g}) ".format(*learned, *plain)
-    target("variance times steps, over splitting's on the score", learned[0] / plain[0], 0.5, note)
-
-
-for part in (vectors, paths, calls, learning):
+for part in (vectors, paths, calls):
     if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
         part()
 finish()

@@ -1,8 +1,8 @@
 """Where the quadrature of a step puts its points, and what they weigh.
 
 A single slot is stratified by its bins, and so are several if their bins have few combinations.
-Otherwise the points are quasi-random draws from an equal mixture
- of four laws, each a product of histograms:
+Otherwise the points are quasi-random draws from an equal mixture of four laws, each a product of
+histograms:
 
     normal   The model's own.
     focus    An earlier guess at the best law. The first time, a much wider normal.

@@ -31,7 +31,7 @@ _TOLERANCE = 0.01
 _MAX_TERMS = 3e8  # Or once it has summed this many terms, which takes about two seconds.
 # The start has one cell only, so it can afford many points.
 _START_POINTS = 8192
-_START_REPEATS = 4
+_START_REPEATS = 4  # The points in each bin of a single slot
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ _MAX_POINTS_PER_SLOT = 384
 _ROUNDS = 2
 _FEW_SLOTS = 6
 _ROUNDS_FOR_MANY_SLOTS = 3
-_MAX_REPEATS = 256
+_MAX_REPEATS = 256  # Of one point, to average over a model's plain draws
 _MAX_NUMBERS_AT_ONCE = 2**20  # Bounds the memory of one call of the model.
 
 # Given the rows of the states from which some paths came, and their next states, heights and signed

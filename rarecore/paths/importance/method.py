@@ -25,6 +25,11 @@ _STAGE_SIZE = 16 * BATCH_SIZE  # Tuned: a run can be saved after this many paths
 # Nearly equal weights with a few outliers have a large tail index too, so it warns only below this
 # effective sample size. benchmarks/drawn.py checks the coverage, and how often runs warn.
 _MIN_ESS_WITH_HEAVY_TAIL = 1000
+# A proposal under which so small a fraction of the paths count has missed the event's shape. It is
+# trusted only if its weights' tail index gives a finite variance. Without that, a large energy in
+# many dimensions can come out 30% low with no warning.
+_MIN_EFFECTIVE_FRACTION = 0.02
+_MAX_FINITE_VARIANCE_INDEX = 0.5
 
 
 @dataclass(frozen=True)
@@ -148,7 +153,7 @@ class PathImportance(Method[PathEvent, _State]):
         totals, measure = state.totals, state.learned.measure
         bar, warnings = totals.moments.error_bar(is_probability=True)
         index = tail_index(totals.largest)
-        if index > MAX_TAIL_INDEX and totals.moments.ess < _MIN_ESS_WITH_HEAVY_TAIL:
+        if _has_heavy_tail(index, totals.moments):
             warnings = (Caution.HEAVY_WEIGHTS,)
         draws = {
             "learned_from": np.array(measure.proposal.name),
@@ -196,6 +201,13 @@ class ReusablePathImportance(PathImportance):
     @property
     def _budget(self) -> float:
         return self.budget
+
+
+def _has_heavy_tail(index: float, moments: Moments) -> bool:
+    """Return whether weights with this tail index and these moments may give too low a mean."""
+    if moments.ess < _MIN_EFFECTIVE_FRACTION * moments.count:
+        return index > _MAX_FINITE_VARIANCE_INDEX
+    return index > MAX_TAIL_INDEX and moments.ess < _MIN_ESS_WITH_HEAVY_TAIL
 
 
 def _learn(event: PathEvent, batch: Batch, size: int, budget: float) -> tuple[Learned, int]:

@@ -49,6 +49,10 @@ def tail_index(largest_log_weights: Floats) -> float:
     offsets = 1 - np.sqrt(grid_size / (np.arange(grid_size) + 0.5))
     thetas = 1 / excesses[-1] + offsets / (3 * lower_quartile)
     shapes = np.log1p(-thetas[:, np.newaxis] * excesses).mean(axis=1)
-    log_likelihoods = size * (np.log(-thetas / shapes) - shapes - 1)
+    # Weights that tie can put a theta at 0 exactly, where the ratio's limit is 1 / mean.
+    rates = np.divide(
+        -thetas, shapes, out=np.full(grid_size, 1 / excesses.mean()), where=shapes != 0
+    )
+    log_likelihoods = size * (np.log(rates) - shapes - 1)
     theta = thetas @ np.exp(log_likelihoods - log_sum(log_likelihoods))
     return float(np.log1p(-theta * excesses).mean())

@@ -47,6 +47,12 @@ _MAX_DEFENSIVE_SHARE = 0.8
 # kind is tried. More learning would cost more than it could save.
 _GOOD_VARIANCE = 2.0
 _FAIR_VARIANCE = 10.0
+# A trial that misses a way to the event often has the least variance, and would win. So its log
+# cost is raised by this multiple of how far its log estimate lies below another trial's lower
+# bound, which is this many standard errors under that trial's estimate.
+_SHORTFALL_PENALTY = 10
+_BOUND_ERRORS = 3
+_VARIANCE_FLOOR = 0.1  # Added to a trial's variance, whose logarithm could otherwise be -inf.
 _MAX_SEARCH_RATIO = 3  # A search for rare draws has at most this many times the pilot's paths.
 _MAX_EXPLORED_STEPS = 4000  # With no horizon, and no hit, the first pilot would never end.
 _STATES_BUDGET_RATIO = 3  # The table of states is fitted once, so it may cost as much as all grids.
@@ -79,7 +85,9 @@ class _Trial:
     @property
     def log_lower_bound(self) -> float:
         """A value that the log probability very likely exceeds."""
-        return self.log_estimate - 3 * math.sqrt(max(self.variance, 0) / self.moments.count)
+        return self.log_estimate - _BOUND_ERRORS * math.sqrt(
+            max(self.variance, 0) / self.moments.count
+        )
 
     @property
     def ends_search(self) -> bool:
@@ -91,7 +99,10 @@ class _Trial:
         if not self.moments.mean:
             return math.inf
         shortfall = max(log_lower_bound - self.log_estimate, 0.0)
-        return math.log((self.variance + 0.1) * max(self.cost, 1)) + 10 * shortfall
+        return (
+            math.log((self.variance + _VARIANCE_FLOOR) * max(self.cost, 1))
+            + _SHORTFALL_PENALTY * shortfall
+        )
 
 
 def learn(simulator: Simulator, size: int, budget: float) -> Measure:

@@ -58,7 +58,7 @@ def values(study):
 
 
 def exactly(*numbers):
-    return pytest.approx(list(numbers), rel=1e-12)
+    return pytest.approx(list(numbers), rel=1e-12, abs=0)
 
 
 def on_a_new_worker(plan):

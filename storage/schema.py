@@ -117,7 +117,7 @@ SUMMARY = {
 }
 
 _STAGE, _POINT, _SAMPLE, _TRIAL = ("stage",), ("tail_point",), ("sample",), ("pilot_run",)
-_EVENT, _CALL = ("event",), ("call",)
+_EVENT, _CALL, _DESIGN = ("event",), ("call",), ("design_point",)
 TABLES = {
     "stages": {
         "level": Variable("level that the stage's particles had to reach", dims=_STAGE),
@@ -191,6 +191,11 @@ TABLES = {
         "lower_bound_error": Variable("standard error of the last lower bound"),
         "upper_bound_error": Variable("standard error of the last upper bound"),
         "allowed_calls": Variable("budget of the run", "int64", -1),
+    },
+    "design_points": {
+        "beta": Variable("reliability index of the design point", dims=_DESIGN),
+        "design_input": Variable("value of the inputs there", dims=(*_DESIGN, "coordinate")),
+        "importance_factor": Variable("input's share of beta^2", dims=(*_DESIGN, "coordinate")),
     },
     "tuning": {
         "chosen_alpha": Variable("strength of the selection in the final run"),

@@ -134,6 +134,24 @@ class Caution(enum.StrEnum):
         "The process can reach states from which it never reaches the event, so the mean time is "
         "infinite. Give those states a way out, or ask a HittingEvent for the probability.",
     )
+    APPROXIMATE = (
+        21,
+        "The estimate is an approximation from the event's most likely points. It has no standard "
+        "error, and may be off by a large factor. Use line_sampling or active_learning for an "
+        "error bar.",
+    )
+    POOR_SURROGATE = (
+        22,
+        "The surrogate does not describe the score well enough to say where the event lies, so a "
+        "part of the event may be missed and the error bar too narrow. Raise max_evaluations, give "
+        "a smoother score or one for each way to fail in a UnionEvent, or use subset_simulation.",
+    )
+    FAILED_CALLS = (
+        23,
+        "Some calls of the simulator failed, so the interval runs from the probability with them "
+        "counted as safe to that with them counted in the event. The table failed_calls says where "
+        "they lie. Mend the simulator there to narrow it.",
+    )
 
 
 def to_bits(cautions: Iterable[Caution]) -> int:

@@ -1,0 +1,1 @@
+"""Active learning of a Gaussian process that stands in for a costly score."""

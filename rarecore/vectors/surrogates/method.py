@@ -1,0 +1,160 @@
+"""The method `active_learning`: call the model in rounds, and give the corrected estimate."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from rarecore.core.method import Method
+from rarecore.core.result import Result
+from rarecore.core.run import Run
+from rarecore.core.targets import Target
+from rarecore.stats.cautions import Caution
+from rarecore.stats.intervals import Binomial
+from rarecore.util import validate
+from rarecore.vectors.problems.base import ScoreKind
+from rarecore.vectors.problems.events import Union, VectorEvent
+from rarecore.vectors.surrogates import design
+from rarecore.vectors.surrogates.planning import MAX_USEFUL_ERROR, LearningState, Planner
+from rarecore.vectors.surrogates.surrogate import Calls
+
+# Tuned for speed: a union of more events gets one process, for the greatest of their margins.
+_MAX_PROCESSES = 30
+# Tuned: with more coordinates, the first design would take most of what a process can hold.
+_MAX_DIMENSION = 150
+# Derived: a linear surrogate needs one point more than it has coordinates. This many more leave a
+# few for the probes and the correction.
+_MIN_SPARE_POINTS = 15
+# Tuned: the first design leaves out the lower ends of some axes rather than take more of the budget.
+_DESIGN_SHARE = 0.6
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActiveLearning(Method[VectorEvent, LearningState]):
+    """Learn a Gaussian process of a costly score, and correct its probability by true calls.
+
+    As in AK-MCS (Echard, Gayton and Lemaire, 2011), the model is called where the surrogate may
+    misclassify the most probability, until little doubt is left. Far probes then look for regions
+    that it has missed. Last, fresh true calls correct its probability (after Dubourg, Sudret and
+    Deheeger, 2013). With the surrogate's chance pi(u) that u lies in the event F,
+
+        P(F) = E[pi] + E[1_F - pi]
+
+    The first term takes no call, and the second is sampled near the boundary. So the error bar
+    holds the surrogate's error. A correction that falls short is extended, or given up for more
+    learning. That is the only bias, but a region that the score shows nowhere near any call is
+    sampled so seldom that it is in effect missed.
+
+    Use it for a smooth score of up to a few dozen inputs, where each call is costly. Its own work
+    takes seconds to a minute. Each score of a `UnionEvent` gets a process of its own. Jumps and
+    kinks take many more calls, and where they defeat the surrogate the result warns.
+
+    Attributes:
+        relative_error: The standard error to reach, over the estimate.
+        max_evaluations: The most calls to make. The result warns if they end before the precision
+            is reached.
+        batch: The points of one round, which a study spreads over its workers. Set it to the
+            number of calls that can run at once.
+
+    Example:
+        >>> event = rc.StaticEvent(rc.StandardNormal(2), lambda x: x[:, 0], threshold=4.0)
+        >>> result = rc.estimate(event, rc.ActiveLearning(), rng=1)
+        >>> print(f"{result.estimate:.0e}", result.evaluations < 30)  # the exact value is 3.2e-05
+        3e-05 True
+    """
+
+    name: ClassVar[str] = "active_learning"
+    supported_problems = (VectorEvent,)
+    size_option = "max_evaluations"
+    relative_error: float = 0.05
+    max_evaluations: int = 1000
+    batch: int = 1
+
+    def __post_init__(self) -> None:
+        self._set(
+            relative_error=validate.number(
+                "relative_error", self.relative_error, at_least=1e-3, below=1
+            ),
+            max_evaluations=validate.count("max_evaluations", self.max_evaluations, at_least=1),
+            batch=validate.count("batch", self.batch, at_least=1),
+        )
+
+    def unsupported_reason(self, problem: VectorEvent, target: Target | None) -> str | None:
+        """Refuse a `Density`, too many inputs, and a budget that could not pay for a surrogate."""
+        if not problem.distribution.is_normal:
+            return "it needs inputs that are a function of standard normals, so no Density"
+        if problem.normal_dimension > _MAX_DIMENSION:
+            return f"its surrogate takes at most {_MAX_DIMENSION} inputs"
+        least = (problem.normal_dimension + _MIN_SPARE_POINTS) * _calls_per_point(problem)
+        if self.max_evaluations < least:
+            return f"it needs max_evaluations of at least {least} for these inputs"
+        return None
+
+    def memory_estimate(self, problem: VectorEvent) -> int:
+        """Count the population on which the surrogate is integrated, which is the most."""
+        return 10**7
+
+    def init(self, run: Run[VectorEvent]) -> LearningState:
+        """Queue the first design."""
+        dimension = run.problem.normal_dimension
+        none = Calls(np.empty((0, dimension)), np.empty((0, len(_score_kinds(run.problem)))))
+        most = int(_DESIGN_SHARE * self._budget(run.problem))
+        return LearningState(none, none, design.first_design(dimension, most, run.stream))
+
+    def step(self, run: Run[VectorEvent], state: LearningState) -> LearningState:
+        """Call one batch of the waiting points. If there are none, plan some first."""
+        event = run.problem
+        if not len(state.waiting):
+            stream = run.stream.child(state.rounds, state.n_probings)
+            budget = self._budget(event)
+            planner = Planner(event.distribution, self.relative_error, budget, self.batch, stream)
+            state = planner.plan(state)
+        latent, waiting = np.split(state.waiting, [self.batch])
+        if not len(latent):
+            return state
+        heights = np.column_stack([event.heights(latent, kind) for kind in _score_kinds(event)])
+        return replace(
+            state,
+            new=state.new + Calls(latent, heights - event.signed_threshold),
+            waiting=waiting,
+            rounds=state.rounds + 1,
+            evaluations=state.evaluations + len(latent) * _calls_per_point(event),
+        )
+
+    def finalize(self, run: Run[VectorEvent], state: LearningState) -> Result:
+        """Return the corrected probability, and the reasons to distrust it."""
+        correction = state.correction
+        warnings = list(run.problem.standing_warnings)
+        table = {"rounds": np.array(state.rounds), "learned_points": np.array(len(state.calls))}
+        if correction is None:  # Chosen points bound no probability, so the interval is [0, 1].
+            warnings += [Caution.NO_HITS, Caution.POOR_SURROGATE]
+            return Result(Binomial(0, 1), state.evaluations, tuple(warnings), {"surrogate": table})
+
+        bar = correction.error_bar()
+        if bar.relative_error > self.relative_error:
+            warnings.append(Caution.IMPRECISE)
+        is_unsure = bar.relative_error > max(MAX_USEFUL_ERROR, self.relative_error)
+        if is_unsure or state.is_surprised or correction.factor <= 0:
+            warnings.append(Caution.POOR_SURROGATE)
+        table |= {
+            "correction_points": np.array(len(correction.hits)),
+            "correction_factor": np.array(correction.factor),
+            "residual_size": np.array(correction.residual_size),
+        }
+        return Result(bar, state.evaluations, tuple(warnings), {"surrogate": table})
+
+    def _budget(self, event: VectorEvent) -> int:
+        """Return the most points that may be called."""
+        return self.max_evaluations // _calls_per_point(event)
+
+
+def _score_kinds(event: VectorEvent) -> list[ScoreKind]:
+    """Return the scores that each get a process. Those of a union are smoother than their maximum."""
+    if isinstance(event, Union) and event.n_events <= _MAX_PROCESSES:
+        return list(range(event.n_events))
+    return ["score"]
+
+
+def _calls_per_point(event: VectorEvent) -> int:
+    """Return the evaluations that one point of the surrogate's data costs."""
+    return sum(map(event.calls_per_point, _score_kinds(event)))

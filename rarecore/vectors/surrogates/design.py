@@ -25,6 +25,10 @@ _NEGLIGIBLE_SHARE = 0.005
 # Tuned: in many dimensions a random direction is nearly at right angles to that of any region. So
 # a probe goes further out, until each coordinate has about this share of the radius.
 _COORDINATE_SHARE = 0.6
+# Tuned: a point near a surprise lies at least this share of the way out to it, and has this much
+# noise in each coordinate. Further away, most would not show what caused it.
+_LEAST_CONTRACTION = 0.7
+_SPREAD_AROUND = 0.7
 
 
 def first_design(dimension: int, most: int, stream: Stream) -> Floats:
@@ -96,6 +100,17 @@ def probes(surrogate: Surrogate, radius: float, count: int, stream: Stream) -> F
     others = np.clip(length * directions, -radius, radius)
     others = others[surrogate.indices(others)[0] < 0]
     return np.r_[axes, _most_distant(others, np.r_[known, axes], count - len(axes))]
+
+
+def points_around(surprises: Floats, count: int, stream: Stream) -> Floats:
+    """Return points near those of surprising calls, and toward the origin.
+
+    They show the surrogate which way the score rises there, and how far in that reaches.
+    """
+    rng = stream.generator()
+    centres = surprises[np.resize(rng.permutation(len(surprises)), count)]
+    factors = rng.uniform(_LEAST_CONTRACTION, 1, (count, 1))
+    return factors * centres + _SPREAD_AROUND * rng.standard_normal(centres.shape)
 
 
 def _most_distant(candidates: Floats, known: Floats, count: int) -> Floats:

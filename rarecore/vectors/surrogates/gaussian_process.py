@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Floats, Integers
 from rarecore.vectors.surrogates.warping import Warp
 
 # Where the hyperparameters stand in their vector. All are logarithms.
@@ -99,6 +99,11 @@ class GaussianProcess:
         points: Where the score was called.
         margins: Its finite margins there.
         fitted: From `fit_hyperparameters`. The overall variance is estimated anew.
+
+    Attributes:
+        warp: The map from margins to what it predicts.
+        left_out_indices: Each call's predicted mean over its deviation, given only the other calls.
+        left_out_residuals: How many such deviations the call lies above that mean.
     """
 
     def __init__(self, points: Points, margins: Floats, fitted: Hyperparameters) -> None:
@@ -107,39 +112,52 @@ class GaussianProcess:
         self._metric = _metric(fitted.values, points.latent.shape[1])
         self._nugget = math.exp(fitted.values[_NUGGET])
         self.warp = fitted.warp
-        factor = _cholesky(self._prior_covariance(points, points), self._nugget)
+        factor = _cholesky(self._prior_covariance(points, points)[0], self._nugget)
         self._inverse_factor = linalg.lapack.dtrtri(factor, lower=True)[0]
-        self._whitened = self._inverse_factor @ self.warp(margins)
+        warped = self.warp(margins)
+        self._whitened = self._inverse_factor @ warped
         self._variance = float(self._whitened @ self._whitened) / len(margins)
+        # The leave-one-out residual of point i is (K^-1 y)_i / sqrt((K^-1)_ii) deviations.
+        precisions = (self._inverse_factor**2).sum(axis=0)
+        residuals = self._whitened @ self._inverse_factor / np.sqrt(precisions * self._variance)
+        self.left_out_residuals = residuals
+        self.left_out_indices = warped * np.sqrt(precisions / self._variance) - residuals
 
     def predict(self, points: Points) -> tuple[Floats, Floats]:
-        """Return the mean and the standard deviation of a new call's warped margin at each point."""
+        """Return the mean and the standard deviation of a new call's warped margin at each point.
+
+        The deviation is multiplied by the size of the nearest call's leave-one-out residual, if
+        that is over 1 (after Le Gratiet and Cannamela, 2015). One overall variance would make the
+        process as sure near a kink, or a branch that few calls have seen, as anywhere else.
+        """
         size = len(points.latent)
-        means, explained = np.empty((2, size))
+        means, explained, factors = np.empty((3, size))
         block_size = max(_PAIRS_PER_BLOCK // len(self._whitened), 64)
         for start in range(0, size, block_size):
             block = slice(start, start + block_size)
-            projections = self._project(points.select(block))
+            projections, nearest = self._project(points.select(block))
+            factors[block] = np.maximum(abs(self.left_out_residuals[nearest]), 1)
             means[block] = self._whitened @ projections
             explained[block] = np.einsum("ij,ij->j", projections, projections)
         variances = np.maximum(self._prior_variances(points) - explained, 0) + self._nugget
-        return means, np.sqrt(self._variance * variances)
+        return means, factors * np.sqrt(self._variance * variances)
 
     def correlations(self, points: Points) -> Floats:
         """Return the posterior correlation of new calls at each pair of the points."""
-        projections = self._project(points)
-        covariances = self._prior_covariance(points, points) - projections.T @ projections
+        projections = self._project(points)[0]
+        covariances = self._prior_covariance(points, points)[0] - projections.T @ projections
         variances = np.maximum(covariances.diagonal(), 0) + self._nugget
         np.fill_diagonal(covariances, variances)
         return np.clip(covariances / np.sqrt(np.outer(variances, variances)), -1, 1)
 
-    def _project(self, points: Points) -> Floats:
-        """Return L^-1 k for each point, as columns, where L L' is the data's covariance."""
-        covariances = self._prior_covariance(points, self._points).T
-        return linalg.blas.dtrmm(1.0, self._inverse_factor, covariances, lower=True, overwrite_b=1)
+    def _project(self, points: Points) -> tuple[Floats, Integers]:
+        """Return L^-1 k for each point, as columns, and its nearest call. The data's K is L L'."""
+        covariances, distances = self._prior_covariance(points, self._points)
+        product = linalg.blas.dtrmm(1.0, self._inverse_factor, covariances.T, lower=True)
+        return product, distances.argmin(axis=1)
 
-    def _prior_covariance(self, first: Points, second: Points) -> Floats:
-        """Return the covariance of each pair, without the nugget and the overall variance."""
+    def _prior_covariance(self, first: Points, second: Points) -> tuple[Floats, Floats]:
+        """Return each pair's covariance, without nugget and overall variance, and its distance."""
         distances = _distances(first.latent @ self._metric, second.latent @ self._metric)
         covariances = _matern(distances, *np.exp(self._values[_MATERN_VARIANCES]))
         trends = _trend_covariances(first, second)
@@ -147,7 +165,7 @@ class GaussianProcess:
             term *= variance
             covariances += term
         covariances += 1
-        return covariances
+        return covariances, distances
 
     def _prior_variances(self, points: Points) -> Floats:
         """Return the diagonal of `_prior_covariance`."""

@@ -134,7 +134,7 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
         if bar.relative_error > self.relative_error:
             warnings.append(Caution.IMPRECISE)
         is_unsure = bar.relative_error > max(MAX_USEFUL_ERROR, self.relative_error)
-        if is_unsure or state.is_surprised or correction.factor <= 0:
+        if is_unsure or state.is_unexplored or correction.factor <= 0:
             warnings.append(Caution.POOR_SURROGATE)
         table |= {
             "correction_points": np.array(len(correction.hits)),

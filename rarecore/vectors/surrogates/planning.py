@@ -6,7 +6,8 @@
     It falls a little short, or learning has reached its limit More of the correction
     The surrogate shows no event at all                        Probes, further out each time
     A correction would take many calls, and learning may go on Learning points
-    No probes yet, or the last ones surprised the surrogate    Probes
+    No probes yet                                              Probes, where it is sure of safety
+    Some calls lie far nearer to the event than it expects     Probes around those
     Otherwise                                                  A new correction
 
 The calls of a correction that is given up join the surrogate's data, as all others do.
@@ -24,7 +25,7 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.surrogates import design, population
 from rarecore.vectors.surrogates.correction import Correction, Integrals, integrate, log_doubts
 from rarecore.vectors.surrogates.population import Population
-from rarecore.vectors.surrogates.surrogate import Calls, Surrogate, SurrogateFit
+from rarecore.vectors.surrogates.surrogate import Calls, Surrogate, SurrogateFit, is_surprise
 
 # Tuned: learning ends at this many points, since a fit's time grows as their cube, or at this share
 # of the budget, so that a correction remains possible.
@@ -62,15 +63,17 @@ _PRIOR_RESIDUALS = 2
 
 # Tuned: the probes for each coordinate and at most, or for each of the points so far if that gives
 # more. With fewer, `far_region` of benchmarks/_drawn_rough.py is missed more often.
-_PROBES_PER_COORDINATE = 3.5
+_PROBES_PER_COORDINATE = 2.5
 _PROBES_PER_POINT = 0.125
 _MAX_PROBES = 32
-_MAX_PROBINGS = 4
-# Tuned: a probe surprises the surrogate if it lies this many deviations above its prediction, and
-# this share of the way from there to the event. Without the second, rounding would surprise a
-# surrogate that is exact.
-_SURPRISING_RESIDUAL = 3.0
-_SURPRISING_SHARE = 0.25
+# Tuned: a simple score is learned before much of the space is seen. Its probes then bring the
+# points up to this many for each coordinate, but to no more than the limit.
+_EXPLORED_POINTS_PER_COORDINATE = 11
+_MAX_EXPLORED_POINTS = 100
+# Tuned: a surrogate that is still surprised after this many sets of probes will remain so.
+_MAX_PROBINGS = 6
+# Tuned: the probes around surprises are this many more than the coordinates, to show a gradient.
+_SPARE_PROBES = 2
 # Tuned: while no event is seen, each probing goes this much further out than the last.
 _RADIUS_STEP = 1.25
 
@@ -98,7 +101,8 @@ class LearningState:
         correction: The one that is under way or has ended.
         n_fits: The number of fits of the hyperparameters.
         n_probings: The number of sets of probes.
-        is_surprised: Whether the last of them surprised the surrogate, or none was made yet.
+        surprises: The points among the last of them that surprised the surrogate.
+        is_unexplored: Whether the correction began before any probe, or with outliers unexplained.
         rounds: The number of batches that were called.
         evaluations: Their cost.
         done: Whether the run is over.
@@ -114,7 +118,8 @@ class LearningState:
     correction: Correction | None = None
     n_fits: int = 0
     n_probings: int = 0
-    is_surprised: bool = True
+    surprises: Floats | None = None
+    is_unexplored: bool = False
     rounds: int = 0
     evaluations: int = 0
     done: bool = False
@@ -154,10 +159,9 @@ class Planner:
             if continued := self._continue_correction(state, correction):
                 return continued
         if state.purpose is Purpose.PROBING:
-            distances = -surrogate.indices(state.new.latent)[0]
-            least = np.maximum(_SURPRISING_SHARE * distances, _SURPRISING_RESIDUAL)
-            is_surprised = bool((residuals > least).any())
-            state = replace(state, is_surprised=is_surprised, n_probings=state.n_probings + 1)
+            latent = state.new.latent
+            surprises = latent[is_surprise(surrogate.indices(latent)[0], residuals)]
+            state = replace(state, surprises=surprises, n_probings=state.n_probings + 1)
         else:
             state = replace(
                 state, residuals=np.r_[state.residuals, residuals * surrogate.inflation]
@@ -208,9 +212,14 @@ class Planner:
         if not is_refitted:  # An older population does not cover what the last calls have changed.
             return self._plan_with_data(state, must_refit=True)
 
-        radius = design.probe_radius(integrals.log_probability)
-        if state.is_surprised and (probing := self._probe(state, surrogate, radius, left // 3)):
+        if state.surprises is None:
+            radius = design.probe_radius(integrals.log_probability)
+            probing = self._probe(state, surrogate, radius, left // 3)
+        else:
+            probing = self._probe_around(state, np.r_[state.surprises, surrogate.outliers], left // 3)
+        if probing:
             return probing
+        state = replace(state, is_unexplored=state.surprises is None or len(surrogate.outliers) > 0)
         final = integrate(surrogate, self.precision, left, self.stream.child("integral"))
         correction = Correction.draw(final or points, left, self.stream.child("correction"))
         first = correction.latent[: self._fill_rounds(affordable)]
@@ -224,10 +233,22 @@ class Planner:
         """Queue at most `most` probes, or return None if no more can be made."""
         dimension = state.calls.latent.shape[1]
         wanted = max(_PROBES_PER_COORDINATE * dimension, _PROBES_PER_POINT * state.n_points)
-        count = min(self._fill_rounds(min(wanted, _MAX_PROBES)), most)
+        explored = min(_EXPLORED_POINTS_PER_COORDINATE * dimension, _MAX_EXPLORED_POINTS)
+        wanted = max(min(wanted, _MAX_PROBES), explored - state.n_points)
+        count = min(self._fill_rounds(wanted), most)
         if state.n_probings == _MAX_PROBINGS or not count:
             return None
         probes = design.probes(surrogate, radius, count, self.stream.child("probes"))
+        return replace(state, waiting=probes, purpose=Purpose.PROBING)
+
+    def _probe_around(
+        self, state: LearningState, surprises: Floats, most: int
+    ) -> LearningState | None:
+        """Queue at most `most` probes near the surprises, or return None if none can be made."""
+        count = min(self._fill_rounds(surprises.shape[1] + _SPARE_PROBES), most)
+        if state.n_probings == _MAX_PROBINGS or not count or not len(surprises):
+            return None
+        probes = design.points_around(surprises, count, self.stream.child("probes"))
         return replace(state, waiting=probes, purpose=Purpose.PROBING)
 
     def _refit(self, state: LearningState) -> LearningState:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rarecore.inputs.base import Inputs
-from rarecore.util.arrays import Floats, Integers
+from rarecore.util.arrays import Flags, Floats, Integers
 from rarecore.vectors.surrogates.gaussian_process import (
     GaussianProcess,
     Hyperparameters,
@@ -21,6 +21,10 @@ from rarecore.vectors.surrogates.gaussian_process import (
 # Derived: a heavy-tailed input is cut off at this multiple of the greatest that was called, so that
 # its square cannot overflow.
 _MAX_SCALED_INPUT = 1e100
+# Tuned: a surprise lies this many deviations above its prediction, and this share of the way from
+# there to the event. Without the second, rounding would surprise a surrogate that is exact.
+_SURPRISING_RESIDUAL = 3.0
+_SURPRISING_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Calls:
         return Calls(np.r_[self.latent, other.latent], np.r_[self.margins, other.margins])
 
     @property
-    def hits(self) -> np.ndarray:
+    def hits(self) -> Flags:
         """Whether each point lies in the event."""
         return (self.margins >= 0).any(axis=1)
 
@@ -143,10 +147,25 @@ class Surrogate:
         scores = (np.maximum(means, warped) / deviations).argmax(axis=0)
         return ((warped - means) / deviations)[scores, np.arange(len(new))]
 
+    @property
+    def outliers(self) -> Floats:
+        """The called points that would have surprised a surrogate of all the other calls."""
+        flags = [is_surprise(p.left_out_indices, p.left_out_residuals) for p in self._processes]
+        return self.calls.latent[np.any(flags, axis=0)]
+
     def _points(self, latent: Floats) -> Points:
         """Return the points in both of the forms that the processes take."""
         x = (self._inputs.from_latent(latent) - self._fit.input_centres) / self._fit.input_scales
         return Points(latent, np.clip(x, -_MAX_SCALED_INPUT, _MAX_SCALED_INPUT))
+
+
+def is_surprise(indices: Floats, residuals: Floats) -> Flags:
+    """Return whether each call was held to be safe, and came out much nearer to the event.
+
+    That is how another way to fail first shows.
+    """
+    least = np.maximum(-_SURPRISING_SHARE * indices, _SURPRISING_RESIDUAL)
+    return (indices < -_SURPRISING_RESIDUAL) & (residuals > least)
 
 
 def _regular(margins: Floats, known: Floats) -> Floats:

@@ -8,6 +8,7 @@
     A correction would take many calls, and learning may go on Learning points
     No probes yet                                              Probes, where it is sure of safety
     Some calls lie far nearer to the event than it expects     Probes around those
+    Few points have been called                                More probes where it is sure
     Otherwise                                                  A new correction
 
 The calls of a correction that is given up join the surrogate's data, as all others do.
@@ -66,16 +67,18 @@ _PRIOR_RESIDUALS = 2
 _PROBES_PER_COORDINATE = 2.5
 _PROBES_PER_POINT = 0.125
 _MAX_PROBES = 32
-# Tuned: a simple score is learned before much of the space is seen. Its probes then bring the
+# Tuned: a simple score is learned before much of the space is seen. More probes then bring the
 # points up to this many for each coordinate, but to no more than the limit.
 _EXPLORED_POINTS_PER_COORDINATE = 11
 _MAX_EXPLORED_POINTS = 100
 # Tuned: a surrogate that is still surprised after this many sets of probes will remain so.
-_MAX_PROBINGS = 6
+_MAX_PROBINGS = 7
+# Tuned: one set takes at most this share of the calls that are left, which the correction needs.
+_PROBING_SHARE = 1 / 3
 # Tuned: the probes around surprises are this many more than the coordinates, to show a gradient.
 _SPARE_PROBES = 2
 # Tuned: while no event is seen, each probing goes this much further out than the last.
-_RADIUS_STEP = 1.25
+_RADIUS_STEP = 0.75
 
 
 class Purpose(enum.Enum):
@@ -198,7 +201,7 @@ class Planner:
         points = state.population
         if points is None:
             radius = design.FIRST_RADIUS + _RADIUS_STEP * (state.n_probings + 1)
-            return self._probe(state, surrogate, radius, left) or replace(state, done=True)
+            return self._probe(state, surrogate, radius) or replace(state, done=True)
 
         indices = surrogate.indices(points.latent)[0]
         integrals = Integrals.of(points, indices)
@@ -212,12 +215,7 @@ class Planner:
         if not is_refitted:  # An older population does not cover what the last calls have changed.
             return self._plan_with_data(state, must_refit=True)
 
-        if state.surprises is None:
-            radius = design.probe_radius(integrals.log_probability)
-            probing = self._probe(state, surrogate, radius, left // 3)
-        else:
-            probing = self._probe_around(state, np.r_[state.surprises, surrogate.outliers], left // 3)
-        if probing:
+        if probing := self._probe(state, surrogate, design.probe_radius(integrals.log_probability)):
             return probing
         state = replace(state, is_unexplored=state.surprises is None or len(surrogate.outliers) > 0)
         final = integrate(surrogate, self.precision, left, self.stream.child("integral"))
@@ -228,27 +226,28 @@ class Planner:
         )
 
     def _probe(
-        self, state: LearningState, surrogate: Surrogate, radius: float, most: int
+        self, state: LearningState, surrogate: Surrogate, radius: float
     ) -> LearningState | None:
-        """Queue at most `most` probes, or return None if no more can be made."""
+        """Queue the probes that are due, far ones at this radius. Return None if none can be made."""
         dimension = state.calls.latent.shape[1]
-        wanted = max(_PROBES_PER_COORDINATE * dimension, _PROBES_PER_POINT * state.n_points)
-        explored = min(_EXPLORED_POINTS_PER_COORDINATE * dimension, _MAX_EXPLORED_POINTS)
-        wanted = max(min(wanted, _MAX_PROBES), explored - state.n_points)
-        count = min(self._fill_rounds(wanted), most)
-        if state.n_probings == _MAX_PROBINGS or not count:
+        has_probed = state.surprises is not None
+        surprises = np.r_[state.surprises, surrogate.outliers] if has_probed else np.empty(0)
+        if len(surprises):
+            wanted: float = dimension + _SPARE_PROBES
+        elif has_probed and state.population:
+            explored = min(_EXPLORED_POINTS_PER_COORDINATE * dimension, _MAX_EXPLORED_POINTS)
+            wanted = explored - state.n_points
+        else:
+            wanted = max(_PROBES_PER_COORDINATE * dimension, _PROBES_PER_POINT * state.n_points)
+            wanted = min(wanted, _MAX_PROBES)
+        count = min(self._fill_rounds(wanted), int(_PROBING_SHARE * (self.budget - state.n_points)))
+        if count <= 0 or state.n_probings == _MAX_PROBINGS:
             return None
-        probes = design.probes(surrogate, radius, count, self.stream.child("probes"))
-        return replace(state, waiting=probes, purpose=Purpose.PROBING)
-
-    def _probe_around(
-        self, state: LearningState, surprises: Floats, most: int
-    ) -> LearningState | None:
-        """Queue at most `most` probes near the surprises, or return None if none can be made."""
-        count = min(self._fill_rounds(surprises.shape[1] + _SPARE_PROBES), most)
-        if state.n_probings == _MAX_PROBINGS or not count or not len(surprises):
-            return None
-        probes = design.points_around(surprises, count, self.stream.child("probes"))
+        stream = self.stream.child("probes")
+        if len(surprises):
+            probes = design.points_around(surprises, count, stream)
+        else:
+            probes = design.probes(surrogate, radius, count, stream)
         return replace(state, waiting=probes, purpose=Purpose.PROBING)
 
     def _refit(self, state: LearningState) -> LearningState:

@@ -28,6 +28,8 @@ from rarecore.paths.splitting.fixed import Splitting
 from rarecore.paths.splitting.weighted import WeightedSplitting
 from rarecore.stats.cautions import Caution
 from rarecore.util.errors import InputError, ModelError, RarecoreError
+from rarecore.vectors.design_points.approximations import Form, Sorm
+from rarecore.vectors.design_points.line_sampling import LineSampling
 from rarecore.vectors.half_spaces.aloe import Aloe
 from rarecore.vectors.half_spaces.directional import Directional
 from rarecore.vectors.importance.projected import ProjectedImportance
@@ -50,12 +52,14 @@ __all__ = [
     "Directional",
     "Elliptical",
     "Expectation",
+    "Form",
     "GaussianCopula",
     "HalfSpaceUnion",
     "HittingEvent",
     "InputError",
     "JumpProcess",
     "LastParticle",
+    "LineSampling",
     "LipschitzBounds",
     "LongRunShare",
     "MarkovChain",
@@ -69,6 +73,7 @@ __all__ = [
     "RarecoreError",
     "Result",
     "Run",
+    "Sorm",
     "Splitting",
     "StandardNormal",
     "StaticEvent",

@@ -13,6 +13,8 @@ from rarecore.paths.redistribution.weighted import WeightedRedistribution
 from rarecore.paths.splitting.adaptive import AdaptiveSplitting
 from rarecore.paths.splitting.fixed import Splitting
 from rarecore.paths.splitting.weighted import WeightedSplitting
+from rarecore.vectors.design_points.approximations import Form, Sorm
+from rarecore.vectors.design_points.line_sampling import LineSampling
 from rarecore.vectors.half_spaces.aloe import Aloe
 from rarecore.vectors.half_spaces.directional import Directional
 from rarecore.vectors.importance.projected import ProjectedImportance
@@ -37,6 +39,9 @@ _METHOD_CLASSES: list[type[Method]] = [
     AloeSplitting,
     ProjectedImportance,
     LipschitzBounds,
+    Form,
+    Sorm,
+    LineSampling,
 ]
 METHODS = {method.name: method for method in _METHOD_CLASSES}
 TARGETS: dict[str, type[Target]] = {

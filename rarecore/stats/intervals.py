@@ -8,6 +8,7 @@ ordinary answer.
 - `Signed`: a mean that may be negative.
 - `Bracketed`: a quantile.
 - `Bounded`: a pair of bounds on a probability.
+- `Approximate`: a probability from a formula whose error is unknown.
 - `AtLeast`: a mean time that is, or may be, infinite.
 """
 
@@ -294,6 +295,32 @@ class Bounded:
             max(math.exp(self.log_lower) * (1 - z * self.lower_error), 0.0),
             min(math.exp(self.log_upper) * (1 + z * self.upper_error), 1.0),
         )
+
+
+@dataclass(frozen=True)
+class Approximate:
+    """A probability from an approximation such as FORM, which has no standard error.
+
+    Attributes:
+        log_estimate: The natural logarithm of the approximation.
+        check: An unbiased estimate of the same probability, if one was made.
+        std_error: Always NaN.
+        relative_error: Always NaN.
+    """
+
+    log_estimate: float
+    check: ErrorBar | None = None
+    std_error: float = math.nan
+    relative_error: float = math.nan
+
+    @property
+    def estimate(self) -> float:
+        return math.exp(self.log_estimate)
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        """Return 0 and 1, or else the check's interval, stretched to hold the estimate."""
+        low, high = self.check.interval(confidence) if self.check else (0.0, 1.0)
+        return max(min(low, self.estimate), 0.0), min(max(high, self.estimate), 1.0)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ import numpy as np
 
 from rarecore.core.evaluator import RETRIES, Evaluator
 from rarecore.core.problem import Event
+from rarecore.core.user_functions import check_function, describe_function, format_point, real_array
 from rarecore.util import validate
 from rarecore.util.arrays import Flags, Floats
-from rarecore.util.errors import InputError
+from rarecore.util.errors import InputError, ModelError
 from rarecore.vectors.problems.base import ScoreKind, VectorProblem
 
 
@@ -40,6 +41,9 @@ class StaticEvent(VectorEvent):
         retries: How often a simulator's failed call is made again, before the run fails.
         lipschitz: For `LipschitzBounds`: the most that the score can change when no input changes
             by more than 1, and in proportion for smaller changes.
+        gradient: For `Form`, `Sorm` and `LineSampling`: the score's derivative by each input, in
+            their own units. It takes what the score takes, and returns an array of the same shape.
+            Each point counts as one evaluation.
     """
 
     inputs: Any
@@ -50,6 +54,7 @@ class StaticEvent(VectorEvent):
     vectorized: bool = True
     retries: int = RETRIES
     lipschitz: float | None = None
+    gradient: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,10 +65,36 @@ class StaticEvent(VectorEvent):
         )
         if self.lipschitz is not None:
             self._set(lipschitz=validate.number("lipschitz", self.lipschitz, above=0))
+        if self.gradient is not None:
+            check_function("gradient", self.gradient, "x")
 
     def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
         """Return the scores, negated if the event is `below` the threshold."""
         return self.score_sign * self.evaluators[0](self.distribution.from_latent(latent))
+
+    def score_gradients(self, x: Floats) -> Floats:
+        """Return the user's `gradient` at each row of inputs, or raise `ModelError`."""
+        if not self.vectorized:
+            return np.array([self._call_gradient(point) for point in x])
+        return self._call_gradient(x)
+
+    def _call_gradient(self, x: Floats) -> Floats:
+        """Call `gradient` once, on a batch or a point, and check the shape and the values."""
+        assert self.gradient is not None
+        name = describe_function("gradient", self.gradient)
+        values = real_array(self.gradient(x.copy()), "gradient", self.gradient)
+        if values.shape != x.shape:
+            raise ModelError(
+                f"{name} returned shape {values.shape} for x of shape {x.shape}, but must return "
+                "the shape of x, with the score's derivative by each input."
+            )
+        is_bad = ~np.isfinite(values).all(axis=-1)
+        if is_bad.any():
+            raise ModelError(
+                f"{name} is not finite at x={format_point(x[is_bad][0])}. Correct it there, or "
+                "leave it out, and finite differences are used."
+            )
+        return values.astype(np.float64)
 
 
 class Union(VectorEvent):

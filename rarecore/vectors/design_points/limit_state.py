@@ -19,6 +19,9 @@ ScoredEvent = StaticEvent | UnionEvent
 DIFFERENCE_STEP = 0.01
 # Derived: the rounding of a score that is printed with 6 digits, as a fraction of it.
 ROUNDING = 5e-6
+# Tuned: how far `beside` moves each coordinate. It is a few steps of the differences, so that they
+# do not straddle the kink that the least of several equal strengths has at the origin.
+_OFFSET = 0.03
 # Tuned: the step by which the inputs' transform is differentiated. Its tables hold to 1e-7.
 _TRANSFORM_STEP = 1e-3
 # Tuned: a user's gradient is refused if it is off by this fraction of its length. With less, an
@@ -88,12 +91,17 @@ class LimitState:
             return ROUNDING * abs(self.event.threshold)
         return ROUNDING * abs(float(self.event.thresholds[self.index or 0]))
 
-    def gradient(self, point: Floats, margin: float, step: float) -> Floats:
-        """Return the gradient at a point of known margin: the user's, or forward differences."""
+    def gradient(
+        self, point: Floats, margin: float, step: float, is_central: bool = False
+    ) -> Floats:
+        """Return the gradient at a point of known margin: the user's, or by finite differences."""
         if self.has_gradient:
             return self.given_gradients(point[np.newaxis])[0]
+        moves = step * np.eye(len(point))
+        margins = self(point + (np.vstack([moves, -moves]) if is_central else moves))
+        ahead, behind = np.split(margins, 2) if is_central else (margins, margin)
         with np.errstate(invalid="ignore"):  # Infinite scores are legal.
-            return (self(point + step * np.eye(len(point))) - margin) / step
+            return (ahead - behind) / (2 * step if is_central else step)
 
     def given_gradients(self, latent: Floats) -> Floats:
         """Return the user's gradient at each row, by the chain rule. Each counts as one call."""
@@ -113,7 +121,7 @@ class LimitState:
         if not self.has_gradient:
             return
         direction = generic_direction(len(point))
-        point = point + _CHECK_STEPS[-1] * direction
+        point = beside(point)
         margin = self.at(point)
         given = self.given_gradients(point[np.newaxis])[0]
         allowed = _GRADIENT_TOLERANCE * math.hypot(*given)
@@ -159,6 +167,11 @@ def jacobian(inputs: Inputs, point: Floats) -> Floats:
 def generic_direction(dimension: int) -> Floats:
     """Return a unit vector that no symmetry of a model singles out. It is the same in every run."""
     return unit(np.random.default_rng(0).standard_normal(dimension))
+
+
+def beside(point: Floats) -> Floats:
+    """Return a point close by, at which a symmetric score has neither a kink nor a zero slope."""
+    return point + _OFFSET * math.sqrt(len(point)) * generic_direction(len(point))
 
 
 def unit(vector: Floats) -> Floats:

@@ -28,8 +28,8 @@ MAX_DESIGN_POINTS = 32
 # Tuned: the lines of one stage. More would hold too much memory with thousands of inputs.
 _STAGE_SIZE = 2000
 # Tuned: a point's curvatures are measured if they take at most this many calls for each line,
-# which is about half of what the lines take. benchmarks/line_sampling.py checks the calls.
-_CURVATURE_CALLS_PER_LINE = 2
+# which is about what the lines take. benchmarks/line_sampling.py checks the calls.
+_CURVATURE_CALLS_PER_LINE = 4
 # Tuned: under `max_evaluations`, the search may take this share, and one point's curvatures that.
 _SEARCH_SHARE = 0.75
 _CURVATURE_SHARE = 0.2
@@ -41,6 +41,12 @@ _TEST_SHARE = 0.25
 # Tuned: with a smaller effective number of lines, the interval covers too rarely and the run warns.
 # benchmarks/line_sampling.py checks the coverage of the others.
 _MIN_EFFECTIVE_LINES = 20
+# Derived: lines that agree do not prove a variance of zero. By the rule of three, 3 in n others
+# might differ, which is two standard errors of this many lines.
+_UNSEEN_LINES = 1.5
+# Tuned: it also warns if the second moment's density is this much greater, in its logarithm, at
+# some point of the event than at the design points. Spheres about the origin need that.
+_MAX_LOG_EXCESS = 1.0
 
 
 @dataclass(frozen=True)
@@ -168,19 +174,11 @@ class LineSampling(Method[ScoredEvent, LineState]):
         moments = Moments.of(state.log_values, 1.0, count)
         if count < 2 or not moments.size:
             return UNKNOWN, (Caution.NO_HITS, *warnings)
-        # Lines that agree do not prove a variance of zero: one more might have differed.
-        bar, _ = moments.error_bar(is_probability=True, min_error=1 / count)
+        bar, _ = moments.error_bar(is_probability=True, min_error=_UNSEEN_LINES / count)
         index = weight_tail.tail_index(weight_tail.keep_largest(state.log_values, count))
         is_heavy = index > weight_tail.MAX_TAIL_INDEX and moments.ess < count / 2
-        if is_heavy or moments.ess < _MIN_EFFECTIVE_LINES:
+        if is_heavy or moments.ess < _MIN_EFFECTIVE_LINES or _has_undrawn_lines(search):
             warnings.append(Caution.HEAVY_WEIGHTS)
-        # A probe in the event shows a line that could have been drawn. One that would outweigh all
-        # the lines together stands for a part of the event that they have not sampled.
-        hits = [hit.point for hit in search.hits if search.origin_margins[hit.index] <= 0]
-        if hits:
-            largest = LineDesign.of(search.points).least_log_values(np.array(hits)).max()
-            if largest > bar.log_estimate + math.log(count):
-                warnings.append(Caution.MISSED_REGION)
         return bar, tuple(warnings)
 
 
@@ -194,3 +192,12 @@ def search_warnings(event: ScoredEvent, search: Search) -> list[Caution]:
     if search.has_left_points:
         warnings.append(Caution.MISSED_REGION)
     return warnings
+
+
+def _has_undrawn_lines(search: Search) -> bool:
+    """Return whether the search has met points of the event whose lines would rule the variance."""
+    if not search.hits:
+        return False
+    design = LineDesign.of(search.points)
+    usual = design.log_second_moments(np.array([each.point for each in design.points])).max()
+    return bool(design.log_second_moments(np.array(search.hits)).max() > usual + _MAX_LOG_EXCESS)

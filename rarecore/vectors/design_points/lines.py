@@ -34,9 +34,14 @@ _NEGLIGIBLE = 1e-4
 # Tuned: this share of the lines is divided equally among the design points that count, in case
 # the first-order probabilities are wrong.
 _EQUAL_SHARE = 0.1
-# Tuned: this share of the lines is no narrower than the inputs' own distribution. Without it, a
-# surface that bends less further out would give the weights an infinite variance.
-_DEFENSIVE_SHARE = 0.2
+# Tuned: z comes from a mixture with these shares, whose parts are narrowed by these powers of what
+# the curvatures suggest. Without the wider parts, a surface that bends less further out, as beside
+# a corner, gives weights of infinite variance.
+_MIXTURE_SHARES = np.array([0.55, 0.25, 0.1, 0.1])
+_MIXTURE_POWERS = np.array([1.0, 0.5, 0.0, 0.0])
+# Tuned: the last part has 1 + this / sqrt(m) times the variance, on each of m measured axes.
+# Without it, a surface that bends toward the origin only further out is seldom sampled there.
+_WIDENING = 4.0
 # Tuned: the limits on 1 + beta * curvature, whose inverse is the variance of z along a principal
 # axis. The lower one holds on a sphere about the origin, and the upper one at a corner.
 _MIN_PRECISION = 0.15
@@ -84,21 +89,22 @@ class LineDesign:
         logs = -np.log(self.shares[cells])
         for cell, design in enumerate(self.points):
             squares = (feet[cells == cell] @ design.axes.T) ** 2
-            fitted, wide = (
-                (np.log(precisions).sum() + squares @ (1 - precisions)) / 2
-                for precisions in (_precisions(design), np.minimum(_precisions(design), 1))
-            )
-            logs[cells == cell] -= np.logaddexp(
-                fitted + math.log(1 - _DEFENSIVE_SHARE), wide + math.log(_DEFENSIVE_SHARE)
-            )
+            precisions = _mixture_precisions(design)
+            parts = (np.log(precisions).sum(axis=1) + squares @ (1 - precisions.T)) / 2
+            logs[cells == cell] -= np.logaddexp.reduce(parts + np.log(_MIXTURE_SHARES), axis=1)
         return logs
 
-    def least_log_values(self, hits: Floats) -> Floats:
-        """Return the log value of the line through each point of the event, if it starts there."""
+    def log_second_moments(self, hits: Floats) -> Floats:
+        """Return log(q(z) * value^2), up to a constant, for lines that enter at these points.
+
+        It is the density of the values' second moment. If it grows away from the design points,
+        the variance comes from lines that are hardly ever drawn.
+        """
         cells = (hits @ self.normals.T - self.betas).argmax(axis=1)
         positions = (hits * self.normals[cells]).sum(axis=1)
         feet = hits - positions[:, np.newaxis] * self.normals[cells]
-        return self.log_weights(cells, feet) + special.log_ndtr(-positions)
+        log_densities = -(feet**2).sum(axis=1) / 2
+        return log_densities + self.log_weights(cells, feet) + 2 * special.log_ndtr(-positions)
 
 
 def max_calls_per_line(event: ScoredEvent) -> int:
@@ -156,18 +162,26 @@ def _precisions(design: DesignPoint) -> Floats:
     return np.clip(precisions, _MIN_PRECISION, _MAX_PRECISION) if is_rare else precisions**0
 
 
+def _mixture_precisions(design: DesignPoint) -> Floats:
+    """Return those of each part of the mixture, in a row."""
+    precisions = _precisions(design)
+    parts = np.minimum(precisions, precisions ** _MIXTURE_POWERS[:, np.newaxis])
+    parts[-1] = np.minimum(parts[-1], 1 / (1 + _WIDENING / math.sqrt(len(precisions) or 1)))
+    return parts
+
+
 def _draw_lines(
     design: LineDesign, size: int, rng: np.random.Generator
 ) -> tuple[Integers, Floats, Floats]:
     """Return each line's cell, its point z, and where the paraboloid would have its root."""
     cells = rng.choice(len(design.points), size, p=design.shares)
     feet = rng.standard_normal((size, design.normals.shape[1]))
-    is_defensive = rng.random((size, 1)) < _DEFENSIVE_SHARE
+    parts = rng.choice(len(_MIXTURE_SHARES), size, p=_MIXTURE_SHARES)
     guesses = design.betas[cells]
     for cell, point in enumerate(design.points):
         rows = cells == cell
         precisions = _precisions(point)
-        scales = np.where(is_defensive[rows], np.minimum(precisions, 1), precisions) ** -0.5
+        scales = _mixture_precisions(point)[parts[rows]] ** -0.5
         along = feet[rows] @ point.axes.T
         feet[rows] += (along * (scales - 1)) @ point.axes
         feet[rows] -= np.outer(feet[rows] @ point.normal, point.normal)

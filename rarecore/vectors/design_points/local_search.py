@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rarecore.util.arrays import Floats
-from rarecore.vectors.design_points.limit_state import DIFFERENCE_STEP, LimitState, unit
+from rarecore.vectors.design_points.limit_state import DIFFERENCE_STEP, LimitState, beside, unit
 from rarecore.vectors.design_points.roots import Roots, find_roots
 
 # Derived: beyond this distance from the origin, a normal tail probability underflows.
@@ -31,8 +31,10 @@ _NOISY_TOLERANCE = 0.02
 _MAX_ITERATIONS = 60
 # Tuned: the longest step along the surface. A longer one may leave for another design point.
 _MAX_STEP = 3.0
-# Tuned: the steps have failed when they are this short, and a step is halved at most so often.
-_MIN_STEP = 0.01
+# Tuned: how far one gradient is followed toward the surface. On the damped oscillator, the first
+# one would reach it only at 25 standard deviations, where a solver may well fail.
+_MAX_APPROACH = 5.0
+# Tuned: a step is halved at most so often. After that a new gradient tells more for its calls.
 _MAX_HALVINGS = 2
 # Tuned: the limits on a root's tolerance, which follows the gain that its step promises.
 _ROOT_TOLERANCES = (1e-3, 0.03)
@@ -82,10 +84,12 @@ class LocalSearch:
         point: Where the next gradient is taken. Once converged, the design point.
         margin: The margin there.
         difference_step: The step of the finite differences.
+        is_central: Whether those are central ones, which cost twice as much as forward ones.
         is_on_surface: Whether the point is a root, to the tolerance.
         tangents: Those of the earlier iterations.
         hessian: The BFGS estimate of the Lagrangian's Hessian, or None for the identity.
         max_step: The longest step that the next iteration may take.
+        is_at_corner: Whether cutting planes have shown that nothing is left to gain.
         iterations: The number of gradients so far.
         status: Whether it goes on.
     """
@@ -93,10 +97,12 @@ class LocalSearch:
     point: Floats
     margin: float
     difference_step: float = DIFFERENCE_STEP
+    is_central: bool = False
     is_on_surface: bool = False
     tangents: tuple[Tangent, ...] = ()
     hessian: Floats | None = None
     max_step: float = _MAX_STEP
+    is_at_corner: bool = False
     iterations: int = 0
     status: Status = Status.RUNNING
 
@@ -106,23 +112,31 @@ class LocalSearch:
         return min(self.tangents, key=lambda tangent: tangent.cost)
 
 
-def start_on_ray(
-    limit: LimitState, probe: Floats, margin: float, origin_margin: float, difference_step: float
-) -> LocalSearch:
-    """Return a search that starts where the ray to a point of the event crosses the surface."""
-    radius = math.hypot(*probe)
-    slope = (margin - origin_margin) / radius
-    ray = probe / radius
-    root = _root(limit, probe, ray, slope, (-radius, 0.0), _ROOT_TOLERANCES[1], margin)
-    point = probe + root.positions[0] * ray
-    return LocalSearch(point, float(root.margins[0]), difference_step, bool(root.found[0]))
+def return_along_ray(limit: LimitState, search: LocalSearch, origin_margin: float) -> LocalSearch:
+    """Move a search that starts within the event toward the origin, as far as the surface."""
+    radius = math.hypot(*search.point)
+    slope = (search.margin - origin_margin) / radius
+    ray = search.point / radius
+    root = _root(limit, search.point, ray, slope, (-radius, 0), _ROOT_TOLERANCES[1], search.margin)
+    point = search.point + root.positions[0] * ray
+    return replace(
+        search,
+        point=point,
+        margin=float(root.margins[0]),
+        is_on_surface=bool(root.found[0]),
+        max_step=max(_MAX_STEP, math.hypot(*point)),
+    )
 
 
 def iterate(limit: LimitState, search: LocalSearch) -> LocalSearch:
     """Take the gradient at the search's point, and move to the next point."""
     if search.iterations >= _MAX_ITERATIONS:
         return replace(search, status=Status.FAILED)
-    gradient = limit.gradient(search.point, search.margin, search.difference_step)
+    point, margin = search.point, search.margin
+    if not point.any():
+        point = beside(point)
+        margin = margin if limit.has_gradient else limit.at(point)
+    gradient = limit.gradient(point, margin, search.difference_step, search.is_central)
     search = replace(search, iterations=search.iterations + 1)
     slope = math.hypot(*gradient)
     if not math.isfinite(slope):
@@ -136,7 +150,7 @@ def iterate(limit: LimitState, search: LocalSearch) -> LocalSearch:
     # At a jump of the score the margin is far from 0, though the point is on the surface.
     offset = np.clip(search.margin / slope, -_ROOT_TOLERANCES[1], _ROOT_TOLERANCES[1])
     tangent = Tangent(search.point - offset * normal, normal, slope)
-    hessian = _update_hessian(search, tangent) if search.tangents else None
+    hessian = _update_hessian(search, tangent) if search.tangents else search.hessian
     return _descend(limit, replace(search, tangents=(*search.tangents, tangent), hessian=hessian))
 
 
@@ -146,20 +160,26 @@ def _can_widen(limit: LimitState, search: LocalSearch) -> bool:
 
 
 def _widen(limit: LimitState, search: LocalSearch) -> LocalSearch:
-    """Return the search with longer differences and no memory of the shorter, or as failed."""
+    """Return the search with longer differences and nothing learned from the shorter, or as failed."""
     if not _can_widen(limit, search):
         return replace(search, status=Status.FAILED)
+    step = search.difference_step * _WIDENING
+    return replace(_restart(limit, search), difference_step=step, hessian=None)
+
+
+def _restart(limit: LimitState, search: LocalSearch) -> LocalSearch:
+    """Return the search at its best point, without the tangents that earlier differences gave."""
     if search.tangents:
         search = replace(search, point=search.best.point, margin=limit.at(search.best.point))
-    step = search.difference_step * _WIDENING
-    return replace(search, difference_step=step, tangents=(), hessian=None, max_step=_MAX_STEP)
+    return replace(search, tangents=(), max_step=_MAX_STEP)
 
 
 def _approach(limit: LimitState, search: LocalSearch, normal: Floats, slope: float) -> LocalSearch:
     """Follow the gradient to the surface, or else to where the margin is nearest to 0."""
     along = float(search.point @ normal)
     half_chord = math.sqrt(max(MAX_RADIUS**2 - search.point @ search.point + along**2, 0))
-    limits = (-along - half_chord, -along + half_chord)
+    reach = max(_MAX_APPROACH, math.hypot(*search.point) / 2)
+    limits = (max(-along - half_chord, -reach), min(-along + half_chord, reach))
     root = _root(limit, search.point, normal, slope, limits, _ROOT_TOLERANCES[1], search.margin)
     if not root.found[0] and not abs(root.margins[0]) < abs(search.margin):
         return replace(search, status=Status.FAILED)
@@ -175,7 +195,11 @@ def _descend(limit: LimitState, search: LocalSearch) -> LocalSearch:
     plain_gain = _quadratic_step(best, [best], None)[2]
     if max(gain, plain_gain) < _TOLERANCE:
         return _converged(search, _polish(limit, best, step, gain))
-    if search.max_step < _MIN_STEP:
+    # Where the surface bends sharply, the error of forward differences can stop the steps early.
+    is_rough = not (search.is_central or limit.has_gradient)
+    if search.max_step < search.difference_step:
+        if is_rough:
+            return replace(_restart(limit, search), is_central=True)
         if min(gain, plain_gain) < _NOISY_TOLERANCE:
             return _converged(search, best.point)
         return _widen(limit, search)
@@ -188,12 +212,14 @@ def _descend(limit: LimitState, search: LocalSearch) -> LocalSearch:
             search = replace(search, hessian=None)
             step, normal, gain = _quadratic_step(best, cuts, None)
     moved, cost = _line_search(limit, search, step, normal, gain)
-    if not is_corner:
+    if not (is_corner or search.is_at_corner):
         return moved
     # The cutting planes leave nothing to gain. They were right unless a step across them gained.
-    if cost > best.cost - _TOLERANCE:
-        return _converged(search, best.point)
-    return replace(moved, tangents=(best,))
+    if cost < best.cost - _TOLERANCE:
+        return replace(moved, tangents=(best,))
+    if is_rough:
+        return replace(_restart(limit, search), is_central=True, is_at_corner=True)
+    return _converged(search, best.point)
 
 
 def _converged(search: LocalSearch, point: Floats) -> LocalSearch:

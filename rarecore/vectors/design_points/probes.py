@@ -6,14 +6,16 @@ hardly count. A probe in the event starts a search, unless it belongs to a known
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rarecore.util.arrays import Floats
+from rarecore.util.errors import ModelError
 from rarecore.vectors.design_points.curvature import DesignPoint
 from rarecore.vectors.design_points.limit_state import (
     LimitState,
+    beside,
     generic_direction,
     tangent_basis,
     unit,
@@ -25,25 +27,45 @@ _LEAST_SHARE = 0.005
 # Tuned: directions with a greater cosine belong to one design point. Two half-spaces that are so
 # alike have a union that is little more than either.
 SAME_COSINE = 0.98
-# Tuned: the hill-valley test looks at these fractions of the way to a known design point. The
-# first sees a narrow valley beside the probe, and the second holds if the probe is off its hill.
-_VALLEY_FRACTIONS = (0.15, 0.5)
-# Tuned: a dip of less than this, in standard deviations, is noise and no valley.
-_MIN_DEPTH = 0.003
+# Tuned: a gradient with a smaller cosine than this to every design point is worth a search, even if
+# its probe misses. Otherwise the second of two equal strengths is lost.
+_REMOTE_COSINE = 0.7
+# Tuned: the test for a ridge looks at these fractions of the way to a known design point.
+_RIDGE_FRACTIONS = (0.25, 0.5)
+# Tuned: a lower ridge than this, in standard deviations, may be the error of a root.
+_RIDGE_HEIGHT = 0.03
+# Tuned: the pairs of far probes in a round. With fewer, line sampling misses a part of more of the
+# series systems in benchmarks/line_sampling.py.
+_FAR_PAIRS_PER_INPUT = 3
+_MAX_FAR_PAIRS = 16
+# Tuned: a far probe's coordinate is the radius times this power of a uniform number, so it is
+# mostly near the radius and never beyond it.
+_FAR_EXPONENT = 0.25
+# Tuned: it is then moved to this far before each known plane in turn, in so many rounds.
+_FAR_CLEARANCE = 0.3
+_PROJECTION_ROUNDS = 3
 # Tuned: the angle, in radians, by which a probe is turned to see whether a point is a saddle.
 _SADDLE_ANGLE = 0.5
-# Tuned: the tangent plane's axes are probed up to this dimension. Beyond it they differ little from
-# the inputs' own axes, and would double the cost.
-_MAX_TANGENT_DIMENSION = 10
+# Tuned: the tangent plane's axes are probed up to this dimension. Beyond it they would double
+# the cost, and seldom hit.
+_MAX_TANGENT_DIMENSION = 4
 
 
 @dataclass(frozen=True)
 class Probe:
-    """A point that is beyond the surface of one score, with its margin."""
+    """A point at which a search may start.
+
+    Attributes:
+        index: Which of a union's scores it is for.
+        point: The latent point.
+        margin: That score's margin there.
+        is_far: Whether it is one of `far_probes`, and so too unlikely to count in itself.
+    """
 
     index: int
     point: Floats
     margin: float
+    is_far: bool = False
 
 
 def probe_radius(distance: float) -> float:
@@ -74,6 +96,7 @@ def opposite_probes(
 
     That is where Der Kiureghian and Dakessian (1998) restart. The known ways to fail are far from
     there, so a score that is the greatest of several shows another, in any number of dimensions.
+    The probe is returned even if it is short of the surface.
     """
     total = np.sum([design.direction for design in known], axis=0)
     if math.hypot(*total) < 1 - SAME_COSINE:  # They cancel.
@@ -82,27 +105,26 @@ def opposite_probes(
         total = total - np.linalg.pinv(directions, rtol=1 - SAME_COSINE) @ (directions @ total)
         if math.hypot(*total) < 1 - SAME_COSINE:
             return ()
-    point = -radius * unit(total)
+    point = beside(-radius * unit(total))
     margin = limit.at(point)
     if margin > 0:
         return (Probe(limit.index or 0, point, margin),)
     gradient = limit.gradient(point, margin, known[0].difference_step)
     if not 0 < math.hypot(*gradient) < math.inf or is_known(gradient, known):
         return ()
-    return hits(limit, radius * unit(gradient)[np.newaxis])
+    point = radius * unit(gradient)
+    return (Probe(limit.index or 0, point, limit.at(point)),)
 
 
 def screening_probes(limit: LimitState, design: DesignPoint, radius: float) -> tuple[Probe, ...]:
     """Probe twice for what a search from the origin misses if the score is symmetric.
 
-    One is on the axis of the most important input, where heavy tails put a design point. The other
-    is beside the design point and no further out, which is in the event if that is a saddle.
+    One is on the axis of the most important input whose axis is not the design point's own, since
+    heavy tails put a design point on every axis. The other is beside the design point and no further out, which is in the event if that is a saddle.
     """
     direction = design.direction
-    axis = np.zeros(len(direction))
-    leading = abs(direction).argmax()
-    axis[leading] = math.copysign(radius, direction[leading])
-    points = [] if is_known(axis, [design]) else [axis]
+    axes = np.diag(np.copysign(radius, direction))[np.argsort(-abs(direction), kind="stable")[:2]]
+    points = [axis for axis in axes if not is_known(axis, [design])][:1]
     aside = generic_direction(len(direction)) * (design.is_used if design.is_used.sum() > 1 else 1)
     aside = unit(aside - (aside @ direction) * direction)
     if aside.any() and design.distance:
@@ -127,24 +149,48 @@ def axis_probes(
     return hits(limit, np.reshape(points, (-1, dimension)))
 
 
-def leads_elsewhere(limit: LimitState, probe: Probe, known: Sequence[DesignPoint]) -> bool:
-    """Return whether a search from the probe promises another design point, for three calls.
+def far_probes(limit: LimitState, known: Sequence[DesignPoint], radius: float) -> tuple[Probe, ...]:
+    """Probe where all the inputs are extreme at once, but short of the known tangent planes.
 
-    It is the hill-valley test, on the sphere through the known design point of the most similar
-    direction. The probe leads elsewhere if the margin dips on the way to that point, or if the
-    event reaches within the sphere.
+    A way to fail that depends on many inputs is far from every axis, and a gradient does not show
+    it if its score is steeper than the others'. Each of these points is beyond it with a chance of
+    about one in ten, in any number of dimensions.
     """
-    if not known:
-        return True
-    if is_known(probe.point, known):
-        return False
-    direction = unit(probe.point)
+    dimension = limit.event.normal_dimension
+    pairs = min(_FAR_PAIRS_PER_INPUT * dimension, _MAX_FAR_PAIRS)
+    half = np.random.default_rng(len(known)).uniform(-1, 1, (pairs, dimension))
+    half = np.sign(half) * abs(half) ** _FAR_EXPONENT * radius
+    points = np.vstack([half, -half])
+    for design in [*known] * _PROJECTION_ROUNDS:
+        excesses = np.maximum(points @ design.direction - design.distance + _FAR_CLEARANCE, 0)
+        points -= np.outer(excesses, design.direction)
+    try:
+        found = hits(limit, points[[not is_explained(point, known) for point in points]])
+    except ModelError:  # No estimate rests on these points, so the model need not hold there.
+        return ()
+    return tuple(replace(probe, is_far=True) for probe in found)
+
+
+def is_remote(point: Floats, known: Sequence[DesignPoint]) -> bool:
+    """Return whether a point's direction is unlike that of every known design point."""
+    return all(unit(point) @ design.direction < _REMOTE_COSINE for design in known)
+
+
+def is_explained(point: Floats, known: Sequence[DesignPoint]) -> bool:
+    """Return whether a point is beyond the tangent plane of a known design point."""
+    return any(point @ design.direction > design.distance for design in known)
+
+
+def is_behind_ridge(limit: LimitState, point: Floats, known: Sequence[DesignPoint]) -> bool:
+    """Return whether a search from a point of the surface promises a new design point.
+
+    It does if the surface recedes from the origin on the way to the known point of the most similar
+    direction, or if that point is further out. This hill-valley test takes two calls, and uses only
+    their signs, so it holds if the ways to fail have unlike units.
+    """
+    direction, radius = unit(point), math.hypot(*point)
     nearest = max(known, key=lambda design: design.direction @ direction)
-    if nearest.direction @ direction < -SAME_COSINE:
+    if nearest.direction @ direction < -SAME_COSINE or radius < nearest.distance - _RIDGE_HEIGHT:
         return True
-    fractions = np.array([0, *_VALLEY_FRACTIONS])[:, np.newaxis]
-    way = [unit(each) for each in (1 - fractions) * direction + fractions * nearest.direction]
-    margins = limit(max(nearest.distance, 1.0) * np.array(way))
-    depth = _MIN_DEPTH * nearest.slope
-    is_nearer = nearest.distance >= 1 and margins[0] > depth
-    return bool(is_nearer or margins[1:].min() < margins[0] - depth)
+    way = [unit((1 - part) * direction + part * nearest.direction) for part in _RIDGE_FRACTIONS]
+    return bool((limit((radius + _RIDGE_HEIGHT) * np.array(way)) < 0).any())

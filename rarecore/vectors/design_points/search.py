@@ -12,6 +12,7 @@ import numpy as np
 
 from rarecore.inputs.copulas import JoinedMarginals
 from rarecore.inputs.elliptical import Elliptical
+from rarecore.util.arrays import Floats
 from rarecore.vectors.design_points import probes
 from rarecore.vectors.design_points.curvature import DesignPoint, measure_curvatures
 from rarecore.vectors.design_points.limit_state import (
@@ -22,7 +23,12 @@ from rarecore.vectors.design_points.limit_state import (
     ScoredEvent,
     unit,
 )
-from rarecore.vectors.design_points.local_search import LocalSearch, Status, iterate, start_on_ray
+from rarecore.vectors.design_points.local_search import (
+    LocalSearch,
+    Status,
+    iterate,
+    return_along_ray,
+)
 from rarecore.vectors.design_points.probes import Probe
 from rarecore.vectors.problems.events import UnionEvent
 
@@ -32,13 +38,18 @@ _MAX_CHEAP_DIMENSION = 4
 # Tuned: where no gradient leads to the event, the axes are probed at these radii in turn. The last
 # has a tail of 1e-33.
 _BLIND_RADII = (2.0, 4.0, 6.0, 8.0, 12.0)
-# Tuned: a point is a saddle if some 1 + beta * curvature is below this. On a sphere about the
-# origin they are all 0 but for noise, and searches from either side would never end.
-_SADDLE_PRECISION = -0.05
 # Tuned: the searches from a saddle start this far to either side of it.
 _SADDLE_STEP = 1.0
 # Tuned: a score gets at most this many searches for each design point that is allowed.
 _SEARCHES_PER_POINT = 2
+# Tuned: a thorough search takes no more chances after so many local searches in a row have found
+# nothing new. benchmarks/line_sampling.py checks the coverage, and benchmarks/form.py the calls.
+_MAX_FRUITLESS = 2
+# Tuned: it gets none after so many have failed to converge. On a sum of discrete inputs, they would
+# otherwise take tens of thousands of calls.
+_MAX_FAILURES = 3
+# Derived: the calls with which `measure_curvatures` decides what to measure.
+_SPARE_CALLS = 7
 # Tuned: the step of the differences if an input is discrete, so that it changes its value.
 _DISCRETE_STEP = 1.0
 # Tuned: nearer to the origin than this, a point's direction is noise, and its normal is used.
@@ -52,6 +63,7 @@ class Task(enum.Enum):
     SCREEN = enum.auto()
     PROBE_OPPOSITE = enum.auto()
     PROBE_AXES = enum.auto()
+    PROBE_FAR = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -82,8 +94,9 @@ class Search:
         local: The local search that is under way, with the index of its score.
         starts: Local searches that wait, likewise.
         waiting: The probes that hit, and have not been followed.
-        hits: All the probes that hit.
+        hits: The latent points of the event that probes and local searches have met.
         searched: For each local search from a probe or a saddle, the index of its score.
+        fruitless: The same, for the searches since that score's last new design point.
         probed: The scores whose axes have been probed.
         evaluations: The calls so far.
         is_out_of_calls: Whether `max_evaluations` ended it.
@@ -96,8 +109,9 @@ class Search:
     local: tuple[LocalSearch, int] | None = None
     starts: tuple[tuple[LocalSearch, int], ...] = ()
     waiting: tuple[Probe, ...] = ()
-    hits: tuple[Probe, ...] = ()
+    hits: tuple[Floats, ...] = ()
     searched: tuple[int, ...] = ()
+    fruitless: tuple[int, ...] = ()
     probed: tuple[int, ...] = ()
     evaluations: int = 0
     is_out_of_calls: bool = False
@@ -176,7 +190,8 @@ class _Stage:
             return self._start_from_origin(search, index)
         found = self._probe(search, task, index)
         probed = (*search.probed, index) if task is Task.PROBE_AXES else search.probed
-        return replace(search, waiting=found, hits=(*search.hits, *found), probed=probed)
+        hits = [probe.point for probe in found if probe.margin >= 0 and _side(search, index) > 0]
+        return replace(search, waiting=found, hits=(*search.hits, *hits), probed=probed)
 
     def _limit(self, search: Search, index: int) -> LimitState:
         """Return a score's margin, signed so that the origin is not beyond its surface."""
@@ -209,17 +224,23 @@ class _Stage:
         )
         if local.status is Status.RUNNING and not is_same:
             return replace(search, local=(local, index))
-        search = replace(search, local=None)
+        seen = [tangent.point for tangent in local.tangents] if limit.side > 0 else []
+        search = replace(search, local=None, hits=(*search.hits, *seen))
         if is_same:
             return search
         if not local.is_on_surface:
             return search if index in search.probed else _add_tasks(search, index, Task.PROBE_AXES)
         design = _design_point(local, index, limit.side)
         limit.check_gradient(design.point)
-        if design.has_converged and self.settings.curvature_calls:
-            calls = min(self.settings.curvature_calls, self.calls.limit - self.calls.count - 3)
+        counts = design.distance < probes.probe_radius(
+            min(each.distance for each in (design, *search.points))
+        )
+        if design.has_converged and counts and self.settings.curvature_calls:
+            calls = min(
+                self.settings.curvature_calls, self.calls.limit - self.calls.count - _SPARE_CALLS
+            )
             design = measure_curvatures(limit, design, calls)
-        if (design.precisions < _SADDLE_PRECISION).any() and self._may_search(search, index):
+        if design.is_saddle and self._may_search(search, index):
             return self._leave_saddle(search, design)
         return self._record(search, design)
 
@@ -232,13 +253,16 @@ class _Stage:
             if each.index != index or not probes.is_known(each.point, [design])
         ]
         is_first = not search.points_of(index)
-        search = replace(search, points=(*others, design))
+        fruitless = tuple(each for each in search.fruitless if each != index)
+        search = replace(search, points=(*others, design), fruitless=fruitless)
         if self.settings.max_points == 1:
             return search
         tasks = [Task.SCREEN, Task.PROBE_OPPOSITE] if is_first else [Task.PROBE_OPPOSITE]
         is_cheap = len(design.direction) <= _MAX_CHEAP_DIMENSION
         if index not in search.probed and (self.settings.is_thorough or is_cheap or not is_first):
             tasks.append(Task.PROBE_AXES)
+        if self.settings.is_thorough:
+            tasks.append(Task.PROBE_FAR)
         return _add_tasks(search, index, *tasks)
 
     def _leave_saddle(self, search: Search, saddle: DesignPoint) -> Search:
@@ -255,22 +279,44 @@ class _Stage:
     def _may_search(self, search: Search, index: int) -> bool:
         """Return whether the limits allow another local search on this score."""
         most = self.settings.max_points
-        has_room = len(search.points_of(index)) + len(search.starts) < most
+        known = search.points_of(index)
+        failures = sum(not design.has_converged for design in known)
+        has_room = len(known) + len(search.starts) < most and failures < _MAX_FAILURES
         return has_room and search.searched.count(index) < _SEARCHES_PER_POINT * most
 
     def _follow(self, search: Search, probe: Probe) -> Search:
-        """Start a local search from a probe, if it promises another design point."""
+        """Start a local search from a probe, if it promises another design point.
+
+        A thorough search also follows probes that promise nothing, until that proves fruitless.
+        """
         index = probe.index
         limit = self._limit(search, index)
-        if search.has_left_points and not self._may_search(search, index):
+        known = search.points_of(index)
+        is_worth_a_try = search.fruitless.count(index) < _MAX_FRUITLESS and (
+            probe.margin < 0 or not probes.is_explained(probe.point, known)
+            if self.settings.is_thorough
+            else probe.margin < 0 and probes.is_remote(probe.point, known)
+        )
+        is_telling = probe.margin >= 0 and not probe.is_far
+        is_spent = search.has_left_points and not self._may_search(search, index)
+        if is_spent or probes.is_known(probe.point, known) or not (is_telling or is_worth_a_try):
             return search
-        if not probes.leads_elsewhere(limit, probe, search.points_of(index)):
-            return search
+        local = LocalSearch(probe.point, probe.margin, self._difference_step)
+        if probe.margin >= 0:
+            local = return_along_ray(limit, local, -abs(search.origin_margins[index]))
+        is_promising = is_telling and (
+            not known or probes.is_behind_ridge(limit, local.point, known)
+        )
         if not self._may_search(search, index):
-            return replace(search, has_left_points=True)
-        origin_margin = -abs(search.origin_margins[index])
-        local = start_on_ray(limit, probe.point, probe.margin, origin_margin, self._difference_step)
-        return replace(search, local=(local, index), searched=(*search.searched, index))
+            return replace(search, has_left_points=search.has_left_points or is_promising)
+        if not (is_promising or is_worth_a_try):
+            return search
+        return replace(
+            search,
+            local=(local, index),
+            searched=(*search.searched, index),
+            fruitless=(*search.fruitless, index),
+        )
 
     def _probe(self, search: Search, task: Task, index: int) -> tuple[Probe, ...]:
         """Return the probes of one kind that are beyond a score's surface."""
@@ -284,6 +330,8 @@ class _Stage:
             return probes.screening_probes(limit, known[0], radius)
         if task is Task.PROBE_OPPOSITE:
             return probes.opposite_probes(limit, known, radius)
+        if task is Task.PROBE_FAR:
+            return probes.far_probes(limit, known, radius)
         return probes.axis_probes(limit, known, radius)
 
 

@@ -17,7 +17,7 @@ from rarecore.util import validate
 from rarecore.util.errors import InputError, ModelError
 from rarecore.vectors.design_points import search as searching
 from rarecore.vectors.design_points.curvature import DesignPoint
-from rarecore.vectors.design_points.limit_state import ScoredEvent
+from rarecore.vectors.design_points.limit_state import ScoredEvent, has_discrete_input
 from rarecore.vectors.design_points.line_sampling import (
     MAX_DESIGN_POINTS,
     LineSampling,
@@ -54,7 +54,7 @@ class _Approximation(Method[ScoredEvent, LineState]):
             raise InputError("lines must be 0, or at least 2 for an error bar. Try 50.")
 
     def unsupported_reason(self, problem: ScoredEvent, target: Target | None) -> str | None:
-        if searching.has_discrete_input(problem):
+        if has_discrete_input(problem):
             return "it needs a gradient, which a discrete input does not have"
         return searching.unsupported_inputs(problem)
 

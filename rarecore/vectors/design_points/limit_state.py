@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rarecore.inputs.base import Inputs
+from rarecore.inputs.copulas import JoinedMarginals
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
 from rarecore.vectors.problems.base import ScoreKind
@@ -16,7 +17,9 @@ ScoredEvent = StaticEvent | UnionEvent
 # Tuned: the step of a forward difference, in standard deviations. The usual 1e-6 gives a gradient
 # of zeros from a solver that prints 6 digits. The error from curvature moves a design point along
 # the surface, which changes beta only to second order. test_form.py checks both.
-DIFFERENCE_STEP = 0.01
+_DIFFERENCE_STEP = 0.01
+# Tuned: the step of the differences if an input is discrete, so that it changes its value.
+_DISCRETE_STEP = 1.0
 # Derived: the rounding of a score that is printed with 6 digits, as a fraction of it.
 ROUNDING = 5e-6
 # Tuned: how far `beside` moves each coordinate. It is a few steps of the differences, so that they
@@ -28,7 +31,7 @@ _TRANSFORM_STEP = 1e-3
 # adjoint solver's discretisation error would be refused. test_gradients.py checks both sides.
 _GRADIENT_TOLERANCE = 0.05
 # Tuned: it is compared at both of these steps, since a coarse score hides its slope at the first.
-_CHECK_STEPS = (DIFFERENCE_STEP, 10 * DIFFERENCE_STEP)
+_CHECK_STEPS = (_DIFFERENCE_STEP, 10 * _DIFFERENCE_STEP)
 
 
 class OutOfCallsError(Exception):
@@ -85,6 +88,11 @@ class LimitState:
         return isinstance(self.event, StaticEvent) and self.event.gradient is not None
 
     @property
+    def difference_step(self) -> float:
+        """The step of the finite differences, unless a search has to widen it."""
+        return _DISCRETE_STEP if has_discrete_input(self.event) else _DIFFERENCE_STEP
+
+    @property
     def rounding(self) -> float:
         """How far a score near its threshold is off, if it is printed with 6 digits."""
         if isinstance(self.event, StaticEvent):
@@ -125,7 +133,7 @@ class LimitState:
         margin = self.at(point)
         given = self.given_gradients(point[np.newaxis])[0]
         allowed = _GRADIENT_TOLERANCE * math.hypot(*given)
-        slopes = self._nearest_slopes(point, margin, given, direction[np.newaxis], DIFFERENCE_STEP)
+        slopes = self._nearest_slopes(point, margin, given, direction[np.newaxis], _DIFFERENCE_STEP)
         # One direction sees about 1 / sqrt(d) of an error.
         if not abs(slopes[0] - given @ direction) > allowed / len(point):
             return
@@ -155,6 +163,14 @@ class LimitState:
             low, high = np.sort([ahead - margin, margin - behind], axis=0) / step
         noise = 2 * self.rounding / step
         return np.clip(directions @ given, low - noise, high + noise)
+
+
+def has_discrete_input(event: ScoredEvent) -> bool:
+    """Return whether the score is a step function of some latent coordinate."""
+    inputs = event.distribution
+    return isinstance(inputs, JoinedMarginals) and any(
+        marginal.discrete for marginal in inputs.marginal_distributions
+    )
 
 
 def jacobian(inputs: Inputs, point: Floats) -> Floats:

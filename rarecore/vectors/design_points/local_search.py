@@ -5,8 +5,8 @@ Fiessler, and whose later ones learn the curvature by BFGS updates. A gradient c
 input and a root only two or three, so every step returns to the surface before the next gradient.
 Only unit normals enter, so the steps do not depend on the score's units.
 
-Where the event is convex, the tangent planes of earlier iterations bound it, and constrain the
-step as cutting planes. That finds a design point at a corner, where no gradient points to it.
+At a corner, as of a parallel system, no gradient points to the design point and those steps fail.
+Kelley's cutting planes then take over, which find a polyhedron's nearest point exactly.
 """
 
 import enum
@@ -16,8 +16,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rarecore.util.arrays import Floats
-from rarecore.vectors.design_points.limit_state import DIFFERENCE_STEP, LimitState, beside, unit
+from rarecore.vectors.design_points.limit_state import LimitState, beside, unit
 from rarecore.vectors.design_points.roots import Roots, find_roots
+from rarecore.vectors.design_points.tangents import (
+    Tangent,
+    nearest_step,
+    planes_above,
+    quadratic_step,
+    update_hessian,
+)
 
 # Derived: beyond this distance from the origin, a normal tail probability underflows.
 MAX_RADIUS = 38.0
@@ -28,14 +35,28 @@ _TOLERANCE = 2e-3
 # when the steps fail. Without it, a solver that prints few digits would never converge.
 _NOISY_TOLERANCE = 0.02
 # Tuned: the damped oscillator of benchmarks/form.py takes a quarter of these iterations.
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS = 80
 # Tuned: the longest step along the surface. A longer one may leave for another design point.
 _MAX_STEP = 3.0
 # Tuned: how far one gradient is followed toward the surface. On the damped oscillator, the first
 # one would reach it only at 25 standard deviations, where a solver may well fail.
 _MAX_APPROACH = 5.0
+# Tuned: the most gradients on that way. A corner takes one for each of its faces.
+_MAX_APPROACH_ITERATIONS = 15
 # Tuned: a step is halved at most so often. After that a new gradient tells more for its calls.
 _MAX_HALVINGS = 2
+# Tuned: a corner is suspected when so many steps have had to be shortened.
+_MAX_SETBACKS = 3
+# Tuned: the first cutting plane is taken at this fraction of the best point, clear of the corner.
+_CORNER_START = 0.9
+# Tuned: the most cutting planes. A corner needs about one for each face. test_form.py has some.
+_MAX_CUTS = 24
+# Tuned: they end this near to the surface. Any nearer, and the differences straddle the faces.
+_CORNER_TOLERANCE = 0.01
+# Tuned: or they end when their point has settled, if the surface is at most this far beyond it.
+_CORNER_GAP = 0.06
+# Tuned: the longest first step from there, which at a true corner is bound to fail.
+_CORNER_STEP = 0.2
 # Tuned: the limits on a root's tolerance, which follows the gain that its step promises.
 _ROOT_TOLERANCES = (1e-3, 0.03)
 # Tuned: enough calls to walk out to `MAX_RADIUS` and then bisect.
@@ -48,10 +69,6 @@ _WIDENING = 10.0
 _MAX_DIFFERENCE_STEP = 1.0
 # Tuned: they are also widened until the score changes by this many times its rounding.
 _MIN_SIGNAL = 30.0
-# Cited: Powell's damping, which keeps the BFGS matrix positive definite.
-_DAMPING = 0.2
-# Tuned: a point may lie this far behind a tangent plane that still counts as a cutting plane.
-_CUT_TOLERANCE = 0.01
 
 
 class Status(enum.Enum):
@@ -62,18 +79,13 @@ class Status(enum.Enum):
     FAILED = enum.auto()
 
 
-@dataclass(frozen=True)
-class Tangent:
-    """A point of the surface, its unit normal into the event, and the length of the gradient."""
+class Corner(enum.Enum):
+    """Whether a local search has tried cutting planes, and what came of it."""
 
-    point: Floats
-    normal: Floats
-    slope: float
-
-    @property
-    def cost(self) -> float:
-        """What the search minimises: half the squared distance from the origin."""
-        return float(self.point @ self.point) / 2
+    UNTRIED = enum.auto()
+    CUTTING = enum.auto()
+    FOUND = enum.auto()
+    NOT_FOUND = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -86,23 +98,29 @@ class LocalSearch:
         difference_step: The step of the finite differences.
         is_central: Whether those are central ones, which cost twice as much as forward ones.
         is_on_surface: Whether the point is a root, to the tolerance.
-        tangents: Those of the earlier iterations.
+        planes: The linearisations at points off the surface.
+        tangents: Those of the iterations on the surface.
         hessian: The BFGS estimate of the Lagrangian's Hessian, or None for the identity.
         max_step: The longest step that the next iteration may take.
-        is_at_corner: Whether cutting planes have shown that nothing is left to gain.
+        setbacks: The number of steps that had to be shortened.
+        corner: Whether cutting planes have been tried.
+        cuts: The number of those.
         iterations: The number of gradients so far.
         status: Whether it goes on.
     """
 
     point: Floats
     margin: float
-    difference_step: float = DIFFERENCE_STEP
+    difference_step: float
     is_central: bool = False
     is_on_surface: bool = False
+    planes: tuple[Tangent, ...] = ()
     tangents: tuple[Tangent, ...] = ()
     hessian: Floats | None = None
     max_step: float = _MAX_STEP
-    is_at_corner: bool = False
+    setbacks: int = 0
+    corner: Corner = Corner.UNTRIED
+    cuts: int = 0
     iterations: int = 0
     status: Status = Status.RUNNING
 
@@ -142,15 +160,28 @@ def iterate(limit: LimitState, search: LocalSearch) -> LocalSearch:
     if not math.isfinite(slope):
         return replace(search, status=Status.FAILED)
     is_faint = slope * search.difference_step < _MIN_SIGNAL * limit.rounding
-    if not slope or (is_faint and _can_widen(limit, search)):
+    if not slope or (is_faint and search.is_on_surface and _can_widen(limit, search)):
         return _widen(limit, search)
     normal = gradient / slope
     if not search.is_on_surface:
         return _approach(limit, search, normal, slope)
-    # At a jump of the score the margin is far from 0, though the point is on the surface.
-    offset = np.clip(search.margin / slope, -_ROOT_TOLERANCES[1], _ROOT_TOLERANCES[1])
-    tangent = Tangent(search.point - offset * normal, normal, slope)
-    hessian = _update_hessian(search, tangent) if search.tangents else search.hessian
+    if search.corner is Corner.CUTTING:
+        return _cut(limit, search, Tangent(point - margin / slope * normal, normal, slope))
+    offset = -search.margin / slope
+    if abs(offset) > _ROOT_TOLERANCES[1]:
+        # The slope may be wrong for the way back, at a corner or at a jump of the score.
+        limits = (-_MAX_STEP, _MAX_STEP)
+        root = _root(limit, search.point, normal, slope, limits, _ROOT_TOLERANCES[0], search.margin)
+        offset = float(root.roots[0]) if root.found[0] else 0.0
+    if (
+        search.corner is Corner.FOUND
+    ):  # A steep face's slope would accept false roots on the others.
+        slope = min(slope, *(each.slope for each in search.planes))
+    tangent = Tangent(search.point + offset * normal, normal, slope)
+    hessian = search.hessian
+    # Over a step shorter than the differences, the normals differ by their errors alone.
+    if search.tangents and math.dist(tangent.point, search.best.point) > search.difference_step:
+        hessian = update_hessian(hessian, search.best, tangent)
     return _descend(limit, replace(search, tangents=(*search.tangents, tangent), hessian=hessian))
 
 
@@ -171,55 +202,91 @@ def _restart(limit: LimitState, search: LocalSearch) -> LocalSearch:
     """Return the search at its best point, without the tangents that earlier differences gave."""
     if search.tangents:
         search = replace(search, point=search.best.point, margin=limit.at(search.best.point))
-    return replace(search, tangents=(), max_step=_MAX_STEP)
+    corner = Corner.NOT_FOUND if search.corner is Corner.CUTTING else search.corner
+    return replace(search, tangents=(), max_step=_MAX_STEP, corner=corner)
 
 
 def _approach(limit: LimitState, search: LocalSearch, normal: Floats, slope: float) -> LocalSearch:
-    """Follow the gradient to the surface, or else to where the margin is nearest to 0."""
-    along = float(search.point @ normal)
-    half_chord = math.sqrt(max(MAX_RADIUS**2 - search.point @ search.point + along**2, 0))
-    reach = max(_MAX_APPROACH, math.hypot(*search.point) / 2)
+    """Follow the gradient toward the surface, and move to the root if that line has one.
+
+    Earlier linearisations that still lie above the margin are heeded too. Without them, the search
+    would go back and forth across a ridge of the score.
+    """
+    point, margin = search.point, search.margin
+    planes = planes_above(search.planes, point, margin) if margin < 0 else []
+    planes.append(Tangent(point - margin / slope * normal, normal, slope))
+    distance = abs(margin) / slope
+    if len(planes) > 1:
+        step = nearest_step(point, planes)
+        distance = math.hypot(*step)
+        if not 0 < distance < math.inf:
+            return replace(search, status=Status.FAILED)
+        normal, slope = step / distance, -margin / distance
+    along = float(point @ normal)
+    half_chord = math.sqrt(max(MAX_RADIUS**2 - point @ point + along**2, 0))
+    reach = max(_MAX_APPROACH, math.hypot(*point) / 2)
     limits = (max(-along - half_chord, -reach), min(-along + half_chord, reach))
-    root = _root(limit, search.point, normal, slope, limits, _ROOT_TOLERANCES[1], search.margin)
-    if not root.found[0] and not abs(root.margins[0]) < abs(search.margin):
+    root = _root(limit, point, normal, slope, limits, _ROOT_TOLERANCES[1], margin)
+    position, margin = float(root.positions[0]), float(root.margins[0])
+    if not root.found[0] and search.iterations >= _MAX_APPROACH_ITERATIONS:
         return replace(search, status=Status.FAILED)
-    point = search.point + root.positions[0] * normal
-    margin = float(root.margins[0])
-    return replace(search, point=point, margin=margin, is_on_surface=bool(root.found[0]))
+    if not (position or root.found[0]):  # No point was better, so the gradient there is needed.
+        position = float(np.clip(-math.copysign(distance, search.margin), *limits))
+        margin = limit.at(point + position * normal)
+    return replace(
+        search,
+        point=point + position * normal,
+        margin=margin,
+        is_on_surface=bool(root.found[0]),
+        planes=tuple(planes),
+        difference_step=limit.difference_step,  # It may have left a plateau.
+    )
 
 
 def _descend(limit: LimitState, search: LocalSearch) -> LocalSearch:
     """Step along the surface from the best point so far, or find that it is the design point."""
     best = search.best
-    step, normal, gain = _quadratic_step(best, [best], search.hessian)
-    plain_gain = _quadratic_step(best, [best], None)[2]
+    step, gain = quadratic_step(best, search.hessian)
+    plain_gain = quadratic_step(best, None)[1]
     if max(gain, plain_gain) < _TOLERANCE:
         return _converged(search, _polish(limit, best, step, gain))
-    # Where the surface bends sharply, the error of forward differences can stop the steps early.
-    is_rough = not (search.is_central or limit.has_gradient)
-    if search.max_step < search.difference_step:
-        if is_rough:
-            return replace(_restart(limit, search), is_central=True)
-        if min(gain, plain_gain) < _NOISY_TOLERANCE:
-            return _converged(search, best.point)
-        return _widen(limit, search)
+    has_stalled = search.max_step < search.difference_step
+    if search.corner is Corner.UNTRIED and (has_stalled or search.setbacks >= _MAX_SETBACKS):
+        point = beside(_CORNER_START * best.point)
+        return replace(
+            search, point=point, margin=limit.at(point), planes=(), corner=Corner.CUTTING
+        )
+    if not has_stalled:
+        return _line_search(limit, search, step, gain)
+    if search.corner is Corner.FOUND or plain_gain < _NOISY_TOLERANCE:
+        return _converged(search, best.point)
+    return _widen(limit, search)
 
-    cuts = [best, *(each for each in search.tangents if each is not best and _cuts(each, best))]
-    is_corner = _quadratic_step(best, cuts, None)[2] < _TOLERANCE
-    if not is_corner and len(cuts) > 1:
-        step, normal, gain = _quadratic_step(best, cuts, search.hessian)
-        if gain < _TOLERANCE:  # A corner has inflated the Hessian.
-            search = replace(search, hessian=None)
-            step, normal, gain = _quadratic_step(best, cuts, None)
-    moved, cost = _line_search(limit, search, step, normal, gain)
-    if not (is_corner or search.is_at_corner):
-        return moved
-    # The cutting planes leave nothing to gain. They were right unless a step across them gained.
-    if cost < best.cost - _TOLERANCE:
-        return replace(moved, tangents=(best,))
-    if is_rough:
-        return replace(_restart(limit, search), is_central=True, is_at_corner=True)
-    return _converged(search, best.point)
+
+def _cut(limit: LimitState, search: LocalSearch, plane: Tangent) -> LocalSearch:
+    """Add a cutting plane, and move to the point that is nearest to the origin beyond them all.
+
+    When that point is on the surface, or the planes fail, the steps along the surface resume, with
+    central differences: where the surface bends sharply, forward ones stop those steps early.
+    """
+    planes = (*planes_above(search.planes, search.point, search.margin), plane)
+    point = nearest_step(np.zeros(len(plane.point)), planes)
+    cost = float(point @ point) / 2
+    search = replace(search, planes=planes, cuts=search.cuts + 1)
+    if not 0 < cost < search.best.cost + _NOISY_TOLERANCE or search.cuts > _MAX_CUTS:
+        return _restart(limit, replace(search, is_central=True))
+    has_settled = abs(cost - search.point @ search.point / 2) < _NOISY_TOLERANCE
+    search = replace(search, point=point, margin=limit.at(point))
+    slope = min(each.slope for each in planes)
+    if not has_settled and abs(search.margin) > _CORNER_TOLERANCE * slope:
+        return search
+    ray = unit(point)
+    limits = (-_CORNER_GAP, _CORNER_GAP)
+    root = _root(limit, point, ray, slope / 2, limits, _ROOT_TOLERANCES[0], search.margin)
+    if not root.found[0]:
+        return search
+    search = replace(search, point=point + root.positions[0] * ray, margin=float(root.margins[0]))
+    return replace(search, is_central=True, corner=Corner.FOUND, tangents=(), max_step=_CORNER_STEP)
 
 
 def _converged(search: LocalSearch, point: Floats) -> LocalSearch:
@@ -236,32 +303,31 @@ def _polish(limit: LimitState, best: Tangent, step: Floats, gain: float) -> Floa
     return point if abs(point @ point / 2 - best.cost + gain) < _TOLERANCE else best.point
 
 
-def _line_search(
-    limit: LimitState, search: LocalSearch, step: Floats, normal: Floats, gain: float
-) -> tuple[LocalSearch, float]:
+def _line_search(limit: LimitState, search: LocalSearch, step: Floats, gain: float) -> LocalSearch:
     """Shorten a step until it ends nearer to the origin, once it has returned to the surface.
 
-    Return the search at the new point, and the cost there. If no step gains, that is the end of the
-    shortest, since its tangent plane shows what was in the way.
+    If none does, the search moves to the end of the shortest, whose gradient shows the curvature.
     """
     best = search.best
     length = math.hypot(*step)
-    fraction = min(search.max_step / length, 1.0) if length else 1.0
+    fraction = min(search.max_step / length, 1.0)
+    setbacks = search.setbacks + 1
     for halvings in range(_MAX_HALVINGS + 1):
         trial = best.point + fraction * step
         tolerance = float(np.clip(fraction * gain / (1 + 2 * best.cost) ** 0.5, *_ROOT_TOLERANCES))
         limits = (-_MAX_STEP, _MAX_STEP)
-        root = _root(limit, trial, normal, best.slope, limits, tolerance, None, _MAX_RETURN_CALLS)
-        cost = math.inf
+        root = _root(
+            limit, trial, best.normal, best.slope, limits, tolerance, None, _MAX_RETURN_CALLS
+        )
         if root.found[0]:
-            cost = math.hypot(*(trial + root.roots[0] * normal)) ** 2 / 2
-            point = trial + root.positions[0] * normal
+            point = trial + root.positions[0] * best.normal
             search = replace(search, point=point, margin=float(root.margins[0]))
-        if cost < best.cost:
-            max_step = 2 * fraction * length if halvings else 2 * search.max_step
-            return replace(search, max_step=min(max_step, _MAX_STEP)), cost
+            if math.hypot(*(trial + root.roots[0] * best.normal)) ** 2 / 2 < best.cost:
+                if halvings:
+                    return replace(search, max_step=fraction * length, setbacks=setbacks)
+                return replace(search, max_step=min(2 * search.max_step, _MAX_STEP))
         fraction /= 2
-    return replace(search, max_step=2 * fraction * length), cost
+    return replace(search, max_step=fraction * length, setbacks=setbacks)
 
 
 def _root(
@@ -284,58 +350,3 @@ def _root(
         max_calls,
         None if margin is None else np.array([margin]),
     )
-
-
-def _cuts(tangent: Tangent, best: Tangent) -> bool:
-    """Return whether each point lies on the event's side of the other's plane, as if convex."""
-    chord = best.point - tangent.point
-    return bool(min(tangent.normal @ chord, -best.normal @ chord) > -_CUT_TOLERANCE)
-
-
-def _quadratic_step(
-    best: Tangent, planes: list[Tangent], hessian: Floats | None
-) -> tuple[Floats, Floats, float]:
-    """Minimise u @ d + d @ H @ d / 2 over the steps d that end on the event's side of the planes.
-
-    Return the step, the mean normal of the planes that hold it back, and what it gains. With
-    H = L @ L.T it is a least-distance problem, which Lawson and Hanson reduce to NNLS.
-    """
-    from scipy import linalg, optimize  # Slow to load.
-
-    normals = np.array([plane.normal for plane in planes])
-    bounds = np.minimum([plane.normal @ (plane.point - best.point) for plane in planes], 0)
-    columns = np.column_stack([best.point, normals.T])
-    if hessian is not None:
-        factor = np.linalg.cholesky(hessian)
-        columns = linalg.solve_triangular(factor, columns, lower=True)
-    point, rows = columns[:, 0], columns[:, 1:].T
-    system = np.vstack([rows.T, bounds + rows @ point])
-    weights = optimize.nnls(system, np.append(np.zeros(len(point)), 1.0))[0]
-    nearest = weights @ rows / (1 - system[-1] @ weights)
-    step = nearest - point
-    if hessian is not None:
-        step = linalg.solve_triangular(factor.T, step)
-    normal = unit(weights @ normals) if weights.any() else best.normal
-    return step, normal, float(point @ point - nearest @ nearest) / 2
-
-
-def _update_hessian(search: LocalSearch, new: Tangent) -> Floats | None:
-    """Return the damped BFGS update, for the Lagrangian whose gradient is u - beta * normal."""
-    old = search.best
-    step = new.point - old.point
-    if math.hypot(*step) < search.difference_step:  # The normals differ by their errors alone.
-        return search.hessian
-    change = step - max(new.normal @ new.point, 0) * (new.normal - old.normal)
-    hessian = np.eye(len(step)) if search.hessian is None else search.hessian
-    expected = hessian @ step
-    curvature = step @ expected
-    if step @ change < _DAMPING * curvature:
-        share = (1 - _DAMPING) * curvature / (curvature - step @ change)
-        change = share * change + (1 - share) * expected
-    hessian = hessian + np.outer(change, change) / (step @ change)
-    hessian -= np.outer(expected, expected) / curvature
-    try:
-        np.linalg.cholesky(hessian)
-    except np.linalg.LinAlgError:  # Many updates at a corner can end in rounding errors.
-        return None
-    return hessian

@@ -10,13 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.inputs.copulas import JoinedMarginals
 from rarecore.inputs.elliptical import Elliptical
 from rarecore.util.arrays import Floats
 from rarecore.vectors.design_points import probes
 from rarecore.vectors.design_points.curvature import DesignPoint, measure_curvatures
 from rarecore.vectors.design_points.limit_state import (
-    DIFFERENCE_STEP,
     Calls,
     LimitState,
     OutOfCallsError,
@@ -50,8 +48,6 @@ _MAX_FRUITLESS = 2
 _MAX_FAILURES = 3
 # Derived: the calls with which `measure_curvatures` decides what to measure.
 _SPARE_CALLS = 7
-# Tuned: the step of the differences if an input is discrete, so that it changes its value.
-_DISCRETE_STEP = 1.0
 # Tuned: nearer to the origin than this, a point's direction is noise, and its normal is used.
 _MIN_DISTANCE = 0.1
 
@@ -132,14 +128,6 @@ def count_scores(event: ScoredEvent) -> int:
     return event.n_events if isinstance(event, UnionEvent) else 1
 
 
-def has_discrete_input(event: ScoredEvent) -> bool:
-    """Return whether the score is a step function of some latent coordinate."""
-    inputs = event.distribution
-    return isinstance(inputs, JoinedMarginals) and any(
-        marginal.discrete for marginal in inputs.marginal_distributions
-    )
-
-
 def unsupported_inputs(event: ScoredEvent) -> str | None:
     """Say why the inputs have no design point, or return None."""
     if not event.distribution.is_normal:
@@ -197,19 +185,15 @@ class _Stage:
         """Return a score's margin, signed so that the origin is not beyond its surface."""
         return LimitState(self.event, index, self.calls, _side(search, index))
 
-    @property
-    def _difference_step(self) -> float:
-        """The step with which a local search starts."""
-        return _DISCRETE_STEP if has_discrete_input(self.event) else DIFFERENCE_STEP
-
     def _start_from_origin(self, search: Search, index: int) -> Search:
         """Call the score at the origin, and start its first local search there."""
         origin = np.zeros(self.event.normal_dimension)
         margin = LimitState(self.event, index, self.calls).at(origin)
         search = replace(search, origin_margins=(*search.origin_margins, margin))
-        self._limit(search, index).check_gradient(origin)
+        limit = self._limit(search, index)
+        limit.check_gradient(origin)
         return replace(
-            search, local=(LocalSearch(origin, -abs(margin), self._difference_step), index)
+            search, local=(LocalSearch(origin, -abs(margin), limit.difference_step), index)
         )
 
     def _iterate(self, search: Search, local: LocalSearch, index: int) -> Search:
@@ -301,7 +285,7 @@ class _Stage:
         is_spent = search.has_left_points and not self._may_search(search, index)
         if is_spent or probes.is_known(probe.point, known) or not (is_telling or is_worth_a_try):
             return search
-        local = LocalSearch(probe.point, probe.margin, self._difference_step)
+        local = LocalSearch(probe.point, probe.margin, limit.difference_step)
         if probe.margin >= 0:
             local = return_along_ray(limit, local, -abs(search.origin_margins[index]))
         is_promising = is_telling and (

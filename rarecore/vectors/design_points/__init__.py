@@ -8,10 +8,11 @@ Read in this order:
 
 1. `limit_state.py`: margins and their gradients, with a count of the calls. `roots.py`: where lines
    cross the surface.
-2. `local_search.py`: from one start to one design point. `curvature.py`: the surface around it.
-3. `probes.py`: where to start again. `search.py`: all the design points of an event.
-4. `lines.py` and `line_sampling.py`: line sampling.
-5. `series.py` and `approximations.py`: FORM and SORM.
+2. `tangents.py`, `local_state.py`, `corners.py` and `local_search.py`: from one start to one design
+   point. `curvature.py`: the surface around it.
+3. `probes.py`: where to start again. `search_state.py` and `search.py`: all the design points.
+4. `series.py`: their probability together, and their table.
+5. `lines.py` and `line_sampling.py`: line sampling. `approximations.py`: FORM and SORM.
 
 It may import `problems` and `diagnostics`.
 """

@@ -25,7 +25,7 @@ from rarecore.vectors.design_points.line_sampling import (
     search_warnings,
 )
 from rarecore.vectors.design_points.probes import probe_radius
-from rarecore.vectors.design_points.search import Search, Settings
+from rarecore.vectors.design_points.search_state import Search, Settings
 from rarecore.vectors.design_points.series import design_table, log_system_probability
 from rarecore.vectors.problems.events import StaticEvent, UnionEvent
 
@@ -97,14 +97,14 @@ class _Approximation(Method[ScoredEvent, LineState]):
 
     def _check(self, event: ScoredEvent, search: Search) -> None:
         """Raise `ModelError` unless the search has found points at which the formula holds."""
-        if not search.points:
+        nearest = min(search.points, key=lambda design: design.beta, default=None)
+        if nearest is None or (nearest.side < 0 and not nearest.slope):
             raise ModelError(
                 f"{self.name} found no design point in {search.evaluations} calls: neither the "
                 "gradient nor probes along the inputs' axes led to the threshold. The event may be "
                 "impossible or certain, or the score flat. Check the threshold and `below`, or use "
                 "subset_simulation."
             )
-        nearest = min(search.points, key=lambda design: design.beta)
         if not nearest.has_converged:
             raise ModelError(
                 f"{self.name} did not converge to a design point. It stopped at "
@@ -113,13 +113,19 @@ class _Approximation(Method[ScoredEvent, LineState]):
                 "subset_simulation."
             )
         for design in _points_that_count(search):
-            if not (design.precisions > _MIN_PRECISION).all():
-                raise ModelError(
-                    f"Breitung's formula does not hold at x={_inputs_at(event, design)}: "
-                    f"1 + beta * curvature is {design.precisions.min():.2g}, and must be well "
-                    "above 0. The event's boundary bends around the origin there, or is not "
-                    "smooth. Use subset_simulation or auto."
-                )
+            if (design.precisions > _MIN_PRECISION).all():
+                continue
+            least = design.precisions.min()
+            reason = (
+                "has a corner, and so no curvature. Use form, or line_sampling"
+                if math.isnan(least)
+                else f"bends around the origin: 1 + beta * curvature is {least:.2g}, and must be "
+                "well above 0. Use subset_simulation or auto"
+            )
+            raise ModelError(
+                f"Breitung's formula does not hold at x={_inputs_at(event, design)}, where the "
+                f"event's boundary {reason}."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

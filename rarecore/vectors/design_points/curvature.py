@@ -21,8 +21,8 @@ _CORNER_RATIO = 1.5
 # the inputs. It is therefore the mean of several, within this fraction of a step along the
 # normal.
 _CENTRE_SPREAD = 0.012
-# Tuned: under a limit on the calls, a surface is taken as flat if two typical lines and their mirror
-# images have probabilities within this fraction of the tangent plane's.
+# Tuned: under a limit on the calls, a surface is taken as flat if four typical lines have
+# probabilities within this fraction of the tangent plane's.
 _FLATNESS = 0.02
 # Tuned: one of them is at least this far out, since heavy tails bend a surface only there.
 _FLAT_REACH = 3.0

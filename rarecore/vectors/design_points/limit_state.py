@@ -21,7 +21,7 @@ _DIFFERENCE_STEP = 0.01
 # Tuned: the step of the differences if an input is discrete, so that it changes its value.
 _DISCRETE_STEP = 1.0
 # Derived: the rounding of a score that is printed with 6 digits, as a fraction of it.
-ROUNDING = 5e-6
+_ROUNDING = 5e-6
 # Tuned: how far `beside` moves each coordinate. It is a few steps of the differences, so that they
 # do not straddle the kink that the least of several equal strengths has at the origin.
 _OFFSET = 0.03
@@ -96,8 +96,8 @@ class LimitState:
     def rounding(self) -> float:
         """How far a score near its threshold is off, if it is printed with 6 digits."""
         if isinstance(self.event, StaticEvent):
-            return ROUNDING * abs(self.event.threshold)
-        return ROUNDING * abs(float(self.event.thresholds[self.index or 0]))
+            return _ROUNDING * abs(self.event.threshold)
+        return _ROUNDING * abs(float(self.event.thresholds[self.index or 0]))
 
     def gradient(
         self, point: Floats, margin: float, step: float, is_central: bool = False
@@ -161,7 +161,7 @@ class LimitState:
         ahead, behind = np.split(self(point + step * np.vstack([directions, -directions])), 2)
         with np.errstate(invalid="ignore"):
             low, high = np.sort([ahead - margin, margin - behind], axis=0) / step
-        noise = 2 * self.rounding / step
+        noise = 2 * (self.rounding + _ROUNDING * abs(margin)) / step
         return np.clip(directions @ given, low - noise, high + noise)
 
 

@@ -18,7 +18,7 @@ from rarecore.util.arrays import Floats
 from rarecore.vectors.design_points import search as searching
 from rarecore.vectors.design_points.limit_state import Calls, ScoredEvent
 from rarecore.vectors.design_points.lines import LineDesign, max_calls_per_line, sample_lines
-from rarecore.vectors.design_points.search import Search, Settings, count_scores
+from rarecore.vectors.design_points.search_state import Search, Settings, count_scores
 from rarecore.vectors.design_points.series import design_table
 from rarecore.vectors.diagnostics.missed_regions import BOUND_CONFIDENCE, check_missed_regions
 from rarecore.vectors.problems.events import StaticEvent, UnionEvent

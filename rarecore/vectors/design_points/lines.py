@@ -22,7 +22,7 @@ from rarecore.util.arrays import Flags, Floats, Integers, log_sum
 from rarecore.vectors.design_points.curvature import DesignPoint
 from rarecore.vectors.design_points.limit_state import Calls, LimitState, ScoredEvent
 from rarecore.vectors.design_points.roots import find_roots
-from rarecore.vectors.design_points.search import count_scores
+from rarecore.vectors.design_points.search_state import count_scores
 
 # Tuned: the tolerance of a root, in standard deviations, and the most calls that it may take. The
 # secant's last step is not called, so its error is far less. benchmarks/line_sampling.py checks it.
@@ -31,6 +31,9 @@ _MAX_ROOT_CALLS = 8
 # Tuned: a line ends where its tail is this fraction of the design points' probability. Further
 # out, a model may be undefined. It bounds what the estimate can leave out.
 _NEGLIGIBLE = 1e-4
+# Tuned: the width, in log probability, of the stretch just before the root that is sampled more
+# often. A rounded score has its roots too late, which the error bar would otherwise seldom show.
+_NEAR_WIDTH = 0.5
 # Tuned: this share of the lines is divided equally among the design points that count, in case
 # the first-order probabilities are wrong.
 _EQUAL_SHARE = 0.1
@@ -139,10 +142,8 @@ def sample_lines(
     roots = find_roots(margins_at, guesses, slopes, limits, _ROOT_TOLERANCE, _MAX_ROOT_CALLS).roots
     log_tails = special.log_ndtr(-np.maximum(roots, entries))
 
-    # The two random positions. The logarithm of the second one's two-sided tail is uniform.
     beyond = -special.ndtri_exp(log_tails - rng.standard_exponential(size))
-    log_levels = -log_range * rng.random(size)
-    before = rng.choice([-1.0, 1.0], size) * special.ndtri_exp(log_levels - math.log(2))
+    before, log_ratios = _draw_before(log_tails, log_range, rng)
     has_tail = np.isfinite(beyond)
     is_before = (entries <= before) & (before < roots)
     points = [points_at(has_tail, beyond[has_tail]), points_at(is_before, before[is_before])]
@@ -150,8 +151,7 @@ def sample_lines(
     holds = _holds(event, np.vstack(points), own, calls)
     terms = np.full((2, size), -np.inf)
     terms[0, has_tail] = np.where(holds[: has_tail.sum()], log_tails[has_tail], -np.inf)
-    log_ratios = log_levels[is_before] + math.log(log_range)
-    terms[1, is_before] = np.where(holds[has_tail.sum() :], log_ratios, -np.inf)
+    terms[1, is_before] = np.where(holds[has_tail.sum() :], log_ratios[is_before], -np.inf)
     return design.log_weights(cells, feet) + np.logaddexp(*terms)
 
 
@@ -187,6 +187,35 @@ def _draw_lines(
         feet[rows] -= np.outer(feet[rows] @ point.normal, point.normal)
         guesses[rows] += (along * scales) ** 2 @ (precisions - 1) / (2 * max(point.distance, 1))
     return cells, feet, guesses
+
+
+def _draw_before(
+    log_tails: Floats, log_range: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draw the position t2 on each line, and return it with log(phi(t2) / r(t2)).
+
+    In half of the draws the logarithm of its upper tail is uniform just before the root. In the
+    others, that of its two-sided tail is uniform over the whole range.
+    """
+    size = len(log_tails)
+    uniforms = 1 - rng.random(size)
+    signs = rng.choice([-1.0, 1.0], size)
+    anywhere = signs * special.ndtri_exp(-log_range * uniforms - math.log(2))
+    has_near = np.isfinite(log_tails) & (log_tails < -_NEAR_WIDTH)
+    near_shares = np.where(has_near, 0.5, 0.0)
+    is_near = rng.random(size) < near_shares
+    near = -special.ndtri_exp(np.where(has_near, log_tails + _NEAR_WIDTH * uniforms, -1.0))
+    positions = np.where(is_near, near, anywhere)
+
+    log_upper = special.log_ndtr(-positions)
+    log_both = special.log_ndtr(-abs(positions)) + math.log(2)
+    in_near = is_near | (has_near & (log_upper > log_tails) & (log_upper < log_tails + _NEAR_WIDTH))
+    in_range = ~is_near | (log_both > -log_range)
+    log_densities = np.logaddexp(
+        np.where(in_near, -log_upper - math.log(2 * _NEAR_WIDTH), -np.inf),
+        np.where(in_range, -log_both + np.log((1 - near_shares) / log_range), -np.inf),
+    )
+    return positions, -log_densities
 
 
 def _cell_entries(design: LineDesign, cells: Integers, feet: Floats) -> Floats:

@@ -4,20 +4,26 @@ It is sequential quadratic programming, whose first step is that of Hasofer, Lin
 Fiessler, and whose later ones learn the curvature by BFGS updates. A gradient costs a call for each
 input and a root only two or three, so every step returns to the surface before the next gradient.
 Only unit normals enter, so the steps do not depend on the score's units.
-
-At a corner, as of a parallel system, no gradient points to the design point and those steps fail.
-Kelley's cutting planes then take over, which find a polyhedron's nearest point exactly.
 """
 
-import enum
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from rarecore.util.arrays import Floats
-from rarecore.vectors.design_points.limit_state import LimitState, beside, unit
-from rarecore.vectors.design_points.roots import Roots, find_roots
+from rarecore.vectors.design_points.corners import add_cutting_plane, start_cutting
+from rarecore.vectors.design_points.limit_state import LimitState, beside
+from rarecore.vectors.design_points.local_state import (
+    MAX_STEP,
+    NOISY_TOLERANCE,
+    ROOT_TOLERANCES,
+    Corner,
+    LocalSearch,
+    Status,
+    restart,
+    root_on_line,
+)
 from rarecore.vectors.design_points.tangents import (
     Tangent,
     nearest_step,
@@ -31,13 +37,8 @@ MAX_RADIUS = 38.0
 # Tuned: the search has converged when a step promises to lower beta^2 / 2, which is about the
 # logarithm of the probability, by less than this. benchmarks/form.py checks values and calls.
 _TOLERANCE = 2e-3
-# Tuned: noise in the gradient promises a gain that no step can realise. Up to this much is accepted
-# when the steps fail. Without it, a solver that prints few digits would never converge.
-_NOISY_TOLERANCE = 0.02
 # Tuned: the damped oscillator of benchmarks/form.py takes a quarter of these iterations.
 _MAX_ITERATIONS = 80
-# Tuned: the longest step along the surface. A longer one may leave for another design point.
-_MAX_STEP = 3.0
 # Tuned: how far one gradient is followed toward the surface. On the damped oscillator, the first
 # one would reach it only at 25 standard deviations, where a solver may well fail.
 _MAX_APPROACH = 5.0
@@ -47,20 +48,6 @@ _MAX_APPROACH_ITERATIONS = 15
 _MAX_HALVINGS = 2
 # Tuned: a corner is suspected when so many steps have had to be shortened.
 _MAX_SETBACKS = 3
-# Tuned: the first cutting plane is taken at this fraction of the best point, clear of the corner.
-_CORNER_START = 0.9
-# Tuned: the most cutting planes. A corner needs about one for each face. test_form.py has some.
-_MAX_CUTS = 24
-# Tuned: they end this near to the surface. Any nearer, and the differences straddle the faces.
-_CORNER_TOLERANCE = 0.01
-# Tuned: or they end when their point has settled, if the surface is at most this far beyond it.
-_CORNER_GAP = 0.06
-# Tuned: the longest first step from there, which at a true corner is bound to fail.
-_CORNER_STEP = 0.2
-# Tuned: the limits on a root's tolerance, which follows the gain that its step promises.
-_ROOT_TOLERANCES = (1e-3, 0.03)
-# Tuned: enough calls to walk out to `MAX_RADIUS` and then bisect.
-_MAX_ROOT_CALLS = 24
 # Tuned: a step that needs more calls to return to the surface was too long.
 _MAX_RETURN_CALLS = 10
 # Tuned: the differences are widened by this factor, up to one standard deviation, when they show
@@ -71,78 +58,21 @@ _MAX_DIFFERENCE_STEP = 1.0
 _MIN_SIGNAL = 30.0
 
 
-class Status(enum.Enum):
-    """Where a local search stands."""
-
-    RUNNING = enum.auto()
-    CONVERGED = enum.auto()
-    FAILED = enum.auto()
-
-
-class Corner(enum.Enum):
-    """Whether a local search has tried cutting planes, and what came of it."""
-
-    UNTRIED = enum.auto()
-    CUTTING = enum.auto()
-    FOUND = enum.auto()
-    NOT_FOUND = enum.auto()
-
-
-@dataclass(frozen=True)
-class LocalSearch:
-    """A search between two iterations.
-
-    Attributes:
-        point: Where the next gradient is taken. Once converged, the design point.
-        margin: The margin there.
-        difference_step: The step of the finite differences.
-        is_central: Whether those are central ones, which cost twice as much as forward ones.
-        is_on_surface: Whether the point is a root, to the tolerance.
-        planes: The linearisations at points off the surface.
-        tangents: Those of the iterations on the surface.
-        hessian: The BFGS estimate of the Lagrangian's Hessian, or None for the identity.
-        max_step: The longest step that the next iteration may take.
-        setbacks: The number of steps that had to be shortened.
-        corner: Whether cutting planes have been tried.
-        cuts: The number of those.
-        iterations: The number of gradients so far.
-        status: Whether it goes on.
-    """
-
-    point: Floats
-    margin: float
-    difference_step: float
-    is_central: bool = False
-    is_on_surface: bool = False
-    planes: tuple[Tangent, ...] = ()
-    tangents: tuple[Tangent, ...] = ()
-    hessian: Floats | None = None
-    max_step: float = _MAX_STEP
-    setbacks: int = 0
-    corner: Corner = Corner.UNTRIED
-    cuts: int = 0
-    iterations: int = 0
-    status: Status = Status.RUNNING
-
-    @property
-    def best(self) -> Tangent:
-        """The tangent that is nearest to the origin."""
-        return min(self.tangents, key=lambda tangent: tangent.cost)
-
-
 def return_along_ray(limit: LimitState, search: LocalSearch, origin_margin: float) -> LocalSearch:
     """Move a search that starts within the event toward the origin, as far as the surface."""
     radius = math.hypot(*search.point)
     slope = (search.margin - origin_margin) / radius
     ray = search.point / radius
-    root = _root(limit, search.point, ray, slope, (-radius, 0), _ROOT_TOLERANCES[1], search.margin)
+    root = root_on_line(
+        limit, search.point, ray, slope, (-radius, 0), ROOT_TOLERANCES[1], search.margin
+    )
     point = search.point + root.positions[0] * ray
     return replace(
         search,
         point=point,
         margin=float(root.margins[0]),
         is_on_surface=bool(root.found[0]),
-        max_step=max(_MAX_STEP, math.hypot(*point)),
+        max_step=max(MAX_STEP, math.hypot(*point)),
     )
 
 
@@ -159,6 +89,8 @@ def iterate(limit: LimitState, search: LocalSearch) -> LocalSearch:
     slope = math.hypot(*gradient)
     if not math.isfinite(slope):
         return replace(search, status=Status.FAILED)
+    if not slope and search.is_on_surface and not search.is_central:  # A plateau may begin here.
+        return replace(search, is_central=True)
     is_faint = slope * search.difference_step < _MIN_SIGNAL * limit.rounding
     if not slope or (is_faint and search.is_on_surface and _can_widen(limit, search)):
         return _widen(limit, search)
@@ -166,23 +98,29 @@ def iterate(limit: LimitState, search: LocalSearch) -> LocalSearch:
     if not search.is_on_surface:
         return _approach(limit, search, normal, slope)
     if search.corner is Corner.CUTTING:
-        return _cut(limit, search, Tangent(point - margin / slope * normal, normal, slope))
-    offset = -search.margin / slope
-    if abs(offset) > _ROOT_TOLERANCES[1]:
-        # The slope may be wrong for the way back, at a corner or at a jump of the score.
-        limits = (-_MAX_STEP, _MAX_STEP)
-        root = _root(limit, search.point, normal, slope, limits, _ROOT_TOLERANCES[0], search.margin)
-        offset = float(root.roots[0]) if root.found[0] else 0.0
-    if (
-        search.corner is Corner.FOUND
-    ):  # A steep face's slope would accept false roots on the others.
-        slope = min(slope, *(each.slope for each in search.planes))
-    tangent = Tangent(search.point + offset * normal, normal, slope)
+        return add_cutting_plane(
+            limit, search, Tangent(point - margin / slope * normal, normal, slope)
+        )
+    tangent = _tangent_at(limit, search, normal, slope)
     hessian = search.hessian
     # Over a step shorter than the differences, the normals differ by their errors alone.
     if search.tangents and math.dist(tangent.point, search.best.point) > search.difference_step:
         hessian = update_hessian(hessian, search.best, tangent)
     return _descend(limit, replace(search, tangents=(*search.tangents, tangent), hessian=hessian))
+
+
+def _tangent_at(limit: LimitState, search: LocalSearch, normal: Floats, slope: float) -> Tangent:
+    """Return the tangent at the search's point, moved the last small way to the surface."""
+    point, margin = search.point, search.margin
+    offset = -margin / slope
+    if abs(offset) > ROOT_TOLERANCES[1]:  # As at a corner, or at a jump of the score
+        limits = (-MAX_STEP, MAX_STEP)
+        root = root_on_line(limit, point, normal, slope, limits, ROOT_TOLERANCES[0], margin)
+        offset = float(root.roots[0]) if root.found[0] else 0.0
+    if search.corner is Corner.FOUND:
+        # A steep face's slope would accept false roots on the others.
+        slope = min(slope, *(each.slope for each in search.planes))
+    return Tangent(point + offset * normal, normal, slope)
 
 
 def _can_widen(limit: LimitState, search: LocalSearch) -> bool:
@@ -191,19 +129,11 @@ def _can_widen(limit: LimitState, search: LocalSearch) -> bool:
 
 
 def _widen(limit: LimitState, search: LocalSearch) -> LocalSearch:
-    """Return the search with longer differences and nothing learned from the shorter, or as failed."""
+    """Return the search with longer differences, or as failed if there are none."""
     if not _can_widen(limit, search):
         return replace(search, status=Status.FAILED)
     step = search.difference_step * _WIDENING
-    return replace(_restart(limit, search), difference_step=step, hessian=None)
-
-
-def _restart(limit: LimitState, search: LocalSearch) -> LocalSearch:
-    """Return the search at its best point, without the tangents that earlier differences gave."""
-    if search.tangents:
-        search = replace(search, point=search.best.point, margin=limit.at(search.best.point))
-    corner = Corner.NOT_FOUND if search.corner is Corner.CUTTING else search.corner
-    return replace(search, tangents=(), max_step=_MAX_STEP, corner=corner)
+    return replace(restart(limit, search), difference_step=step, hessian=None)
 
 
 def _approach(limit: LimitState, search: LocalSearch, normal: Floats, slope: float) -> LocalSearch:
@@ -226,7 +156,7 @@ def _approach(limit: LimitState, search: LocalSearch, normal: Floats, slope: flo
     half_chord = math.sqrt(max(MAX_RADIUS**2 - point @ point + along**2, 0))
     reach = max(_MAX_APPROACH, math.hypot(*point) / 2)
     limits = (max(-along - half_chord, -reach), min(-along + half_chord, reach))
-    root = _root(limit, point, normal, slope, limits, _ROOT_TOLERANCES[1], margin)
+    root = root_on_line(limit, point, normal, slope, limits, ROOT_TOLERANCES[1], margin)
     position, margin = float(root.positions[0]), float(root.margins[0])
     if not root.found[0] and search.iterations >= _MAX_APPROACH_ITERATIONS:
         return replace(search, status=Status.FAILED)
@@ -252,41 +182,12 @@ def _descend(limit: LimitState, search: LocalSearch) -> LocalSearch:
         return _converged(search, _polish(limit, best, step, gain))
     has_stalled = search.max_step < search.difference_step
     if search.corner is Corner.UNTRIED and (has_stalled or search.setbacks >= _MAX_SETBACKS):
-        point = beside(_CORNER_START * best.point)
-        return replace(
-            search, point=point, margin=limit.at(point), planes=(), corner=Corner.CUTTING
-        )
+        return start_cutting(limit, search)
     if not has_stalled:
         return _line_search(limit, search, step, gain)
-    if search.corner is Corner.FOUND or plain_gain < _NOISY_TOLERANCE:
+    if search.corner is Corner.FOUND or plain_gain < NOISY_TOLERANCE:
         return _converged(search, best.point)
     return _widen(limit, search)
-
-
-def _cut(limit: LimitState, search: LocalSearch, plane: Tangent) -> LocalSearch:
-    """Add a cutting plane, and move to the point that is nearest to the origin beyond them all.
-
-    When that point is on the surface, or the planes fail, the steps along the surface resume, with
-    central differences: where the surface bends sharply, forward ones stop those steps early.
-    """
-    planes = (*planes_above(search.planes, search.point, search.margin), plane)
-    point = nearest_step(np.zeros(len(plane.point)), planes)
-    cost = float(point @ point) / 2
-    search = replace(search, planes=planes, cuts=search.cuts + 1)
-    if not 0 < cost < search.best.cost + _NOISY_TOLERANCE or search.cuts > _MAX_CUTS:
-        return _restart(limit, replace(search, is_central=True))
-    has_settled = abs(cost - search.point @ search.point / 2) < _NOISY_TOLERANCE
-    search = replace(search, point=point, margin=limit.at(point))
-    slope = min(each.slope for each in planes)
-    if not has_settled and abs(search.margin) > _CORNER_TOLERANCE * slope:
-        return search
-    ray = unit(point)
-    limits = (-_CORNER_GAP, _CORNER_GAP)
-    root = _root(limit, point, ray, slope / 2, limits, _ROOT_TOLERANCES[0], search.margin)
-    if not root.found[0]:
-        return search
-    search = replace(search, point=point + root.positions[0] * ray, margin=float(root.margins[0]))
-    return replace(search, is_central=True, corner=Corner.FOUND, tangents=(), max_step=_CORNER_STEP)
 
 
 def _converged(search: LocalSearch, point: Floats) -> LocalSearch:
@@ -314,9 +215,9 @@ def _line_search(limit: LimitState, search: LocalSearch, step: Floats, gain: flo
     setbacks = search.setbacks + 1
     for halvings in range(_MAX_HALVINGS + 1):
         trial = best.point + fraction * step
-        tolerance = float(np.clip(fraction * gain / (1 + 2 * best.cost) ** 0.5, *_ROOT_TOLERANCES))
-        limits = (-_MAX_STEP, _MAX_STEP)
-        root = _root(
+        tolerance = float(np.clip(fraction * gain / (1 + 2 * best.cost) ** 0.5, *ROOT_TOLERANCES))
+        limits = (-MAX_STEP, MAX_STEP)
+        root = root_on_line(
             limit, trial, best.normal, best.slope, limits, tolerance, None, _MAX_RETURN_CALLS
         )
         if root.found[0]:
@@ -325,28 +226,6 @@ def _line_search(limit: LimitState, search: LocalSearch, step: Floats, gain: flo
             if math.hypot(*(trial + root.roots[0] * best.normal)) ** 2 / 2 < best.cost:
                 if halvings:
                     return replace(search, max_step=fraction * length, setbacks=setbacks)
-                return replace(search, max_step=min(2 * search.max_step, _MAX_STEP))
+                return replace(search, max_step=min(2 * search.max_step, MAX_STEP))
         fraction /= 2
     return replace(search, max_step=fraction * length, setbacks=setbacks)
-
-
-def _root(
-    limit: LimitState,
-    point: Floats,
-    direction: Floats,
-    slope: float,
-    limits: tuple[float, float],
-    tolerance: float,
-    margin: float | None,
-    max_calls: int = _MAX_ROOT_CALLS,
-) -> Roots:
-    """Find the root on one line, starting from a point whose margin may be known."""
-    return find_roots(
-        lambda _, positions: limit(point + positions[:, np.newaxis] * direction),
-        np.zeros(1),
-        slope,
-        limits,
-        tolerance,
-        max_calls,
-        None if margin is None else np.array([margin]),
-    )

@@ -4,6 +4,7 @@ A *probe* is a point on a sphere about the origin, so far out that a design poin
 hardly count. A probe in the event starts a search, unless it belongs to a known design point.
 """
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -41,7 +42,9 @@ _MAX_FAR_PAIRS = 16
 # Tuned: a far probe's coordinate is the radius times this power of a uniform number, so it is
 # mostly near the radius and never beyond it.
 _FAR_EXPONENT = 0.25
-# Tuned: it is then moved to this far before each known plane in turn, in so many rounds.
+# Tuned: if the model fails at some of them, they are all tried once more, nearer in.
+_FAR_SCALES = (1.0, 0.6)
+# Tuned: each is first moved to this far before each known plane in turn, in so many rounds.
 _FAR_CLEARANCE = 0.3
 _PROJECTION_ROUNDS = 3
 # Tuned: the angle, in radians, by which a probe is turned to see whether a point is a saddle.
@@ -119,8 +122,9 @@ def opposite_probes(
 def screening_probes(limit: LimitState, design: DesignPoint, radius: float) -> tuple[Probe, ...]:
     """Probe twice for what a search from the origin misses if the score is symmetric.
 
-    One is on the axis of the most important input whose axis is not the design point's own, since
-    heavy tails put a design point on every axis. The other is beside the design point and no further out, which is in the event if that is a saddle.
+    One is on the axis of the most important input, or of the next if the design point lies on that,
+    since heavy tails put a design point on every axis. The other is beside the design point and no
+    further out, which is in the event if that is a saddle.
     """
     direction = design.direction
     axes = np.diag(np.copysign(radius, direction))[np.argsort(-abs(direction), kind="stable")[:2]]
@@ -164,11 +168,15 @@ def far_probes(limit: LimitState, known: Sequence[DesignPoint], radius: float) -
     for design in [*known] * _PROJECTION_ROUNDS:
         excesses = np.maximum(points @ design.direction - design.distance + _FAR_CLEARANCE, 0)
         points -= np.outer(excesses, design.direction)
-    try:
-        found = hits(limit, points[[not is_explained(point, known) for point in points]])
-    except ModelError:  # No estimate rests on these points, so the model need not hold there.
-        return ()
-    return tuple(replace(probe, is_far=True) for probe in found)
+    # No estimate rests on these points, so a model need not hold there.
+    for scale in _FAR_SCALES:
+        with (
+            contextlib.suppress(ModelError, ValueError, ArithmeticError),
+            np.errstate(all="ignore"),
+        ):
+            is_new = [not is_explained(point, known) for point in scale * points]
+            return tuple(replace(hit, is_far=True) for hit in hits(limit, scale * points[is_new]))
+    return ()
 
 
 def is_remote(point: Floats, known: Sequence[DesignPoint]) -> bool:

@@ -85,7 +85,8 @@ def find_roots(
         is_rising = (slope[rows] > 0) & np.isfinite(slope[rows])
         onward = np.where(is_inside, -1.0, 1.0)
         lengths = np.where(is_rising, np.minimum(abs(steps), _MAX_STEP), _MAX_STEP)
-        is_close = (lengths < tolerance) & ((moves < _MAX_TRUSTED_SECANT) | (margins == 0))
+        # A margin of exactly 0 may be a plateau, as of a rounded score, which begins earlier.
+        is_close = (lengths < tolerance) & (moves < _MAX_TRUSTED_SECANT) & (margins != 0)
         ahead = here + onward * np.where(is_close, lengths, np.maximum(lengths, tolerance))
 
         # As in Brent's method, bisect if the secant leaves the bracket or its steps do not shrink.

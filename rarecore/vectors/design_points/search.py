@@ -1,17 +1,15 @@
 """Find all the design points of an event, in stages between which the run can be saved.
 
 Each score is first searched from the origin. Then probes look for its further design points, and
-each one that is found leads to more probes. The search draws no random numbers.
+each one that is found leads to more probes. The search does not depend on the run's seed.
 """
 
-import enum
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rarecore.inputs.elliptical import Elliptical
-from rarecore.util.arrays import Floats
 from rarecore.vectors.design_points import probes
 from rarecore.vectors.design_points.curvature import DesignPoint, measure_curvatures
 from rarecore.vectors.design_points.limit_state import (
@@ -19,16 +17,18 @@ from rarecore.vectors.design_points.limit_state import (
     LimitState,
     OutOfCallsError,
     ScoredEvent,
-    unit,
+    generic_direction,
 )
-from rarecore.vectors.design_points.local_search import (
-    LocalSearch,
-    Status,
-    iterate,
-    return_along_ray,
-)
+from rarecore.vectors.design_points.local_search import iterate, return_along_ray
+from rarecore.vectors.design_points.local_state import LocalSearch, Status
 from rarecore.vectors.design_points.probes import Probe
-from rarecore.vectors.problems.events import UnionEvent
+from rarecore.vectors.design_points.search_state import (
+    Search,
+    Settings,
+    Task,
+    count_scores,
+    design_point_of,
+)
 
 # Tuned: up to this dimension, probes on all the axes cost so little that every search has them.
 # benchmarks/form.py checks the calls.
@@ -40,92 +40,14 @@ _BLIND_RADII = (2.0, 4.0, 6.0, 8.0, 12.0)
 _SADDLE_STEP = 1.0
 # Tuned: a score gets at most this many searches for each design point that is allowed.
 _SEARCHES_PER_POINT = 2
-# Tuned: a thorough search takes no more chances after so many local searches in a row have found
-# nothing new. benchmarks/line_sampling.py checks the coverage, and benchmarks/form.py the calls.
-_MAX_FRUITLESS = 2
 # Tuned: it gets none after so many have failed to converge. On a sum of discrete inputs, they would
 # otherwise take tens of thousands of calls.
 _MAX_FAILURES = 3
+# Tuned: a thorough search takes no more chances after so many local searches in a row have found
+# nothing new. benchmarks/line_sampling.py checks the coverage, and benchmarks/form.py the calls.
+_MAX_FRUITLESS = 2
 # Derived: the calls with which `measure_curvatures` decides what to measure.
 _SPARE_CALLS = 7
-# Tuned: nearer to the origin than this, a point's direction is noise, and its normal is used.
-_MIN_DISTANCE = 0.1
-
-
-class Task(enum.Enum):
-    """A step of the search that waits its turn, for one score."""
-
-    FROM_ORIGIN = enum.auto()
-    SCREEN = enum.auto()
-    PROBE_OPPOSITE = enum.auto()
-    PROBE_AXES = enum.auto()
-    PROBE_FAR = enum.auto()
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What a method asks of the search.
-
-    Attributes:
-        max_points: The most design points of one score. With 1 there are no probes.
-        is_thorough: Whether all the axes are probed even if nothing suggests a second point.
-        curvature_calls: The most calls that one point's curvatures may take.
-        max_evaluations: The most calls in all.
-    """
-
-    max_points: int
-    is_thorough: bool
-    curvature_calls: float
-    max_evaluations: float
-
-
-@dataclass(frozen=True)
-class Search:
-    """The search between two stages.
-
-    Attributes:
-        tasks: What is left to do, each with the index of its score.
-        origin_margins: The margin at the origin of each score that has been started.
-        points: The design points so far.
-        local: The local search that is under way, with the index of its score.
-        starts: Local searches that wait, likewise.
-        waiting: The probes that hit, and have not been followed.
-        hits: The latent points of the event that probes and local searches have met.
-        searched: For each local search from a probe or a saddle, the index of its score.
-        fruitless: The same, for the searches since that score's last new design point.
-        probed: The scores whose axes have been probed.
-        evaluations: The calls so far.
-        is_out_of_calls: Whether `max_evaluations` ended it.
-        has_left_points: Whether `max_points` kept it from following a probe or a saddle.
-    """
-
-    tasks: tuple[tuple[Task, int], ...]
-    origin_margins: tuple[float, ...] = ()
-    points: tuple[DesignPoint, ...] = ()
-    local: tuple[LocalSearch, int] | None = None
-    starts: tuple[tuple[LocalSearch, int], ...] = ()
-    waiting: tuple[Probe, ...] = ()
-    hits: tuple[Floats, ...] = ()
-    searched: tuple[int, ...] = ()
-    fruitless: tuple[int, ...] = ()
-    probed: tuple[int, ...] = ()
-    evaluations: int = 0
-    is_out_of_calls: bool = False
-    has_left_points: bool = False
-
-    @property
-    def done(self) -> bool:
-        """Whether no stage is left."""
-        return self.is_out_of_calls or not (self.tasks or self.local or self.starts or self.waiting)
-
-    def points_of(self, index: int) -> list[DesignPoint]:
-        """Return the design points of one score."""
-        return [design for design in self.points if design.index == index]
-
-
-def count_scores(event: ScoredEvent) -> int:
-    """Return the number of scores that get a search of their own."""
-    return event.n_events if isinstance(event, UnionEvent) else 1
 
 
 def unsupported_inputs(event: ScoredEvent) -> str | None:
@@ -148,9 +70,9 @@ def advance(event: ScoredEvent, search: Search, settings: Settings) -> Search:
     try:
         search = stage.run(search)
     except OutOfCallsError:
-        if search.local and search.local[0].tangents:
+        if search.local and search.local[0].is_on_surface:
             local, index = search.local
-            design = _design_point(local, index, _side(search, index))
+            design = design_point_of(local, index, search.side(index))
             search = replace(search, points=(*search.points, design))
         search = replace(search, is_out_of_calls=True)
     return replace(search, evaluations=stage.calls.count)
@@ -177,13 +99,18 @@ class _Stage:
         if task is Task.FROM_ORIGIN:
             return self._start_from_origin(search, index)
         found = self._probe(search, task, index)
+        if not (found or search.points_of(index)) and search.side(index) < 0:
+            # No safe point was seen. A plane far behind the origin keeps this event in the result.
+            point = _BLIND_RADII[-1] * generic_direction(self.event.normal_dimension)
+            stand_in = design_point_of(LocalSearch(point, 0.0, 0.0), index, -1.0)
+            search = replace(search, points=(*search.points, stand_in))
         probed = (*search.probed, index) if task is Task.PROBE_AXES else search.probed
-        hits = [probe.point for probe in found if probe.margin >= 0 and _side(search, index) > 0]
+        hits = [probe.point for probe in found if probe.margin >= 0 and search.side(index) > 0]
         return replace(search, waiting=found, hits=(*search.hits, *hits), probed=probed)
 
     def _limit(self, search: Search, index: int) -> LimitState:
         """Return a score's margin, signed so that the origin is not beyond its surface."""
-        return LimitState(self.event, index, self.calls, _side(search, index))
+        return LimitState(self.event, index, self.calls, search.side(index))
 
     def _start_from_origin(self, search: Search, index: int) -> Search:
         """Call the score at the origin, and start its first local search there."""
@@ -192,9 +119,8 @@ class _Stage:
         search = replace(search, origin_margins=(*search.origin_margins, margin))
         limit = self._limit(search, index)
         limit.check_gradient(origin)
-        return replace(
-            search, local=(LocalSearch(origin, -abs(margin), limit.difference_step), index)
-        )
+        local = LocalSearch(origin, -abs(margin), limit.difference_step)
+        return replace(search, local=(local, index))
 
     def _iterate(self, search: Search, local: LocalSearch, index: int) -> Search:
         """Take one iteration of the local search, and record its design point if it ends."""
@@ -213,17 +139,14 @@ class _Stage:
         if is_same:
             return search
         if not local.is_on_surface:
-            return search if index in search.probed else _add_tasks(search, index, Task.PROBE_AXES)
-        design = _design_point(local, index, limit.side)
+            return search if index in search.probed else search.with_tasks(index, Task.PROBE_AXES)
+        design = design_point_of(local, index, limit.side)
         limit.check_gradient(design.point)
-        counts = design.distance < probes.probe_radius(
-            min(each.distance for each in (design, *search.points))
-        )
-        if design.has_converged and counts and self.settings.curvature_calls:
-            calls = min(
-                self.settings.curvature_calls, self.calls.limit - self.calls.count - _SPARE_CALLS
-            )
-            design = measure_curvatures(limit, design, calls)
+        nearest = min(each.distance for each in (design, *search.points))
+        counts = design.has_converged and design.distance < probes.probe_radius(nearest)
+        if counts and self.settings.curvature_calls:
+            left = self.calls.limit - self.calls.count - _SPARE_CALLS
+            design = measure_curvatures(limit, design, min(self.settings.curvature_calls, left))
         if design.is_saddle and self._may_search(search, index):
             return self._leave_saddle(search, design)
         return self._record(search, design)
@@ -234,7 +157,7 @@ class _Stage:
         others = [
             each
             for each in search.points
-            if each.index != index or not probes.is_known(each.point, [design])
+            if each.index != index or not probes.is_known(each.direction, [design])
         ]
         is_first = not search.points_of(index)
         fruitless = tuple(each for each in search.fruitless if each != index)
@@ -247,11 +170,12 @@ class _Stage:
             tasks.append(Task.PROBE_AXES)
         if self.settings.is_thorough:
             tasks.append(Task.PROBE_FAR)
-        return _add_tasks(search, index, *tasks)
+        return search.with_tasks(index, *tasks)
 
     def _leave_saddle(self, search: Search, saddle: DesignPoint) -> Search:
         """Start a search on either side of a point from which the surface falls away."""
-        points = saddle.point + _SADDLE_STEP * np.outer([1, -1], saddle.axes[0])
+        sides = [1, -1][: self.settings.max_points - len(search.points_of(saddle.index))]
+        points = saddle.point + _SADDLE_STEP * np.outer(sides, saddle.axes[0])
         margins = self._limit(search, saddle.index)(points)
         starts = [
             (LocalSearch(point, float(margin), saddle.difference_step), saddle.index)
@@ -276,11 +200,11 @@ class _Stage:
         index = probe.index
         limit = self._limit(search, index)
         known = search.points_of(index)
-        is_worth_a_try = search.fruitless.count(index) < _MAX_FRUITLESS and (
-            probe.margin < 0 or not probes.is_explained(probe.point, known)
-            if self.settings.is_thorough
-            else probe.margin < 0 and probes.is_remote(probe.point, known)
-        )
+        if self.settings.is_thorough:
+            has_chance = probe.margin < 0 or not probes.is_explained(probe.point, known)
+        else:
+            has_chance = probe.margin < 0 and probes.is_remote(probe.point, known)
+        is_worth_a_try = has_chance and search.fruitless.count(index) < _MAX_FRUITLESS
         is_telling = probe.margin >= 0 and not probe.is_far
         is_spent = search.has_left_points and not self._may_search(search, index)
         if is_spent or probes.is_known(probe.point, known) or not (is_telling or is_worth_a_try):
@@ -317,35 +241,3 @@ class _Stage:
         if task is Task.PROBE_FAR:
             return probes.far_probes(limit, known, radius)
         return probes.axis_probes(limit, known, radius)
-
-
-def _side(search: Search, index: int) -> float:
-    """Return -1 if the origin is within a score's event, and otherwise 1."""
-    return -1.0 if search.origin_margins[index] > 0 else 1.0
-
-
-def _add_tasks(search: Search, index: int, *tasks: Task) -> Search:
-    """Return the search with those of the tasks that are not already waiting."""
-    added = [(task, index) for task in tasks]
-    return replace(search, tasks=tuple(dict.fromkeys([*search.tasks, *added])))
-
-
-def _design_point(local: LocalSearch, index: int, side: float) -> DesignPoint:
-    """Return where a local search on the surface has ended, as yet without curvatures."""
-    has_converged = local.status is Status.CONVERGED
-    point = local.best.point if local.tangents and not has_converged else local.point
-    distance = math.hypot(*point)
-    direction = local.best.normal if local.tangents and distance < _MIN_DISTANCE else unit(point)
-    normals = np.array([direction, *(tangent.normal for tangent in local.tangents)])
-    return DesignPoint(
-        index=index,
-        side=side,
-        direction=direction,
-        distance=distance,
-        slope=local.best.slope if local.tangents else 0.0,
-        difference_step=local.difference_step,
-        is_used=np.any(normals, axis=0),
-        has_converged=has_converged,
-        curvatures=np.empty(0),
-        axes=np.empty((0, len(point))),
-    )

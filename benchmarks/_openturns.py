@@ -3,7 +3,10 @@
 import math
 import time
 
+import numpy as np
 import openturns as ot
+
+import rarecore as rc
 
 ot.TBB.Disable()
 ot.Log.Show(ot.Log.NONE)
@@ -71,3 +74,47 @@ def run(event, kind, argument, samples, block):
     except (TypeError, RuntimeError):
         estimate = 0.0
     return estimate, time.process_time() - started
+
+
+def _marginal(law):
+    if law.dist.name == "norm":
+        return ot.Normal(law.mean(), law.std())
+    if law.dist.name == "lognorm":
+        return ot.LogNormal(math.log(law.kwds["scale"]), law.args[0])
+    return ot.Gumbel(law.args[1], law.args[0])
+
+
+def approximate(ours, is_sorm, solver_name, has_scaled_steps):
+    """FORM's or Breitung's value for one of our events, and the distinct points that it called.
+
+    It is None if the solver fails. With `has_scaled_steps`, the gradient takes forward differences
+    in proportion to each input's deviation, at half the calls of the default's central ones.
+    """
+    is_standard = isinstance(ours.inputs, rc.StandardNormal)
+    laws = [ot.Normal()] * ours.ndim if is_standard else list(map(_marginal, ours.inputs))
+    distribution = ot.JointDistribution(laws)
+    points = set()
+
+    def limit_state(x):
+        points.add(tuple(x))
+        return ours.score_sign * (ours.threshold - ours.score(np.array([x])))
+
+    score = ot.PythonFunction(ours.ndim, 1, limit_state)
+    if has_scaled_steps:
+        deviations, values = distribution.getStandardDeviation(), score.getEvaluation()
+        score.setGradient(ot.NonCenteredFiniteDifferenceGradient(deviations * 1e-5, values))
+        score.setHessian(ot.CenteredFiniteDifferenceHessian(deviations * 1e-3, values))
+    vector = ot.CompositeRandomVector(score, ot.RandomVector(distribution))
+    solver = getattr(ot, solver_name)()
+    solver.setStartingPoint(distribution.getMean())
+    solver.setMaximumCallsNumber(100_000)
+    solver.setMaximumIterationNumber(1000)
+    kind = ot.SORM if is_sorm else ot.FORM
+    algorithm = kind(solver, ot.ThresholdEvent(vector, ot.LessOrEqual(), 0.0))
+    try:
+        algorithm.run()
+        result = algorithm.getResult()
+        value = result.getEventProbabilityBreitung() if is_sorm else result.getEventProbability()
+    except (TypeError, RuntimeError):
+        return None
+    return value, len(points)

@@ -82,8 +82,8 @@ class LineSampling(Method[ScoredEvent, LineState]):
     roots or none. A line takes about four calls, and the search about six for each input.
 
     Use it for a smooth and costly score with few design points, in any number of dimensions. It
-    warns if a few lines carry the estimate, or if it meets a part of the event that its lines
-    would rarely reach.
+    warns if a few lines carry the estimate, if it meets a part of the event that its lines would
+    rarely reach, or if a design point is a corner.
 
     Attributes:
         lines: The number of lines.
@@ -177,7 +177,8 @@ class LineSampling(Method[ScoredEvent, LineState]):
         bar, _ = moments.error_bar(is_probability=True, min_error=_UNSEEN_LINES / count)
         index = weight_tail.tail_index(weight_tail.keep_largest(state.log_values, count))
         is_heavy = index > weight_tail.MAX_TAIL_INDEX and moments.ess < count / 2
-        if is_heavy or moments.ess < _MIN_EFFECTIVE_LINES or _has_undrawn_lines(search):
+        is_small = moments.ess < _MIN_EFFECTIVE_LINES
+        if is_heavy or is_small or _has_undrawn_lines(search) or _has_corner(search):
             warnings.append(Caution.HEAVY_WEIGHTS)
         return bar, tuple(warnings)
 
@@ -192,6 +193,15 @@ def search_warnings(event: ScoredEvent, search: Search) -> list[Caution]:
     if search.has_left_points:
         warnings.append(Caution.MISSED_REGION)
     return warnings
+
+
+def _has_corner(search: Search) -> bool:
+    """Return whether a design point is a corner in more than two inputs.
+
+    If k of n parts must fail, there is a corner for every choice of parts. Probes seldom meet the
+    others, and the lines then give a fraction of the probability with a narrow error bar.
+    """
+    return any(design.is_corner and design.is_used.sum() > 2 for design in search.points)
 
 
 def _has_undrawn_lines(search: Search) -> bool:

@@ -46,6 +46,9 @@ _MAX_APPROACH = 5.0
 _MAX_APPROACH_ITERATIONS = 15
 # Tuned: a step is halved at most so often. After that a new gradient tells more for its calls.
 _MAX_HALVINGS = 2
+# Tuned: beyond this entry of the Hessian, forward differences are too far off to show convergence,
+# and central ones finish the search. Otherwise the damped oscillator's value can be 1.3% low.
+_SHARP_HESSIAN = 5.0
 # Tuned: a corner is suspected when so many steps have had to be shortened.
 _MAX_SETBACKS = 3
 # Tuned: a step that needs more calls to return to the surface was too long.
@@ -103,8 +106,7 @@ def iterate(limit: LimitState, search: LocalSearch) -> LocalSearch:
         )
     tangent = _tangent_at(limit, search, normal, slope)
     hessian = search.hessian
-    # Over a step shorter than the differences, the normals differ by their errors alone.
-    if search.tangents and math.dist(tangent.point, search.best.point) > search.difference_step:
+    if search.tangents and math.dist(tangent.point, search.best.point) > search.resolution:
         hessian = update_hessian(hessian, search.best, tangent)
     return _descend(limit, replace(search, tangents=(*search.tangents, tangent), hessian=hessian))
 
@@ -179,13 +181,15 @@ def _descend(limit: LimitState, search: LocalSearch) -> LocalSearch:
     step, gain = quadratic_step(best, search.hessian)
     plain_gain = quadratic_step(best, None)[1]
     if max(gain, plain_gain) < _TOLERANCE:
+        is_sharp = search.hessian is not None and search.hessian.diagonal().max() > _SHARP_HESSIAN
+        if is_sharp and not (search.is_central or limit.has_gradient):
+            return restart(limit, replace(search, is_central=True))
         return _converged(search, _polish(limit, best, step, gain))
-    has_stalled = search.max_step < search.difference_step
-    if search.corner is Corner.UNTRIED and (has_stalled or search.setbacks >= _MAX_SETBACKS):
+    if search.corner is Corner.UNTRIED and (search.has_stalled or search.setbacks >= _MAX_SETBACKS):
         return start_cutting(limit, search)
-    if not has_stalled:
+    if not search.has_stalled:
         return _line_search(limit, search, step, gain)
-    if search.corner is Corner.FOUND or plain_gain < NOISY_TOLERANCE:
+    if search.corner is Corner.FOUND or min(gain, plain_gain) < NOISY_TOLERANCE:
         return _converged(search, best.point)
     return _widen(limit, search)
 

@@ -15,6 +15,9 @@ MAX_STEP = 3.0
 # Tuned: noise in the gradient promises a gain that no step can realise. Up to this much is accepted
 # when the steps fail. Without it, a solver that prints few digits would never converge.
 NOISY_TOLERANCE = 0.02
+# Tuned: central differences resolve this fraction of their step. With 1, a search would stall
+# sooner on a sharply bent surface, such as the damped oscillator's in test_form.py.
+_CENTRAL_RESOLUTION = 0.1
 # Tuned: the limits on a root's tolerance, which follows the gain that its step promises.
 ROOT_TOLERANCES = (1e-3, 0.03)
 # Tuned: enough calls to walk out to `MAX_RADIUS` and then bisect.
@@ -73,6 +76,16 @@ class LocalSearch:
     cuts: int = 0
     iterations: int = 0
     status: Status = Status.RUNNING
+
+    @property
+    def resolution(self) -> float:
+        """The shortest move over which the differences show a true change of the normal."""
+        return self.difference_step * (_CENTRAL_RESOLUTION if self.is_central else 1.0)
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether the steps have become too short to go on."""
+        return self.max_step < self.resolution
 
     @property
     def best(self) -> Tangent:

@@ -9,7 +9,7 @@ import numpy as np
 from rarecore.util.arrays import Floats
 from rarecore.vectors.design_points.curvature import DesignPoint
 from rarecore.vectors.design_points.limit_state import ScoredEvent, unit
-from rarecore.vectors.design_points.local_state import LocalSearch, Status
+from rarecore.vectors.design_points.local_state import Corner, LocalSearch, Status
 from rarecore.vectors.design_points.probes import Probe
 from rarecore.vectors.problems.events import UnionEvent
 
@@ -119,6 +119,7 @@ def design_point_of(local: LocalSearch, index: int, side: float) -> DesignPoint:
         difference_step=local.difference_step,
         is_used=np.any(normals, axis=0),
         has_converged=has_converged,
+        is_corner=local.corner is Corner.FOUND and local.has_stalled,
         curvatures=np.empty(0),
         axes=np.empty((0, len(point))),
     )

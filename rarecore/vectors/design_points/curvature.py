@@ -46,7 +46,7 @@ class DesignPoint:
         difference_step: The step of the finite differences that found it.
         is_used: For each coordinate, whether the score has been seen to depend on it.
         has_converged: If not, it is only the nearest point of the surface that a search found.
-        is_corner: Whether cutting planes found it, and no gradient points to it.
+        is_corner: Whether cutting planes found it, and steps along the surface did not go on.
         curvatures: The principal curvatures that were measured, positive where the surface bends
             away from the origin. At a corner there is one, which is NaN.
         axes: The principal direction of each, in a row.

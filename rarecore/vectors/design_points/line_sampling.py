@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -151,9 +152,8 @@ class LineSampling(Method[ScoredEvent, LineState]):
             return replace(state, done=True)
         spent = 0 if self.max_evaluations else state.evaluations  # With 0 it has its least size.
         log_bound = bar.log_high(BOUND_CONFIDENCE)
-        warnings, cost = check_missed_regions(
-            run, "score", event.signed_threshold, log_bound, spent
-        )
+        level = event.signed_threshold
+        warnings, cost = check_missed_regions(cast(Run[Any], run), "score", level, log_bound, spent)
         return replace(state, warnings=warnings, evaluations=state.evaluations + cost, done=True)
 
     def finalize(self, run: Run[ScoredEvent], state: LineState) -> Result:

@@ -33,7 +33,7 @@ from rarecore.vectors.design_points.tangents import (
 )
 
 # Derived: beyond this distance from the origin, a normal tail probability underflows.
-MAX_RADIUS = 38.0
+_MAX_RADIUS = 38.0
 # Tuned: the search has converged when a step promises to lower beta^2 / 2, which is about the
 # logarithm of the probability, by less than this. benchmarks/form.py checks values and calls.
 _TOLERANCE = 2e-3
@@ -155,7 +155,7 @@ def _approach(limit: LimitState, search: LocalSearch, normal: Floats, slope: flo
             return replace(search, status=Status.FAILED)
         normal, slope = step / distance, -margin / distance
     along = float(point @ normal)
-    half_chord = math.sqrt(max(MAX_RADIUS**2 - point @ point + along**2, 0))
+    half_chord = math.sqrt(max(_MAX_RADIUS**2 - float(point @ point) + along**2, 0.0))
     reach = max(_MAX_APPROACH, math.hypot(*point) / 2)
     limits = (max(-along - half_chord, -reach), min(-along + half_chord, reach))
     root = root_on_line(limit, point, normal, slope, limits, ROOT_TOLERANCES[1], margin)

@@ -119,7 +119,7 @@ def design_point_of(local: LocalSearch, index: int, side: float) -> DesignPoint:
         difference_step=local.difference_step,
         is_used=np.any(normals, axis=0),
         has_converged=has_converged,
-        is_corner=local.corner is Corner.FOUND and local.has_stalled,
+        is_corner=local.corner is Corner.FOUND and (local.has_stalled or len(local.tangents) == 1),
         curvatures=np.empty(0),
         axes=np.empty((0, len(point))),
     )

@@ -45,7 +45,7 @@ def _log_union(normals: Floats, log_tails: Floats) -> float:
         return float(log_tails[0])
     from scipy.stats import qmc  # Slow to load.
 
-    normals = np.linalg.qr(normals.T, mode="r").T  # The same angles, in the fewest dimensions
+    normals = np.linalg.qr(normals.T).R.T  # The same angles, in the fewest dimensions
     uniforms = qmc.Sobol(normals.shape[1] + 1, rng=0).random(_SAMPLES) + 2.0**-32  # Never 0
     projections = special.ndtri(uniforms[:, 1:]) @ normals.T
     betas = -special.ndtri_exp(log_tails)

@@ -72,7 +72,7 @@ def nearest_step(point: Floats, planes: Sequence[Tangent]) -> Floats:
 def update_hessian(hessian: Floats | None, old: Tangent, new: Tangent) -> Floats | None:
     """Return the damped BFGS update, for the Lagrangian whose gradient is u - beta * normal."""
     step = new.point - old.point
-    change = step - max(new.normal @ new.point, 0) * (new.normal - old.normal)
+    change = step - max(float(new.normal @ new.point), 0.0) * (new.normal - old.normal)
     hessian = np.eye(len(step)) if hessian is None else hessian
     expected = hessian @ step
     curvature = step @ expected

@@ -75,7 +75,7 @@ def test_the_error_bar_holds_on_four_branches():
     ("event", "warning"),
     [
         (normal_event(30, lambda x: total(x**2), 90.0), "HEAVY_WEIGHTS"),
-        (normal_event(6, lambda x: np.sort(x)[:, -4], 2.0), "HEAVY_WEIGHTS"),
+        (normal_event(6, lambda x: np.sort(x + np.arange(6) / 9)[:, -4], 2.0), "HEAVY_WEIGHTS"),
         (normal_event(2, lambda x: 0 * x[:, 0], 1.0), "SHORT_PILOT"),
     ],
     ids=["sphere", "four of six", "flat"],

@@ -141,7 +141,7 @@ class Form(_Approximation):
     half-spaces as a series system. The table "design_points" has the index beta, the inputs and
     their importance factors for each.
 
-    Use it for a first answer from a smooth score, in five to twenty calls for each input. It is an
+    Use it for a first answer from a smooth score, in three to forty calls for each input. It is an
     approximation, which a curved boundary puts off by a large factor. So it has no standard error,
     its interval is from 0 to 1, and it warns `APPROXIMATE`.
 

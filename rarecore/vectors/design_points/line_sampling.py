@@ -80,7 +80,7 @@ class LineSampling(Method[ScoredEvent, LineState]):
 
     Several design points divide the space and the lines among them. Two more calls on each line, at
     random places before and beyond the root, make the estimate unbiased even if a line has several
-    roots or none. A line takes about four calls, and the search about six for each input.
+    roots or none. A line takes about four calls, and the search about ten for each input.
 
     Use it for a smooth and costly score with few design points, in any number of dimensions. It
     warns if a few lines carry the estimate, if it meets a part of the event that its lines would

@@ -23,7 +23,6 @@ from _drawn_exact import log_uniform
 from _report import finish, target, verdict
 
 import rarecore as rc
-from rarecore.vectors.surrogates.method import ActiveLearning
 
 CHECK_CALLS = 6
 MAX_INPUTS = 10
@@ -54,7 +53,7 @@ class Job:
         problem, truth = (
             PROBLEMS[self.name][:2] if self.name in PROBLEMS else draw(self.name, self.seed)
         )
-        method = ActiveLearning(batch=self.batch, max_evaluations=self.budget)
+        method = rc.ActiveLearning(batch=self.batch, max_evaluations=self.budget)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "rarecore")
             return rc.estimate(problem, method, rng=self.seed), truth, problem.ndim

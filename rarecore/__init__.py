@@ -40,8 +40,10 @@ from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
 from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
 from rarecore.vectors.splitting.last_particle import LastParticle
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
+from rarecore.vectors.surrogates.method import ActiveLearning
 
 __all__ = [
+    "ActiveLearning",
     "AdaptiveSplitting",
     "Aloe",
     "AloeSplitting",

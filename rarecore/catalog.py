@@ -22,6 +22,7 @@ from rarecore.vectors.lipschitz.bounds import LipschitzBounds
 from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
 from rarecore.vectors.splitting.last_particle import LastParticle
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
+from rarecore.vectors.surrogates.method import ActiveLearning
 
 # In the order in which they are listed to users
 _METHOD_CLASSES: list[type[Method]] = [
@@ -42,6 +43,7 @@ _METHOD_CLASSES: list[type[Method]] = [
     Form,
     Sorm,
     LineSampling,
+    ActiveLearning,
 ]
 METHODS = {method.name: method for method in _METHOD_CLASSES}
 TARGETS: dict[str, type[Target]] = {

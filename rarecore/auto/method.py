@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rarecore.auto import choice
+from rarecore.auto import choice, few_calls
 from rarecore.auto.context import TrialContext, best
 from rarecore.auto.leaps import Leaps, find_leaps
 from rarecore.auto.production import MAX_NUMBERS_HELD, Production
@@ -40,11 +40,14 @@ _RESERVED_EVALUATIONS = 150
 # sizes the real runs. They get the size of a method whose single sample has this relative variance.
 _GUESSED_VARIANCE = 10
 _DEFAULT_PRECISION = 0.05
+_GUESSED_COSTLY_CALLS = 200
+# Derived: the least that a surrogate of one input needs.
+_MIN_EVALUATIONS = 16
 
 
 @dataclass(frozen=True)
 class _State:
-    """Where `auto` stands: among its trials, or among the production runs of the winner.
+    """Where `auto` stands: in a run on few calls, among its trials, or among the production runs.
 
     Attributes:
         running: The sub-run that is under way, if any.
@@ -56,6 +59,7 @@ class _State:
         done: Whether the run is over.
         time_step: The check of a diffusion's step, once the production runs have ended.
         leaps: The search for what a particle method cannot see, once one has led the trials.
+        sparing: The run on few calls that came before any trial, once it has ended.
     """
 
     running: SubRun | None = None
@@ -67,6 +71,7 @@ class _State:
     done: bool = False
     time_step: TimeStepCheck | None = None
     leaps: Leaps | None = None
+    sparing: SubRunResult | None = None
 
     @property
     def has_leaps(self) -> bool:
@@ -77,7 +82,7 @@ class _State:
     def n_ended(self) -> int:
         """The number of sub-runs that have ended."""
         n_production = len(self.production.runs) if self.production else 0
-        return len(self.trials) + n_production + len(self.discarded)
+        return len(self.trials) + n_production + len(self.discarded) + (1 if self.sparing else 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +110,10 @@ class Auto(Method[Any, _State]):
     If a particle method wins, a search for paths that leap to the event by one rare draw comes
     first. If they matter, `PathImportance` takes its place, or else the result warns.
 
+    If calls are `costly`, or `max_evaluations` is at most 5,000, an event on a random vector goes
+    straight to `ActiveLearning`, or with over 150 inputs to `LineSampling`. Trials follow only if
+    that result warns and 1,000 calls are left. The better of the two results is then returned.
+
     A `MeanHittingTime` or a `LongRunShare` is simulated directly if the event is common, and
     otherwise found from cycles, whose rare excursions are steered.
 
@@ -116,11 +125,14 @@ class Auto(Method[Any, _State]):
 
     Attributes:
         relative_error: The standard error to reach, over the estimate.
-        max_evaluations: The budget of model calls or particle steps, trials included: 1,000 or
-            more. By default 1e8 calls, 1e6 of a simulator, or 1e10 steps. The result warns if it
-            ends before the precision is reached. The first trial, of 20 samples or more, and the
-            fresh runs are never interrupted, so they may exceed a small budget.
+        max_evaluations: The budget of model calls or particle steps, trials included. By default
+            1e8 calls, 1e6 of a simulator, or 1e10 steps. Only an event on a random vector can do
+            with under 1,000. The result warns if it ends before the precision is reached. The
+            first trial, of 20 samples or more, and the fresh runs are never interrupted, so they
+            may exceed a small budget.
         event_samples: How many weighted samples of the event to keep, at most, with their paths.
+        costly: Whether a call takes so long that seconds of work are worth spending to save one.
+        batch: How many such calls can run at once, as on a study's workers.
 
     Example:
         >>> event = rc.StaticEvent(rc.StandardNormal(2), lambda x: x[:, 0], threshold=4.0)
@@ -137,6 +149,8 @@ class Auto(Method[Any, _State]):
     relative_error: float = _DEFAULT_PRECISION
     max_evaluations: int | None = None
     event_samples: int = 0
+    costly: bool = False
+    batch: int = 1
 
     def __post_init__(self) -> None:
         limit = self.max_evaluations
@@ -146,19 +160,31 @@ class Auto(Method[Any, _State]):
             ),
             max_evaluations=None
             if limit is None
-            else validate.count("max_evaluations", limit, at_least=1000),
+            else validate.count("max_evaluations", limit, at_least=_MIN_EVALUATIONS),
             event_samples=validate.count("event_samples", self.event_samples, at_least=0),
+            costly=validate.flag("costly", self.costly),
+            batch=validate.count("batch", self.batch, at_least=1),
         )
 
     def unsupported_reason(self, problem: Problem, target: Target | None) -> str | None:
         if self.event_samples and isinstance(problem, Expectation | LongRun):
             return "only an event has samples to keep, so remove event_samples"
+        has_budget = (self.max_evaluations or 0) >= few_calls.MIN_TRIAL_BUDGET
+        is_limited = self.costly or self.max_evaluations is not None
+        if is_limited and not has_budget and not self._sparing_method(problem, target):
+            return (
+                "few calls can give only the probability of an event on a random vector, with no "
+                "Density and no event_samples. Anything else may take 10,000 calls and more, so "
+                f"set max_evaluations to what you can afford, {few_calls.MIN_TRIAL_BUDGET} at least"
+            )
         return None
 
     @property
     def sample_size(self) -> int:
         """A guess at the number of samples, since only the trials can tell."""
         guess = math.ceil(_GUESSED_VARIANCE / self.relative_error**2)
+        if self.costly:
+            guess = _GUESSED_COSTLY_CALLS
         return min(guess, self.max_evaluations or _MAX_PATH_STEPS)
 
     def with_sample_size(self, size: int) -> "Auto":
@@ -175,7 +201,8 @@ class Auto(Method[Any, _State]):
         return MAX_NUMBERS_HELD // 4 + self.event_samples * problem.ndim
 
     def init(self, run: Run[Any]) -> _State:
-        return _State()
+        method = self._sparing_method(run.problem, run.target)
+        return _State(running=SubRun(method, 0) if method else None)
 
     def step(self, run: Run[Any], state: _State) -> _State:
         """Take one stage of the current or the next sub-run. If there is none, plan more."""
@@ -193,6 +220,16 @@ class Auto(Method[Any, _State]):
         return self._plan_trials(run, state)
 
     def finalize(self, run: Run[Any], state: _State) -> Result:
+        """Return the result of the run on few calls or of the production runs, or the better."""
+        results = [self._pool(run, state)] if state.production else []
+        if ended := state.sparing:
+            table = _describe_choice(run, (ended,), state.spent)
+            result = few_calls.conclude(ended, self.relative_error)
+            tables = {**result.tables, "auto": table}
+            results.append(replace(result, evaluations=state.spent, tables=tables))
+        return few_calls.better_result(results[0], results[-1])
+
+    def _pool(self, run: Run[Any], state: _State) -> Result:
         """Pool the production runs, and record what was chosen."""
         production = state.production
         assert production is not None
@@ -220,6 +257,13 @@ class Auto(Method[Any, _State]):
         else:
             default = _MAX_SIMULATOR_CALLS if problem.is_simulator else _MAX_VECTORISED_CALLS
         return (self.max_evaluations or default) - _RESERVED_EVALUATIONS
+
+    def _sparing_method(self, problem: Problem, target: Target | None) -> Method | None:
+        """Return the method to run before any trial, if calls are few or costly and one fits."""
+        budget = self.max_evaluations or _MAX_SIMULATOR_CALLS
+        if self.event_samples or not (self.costly or budget <= few_calls.SMALL_BUDGET):
+            return None
+        return few_calls.choose_method(problem, target, self.relative_error, budget, self.batch)
 
     def _plan_trials(self, run: Run[Any], state: _State) -> _State:
         """Queue the next trials, or choose the winner if no more are called for."""
@@ -293,6 +337,12 @@ class Auto(Method[Any, _State]):
     def _add_result(self, run: Run[Any], state: _State, ended: SubRunResult) -> _State:
         """File a sub-run that has ended among the trials or the production runs."""
         state = replace(state, running=None, spent=state.spent + ended.result.evaluations)
+        if not state.n_ended and self._sparing_method(run.problem, run.target):
+            warnings = few_calls.conclude(ended, self.relative_error).warnings
+            is_sound = set(warnings) <= set(run.problem.standing_warnings)
+            remaining = self._budget(run.problem) + _RESERVED_EVALUATIONS - state.spent
+            is_last = is_sound or remaining < few_calls.MIN_TRIAL_BUDGET
+            return replace(state, sparing=ended, done=is_last)
         if not state.production:
             return replace(state, trials=(*state.trials, ended))
         production = replace(state.production, runs=(*state.production.runs, ended))

@@ -11,7 +11,8 @@ RECORDED = json.loads(RECORD.read_text())
 
 
 def test_every_method_and_every_case_is_recorded():
-    assert {method.name for _, method, _ in CASES.values()} == set(METHODS)
+    # The fit of a Gaussian process magnifies rounding, so its numbers differ between processors.
+    assert {method.name for _, method, _ in CASES.values()} == set(METHODS) - {"active_learning"}
     assert RECORDED.keys() == CASES.keys()
 
 

@@ -18,6 +18,8 @@ from rarecore.vectors.surrogates import design
 from rarecore.vectors.surrogates.planning import MAX_USEFUL_ERROR, LearningState, Planner
 from rarecore.vectors.surrogates.surrogate import Calls
 
+# Derived: for a smaller error, the surrogate's integral would need more draws than memory allows.
+MIN_RELATIVE_ERROR = 0.005
 # Tuned for speed: a union of more events gets one process, for the greatest of their margins.
 _MAX_PROCESSES = 30
 # Tuned: with more coordinates, the first design would take most of what a process can hold.
@@ -66,6 +68,7 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
     name: ClassVar[str] = "active_learning"
     supported_problems = (VectorEvent,)
     size_option = "max_evaluations"
+    reuses_calls = True
     relative_error: float = 0.05
     max_evaluations: int = 1000
     batch: int = 1
@@ -73,7 +76,7 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
     def __post_init__(self) -> None:
         self._set(
             relative_error=validate.number(
-                "relative_error", self.relative_error, at_least=1e-3, below=1
+                "relative_error", self.relative_error, at_least=MIN_RELATIVE_ERROR, below=1
             ),
             max_evaluations=validate.count("max_evaluations", self.max_evaluations, at_least=1),
             batch=validate.count("batch", self.batch, at_least=1),

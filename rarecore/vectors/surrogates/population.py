@@ -124,7 +124,7 @@ def draw_population(
 ) -> Population:
     """Make `size` draws from the proposal, and keep those in the wider surrogate's event."""
     sample = draw_round(_run_on(surrogate, stream), proposal, size, stream)
-    latent = sample.latent[:, :-1]
+    latent = np.ascontiguousarray(sample.latent[:, :-1])  # As it is after a checkpoint
     indices = surrogate.indices(latent)[0]
     log_weights = sample.log_weights - math.log(size) - special.log_ndtr(indices / WIDENING)
     return Population(latent, log_weights, indices, size)

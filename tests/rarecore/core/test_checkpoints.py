@@ -59,6 +59,8 @@ RUNS = [
     (rc.StaticEvent(SUM.inputs, lambda x: x.min(axis=1), 3.0), rc.Form(), None),
     (SUM, rc.Sorm(lines=10), None),
     (models.four_branch(), rc.LineSampling(max_evaluations=300), None),
+    (SUM, rc.ActiveLearning(batch=3), None),
+    (SUM, rc.Auto(max_evaluations=60, batch=8), None),
     (models.four_branch(margin=2), rc.Auto(event_samples=5), None),
     (models.linear(5), rc.Auto(), QUANTILE),
     (models.banana(3), rc.Auto(relative_error=0.2), None),

@@ -15,6 +15,7 @@ from pipelines.cluster.dispatcher import Dispatcher
 from pipelines.cluster.start import cluster_class, connect, local_workers
 from pipelines.defaults import PROBABILITY, STALL_TIMEOUT, WORKER_TIMEOUT
 from pipelines.results.event_rates import event_rates
+from pipelines.results.journal import StoreJournal
 from pipelines.results.placement import Placement, place
 from pipelines.results.recorder import Recorder
 from pipelines.results.rows import Row, case_rows, failure_lines, summary_of
@@ -170,6 +171,9 @@ def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) 
         )
         if recorder.repairs:
             observer.note(recorder.repairs)
+        journal = stack.enter_context(contextlib.closing(StoreJournal(plan, placement, out)))
+        if connection:
+            connection.serve_journal(journal.ask)
         seed = placement.attributes["seed"]
         precision = plan.study.precision
         max_replicates = precision.max_replicates if precision else placement.replicates
@@ -180,9 +184,12 @@ def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) 
         )
         for work, ended, total in rounds:
             observer.progress(ended, total)
-            dispatcher = Dispatcher(plan.model, seed, connection, settings, recorder.checkpoint)
+            dispatcher = Dispatcher(
+                plan.model, seed, connection, settings, recorder.checkpoint, journal.ask
+            )
             for outcomes in stack.enter_context(contextlib.closing(dispatcher.outcomes(work))):
                 recorder.add(outcomes)
+                journal.add(outcomes)
                 if newly_ended := sum(outcome.has_ended for outcome in outcomes):
                     ended += newly_ended
                     observer.progress(ended, total)

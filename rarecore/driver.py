@@ -1,7 +1,9 @@
 """Run a method from its first stage to its result: `estimate`, and the parts that studies share."""
 
+import contextlib
 import dataclasses
 import math
+import os
 import time
 import warnings
 from typing import Any
@@ -11,6 +13,7 @@ import numpy as np
 from rarecore.auto.method import Auto
 from rarecore.catalog import METHODS
 from rarecore.core import checkpoints
+from rarecore.core.journal.file import JournalFile
 from rarecore.core.method import Method, Precomputed
 from rarecore.core.problem import NEARLY_CERTAIN, NEARLY_CERTAIN_ADVICE, Problem
 from rarecore.core.result import Result
@@ -22,6 +25,14 @@ from rarecore.util import clock
 from rarecore.util.arrays import Table
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.streams import Seed, Stream
+from rarecore.vectors.diagnostics.failed_calls import AllowingFailures
+from rarecore.vectors.problems.base import VectorProblem
+from rarecore.vectors.problems.calls import (
+    KnownValues,
+    MappedCalls,
+    with_delegate,
+    with_known_values,
+)
 
 
 def estimate(
@@ -31,6 +42,7 @@ def estimate(
     target: Target | None = None,
     rng: Seed = None,
     reuse: Result | None = None,
+    journal: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Run one method once, in this process.
 
@@ -41,14 +53,19 @@ def estimate(
         rng: A seed or a NumPy generator. By default, fresh entropy.
         reuse: An earlier result of `LipschitzBounds` with the same score, whose calls are then not
             made again.
+        journal: A file that keeps each finished call of a simulator. A later run takes its calls
+            from there, whatever its threshold, method or budget. Without `rng`, the file holds the
+            seed too.
 
     Returns:
         The estimate, with its error bar, its warnings and its cost.
 
     Raises:
         InputError: If the method does not fit the problem. The message lists those that do.
+            Also if the journal is another model's, or is no journal.
         ModelError: If one of the problem's functions returns something that it must not, or if
             its value for a row depends on other rows or on a draw that they share.
+        RuntimeError: If the journal cannot be written. The calls before that are kept.
 
     Warns:
         UserWarning: Once, with all of the result's `warnings`, and also if the event is nearly
@@ -59,11 +76,24 @@ def estimate(
     calls = reuse.tables.get("bounds") if isinstance(reuse, Result) else None
     if reuse is not None and not (calls and method.reuses_calls):
         raise InputError("reuse takes a result of LipschitzBounds, for that method. Remove it.")
+    if journal is not None and not problem.is_simulator:
+        raise InputError(
+            "A journal keeps the calls of a simulator: a function of one point, on a random "
+            "vector. Write the score for one point and set vectorized=False, or remove journal."
+        )
     stream = Stream.from_seed(rng)
-    with clock.one_blas_thread():
-        _check_functions(problem, method, None)  # Before a precomputation can meet a fault
+    map = None
+    with clock.one_blas_thread(), contextlib.ExitStack() as stack:
+        if journal is not None:
+            assert isinstance(problem, VectorProblem)
+            file = stack.enter_context(contextlib.closing(JournalFile(journal, problem.evaluators)))
+            map = file.map(problem)
+            if rng is None:
+                question = repr((method, target, getattr(problem, "threshold", None)))
+                stream = stack.enter_context(file.unseeded_stream(question))
+        _check_functions(problem, method, map)  # Before a precomputation can meet a fault
         precomputed = precompute(problem, method, stream)
-        result = run_stages(problem, method, stream, None, target, precomputed, calls)
+        result = run_stages(problem, method, stream, map, target, precomputed, calls)
     assert isinstance(result, Result)
     if result.warnings:
         reasons = "".join(f"\n  {each.name}: {_explain(each, result)}" for each in result.warnings)
@@ -126,7 +156,7 @@ def run_stages(
         method: How.
         stream: The root of the replicate's random numbers.
         map: Where its batches go. By default they stay in this process. For a simulator they stay
-            in any case, and its single calls go to the map instead.
+            in any case, and its single calls go to the map instead, which may have a journal.
         target: What is asked, if not the probability or the expectation.
         precomputed: From `precompute`.
         calls: The table "bounds" of an earlier run, whose calls need not be made again.
@@ -137,17 +167,21 @@ def run_stages(
         The result, or a checkpoint if stages are left when the time is over.
     """
     if checkpoint:  # It carries the check's warnings, so that no other process repeats its calls.
-        state, earlier_seconds, bits = checkpoints.unpack(checkpoint, method.state_package)
+        state, earlier_seconds, bits, n_calls = checkpoints.unpack(checkpoint, method.state_package)
         function_warnings = from_bits(bits)
     else:
         earlier_seconds = 0.0
+        n_calls = 0
         function_warnings = _check_functions(problem, method, map)
-    if map and problem.is_simulator:
-        problem = problem.with_mapped_calls(map)
+    mapped = MappedCalls(map or in_process(problem), n_calls)
+    if isinstance(problem, VectorProblem) and (problem.is_simulator or calls):
+        problem = with_known_values(with_delegate(problem, mapped), _scores_of(calls))
         map = None
     shared_value = precomputed.value if precomputed else None
-    run = Run(problem, stream, map or in_process(problem), target, shared_value, _scores_of(calls))
+    run = Run(problem, stream, map or in_process(problem), target, shared_value)
     stepper = method.stepper_for(target)
+    if isinstance(problem, VectorProblem) and problem.allow_failures:
+        stepper = AllowingFailures(stepper)
     with clock.one_blas_thread():
         started = clock.cpu_seconds() - earlier_seconds
         deadline = time.monotonic() + seconds
@@ -156,7 +190,8 @@ def run_stages(
         while not _is_done(state, method):
             state = stepper.step(run, state)
             if not _is_done(state, method) and time.monotonic() >= deadline:
-                saved = (state, clock.cpu_seconds() - started, to_bits(function_warnings))
+                spent = clock.cpu_seconds() - started
+                saved = (state, spent, to_bits(function_warnings), mapped.count)
                 return checkpoints.pack(saved, method.state_package)
         result = stepper.finalize(run, state)
         if not isinstance(result, Result):
@@ -214,10 +249,10 @@ def _is_done(state: Any, method: Method) -> bool:
     return bool(done)
 
 
-def _scores_of(calls: Table | None) -> dict[bytes, float]:
-    """Return the calls' scores by the bytes of their inputs, which a store pads with NaN."""
+def _scores_of(calls: Table | None) -> KnownValues:
+    """Return the scores in a table "bounds", without its failed calls and a store's padding."""
     pairs = zip(calls["call_input"], calls["call_score"], strict=True) if calls else ()
-    return {point[~np.isnan(point)].tobytes(): score for point, score in pairs}
+    return {(0, x[~np.isnan(x)].tobytes()): score for x, score in pairs if np.isfinite(score)}
 
 
 def _fits(problem: Problem, kind: type[Method], target: Target | None) -> bool:

@@ -8,12 +8,13 @@ Read in this order:
 - `manifest.py`: the checksums of its chunks. `damage.py` checks the files in `contents.py` against
   them, or else against the rules of `consistency.py`, and `repair.py` drops what is damaged.
 - `destination.py` and `lock.py`: whether a study may write to a place, and alone.
-- `checkpoints.py`: the states of unfinished runs.
+- `checkpoints.py`: the states of unfinished runs. `journal.py`: the calls of a simulator.
 
 Of rarecore, it may import only the errors and the cautions.
 """
 
+from storage.journal import open_calls
 from storage.reader import open_store
 from storage.schema import FORMAT_VERSION, Status
 
-__all__ = ["FORMAT_VERSION", "Status", "open_store"]
+__all__ = ["FORMAT_VERSION", "Status", "open_calls", "open_store"]

@@ -16,7 +16,7 @@ from storage.location import PARTIAL, Location
 from storage.manifest import MANIFEST
 from storage.reader import READ_FIX, stored_attributes
 from storage.repair import sound_labels, status_after_repair
-from storage.schema import FINISHED, WORK, Layout
+from storage.schema import FINISHED, JOURNAL, WORK, Layout
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def results_at(location: Location) -> Stored | None:
             _check_folder(location.folder)
         elif location.is_file():
             raise _is_a_file(location)
-        if all(name == WORK or name.endswith(PARTIAL) for name in location.names()):
+        if all(name in (WORK, JOURNAL) or name.endswith(PARTIAL) for name in location.names()):
             return None
         attributes = stored_attributes(location)
         if attributes is None:

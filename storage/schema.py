@@ -14,6 +14,8 @@ from rarecore.stats.cautions import Caution
 FORMAT_VERSION = 1
 # The folder of a store that holds its writer's lock and its unfinished runs, and no result
 WORK = ".work"
+# The folder that holds the calls of a simulator. It is no Zarr group, and outlasts the study.
+JOURNAL = ".journal"
 # A second coordinate along `method`, since xarray takes `sel(method=...)` as an option of its own
 METHOD_NAME = "method_name"
 
@@ -109,6 +111,8 @@ SUMMARY = {
     "monte_carlo_gain": Variable("plain Monte Carlo's evaluations for this error, over those made"),
     # This exists only if the study has a mean time or a long-run share.
     "quantity": Variable("what was estimated", "str", ""),
+    # This exists only if some case has `allow_failures`.
+    "mean_if_safe": Variable("mean with the failed calls counted as safe"),
     # These four exist only where the model knows its true value.
     "reference": Variable("true value"),
     "relative_bias": Variable("mean over the true value, less one"),
@@ -197,6 +201,16 @@ TABLES = {
         "design_input": Variable("value of the inputs there", dims=(*_DESIGN, "coordinate")),
         "importance_factor": Variable("input's share of beta^2", dims=(*_DESIGN, "coordinate")),
     },
+    "failed_calls": {
+        "probability_if_safe": Variable("estimate with the failed calls counted as safe"),
+        "probability_if_safe_error": Variable("standard error of probability_if_safe"),
+        "probability_if_event": Variable("estimate with the failed calls counted in the event"),
+        "probability_if_event_error": Variable("standard error of probability_if_event"),
+        "failed_count": Variable("calls that failed", "int64", -1),
+        "failed_input": Variable("value of the inputs there", dims=("failed_call", "coordinate")),
+        "first_failure": Variable("why the first call failed", "str", ""),
+    },
+    "budget": {"allowed_calls": Variable("budget of the run", "int64", -1)},
     "tuning": {
         "chosen_alpha": Variable("strength of the selection in the final run"),
         "tried_alpha": Variable("strength of the selection in the pilot", dims=_TRIAL),

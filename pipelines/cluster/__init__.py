@@ -12,8 +12,9 @@ Read in this order:
 - `batch_map.py`: spread the batches of one stage. `serialize.py` packs them for sending.
 - `connection.py`: submit tasks, and keep track of the workers and their versions.
 - `task.py`: what surrounds each task on a worker.
+- `journal_relay.py`: how a task's requests reach the driver's journal.
 
 It may import `worker`, `study` and `storage.credentials`, and never `results`. Workers load
-`batch_map`, `connection`, `serialize` and `task`, so those may import neither `study` nor
-`storage`.
+`batch_map`, `connection`, `journal_relay`, `serialize` and `task`, so those may import neither
+`study` nor `storage`.
 """

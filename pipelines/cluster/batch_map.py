@@ -7,9 +7,10 @@ from typing import Any
 
 from pipelines.cluster.connection import ClusterConnection
 from pipelines.cluster.serialize import PackedBatches
-from pipelines.worker import file_reads, heartbeat, jobs
+from pipelines.worker import heartbeat, jobs
 from pipelines.worker.jobs import Case
 from pipelines.worker.model import Model
+from rarecore.core import file_reads
 from rarecore.core.run import equal_slices
 from rarecore.util import clock
 from rarecore.util.errors import ModelError
@@ -35,14 +36,20 @@ class ClusterMap:
     Args:
         connection: The cluster.
         case: The replicate's case, from which a worker builds the problem.
+        replicate: Its index, under which a worker keeps a simulator's calls.
         batch_seconds: The wall time of one batch, by function. All the maps of a case share it, and
             update it.
     """
 
     def __init__(
-        self, connection: ClusterConnection, case: Case, batch_seconds: dict[Any, float]
+        self,
+        connection: ClusterConnection,
+        case: Case,
+        replicate: int,
+        batch_seconds: dict[Any, float],
     ) -> None:
         self._connection = connection
+        self._replicate = replicate
         self._batch_seconds = batch_seconds
         self._case = dataclasses.replace(case, calls=None)  # Only the driver needs those.
 
@@ -75,7 +82,8 @@ class ClusterMap:
 
     def _gather(self, function: Callable[[Any, Any], Any], parts: list[PackedBatches]) -> list[Any]:
         """Run one task for each part, and return what `run_batches` gave for each."""
-        tasks = self._connection.spread(run_batches, self._case, function, parts=parts)
+        fixed = (self._case, self._replicate, function)
+        tasks = self._connection.spread(run_batches, *fixed, parts=parts)
         try:
             future = self._connection.fetch(tasks)
             n_done = 0
@@ -93,9 +101,13 @@ class ClusterMap:
 
 
 def run_batches(
-    model: Model, case: Case, function: Callable[[Any, Any], Any], batches: PackedBatches
+    model: Model,
+    case: Case,
+    replicate: int,
+    function: Callable[[Any, Any], Any],
+    batches: PackedBatches,
 ) -> PackedBatches:
     """Call `jobs.run_batches` on a worker, and return its result and its files, packed."""
     return PackedBatches.pack(
-        jobs.watched(jobs.run_batches, model, case, function, batches.unpack())
+        jobs.watched(jobs.run_batches, model, case, replicate, function, batches.unpack())
     )

@@ -21,8 +21,10 @@ from typing import Any
 import dask
 from distributed import Client, Future
 
+from pipelines.cluster import journal_relay
 from pipelines.cluster.task import HEARTBEAT_TOPIC, Task
 from pipelines.worker import jobs, versions
+from pipelines.worker.journal import Ask
 from pipelines.worker.model import Model
 from rarecore.util.errors import InputError, StoppedError
 
@@ -76,6 +78,10 @@ class ClusterConnection:
     def close(self) -> None:
         """Stop polling. The client stays open."""
         self._closed.set()
+
+    def serve_journal(self, ask: Ask) -> None:
+        """Have `ask` answer what this driver's tasks ask of the journal."""
+        journal_relay.serve(self._client, self._token, ask)
 
     def check(self) -> None:
         """Raise `StoppedError` if a process has another rarecore, or the scheduler has gone."""

@@ -18,6 +18,7 @@ from pipelines.cluster.connection import ClusterConnection
 from pipelines.cluster.executors import CaseCache, DriverThreads, JobFuture, start_on_worker
 from pipelines.study.settings import Settings
 from pipelines.worker.jobs import Case, Job, Outcome
+from pipelines.worker.journal import Ask
 from pipelines.worker.model import Model
 from rarecore.util.errors import StoppedError
 
@@ -85,6 +86,7 @@ class Dispatcher:
         connection: The cluster, or None to work in this process.
         settings: Its `fan_out` and its timeouts apply here.
         read_checkpoint: Returns the stored checkpoint of a case's replicate, or None.
+        ask_journal: Answers the requests of the runs in the driver.
     """
 
     def __init__(
@@ -94,12 +96,13 @@ class Dispatcher:
         connection: ClusterConnection | None,
         settings: Settings,
         read_checkpoint: Callable[[Case, int], bytes | None],
+        ask_journal: Ask,
     ) -> None:
         self._seed = seed
         self._connection = connection
         self._settings = settings
         self._read_checkpoint = read_checkpoint
-        self._driver_threads = DriverThreads(model, connection)
+        self._driver_threads = DriverThreads(model, connection, ask_journal)
         # The key says whether the stages of the queue's cases are worth spreading over workers.
         self._queues = {is_wide: collections.deque[_Backlog]() for is_wide in (False, True)}
         self._running: dict[JobFuture, _Running] = {}

@@ -11,7 +11,7 @@ from distributed import Future
 
 from pipelines.cluster.batch_map import ClusterFault, ClusterMap
 from pipelines.cluster.connection import ClusterConnection
-from pipelines.worker import heartbeat, jobs
+from pipelines.worker import heartbeat, jobs, journal
 from pipelines.worker.jobs import Job, Outcome
 from pipelines.worker.model import Model
 
@@ -60,7 +60,10 @@ class DriverThreads:
         last_heartbeat: When a job last showed progress, by `time.monotonic`.
     """
 
-    def __init__(self, model: Model, connection: ClusterConnection | None) -> None:
+    def __init__(
+        self, model: Model, connection: ClusterConnection | None, ask: journal.Ask
+    ) -> None:
+        self._ask = ask
         self._model = model
         self._connection = connection
         self._is_open = True
@@ -84,12 +87,18 @@ class DriverThreads:
     def _run(self, job: Job, cache: CaseCache, future: JobFuture) -> None:
         """Run a job in this thread, and give the future its result or its exception."""
         try:
-            with heartbeat.monitored(lambda: self._is_open, self._note_heartbeat):
+            with (
+                heartbeat.monitored(lambda: self._is_open, self._note_heartbeat),
+                journal.connected(self._ask),
+            ):
                 if job.case.method.needs_precomputation and cache.precomputed is None:
                     cache.precomputed = jobs.prepare_case(self._model, job.case, job.seed)
                 cluster_map = None
                 if self._connection:
-                    cluster_map = ClusterMap(self._connection, job.case, cache.batch_seconds)
+                    [replicate] = job.replicates
+                    cluster_map = ClusterMap(
+                        self._connection, job.case, replicate, cache.batch_seconds
+                    )
                 future.set_result(jobs.run_job(self._model, job, cache.precomputed, cluster_map))
         except ClusterFault as fault:
             future.set_exception(fault.__cause__)

@@ -1,4 +1,4 @@
-"""What surrounds each of a study's tasks on a Dask worker: a version check, and heartbeats."""
+"""What surrounds a study's task on a Dask worker: a version check, heartbeats, the journal."""
 
 import functools
 import time
@@ -9,7 +9,8 @@ from typing import Any
 from distributed import Reschedule, get_worker
 from threadpoolctl import threadpool_limits
 
-from pipelines.worker import heartbeat, versions
+from pipelines.cluster import journal_relay
+from pipelines.worker import heartbeat, journal, versions
 from rarecore.util.errors import StoppedError
 
 HEARTBEAT_TOPIC = "rarecore-progress"  # Of the Dask events that carry heartbeats to the driver
@@ -23,7 +24,7 @@ class Task:
 
     Attributes:
         function: What is called.
-        driver_token: Marks the heartbeats, since several studies may share a cluster.
+        driver_token: Marks what it sends, since several studies may share a cluster.
         driver_version: The driver's rarecore, which the worker's must equal.
     """
 
@@ -50,8 +51,12 @@ class Task:
                 worker.log_event(HEARTBEAT_TOPIC, self.driver_token)
                 last_sent = time.monotonic()
 
+        ask = functools.partial(journal_relay.ask_driver, worker, self.driver_token)
         try:
-            with heartbeat.monitored(lambda: task_state.state != "cancelled", send_heartbeat):
+            with (
+                heartbeat.monitored(lambda: task_state.state != "cancelled", send_heartbeat),
+                journal.connected(ask),
+            ):
                 return self.function(*arguments)
         except heartbeat.Cancelled:
             # Dask drops the task, or runs it anew if someone has asked for it again meanwhile.

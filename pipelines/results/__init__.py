@@ -6,7 +6,8 @@ and for a run that of its replicate. Read in this order:
 - `provenance.py`: what a store records about its study, and whether a study may continue it.
 - `placement.py`: the cell of each of a plan's cases, in a store that may hold others.
 - `recorder.py`: writes the outcomes as they arrive, and keeps the summary up to date.
-  `records.py` turns each into what a store holds.
+  `records.py` turns each into what a store holds. `failed_calls.py` widens the summary.
+- `journal.py`: keeps a simulator's calls as they finish, and gives them back to a resumed run.
 - `rows.py`: a store's summary and failures as plain rows. `text.py` formats them.
   `event_rates.py` combines the rates that long runs give.
 

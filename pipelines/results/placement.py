@@ -14,10 +14,12 @@ from pipelines.results.provenance import Attributes
 from pipelines.study import files_read, limits
 from pipelines.study.planner import Plan
 from pipelines.study.sweep import canonical
-from pipelines.worker.file_reads import merge
+from rarecore.core.file_reads import merge
 from rarecore.util.errors import InputError
 from storage.destination import Stored, results_at
+from storage.journal import segment_names
 from storage.location import Location
+from storage.reader import READ_FIX, stored_attributes
 from storage.schema import ENDED, Layout, Status
 
 # The attribute that marks a store which has points whose files were never recorded
@@ -59,7 +61,7 @@ def place(plan: Plan, out: Location, add_replicates: int = 0) -> Placement:
         InputError: If `out` holds anything that the plan cannot continue.
     """
     stored = results_at(out)
-    attributes = provenance.attributes_of(plan, stored.attributes if stored else None)
+    attributes = provenance.attributes_of(plan, stored.attributes if stored else _of_calls(out))
     if stored is None:
         *named, _ = plan.layout.coordinates.items()  # All but the replicates
         places = {dim: list(range(len(values))) for dim, values in named}
@@ -74,6 +76,12 @@ def place(plan: Plan, out: Location, add_replicates: int = 0) -> Placement:
             "as if nothing there had changed. If something has, choose another --out."
         )
     return placement
+
+
+def _of_calls(out: Location) -> Attributes | None:
+    """Return the attributes of a store that holds calls but no result, whose seed leads to them."""
+    with out.failing_as(InputError, "read", READ_FIX):
+        return stored_attributes(out) if segment_names(out) else None
 
 
 def _refuse(out: Location, difference: str | None) -> None:

@@ -11,8 +11,8 @@ from pipelines.study import files_read, masking
 from pipelines.study.planner import Plan, method_file_suffix
 from pipelines.study.spec import MAX_SEED
 from pipelines.worker import versions
-from pipelines.worker.file_reads import WRITTEN
 from rarecore.catalog import METHODS
+from rarecore.core.file_reads import WRITTEN
 from storage.credentials import redacted
 
 Attributes = dict[str, Any]
@@ -83,6 +83,7 @@ def _identity(attributes: Attributes) -> dict[str, Any]:
     return {
         "the sweep's axes": list(study["sweep"]),
         **{key: study.get(key) for key in ("model", "target", "methods")},
+        "allow_failures": study.get("allow_failures", False),
         "seed": attributes["seed"],
         "file": attributes["fingerprints"],
     }

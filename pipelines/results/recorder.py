@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pipelines.defaults import LONG_RUNS
+from pipelines.results.failed_calls import span_both_ways
 from pipelines.results.placement import Placement
 from pipelines.results.records import as_pilot, to_record
 from pipelines.stats.efficiency import Runs
@@ -75,6 +76,8 @@ class Recorder:
         variables = [name for name in SUMMARY if plan.references or name not in REFERENCE_VARIABLES]
         if not any(case.quantity in LONG_RUNS for case in cases):
             variables.remove("quantity")
+        if not any(case.allow_failures for case in cases):
+            variables.remove("mean_if_safe")
         with self._writing():
             remove_drafts(out)
             if placement.continues:
@@ -155,14 +158,17 @@ class Recorder:
     def unfinished(self, case: Case, replicates: range) -> tuple[Case, list[int]]:
         """Return the case, and those of these replicates that are still to be run.
 
-        They are those that are pending, have failed, or had a smaller budget than the case's. If
-        the method reuses calls, the case comes with those of the stored run that made the most.
+        They are those that are pending, have failed, or had a smaller budget than the case's. A
+        case of bounds comes with the calls of the stored run that made the most, since a journal
+        has none of a vectorised score, or of an earlier release.
         """
         left = ~np.isin(self._runs["status"][case.cell], FINISHED)
-        if stored := case.method.reuses_calls and self._writer.read("bounds", case.cell):
+        group = "bounds" if case.gives_bounds else "budget"
+        if stored := case.method.reuses_calls and self._writer.read(group, case.cell):
             left |= stored["allowed_calls"] < case.method.sample_size
-            longest = np.isfinite(stored["call_score"]).sum(axis=1).argmax()
-            case = replace(case, calls={name: rows[longest] for name, rows in stored.items()})
+            if case.gives_bounds:
+                longest = np.isfinite(stored["call_score"]).sum(axis=1).argmax()
+                case = replace(case, calls={name: rows[longest] for name, rows in stored.items()})
         return case, [index for index in replicates if left[index]]
 
     def checkpoint(self, case: Case, replicate: int) -> bytes | None:
@@ -276,6 +282,9 @@ class Recorder:
             found: dict[str, Any] = summarise(
                 runs, reference, case.target, case.ceiling, *costs, case.averages_inverses
             )
+            if case.allow_failures:
+                table = self._writer.read("failed_calls", cell, leave_out="failed_input")
+                found |= span_both_ways(found, runs, table)
             found["quantity"] = case.quantity
             is_over = "mean" in found and Status.PENDING not in runs["status"]
             if self._precision and is_over and not self._precision.is_met(found):

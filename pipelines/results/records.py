@@ -23,9 +23,7 @@ def to_record(cell: Cell, result: Result | str) -> Record:
     if isinstance(result, Result) and (fault := fault_in_tables(result)):
         result = fault
     if isinstance(result, str):
-        # The round trip replaces what UTF-8 cannot encode, which a store could not hold.
-        message = redacted(result)[:_MAX_MESSAGE_LENGTH].encode(errors="replace").decode()
-        return Record(cell, {"status": Status.FAILED, "failure_message": message})
+        return Record(cell, {"status": Status.FAILED, "failure_message": _storable(result)})
     low, high = result.interval(0.95)
     values: dict[str, Any] = {
         "estimate": result.estimate,
@@ -44,7 +42,15 @@ def to_record(cell: Cell, result: Result | str) -> Record:
         for name, table in result.tables.items()
         if table
     }
+    if "first_failure" in tables.get("failed_calls", ()):
+        failure = _storable(tables["failed_calls"]["first_failure"].item())
+        tables["failed_calls"]["first_failure"] = np.array(failure)
     return Record(cell, values, tables)
+
+
+def _storable(message: str) -> str:
+    """Return a message without its credentials, and without what UTF-8 cannot encode."""
+    return redacted(message)[:_MAX_MESSAGE_LENGTH].encode(errors="replace").decode()
 
 
 def as_pilot(record: Record) -> Record:

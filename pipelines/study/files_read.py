@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from pipelines.study.planner import Plan
-from pipelines.worker.file_reads import CHANGED, WRITTEN, absolute, digest_of, merge
 from pipelines.worker.jobs import Outcome
+from rarecore.core.file_reads import CHANGED, WRITTEN, absolute, digest_of, merge
 from rarecore.util.errors import StoppedError
 
 # The attributes that hold the digests: of what imports and builders read, and of what runs did
@@ -29,7 +29,7 @@ def files_of(plan: Plan) -> dict[str, str]:
         merge(files, read)
     for _, home, _ in plan.method_code():
         merge(files, home.expected.digests if home.expected else {})
-    return _by_name(plan, files)
+    return by_name(plan, files)
 
 
 def changes(
@@ -57,7 +57,7 @@ def changes(
         elif current is None and has_all and name in at_start:
             yield f"{name}, which the model read, has gone"
     files = {path: digest for read in had_runs for path, digest in read.items()}
-    for name, digest in _by_name(plan, files).items():
+    for name, digest in by_name(plan, files).items():
         if name not in old and digest != WRITTEN and digest not in known_before:
             yield f"the model now reads {name}, which it did not"
 
@@ -80,7 +80,7 @@ def after_runs(
     before = stored.get(IN_RUNS, {})
     files = dict(before)
     for outcome in outcomes:
-        for name, digest in _by_name(plan, outcome.files_read).items():
+        for name, digest in by_name(plan, outcome.files_read).items():
             earlier = files.get(name) or stored.get(AT_START, {}).get(name)
             if not earlier and (digest == WRITTEN or name in written):
                 written.add(name)
@@ -99,7 +99,7 @@ def after_runs(
     return {} if files == before else {IN_RUNS: files}
 
 
-def _by_name(plan: Plan, files: Mapping[str, str]) -> dict[str, str]:
+def by_name(plan: Plan, files: Mapping[str, str]) -> dict[str, str]:
     """Return digests by their files' names in a store, in place of their absolute paths."""
     named = {}
     for path, digest in sorted(files.items()):

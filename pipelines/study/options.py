@@ -9,10 +9,10 @@ from typing import Any
 
 from pipelines.study.arguments import Signature
 from pipelines.study.spec import Arguments, Study, Use, check_keys
-from pipelines.worker import file_reads
 from pipelines.worker.model import Model, UserFunction, map_paths
 from pipelines.worker.user_method import UserMethod, find_method
 from rarecore.catalog import METHODS, TARGETS
+from rarecore.core import file_reads
 from rarecore.core.method import USER_FUNCTION
 from rarecore.util.errors import InputError
 

@@ -116,6 +116,7 @@ def plan_of(study: Study, memory: float) -> Plan:
     with located(path):
         with located("[model]"):
             model = find_model(study.model.name, path.parent, study.token)
+            model = dataclasses.replace(model, allow_failures=study.allow_failures)
             signature = Signature(model.builder(), study.model.name)
         makers = _Makers.of(study)
         with located("[sweep]"):
@@ -249,6 +250,7 @@ def _check_case(case: Case, problem: Problem | str, memory: float) -> Case:
         ceiling=ceiling,
         sample_cost=cost,
         is_simulator=problem.is_simulator,
+        allow_failures=isinstance(problem, VectorProblem) and problem.allow_failures,
     )
 
 
@@ -301,6 +303,7 @@ def _as_json(
         "name": study.name,
         "replicates": study.replicates,
         **(dataclasses.asdict(study.precision) if study.precision else {}),
+        **({"allow_failures": True} if study.allow_failures else {}),
         "model": table(study.model, signature.defaults(), "model"),
         "methods": {
             label: table(maker.use, maker.defaults, "method")

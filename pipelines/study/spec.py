@@ -18,7 +18,7 @@ from rarecore.util.errors import InputError
 from rarecore.util.textfiles import read_text
 from storage.credentials import redacted, remember_credentials
 
-_KEYS = ("name", "seed", "replicates", "relative_error", "max_replicates")
+_KEYS = ("name", "seed", "replicates", "relative_error", "max_replicates", "allow_failures")
 _TABLES = ("model", "target", "methods", "sweep", "cluster")
 # Larger integers do not survive JSON readers.
 MAX_SEED = 2**53 - 1
@@ -52,6 +52,7 @@ class Study:
         methods: By their labels, as in [methods.<label>].
         sweep: The values of each swept argument or option.
         cluster: The Dask cluster to start, if the study names one.
+        allow_failures: Whether each event is given that option, whatever its builder says.
         token: Tells this reading of the file from every other, so that each imports its code anew.
     """
 
@@ -65,6 +66,7 @@ class Study:
     methods: dict[str, Use]
     sweep: dict[str, list[Any]]
     cluster: Use | None
+    allow_failures: bool = False
     token: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False, repr=False)
 
 
@@ -118,6 +120,7 @@ def read_study(path: Path) -> Study:
             methods=_methods(_table(content, "methods") or {Auto.name: {}}, precision),
             sweep=_sweep(_table(content, "sweep")),
             cluster=_cluster(_table(content, "cluster")),
+            allow_failures=validate.flag("allow_failures", content.get("allow_failures", False)),
         )
 
 

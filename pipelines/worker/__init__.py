@@ -8,8 +8,8 @@ Read in this order:
   file that an argument names.
 - `imports.py`: a fresh import of the user's code for each study, and for each point if
   `module_state.py` finds that the builder sets globals. `installed.py` finds the code on the path.
-- `file_reads.py`: the files that the code reads. `expected_files.py` compares them with the
-  driver's.
+- `expected_files.py`: compares the files that the code reads with the driver's.
+- `journal.py`: how a run reaches the store's journal, through the driver.
 - `heartbeat.py`: how a run shows progress, and learns that it is cancelled.
 - `isolation.py`: the subprocess for a case that may kill its worker.
 - `baseline_cost.py`: the cost of a path of plain Monte Carlo, for comparison.

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pipelines.worker.file_reads import WRITTEN, merge
+from rarecore.core.file_reads import WRITTEN, merge
 from rarecore.util.errors import InputError, ModelError
 
 

@@ -19,8 +19,9 @@ from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
 from numba.np.ufunc.ufuncbuilder import UFuncDispatcher
 
-from pipelines.worker import file_reads, installed
+from pipelines.worker import installed
 from pipelines.worker.user_code import PACKAGE_PREFIX, Importer, Sources
+from rarecore.core import file_reads
 
 _KEPT_STUDIES = 8  # A process keeps the modules of this many studies, which may share a cluster.
 

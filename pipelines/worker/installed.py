@@ -14,8 +14,8 @@ from types import ModuleType
 
 import psutil
 
-from pipelines.worker.file_reads import digest_of, is_library
 from pipelines.worker.user_code import imported_names, is_reserved
+from rarecore.core.file_reads import digest_of, is_library
 from rarecore.util.errors import InputError
 
 # The system gives a process's start only to about a second.

@@ -4,19 +4,24 @@ A replicate's random numbers depend only on the seed, its case's key and its ind
 the same bit for bit in any job, on any worker, and after any number of checkpoints.
 """
 
+import contextlib
 import functools
 import math
 import pickle
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from pipelines.defaults import MEAN_TIME
-from pipelines.worker import file_reads, heartbeat, isolation
+from pipelines.worker import heartbeat, isolation, journal
 from pipelines.worker.baseline_cost import with_baseline_cost
 from pipelines.worker.model import Model
 from pipelines.worker.user_code import describe
+from rarecore.core import file_reads
+from rarecore.core.journal.calls import Call
 from rarecore.core.method import Method, Precomputed
 from rarecore.core.result import Result
 from rarecore.core.run import Map
@@ -52,9 +57,10 @@ class Case:
         sample_cost: The evaluations of one sample of plain Monte Carlo. It is NaN on paths, where
             the first replicate measures it.
         is_simulator: Whether its model takes one point at a time.
+        allow_failures: Whether its problem has that option.
         failure: If set, its replicates are not run, and fail with this message. It comes from a
             builder that raised, or from a pilot that failed.
-        calls: The model calls that the store holds from a smaller budget, for the method to reuse.
+        calls: The table "bounds" that the store holds from a smaller budget, for its calls.
         is_quarantined: Whether it ran on workers that died, and so now runs in a subprocess.
     """
 
@@ -68,6 +74,7 @@ class Case:
     ceiling: float = 1.0
     sample_cost: float = math.nan
     is_simulator: bool = False
+    allow_failures: bool = False
     failure: str | None = None
     calls: Table | None = None
     is_quarantined: bool = False
@@ -204,26 +211,25 @@ def run_replicate(
         return prepared
     stream = _root_stream(seed).child(case.key, replicate)
     try:
-        # With a map the batches go to workers, where `run_batches` sees to the quarantine.
-        if case.is_quarantined and not map:
+        # With a map the batches go to workers, where `run_batches` sees to the quarantine. A
+        # simulator's calls go to the subprocess one by one, so that this process can keep each.
+        if case.is_quarantined and not map and not case.is_simulator:
             return _in_subprocess(
                 run_replicate, model, case, seed, prepared, replicate, checkpoint, seconds
             )
         problem = model.problem(case.arguments)
-        map = map or functools.partial(_map_here, problem)
-        result = run_stages(
-            problem,
-            case.method,
-            stream,
-            map,
-            case.target,
-            prepared,
-            case.calls,
-            checkpoint,
-            seconds,
-        )
+        arguments = (case.target, prepared, case.calls, checkpoint, seconds)
+        if case.is_simulator:
+            with _simulator_map(model, case, replicate, map) as map:
+                result = run_stages(problem, case.method, stream, map, *arguments)
+        else:
+            map = map or functools.partial(_map_here, problem)
+            result = run_stages(problem, case.method, stream, map, *arguments)
     except (Exception, SystemExit) as error:
         return describe(error)
+    if isinstance(result, Result) and case.method.reuses_calls and not case.gives_bounds:
+        budget = {"allowed_calls": np.array(case.method.sample_size)}  # So that it can be raised
+        result = replace(result, tables={**result.tables, "budget": budget})
     if replicate != 0 or not isinstance(result, Result):
         return result
     if case.ceiling < math.inf:  # Without a ceiling, no gain over plain Monte Carlo is reported.
@@ -233,27 +239,30 @@ def run_replicate(
 
 
 def run_batches(
-    model: Model, case: Case, function: Callable[[Any, Any], Any], batches: Sequence[Any]
+    model: Model,
+    case: Case,
+    replicate: int,
+    function: Callable[[Any, Any], Any],
+    batches: Sequence[Any],
 ) -> tuple[list[Any], float, float]:
     """Return `function(problem, batch)` for each batch, their processor time and their wall time.
 
     Raises:
         ModelError: For any failure of the builder or the function.
     """
-    if case.is_quarantined:
-        parts = []
-        for batch in batches:  # One at a time, so that a crash can name its simulator's input
-            where = f" at x={batch[1].tolist()}" if case.is_simulator else ""
-            parts.append(_in_subprocess(run_batches, model, case, function, [batch], where=where))
-            heartbeat.beat()
-        singles, cpu_seconds, wall_seconds = zip(*parts, strict=True)
-        return [output for [output] in singles], sum(cpu_seconds), sum(wall_seconds)
     try:
-        problem = model.problem(case.arguments)
+        if not case.is_quarantined:
+            model.problem(case.arguments)  # Its building is not timed.
         with clock.one_blas_thread():
             cpu_start = clock.cpu_seconds()
             wall_start = time.perf_counter()
-            outputs = _map_here(problem, function, batches)
+            if case.is_simulator:
+                with _simulator_map(model, case, replicate, None, batches[-1].order) as map:
+                    outputs = map(function, batches)
+            elif case.is_quarantined:
+                outputs = _map_here(None, lambda _, b: _isolated(model, case, function, b), batches)
+            else:
+                outputs = _map_here(model.problem(case.arguments), function, batches)
             return outputs, clock.cpu_seconds() - cpu_start, time.perf_counter() - wall_start
     except (Exception, SystemExit) as error:
         message = describe(error)
@@ -283,6 +292,42 @@ def _map_here(problem: Any, function: Callable[[Any, Any], Any], batches: Sequen
         outputs.append(function(problem, batch))
         heartbeat.beat()
     return outputs
+
+
+@contextlib.contextmanager
+def _simulator_map(
+    model: Model, case: Case, replicate: int, map: Map | None, last: float = math.inf
+) -> Iterator[Map]:
+    """Yield the map that reuses a run's kept calls, up to the order `last`, and keeps the others.
+
+    Those are made here, unless a map is given, whose workers then keep them.
+    """
+    cell = (*case.cell, replicate)
+    problem = None if case.is_quarantined else model.problem(case.arguments)
+
+    def make(function: Callable[[Any, Call], Call], call: Call) -> Call:
+        return function(problem, call) if problem else _isolated(model, case, function, call)
+
+    keeping = journal.KeepingMap(make, cell)
+    try:
+        yield journal.reusing(map or keeping, cell, case.allow_failures, last)
+    finally:
+        keeping.flush()
+
+
+def _isolated(model: Model, case: Case, function: Callable[[Any, Any], Any], batch: Any) -> Any:
+    """Compute one batch in a subprocess. A crash names a simulator's input, and fails that call."""
+    where = f" at x={list(batch.point)}" if case.is_simulator else ""
+    # The subprocess has no journal, so the replicate does not matter.
+    arguments = (model, case, 0, function, [batch])
+    try:
+        [output], cpu_seconds, _ = _in_subprocess(run_batches, *arguments, where=where)
+    except ModelError as error:
+        if not (case.is_simulator and case.allow_failures):
+            raise
+        return batch._replace(failure=str(error))
+    clock.charge(cpu_seconds)
+    return output
 
 
 def _in_subprocess(

@@ -11,18 +11,19 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from pipelines.worker import file_reads
 from pipelines.worker.data_file import DataFile
 from pipelines.worker.expected_files import ExpectedFiles
 from pipelines.worker.imports import Imports
 from pipelines.worker.module_state import state_checksum
 from pipelines.worker.user_code import Sources, describe, fingerprint, gather, local_module
 from rarecore import models
+from rarecore.core import file_reads
 from rarecore.core.problem import Problem
 from rarecore.core.user_functions import check_function
 from rarecore.util import clock, validate
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.textfiles import read_text
+from rarecore.vectors.diagnostics.failed_calls import allowing_failures
 
 # A process keeps this many built problems, since a builder may take seconds and a sweep has many.
 _KEPT_PROBLEMS = 8
@@ -65,6 +66,7 @@ class Model:
         expected: What the code read on the driver, and must read everywhere. It is None until the
             driver has found that out.
         sets_globals: Whether the builder changes its modules, so that each problem needs its own.
+        allow_failures: Whether each problem is given that option, as the study asks.
     """
 
     module: str
@@ -74,6 +76,7 @@ class Model:
     study: str = field(default="", repr=False)
     expected: ExpectedFiles | None = field(default=None, repr=False)
     sets_globals: bool = False
+    allow_failures: bool = False
 
     @property
     def is_built_in(self) -> bool:
@@ -142,7 +145,7 @@ class Model:
     def _key(self) -> str:
         """What tells this model from any other that the process has built."""
         if self.is_built_in:  # It depends on its arguments and their files alone.
-            return repr((self.function, self.fingerprints))
+            return repr((self.function, self.fingerprints, self.allow_failures))
         return repr((self._name, self.function, self.study))
 
     def _imports(self) -> Imports:
@@ -235,7 +238,7 @@ class Model:
                 f"{self.function} returned {problem!r:.60}, but must return a problem, "
                 "such as a rarecore.HittingEvent."
             )
-        return problem
+        return allowing_failures(problem) if self.allow_failures else problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,8 @@ Read in this order:
 - `evaluator.py`: the calls of a user's function of random vectors.
 - `independence/`: the check that a function's rows are independent of each other.
 - `checkpoints.py`: how a run's state is saved between stages.
+- `journal/`: how the calls of a simulator are kept and reused.
+- `file_reads.py`: the files that a user's code reads.
 
 It may import `util`, `jit` and `stats`.
 """

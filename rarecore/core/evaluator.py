@@ -1,9 +1,9 @@
 """Call a user's function of random vectors, and check what it returns."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,6 +21,14 @@ from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError, ModelError
 
 RETRIES = 2  # The default of a problem's `retries`
+_FAILURES_ADVICE = ", or give the event allow_failures=True, which counts failed calls each way"
+
+
+class Attempt(NamedTuple):
+    """A function's values, with NaN where a call was allowed to fail, and why the first did."""
+
+    values: Floats
+    failure: str = ""
 
 
 @dataclass(frozen=True)
@@ -36,10 +44,10 @@ class Evaluator:
             one point `(d,)` and may be expensive.
         retries: How many more times a simulator's failed call is made.
         refused: The infinite values that are errors, as NaN always is.
-        map_simulations: Returns what `simulate` gives for each row of a batch, computed wherever
-            the run's work goes. Without it, a simulator is called in this process.
+        delegate: Gives the values of a batch in the function's place, as by sending the calls to
+            wherever the run's work goes. Without it, the function is called in this process.
         lenient: Whether a value that would be an error becomes NaN instead. It is for points on
-            which no estimate rests.
+            which no estimate rests, and for a caller that counts the failures.
     """
 
     role: str
@@ -47,7 +55,7 @@ class Evaluator:
     vectorized: bool = True
     retries: int = 0
     refused: tuple[float, ...] = ()
-    map_simulations: Callable[[Floats], Sequence[Floats]] | None = None
+    delegate: Callable[[Floats], Attempt] | None = None
     lenient: bool = False
 
     def __post_init__(self) -> None:
@@ -64,25 +72,36 @@ class Evaluator:
         """What a message calls the function."""
         return describe_function(self.role, self.function)
 
+    def altered(self, **changes: Any) -> Self:
+        """Return a copy with other attributes. `replace` would check the signature again."""
+        derived = copy.copy(self)
+        vars(derived).update(changes)
+        return derived
+
     def for_trial(self) -> Self:
         """Return it for a check's points: a batch's bad values are NaN, and no call is retried."""
-        derived = copy.copy(self)  # `replace` would check the function's signature again.
-        vars(derived).update(lenient=self.vectorized, retries=0)
-        return derived
+        return self.altered(lenient=self.vectorized, retries=0)
 
     def __call__(self, x: Floats) -> Floats:
         """Return the function's value at each row of `x`, or raise `ModelError`."""
+        return self.attempt(x).values
+
+    def attempt(self, x: Floats) -> Attempt:
+        """Return the same values, with the reason for any NaN among them."""
         if not len(x):
-            return np.empty(0)
+            return Attempt(np.empty(0))
+        if self.delegate:
+            return self.delegate(x)
         if not self.vectorized:
-            return np.array(
-                self.map_simulations(x) if self.map_simulations else list(map(self.simulate, x))
-            )
+            return Attempt(np.array(list(map(self.simulate, x))))
         if len(x) == x.shape[1] > 1:
             # On a square batch, a function written for one point returns the right shape too.
             # Two calls, neither of them square, expose it.
-            return np.concatenate([self._call(part) for part in (x[:1], x[1:])])
-        return self._call(x)
+            values = np.concatenate([self._call(part) for part in (x[:1], x[1:])])
+        else:
+            values = self._call(x)
+        has_failed = self.lenient and np.isnan(values).any()
+        return Attempt(values, f"{self.name} returned NaN." if has_failed else "")
 
     def simulate(self, point: Floats) -> Floats:
         """Return a simulator's value at one point, or raise `ModelError` if every attempt fails.
@@ -100,8 +119,14 @@ class Evaluator:
                     raise ModelError(
                         f"{self.name} failed {how_often} at "
                         f"x={point.tolist()}, with {type(error).__name__}: "
-                        f"{str(error).rstrip('.')}. Fix it there, or raise retries."
+                        f"{str(error).rstrip('.')}. Fix it there, or raise retries"
+                        f"{self._failures_advice}."
                     ) from error
+
+    @property
+    def _failures_advice(self) -> str:
+        """The words that name the option `allow_failures`, if the function's role has it."""
+        return _FAILURES_ADVICE if self.role.startswith("score") else ""
 
     @property
     def _could_be_simulator(self) -> bool:
@@ -146,9 +171,11 @@ class Evaluator:
             return np.where(bad, np.nan, values)
         if bad.any():
             value = values[bad][0]
+            advice = self._failures_advice if self.vectorized else ""  # `simulate` gives its own.
             raise ModelError(
                 f"{self.name} returned {'NaN' if np.isnan(value) else value} at "
                 f"x={format_point(x[bad][0])}. "
                 "It must return a number for every value of the inputs."
+                + (f" Fix it there{advice}." if advice else "")
             )
         return values

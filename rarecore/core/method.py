@@ -97,7 +97,8 @@ class Method(validate.Checked, Stepper[ProblemT, StateT]):
     - `size_option`: the name of the option that sets the amount of work, if there is one. Override
       `sample_size` and `with_sample_size` if the work is not proportional to it.
     - `tuned_options`: the names of the options that `with_tuning` sets, and None leaves untuned.
-    - `reuses_calls`: whether a run of a larger size starts with the calls of a smaller one.
+    - `reuses_calls`: whether a run of a larger size starts with the calls of a smaller one. A store
+      then lets `size_option` be raised, and repeats its runs with the calls of its journal.
     - `gives_bounds`: whether its interval is a pair of bounds, which replicates do not narrow.
     """
 

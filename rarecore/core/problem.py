@@ -81,10 +81,6 @@ class Problem(validate.Checked):
         """Whether its model takes one point at a time, and so may be costly."""
         return False
 
-    def with_mapped_calls(self, map: Callable[[Any, Sequence[Any]], list[Any]]) -> Self:
-        """Return the same simulator, with each of its calls as one batch for a run's `map`."""
-        raise NotImplementedError
-
     def function_warnings(
         self, map: Callable[[Any, Sequence[Any]], list[Any]], uses_importance: bool
     ) -> set[Caution]:

@@ -6,8 +6,8 @@ same bit for bit wherever the batch is computed.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -74,7 +74,6 @@ class Run(Generic[ProblemT]):
             computed wherever the run's work goes.
         target: What is asked of the problem, or None for its probability or expectation.
         precomputed: The value from the method's `precompute`.
-        known_scores: The scores that an earlier run computed, by the bytes of their inputs.
     """
 
     problem: ProblemT
@@ -82,7 +81,6 @@ class Run(Generic[ProblemT]):
     map: Map
     target: Target | None = None
     precomputed: Any = None
-    known_scores: Mapping[bytes, float] = field(default_factory=dict)
 
     @property
     def quantile(self) -> Quantile | None:

@@ -3,6 +3,7 @@
 Read in this order:
 
 - `intervals.py`: the kinds of `ErrorBar`, each an estimate with its confidence interval.
+- `either_way.py`: the error bar of a probability whose failed calls are counted each way.
 - `cautions.py`: the warnings that say why an error bar may be wrong.
 - `moments.py`: the error bar of a mean of independent samples, as in importance sampling.
 - `ratios.py`: that of a function of several means, such as their ratio.

@@ -5,6 +5,7 @@
 import contextlib
 import dis
 import functools
+import hashlib
 import inspect
 import random
 import threading
@@ -56,11 +57,11 @@ def another_numpy_generator() -> Iterator[None]:
 
 
 class Observation(NamedTuple):
-    """A call's values, and the words with which it left each global generator that it drew from."""
+    """A call's values, and a digest of the words of each global generator that it drew from."""
 
     values: Floats
-    numpy_words: bytes | None = None
-    python_words: tuple[int, ...] | None = None
+    numpy_words: str = ""
+    python_words: str = ""
 
 
 def observe(
@@ -78,13 +79,18 @@ def observe(
     np.random.seed(seed)
     random.seed(seed)
     values = subject(rows, rng)
-    numpy_words = None
+    numpy_words = ""
     if np.random.random() != untouched_draw:
         state = np.random.get_state(legacy=False)["state"]
         if state.get("pos", _WORDS_IN_A_DRAW) != _WORDS_IN_A_DRAW:  # More than that one draw
-            numpy_words = state["key"].tobytes()
+            numpy_words = _digest(state["key"])
     *words, position = random.getstate()[1]
-    return Observation(values, numpy_words, None if position == _STATE_WORDS else tuple(words))
+    return Observation(values, numpy_words, "" if position == _STATE_WORDS else _digest(words))
+
+
+def _digest(words: Any) -> str:
+    """Return a short text that stands for a generator's words, and that a journal can keep."""
+    return hashlib.sha256(np.asarray(words, np.uint32).tobytes()).hexdigest()[:16]
 
 
 def reseeded_generators(first: Observation, second: Observation) -> set[str]:

@@ -163,9 +163,14 @@ class LipschitzBounds(Method[StaticEvent, _SearchState]):
         called = Cells.join(state.called, cells)
         centres = grid.at(called, 0.5)
         scores = np.append(state.scores, _score_points(run, centres[first_new:]))
-        check_constant(centres, scores, first_new, event.lipschitz)
+        # A call that is allowed to fail has an infinite score, and leaves its cell uncertain.
+        is_sound = ~(np.isinf(scores) & event.allow_failures)
+        if is_sound[first_new:].any():
+            n_checked = np.count_nonzero(is_sound[:first_new])
+            check_constant(centres[is_sound], scores[is_sound], n_checked, event.lipschitz)
 
         margins = event.score_sign * scores[first_new:] - event.signed_threshold
+        margins[~is_sound[first_new:]] = 0.0
         slack = 2 * np.spacing(abs(centres[first_new:]))  # For the rounding of the centres
         max_change = event.lipschitz * (grid.sides(cells) / 2 + slack).max(axis=1)
         labels = np.select(
@@ -234,14 +239,9 @@ class LipschitzBounds(Method[StaticEvent, _SearchState]):
 
 
 def _score_points(run: Run[StaticEvent], points: Floats) -> Floats:
-    """Return the score at each point, reusing an earlier run's call at exactly the same point."""
-    scores = np.array([run.known_scores.get(point.tobytes(), math.nan) for point in points])
-    is_new = np.isnan(scores)
-    if is_new.any():
-        new_points = points[is_new]
-        batches = [new_points[part] for part in batch_slices(len(new_points))]
-        scores[is_new] = np.concatenate(run.map(_call_score, batches))
-    return scores
+    """Return the score at each point."""
+    batches = [points[part] for part in batch_slices(len(points))]
+    return np.concatenate(run.map(_call_score, batches))
 
 
 def _call_score(event: StaticEvent, points: Floats) -> Floats:

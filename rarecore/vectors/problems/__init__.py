@@ -7,6 +7,7 @@ Read in this order:
 - `half_spaces.py`: a union of linear events, whose geometry some methods use.
 - `expectation.py`: the mean of a function.
 - `score_band.py`: the derived event through which importance sampling treats a quantile or a band.
+- `calls.py`: how a problem's calls go to a run's map, or to an earlier run's values.
 - `trials.py`: the points on which `core/independence` checks the user's functions.
 
 It imports nothing else of `vectors`.

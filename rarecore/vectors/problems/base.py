@@ -1,9 +1,7 @@
 """The interface through which the methods see every problem on a random vector."""
 
 import copy
-import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,6 +13,7 @@ from rarecore.core.targets import Target
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.convert import as_inputs
 from rarecore.stats.cautions import Caution
+from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
 from rarecore.vectors.problems import trials
@@ -37,16 +36,28 @@ class VectorProblem(Problem):
         distribution: The same as an `Inputs`, which draws latent points and maps them to inputs.
         evaluators: The user's scores, or the integrand, wrapped in checks.
         payoff_function: A factor on the event's indicator, if there is one.
+        allow_failures: Whether failed calls are counted each way. Otherwise one ends the run.
     """
 
     inputs: Any
     distribution: Inputs
     evaluators: Sequence[Evaluator] = ()
     payoff_function: Evaluator | None = None
+    allow_failures: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(distribution=as_inputs(self.inputs))
+        validate.flag("allow_failures", self.allow_failures)
+
+    def check_target(self, target: Target | None) -> None:
+        """Refuse every target if calls may fail, since only a probability is counted each way."""
+        if target and self.allow_failures:
+            raise InputError(
+                f"allow_failures gives bounds on a probability, and none on a {target.name}. "
+                "Remove it or the target."
+            )
+        super().check_target(target)
 
     def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
         """Return the height of each row of latent points, by calling the user's function.
@@ -106,14 +117,6 @@ class VectorProblem(Problem):
         """Whether one of the user's functions takes one point at a time."""
         return any(not function.vectorized for function in self.evaluators)
 
-    def with_mapped_calls(self, map: Map) -> Self:
-        """Return the same simulator, with each of its calls as one batch for a run's `map`."""
-        mapped = [
-            replace(function, map_simulations=functools.partial(_map_calls, map, index))
-            for index, function in enumerate(self.evaluators)
-        ]
-        return self.with_evaluators(mapped)
-
     def with_evaluators(self, functions: Sequence[Evaluator]) -> Self:
         """Return a copy of the problem that calls those functions in place of its own."""
         derived = copy.copy(self)
@@ -130,7 +133,9 @@ class VectorProblem(Problem):
     def smoke_test(self) -> int:
         """Call the model on a few points, or a simulator on one. Return the cost."""
         size = 1 if self.is_simulator else _SMOKE_TEST_POINTS
-        self.heights(self.distribution.draw_latent(size, np.random.default_rng(0)), "score")
+        is_lenient = self.allow_failures and not self.is_simulator
+        tried = self.with_evaluators([each.altered(lenient=is_lenient) for each in self.evaluators])
+        tried.heights(self.distribution.draw_latent(size, np.random.default_rng(0)), "score")
         return size * self.calls_per_point("score")
 
 
@@ -138,14 +143,3 @@ def _check_batch_functions(problem: VectorProblem, batch: None) -> set[Caution]:
     """Check all the problem's functions, as one batch for a run's `map`."""
     payoffs = [problem.payoff_function] if problem.payoff_function else []
     return trials.check_batch_functions([*problem.evaluators, *payoffs], problem.distribution)
-
-
-def _map_calls(map: Map, index: int, x: Floats) -> Sequence[Floats]:
-    """Call the evaluator of that index on each row of `x`, wherever `map` sends the work."""
-    return map(_call_simulator, [(index, point) for point in x])
-
-
-def _call_simulator(problem: VectorProblem, batch: tuple[int, Floats]) -> Floats:
-    """Call one of the problem's evaluators, by its index, on one point."""
-    index, point = batch
-    return problem.evaluators[index].simulate(point)

@@ -10,6 +10,7 @@ import numpy as np
 from rarecore.core.evaluator import Evaluator
 from rarecore.core.independence import check, seeds, simulators
 from rarecore.core.independence.subject import CallFailedError, Subject
+from rarecore.core.journal.calls import Call
 from rarecore.core.run import Map
 from rarecore.core.user_functions import describe_function
 from rarecore.inputs.base import Inputs
@@ -23,6 +24,7 @@ _REACH = 4.0
 # If the function was constant or infinite in nearly all of those, all the rows of a second try are
 # spread this far, to a tail of 1e-15.
 _FAR_REACH = 8.0
+_OTHER_GENERATOR = -1  # The number of a call that has another algorithm behind `np.random`
 
 
 def check_simulators(functions: Sequence[Evaluator], inputs: Inputs, map: Map) -> set[Caution]:
@@ -63,14 +65,24 @@ def _subject(function: Evaluator) -> Subject:
 def _map_calls(
     map: Map, index: int, calls: Sequence[tuple[int | None, Floats]]
 ) -> list[seeds.Observation]:
-    """Make these calls of a simulator. A study names a batch's second item, if its call crashes."""
-    return map(_call_simulator, [(index, point, number) for number, point in calls])
+    """Make these calls of a simulator, wherever `map` sends the work."""
+    batches = [
+        Call(index, tuple(point.tolist()), _OTHER_GENERATOR if number is None else number)
+        for number, point in calls
+    ]
+    return [
+        seeds.Observation(np.array([[call.value]]), *call.generators.split(","))
+        for call in map(_call_simulator, batches)
+    ]
 
 
-def _call_simulator(problem: Any, batch: tuple[int, Floats, int | None]) -> seeds.Observation:
-    """Make one call of the problem's simulator of that index."""
-    index, point, number = batch
-    return simulators.call_once(_subject(problem.evaluators[index]), number, point)
+def _call_simulator(problem: Any, call: Call) -> Call:
+    """Make one of the check's calls."""
+    number = None if call.check == _OTHER_GENERATOR else call.check
+    subject = _subject(problem.evaluators[call.score])
+    values, *words = simulators.call_once(subject, number, np.array(call.point))
+    failure = "It failed in the check." if np.isnan(values).any() else ""
+    return call._replace(value=float(values.item()), failure=failure, generators=",".join(words))
 
 
 def _check_where_it_varies(

@@ -61,10 +61,11 @@ class Watch:
 
 
 @contextlib.contextmanager
-def watching(is_run: bool = False) -> Iterator[Watch]:
+def watching(is_run: bool = False, is_shared: bool = False) -> Iterator[Watch]:
     """Watch this thread, and those that it starts. An inner watch hides its files from an outer.
 
     In a run, a file that changes meanwhile is `CHANGED`, since a run is long enough for an edit.
+    With `is_shared`, the outer watch sees all that this one does, and judges it for itself.
     """
     _install_hook()
     thread = vars(threading.current_thread())
@@ -75,6 +76,10 @@ def watching(is_run: bool = False) -> Iterator[Watch]:
         yield watch
     finally:
         watch.is_open = False
+        if is_shared and outer:
+            outer.read |= watch.read
+            outer.written |= watch.written
+            merge(outer.files, watch.files)
         try:
             _take_digests(watch, started, is_run)
         finally:  # Only now, so that the outer watch does not see the digests' own reads
@@ -85,7 +90,7 @@ def _take_digests(watch: Watch, started: float, is_run: bool) -> None:
     """Fill in the `files` of a watch that began at this time, and has ended."""
     for name in watch.read | watch.written:
         path = _source_of(Path(name))
-        if (name in watch.read or path == Path(name)) and _is_users(path, watch.own_folders):
+        if (name in watch.read or path == Path(name)) and is_users(path, watch.own_folders):
             with contextlib.suppress(OSError, ValueError):  # It has gone, or was never a file.
                 is_new = path.stat().st_ctime >= started
                 if name in watch.written or (is_new and watch.may_write_unseen and not is_run):
@@ -146,12 +151,12 @@ def _library_folders() -> tuple[str, ...]:
     prefixes = {"/", "/usr", "/usr/local", sys.prefix, sys.base_prefix}
     folders = [Path(prefix, name) for prefix in prefixes for name in _SYSTEM_FOLDERS]
     folders += [Path("/run/secrets"), Path("/var/run")]
-    ours = package_folder("pipelines").parent
+    ours = package_folder("rarecore").parent
     folders += [ours / "flows", ours / "pipelines", ours / "storage", package_folder("rarecore")]
     return tuple(f"{folder}{os.sep}" for folder in (*folders, Path(os.__file__).parent))
 
 
-def _is_users(path: Path, own_folders: list[Path]) -> bool:
+def is_users(path: Path, own_folders: list[Path]) -> bool:
     """Return whether a file may be a model's input, unlike a library's, a cache or a credential."""
     if path.suffix in _CACHE_SUFFIXES or "__pycache__" in path.parts:
         return False

@@ -1,0 +1,63 @@
+"""The error bar of a probability whose failed calls may count as safe, or as in the event."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rarecore.stats.intervals import ErrorBar
+
+
+@dataclass(frozen=True)
+class EitherWay:
+    """The estimate with failed calls in the event, and an interval that spans both ways to count.
+
+    That estimate is `in_event` or the sum of `safe` and `failing`, whichever is greater.
+
+    Attributes:
+        safe: The probability with failed calls counted as safe.
+        in_event: That with them counted in the event, by the same method.
+        failing: An independent estimate of the probability that a call fails.
+    """
+
+    safe: ErrorBar
+    in_event: ErrorBar
+    failing: ErrorBar
+
+    @property
+    def _log_sum(self) -> float:
+        """The logarithm of the sum of `safe` and `failing`."""
+        return min(float(np.logaddexp(self.safe.log_estimate, self.failing.log_estimate)), 0.0)
+
+    @property
+    def _is_sum(self) -> bool:
+        """Whether the sum is the greater estimate."""
+        has_failed = self.failing.log_estimate > -math.inf
+        return has_failed and self._log_sum > self.in_event.log_estimate
+
+    @property
+    def estimate(self) -> float:
+        return math.exp(self._log_sum) if self._is_sum else self.in_event.estimate
+
+    @property
+    def log_estimate(self) -> float:
+        return self._log_sum if self._is_sum else self.in_event.log_estimate
+
+    @property
+    def std_error(self) -> float:
+        if self._is_sum:
+            return math.hypot(self.safe.std_error, self.failing.std_error)
+        return self.in_event.std_error
+
+    @property
+    def relative_error(self) -> float:
+        if self._is_sum and self.estimate:
+            return self.std_error / self.estimate
+        return self.in_event.relative_error
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        """Return the lowest and the highest end of the estimates' intervals."""
+        safe_low, safe_high = self.safe.interval(confidence)
+        low, high = self.in_event.interval(confidence)
+        sum_high = safe_high + self.failing.interval(confidence)[1]
+        return min(safe_low, low), min(max(high, sum_high), 1.0)

@@ -1,0 +1,136 @@
+"""Estimate the probability that a call fails, by importance sampling that ignores the score.
+
+A method follows the score, so it may never enter a region in which the calls fail. The search here
+draws normals of a scale so wide that every half-space that could matter gets about a tenth of
+them, in any dimension. If some fail, cross-entropy rounds (Rubinstein, 1997) follow them inward:
+each fits a mixture of Gaussians to the failed points, and the next samples it at a smaller scale.
+Fresh samples at scale 1 give the estimate, so it is unbiased.
+
+The constants are tuned. benchmarks/failed_calls.py measures what they give.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from rarecore.core.run import Run, batch_slices
+from rarecore.stats.cautions import Caution
+from rarecore.stats.intervals import IMPOSSIBLE, ErrorBar
+from rarecore.stats.moments import Moments
+from rarecore.util.arrays import Flags, Floats
+from rarecore.vectors.problems.base import VectorProblem
+
+# The search reaches half-spaces this many times rarer than the event. Rarer ones hardly matter.
+_RARITY = 100.0
+_DEFAULT_PROBABILITY = 1e-9  # It stands for the event's, if the run has no upper bound on that.
+# The search's scale over its reach. With less, few points get that far. With more, most are cut.
+_SCALE_OVER_REACH = 0.8
+_MIN_SEARCH_SIZE = 60  # A region that gets a tenth of the points is then missed once in 500 runs.
+# A round needs this many points, and so many more for each input, or its centres are mostly noise.
+_MIN_ROUND_SIZE = 30
+_POINTS_PER_INPUT = 10
+_CALLS_SPENT_PER_POINT = 16  # Beyond that, the rounds grow with the run, to about half its cost.
+_MAX_NUMBERS_IN_ROUND = 200_000  # Bounds the memory.
+_N_ROUNDS = 4  # After the search. With fewer, the scale falls too fast for the centres to follow.
+_FINAL_SIZE_IN_ROUNDS = 4
+# This share of the points is drawn around the origin, for failures that are scattered everywhere.
+_DEFENSIVE_SHARE = 0.1
+_MAX_CENTRES = 6
+_N_REFITS = 4  # Of one centre. A mean between two regions needs several to move to one of them.
+# A point belongs to a centre if it lies at least this part of the way out along that centre.
+_MEMBER_PROJECTION = 0.5
+# The weights are raised to this power for a fit, which would otherwise rest on a few points.
+_TEMPERING = 0.5
+
+
+@dataclass(frozen=True)
+class RegionSearch:
+    """Where the estimate of the probability of a failed call stands.
+
+    Attributes:
+        reach: No coordinate exceeds it before the final round.
+        size: The points that the cost of the run allows for a round.
+        centres: The means of the Gaussians to sample next, as rows. The first is the origin.
+        shares: Their probabilities.
+        stage: 0 for the search, and then the number of the round.
+        error_bar: The estimate, once there is one.
+        warnings: The reasons to distrust it.
+    """
+
+    reach: float
+    size: int
+    centres: Floats
+    shares: Floats
+    stage: int = 0
+    error_bar: ErrorBar | None = None
+    warnings: tuple[Caution, ...] = ()
+
+    @staticmethod
+    def start(problem: VectorProblem, probability: float, spent: int) -> "RegionSearch":
+        """Plan the search beside a run that found this probability with so many calls."""
+        probability = probability if 0 < probability < 1 else _DEFAULT_PROBABILITY
+        reach = -float(special.ndtri(probability / _RARITY))
+        origin = np.zeros((1, problem.distribution.latent_ndim))
+        search = RegionSearch(reach, spent // _CALLS_SPENT_PER_POINT, origin, np.ones(1))
+        # The tails of a `Density` are unknown.
+        return search if problem.distribution.is_normal else replace(search, error_bar=IMPOSSIBLE)
+
+    def step(self, run: Run[VectorProblem]) -> "RegionSearch":
+        """Take the next stage, on a problem whose height is NaN where a call fails."""
+        is_final = self.stage > _N_ROUNDS
+        scale = (_SCALE_OVER_REACH * self.reach) ** max(1 - self.stage / _N_ROUNDS, 0)
+        size = self._stage_size()
+        rng = run.stream.child("failing_region", self.stage).generator()
+        means = self.centres[rng.choice(len(self.centres), size, p=self.shares)]
+        latent = means + scale * rng.standard_normal(means.shape)
+        called = latent if is_final else latent.clip(-self.reach, self.reach)
+        has_failed = run.map(_has_failed, [called[part] for part in batch_slices(size)])
+        failed = latent[np.concatenate(has_failed)]
+        if not len(failed):
+            if self.stage == 0 or is_final:
+                warnings = (Caution.SHORT_PILOT,) if is_final else ()
+                return replace(self, error_bar=IMPOSSIBLE, warnings=warnings)
+            return replace(self, stage=self.stage + 1)
+        # The density of a centred normal of this scale, over that of the mixture
+        shifts = (failed @ self.centres.T - (self.centres**2).sum(axis=1) / 2) / scale**2
+        log_weights = -special.logsumexp(shifts, b=self.shares, axis=1)
+        if is_final:
+            error_bar, warnings = Moments.of(log_weights, 1.0, size).error_bar(True)
+            return replace(self, error_bar=error_bar, warnings=warnings)
+        centres, shares = _fit(failed, np.exp(_TEMPERING * (log_weights - log_weights.max())))
+        return replace(self, centres=centres, shares=shares, stage=self.stage + 1)
+
+    def _stage_size(self) -> int:
+        """Return the number of points of the next stage."""
+        dimension = self.centres.shape[1]
+        if self.stage == 0:
+            least = _MIN_SEARCH_SIZE
+        else:
+            least = _MIN_ROUND_SIZE + _POINTS_PER_INPUT * dimension
+        most = max(_MAX_NUMBERS_IN_ROUND // dimension, _MIN_SEARCH_SIZE)
+        size = min(max(self.size, least), most)
+        return size * _FINAL_SIZE_IN_ROUNDS if self.stage > _N_ROUNDS else size
+
+
+def _has_failed(problem: VectorProblem, latent: Floats) -> Flags:
+    """Return at which latent points a call fails."""
+    return np.isnan(problem.heights(latent, "score"))
+
+
+def _fit(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Group weighted points by their directions. Return the origin and the means, with shares."""
+    centres = [np.zeros(points.shape[1])]
+    masses = []
+    is_left = weights > 0
+    while is_left.any() and len(masses) < _MAX_CENTRES:
+        is_member = is_left
+        for _ in range(_N_REFITS):
+            centre = np.average(points[is_member], axis=0, weights=weights[is_member])
+            is_member = is_left & (points @ centre >= _MEMBER_PROJECTION * (centre @ centre))
+        centres.append(centre)
+        masses.append(weights[is_member].sum())
+        is_left = is_left & ~is_member
+    shares = (1 - _DEFENSIVE_SHARE) * np.array(masses) / math.fsum(masses)
+    return np.array(centres), np.append(_DEFENSIVE_SHARE, shares)

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.stats.intervals import ErrorBar
+from rarecore.stats.intervals import ErrorBar, log
 
 
 @dataclass(frozen=True)
 class EitherWay:
     """The estimate with failed calls in the event, and an interval that spans both ways to count.
 
-    That estimate is `in_event` or the sum of `safe` and `failing`, whichever is greater.
+    That estimate is the sum of `safe` and `failing`, unless `in_event` shows it to be too low.
+    Always taking the greater of the two would let the noisier one bias it.
 
     Attributes:
         safe: The probability with failed calls counted as safe.
@@ -31,9 +32,9 @@ class EitherWay:
 
     @property
     def _is_sum(self) -> bool:
-        """Whether the sum is the greater estimate."""
+        """Whether the sum is the estimate."""
         has_failed = self.failing.log_estimate > -math.inf
-        return has_failed and self._log_sum > self.in_event.log_estimate
+        return has_failed and self._log_sum >= log(self.in_event.interval(0.95)[0])
 
     @property
     def estimate(self) -> float:

@@ -12,6 +12,7 @@ functions and classes go by their names.
 import collections
 import contextlib
 import ctypes
+import dataclasses
 import dis
 import functools
 import hashlib
@@ -201,6 +202,11 @@ def _members_of_container(container: Any) -> Members:
 def _members_of_object(value: Any) -> Members:
     """Yield what pickle would save of an object, or else its class and its attributes."""
     yield " (its class)", type(value)
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("rarecore."):
+        # A `Program` leaves out of its comparison what cannot change a value, such as its folder.
+        names = [field.name for field in dataclasses.fields(value) if field.compare]
+        yield from _attributes({name: getattr(value, name) for name in names})
+        return
     try:
         reduced = value.__reduce_ex__(4)
     except Exception:  # Such as a lock, or a handle of a compiled library

@@ -6,10 +6,12 @@ them, in any dimension. If some fail, cross-entropy rounds (Rubinstein, 1997) fo
 each fits a mixture of Gaussians to the failed points, and the next samples it at a smaller scale.
 Fresh samples at scale 1 give the estimate, so it is unbiased.
 
+With few points, the rounds often lose one of several regions. A solver most often fails where one
+input is extreme, so the search tries each half-axis too, and one that fails keeps a Gaussian.
+
 The constants are tuned. benchmarks/failed_calls.py measures what they give.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,6 +39,9 @@ _N_ROUNDS = 4  # After the search. With fewer, the scale falls too fast for the 
 _FINAL_SIZE_IN_ROUNDS = 4
 # This share of the points is drawn around the origin, for failures that are scattered everywhere.
 _DEFENSIVE_SHARE = 0.1
+_AXIS_SHARE = 0.3  # That of the Gaussians on half-axes that fail, together
+# They lie at this part of the reach, where a region begins that is about as likely as the event.
+_AXIS_DISTANCE = 0.85
 _MAX_CENTRES = 6
 _N_REFITS = 4  # Of one centre. A mean between two regions needs several to move to one of them.
 # A point belongs to a centre if it lies at least this part of the way out along that centre.
@@ -54,6 +59,7 @@ class RegionSearch:
         size: The points that the cost of the run allows for a round.
         centres: The means of the Gaussians to sample next, as rows. The first is the origin.
         shares: Their probabilities.
+        axis_centres: Those of the means that lie on half-axes, and stay. None until they are tried.
         stage: 0 for the search, and then the number of the round.
         error_bar: The estimate, once there is one.
         warnings: The reasons to distrust it.
@@ -63,6 +69,7 @@ class RegionSearch:
     size: int
     centres: Floats
     shares: Floats
+    axis_centres: Floats | None = None
     stage: int = 0
     error_bar: ErrorBar | None = None
     warnings: tuple[Caution, ...] = ()
@@ -79,6 +86,10 @@ class RegionSearch:
 
     def step(self, run: Run[VectorProblem]) -> "RegionSearch":
         """Take the next stage, on a problem whose height is NaN where a call fails."""
+        if self.axis_centres is None:
+            identity = np.eye(self.centres.shape[1])
+            ends = self.reach * np.vstack([identity, -identity])
+            return replace(self, axis_centres=_AXIS_DISTANCE * ends[_find_failures(run, ends)])
         is_final = self.stage > _N_ROUNDS
         scale = (_SCALE_OVER_REACH * self.reach) ** max(1 - self.stage / _N_ROUNDS, 0)
         size = self._stage_size()
@@ -86,20 +97,28 @@ class RegionSearch:
         means = self.centres[rng.choice(len(self.centres), size, p=self.shares)]
         latent = means + scale * rng.standard_normal(means.shape)
         called = latent if is_final else latent.clip(-self.reach, self.reach)
-        has_failed = run.map(_has_failed, [called[part] for part in batch_slices(size)])
-        failed = latent[np.concatenate(has_failed)]
+        failed = latent[_find_failures(run, called)]
         if not len(failed):
-            if self.stage == 0 or is_final:
-                warnings = (Caution.SHORT_PILOT,) if is_final else ()
-                return replace(self, error_bar=IMPOSSIBLE, warnings=warnings)
-            return replace(self, stage=self.stage + 1)
+            if is_final:
+                return replace(self, error_bar=IMPOSSIBLE, warnings=(Caution.SHORT_PILOT,))
+            if len(self.axis_centres):
+                return self._sampling(self.axis_centres, np.ones(len(self.axis_centres)))
+            return replace(self, stage=self.stage + 1, error_bar=None if self.stage else IMPOSSIBLE)
         # The density of a centred normal of this scale, over that of the mixture
         shifts = (failed @ self.centres.T - (self.centres**2).sum(axis=1) / 2) / scale**2
         log_weights = -special.logsumexp(shifts, b=self.shares, axis=1)
         if is_final:
             error_bar, warnings = Moments.of(log_weights, 1.0, size).error_bar(True)
             return replace(self, error_bar=error_bar, warnings=warnings)
-        centres, shares = _fit(failed, np.exp(_TEMPERING * (log_weights - log_weights.max())))
+        return self._sampling(*_fit(failed, np.exp(_TEMPERING * (log_weights - log_weights.max()))))
+
+    def _sampling(self, centres: Floats, masses: Floats) -> "RegionSearch":
+        """Return the next stage, which samples these centres, the origin and those on half-axes."""
+        assert self.axis_centres is not None
+        n_axes = len(self.axis_centres)
+        kept = [_DEFENSIVE_SHARE, *(_AXIS_SHARE / n_axes for _ in range(n_axes))]
+        shares = np.append(kept, (1 - sum(kept)) * masses / masses.sum())
+        centres = np.vstack([self.centres[:1], self.axis_centres, centres])
         return replace(self, centres=centres, shares=shares, stage=self.stage + 1)
 
     def _stage_size(self) -> int:
@@ -114,14 +133,19 @@ class RegionSearch:
         return size * _FINAL_SIZE_IN_ROUNDS if self.stage > _N_ROUNDS else size
 
 
-def _has_failed(problem: VectorProblem, latent: Floats) -> Flags:
+def _find_failures(run: Run[VectorProblem], latent: Floats) -> Flags:
     """Return at which latent points a call fails."""
+    return np.concatenate(run.map(_has_failed, [latent[p] for p in batch_slices(len(latent))]))
+
+
+def _has_failed(problem: VectorProblem, latent: Floats) -> Flags:
+    """Return the same for one batch."""
     return np.isnan(problem.heights(latent, "score"))
 
 
 def _fit(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Group weighted points by their directions. Return the origin and the means, with shares."""
-    centres = [np.zeros(points.shape[1])]
+    """Group weighted points by their directions. Return each group's mean and weight."""
+    centres = []
     masses = []
     is_left = weights > 0
     while is_left.any() and len(masses) < _MAX_CENTRES:
@@ -132,5 +156,4 @@ def _fit(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
         centres.append(centre)
         masses.append(weights[is_member].sum())
         is_left = is_left & ~is_member
-    shares = (1 - _DEFENSIVE_SHARE) * np.array(masses) / math.fsum(masses)
-    return np.array(centres), np.append(_DEFENSIVE_SHARE, shares)
+    return np.array(centres), np.array(masses)

@@ -120,6 +120,7 @@ def _page(results: Results) -> str:
         pictures=pictures,
         axes_left_out=axes[_MAX_AXES:],
         estimates=tables.estimates(results),
+        failed_calls=tables.failed_calls(results),
         variance_study=tables.variance_study(results),
         diagnostics=[
             (label, tables.diagnostics(part), list(_pictures(part, "diagnostics")))

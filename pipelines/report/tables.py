@@ -22,7 +22,8 @@ from pipelines.results.text import (
     text_rows,
 )
 from rarecore.stats.cautions import from_bits
-from storage.reader import suggested_steps
+from storage.names import schema_name
+from storage.reader import find_variable, suggested_steps
 from storage.schema import FINISHED, Status
 
 # With more than these, a large study's page would be slow to make and too crowded to read.
@@ -30,6 +31,7 @@ _MAX_ROWS = 300
 _MAX_DIAGNOSED = 20
 # The runs that only tell a study how many replicates it needs. They match none of its replicates.
 _PILOTS = "pilots"
+_MAX_INPUTS = 12  # Whose ranges among the failed calls are listed
 _PICKS: tuple[Callable[[Any], float], ...] = (np.min, np.median, np.max)
 
 
@@ -137,6 +139,33 @@ def variance_study(results: Results) -> Table:
     return _table(results, cases, _MAX_ROWS, lambda shown: map(columns, shown))
 
 
+def failed_calls(results: Results) -> Table:
+    """Return the table of the cases in which calls failed: both means, and where the calls lie."""
+    names = ("failed_count", "failed_input", "first_failure")
+    found = [find_variable(results.tree, "failed_calls", name) for name in names]
+    count, inputs, messages = found
+    if count is None or inputs is None or messages is None:
+        return Table([], [], "")
+    counts = np.where(results.finished, count.values, 0).clip(0)
+
+    def columns(case: Cell) -> dict[str, str]:
+        run = (*case, counts[case].argmax())
+        points = inputs.variable[run].values[:, :_MAX_INPUTS]
+        ends = zip(np.fmin.reduce(points), np.fmax.reduce(points), strict=True)
+        ranges = [f"x[{i}]: {span(*pair)}" for i, pair in enumerate(ends) if not np.isnan(pair[0])]
+        row = _row(results, case)
+        return {
+            "counted as safe": number(row.get("mean_if_safe", math.nan)),
+            "counted in the event": number(row["mean"]),
+            "failed calls": f"{counts[case].sum():,}",
+            "where they lie": "\n".join(ranges),
+            "first failure": shorten(str(messages.variable[run].values), 200),
+        }
+
+    cases = [case for case in results.cases if counts[case].any()]
+    return _table(results, cases, _MAX_DIAGNOSED, lambda shown: map(columns, shown))
+
+
 def diagnostics(results: Results) -> Table:
     """Return the table of costs, and of the other variables that have one value for a run."""
     finished = results.finished
@@ -145,7 +174,7 @@ def diagnostics(results: Results) -> Table:
         for group, node in results.tree.children.items()
         for name, variable in node.dataset.data_vars.items()
         if variable.ndim == results.status.ndim
-        and group != _PILOTS
+        and schema_name(group) not in (_PILOTS, "failed_calls")
         and not str(name).startswith("log_")
     }
 

@@ -20,7 +20,7 @@ from rarecore.core import file_reads
 from rarecore.core.journal.calls import Call, ReusingMap, watch_call
 from rarecore.core.run import Map
 
-# Tuned: a call that takes this long is stored before the next one starts. That takes about 10 ms on
+# Tuned: a call that takes this long is stored before the next one starts. That takes some 6 ms on
 # a cluster, which would be most of the time of quicker calls. benchmarks/journal.py measures it.
 _COSTLY_CALL_SECONDS = 0.004
 # Tuned: quicker calls are stored together after this long, which bounds what a kill loses of them.

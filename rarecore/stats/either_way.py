@@ -57,8 +57,14 @@ class EitherWay:
         return self.in_event.relative_error
 
     def interval(self, confidence: float) -> tuple[float, float]:
-        """Return the lowest and the highest end of the estimates' intervals."""
-        safe_low, safe_high = self.safe.interval(confidence)
-        low, high = self.in_event.interval(confidence)
-        sum_high = safe_high + self.failing.interval(confidence)[1]
-        return min(safe_low, low), min(max(high, sum_high), 1.0)
+        """Return the lower end of `safe`, and the upper end of the sum.
+
+        That of `in_event` counts too if it is the estimate, or lies beyond the sum's interval.
+        Otherwise a method that does poorly on infinite heights would widen a sound interval.
+        """
+        low, high = self.safe.interval(confidence)
+        high += self.failing.interval(confidence)[1]
+        sum_high = self.safe.interval(0.95)[1] + self.failing.interval(0.95)[1]
+        if not self._is_sum or self.in_event.estimate > sum_high:
+            high = max(high, self.in_event.interval(confidence)[1])
+        return min(low, self.estimate), min(high, 1.0)

@@ -1,16 +1,19 @@
 """Stores on a local S3 server, and the credentials that reach it."""
 
 import fsspec
+import numpy as np
 import pytest
 import s3fs
 import xarray as xr
 from servers import Process
-from studies import SECRET, WALK_MODEL, WALK_STUDY, assert_same_bits, command, walk_study
+from simulator_study import CHECK, Study
+from studies import SECRET, WALK_MODEL, WALK_STUDY, assert_same_bits, command, walk_study, write
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
 from pipelines import run_study
 from rarecore import InputError
+from storage import open_calls, open_store
 from storage.credentials import redacted
 from storage.location import Location
 
@@ -91,3 +94,17 @@ def test_a_read_is_one_request(s3, monkeypatch):
     assert [location.read("there"), location.read("missing")] == [b"data", None]
     assert sync(store.get("there", default_buffer_prototype())).to_bytes() == b"data"
     assert calls == ["get_object"] * 3
+
+
+@pytest.mark.filterwarnings("ignore:rarecore")
+def test_a_failed_run_without_a_seed_keeps_its_calls(tmp_path, s3):
+    study, out = Study(tmp_path, head="", model="pause = 0"), f"{s3}/journal"
+    broken = write(tmp_path / "broken", "")
+    [failure] = study.run(out).failures
+    assert "no licence" in failure
+    broken.unlink()
+    assert not study.run(out).failures
+    assert study.calls().total() == 80 + CHECK + 3  # The failed call was tried three times.
+    calls = open_calls(out)
+    assert np.array_equal(calls["call_score"], calls["call_input"][:, 0])
+    assert (calls["call_score"] >= 1).mean() == open_store(out)["estimate"].item()

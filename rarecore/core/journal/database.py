@@ -55,8 +55,9 @@ def connect(path: Path) -> sqlite3.Connection:
 
 
 @contextlib.contextmanager
-def transaction(database: sqlite3.Connection) -> Iterator[None]:
+def transaction(database: sqlite3.Connection, waits_for_disk: bool = True) -> Iterator[None]:
     """Hold the file's lock within the block, and commit all its changes or none."""
+    database.execute(f"PRAGMA synchronous = {'FULL' if waits_for_disk else 'OFF'}")
     database.execute("BEGIN IMMEDIATE")
     with database:
         yield

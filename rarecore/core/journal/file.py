@@ -5,6 +5,7 @@ import contextlib
 import functools
 import os
 import sqlite3
+import time
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,9 @@ from rarecore.util.streams import Stream
 _VALUE = "value"
 _FILE = "file"
 _MAX_NAMED_CHANGES = 3  # In one message
+# Tuned: the commit of a call this long waits for the disk, and so outlasts a power cut. That takes
+# up to 15 ms, which would be much of a quicker call's time. Any commit outlasts a killed process.
+_SECONDS_TO_SYNCHRONISE = 0.1
 
 # How many runs without a seed this process has finished, by their journal and their question
 _n_unseeded: collections.Counter[Hashable] = collections.Counter()
@@ -45,6 +49,7 @@ class JournalFile:
         self._identity = Identity(self._functions)
         self._files: dict[str, str] = {}  # Those that this run has recorded
         self._has_called = False
+        self._is_new = False  # Whether it had no call of this model
         with self._failing_as(InputError, "open", "Fix that, or name another file."):
             self._database = database.connect(self._path)
             try:
@@ -61,7 +66,7 @@ class JournalFile:
 
         def call_and_keep(function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
             make = functools.partial(function, problem)
-            return [self._keep(*watch_call(make, call), problem.allow_failures) for call in batches]
+            return [self._call(make, call, problem.allow_failures) for call in batches]
 
         return ReusingMap(call_and_keep, lambda _: self._calls, problem.allow_failures)
 
@@ -110,10 +115,16 @@ class JournalFile:
             self._record(_FILE, self._identity.files)
         self._is_new = bool(changed or not rows or not has_calls)
 
-    def _keep(self, call: Call, files: Mapping[str, str], allow_failures: bool) -> Call:
-        """Commit a call, with what it shows of the model, and return it."""
+    def _call(self, make: Callable[[Call], Call], call: Call, allow_failures: bool) -> Call:
+        """Make a call, and commit it with what it shows of the model."""
+        started = time.monotonic()
+        call, files = watch_call(make, call)
+        is_costly = time.monotonic() - started >= _SECONDS_TO_SYNCHRONISE
         fix = "Free some space, or fix the access, and run it again. The earlier calls are kept."
-        with self._failing_as(StoppedError, "write to", fix), database.transaction(self._database):
+        with (
+            self._failing_as(StoppedError, "write to", fix),
+            database.transaction(self._database, waits_for_disk=is_costly or not self._has_called),
+        ):
             if not self._has_called:  # At once, since a killed run does not reach `close`.
                 self._set_aside(now := Identity(self._functions))
                 if self._is_new:

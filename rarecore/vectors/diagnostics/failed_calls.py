@@ -8,7 +8,7 @@ lies between P(E) and P(E) + P(F). There are three phases:
    first run's calls of a simulator. That gives P(E) + P(F), as far as the score leads to F.
 3. `failing_region.py` estimates P(F) without the score.
 
-The last two are each too low if they miss a part of F, so the interval spans both.
+The last two are each too low if they miss a part of F. `EitherWay` combines them.
 """
 
 import copy

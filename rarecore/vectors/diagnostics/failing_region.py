@@ -33,10 +33,10 @@ _MIN_SEARCH_SIZE = 60  # A region that gets a tenth of the points is then missed
 # A round needs this many points, and so many more for each input, or its centres are mostly noise.
 _MIN_ROUND_SIZE = 30
 _POINTS_PER_INPUT = 10
-_CALLS_SPENT_PER_POINT = 16  # Beyond that, the rounds grow with the run, to about half its cost.
+_CALLS_SPENT_PER_POINT = 20  # Beyond that, the rounds grow with the run, to about half its cost.
 _MAX_NUMBERS_IN_ROUND = 200_000  # Bounds the memory.
 _N_ROUNDS = 4  # After the search. With fewer, the scale falls too fast for the centres to follow.
-_FINAL_SIZE_IN_ROUNDS = 4
+_FINAL_SIZE_IN_ROUNDS = 6  # With fewer, even one half-space would often warn of heavy weights.
 # This share of the points is drawn around the origin, for failures that are scattered everywhere.
 _DEFENSIVE_SHARE = 0.1
 _AXIS_SHARE = 0.3  # That of the Gaussians on half-axes that fail, together

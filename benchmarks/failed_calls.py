@@ -30,9 +30,9 @@ REGIONS = {
     "x[1] < -4.2, of 10": (10, lambda x: x[:, 1] < -4.2, TAIL(4.2)),
     "a sum, of 10": (10, oblique, TAIL(4.2)),
     "any of 3 low, of 10": (10, lambda x: (x[:, 1:4] < -4.4).any(axis=1), 3 * TAIL(4.4)),
-    "a sum far from 0, of 10": (10, lambda x: oblique(x) | oblique(-x), 2 * TAIL(4.2)),
+    "abs(a sum), of 10": (10, lambda x: oblique(x) | oblique(-x), 2 * TAIL(4.2)),
     "a sum, of 40": (40, oblique, TAIL(4.2)),
-    "one call in 100": (5, lambda x: x[:, 1] * 1e4 % 1 < 0.01, 0.01),
+    "one call in 100": (5, lambda x: (x[:, 1] * 1e4 + 0.5) % 1 < 0.01, 0.01),
 }
 
 
@@ -66,7 +66,7 @@ def main(runs=100):
     warnings.simplefilter("ignore")
     for label, method in {"few calls": Exact(samples=10), "auto": rc.Auto()}.items():
         for name, region in REGIONS.items():
-            print(f"{label:10}{name:25}{measure(method, *region, runs)}", flush=True)
+            print(f"{label:10}{name:22}{measure(method, *region, runs)}", flush=True)
 
 
 if __name__ == "__main__":

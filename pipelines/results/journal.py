@@ -76,8 +76,11 @@ class StoreJournal:
         answer: Future[Any] = Future()
 
         def serve() -> None:
-            is_recall = isinstance(request, Recall)
-            answer.set_result(self._recall(request) if is_recall else self._keep(request))  # type: ignore[arg-type]
+            if isinstance(request, Recall):
+                answer.set_result(self._recall(request))
+            else:
+                self._keep(request)
+                answer.set_result(None)
 
         self._submit(serve)
         return answer

@@ -157,7 +157,7 @@ class JournalFile:
         """Turn a failure of the file into an error of that kind."""
         try:
             yield
-        except (sqlite3.Error, OSError) as error:
+        except (sqlite3.Error, OSError, UnicodeDecodeError) as error:  # The last is from damage.
             raise kind(f"Cannot {verb} the journal {self._path}: {error}. {fix}") from None
 
 

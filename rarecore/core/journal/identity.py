@@ -11,6 +11,7 @@ functions and classes go by their names.
 
 import collections
 import contextlib
+import copyreg
 import ctypes
 import dataclasses
 import dis
@@ -87,6 +88,8 @@ class Identity:
             yield "", value.__name__.encode()  # As a text, it would be taken for a file's name.
         elif isinstance(value, ctypes.CDLL):  # Its other attributes are addresses.
             yield "", value._name
+        elif isinstance(value, memoryview):
+            yield "", value.tobytes()
         elif isinstance(value, CodeType):
             yield from _members_of_code(value)
         elif isinstance(value, MethodType):
@@ -208,7 +211,8 @@ def _members_of_object(value: Any) -> Members:
         yield from _attributes({name: getattr(value, name) for name in names})
         return
     try:
-        reduced = value.__reduce_ex__(4)
+        reduce = copyreg.dispatch_table.get(type(value))  # As for a regular expression
+        reduced: Any = reduce(value) if reduce else value.__reduce_ex__(4)
     except Exception:  # Such as a lock, or a handle of a compiled library
         reduced = (None, (), getattr(value, "__dict__", None))
     if isinstance(reduced, str):
@@ -217,7 +221,8 @@ def _members_of_object(value: Any) -> Members:
     _, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
     yield "", (arguments, list(items or ()), list(pairs or ()))
     # With slots, the state is a pair of dictionaries.
-    for part in state if type(state) is tuple else [state]:
+    parts: Any = state if type(state) is tuple else [state]
+    for part in parts:
         is_named = type(part) is dict and all(type(name) is str for name in part)
         yield from _attributes(part) if is_named else [("", part)]
 

@@ -146,7 +146,7 @@ def _has_failed(problem: VectorProblem, latent: Floats) -> Flags:
 def _fit(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Group weighted points by their directions. Return each group's mean and weight."""
     centres = []
-    masses = []
+    masses: list[float] = []
     is_left = weights > 0
     while is_left.any() and len(masses) < _MAX_CENTRES:
         is_member = is_left

@@ -166,7 +166,7 @@ class LipschitzBounds(Method[StaticEvent, _SearchState]):
         # A call that is allowed to fail has an infinite score, and leaves its cell uncertain.
         is_sound = ~(np.isinf(scores) & event.allow_failures)
         if is_sound[first_new:].any():
-            n_checked = np.count_nonzero(is_sound[:first_new])
+            n_checked = int(is_sound[:first_new].sum())
             check_constant(centres[is_sound], scores[is_sound], n_checked, event.lipschitz)
 
         margins = event.score_sign * scores[first_new:] - event.signed_threshold

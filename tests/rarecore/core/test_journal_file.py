@@ -138,12 +138,12 @@ def test_a_failed_run_keeps_its_calls(tmp_path):
 
 
 MODEL = """
-    import functools, threading, types
+    import functools, re, threading, types
     import numpy as np
     from scipy import stats
 
     GAIN, TABLE, LAW, LOCK = 1.0, np.ones(3), stats.norm(0, 1), threading.Lock()
-    OPTIONS = {"tolerance": 1e-6, "count": 0}
+    OPTIONS = {"tolerance": 1e-6, "count": 0, "pattern": re.compile("sag")}
     library = types.ModuleType("library")
     library.__file__, library.OFFSET = __file__, 0.0
 
@@ -191,6 +191,7 @@ def parts(text):
         ("norm(0, 1)", "norm(1, 1)"),
         ("stats.norm", "stats.logistic"),
         ("1e-6", "1e-7"),
+        ("sag", "stress"),
         ("__file__, 0.0", "__file__, 0.1"),
         ("scale=2", "scale=3"),
         ("np.sin", "np.cos"),

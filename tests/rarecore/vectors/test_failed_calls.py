@@ -118,7 +118,7 @@ def test_a_score_that_always_fails_proves_nothing():
     assert rc.estimate(event, rc.MonteCarlo(samples=100), rng=0).interval() == (0, 1)
 
 
-def test_lipschitz_bounds_leave_the_failed_cells_uncertain():
+def test_lipschitz_bounds_split_a_cell_whose_call_fails():
     def score(x):
         return np.where(abs(x[:, 0] - 0.75) < 0.01, np.nan, x[:, 0])
 
@@ -126,7 +126,10 @@ def test_lipschitz_bounds_leave_the_failed_cells_uncertain():
     result = rc.estimate(event, rc.LipschitzBounds(budget=200), rng=0)
     low, high = result.interval()
     assert 0.099 < low <= 0.1
-    assert 0.12 <= result.tables["bounds"]["upper_bound"][-1] < 0.125 < high
+    # The call at 0.75 fails, and its cell's halves decide it. The failing region is then added.
+    assert -np.inf in result.tables["bounds"]["call_score"]
+    assert 0.1 <= result.tables["bounds"]["upper_bound"][-1] < 0.101
+    assert high >= 0.1 + 0.02
 
 
 def test_bad_requests_are_refused():

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rarecore.inputs.base import Inputs
+from rarecore.inputs.copulas import JoinedMarginals
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
 from rarecore.vectors.problems.base import ScoreKind
@@ -16,16 +17,21 @@ ScoredEvent = StaticEvent | UnionEvent
 # Tuned: the step of a forward difference, in standard deviations. The usual 1e-6 gives a gradient
 # of zeros from a solver that prints 6 digits. The error from curvature moves a design point along
 # the surface, which changes beta only to second order. test_form.py checks both.
-DIFFERENCE_STEP = 0.01
+_DIFFERENCE_STEP = 0.01
+# Tuned: the step of the differences if an input is discrete, so that it changes its value.
+_DISCRETE_STEP = 1.0
 # Derived: the rounding of a score that is printed with 6 digits, as a fraction of it.
-ROUNDING = 5e-6
+_ROUNDING = 5e-6
+# Tuned: how far `beside` moves each coordinate. It is a few steps of the differences, so that they
+# do not straddle the kink that the least of several equal strengths has at the origin.
+_OFFSET = 0.03
 # Tuned: the step by which the inputs' transform is differentiated. Its tables hold to 1e-7.
 _TRANSFORM_STEP = 1e-3
 # Tuned: a user's gradient is refused if it is off by this fraction of its length. With less, an
 # adjoint solver's discretisation error would be refused. test_gradients.py checks both sides.
 _GRADIENT_TOLERANCE = 0.05
 # Tuned: it is compared at both of these steps, since a coarse score hides its slope at the first.
-_CHECK_STEPS = (DIFFERENCE_STEP, 10 * DIFFERENCE_STEP)
+_CHECK_STEPS = (_DIFFERENCE_STEP, 10 * _DIFFERENCE_STEP)
 
 
 class OutOfCallsError(Exception):
@@ -82,18 +88,28 @@ class LimitState:
         return isinstance(self.event, StaticEvent) and self.event.gradient is not None
 
     @property
+    def difference_step(self) -> float:
+        """The step of the finite differences, unless a search has to widen it."""
+        return _DISCRETE_STEP if has_discrete_input(self.event) else _DIFFERENCE_STEP
+
+    @property
     def rounding(self) -> float:
         """How far a score near its threshold is off, if it is printed with 6 digits."""
         if isinstance(self.event, StaticEvent):
-            return ROUNDING * abs(self.event.threshold)
-        return ROUNDING * abs(float(self.event.thresholds[self.index or 0]))
+            return _ROUNDING * abs(self.event.threshold)
+        return _ROUNDING * abs(float(self.event.thresholds[self.index or 0]))
 
-    def gradient(self, point: Floats, margin: float, step: float) -> Floats:
-        """Return the gradient at a point of known margin: the user's, or forward differences."""
+    def gradient(
+        self, point: Floats, margin: float, step: float, is_central: bool = False
+    ) -> Floats:
+        """Return the gradient at a point of known margin: the user's, or by finite differences."""
         if self.has_gradient:
             return self.given_gradients(point[np.newaxis])[0]
+        moves = step * np.eye(len(point))
+        margins = self(point + (np.vstack([moves, -moves]) if is_central else moves))
+        ahead, behind = np.split(margins, 2) if is_central else (margins, margin)
         with np.errstate(invalid="ignore"):  # Infinite scores are legal.
-            return (self(point + step * np.eye(len(point))) - margin) / step
+            return (ahead - behind) / (2 * step if is_central else step)
 
     def given_gradients(self, latent: Floats) -> Floats:
         """Return the user's gradient at each row, by the chain rule. Each counts as one call."""
@@ -113,11 +129,11 @@ class LimitState:
         if not self.has_gradient:
             return
         direction = generic_direction(len(point))
-        point = point + _CHECK_STEPS[-1] * direction
+        point = beside(point)
         margin = self.at(point)
         given = self.given_gradients(point[np.newaxis])[0]
         allowed = _GRADIENT_TOLERANCE * math.hypot(*given)
-        slopes = self._nearest_slopes(point, margin, given, direction[np.newaxis], DIFFERENCE_STEP)
+        slopes = self._nearest_slopes(point, margin, given, direction[np.newaxis], _DIFFERENCE_STEP)
         # One direction sees about 1 / sqrt(d) of an error.
         if not abs(slopes[0] - given @ direction) > allowed / len(point):
             return
@@ -145,8 +161,16 @@ class LimitState:
         ahead, behind = np.split(self(point + step * np.vstack([directions, -directions])), 2)
         with np.errstate(invalid="ignore"):
             low, high = np.sort([ahead - margin, margin - behind], axis=0) / step
-        noise = 2 * self.rounding / step
+        noise = 2 * (self.rounding + _ROUNDING * abs(margin)) / step
         return np.clip(directions @ given, low - noise, high + noise)
+
+
+def has_discrete_input(event: ScoredEvent) -> bool:
+    """Return whether the score is a step function of some latent coordinate."""
+    inputs = event.distribution
+    return isinstance(inputs, JoinedMarginals) and any(
+        marginal.discrete for marginal in inputs.marginal_distributions
+    )
 
 
 def jacobian(inputs: Inputs, point: Floats) -> Floats:
@@ -159,6 +183,11 @@ def jacobian(inputs: Inputs, point: Floats) -> Floats:
 def generic_direction(dimension: int) -> Floats:
     """Return a unit vector that no symmetry of a model singles out. It is the same in every run."""
     return unit(np.random.default_rng(0).standard_normal(dimension))
+
+
+def beside(point: Floats) -> Floats:
+    """Return a point close by, at which a symmetric score has neither a kink nor a zero slope."""
+    return point + _OFFSET * math.sqrt(len(point)) * generic_direction(len(point))
 
 
 def unit(vector: Floats) -> Floats:

@@ -22,7 +22,7 @@ from rarecore.util.arrays import Flags, Floats, Integers, log_sum
 from rarecore.vectors.design_points.curvature import DesignPoint
 from rarecore.vectors.design_points.limit_state import Calls, LimitState, ScoredEvent
 from rarecore.vectors.design_points.roots import find_roots
-from rarecore.vectors.design_points.search import count_scores
+from rarecore.vectors.design_points.search_state import count_scores
 
 # Tuned: the tolerance of a root, in standard deviations, and the most calls that it may take. The
 # secant's last step is not called, so its error is far less. benchmarks/line_sampling.py checks it.
@@ -31,12 +31,20 @@ _MAX_ROOT_CALLS = 8
 # Tuned: a line ends where its tail is this fraction of the design points' probability. Further
 # out, a model may be undefined. It bounds what the estimate can leave out.
 _NEGLIGIBLE = 1e-4
+# Tuned: the width, in log probability, of the stretch just before the root that is sampled more
+# often. A rounded score has its roots too late, which the error bar would otherwise seldom show.
+_NEAR_WIDTH = 0.5
 # Tuned: this share of the lines is divided equally among the design points that count, in case
 # the first-order probabilities are wrong.
 _EQUAL_SHARE = 0.1
-# Tuned: this share of the lines is no narrower than the inputs' own distribution. Without it, a
-# surface that bends less further out would give the weights an infinite variance.
-_DEFENSIVE_SHARE = 0.2
+# Tuned: z comes from a mixture with these shares, whose parts are narrowed by these powers of what
+# the curvatures suggest. Without the wider parts, a surface that bends less further out, as beside
+# a corner, gives weights of infinite variance.
+_MIXTURE_SHARES = np.array([0.55, 0.25, 0.1, 0.1])
+_MIXTURE_POWERS = np.array([1.0, 0.5, 0.0, 0.0])
+# Tuned: the last part has 1 + this / sqrt(m) times the variance, on each of m measured axes.
+# Without it, a surface that bends toward the origin only further out is seldom sampled there.
+_WIDENING = 4.0
 # Tuned: the limits on 1 + beta * curvature, whose inverse is the variance of z along a principal
 # axis. The lower one holds on a sphere about the origin, and the upper one at a corner.
 _MIN_PRECISION = 0.15
@@ -84,21 +92,22 @@ class LineDesign:
         logs = -np.log(self.shares[cells])
         for cell, design in enumerate(self.points):
             squares = (feet[cells == cell] @ design.axes.T) ** 2
-            fitted, wide = (
-                (np.log(precisions).sum() + squares @ (1 - precisions)) / 2
-                for precisions in (_precisions(design), np.minimum(_precisions(design), 1))
-            )
-            logs[cells == cell] -= np.logaddexp(
-                fitted + math.log(1 - _DEFENSIVE_SHARE), wide + math.log(_DEFENSIVE_SHARE)
-            )
+            precisions = _mixture_precisions(design)
+            parts = (np.log(precisions).sum(axis=1) + squares @ (1 - precisions.T)) / 2
+            logs[cells == cell] -= np.logaddexp.reduce(parts + np.log(_MIXTURE_SHARES), axis=1)
         return logs
 
-    def least_log_values(self, hits: Floats) -> Floats:
-        """Return the log value of the line through each point of the event, if it starts there."""
+    def log_second_moments(self, hits: Floats) -> Floats:
+        """Return log(q(z) * value^2), up to a constant, for lines that enter at these points.
+
+        It is the density of the values' second moment. If it grows away from the design points,
+        the variance comes from lines that are hardly ever drawn.
+        """
         cells = (hits @ self.normals.T - self.betas).argmax(axis=1)
         positions = (hits * self.normals[cells]).sum(axis=1)
         feet = hits - positions[:, np.newaxis] * self.normals[cells]
-        return self.log_weights(cells, feet) + special.log_ndtr(-positions)
+        log_densities = -(feet**2).sum(axis=1) / 2
+        return log_densities + self.log_weights(cells, feet) + 2 * special.log_ndtr(-positions)
 
 
 def max_calls_per_line(event: ScoredEvent) -> int:
@@ -133,10 +142,8 @@ def sample_lines(
     roots = find_roots(margins_at, guesses, slopes, limits, _ROOT_TOLERANCE, _MAX_ROOT_CALLS).roots
     log_tails = special.log_ndtr(-np.maximum(roots, entries))
 
-    # The two random positions. The logarithm of the second one's two-sided tail is uniform.
     beyond = -special.ndtri_exp(log_tails - rng.standard_exponential(size))
-    log_levels = -log_range * rng.random(size)
-    before = rng.choice([-1.0, 1.0], size) * special.ndtri_exp(log_levels - math.log(2))
+    before, log_ratios = _draw_before(log_tails, log_range, rng)
     has_tail = np.isfinite(beyond)
     is_before = (entries <= before) & (before < roots)
     points = [points_at(has_tail, beyond[has_tail]), points_at(is_before, before[is_before])]
@@ -144,8 +151,7 @@ def sample_lines(
     holds = _holds(event, np.vstack(points), own, calls)
     terms = np.full((2, size), -np.inf)
     terms[0, has_tail] = np.where(holds[: has_tail.sum()], log_tails[has_tail], -np.inf)
-    log_ratios = log_levels[is_before] + math.log(log_range)
-    terms[1, is_before] = np.where(holds[has_tail.sum() :], log_ratios, -np.inf)
+    terms[1, is_before] = np.where(holds[has_tail.sum() :], log_ratios[is_before], -np.inf)
     return design.log_weights(cells, feet) + np.logaddexp(*terms)
 
 
@@ -156,23 +162,60 @@ def _precisions(design: DesignPoint) -> Floats:
     return np.clip(precisions, _MIN_PRECISION, _MAX_PRECISION) if is_rare else precisions**0
 
 
+def _mixture_precisions(design: DesignPoint) -> Floats:
+    """Return those of each part of the mixture, in a row."""
+    precisions = _precisions(design)
+    parts = np.minimum(precisions, precisions ** _MIXTURE_POWERS[:, np.newaxis])
+    parts[-1] = np.minimum(parts[-1], 1 / (1 + _WIDENING / math.sqrt(len(precisions) or 1)))
+    return parts
+
+
 def _draw_lines(
     design: LineDesign, size: int, rng: np.random.Generator
 ) -> tuple[Integers, Floats, Floats]:
     """Return each line's cell, its point z, and where the paraboloid would have its root."""
     cells = rng.choice(len(design.points), size, p=design.shares)
     feet = rng.standard_normal((size, design.normals.shape[1]))
-    is_defensive = rng.random((size, 1)) < _DEFENSIVE_SHARE
+    parts = rng.choice(len(_MIXTURE_SHARES), size, p=_MIXTURE_SHARES)
     guesses = design.betas[cells]
     for cell, point in enumerate(design.points):
         rows = cells == cell
         precisions = _precisions(point)
-        scales = np.where(is_defensive[rows], np.minimum(precisions, 1), precisions) ** -0.5
+        scales = _mixture_precisions(point)[parts[rows]] ** -0.5
         along = feet[rows] @ point.axes.T
         feet[rows] += (along * (scales - 1)) @ point.axes
         feet[rows] -= np.outer(feet[rows] @ point.normal, point.normal)
         guesses[rows] += (along * scales) ** 2 @ (precisions - 1) / (2 * max(point.distance, 1))
     return cells, feet, guesses
+
+
+def _draw_before(
+    log_tails: Floats, log_range: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draw the position t2 on each line, and return it with log(phi(t2) / r(t2)).
+
+    In half of the draws the logarithm of its upper tail is uniform just before the root. In the
+    others, that of its two-sided tail is uniform over the whole range.
+    """
+    size = len(log_tails)
+    uniforms = 1 - rng.random(size)
+    signs = rng.choice([-1.0, 1.0], size)
+    anywhere = signs * special.ndtri_exp(-log_range * uniforms - math.log(2))
+    has_near = np.isfinite(log_tails) & (log_tails < -_NEAR_WIDTH)
+    near_shares = np.where(has_near, 0.5, 0.0)
+    is_near = rng.random(size) < near_shares
+    near = -special.ndtri_exp(np.where(has_near, log_tails + _NEAR_WIDTH * uniforms, -1.0))
+    positions = np.where(is_near, near, anywhere)
+
+    log_upper = special.log_ndtr(-positions)
+    log_both = special.log_ndtr(-abs(positions)) + math.log(2)
+    in_near = is_near | (has_near & (log_upper > log_tails) & (log_upper < log_tails + _NEAR_WIDTH))
+    in_range = ~is_near | (log_both > -log_range)
+    log_densities = np.logaddexp(
+        np.where(in_near, -log_upper - math.log(2 * _NEAR_WIDTH), -np.inf),
+        np.where(in_range, -log_both + np.log((1 - near_shares) / log_range), -np.inf),
+    )
+    return positions, -log_densities
 
 
 def _cell_entries(design: LineDesign, cells: Integers, feet: Floats) -> Floats:

@@ -6,7 +6,9 @@
     It falls a little short, or learning has reached its limit More of the correction
     The surrogate shows no event at all                        Probes, further out each time
     A correction would take many calls, and learning may go on Learning points
-    No probes yet, or the last ones surprised the surrogate    Probes
+    No probes yet                                              Probes, where it is sure of safety
+    Some calls lie far nearer to the event than it expects     Probes around those
+    Few points have been called                                More probes where it is sure
     Otherwise                                                  A new correction
 
 The calls of a correction that is given up join the surrogate's data, as all others do.
@@ -24,7 +26,7 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.surrogates import design, population
 from rarecore.vectors.surrogates.correction import Correction, Integrals, integrate, log_doubts
 from rarecore.vectors.surrogates.population import Population
-from rarecore.vectors.surrogates.surrogate import Calls, Surrogate, SurrogateFit
+from rarecore.vectors.surrogates.surrogate import Calls, Surrogate, SurrogateFit, is_surprise
 
 # Tuned: learning ends at this many points, since a fit's time grows as their cube, or at this share
 # of the budget, so that a correction remains possible.
@@ -62,17 +64,21 @@ _PRIOR_RESIDUALS = 2
 
 # Tuned: the probes for each coordinate and at most, or for each of the points so far if that gives
 # more. With fewer, `far_region` of benchmarks/_drawn_rough.py is missed more often.
-_PROBES_PER_COORDINATE = 3.5
+_PROBES_PER_COORDINATE = 2.5
 _PROBES_PER_POINT = 0.125
 _MAX_PROBES = 32
-_MAX_PROBINGS = 4
-# Tuned: a probe surprises the surrogate if it lies this many deviations above its prediction, and
-# this share of the way from there to the event. Without the second, rounding would surprise a
-# surrogate that is exact.
-_SURPRISING_RESIDUAL = 3.0
-_SURPRISING_SHARE = 0.25
+# Tuned: a simple score is learned before much of the space is seen. More probes then bring the
+# points up to this many for each coordinate, but to no more than the limit.
+_EXPLORED_POINTS_PER_COORDINATE = 11
+_MAX_EXPLORED_POINTS = 100
+# Tuned: a surrogate that is still surprised after this many sets of probes will remain so.
+_MAX_PROBINGS = 7
+# Tuned: one set takes at most this share of the calls that are left, which the correction needs.
+_PROBING_SHARE = 1 / 3
+# Tuned: the probes around surprises are this many more than the coordinates, to show a gradient.
+_SPARE_PROBES = 2
 # Tuned: while no event is seen, each probing goes this much further out than the last.
-_RADIUS_STEP = 1.25
+_RADIUS_STEP = 0.75
 
 
 class Purpose(enum.Enum):
@@ -98,7 +104,8 @@ class LearningState:
         correction: The one that is under way or has ended.
         n_fits: The number of fits of the hyperparameters.
         n_probings: The number of sets of probes.
-        is_surprised: Whether the last of them surprised the surrogate, or none was made yet.
+        surprises: The points among the last of them that surprised the surrogate.
+        is_unexplored: Whether the correction began before any probe, or with outliers unexplained.
         rounds: The number of batches that were called.
         evaluations: Their cost.
         done: Whether the run is over.
@@ -114,7 +121,8 @@ class LearningState:
     correction: Correction | None = None
     n_fits: int = 0
     n_probings: int = 0
-    is_surprised: bool = True
+    surprises: Floats | None = None
+    is_unexplored: bool = False
     rounds: int = 0
     evaluations: int = 0
     done: bool = False
@@ -154,10 +162,9 @@ class Planner:
             if continued := self._continue_correction(state, correction):
                 return continued
         if state.purpose is Purpose.PROBING:
-            distances = -surrogate.indices(state.new.latent)[0]
-            least = np.maximum(_SURPRISING_SHARE * distances, _SURPRISING_RESIDUAL)
-            is_surprised = bool((residuals > least).any())
-            state = replace(state, is_surprised=is_surprised, n_probings=state.n_probings + 1)
+            latent = state.new.latent
+            surprises = latent[is_surprise(surrogate.indices(latent)[0], residuals)]
+            state = replace(state, surprises=surprises, n_probings=state.n_probings + 1)
         else:
             state = replace(
                 state, residuals=np.r_[state.residuals, residuals * surrogate.inflation]
@@ -194,7 +201,7 @@ class Planner:
         points = state.population
         if points is None:
             radius = design.FIRST_RADIUS + _RADIUS_STEP * (state.n_probings + 1)
-            return self._probe(state, surrogate, radius, left) or replace(state, done=True)
+            return self._probe(state, surrogate, radius) or replace(state, done=True)
 
         indices = surrogate.indices(points.latent)[0]
         integrals = Integrals.of(points, indices)
@@ -208,9 +215,9 @@ class Planner:
         if not is_refitted:  # An older population does not cover what the last calls have changed.
             return self._plan_with_data(state, must_refit=True)
 
-        radius = design.probe_radius(integrals.log_probability)
-        if state.is_surprised and (probing := self._probe(state, surrogate, radius, left // 3)):
+        if probing := self._probe(state, surrogate, design.probe_radius(integrals.log_probability)):
             return probing
+        state = replace(state, is_unexplored=state.surprises is None or len(surrogate.outliers) > 0)
         final = integrate(surrogate, self.precision, left, self.stream.child("integral"))
         correction = Correction.draw(final or points, left, self.stream.child("correction"))
         first = correction.latent[: self._fill_rounds(affordable)]
@@ -219,15 +226,28 @@ class Planner:
         )
 
     def _probe(
-        self, state: LearningState, surrogate: Surrogate, radius: float, most: int
+        self, state: LearningState, surrogate: Surrogate, radius: float
     ) -> LearningState | None:
-        """Queue at most `most` probes, or return None if no more can be made."""
+        """Queue the probes that are due, far ones at this radius. Return None if none can be made."""
         dimension = state.calls.latent.shape[1]
-        wanted = max(_PROBES_PER_COORDINATE * dimension, _PROBES_PER_POINT * state.n_points)
-        count = min(self._fill_rounds(min(wanted, _MAX_PROBES)), most)
-        if state.n_probings == _MAX_PROBINGS or not count:
+        has_probed = state.surprises is not None
+        surprises = np.r_[state.surprises, surrogate.outliers] if has_probed else np.empty(0)
+        if len(surprises):
+            wanted: float = dimension + _SPARE_PROBES
+        elif has_probed and state.population:
+            explored = min(_EXPLORED_POINTS_PER_COORDINATE * dimension, _MAX_EXPLORED_POINTS)
+            wanted = explored - state.n_points
+        else:
+            wanted = max(_PROBES_PER_COORDINATE * dimension, _PROBES_PER_POINT * state.n_points)
+            wanted = min(wanted, _MAX_PROBES)
+        count = min(self._fill_rounds(wanted), int(_PROBING_SHARE * (self.budget - state.n_points)))
+        if count <= 0 or state.n_probings == _MAX_PROBINGS:
             return None
-        probes = design.probes(surrogate, radius, count, self.stream.child("probes"))
+        stream = self.stream.child("probes")
+        if len(surprises):
+            probes = design.points_around(surprises, count, stream)
+        else:
+            probes = design.probes(surrogate, radius, count, stream)
         return replace(state, waiting=probes, purpose=Purpose.PROBING)
 
     def _refit(self, state: LearningState) -> LearningState:

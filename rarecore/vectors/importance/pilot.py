@@ -19,6 +19,7 @@ from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
 from rarecore.util.streams import Stream
 from rarecore.vectors.importance.pilot_refinement import DRAWS_PER_POINT, refine
+from rarecore.vectors.importance.proposals import Proposal
 from rarecore.vectors.mcmc.rejuvenation import ParticleSet, apply_move, rejuvenate
 from rarecore.vectors.problems.base import VectorProblem
 from rarecore.vectors.problems.events import VectorEvent
@@ -76,6 +77,7 @@ class PilotState:
         refined_points: Better points to fit, if the particles stayed too near those ancestors. They
             only approach the optimal density.
         refinement_powers: The power of the weights in each round that refined them.
+        defence: A proposal that was fitted along with those points, and follows their shape.
         stage: The number of stages taken.
         done: Whether the pilot has ended.
         fell_short: Whether it ended without a full sample of the optimal density.
@@ -86,6 +88,7 @@ class PilotState:
     effective_ancestors: float = math.inf
     refined_points: Floats | None = None
     refinement_powers: tuple[float, ...] = ()
+    defence: Proposal | None = None
     stage: int = 0
     done: bool = False
     fell_short: bool = False

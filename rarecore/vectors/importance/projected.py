@@ -29,6 +29,7 @@ from rarecore.vectors.importance.proposals import (
     Proposal,
     defensive_mixture,
 )
+from rarecore.vectors.importance.subspace_refinement import refine_in_subspace
 from rarecore.vectors.problems.base import VectorProblem
 from rarecore.vectors.problems.events import VectorEvent
 
@@ -201,7 +202,10 @@ class ProjectedImportance(Method[VectorProblem, _State]):
         if not state.pilot.done:
             source = self._make_source(self._pilot_size(run.problem))
             pilot_run = replace(run, stream=run.stream.child("pilot"))
-            return replace(state, pilot=source.step(pilot_run, state.pilot))
+            pilot = source.step(pilot_run, state.pilot)
+            if pilot.done and self.source == "adaptive":
+                pilot = refine_in_subspace(run, pilot, run.stream.child("subspace"))
+            return replace(state, pilot=pilot)
         if len(state.pilot.particles.latent) < 2:  # There is nothing to fit.
             return replace(state, done=True)
         if state.separate and not state.separate.done:
@@ -274,7 +278,9 @@ class ProjectedImportance(Method[VectorProblem, _State]):
                 divergence = gaussian.partial_divergence(np.array(true_covariance))
                 table["partial_divergence"] = np.array(divergence)
         if self.defensive:
-            proposal = defensive_mixture(proposal, points, spectrum, self.defensive, is_probability)
+            proposal = defensive_mixture(
+                proposal, points, spectrum, self.defensive, is_probability, state.pilot.defence
+            )
         return replace(state, proposal=proposal, fit_table=table)
 
     def _fit_gaussian(self, points: Floats, spectrum: Spectrum) -> LowRank:

@@ -193,7 +193,12 @@ class Mixture:
 
 
 def defensive_mixture(
-    fitted: Proposal, points: Floats, spectrum: Spectrum, fraction: float, is_probability: bool
+    fitted: Proposal,
+    points: Floats,
+    spectrum: Spectrum,
+    fraction: float,
+    is_probability: bool,
+    defence: Proposal | None = None,
 ) -> Mixture:
     """Mix a fitted proposal with three ever wider ones, to cover what it would seldom draw.
 
@@ -206,6 +211,7 @@ def defensive_mixture(
         spectrum: That of the pilot's covariance.
         fraction: The total mixture weight of the three defensive components.
         is_probability: If false, the tail proposal gets more of that weight, and goes further out.
+        defence: A proposal that follows the optimal density's shape. It replaces the first two.
     """
     dimension = points.shape[1]
     wide = fit_wide_gaussian(points, spectrum)
@@ -222,6 +228,8 @@ def defensive_mixture(
         _DEFENSIVE_PARTS_FOR_PROBABILITY if is_probability else _DEFENSIVE_PARTS_FOR_EXPECTATION
     )
     weights = (1 - fraction, *(fraction * parts / parts.sum()))
+    if defence:
+        return Mixture((fitted, defence, tails), (weights[0], weights[1] + weights[2], weights[3]))
     return Mixture((fitted, widened, wide, tails), weights)
 
 

@@ -79,6 +79,10 @@ OTHERS = {
     "a valley on which all inputs bear": valley(2, 25, 1, others=0.005),
     "a valley with twenty narrow directions": valley(20, 0.5, -2),
     "two valleys": two_valleys(),
+    "two opposite valleys": (
+        rc.StaticEvent(INPUTS, lambda x: QUADRATIC.score(abs(x)), 1),
+        2 * QUADRATIC.reference,
+    ),
 }
 
 

@@ -7,7 +7,9 @@ the other eigenvalues. An indicator has no gradient, so for an event g is the gr
 over the heights' standard deviation, which is about the width of the layer that the points fill.
 
 Unlike the eigenvectors of a pilot's covariance, these directions do not rest on how well the pilot
-has mixed, and have no sampling noise if the function ignores the other directions.
+has mixed, and have no sampling noise if the function ignores the other directions. Half of the
+gradients are taken at plain draws of the inputs, which show the directions of a region that the
+pilot has lost.
 """
 
 import math
@@ -17,6 +19,7 @@ import numpy as np
 from rarecore.core.run import Run, equal_slices
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
+from rarecore.vectors.mcmc.line_move import MAX_FITTED_HEIGHT
 from rarecore.vectors.mcmc.rejuvenation import ParticleSet
 from rarecore.vectors.problems.base import VectorProblem
 from rarecore.vectors.problems.events import VectorEvent
@@ -24,15 +27,17 @@ from rarecore.vectors.problems.events import VectorEvent
 # benchmarks/projected_defaults.py checks these constants.
 # Tuned: in more directions, a few thousand points cannot fit a mixture.
 MAX_RANK = 8
-# Tuned: the search ends early if the eigenvalues that are left out sum to no more than this. With
-# more, it loses a direction in which the points of a poorly mixed pilot hardly differ.
+# Tuned: the gradients at the pilot's points, and as many at plain draws. With fewer, a direction
+# that matters at only some of the points would often be lost.
+_GRADIENTS = 12
+# Tuned: a subspace is believed only if this many more gradients than its rank lie in it.
+_SPARE_GRADIENTS = 3
+# Tuned: the sum of the eigenvalues that are left out. A greater one loses a direction in which the
+# points of a poorly mixed pilot hardly differ.
 _NEGLIGIBLE_RESIDUAL = 1e-3
-# Tuned: failing that, they may sum to this. With less, a slight effect of all the other inputs would
-# hide the subspace.
+# Tuned: that sum, if the subspace would otherwise be too large. With less, a slight effect of all
+# the other inputs would hide it.
 _MAX_RESIDUAL = 0.5
-# Tuned: the rank is believed once there are twice as many gradients, and this many more. With
-# fewer, a direction that matters at only some of the points would often be lost.
-_SPARE_GRADIENTS = 4
 # Tuned: the step of the central differences. A much shorter one would measure the rounding of a
 # solver that prints six digits, and a longer one the curvature.
 _STEP = 0.01
@@ -48,23 +53,23 @@ def find_subspace(
     if dimension <= MAX_RANK:
         return np.eye(dimension), 0
     scale = float(particles.heights.std()) if isinstance(run.problem, VectorEvent) else 1.0
-    gradients = basis = np.empty((0, dimension))
+    rng = stream.generator()
+    of_pilot = particles.latent[rng.permutation(size)[:_GRADIENTS]]
     parts = equal_slices(dimension, math.ceil(dimension / _DERIVATIVES_PER_BATCH))
+    gradients = np.empty((0, dimension))
     cost = 0
-    for row in stream.generator().permutation(size)[: 2 * MAX_RANK + _SPARE_GRADIENTS]:
-        batches = [(particles.latent[row], part) for part in parts]
-        gradient = np.concatenate(run.map(_differentiate, batches)) / scale
+    for point in (*of_pilot, *rng.standard_normal((_GRADIENTS, dimension))):
+        gradient = np.concatenate(run.map(_differentiate, [(point, part) for part in parts]))
         cost += run.problem.evaluation_cost(2 * dimension)
-        if not np.isfinite(gradient).all():  # The point is at the edge of the integrand's support.
-            continue
-        gradients = np.vstack([gradients, gradient])
-        basis = _leading_directions(gradients, _NEGLIGIBLE_RESIDUAL)
-        if len(gradients) >= 2 * len(basis) + _SPARE_GRADIENTS:
-            break
-        basis = _leading_directions(gradients, _MAX_RESIDUAL)
-        if len(basis) > MAX_RANK:
-            break
-    return basis if 0 < len(basis) <= MAX_RANK else None, cost
+        if abs(gradient).max() < MAX_FITTED_HEIGHT * scale:  # Not so where an integrand is 0
+            gradients = np.vstack([gradients, gradient / scale])
+            if len(_leading_directions(gradients, _MAX_RESIDUAL)) > MAX_RANK:
+                return None, cost
+    for residual in (_NEGLIGIBLE_RESIDUAL, _MAX_RESIDUAL) if len(gradients) else ():
+        basis = _leading_directions(gradients, residual)
+        if 0 < len(basis) <= min(MAX_RANK, len(gradients) - _SPARE_GRADIENTS):
+            return basis, cost
+    return None, cost
 
 
 def _leading_directions(gradients: Floats, residual: float) -> Floats:

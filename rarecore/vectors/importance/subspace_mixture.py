@@ -43,6 +43,13 @@ class SubspaceMixture:
     within: Mixture
 
     @staticmethod
+    def standard(basis: Floats) -> "SubspaceMixture":
+        """Return the standard normal itself."""
+        rank = len(basis)
+        normal = LowRank(np.zeros(rank), np.eye(rank), np.ones(rank))
+        return SubspaceMixture(basis, Mixture((normal,), (1.0,)))
+
+    @staticmethod
     def fit(
         basis: Floats, coordinates: Floats, weights: Floats, rng: np.random.Generator
     ) -> "SubspaceMixture":

@@ -5,22 +5,24 @@ hold the pilot's own narrowest directions and its mean fixed. They keep the erro
 On `quadratic` the mean stays about 3 units off, and on `banana` the ends of the ridge stay empty.
 
 If the function depends on few directions, importance sampling within their span has even weights.
-So rounds of it fit a mixture there, each to the draws of all the rounds so far, which are weighted
-as if from the average of the rounds' proposals. The weighted draws give the new pilot. The mixture
-joins the defensive part of the estimate's proposal, and so limits the weights along a ridge.
+So cross-entropy rounds fit a mixture there. The first ones start afresh from the standard normal
+and raise a level, or an inverse temperature, since the pilot's few ancestors may all lie in one of
+several regions. The others start from the pilot's points. Each fit is to the draws of all the
+rounds so far, which are weighted as if from the average of the rounds' proposals.
+
+The weighted draws give the new pilot. The mixture joins the defensive part of the estimate's
+proposal, and so limits the weights along a ridge.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from rarecore.core.run import Batch, Run
-from rarecore.stats.resampling import next_tempering_step, resample
+from rarecore.stats.resampling import next_level, next_tempering_step, resample
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
-from rarecore.vectors.importance.estimator import draw_weighted
 from rarecore.vectors.importance.informed_subspace import MAX_RANK, find_subspace
 from rarecore.vectors.importance.pilot import PilotState
 from rarecore.vectors.importance.subspace_mixture import SubspaceMixture
@@ -39,16 +41,21 @@ _MIN_DECORRELATION = 0.3
 # Tuned: if the points have fewer distinct heights than this fraction of their own number, the score
 # rises in steps, and calls for its gradients would be wasted.
 _MIN_DISTINCT_HEIGHTS = 0.5
-# Tuned: with fewer rounds, the mixture does not reach the ends of the ridge of `banana`.
-_ROUNDS = 5
-# Tuned: a round's draws for each point of the pilot, and at most. More add little in few directions.
-_DRAWS_PER_POINT = 4
-_MAX_DRAWS = 1500
+# Tuned: the limit on the rounds that start afresh. It ends them where the score has a plateau.
+_MAX_APPROACH_ROUNDS = 15
+# Tuned: each of those raises the level to where this fraction of its draws reach. With much less,
+# the draws in a smaller region are too few to get a component.
+_ELITE_FRACTION = 0.2
+# Tuned: the rounds after those. With fewer, the mixture does not reach the ends of `banana`.
+_FINAL_ROUNDS = 4
+# Tuned: a round's draws for each point of the pilot, and at most. More would add little.
+_DRAWS_PER_POINT = 2
+_MAX_DRAWS = 1000
 # Tuned: the weights are tempered to keep this effective sample size, as a fraction of the hits.
 # Otherwise the first draws beyond the pilot's reach would take over the fit.
 _MIN_TEMPERED_ESS = 0.1
-# Tuned: if in the end the effective sample size is a smaller fraction of the draws, the subspace
-# does not explain the function, and the pilot stays as it was.
+# Tuned: if in the end the effective sample size is a smaller fraction of their draws, the
+# subspace does not explain the function, and the pilot stays as it was.
 _MIN_FINAL_ESS = 0.05
 # Tuned: it also stays if more than this fraction of its points outweigh every draw. They lie in a
 # region that the subspace has lost.
@@ -62,10 +69,11 @@ def refine_in_subspace(run: Run[VectorProblem], state: PilotState, stream: Strea
         return state
     basis, cost = find_subspace(run, particles, stream.child("gradients"))
     if basis is not None:
-        points, defence, rounds_cost = _adapt(run, particles, basis, stream)
-        cost += rounds_cost
-        if points is not None:
-            state = replace(state, refined_points=points, defence=defence)
+        size = min(_DRAWS_PER_POINT * len(particles.heights), _MAX_DRAWS)
+        rounds = _Rounds(run, basis, size, stream)
+        _approach(rounds)
+        state = _finish(rounds, state)
+        cost += run.problem.evaluation_cost(len(rounds.heights))
     return replace(state, particles=replace(particles, evaluations=particles.evaluations + cost))
 
 
@@ -75,53 +83,111 @@ def _needs_refinement(problem: VectorProblem, particles: ParticleSet) -> bool:
     if any(particles.decorrelations.get(kind, 0) >= _MIN_DECORRELATION for kind in _SAFE_MOVES):
         return False
     if particles.latent.shape[1] <= MAX_RANK:
-        # A mean has little error in so few dimensions, and a wide Gaussian bounds an event's weights.
+        # In so few dimensions a mean has little error, and an event's weights are bounded.
         return not isinstance(problem, VectorEvent)
     n_distinct_points = len(np.unique(particles.latent[:, 0]))
     is_smooth = len(np.unique(heights)) > max(_MIN_DISTINCT_HEIGHTS * n_distinct_points, 1)
     return is_smooth and bool(abs(heights).max() < MAX_FITTED_HEIGHT)
 
 
-def _adapt(
-    run: Run[VectorProblem], particles: ParticleSet, basis: Floats, stream: Stream
-) -> tuple[Floats | None, SubspaceMixture, int]:
-    """Return the new pilot, or None if it is not to be trusted, the last mixture, and the cost."""
-    size = len(particles.heights)
-    n_draws = min(_DRAWS_PER_POINT * size, _MAX_DRAWS)
-    rng = stream.child("fit").generator()
-    pilot_coordinates = particles.latent @ basis.T
-    mixture = SubspaceMixture.fit(basis, pilot_coordinates, np.full(size, 1 / size), rng)
-    sampled: list[SubspaceMixture] = []
-    hits: list[tuple[Floats, Floats]] = []
-    for index in range(_ROUNDS):
-        sampled.append(mixture)
-        hits += run.map_batches(_draw, n_draws, stream.child("round", index), mixture)
-        cost = run.problem.evaluation_cost(len(sampled) * n_draws)
-        coordinates, log_potentials = map(np.concatenate, zip(*hits, strict=True))
-        if len(coordinates) <= _MIN_FINAL_ESS * len(sampled) * n_draws:
-            return None, mixture, cost
-        log_weights = log_potentials - _log_mean_ratios(sampled, coordinates)
-        power = next_tempering_step(log_weights, 1.0, _MIN_TEMPERED_ESS)
-        mixture = SubspaceMixture.fit(basis, coordinates, special.softmax(power * log_weights), rng)
+class _Rounds:
+    """The draws of all the rounds so far, each of which has `size` of them.
 
+    Attributes:
+        coordinates: A row for each draw, in the subspace.
+        heights: The height of each.
+    """
+
+    def __init__(self, run: Run[VectorProblem], basis: Floats, size: int, stream: Stream) -> None:
+        self.run = run
+        self.basis = basis
+        self.size = size
+        self.stream = stream
+        self.coordinates = np.empty((0, len(basis)))
+        self.heights = np.empty(0)
+        self._mixtures: list[SubspaceMixture] = []
+        self._log_sums = np.empty(0)
+
+    def sample(self, mixture: SubspaceMixture) -> None:
+        """Add a round of draws from the mixture."""
+        stream = self.stream.child("round", len(self._mixtures))
+        batches = self.run.map_batches(_draw, self.size, stream, mixture)
+        coordinates, heights = map(np.concatenate, zip(*batches, strict=True))
+        self._mixtures.append(mixture)
+        earlier = np.logaddexp(self._log_sums, mixture.within.log_ratios(self.coordinates))
+        self._log_sums = np.append(earlier, self.log_sums_at(coordinates))
+        self.coordinates = np.vstack([self.coordinates, coordinates])
+        self.heights = np.append(self.heights, heights)
+
+    def log_sums_at(self, coordinates: Floats) -> Floats:
+        """Return the logarithm of the sum of the rounds' densities over the normal's."""
+        return np.logaddexp.reduce([each.within.log_ratios(coordinates) for each in self._mixtures])
+
+    def log_weights(self, log_potentials: Floats) -> Floats:
+        """Return each draw's log weight for those potentials, up to a constant."""
+        return log_potentials - self._log_sums
+
+    def fit(self, log_potentials: Floats) -> SubspaceMixture:
+        """Return the mixture for those potentials of the draws, of which some must be positive."""
+        is_hit = log_potentials > -np.inf
+        log_weights = self.log_weights(log_potentials)[is_hit]
+        # Where old rounds hold most of the hits, their slight weights must not count as uneven.
+        kept = _MIN_TEMPERED_ESS * min(self.size / len(log_weights), 1)
+        weights = special.softmax(next_tempering_step(log_weights, 1.0, kept) * log_weights)
+        rng = self.stream.child("fit", len(self._mixtures)).generator()
+        return SubspaceMixture.fit(self.basis, self.coordinates[is_hit], weights, rng)
+
+
+def _approach(rounds: _Rounds) -> None:
+    """Make rounds that lead from the standard normal to the optimal density."""
+    problem = rounds.run.problem
+    rounds.sample(SubspaceMixture.standard(rounds.basis))
+    beta = 0.0
+    for _ in range(_MAX_APPROACH_ROUNDS):
+        latest = rounds.heights[-rounds.size :]
+        if not (latest > -np.inf).any():
+            return
+        if isinstance(problem, VectorEvent):
+            level = min(next_level(latest, -np.inf, _ELITE_FRACTION), problem.signed_threshold)
+            has_arrived = level == problem.signed_threshold
+            log_potentials = np.where(rounds.heights >= level, 0.0, -np.inf)
+        else:
+            increase = next_tempering_step(latest, 1 - beta, _ELITE_FRACTION)
+            has_arrived = increase == 1 - beta
+            beta += increase
+            log_potentials = beta * rounds.heights
+        if has_arrived:
+            return
+        rounds.sample(rounds.fit(log_potentials))
+
+
+def _finish(rounds: _Rounds, state: PilotState) -> PilotState:
+    """Make the rounds at the optimal density. Return the refined pilot, if they bear it out."""
+    log_potential = rounds.run.problem.log_potential
+    size = len(state.particles.heights)
+    rng = rounds.stream.child("pilot").generator()
+    pilot_coordinates = state.particles.latent @ rounds.basis.T
+    mixture = SubspaceMixture.fit(rounds.basis, pilot_coordinates, np.full(size, 1 / size), rng)
+    for _ in range(_FINAL_ROUNDS):
+        rounds.sample(mixture)
+        log_potentials = log_potential(rounds.heights)
+        if not (log_potentials > -np.inf).any():
+            return state
+        mixture = rounds.fit(log_potentials)
+
+    log_weights = rounds.log_weights(log_potentials)
     weights = special.softmax(log_weights)
-    is_even = 1 / (weights @ weights) >= _MIN_FINAL_ESS * _ROUNDS * n_draws
-    pilot_log_weights = run.problem.log_potential(particles.heights)
-    pilot_log_weights = pilot_log_weights - _log_mean_ratios(sampled, pilot_coordinates)
-    has_lost_region = np.mean(pilot_log_weights > log_weights.max()) > _MAX_LOST_FRACTION
+    is_even = 1 / (weights @ weights) >= _MIN_FINAL_ESS * _FINAL_ROUNDS * rounds.size
+    of_pilot = log_potential(state.particles.heights) - rounds.log_sums_at(pilot_coordinates)
+    has_lost_region = np.mean(of_pilot > log_weights.max()) > _MAX_LOST_FRACTION
     if has_lost_region or not is_even:
-        return None, mixture, cost
-    rows, _ = resample(log_weights, size, stream.child("resample"))
-    return mixture.complete(coordinates[rows], rng), mixture, cost
-
-
-def _log_mean_ratios(mixtures: list[SubspaceMixture], coordinates: Floats) -> Floats:
-    """Return the log of the mixtures' mean density over the normal's, at points of the subspace."""
-    log_ratios = [mixture.within.log_ratios(coordinates) for mixture in mixtures]
-    return np.logaddexp.reduce(log_ratios) - math.log(len(mixtures))
+        return state
+    rows, _ = resample(log_weights, size, rounds.stream.child("resample"))
+    points = mixture.complete(rounds.coordinates[rows], rng)
+    return replace(state, refined_points=points, defence=mixture)
 
 
 def _draw(problem: VectorProblem, batch: Batch, mixture: SubspaceMixture) -> tuple[Floats, Floats]:
-    """Return the coordinates in the subspace and the log potentials of one batch's hits."""
-    hits = draw_weighted(problem, mixture, batch.size, batch.stream)
-    return hits.latent @ mixture.basis.T, problem.log_potential(hits.heights)
+    """Return the coordinates in the subspace and the heights of one batch of draws."""
+    latent = mixture.draw(batch.size, batch.stream.generator())
+    return latent @ mixture.basis.T, problem.heights(latent, problem.score_kind_for(None))

@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/ready
 PACKAGES := --constraint constraints.txt --editable '.[dev,grid,jobqueue,s3]'
 
-.PHONY: demo quick test lint install peers speed benchmarks statistics options constraints
+.PHONY: demo quick test lint install peers speed benchmarks statistics options constraints ngspice
 
 demo: $(READY)
 	$(BIN)/rarecore run examples/crossing.toml --out results/crossing.zarr
@@ -36,6 +36,20 @@ speed benchmarks: peers
 
 statistics: $(READY)
 	$(BIN)/pytest benchmarks/long_statistics --numprocesses 2
+
+# The solver comes from conda-forge or else from Debian, unless it is on the PATH already.
+ngspice: export PATH := $(PATH):$(CURDIR)/.venv/ngspice/bin
+ngspice: $(READY)
+	@if command -v ngspice; then :; \
+	elif conda=$$(command -v micromamba || command -v mamba || command -v conda); then \
+		"$$conda" create --yes --quiet --prefix "$(CURDIR)/.venv/ngspice" \
+			--override-channels --channel conda-forge ngspice; \
+	elif command -v apt-get; then \
+		sudo=$$(test $$(id -u) = 0 || echo sudo); \
+		$$sudo apt-get update && $$sudo apt-get install --yes --no-install-recommends ngspice; \
+	else echo "Install ngspice or micromamba, and run this again."; exit 1; fi
+	$(BIN)/rarecore run examples/ngspice/overshoot.toml --workers 2 --out results/overshoot.zarr
+	$(BIN)/python examples/ngspice/check.py results/overshoot.zarr
 
 options: $(READY)
 	$(BIN)/python -c 'from flows.listing import manual_page as p; print(p(), end="")' > docs/options.md

@@ -2,7 +2,7 @@
 
 import os
 import shlex
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -14,11 +14,14 @@ _SHELL_WORDS = ("<", ">", ">>", "2>", "2>&1", "|", "&&", "||")
 _SCRIPT_SUFFIXES = (".py", ".sh", ".m", ".jl", ".r", ".pl", ".tcl", ".jar")
 
 
-def read_command(given: Any, names: Collection[str]) -> tuple[list[str], tuple[str, ...]]:
+def read_command(
+    given: Any, names: Collection[str], template_names: Mapping[Path, str]
+) -> tuple[list[str], tuple[str, ...]]:
     """Return the command's words, and the same with a digest in place of each file of the model.
 
     Those files are the words that are a `Path`, a script, or a program with its folder. Their paths
     are made absolute, unless they are among the `names` of the files in the call's folder.
+    `template_names` has the name there of each template's file.
     """
     if isinstance(given, str) and len(given.split()) > 1 and not Path(given).is_file():
         words = [word.strip("\"'") for word in shlex.split(given, posix=False)]
@@ -38,6 +41,11 @@ def read_command(given: Any, names: Collection[str]) -> tuple[list[str], tuple[s
         if PurePath(text).as_posix() in names:
             if place == 0:  # A bare name would be looked for on the PATH.
                 text = f".{os.sep}{PurePath(text)}"
+        elif name := template_names.get(Path(text).absolute()):
+            raise InputError(
+                f"command has {text}, whose placeholders are not filled in. Write {name!r}, the "
+                "file that each call makes from it."
+            )
         elif is_path or is_program or is_script:
             path = Path(text).absolute()
             if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises for a long word)

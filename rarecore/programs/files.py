@@ -71,14 +71,17 @@ def check_name(option: str, name: object) -> str:
     return path.as_posix()
 
 
-def read_templates(given: Any) -> dict[str, Template]:
-    """Return the option `templates` as a template for each name in the call's folder."""
+def read_templates(given: Any) -> tuple[dict[str, Template], dict[Path, str]]:
+    """Return the template for each name in the call's folder, and the name for each file read."""
     templates = {}
+    names = {}
     for name, source in _by_name("templates", given).items():
         is_text = isinstance(given, Mapping) and isinstance(source, str) and "{" in source
         text = str(source) if is_text else _read_template(Path(source))
         templates[name] = Template.parse(f"The template {name}", text)
-    return templates
+        if not is_text:
+            names[Path(source).absolute()] = name
+    return templates, names
 
 
 def write_template(template: Template, path: Path, x: Floats) -> None:

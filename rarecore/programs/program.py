@@ -103,13 +103,14 @@ class Program(validate.Checked):
             if getattr(self, option) is not None:
                 self._set(**{option: check_name(option, getattr(self, option))})
 
-        templates = read_templates(self.templates)
+        templates, template_names = read_templates(self.templates)
         copies = list_copies(self.files)
-        names = [*templates, *(copy.name for copy in copies if copy.digest)]
-        texts, command = read_command(self.command, names)
+        names = [*templates, *(copy.name for copy in copies)]
+        self._check_names(templates, names)
+        output = self.output or process.STDOUT
+        texts, command = read_command(self.command, [*names, output], template_names)
         words = tuple(Template.parse("The command", text) for text in texts)
         check_together([*words, *templates.values()])
-        self._check_names(templates, names)
         self._set(_contents=_Contents(words, tuple(templates.items()), copies, command))
 
     def _check_names(self, templates: dict[str, Template], names: list[str]) -> None:

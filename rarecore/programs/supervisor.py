@@ -33,8 +33,9 @@ def supervise(
 ) -> str:
     """Run the command, and return the report."""
     wake = threading.Event()
+    received: list[int] = []  # A handler that set `wake` could deadlock on its lock.
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: wake.set())
+        signal.signal(number, lambda signalled, _: received.append(signalled))
     try:
         child = _start(command, streams)
     except OSError as error:
@@ -55,7 +56,7 @@ def supervise(
         while not wake.wait(min(_POLL_SECONDS, deadline - time.monotonic())):
             if time.monotonic() >= deadline:
                 return "late"
-            if os.name == "posix" and os.getppid() != caller:
+            if received or (os.name == "posix" and os.getppid() != caller):
                 break
         return "stopped" if child.returncode is None else f"exited {child.returncode}"
     finally:
@@ -89,9 +90,9 @@ def _start(command: list[str], streams: list[str]) -> "subprocess.Popen[bytes]":
 
 def _end_all(child: "subprocess.Popen[bytes]", psutil_folder: str) -> None:
     """Kill every descendant, again and again, since one may start another before it dies."""
+    sys.path.append(psutil_folder)
     deadline = time.monotonic() + _KILL_SECONDS
     while _has_children(child) and time.monotonic() < deadline:
-        sys.path.append(psutil_folder)
         import psutil  # Slow to load, and most calls leave nothing behind.
 
         for process in psutil.Process().children(recursive=True):

@@ -65,6 +65,12 @@ def test_a_misspelt_placeholder_is_refused_with_its_line(text):
         rc.Program("cat", templates={"deck": "{{x[0]}}\n" + text + "\n"})
 
 
+def test_the_command_may_not_name_the_template_in_place_of_its_result(tmp_path):
+    (deck := tmp_path / "deck.in").write_text("{{x[0]}}")
+    with pytest.raises(rc.InputError, match="Write 'deck'"):
+        rc.Program(["cat", str(deck)], templates={"deck": deck})
+
+
 def test_a_value_may_not_shift_a_decks_columns():
     with pytest.raises(rc.ModelError, match="does not fit the width"):
         fill("{{x[0]:6.3f}}", -100.0)
@@ -227,6 +233,20 @@ def test_a_program_that_can_never_work_is_no_failed_call(tmp_path, command, mess
     with pytest.raises(rc.InputError, match=message):
         rc.estimate(event, rc.MonteCarlo(samples=10), rng=0)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_journal_keeps_its_calls_under_another_time_limit(tmp_path):
+    def bounds(script="echo $1", **options):
+        program = shell(f"echo >> {tmp_path}/count; {script}", **options)
+        event = rc.StaticEvent([stats.uniform()], program, 0.7, lipschitz=1)
+        return rc.estimate(event, rc.LipschitzBounds(budget=3), journal=tmp_path / "j").interval()
+
+    first = bounds(time_limit=60)
+    calls = (tmp_path / "count").read_text()
+    assert bounds(time_limit=600) == first
+    assert (tmp_path / "count").read_text() == calls
+    with pytest.raises(rc.InputError, match="changed"):
+        bounds("echo 0.$1")
 
 
 def test_the_content_of_its_files_identifies_it(tmp_path):

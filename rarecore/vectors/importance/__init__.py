@@ -13,6 +13,8 @@ Read in this order:
 - `proposals.py`: the proposals, and the defensive mixture that limits their weights.
 - `estimator.py`: drawing and averaging the weights, and the diagnostics of their tail.
 - `pilot.py`: the ways to get a pilot. `pilot_refinement.py` corrects one that has mixed poorly.
+- `subspace_refinement.py`: a better pilot and defence for a function of few directions, which
+  `informed_subspace.py` finds and in which `subspace_mixture.py` fits a mixture.
 - `mixture/`: the method that `auto` prefers, with a Gaussian for each region of the event.
 
 Of `vectors`, it may import `problems`, `mcmc`, `diagnostics` and, for its pilots, `splitting`.

@@ -87,6 +87,9 @@ class ProjectedImportance(Method[VectorProblem, _State]):
     It is unbiased. Use it when evaluations are expensive and one region carries the answer, where
     it needs far fewer than splitting. With several regions, its weights can have a heavy tail.
 
+    If the adaptive pilot mixes slowly, and gradients show that f depends on few directions, a
+    Gaussian mixture within them gives a new pilot and a part of the defensive samples.
+
     Attributes:
         pilot: M, the number of samples of the optimal density. By default 2,000, or four for each
             input if that is more.

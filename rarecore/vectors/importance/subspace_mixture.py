@@ -28,6 +28,9 @@ _UNIFORM_FRACTION = 0.3
 # Tuned: the factors on each component's variances, and the weights of those copies. The wider ones
 # reach beyond the points, so that the next fit can follow a ridge further.
 _LAYERS = ((1.0, 0.6), (3.0, 0.25), (9.0, 0.15))
+# Tuned: but no variance grows by more than this. Otherwise the model would be called at ten
+# standard deviations of inputs that need not be extreme, where it may not be defined.
+_MAX_ADDED_VARIANCE = 3.0
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class SubspaceMixture:
             memberships = special.softmax(log_densities + np.log(masses)[:, np.newaxis], axis=0)
 
         masses = (1 - _UNIFORM_FRACTION) * masses / masses.sum() + _UNIFORM_FRACTION / len(fits)
-        layers = [replace(fit, variances=f * fit.variances) for fit in fits for f, _ in _LAYERS]
+        layers = [_widen(fit, factor) for fit in fits for factor, _ in _LAYERS]
         layer_weights = [float(mass * weight) for mass in masses for _, weight in _LAYERS]
         return SubspaceMixture(basis, Mixture(tuple(layers), tuple(layer_weights)))
 
@@ -87,6 +90,12 @@ class SubspaceMixture:
     def log_ratios(self, points: Floats) -> Floats:
         """Return the log ratio within the subspace, since outside it the densities are equal."""
         return self.within.log_ratios(points @ self.basis.T)
+
+
+def _widen(fit: LowRank, factor: float) -> LowRank:
+    """Return the Gaussian with its variances times that factor, within the limit."""
+    variances = np.minimum(factor * fit.variances, fit.variances + _MAX_ADDED_VARIANCE)
+    return replace(fit, variances=variances)
 
 
 def _partition(

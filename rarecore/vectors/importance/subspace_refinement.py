@@ -48,8 +48,10 @@ _MAX_APPROACH_ROUNDS = 15
 _ELITE_FRACTION = 0.2
 # Tuned: the rounds after those. With fewer, the mixture does not reach the ends of `banana`.
 _FINAL_ROUNDS = 4
-# Tuned: a round's draws for each point of the pilot, and at most. More would add little.
+# Tuned: a round's draws for each point of the pilot, within limits. With fewer the mixture would be
+# mostly noise, and more add little in so few directions.
 _DRAWS_PER_POINT = 2
+_MIN_DRAWS = 200
 _MAX_DRAWS = 1000
 # Tuned: the weights are tempered to keep this effective sample size, as a fraction of the hits.
 # Otherwise the first draws beyond the pilot's reach would take over the fit.
@@ -69,7 +71,7 @@ def refine_in_subspace(run: Run[VectorProblem], state: PilotState, stream: Strea
         return state
     basis, cost = find_subspace(run, particles, stream.child("gradients"))
     if basis is not None:
-        size = min(_DRAWS_PER_POINT * len(particles.heights), _MAX_DRAWS)
+        size = min(max(_DRAWS_PER_POINT * len(particles.heights), _MIN_DRAWS), _MAX_DRAWS)
         rounds = _Rounds(run, basis, size, stream)
         _approach(rounds)
         state = _finish(rounds, state)
@@ -83,17 +85,22 @@ def _needs_refinement(problem: VectorProblem, particles: ParticleSet) -> bool:
     if any(particles.decorrelations.get(kind, 0) >= _MIN_DECORRELATION for kind in _SAFE_MOVES):
         return False
     if particles.latent.shape[1] <= MAX_RANK:
-        # In so few dimensions a mean has little error, and an event's weights are bounded.
-        return not isinstance(problem, VectorEvent)
+        # In so few dimensions a mean has little error, and an event's weights are bounded. That
+        # leaves an integrand's ridge, which needs two.
+        return particles.latent.shape[1] > 1 and not isinstance(problem, VectorEvent)
     n_distinct_points = len(np.unique(particles.latent[:, 0]))
     is_smooth = len(np.unique(heights)) > max(_MIN_DISTINCT_HEIGHTS * n_distinct_points, 1)
     return is_smooth and bool(abs(heights).max() < MAX_FITTED_HEIGHT)
 
 
 class _Rounds:
-    """The draws of all the rounds so far, each of which has `size` of them.
+    """The draws of all the rounds so far.
 
     Attributes:
+        run: The run whose problem they sample.
+        basis: Orthonormal rows that span the subspace.
+        size: The number of draws in a round.
+        stream: The source of their random numbers.
         coordinates: A row for each draw, in the subspace.
         heights: The height of each.
     """

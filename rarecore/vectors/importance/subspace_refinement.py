@@ -48,6 +48,9 @@ _MAX_APPROACH_ROUNDS = 15
 _ELITE_FRACTION = 0.2
 # Tuned: the rounds after those. With fewer, the mixture does not reach the ends of `banana`.
 _FINAL_ROUNDS = 4
+# Tuned: for an integrand, whose weights have no bound, those rounds fit this power of the optimal
+# density, which has longer tails. At 1, a sample at the end of a ridge can outweigh hundreds.
+_INTEGRAND_POWER = 0.5
 # Tuned: a round's draws for each point of the pilot, within limits. With fewer the mixture would be
 # mostly noise, and more add little in so few directions.
 _DRAWS_PER_POINT = 2
@@ -175,12 +178,14 @@ def _finish(rounds: _Rounds, state: PilotState) -> PilotState:
     rng = rounds.stream.child("pilot").generator()
     pilot_coordinates = state.particles.latent @ rounds.basis.T
     mixture = SubspaceMixture.fit(rounds.basis, pilot_coordinates, np.full(size, 1 / size), rng)
+    power = 1.0 if isinstance(rounds.run.problem, VectorEvent) else _INTEGRAND_POWER
     for _ in range(_FINAL_ROUNDS):
         rounds.sample(mixture)
         log_potentials = log_potential(rounds.heights)
         if not (log_potentials > -np.inf).any():
             return state
-        mixture = rounds.fit(log_potentials)
+        log_normals = -(rounds.coordinates**2).sum(axis=1) / 2
+        mixture = rounds.fit(power * (log_potentials + log_normals) - log_normals)
 
     log_weights = rounds.log_weights(log_potentials)
     weights = special.softmax(log_weights)

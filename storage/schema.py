@@ -200,6 +200,8 @@ TABLES = {
         "beta": Variable("reliability index of the design point", dims=_DESIGN),
         "design_input": Variable("value of the inputs there", dims=(*_DESIGN, "coordinate")),
         "importance_factor": Variable("input's share of beta^2", dims=(*_DESIGN, "coordinate")),
+        "line_estimate": Variable("estimate of the line sampling that checks FORM or SORM"),
+        "line_std_error": Variable("standard error of line_estimate"),
     },
     "failed_calls": {
         "probability_if_safe": Variable("estimate with the failed calls counted as safe"),

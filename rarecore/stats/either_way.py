@@ -37,6 +37,16 @@ class EitherWay:
         return has_failed and self._log_sum >= log(self.in_event.interval(0.95)[0])
 
     @property
+    def counts_in_event(self) -> bool:
+        """Whether `in_event` is the estimate, or lies beyond the sum's interval.
+
+        Otherwise it is left aside, or a method that does poorly on infinite heights would widen a
+        sound interval.
+        """
+        sum_high = self.safe.interval(0.95)[1] + self.failing.interval(0.95)[1]
+        return not self._is_sum or self.in_event.estimate > sum_high
+
+    @property
     def estimate(self) -> float:
         return math.exp(self._log_sum) if self._is_sum else self.in_event.estimate
 
@@ -57,14 +67,9 @@ class EitherWay:
         return self.in_event.relative_error
 
     def interval(self, confidence: float) -> tuple[float, float]:
-        """Return the lower end of `safe`, and the upper end of the sum.
-
-        That of `in_event` counts too if it is the estimate, or lies beyond the sum's interval.
-        Otherwise a method that does poorly on infinite heights would widen a sound interval.
-        """
+        """Return the lower end of `safe`, and the upper end of the sum or of `in_event`."""
         low, high = self.safe.interval(confidence)
         high += self.failing.interval(confidence)[1]
-        sum_high = self.safe.interval(0.95)[1] + self.failing.interval(0.95)[1]
-        if not self._is_sum or self.in_event.estimate > sum_high:
+        if self.counts_in_event:
             high = max(high, self.in_event.interval(confidence)[1])
         return min(low, self.estimate), min(high, 1.0)

@@ -193,7 +193,8 @@ class AllowingFailures(Stepper[VectorEvent, _State]):
         )
         if not log.n_failed:
             return result
-        warnings = [warning for each in state.results for warning in each.warnings]
+        counted = state.results if bar.counts_in_event else [first]
+        warnings = [warning for each in counted for warning in each.warnings]
         if not 0 < bar.failing.interval(0.95)[1] < _NOTABLE_SHARE * bar.estimate:
             warnings += state.search.warnings
         warnings.append(Caution.FAILED_CALLS)

@@ -19,6 +19,11 @@ from rarecore.vectors.problems.base import ScoreKind, VectorProblem
 class VectorEvent(VectorProblem, Event):
     """An event on a random vector: the height reaches `signed_threshold`."""
 
+    @property
+    def score_signs(self) -> Floats:
+        """For each of the user's scores, the factor 1 or -1 that makes it rise toward its event."""
+        return np.array([self.score_sign])
+
     def log_potential(self, heights: Floats) -> Floats:
         """Return the logarithm of the event's indicator."""
         return np.where(heights >= self.signed_threshold, 0.0, -np.inf)
@@ -39,6 +44,8 @@ class StaticEvent(VectorEvent):
         vectorized: If false, the score takes one point `(d,)` and returns one number. It is then a
             simulator, whose calls a study spreads over its workers.
         retries: How often a simulator's failed call is made again, before the run fails.
+        allow_failures: Go on after a failed call, or a NaN. The estimate then counts failed calls
+            in the event, and the interval reaches down to where they count as safe.
         lipschitz: For `LipschitzBounds`: the most that the score can change when no input changes
             by more than 1, and in proportion for smaller changes.
         gradient: For `Form`, `Sorm` and `LineSampling`: the score's derivative by each input, in
@@ -53,6 +60,7 @@ class StaticEvent(VectorEvent):
     below: bool = False
     vectorized: bool = True
     retries: int = RETRIES
+    allow_failures: bool = False
     lipschitz: float | None = None
     gradient: Callable[..., Any] | None = None
 
@@ -145,6 +153,7 @@ class UnionEvent(Union):
         below: Whether an event is `score <= threshold`: one flag for each, or one for all.
         vectorized: If false, the scores take one point.
         retries: How often a failed call of such a score is made again.
+        allow_failures: As for a `StaticEvent`.
     """
 
     inputs: Any
@@ -154,6 +163,7 @@ class UnionEvent(Union):
     below: Any = False
     vectorized: bool = True
     retries: int = RETRIES
+    allow_failures: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -167,10 +177,10 @@ class UnionEvent(Union):
                 for index, score in enumerate(self.scores)
             ],
         )
-        _ = self._signs  # Checks `below` at once.
+        _ = self.score_signs  # Checks `below` at once.
 
     @functools.cached_property
-    def _signs(self) -> Floats:
+    def score_signs(self) -> Floats:
         """For each score, the factor 1 or -1 that makes it rise toward its event."""
         flags = np.array(self.below, dtype=object)
         signs = [-1 if validate.flag("below", flag) else 1 for flag in flags.flat]
@@ -196,4 +206,4 @@ class UnionEvent(Union):
 
     def _margins(self, x: Floats, index: int) -> Floats:
         """Return one event's margin at each row of inputs."""
-        return self._signs[index] * (self.evaluators[index](x) - self.thresholds[index])
+        return self.score_signs[index] * (self.evaluators[index](x) - self.thresholds[index])

@@ -32,7 +32,7 @@ PROBLEMS = ROWS | {"four_branch at 2": Row(FAR_BRANCHES, FAR_BRANCHES.reference,
 
 
 def draw(family, seed):
-    """Return the seed's first problem with few enough inputs and a rarity in range, and its truth."""
+    """Return the seed's first problem that is small and rare enough, and its truth."""
     for attempt in itertools.count():
         rng = np.random.default_rng([zlib.crc32(family.encode()), seed, attempt])
         problem, truth = FAMILIES[family](rng, float(log_uniform(rng, 1e-12, 1e-3)))
@@ -105,9 +105,9 @@ def drawn(pool, seeds, options):
         outcomes[job.name].append((low <= truth <= high, bool(result.warnings), result.evaluations))
         if options.each or not (low <= truth <= high or result.warnings):
             print(
-                f"{job.name} {job.seed}, {inputs} inputs, {truth:.0e}: {result.estimate / truth:.3f} "
-                f"of the truth ± {result.relative_error:.1%}, {result.evaluations} calls, "
-                f"{result.cpu_seconds:.1f} s",
+                f"{job.name} {job.seed}, {inputs} inputs, {truth:.0e}: "
+                f"{result.estimate / truth:.3f} of the truth ± {result.relative_error:.1%}, "
+                f"{result.evaluations} calls, {result.cpu_seconds:.1f} s",
                 *(warning.name.lower() for warning in result.warnings),
                 "" if low <= truth <= high else "MISSES",
                 flush=True,

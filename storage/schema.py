@@ -203,6 +203,13 @@ TABLES = {
         "line_estimate": Variable("estimate of the line sampling that checks FORM or SORM"),
         "line_std_error": Variable("standard error of line_estimate"),
     },
+    "surrogate": {
+        "rounds": Variable("batches of calls, one after another", "int64", -1),
+        "learned_points": Variable("calls that the surrogate was fitted to", "int64", -1),
+        "correction_points": Variable("fresh calls that corrected it", "int64", -1),
+        "correction_factor": Variable("estimate over the surrogate's own probability"),
+        "residual_size": Variable("root mean square of those calls' standardised residuals"),
+    },
     "failed_calls": {
         "probability_if_safe": Variable("estimate with the failed calls counted as safe"),
         "probability_if_safe_error": Variable("standard error of probability_if_safe"),

@@ -64,7 +64,7 @@ def conclude(ended: SubRunResult, precision: float) -> Result:
 
 
 def better_result(first: Result, second: Result) -> Result:
-    """Return the result with fewer reasons to distrust its error, and then with the smaller error."""
+    """Return the result with fewer reasons to distrust it, and then with the smaller error."""
 
     def rank(result: Result) -> tuple[int, float]:
         return len(set(result.warnings) - {Caution.IMPRECISE}), result.relative_error

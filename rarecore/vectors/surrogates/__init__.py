@@ -4,7 +4,8 @@ Read in this order:
 
 - `method.py`: the class `ActiveLearning`, which calls the model and gives the result.
 - `planning.py`: what the next calls are for, and when the run ends.
-- `surrogate.py`, `gaussian_process.py` and `warping.py`: the surrogate.
+- `surrogate.py`: the surrogate of an event, with a `gaussian_process.py` for each score.
+- `kernels.py`, `warping.py` and `likelihood.py`: that process's prior, and its fit.
 - `population.py`: the weighted points on which it is integrated.
 - `design.py`: where the calls go. `correction.py`: the unbiased estimate and its error.
 

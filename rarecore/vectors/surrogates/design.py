@@ -1,4 +1,4 @@
-"""Where to call the model: first, then to learn the boundary, and then to look for other regions."""
+"""Where to call the model: first, then to learn the boundary, and to look for other regions."""
 
 import math
 

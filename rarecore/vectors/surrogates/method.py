@@ -27,7 +27,7 @@ _MAX_DIMENSION = 150
 # Derived: a linear surrogate needs one point more than it has coordinates. This many more leave a
 # few for the probes and the correction.
 _MIN_SPARE_POINTS = 15
-# Tuned: the first design leaves out the lower ends of some axes rather than take more of the budget.
+# Tuned: the first design drops the lower ends of some axes rather than take more of the budget.
 _DESIGN_SHARE = 0.6
 
 
@@ -152,7 +152,7 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
 
 
 def _score_kinds(event: VectorEvent) -> list[ScoreKind]:
-    """Return the scores that each get a process. Those of a union are smoother than their maximum."""
+    """Return the scores that each get a process. A union's are smoother than their maximum."""
     if isinstance(event, Union) and event.n_events <= _MAX_PROCESSES:
         return list(range(event.n_events))
     return ["score"]

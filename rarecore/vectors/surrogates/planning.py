@@ -228,7 +228,7 @@ class Planner:
     def _probe(
         self, state: LearningState, surrogate: Surrogate, radius: float
     ) -> LearningState | None:
-        """Queue the probes that are due, far ones at this radius. Return None if none can be made."""
+        """Queue the probes that are due, far ones at this radius. Return None if none are."""
         dimension = state.calls.latent.shape[1]
         has_probed = state.surprises is not None
         surprises = np.r_[state.surprises, surrogate.outliers] if has_probed else np.empty(0)

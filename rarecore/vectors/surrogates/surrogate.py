@@ -11,12 +11,9 @@ import numpy as np
 
 from rarecore.inputs.base import Inputs
 from rarecore.util.arrays import Flags, Floats, Integers
-from rarecore.vectors.surrogates.gaussian_process import (
-    GaussianProcess,
-    Hyperparameters,
-    Points,
-    fit_hyperparameters,
-)
+from rarecore.vectors.surrogates.gaussian_process import GaussianProcess
+from rarecore.vectors.surrogates.kernels import Points
+from rarecore.vectors.surrogates.likelihood import Hyperparameters, fit_hyperparameters
 
 # Derived: a heavy-tailed input is cut off at this multiple of the greatest that was called, so that
 # its square cannot overflow.
@@ -48,7 +45,7 @@ class Calls:
     @property
     def hits(self) -> Flags:
         """Whether each point lies in the event."""
-        return (self.margins >= 0).any(axis=1)
+        return self.margins.max(axis=1) >= 0
 
 
 @dataclass(frozen=True)
@@ -176,9 +173,9 @@ def _regular(margins: Floats, known: Floats) -> Floats:
     since a process that predicted 0 would give it only the probability 1/2.
     """
     finite = known[np.isfinite(known) & (known != 0)]
-    typical = float(np.median(abs(finite))) if len(finite) else 1.0
-    step = abs(finite).min(initial=typical)
-    low, high = finite.min(initial=-typical), finite.max(initial=typical)
     if not len(finite):
         return np.where(margins >= 0, 1.0, -1.0)
+    typical = float(np.median(abs(finite)))
+    step = abs(finite).min()
+    low, high = finite.min(initial=-typical), finite.max(initial=typical)
     return np.where(margins == 0, step / 2, np.nan_to_num(margins, posinf=high, neginf=low))

@@ -11,7 +11,7 @@ import numpy as np
 
 from rarecore.util.arrays import Floats
 
-# Derived: a margin at or beyond a pole is mapped as if it were this fraction of the way short of it.
+# Derived: a margin at or beyond a pole is mapped as if this fraction of the way short of it.
 _LEAST_GAP = 1e-15
 
 
@@ -32,7 +32,7 @@ class Warp:
 
     @staticmethod
     def around(margins: Floats, log_gaps: Floats) -> "Warp":
-        """Return the warp whose poles lie beyond the margins and 0, by exp(log_gaps) of each side."""
+        """Return the warp whose poles lie beyond the margins and 0, by exp(log_gaps) scales."""
         extents, scales = _extents(margins)
         below, above = extents + scales * np.exp(log_gaps)
         return Warp(float(below), float(above))

@@ -1,4 +1,4 @@
-"""Active learning on events with known probabilities. benchmarks/active_learning.py has coverage."""
+"""Active learning on events with known probabilities. Its coverage is a benchmark."""
 
 import numpy as np
 import pytest

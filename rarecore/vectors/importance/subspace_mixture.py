@@ -28,8 +28,9 @@ _UNIFORM_FRACTION = 0.3
 # Tuned: the factors on each component's variances, and the weights of those copies. The wider ones
 # reach beyond the points, so that the next fit can follow a ridge further.
 _LAYERS = ((1.0, 0.6), (3.0, 0.25), (9.0, 0.15))
-# Tuned: but no variance grows by more than this. Otherwise the model would be called at ten
-# standard deviations of inputs that need not be extreme, where it may not be defined.
+# Tuned: for an event, no variance grows by more than this. Otherwise the score would be called at
+# ten standard deviations of inputs that need not be extreme, where it may not be defined. An
+# integrand gets no such limit, with which the end of the ridge of `banana` is out of reach.
 _MAX_ADDED_VARIANCE = 3.0
 
 
@@ -54,7 +55,11 @@ class SubspaceMixture:
 
     @staticmethod
     def fit(
-        basis: Floats, coordinates: Floats, weights: Floats, rng: np.random.Generator
+        basis: Floats,
+        coordinates: Floats,
+        weights: Floats,
+        rng: np.random.Generator,
+        is_event: bool,
     ) -> "SubspaceMixture":
         """Fit it to points in the subspace, whose weights sum to 1, by expectation-maximisation."""
         ess = 1 / float(weights @ weights)
@@ -74,7 +79,7 @@ class SubspaceMixture:
             memberships = special.softmax(log_densities + np.log(masses)[:, np.newaxis], axis=0)
 
         masses = (1 - _UNIFORM_FRACTION) * masses / masses.sum() + _UNIFORM_FRACTION / len(fits)
-        layers = [_widen(fit, factor) for fit in fits for factor, _ in _LAYERS]
+        layers = [_widen(fit, factor, is_event) for fit in fits for factor, _ in _LAYERS]
         layer_weights = [float(mass * weight) for mass in masses for _, weight in _LAYERS]
         return SubspaceMixture(basis, Mixture(tuple(layers), tuple(layer_weights)))
 
@@ -92,9 +97,11 @@ class SubspaceMixture:
         return self.within.log_ratios(points @ self.basis.T)
 
 
-def _widen(fit: LowRank, factor: float) -> LowRank:
-    """Return the Gaussian with its variances times that factor, within the limit."""
-    variances = np.minimum(factor * fit.variances, fit.variances + _MAX_ADDED_VARIANCE)
+def _widen(fit: LowRank, factor: float, is_event: bool) -> LowRank:
+    """Return the Gaussian with its variances times that factor, for an event within the limit."""
+    variances = factor * fit.variances
+    if is_event:
+        variances = np.minimum(variances, fit.variances + _MAX_ADDED_VARIANCE)
     return replace(fit, variances=variances)
 
 

@@ -144,8 +144,9 @@ class _Rounds:
         # Where old rounds hold most of the hits, their slight weights must not count as uneven.
         kept = _MIN_TEMPERED_ESS * min(self.size / len(log_weights), 1)
         weights = special.softmax(next_tempering_step(log_weights, 1.0, kept) * log_weights)
+        is_event = isinstance(self.run.problem, VectorEvent)
         rng = self.stream.child("fit", len(self._mixtures)).generator()
-        return SubspaceMixture.fit(self.basis, self.coordinates[is_hit], weights, rng)
+        return SubspaceMixture.fit(self.basis, self.coordinates[is_hit], weights, rng, is_event)
 
 
 def _approach(rounds: _Rounds) -> None:
@@ -177,8 +178,10 @@ def _finish(rounds: _Rounds, state: PilotState) -> PilotState:
     size = len(state.particles.heights)
     rng = rounds.stream.child("pilot").generator()
     pilot_coordinates = state.particles.latent @ rounds.basis.T
-    mixture = SubspaceMixture.fit(rounds.basis, pilot_coordinates, np.full(size, 1 / size), rng)
-    power = 1.0 if isinstance(rounds.run.problem, VectorEvent) else _INTEGRAND_POWER
+    is_event = isinstance(rounds.run.problem, VectorEvent)
+    equal = np.full(size, 1 / size)
+    mixture = SubspaceMixture.fit(rounds.basis, pilot_coordinates, equal, rng, is_event)
+    power = 1.0 if is_event else _INTEGRAND_POWER
     for _ in range(_FINAL_ROUNDS):
         rounds.sample(mixture)
         log_potentials = log_potential(rounds.heights)

@@ -47,7 +47,7 @@ def test_the_mixtures_density_is_that_of_its_draws():
     basis = np.linalg.qr(AXES[:4, :2])[0].T
     points = rng.standard_normal((1000, 2))
     points[:, 1] += 0.3 * points[:, 0] ** 2
-    mixture = SubspaceMixture.fit(basis, points, np.full(1000, 1e-3), rng)
+    mixture = SubspaceMixture.fit(basis, points, np.full(1000, 1e-3), rng, is_event=False)
     x = mixture.draw(100_000, rng)
     terms = np.exp(-mixture.log_ratios(x)) * np.array([x[:, 0] ** 0, x[:, 1], x[:, 2] ** 2])
     errors = stats.sem(terms, axis=1)

@@ -26,6 +26,7 @@ from rarecore.paths.redistribution.weighted import WeightedRedistribution
 from rarecore.paths.splitting.adaptive import AdaptiveSplitting
 from rarecore.paths.splitting.fixed import Splitting
 from rarecore.paths.splitting.weighted import WeightedSplitting
+from rarecore.programs.program import Program
 from rarecore.stats.cautions import Caution
 from rarecore.util.errors import InputError, ModelError, RarecoreError
 from rarecore.vectors.design_points.approximations import Form, Sorm
@@ -70,6 +71,7 @@ __all__ = [
     "ModelError",
     "MonteCarlo",
     "PathImportance",
+    "Program",
     "ProjectedImportance",
     "Quantile",
     "RarecoreError",

@@ -66,6 +66,8 @@ class Evaluator:
         check_function(self.role, self.function, "x")
         validate.flag("vectorized", self.vectorized)
         validate.count("retries", self.retries, at_least=0)
+        if self._is_program and self._could_be_simulator:
+            object.__setattr__(self, "vectorized", False)
 
     @property
     def name(self) -> str:
@@ -114,6 +116,8 @@ class Evaluator:
             try:
                 return self._call(point)
             except (Exception, SystemExit) as error:
+                if isinstance(error, InputError) and self._is_program:
+                    raise  # No call can work, so this one does not count as failed.
                 if tries > self.retries:
                     how_often = "once" if tries == 1 else f"{tries} times"
                     raise ModelError(
@@ -132,6 +136,11 @@ class Evaluator:
     def _could_be_simulator(self) -> bool:
         """Whether the function's role has the option `vectorized`."""
         return self.role not in ("payoff", "log_density")
+
+    @property
+    def _is_program(self) -> bool:
+        """Whether the function is a `Program`, which is a simulator whatever `vectorized` says."""
+        return getattr(type(self.function), "_is_program", False)
 
     def _takes_one_point(self, point: Floats) -> bool:
         """Return whether the function works on a point, but not on batches of that same point."""

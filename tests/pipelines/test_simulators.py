@@ -147,7 +147,8 @@ def test_a_failed_call_is_made_again_and_never_counts_as_safe(fault):
     assert f"x=[{tried[-1]}]" in str(caught.value)
 
 
-def test_the_external_program(tmp_path):
+def test_the_external_program(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))  # Failed calls keep their folders.
     build = runpy.run_path(str(ROOT / "examples/external_program.py"))["build"]
     event, method = build(ROOT / "examples/beam_solver.py"), rc.LipschitzBounds(budget=20)
     same = rc.StaticEvent(event.inputs, lambda x: x[:, 0] / x[:, 1], 1.6, lipschitz=4)

@@ -88,14 +88,19 @@ def test_a_full_disk_stops_the_study_at_once(tmp_path, monkeypatch):
     study.assert_repeats(at_most=1)
 
 
-def test_a_raised_budget_reuses_the_journal(tmp_path, monkeypatch):
-    monkeypatch.setattr(rc.MonteCarlo, "reuses_calls", True)  # Its samples start alike.
-    Study(tmp_path, model="pause = 0").run()
-    study = Study(tmp_path, "monte_carlo]\nsamples = 100", model="pause = 0")
+def test_a_raised_budget_reuses_the_journal(tmp_path, scheduler):
+    method = "active_learning]\nbatch = 2\nmax_evaluations = "
+    first = Study(tmp_path, f"{method}17", model="pause = 0")
+    first.run()
+    earlier = first.calls()
+    study = Study(tmp_path, f"{method}100", model="pause = 0")
     for _ in range(2):
-        study.run()
-    assert study.calls().total() == 100 + CHECK
-    assert open_store(study.out)["evaluations"] == 100
+        study.run(scheduler=scheduler)
+    later, store = study.calls(), open_store(study.out)
+    assert later.total() <= store["evaluations"] - 9  # The first design is the same.
+    assert not later.keys() & earlier.keys()
+    assert abs(store["estimate"] - stats.norm.sf(1)) < 4 * store["std_error"] < 0.04
+    assert store["surrogate"]["rounds"] < store["evaluations"]
 
 
 def test_failed_calls_reach_the_store_the_summary_and_the_report(tmp_path):

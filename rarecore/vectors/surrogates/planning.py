@@ -63,10 +63,10 @@ _MAX_COUNTED_RESIDUAL = 5.0
 _PRIOR_RESIDUALS = 2
 
 # Tuned: the probes for each coordinate and at most, or for each of the points so far if that gives
-# more. With fewer, `far_region` of benchmarks/_drawn_rough.py is missed more often.
+# more. With fewer, the drawn families `far_region` and `series` lose a region more often.
 _PROBES_PER_COORDINATE = 2.5
-_PROBES_PER_POINT = 0.125
-_MAX_PROBES = 32
+_PROBES_PER_POINT = 0.25
+_MAX_PROBES = 64
 # Tuned: a simple score is learned before much of the space is seen. More probes then bring the
 # points up to this many for each coordinate, but to no more than the limit.
 _EXPLORED_POINTS_PER_COORDINATE = 11

@@ -122,6 +122,7 @@ SUMMARY = {
 
 _STAGE, _POINT, _SAMPLE, _TRIAL = ("stage",), ("tail_point",), ("sample",), ("pilot_run",)
 _EVENT, _CALL, _DESIGN = ("event",), ("call",), ("design_point",)
+_INPUT = ("coordinate",)
 TABLES = {
     "stages": {
         "level": Variable("level that the stage's particles had to reach", dims=_STAGE),
@@ -202,6 +203,20 @@ TABLES = {
         "importance_factor": Variable("input's share of beta^2", dims=(*_DESIGN, "coordinate")),
         "line_estimate": Variable("estimate of the line sampling that checks FORM or SORM"),
         "line_std_error": Variable("standard error of line_estimate"),
+    },
+    "sensitivity": {
+        "shift": Variable("d log p / dh, where the input becomes x + h", dims=_INPUT),
+        "shift_error": Variable("standard error of shift", dims=_INPUT),
+        "stretch": Variable("d log p / dh, where its spread grows by 1 + h", dims=_INPUT),
+        "stretch_error": Variable("standard error of stretch", dims=_INPUT),
+        "first_order": Variable("Sobol index of the event's indicator", dims=_INPUT),
+        "first_order_error": Variable("standard error of first_order", dims=_INPUT),
+    },
+    "system": {
+        "part_share": Variable("share of the failures in which the part has failed", dims=_EVENT),
+        "part_share_error": Variable("standard error of part_share", dims=_EVENT),
+        "cut_set_share": Variable("cut set's share of the failures", dims=("cut_set",)),
+        "cut_set_share_error": Variable("standard error of cut_set_share", dims=("cut_set",)),
     },
     "surrogate": {
         "rounds": Variable("batches of calls, one after another", "int64", -1),

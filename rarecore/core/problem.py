@@ -5,7 +5,7 @@ score, signed so that it rises toward the event. So they need only handle `heigh
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -62,6 +62,16 @@ class Problem(validate.Checked):
     def with_notes(self, notes: Sequence[str]) -> Self:
         """Give a built-in model its `notes`, which a study shows and stores."""
         self._set(_notes=tuple(notes))
+        return self
+
+    @property
+    def labels(self) -> Mapping[str, Sequence[str]]:
+        """The user's names along a result's dimensions: "coordinate", "event" and so on."""
+        return vars(self).get("_labels", {})
+
+    def with_labels(self, **labels: Sequence[str]) -> Self:
+        """Add to the problem's `labels`, which its results, a store and a report show."""
+        self._set(_labels={**self.labels, **{key: tuple(each) for key, each in labels.items()}})
         return self
 
     def check_target(self, target: Target | None) -> None:

@@ -10,6 +10,8 @@ from rarecore.util.arrays import Floats
 
 # Cited: Powell's damping, which keeps the BFGS matrix positive definite.
 _DAMPING = 0.2
+# Derived: a Hessian of a greater condition number leaves a step only a few digits.
+_MAX_CONDITION = 1e12
 # Tuned: a plane may fall short of a margin by this much, in standard deviations, and still count
 # as a bound. The error of the differences would otherwise discard sound planes.
 _CUT_TOLERANCE = 0.003
@@ -81,8 +83,8 @@ def update_hessian(hessian: Floats | None, old: Tangent, new: Tangent) -> Floats
         change = share * change + (1 - share) * expected
     hessian = hessian + np.outer(change, change) / (step @ change)
     hessian -= np.outer(expected, expected) / curvature
-    try:
-        np.linalg.cholesky(hessian)
-    except np.linalg.LinAlgError:  # Many updates at a corner can end in rounding errors.
+    if not np.isfinite(hessian).all():
         return None
-    return hessian
+    # Many updates at a corner or a jump can leave it singular to within rounding.
+    eigenvalues = np.linalg.eigvalsh(hessian)
+    return hessian if eigenvalues[0] > eigenvalues[-1] / _MAX_CONDITION else None

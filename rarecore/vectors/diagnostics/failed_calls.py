@@ -176,7 +176,9 @@ class AllowingFailures(Stepper[VectorEvent, _State]):
         # The smaller answer decides how rare a region may matter. Without a hit, its bound does.
         first = results[0]
         probability = first.estimate or first.interval()[1]
-        search = RegionSearch.start(run.problem, probability, first.evaluations)
+        budget = getattr(self._method, "max_evaluations", None) or math.inf
+        limit = budget / run.problem.evaluation_cost(1)
+        search = RegionSearch.start(run.problem, probability, first.evaluations, limit)
         return replace(state, log=replace(log, values=[]), search=search)
 
     def finalize(self, run: Run[VectorEvent], state: _State) -> Result:

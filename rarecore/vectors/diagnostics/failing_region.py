@@ -57,6 +57,7 @@ class RegionSearch:
     Attributes:
         reach: No coordinate exceeds it before the final round.
         size: The points that the cost of the run allows for a round.
+        limit: The points that the method's budget allows for all the rounds.
         centres: The means of the Gaussians to sample next, as rows. The first is the origin.
         shares: Their probabilities.
         axis_centres: Those of the means that lie on half-axes, and stay. None until they are tried.
@@ -67,6 +68,7 @@ class RegionSearch:
 
     reach: float
     size: int
+    limit: float
     centres: Floats
     shares: Floats
     axis_centres: Floats | None = None
@@ -75,12 +77,14 @@ class RegionSearch:
     warnings: tuple[Caution, ...] = ()
 
     @staticmethod
-    def start(problem: VectorProblem, probability: float, spent: int) -> "RegionSearch":
+    def start(
+        problem: VectorProblem, probability: float, spent: int, limit: float
+    ) -> "RegionSearch":
         """Plan the search beside a run that found this probability with so many calls."""
         probability = probability if 0 < probability < 1 else _DEFAULT_PROBABILITY
         reach = -float(special.ndtri(probability / _RARITY))
         origin = np.zeros((1, problem.distribution.latent_ndim))
-        search = RegionSearch(reach, spent // _CALLS_SPENT_PER_POINT, origin, np.ones(1))
+        search = RegionSearch(reach, spent // _CALLS_SPENT_PER_POINT, limit, origin, np.ones(1))
         # The tails of a `Density` are unknown.
         return search if problem.distribution.is_normal else replace(search, error_bar=IMPOSSIBLE)
 
@@ -130,6 +134,8 @@ class RegionSearch:
             least = _MIN_ROUND_SIZE + _POINTS_PER_INPUT * dimension
         most = max(_MAX_NUMBERS_IN_ROUND // dimension, _MIN_SEARCH_SIZE)
         size = min(max(self.size, least), most)
+        if self.stage:  # Too few points make the weights warn.
+            size = max(int(min(size, self.limit / (_N_ROUNDS + _FINAL_SIZE_IN_ROUNDS))), 1)
         return size * _FINAL_SIZE_IN_ROUNDS if self.stage > _N_ROUNDS else size
 
 

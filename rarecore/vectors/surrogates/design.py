@@ -10,6 +10,7 @@ from rarecore.inputs.elliptical import unit_rows
 from rarecore.stats.resampling import select_representatives
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
+from rarecore.vectors.surrogates.population import Population
 from rarecore.vectors.surrogates.surrogate import Surrogate
 
 # Tuned: the radius of the first design. A much smaller one shows nothing of the branches of a rare
@@ -100,6 +101,17 @@ def probes(surrogate: Surrogate, radius: float, count: int, stream: Stream) -> F
     others = np.clip(length * directions, -radius, radius)
     others = others[surrogate.indices(others)[0] < 0]
     return np.r_[axes, _most_distant(others, np.r_[known, axes], count - len(axes))]
+
+
+def inner_probes(surrogate: Surrogate, points: Population, count: int, stream: Stream) -> Floats:
+    """Return likely points of the predicted event, where no call has been near.
+
+    Learning calls only the boundary, so a thin window could pass for the half-space behind it.
+    """
+    log_weights = points.log_weights + special.log_ndtr(points.indices)
+    rows = select_representatives(log_weights, _CANDIDATES, stream)[0]
+    rows = rows[np.argsort(points.indices[rows])[len(rows) // 2 :]]  # The surer half
+    return _most_distant(points.latent[rows], surrogate.calls.latent, count)
 
 
 def points_around(surprises: Floats, count: int, stream: Stream) -> Floats:

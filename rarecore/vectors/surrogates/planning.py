@@ -6,7 +6,7 @@
     It falls a little short, or learning has reached its limit More of the correction
     The surrogate shows no event at all                        Probes, further out each time
     A correction would take many calls, and learning may go on Learning points
-    No probes yet                                              Probes, where it is sure of safety
+    No probes yet                                              Probes, where it is sure
     Some calls lie far nearer to the event than it expects     Probes around those
     Few points have been called                                More probes where it is sure
     Otherwise                                                  A new correction
@@ -26,7 +26,13 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.surrogates import design, population
 from rarecore.vectors.surrogates.correction import Correction, Integrals, integrate, log_doubts
 from rarecore.vectors.surrogates.population import Population
-from rarecore.vectors.surrogates.surrogate import Calls, Surrogate, SurrogateFit, is_surprise
+from rarecore.vectors.surrogates.surrogate import (
+    SURPRISING_SHARE,
+    Calls,
+    Surrogate,
+    SurrogateFit,
+    is_surprise,
+)
 
 # Tuned: learning ends at this many points, since a fit's time grows as their cube, or at this share
 # of the budget, so that a correction remains possible.
@@ -67,6 +73,8 @@ _PRIOR_RESIDUALS = 2
 _PROBES_PER_COORDINATE = 2.5
 _PROBES_PER_POINT = 0.25
 _MAX_PROBES = 64
+# Tuned: this share of the first probes lies within the predicted event.
+_INNER_SHARE = 0.22
 # Tuned: a simple score is learned before much of the space is seen. More probes then bring the
 # points up to this many for each coordinate, but to no more than the limit.
 _EXPLORED_POINTS_PER_COORDINATE = 11
@@ -77,6 +85,9 @@ _MAX_PROBINGS = 7
 _PROBING_SHARE = 1 / 3
 # Tuned: the probes around surprises are this many more than the coordinates, to show a gradient.
 _SPARE_PROBES = 2
+# Tuned: an outlier is probed even if it is only this share of the way to the event. The far flank
+# of a narrow peak shows no more, on a score that is otherwise predicted well.
+_FOLLOWED_SHARE = 0.001
 # Tuned: while no event is seen, each probing goes this much further out than the last.
 _RADIUS_STEP = 0.75
 
@@ -163,7 +174,9 @@ class Planner:
                 return continued
         if state.purpose is Purpose.PROBING:
             latent = state.new.latent
-            surprises = latent[is_surprise(surrogate.indices(latent)[0], residuals)]
+            surprises = latent[
+                is_surprise(surrogate.indices(latent)[0], residuals, SURPRISING_SHARE)
+            ]
             state = replace(state, surprises=surprises, n_probings=state.n_probings + 1)
         else:
             state = replace(
@@ -217,7 +230,10 @@ class Planner:
 
         if probing := self._probe(state, surrogate, design.probe_radius(integrals.log_probability)):
             return probing
-        state = replace(state, is_unexplored=state.surprises is None or len(surrogate.outliers) > 0)
+        state = replace(
+            state,
+            is_unexplored=state.surprises is None or len(surrogate.outliers(SURPRISING_SHARE)) > 0,
+        )
         final = integrate(surrogate, self.precision, left, self.stream.child("integral"))
         correction = Correction.draw(final or points, left, self.stream.child("correction"))
         first = correction.latent[: self._fill_rounds(affordable)]
@@ -231,7 +247,11 @@ class Planner:
         """Queue the probes that are due, far ones at this radius. Return None if none are."""
         dimension = state.calls.latent.shape[1]
         has_probed = state.surprises is not None
-        surprises = np.r_[state.surprises, surrogate.outliers] if has_probed else np.empty(0)
+        surprises = (
+            np.r_[state.surprises, surrogate.outliers(_FOLLOWED_SHARE)]
+            if has_probed
+            else np.empty(0)
+        )
         if len(surprises):
             wanted: float = dimension + _SPARE_PROBES
         elif has_probed and state.population:
@@ -246,8 +266,12 @@ class Planner:
         stream = self.stream.child("probes")
         if len(surprises):
             probes = design.points_around(surprises, count, stream)
-        else:
+        elif has_probed or state.population is None:
             probes = design.probes(surrogate, radius, count, stream)
+        else:
+            n_inner = math.ceil(_INNER_SHARE * count)
+            inner = design.inner_probes(surrogate, state.population, n_inner, stream.child("inner"))
+            probes = np.r_[inner, design.probes(surrogate, radius, count - len(inner), stream)]
         return replace(state, waiting=probes, purpose=Purpose.PROBING)
 
     def _refit(self, state: LearningState) -> LearningState:

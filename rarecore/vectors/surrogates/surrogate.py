@@ -21,7 +21,7 @@ _MAX_SCALED_INPUT = 1e100
 # Tuned: a surprise lies this many deviations above its prediction, and this share of the way from
 # there to the event. Without the second, rounding would surprise a surrogate that is exact.
 _SURPRISING_RESIDUAL = 3.0
-_SURPRISING_SHARE = 0.15
+SURPRISING_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -144,10 +144,11 @@ class Surrogate:
         scores = (np.maximum(means, warped) / deviations).argmax(axis=0)
         return ((warped - means) / deviations)[scores, np.arange(len(new))]
 
-    @property
-    def outliers(self) -> Floats:
+    def outliers(self, share: float) -> Floats:
         """The called points that would have surprised a surrogate of all the other calls."""
-        flags = [is_surprise(p.left_out_indices, p.left_out_residuals) for p in self._processes]
+        flags = [
+            is_surprise(p.left_out_indices, p.left_out_residuals, share) for p in self._processes
+        ]
         return self.calls.latent[np.any(flags, axis=0)]
 
     def _points(self, latent: Floats) -> Points:
@@ -156,12 +157,12 @@ class Surrogate:
         return Points(latent, np.clip(x, -_MAX_SCALED_INPUT, _MAX_SCALED_INPUT))
 
 
-def is_surprise(indices: Floats, residuals: Floats) -> Flags:
-    """Return whether each call was held to be safe, and came out much nearer to the event.
+def is_surprise(indices: Floats, residuals: Floats, share: float) -> Flags:
+    """Return whether each call was held to be safe, and came that share of the way to the event.
 
     That is how another way to fail first shows.
     """
-    least = np.maximum(-_SURPRISING_SHARE * indices, _SURPRISING_RESIDUAL)
+    least = np.maximum(-share * indices, _SURPRISING_RESIDUAL)
     return (indices < -_SURPRISING_RESIDUAL) & (residuals > least)
 
 

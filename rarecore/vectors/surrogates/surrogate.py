@@ -145,7 +145,7 @@ class Surrogate:
         return ((warped - means) / deviations)[scores, np.arange(len(new))]
 
     def outliers(self, share: float) -> Floats:
-        """The called points that would have surprised a surrogate of all the other calls."""
+        """Return the called points that would have surprised a surrogate of all the other calls."""
         flags = [
             is_surprise(p.left_out_indices, p.left_out_residuals, share) for p in self._processes
         ]

@@ -7,7 +7,8 @@ Read in this order:
 - `surrogate.py`: the surrogate of an event, with a `gaussian_process.py` for each score.
 - `kernels.py`, `warping.py` and `likelihood.py`: that process's prior, and its fit.
 - `population.py`: the weighted points on which it is integrated.
-- `design.py`: where the calls go. `correction.py`: the unbiased estimate and its error.
+- `design.py` and `probing.py`: where the calls go.
+- `correction.py`: the unbiased estimate and its error.
 
 The tuned constants of this folder are checked together by benchmarks/active_learning.py.
 """

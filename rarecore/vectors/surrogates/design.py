@@ -1,16 +1,12 @@
-"""Where to call the model: first, then to learn the boundary, and to look for other regions."""
-
-import math
+"""Where to call the model: at first, and then to learn the boundary."""
 
 import numpy as np
-from scipy import special
 from scipy.spatial import distance
 
 from rarecore.inputs.elliptical import unit_rows
 from rarecore.stats.resampling import select_representatives
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
-from rarecore.vectors.surrogates.population import Population
 from rarecore.vectors.surrogates.surrogate import Surrogate
 
 # Tuned: the radius of the first design. A much smaller one shows nothing of the branches of a rare
@@ -19,17 +15,7 @@ FIRST_RADIUS = 4.0
 # Tuned: the first design has this many points off the axes, which show whether inputs interact.
 _OFF_AXIS_POINTS = 4
 # Tuned for speed: the candidates among which a round's points are chosen.
-_CANDIDATES = 300
-# Tuned: a probe lies where a half-space beyond it would hold this share of the probability. Nearer
-# probes would fall short of regions that matter.
-_NEGLIGIBLE_SHARE = 0.005
-# Tuned: in many dimensions a random direction is nearly at right angles to that of any region. So
-# a probe goes further out, until each coordinate has about this share of the radius.
-_COORDINATE_SHARE = 0.6
-# Tuned: a point near a surprise lies at least this share of the way out to it, and has this much
-# noise in each coordinate. Further away, most would not show what caused it.
-_LEAST_CONTRACTION = 0.7
-_SPREAD_AROUND = 0.7
+CANDIDATES = 300
 
 
 def first_design(dimension: int, most: int, stream: Stream) -> Floats:
@@ -40,9 +26,9 @@ def first_design(dimension: int, most: int, stream: Stream) -> Floats:
     """
     rng = stream.child("design").generator()
     axes = np.eye(dimension)
-    others = unit_rows(rng.standard_normal((_CANDIDATES, dimension)))
+    others = unit_rows(rng.standard_normal((CANDIDATES, dimension)))
     known = np.r_[axes, -axes]
-    others = _most_distant(others, known, _OFF_AXIS_POINTS) if dimension > 1 else known / 2
+    others = most_distant(others, known, _OFF_AXIS_POINTS) if dimension > 1 else known / 2
     return (
         FIRST_RADIUS
         * np.r_[np.zeros((1, dimension)), axes, others, -axes][: max(most, dimension + 2)]
@@ -66,7 +52,7 @@ def learning_points(
         count: How many to choose. Fewer are returned if the doubt lies on fewer.
         stream: For the choice of the candidates.
     """
-    rows, doubts = select_representatives(log_doubts, max(_CANDIDATES, 4 * count), stream)
+    rows, doubts = select_representatives(log_doubts, max(CANDIDATES, 4 * count), stream)
     candidates = latent[rows]
     covariances = surrogate.correlations(candidates, surrogate.indices(candidates)[1])
     chosen: list[int] = []
@@ -80,52 +66,7 @@ def learning_points(
     return candidates[chosen]
 
 
-def probe_radius(log_probability: float) -> float:
-    """Return the distance from the origin beyond which a region is too unlikely to matter."""
-    return float(-special.ndtri_exp(min(log_probability, 0.0) + math.log(_NEGLIGIBLE_SHARE)))
-
-
-def probes(surrogate: Surrogate, radius: float, count: int, stream: Stream) -> Floats:
-    """Return far points that the surrogate holds to be safe, where no call has been near.
-
-    Half are ends of the axes, as far as those are untried at this radius. No coordinate exceeds it.
-    """
-    known = surrogate.calls.latent
-    dimension = known.shape[1]
-    axes = radius * np.r_[np.eye(dimension), -np.eye(dimension)]
-    axes = axes[(distance.cdist(axes, known).min(axis=1) > 1) & (surrogate.indices(axes)[0] < 0)]
-    axes = _most_distant(axes, known, count // 2)
-
-    length = radius * max(_COORDINATE_SHARE * math.sqrt(dimension), 1)
-    directions = unit_rows(stream.generator().standard_normal((4 * _CANDIDATES, dimension)))
-    others = np.clip(length * directions, -radius, radius)
-    others = others[surrogate.indices(others)[0] < 0]
-    return np.r_[axes, _most_distant(others, np.r_[known, axes], count - len(axes))]
-
-
-def inner_probes(surrogate: Surrogate, points: Population, count: int, stream: Stream) -> Floats:
-    """Return likely points of the predicted event, where no call has been near.
-
-    Learning calls only the boundary, so a thin window could pass for the half-space behind it.
-    """
-    log_weights = points.log_weights + special.log_ndtr(points.indices)
-    rows = select_representatives(log_weights, _CANDIDATES, stream)[0]
-    rows = rows[np.argsort(points.indices[rows])[len(rows) // 2 :]]  # The surer half
-    return _most_distant(points.latent[rows], surrogate.calls.latent, count)
-
-
-def points_around(surprises: Floats, count: int, stream: Stream) -> Floats:
-    """Return points near those of surprising calls, and toward the origin.
-
-    They show the surrogate which way the score rises there, and how far in that reaches.
-    """
-    rng = stream.generator()
-    centres = surprises[np.resize(rng.permutation(len(surprises)), count)]
-    factors = rng.uniform(_LEAST_CONTRACTION, 1, (count, 1))
-    return factors * centres + _SPREAD_AROUND * rng.standard_normal(centres.shape)
-
-
-def _most_distant(candidates: Floats, known: Floats, count: int) -> Floats:
+def most_distant(candidates: Floats, known: Floats, count: int) -> Floats:
     """Return up to `count` candidates, each the furthest from the known and the earlier ones."""
     gaps = distance.cdist(candidates, known).min(axis=1)
     chosen: list[int] = []

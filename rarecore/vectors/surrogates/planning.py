@@ -26,6 +26,7 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.surrogates import design, population
 from rarecore.vectors.surrogates.correction import Correction, Integrals, integrate, log_doubts
 from rarecore.vectors.surrogates.population import Population
+from rarecore.vectors.surrogates.probing import Probing, probe_radius
 from rarecore.vectors.surrogates.surrogate import (
     SURPRISING_SHARE,
     Calls,
@@ -68,26 +69,10 @@ _MAX_COUNTED_RESIDUAL = 5.0
 # Tuned: they are joined by this many residuals of size 1, so that the first few cannot decide.
 _PRIOR_RESIDUALS = 2
 
-# Tuned: the probes for each coordinate and at most, or for each of the points so far if that gives
-# more. With fewer, the drawn families `far_region` and `series` lose a region more often.
-_PROBES_PER_COORDINATE = 2.5
-_PROBES_PER_POINT = 0.25
-_MAX_PROBES = 64
-# Tuned: this share of the first probes lies within the predicted event.
-_INNER_SHARE = 0.22
-# Tuned: a simple score is learned before much of the space is seen. More probes then bring the
-# points up to this many for each coordinate, but to no more than the limit.
-_EXPLORED_POINTS_PER_COORDINATE = 11
-_MAX_EXPLORED_POINTS = 100
 # Tuned: a surrogate that is still surprised after this many sets of probes will remain so.
 _MAX_PROBINGS = 7
 # Tuned: one set takes at most this share of the calls that are left, which the correction needs.
 _PROBING_SHARE = 1 / 3
-# Tuned: the probes around surprises are this many more than the coordinates, to show a gradient.
-_SPARE_PROBES = 2
-# Tuned: an outlier is probed even if it is only this share of the way to the event. The far flank
-# of a narrow peak shows no more, on a score that is otherwise predicted well.
-_FOLLOWED_SHARE = 0.001
 # Tuned: while no event is seen, each probing goes this much further out than the last.
 _RADIUS_STEP = 0.75
 
@@ -174,14 +159,12 @@ class Planner:
                 return continued
         if state.purpose is Purpose.PROBING:
             latent = state.new.latent
-            surprises = latent[
-                is_surprise(surrogate.indices(latent)[0], residuals, SURPRISING_SHARE)
-            ]
+            indices = surrogate.indices(latent)[0]
+            surprises = latent[is_surprise(indices, residuals, SURPRISING_SHARE)]
             state = replace(state, surprises=surprises, n_probings=state.n_probings + 1)
         else:
-            state = replace(
-                state, residuals=np.r_[state.residuals, residuals * surrogate.inflation]
-            )
+            uninflated = residuals * surrogate.inflation
+            state = replace(state, residuals=np.r_[state.residuals, uninflated])
         return self._plan_with_data(_learn_new_calls(state), state.purpose is not Purpose.LEARNING)
 
     def _continue_correction(
@@ -228,12 +211,10 @@ class Planner:
         if not is_refitted:  # An older population does not cover what the last calls have changed.
             return self._plan_with_data(state, must_refit=True)
 
-        if probing := self._probe(state, surrogate, design.probe_radius(integrals.log_probability)):
+        if probing := self._probe(state, surrogate, probe_radius(integrals.log_probability)):
             return probing
-        state = replace(
-            state,
-            is_unexplored=state.surprises is None or len(surrogate.outliers(SURPRISING_SHARE)) > 0,
-        )
+        has_outliers = len(surrogate.outliers(SURPRISING_SHARE)) > 0
+        state = replace(state, is_unexplored=state.surprises is None or has_outliers)
         final = integrate(surrogate, self.precision, left, self.stream.child("integral"))
         correction = Correction.draw(final or points, left, self.stream.child("correction"))
         first = correction.latent[: self._fill_rounds(affordable)]
@@ -245,33 +226,12 @@ class Planner:
         self, state: LearningState, surrogate: Surrogate, radius: float
     ) -> LearningState | None:
         """Queue the probes that are due, far ones at this radius. Return None if none are."""
-        dimension = state.calls.latent.shape[1]
-        has_probed = state.surprises is not None
-        surprises = (
-            np.r_[state.surprises, surrogate.outliers(_FOLLOWED_SHARE)]
-            if has_probed
-            else np.empty(0)
-        )
-        if len(surprises):
-            wanted: float = dimension + _SPARE_PROBES
-        elif has_probed and state.population:
-            explored = min(_EXPLORED_POINTS_PER_COORDINATE * dimension, _MAX_EXPLORED_POINTS)
-            wanted = explored - state.n_points
-        else:
-            wanted = max(_PROBES_PER_COORDINATE * dimension, _PROBES_PER_POINT * state.n_points)
-            wanted = min(wanted, _MAX_PROBES)
-        count = min(self._fill_rounds(wanted), int(_PROBING_SHARE * (self.budget - state.n_points)))
+        due = Probing(surrogate, state.population, state.surprises)
+        most = int(_PROBING_SHARE * (self.budget - state.n_points))
+        count = min(self._fill_rounds(due.wanted), most)
         if count <= 0 or state.n_probings == _MAX_PROBINGS:
             return None
-        stream = self.stream.child("probes")
-        if len(surprises):
-            probes = design.points_around(surprises, count, stream)
-        elif has_probed or state.population is None:
-            probes = design.probes(surrogate, radius, count, stream)
-        else:
-            n_inner = math.ceil(_INNER_SHARE * count)
-            inner = design.inner_probes(surrogate, state.population, n_inner, stream.child("inner"))
-            probes = np.r_[inner, design.probes(surrogate, radius, count - len(inner), stream)]
+        probes = due.points(count, radius, self.stream.child("probes"))
         return replace(state, waiting=probes, purpose=Purpose.PROBING)
 
     def _refit(self, state: LearningState) -> LearningState:

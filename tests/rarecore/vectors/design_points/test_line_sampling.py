@@ -97,3 +97,8 @@ def test_the_limit_on_calls_is_never_passed_and_a_short_run_warns(limit):
     assert {rc.Caution.IMPRECISE, rc.Caution.SHORT_PILOT} & set(result.warnings)
     if limit >= 300:
         assert_agrees(result, row.truth, cap=0.25)
+
+
+def test_a_jump_beside_the_search_warns():
+    event = rc.StaticEvent(rc.StandardNormal(4), lambda x: x[:, 0] + 3 * (x[:, 1] > 2.5), 4.5)
+    assert rc.estimate(event, rc.LineSampling(), rng=1).warnings

@@ -43,6 +43,7 @@ SCORES = {
     "an infinite score": (lambda x: np.where(x[:, 0] > 4.5, np.inf, x[:, 0]), 4.0, TAIL),
     "tiny units": (lambda x: 1e-12 * x[:, 0], 4e-12, TAIL),
     "the origin in the event": (lambda x: x[:, 0], -1.0, special.ndtr(1.0)),
+    "a certain event": (lambda x: 1 + x[:, 0] ** 2, 0.0, 1.0),
     "a tail of 1e-19": (lambda x: x[:, 0], 9.0, special.ndtr(-9.0)),
     "a steep second branch": (lambda x: np.maximum(x[:, 0], 20 * -x[:, 1] - 76), 4.0, 2 * TAIL),
 }
@@ -53,6 +54,24 @@ def test_awkward_scores(name):
     score, threshold, truth = SCORES[name]
     result = rc.estimate(rc.StaticEvent(TWO, score, threshold), rc.ActiveLearning(batch=4), rng=0)
     assert_right(result, truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_window_does_not_pass_for_the_half_space_behind_it(seed):
+    event = rc.StaticEvent(TWO, lambda x: abs(x.sum(axis=1) - 4), 0.01, below=True)
+    result = rc.estimate(event, rc.ActiveLearning(max_evaluations=60, batch=4), rng=seed)
+    truth = np.ptp(special.ndtr(-np.array([3.99, 4.01]) / 2**0.5))
+    assert result.warnings or abs(result.estimate - truth) < 4 * result.std_error
+
+
+def test_a_budget_also_bounds_the_sampling_of_failed_calls():
+    def score(x):
+        return np.where(x[:, 1] < -4.2, np.nan, x[:, 0])
+
+    event = rc.StaticEvent(TWO, score, 4.0, allow_failures=True)
+    result = rc.estimate(event, rc.ActiveLearning(max_evaluations=60, batch=8), rng=0)
+    assert rc.Caution.FAILED_CALLS in result.warnings
+    assert result.evaluations <= 3 * 60 + 64
 
 
 def test_each_score_of_a_union_is_learned_and_counted():
@@ -80,12 +99,14 @@ def test_a_small_budget_is_kept_and_warns(budget):
 
 @pytest.mark.parametrize("score", [lambda x: 0 * x[:, 0], lambda x: -(x**2).sum(axis=1)])
 def test_an_event_that_never_shows_bounds_nothing(score):
-    result = rc.estimate(rc.StaticEvent(TWO, score, 1.0), rc.ActiveLearning(batch=8), rng=0)
+    result = rc.estimate(
+        rc.StaticEvent(TWO, score, 1.0), rc.ActiveLearning(max_evaluations=30), rng=0
+    )
     assert result.estimate < 1e-20
     assert result.warnings
 
 
-def test_a_score_that_no_surrogate_suits_warns_and_spares_the_budget():
+def test_a_score_that_no_surrogate_suits_warns():
     event = rc.StaticEvent(TWO, lambda x: x[:, 0] + 2 * np.sin(1e4 * x[:, 1]), 7.5)
     result = rc.estimate(event, rc.ActiveLearning(max_evaluations=100, batch=16), rng=0)
     assert rc.Caution.POOR_SURROGATE in result.warnings

@@ -67,7 +67,8 @@ class Problem(validate.Checked):
     @property
     def labels(self) -> Mapping[str, Sequence[str]]:
         """The user's names along a result's dimensions: "coordinate", "event" and so on."""
-        return vars(self).get("_labels", {})
+        names = getattr(vars(self).get("distribution"), "names", None)  # Those of named inputs
+        return ({"coordinate": names} if names else {}) | vars(self).get("_labels", {})
 
     def with_labels(self, **labels: Sequence[str]) -> Self:
         """Add to the problem's `labels`, which its results, a store and a report show."""

@@ -2,6 +2,8 @@
 
 import abc
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import ClassVar
 
 import numpy as np
@@ -18,11 +20,15 @@ class Inputs(abc.ABC):
 
     Attributes:
         ndim: The dimension of the vector that the user's functions see.
+        names: The user's name for each input, or None if they have none.
+        constants: The value of each input that was given as a plain number, by its column.
         is_normal: Whether the latent vector is standard normal.
         max_step: The largest step size that tuning may give to `propose`.
     """
 
     ndim: int
+    names: tuple[str, ...] | None = None
+    constants: Mapping[int, float] = MappingProxyType({})
     is_normal: ClassVar[bool] = True
     max_step: ClassVar[float] = 5.0  # Tuned. This leaves a correlation of 0.2, nearly a fresh draw.
 
@@ -30,6 +36,25 @@ class Inputs(abc.ABC):
     def latent_ndim(self) -> int:
         """The dimension of the latent vector."""
         return self.ndim
+
+    @property
+    def random_columns(self) -> list[int]:
+        """The columns of the inputs that are not `constants`."""
+        return [column for column in range(self.ndim) if column not in self.constants]
+
+    @property
+    def random_part(self) -> "Inputs":
+        """The distribution of the `random_columns` alone, which has the same latent vector."""
+        return self
+
+    def insert_constants(self, random: Floats) -> Floats:
+        """Return whole rows of inputs, given rows of the `random_columns`."""
+        if not self.constants:
+            return random
+        x = np.empty((len(random), self.ndim))
+        x[:, self.random_columns] = random
+        x[:, list(self.constants)] = list(self.constants.values())
+        return x
 
     @property
     def thinning(self) -> int:

@@ -1,15 +1,17 @@
 """Turn what a user gives as `inputs` into what the methods work with."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from rarecore.inputs.base import Inputs
+from rarecore.inputs.constants import with_names_and_constants
 from rarecore.inputs.copulas import GaussianCopula, JoinedMarginals
 from rarecore.inputs.elliptical import Gaussian, Student
 from rarecore.inputs.matrices import matrix_root, times
+from rarecore.inputs.named import names_and_laws, random_marginals
 from rarecore.inputs.univariate.from_scipy import is_distribution
-from rarecore.inputs.univariate.marginals import as_univariates
 from rarecore.util import validate
 from rarecore.util.errors import InputError
 
@@ -20,9 +22,11 @@ def as_inputs(given: Any) -> Inputs:
         return given
     if isinstance(given, GaussianCopula):
         return _simplify(vars(given)["joined"])
-    if isinstance(given, list | tuple | np.ndarray) or is_distribution(given):
-        marginals = as_univariates([given] if is_distribution(given) else given, "inputs")
-        return _simplify(JoinedMarginals(marginals, np.ones(len(marginals))))
+    if isinstance(given, Mapping | list | tuple | np.ndarray) or is_distribution(given):
+        names, laws = names_and_laws([given] if is_distribution(given) else given, "inputs")
+        marginals = random_marginals(names, laws, "inputs")
+        random = _simplify(JoinedMarginals(marginals, np.ones(len(marginals))))
+        return with_names_and_constants(random, names, laws)
     # SciPy does not export the classes of its frozen multivariate distributions.
     kind = type(given).__name__
     if kind == "multivariate_normal_frozen":
@@ -33,9 +37,9 @@ def as_inputs(given: Any) -> Inputs:
         root = matrix_root("the inputs' shape matrix", given.shape, len(centre))
         return Student(centre, root, validate.number("the inputs' df", given.df, above=0))
     raise InputError(
-        "inputs must be a list of SciPy distributions, a frozen multivariate_normal or "
-        "multivariate_t, or rarecore's StandardNormal, GaussianCopula, Elliptical or Density, "
-        f"not {given!r:.80}."
+        "inputs must be a list of SciPy distributions, a dict of them by name, a frozen "
+        "multivariate_normal or multivariate_t, or rarecore's StandardNormal, GaussianCopula, "
+        f"Elliptical or Density, not {given!r:.80}."
     )
 
 

@@ -160,6 +160,7 @@ def show(
     """Print a store's summary."""
     from flows import display
     from pipelines.results.event_rates import event_rates
+    from pipelines.results.rankings import named_columns
     from pipelines.results.rows import case_rows, failure_lines, pending_runs, summary_of
     from pipelines.results.text import plural
     from rarecore.util.errors import InputError
@@ -172,7 +173,8 @@ def show(
     tree, damage = read_store(location)
     with location.failing_as(InputError, "read", READ_FIX):
         runs = tree.to_dataset()
-        rows = case_rows(summary_of(tree), runs, suggested_steps(tree), event_rates(tree))
+        further = (suggested_steps(tree), event_rates(tree), named_columns(tree))
+        rows = case_rows(summary_of(tree), runs, *further)
         failures = failure_lines(runs)
         pending = pending_runs(tree)
     display.say_notes(tree.attrs.get("model_notes", ()))

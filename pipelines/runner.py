@@ -17,6 +17,7 @@ from pipelines.defaults import PROBABILITY, STALL_TIMEOUT, WORKER_TIMEOUT
 from pipelines.results.event_rates import event_rates
 from pipelines.results.journal import StoreJournal
 from pipelines.results.placement import Placement, place
+from pipelines.results.rankings import named_columns
 from pipelines.results.recorder import Recorder
 from pipelines.results.rows import Row, case_rows, failure_lines, summary_of
 from pipelines.results.text import FAILED_RUNS, SUGGESTED_STEP
@@ -217,5 +218,6 @@ def _read_result(out: Location, placement: Placement, replicates: int) -> StudyR
     runs = tree.to_dataset().isel(placement.places | {"replicate": slice(replicates)})
     summary = summary_of(tree).isel(placement.places)
     steps = suggested_steps(tree).isel(placement.places)
-    rows = case_rows(summary, runs, steps, event_rates(tree).isel(placement.places))
+    rates = event_rates(tree).isel(placement.places)
+    rows = case_rows(summary, runs, steps, rates, named_columns(tree).isel(placement.places))
     return StudyResult(out.given, summary, failure_lines(runs), rows)

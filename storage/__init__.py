@@ -4,7 +4,7 @@ Read in this order:
 
 - `schema.py`: every name in a store. `names.py` keeps them apart from a sweep's axes.
 - `location.py`: a folder or a URL, and its files. `credentials.py` keeps secrets out of messages.
-- `reader.py` and `writer.py`: opening a store, and filling one.
+- `reader.py` and `writer.py`: opening a store, and filling one. `labels.py` reads the user's names.
 - `manifest.py`: the checksums of its chunks. `damage.py` checks the files in `contents.py` against
   them, or else against the rules of `consistency.py`, and `repair.py` drops what is damaged.
 - `destination.py` and `lock.py`: whether a study may write to a place, and alone.

@@ -7,6 +7,8 @@ name, such as `rate`, it is `result.rate`.
 
 from collections.abc import Collection
 
+import xarray
+
 # No axis begins so, since its prefix can only be "model.", "method." or "target.".
 _PREFIX = "result."
 
@@ -37,3 +39,10 @@ def stored_name(name: str, axes: Collection[object]) -> str:
 def schema_name(stored: str) -> str:
     """Return the schema's name for a stored group or variable, or for the path of a variable."""
     return stored.replace(_PREFIX, "")
+
+
+def find_variable(tree: xarray.DataTree, group: str, name: str) -> xarray.DataArray | None:
+    """Return a group's variable by the schema's names, or None if the store lacks it."""
+    node = tree.children.get(stored_name(group, tree.dims))
+    name = stored_name(name, tree.dims)
+    return node.dataset[name] if node is not None and name in node.data_vars else None

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 from rarecore.stats.cautions import from_bits
 from rarecore.util.errors import InputError
 from storage.damage import find_damage
+from storage.labels import with_names_as_coordinates
 from storage.location import Location
-from storage.names import stored_name
+from storage.names import find_variable
 from storage.schema import FORMAT_VERSION, RUNS, Status
 
 READ_FIX = "Check the address and your access to it."
@@ -50,7 +51,7 @@ def open_store(path: str | os.PathLike[str]) -> xarray.DataTree:
     """Return all the groups of the store in a folder or at a URL, after checking its files.
 
     The status is read at once, and all else lazily. So even while a study writes, a run that the
-    status calls done has all its values.
+    status calls done has all its values. The user's names of inputs and events become coordinates.
 
     Raises:
         InputError: If it is no store, or its runs or its summary are damaged.
@@ -66,6 +67,7 @@ def open_store(path: str | os.PathLike[str]) -> xarray.DataTree:
         summary = tree["summary"].dataset if "summary" in tree.children else {}
         bits = summary["warnings"].values if "warnings" in summary else np.zeros(0, int)
         steps = suggested_steps(tree).values
+        tree = with_names_as_coordinates(tree)
     failed = int(np.count_nonzero(tree["status"].values == Status.FAILED))
     if doubts := describe_doubts(location, bits, failed, steps):
         warnings.warn(f"rarecore: {doubts}", stacklevel=2)
@@ -117,13 +119,6 @@ def open_unchecked(location: Location, groups: list[str] | None = None) -> xarra
             tree["status"].variable.load()
             if location.read("zarr.json") == metadata:  # No table has grown meanwhile.
                 return tree
-
-
-def find_variable(tree: xarray.DataTree, group: str, name: str) -> xarray.DataArray | None:
-    """Return a group's variable by the schema's names, or None if the store lacks it."""
-    node = tree.children.get(stored_name(group, tree.dims))
-    name = stored_name(name, tree.dims)
-    return node.dataset[name] if node is not None and name in node.data_vars else None
 
 
 def suggested_steps(tree: xarray.DataTree) -> xarray.DataArray:

@@ -218,6 +218,11 @@ TABLES = {
         "cut_set_share": Variable("cut set's share of the failures", dims=("cut_set",)),
         "cut_set_share_error": Variable("standard error of cut_set_share", dims=("cut_set",)),
     },
+    "labels": {
+        "coordinate_name": Variable("name of the input", "str", "", _INPUT),
+        "event_name": Variable("name of the event or the part", "str", "", _EVENT),
+        "cut_set_name": Variable("name of the cut set", "str", "", ("cut_set",)),
+    },
     "surrogate": {
         "rounds": Variable("batches of calls, one after another", "int64", -1),
         "learned_points": Variable("calls that the surrogate was fitted to", "int64", -1),

@@ -4,7 +4,8 @@ Read in this order:
 
 - `data.py`: the store as the plots read it. A *case* is one method at one *point* of the sweep.
 - `figure.py` and `bars.py`: a figure of panels, and values with error bars on an axis.
-- `plots.py`: the kinds of plot, which `estimates.py`, `curves.py` and `samples.py` draw.
+- `plots.py`: the kinds of plot, which `estimates.py`, `curves.py`, `samples.py` and
+  `ranked.py` draw.
 - `page.py`: the HTML page, with the tables of `tables.py` and the warnings of `notices.py`.
 
 It alone imports matplotlib. It may import `results` and the package `storage`, and no cluster.

@@ -12,10 +12,12 @@ import xarray
 from numpy.typing import NDArray
 
 from pipelines.defaults import LONG_RUNS
+from pipelines.results.rankings import default_name
 from pipelines.results.rows import summary_columns, summary_of
 from pipelines.results.text import QUANTITY, label, shorten
 from rarecore.util import validate
 from rarecore.util.errors import InputError
+from storage.labels import names_along
 from storage.location import Location
 from storage.names import schema_name
 from storage.reader import read_store
@@ -142,6 +144,16 @@ class Results:
     def name(self, dim: str, place: int) -> str:
         """Return the label at a position along a dimension."""
         return shorten(label(self.labels[dim][place]), _MAX_NAME_LENGTH)
+
+    def input_name(self, case: Cell, column: int) -> str:
+        """Return the user's name for one of a case's inputs, or else one such as "x[0]"."""
+        names = () if self._input_names is None else self._input_names.values[case]
+        return (names[column] if column < len(names) else "") or default_name("coordinate", column)
+
+    @functools.cached_property
+    def _input_names(self) -> xarray.DataArray | None:
+        """The names of each case's inputs, if the store has any."""
+        return names_along(self.tree, "coordinate")
 
     def point_title(self, point: Cell, without: str | None = None) -> str:
         """Return a text such as "threshold = 4, dt = 0.1", leaving out the axis `without`."""

@@ -27,6 +27,7 @@ _WIDTH = 9.0
 _DOTS_AN_INCH = 130
 _LETTERS_ACROSS = 108
 _SMALL_LETTERS_ACROSS = 128
+_MAX_NAME_LENGTH = 36  # On an axis, whose panel a longer name would squeeze
 _STEPS = (1, 2, 5, 10)
 
 
@@ -87,6 +88,7 @@ class PanelFigure:
     def __init__(self) -> None:
         self.figure = Figure(layout="constrained")
         self.notes: list[str] = []
+        self.altered_names: dict[str, str] = {}
         self._keys: dict[str, Line2D] = {}
         self._columns = 1
 
@@ -100,6 +102,14 @@ class PanelFigure:
         """Add a sentence to the footnote, once."""
         if text not in self.notes:
             self.notes.append(text)
+
+    def name(self, name: str) -> str:
+        """Return a user's name as a label, and record it if that has to cut or escape it."""
+        line = " ".join(name.split())
+        shown = shorten(_legible(line), _MAX_NAME_LENGTH)
+        if shown != line:
+            self.altered_names[name] = shown
+        return shown.replace("$", r"\$")
 
     def key(self, name: str, color: str = GREY, **style: Any) -> None:
         """Add an entry to the legend."""

@@ -10,12 +10,13 @@ from importlib import resources
 
 import jinja2
 
-from pipelines.report import tables
+from pipelines.report import ranked, tables
 from pipelines.report.data import Results
 from pipelines.report.figure import data_url
 from pipelines.report.notices import notices
 from pipelines.report.plots import draw
 from pipelines.report.samples import is_of_aircraft
+from pipelines.results.rankings import SENSITIVITIES, SHARES
 from pipelines.results.text import plural, shorten
 from rarecore.util.errors import InputError
 from storage.credentials import redacted
@@ -30,10 +31,11 @@ _MAX_RECORD_LENGTH = 20_000
 
 @dataclass(frozen=True)
 class _Picture:
-    """A plot as a data URL, with its alternative text."""
+    """A plot as a data URL, with its alternative text and the names that it could not show."""
 
     url: str
     description: str
+    altered_names: dict[str, str]
 
 
 def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> None:
@@ -84,7 +86,8 @@ def _pictures(results: Results, kind: str, along: str | None = None) -> Iterator
     """Yield the plot of this kind, if the results have one."""
     if canvas := draw(results, kind, along):
         title = f"Plot of {kind.replace('_', ' ')}{f' along {along}' if along else ''}."
-        yield _Picture(data_url(canvas.figure), " ".join([title, *canvas.notes]))
+        description = " ".join([title, *canvas.notes])
+        yield _Picture(data_url(canvas.figure), description, canvas.altered_names)
 
 
 def _page(results: Results) -> str:
@@ -121,6 +124,9 @@ def _page(results: Results) -> str:
         axes_left_out=axes[_MAX_AXES:],
         estimates=tables.estimates(results),
         failed_calls=tables.failed_calls(results),
+        design_points=tables.design_points(results),
+        shares=ranked.charts(results, SHARES),
+        sensitivities=ranked.charts(results, SENSITIVITIES),
         variance_study=tables.variance_study(results),
         diagnostics=[
             (label, tables.diagnostics(part), list(_pictures(part, "diagnostics")))

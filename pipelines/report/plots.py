@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from pipelines.report import curves, estimates, samples
+from pipelines.report import curves, estimates, ranked, samples
 from pipelines.report.data import Results
 from pipelines.report.figure import PanelFigure
 from rarecore.util import validate
@@ -24,6 +24,8 @@ _KINDS: dict[str, tuple[Callable[..., None], str]] = {
     "tail": (curves.tail, 'a method that gives a tail curve: on paths, importance = "score"'),
     "samples": (samples.samples, "a method with event_samples above 0"),
     "map": (samples.aircraft_map, "an aircraft model, and a method with event_samples above 0"),
+    "shares": (ranked.shares, "a union or a system, and a method that gives their shares"),
+    "sensitivity": (ranked.sensitivities, "a study with sensitivity = true"),
     "diagnostics": (curves.diagnostics, "a method that records some"),
 }
 _ALONG_AN_AXIS = ("estimates", "work_variance")
@@ -41,7 +43,7 @@ def plot(
     Args:
         store: The store's folder or URL.
         kind: "estimates", "methods", "replicates", "work_variance", "levels", "tail", "samples",
-            "map" or "diagnostics".
+            "map", "shares", "sensitivity" or "diagnostics".
         along: The sweep axis, for "estimates" and "work_variance". By default the longest
             numeric one.
         at: A value, or a list of them, for "method" or any axis. By default all.

@@ -1,12 +1,13 @@
 """What the event looks like: its paths, a map of them for aircraft, or its inputs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from pipelines.report.data import Columns, Results
+from pipelines.report.data import Cell, Columns, Results
 from pipelines.report.figure import GREY, MAX_COLOURS, PanelFigure, colour
 from rarecore.util.arrays import Floats
 
@@ -26,26 +27,26 @@ def is_of_aircraft(results: Results) -> bool:
 
 
 def samples(canvas: PanelFigure, results: Results) -> None:
-    """Plot the event's samples: their paths against time, or their first two inputs."""
+    """Plot the event's samples: their paths against time, or two of their inputs."""
     if results.runs_with(_GROUP, "entrance_time"):
-        for panel, table in _panels(canvas, results, _MAX_PATHS, height=3):
+        for _, panel, table in _panels(canvas, results, _MAX_PATHS, height=3):
             _draw_paths(canvas, panel, table)
     else:
-        for panel, table in _panels(canvas, results, _MAX_VECTORS, height=3):
-            _draw_inputs(canvas, panel, table["sample_input"])
+        for case, panel, table in _panels(canvas, results, _MAX_VECTORS, height=3):
+            _draw_inputs(canvas, panel, table["sample_input"], partial(results.input_name, case))
 
 
 def aircraft_map(canvas: PanelFigure, results: Results) -> None:
     """Plot the event's paths on a map. A state holds each aircraft's x, y and altitude."""
     has_paths = results.runs_with(_GROUP, "entrance_time")
     if has_paths and not results.tree[_GROUP].sizes["coordinate"] % 3:
-        for panel, table in _panels(canvas, results, _MAX_PATHS, height=4):
+        for _, panel, table in _panels(canvas, results, _MAX_PATHS, height=4):
             _draw_map(canvas, panel, table)
 
 
 def _panels(
     canvas: PanelFigure, results: Results, limit: int, height: float
-) -> Iterator[tuple[Axes, Columns]]:
+) -> Iterator[tuple[Cell, Axes, Columns]]:
     """Yield a panel for each case, with samples of its first run, resampled to equal weights."""
     runs = results.runs_with(_GROUP, "sample_weight")
     for case, panel in canvas.case_panels(results, list(runs), _MAX_CASES, height=height, across=2):
@@ -55,7 +56,7 @@ def _panels(
         rows = np.unique(rows)
         canvas.note(f"Up to {limit} samples from one run of each case, picked by weight.")
         names = ("sample_input", "entrance_time", "entrance_state", "path_time", "path_state")
-        yield panel, results.read(_GROUP, (*run, rows), *names)
+        yield case, panel, results.read(_GROUP, (*run, rows), *names)
 
 
 def _coordinates(canvas: PanelFigure, values: Floats, limit: int, nouns: str) -> list[int]:
@@ -66,15 +67,20 @@ def _coordinates(canvas: PanelFigure, values: Floats, limit: int, nouns: str) ->
     return present[:limit]
 
 
-def _draw_inputs(canvas: PanelFigure, panel: Axes, inputs: Floats) -> None:
-    """Draw the first two inputs against each other, or the ranks of a single one."""
-    shown = _coordinates(canvas, inputs, 2, "inputs")
+def _draw_inputs(
+    canvas: PanelFigure, panel: Axes, inputs: Floats, name_of: Callable[[int], str]
+) -> None:
+    """Draw the first two inputs that vary against each other, or the ranks of a single one."""
+    varies = np.fmax.reduce(inputs) > np.fmin.reduce(inputs)
+    shown = _coordinates(canvas, np.where(varies, inputs, np.nan), 2, "inputs that vary")
+    shown = shown or _coordinates(canvas, inputs, 2, "inputs")
+    names = [canvas.name(name_of(i)) for i in shown]
     if len(shown) == 1:
-        panel.plot(np.sort(inputs[:, 0]), np.arange(len(inputs)) + 1, ".", color=colour(0))
-        panel.set(xlabel="x[0]", ylabel="samples, from the least")
+        panel.plot(np.sort(inputs[:, shown[0]]), np.arange(len(inputs)) + 1, ".", color=colour(0))
+        panel.set(xlabel=names[0], ylabel="samples, from the least")
     else:
-        panel.plot(inputs[:, 0], inputs[:, 1], ".", color=colour(0), alpha=0.6)
-        panel.set(xlabel="x[0]", ylabel="x[1]")
+        panel.plot(*inputs[:, shown].T, ".", color=colour(0), alpha=0.6)
+        panel.set(xlabel=names[0], ylabel=names[1])
 
 
 def _draw_paths(canvas: PanelFigure, panel: Axes, table: Columns) -> None:

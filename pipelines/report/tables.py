@@ -22,8 +22,8 @@ from pipelines.results.text import (
     text_rows,
 )
 from rarecore.stats.cautions import from_bits
-from storage.names import schema_name
-from storage.reader import find_variable, suggested_steps
+from storage.names import find_variable, schema_name, stored_name
+from storage.reader import suggested_steps
 from storage.schema import FINISHED, Status
 
 # With more than these, a large study's page would be slow to make and too crowded to read.
@@ -31,7 +31,7 @@ _MAX_ROWS = 300
 _MAX_DIAGNOSED = 20
 # The runs that only tell a study how many replicates it needs. They match none of its replicates.
 _PILOTS = "pilots"
-_MAX_INPUTS = 12  # Whose ranges among the failed calls are listed
+_MAX_INPUTS = 12  # That are listed for the failed calls, or for a design point
 _PICKS: tuple[Callable[[Any], float], ...] = (np.min, np.median, np.max)
 
 
@@ -152,7 +152,11 @@ def failed_calls(results: Results) -> Table:
         run = (*case, counts[case].argmax())
         points = inputs.variable[run].values[:, :_MAX_INPUTS]
         ends = zip(np.fmin.reduce(points), np.fmax.reduce(points), strict=True)
-        ranges = [f"x[{i}]: {span(*pair)}" for i, pair in enumerate(ends) if not np.isnan(pair[0])]
+        ranges = [
+            f"{results.input_name(case, i)}: {span(*pair)}"
+            for i, pair in enumerate(ends)
+            if not np.isnan(pair[0])
+        ]
         row = _row(results, case)
         return {
             "counted as safe": number(row.get("mean_if_safe", math.nan)),
@@ -164,6 +168,28 @@ def failed_calls(results: Results) -> Table:
 
     cases = [case for case in results.cases if counts[case].any()]
     return _table(results, cases, _MAX_DIAGNOSED, lambda shown: map(columns, shown))
+
+
+def design_points(results: Results) -> Table:
+    """Return the table of each case's likeliest design point, by its most important inputs."""
+    group = stored_name("design_points", results.axes)
+    names = [stored_name(n, results.axes) for n in ("beta", "design_input", "importance_factor")]
+    runs = results.runs_with(group, names[0])
+
+    def columns(case: Cell) -> dict[str, str]:
+        betas, inputs, factors = results.read(group, (*case, runs[case][0]), *names).values()
+        order = np.argsort(-factors[0], kind="stable")[:_MAX_INPUTS]
+        order = order[~np.isnan(inputs[0, order])]
+        shown = (" ".join(results.input_name(case, i).split()) for i in order)
+        return {
+            "design points": str(np.isfinite(betas).sum()),
+            "beta": number(betas[0]),
+            "input": "\n".join(shown),
+            "its value": "\n".join(map(number, inputs[0, order])),
+            "importance factor": "\n".join(map(percent, factors[0, order].round(4))),
+        }
+
+    return _table(results, list(runs), _MAX_DIAGNOSED, lambda shown: map(columns, shown))
 
 
 def diagnostics(results: Results) -> Table:

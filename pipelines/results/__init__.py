@@ -9,7 +9,8 @@ and for a run that of its replicate. Read in this order:
   `records.py` turns each into what a store holds. `failed_calls.py` widens the summary.
 - `journal.py`: keeps a simulator's calls as they finish, and gives them back to a resumed run.
 - `rows.py`: a store's summary and failures as plain rows. `text.py` formats them.
-  `event_rates.py` combines the rates that long runs give.
+  `event_rates.py` combines the rates that long runs give, and `rankings.py` the values that go by
+  name: shares and sensitivities.
 
 It may import `worker`, `stats`, `study` and the package `storage`, and never `cluster`.
 """

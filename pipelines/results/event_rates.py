@@ -4,7 +4,7 @@ import numpy as np
 import xarray
 
 from pipelines.stats.summary import mean_and_error
-from storage.reader import find_variable
+from storage.names import find_variable
 from storage.schema import FINISHED
 
 

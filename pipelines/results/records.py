@@ -45,6 +45,11 @@ def to_record(cell: Cell, result: Result | str) -> Record:
     if "first_failure" in tables.get("failed_calls", ()):
         failure = _storable(tables["failed_calls"]["first_failure"].item())
         tables["failed_calls"]["first_failure"] = np.array(failure)
+    if "labels" in tables:  # A name from a file's path may hold what UTF-8 cannot encode.
+        tables["labels"] = {
+            column: np.char.decode(np.char.encode(names.astype(str), errors="backslashreplace"))
+            for column, names in tables["labels"].items()
+        }
     return Record(cell, values, tables)
 
 

@@ -51,12 +51,16 @@ def summary_rows(summary: xarray.Dataset) -> list[Row]:
 
 
 def case_rows(
-    summary: xarray.Dataset, runs: xarray.Dataset, steps: xarray.DataArray, rates: xarray.Dataset
+    summary: xarray.Dataset,
+    runs: xarray.Dataset,
+    steps: xarray.DataArray,
+    rates: xarray.Dataset,
+    named: xarray.DataArray,
 ) -> list[Row]:
     """Return the rows of `summary_rows`, each with the runs that its mean leaves out.
 
     If some case has a time step to try, in `steps`, every row has a column for that too. So it is
-    with the rate of the event, in `rates`.
+    with the rate of the event, in `rates`, and with each value that `named_columns` gave.
     """
     status = runs["status"].load().values
     has_failed = status == Status.FAILED
@@ -66,6 +70,7 @@ def case_rows(
     rows = summary_rows(summary)
     has_steps = np.isfinite(steps.values).any()
     has_rates = np.isfinite(rates["mean"].values).any()
+    names = dict.fromkeys((name for own in named.values.flat for name in own), np.nan)
     for row, cell in zip(rows, np.ndindex(failed.shape), strict=True):
         if has_rates:
             row[EVENT_RATE] = rates["mean"].values.item(cell)
@@ -77,6 +82,7 @@ def case_rows(
         )
         if has_steps:
             row[SUGGESTED_STEP] = float(steps.values[cell])
+        row |= names | named.values[cell]
     return rows
 
 

@@ -9,9 +9,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
+
 from rarecore.core.targets import Band, Target
 from rarecore.stats.cautions import Caution
 from rarecore.util import clock, validate
+from rarecore.util.arrays import Table
 from rarecore.util.errors import InputError
 
 # A greater probability gets the advice below. Its opposite is an event of 5%, about the likeliest
@@ -74,6 +77,12 @@ class Problem(validate.Checked):
         """Add to the problem's `labels`, which its results, a store and a report show."""
         self._set(_labels={**self.labels, **{key: tuple(each) for key, each in labels.items()}})
         return self
+
+    @property
+    def label_tables(self) -> Mapping[str, Table]:
+        """The `labels` as a result's table "labels", or no table if there are none."""
+        table = {f"{dim}_name": np.array(names, str) for dim, names in self.labels.items() if names}
+        return {"labels": table} if table else {}
 
     def check_target(self, target: Target | None) -> None:
         """Raise `InputError` if no method could answer this about the problem."""

@@ -1,0 +1,186 @@
+"""The results that have a value for each named input, event or cut set, pooled over replicates."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import xarray
+
+from pipelines.results.text import number, percent
+from pipelines.stats.summary import MIN_RUNS_FOR_SPREAD, mean_and_error
+from rarecore.util.arrays import Floats
+from storage.labels import names_along
+from storage.names import find_variable
+from storage.schema import FINISHED, TABLES
+from storage.writer import Cell
+
+# What stands for a name that the user has not given
+_UNNAMED = {"coordinate": "x[{}]", "event": "event {}", "cut_set": "cut set {}"}
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """A variable of the store whose values are worth ranking.
+
+    Attributes:
+        group: Its table. If that has `<column>_error`, those are its standard errors.
+        column: Its name there.
+        title: What a plot calls it.
+        is_share: Whether its values lie between 0 and 1, and are shown in percent.
+    """
+
+    group: str
+    column: str
+    title: str
+    is_share: bool = True
+
+    @property
+    def dim(self) -> str:
+        """The dimension along which it is ranked."""
+        return TABLES[self.group][self.column].dims[0]
+
+
+SHARES = (
+    Ranked("union", "risk_share", "share of the risk"),
+    Ranked("system", "part_share", "share of the failures in which the part has failed"),
+    Ranked("system", "cut_set_share", "cut set's share of the failures"),
+)
+SENSITIVITIES = (
+    Ranked("sensitivity", "first_order", "first-order index", is_share=False),
+    Ranked("sensitivity", "stretch", "stretch: d log p / d log(spread)", is_share=False),
+    Ranked("sensitivity", "shift", "shift: d log p / dx, in each input's units", is_share=False),
+)
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """One case's values of a `Ranked` variable.
+
+    Attributes:
+        variable: Which it is.
+        names: The user's name for each value, or else one such as "event 3".
+        values: The means over the replicates.
+        errors: Their standard errors, or NaN where the runs give none.
+        is_named: Whether the names are the user's.
+    """
+
+    variable: Ranked
+    names: list[str]
+    values: Floats
+    errors: Floats
+    is_named: bool
+
+    def top(self, count: int) -> Self:
+        """Return the `count` values that are greatest in size, in that order."""
+        order = np.argsort(-abs(self.values), kind="stable")[:count]
+        names = [self.names[i] for i in order]
+        return replace(self, names=names, values=self.values[order], errors=self.errors[order])
+
+    def texts(self) -> list[str]:
+        """Return each value as text, with its standard error if it has one."""
+        write = percent if self.variable.is_share else number
+        return [
+            write(value) + ("" if math.isnan(error) else f" ± {self._error_text(error)}")
+            for value, error in zip(self.values.tolist(), self.errors.tolist(), strict=True)
+        ]
+
+    def _error_text(self, error: float) -> str:
+        """Return a standard error as text."""
+        return percent(error) if self.variable.is_share and error < math.inf else f"{error:.2g}"
+
+
+def default_name(dim: str, index: int) -> str:
+    """Return what stands for a name along a dimension, if the user has given none."""
+    return _UNNAMED[dim].format(index)
+
+
+def rankings(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Ranking]:
+    """Return the ranking of each case that has values. Those of the summary are taken if it has."""
+    pooled = _from_summary(tree, variable) or _from_runs(tree, variable)
+    names = names_along(tree, variable.dim) if pooled else None
+    found = {}
+    for case, (values, errors) in pooled.items():
+        given = dict(enumerate([] if names is None else names.values[case]))
+        rows = np.flatnonzero(~np.isnan(values)).tolist()
+        shown = [given.get(row) or default_name(variable.dim, row) for row in rows]
+        if rows:
+            found[case] = Ranking(variable, shown, values[rows], errors[rows], any(given.values()))
+    return found
+
+
+def _values_and_errors(tree: xarray.DataTree, group: str, column: str) -> Floats | None:
+    """Return a variable stacked on its standard errors, or None if the group lacks it."""
+    values = find_variable(tree, group, column)
+    if values is None:
+        return None
+    errors = find_variable(tree, group, f"{column}_error")
+    return np.array([values, np.full(values.shape, np.nan) if errors is None else errors])
+
+
+def _from_summary(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Floats]:
+    """Return each case's values and errors as two rows, if the summary has them."""
+    both = _values_and_errors(tree, "summary", variable.column)
+    return {} if both is None else {case: both[:, *case] for case in np.ndindex(both.shape[1:-1])}
+
+
+def _from_runs(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Floats]:
+    """Return the same from each case's finished runs."""
+    both = _values_and_errors(tree, variable.group, variable.column)
+    if both is None:
+        return {}
+    has_values = np.isin(tree.dataset["status"].values, FINISHED) & ~np.isnan(both[0]).all(axis=-1)
+    log_weights = tree.dataset["log_estimate"].values
+    if tree.attrs["study"].get("target"):  # The estimates are then no probabilities.
+        log_weights = np.zeros(log_weights.shape)
+    pooled = {}
+    for case in map(tuple, np.argwhere(has_values.any(axis=-1)).tolist()):
+        values, errors = both[:, *case, has_values[case]]
+        pooled[case] = _pool(values, errors, log_weights[case][has_values[case]])
+    return pooled
+
+
+def _pool(values: Floats, errors: Floats, log_weights: Floats) -> Floats:
+    """Return the weighted mean of each column and its standard error, as two rows.
+
+    A share is a ratio to the run's estimate. So the share of the mean is the mean of the shares
+    weighted by the estimates, and its error is that of the linearised ratio.
+    """
+    count = len(values)
+    weights = np.ones((count, 1))
+    if np.isfinite(log_weights.max()):
+        weights = np.exp(log_weights - log_weights.max())[:, np.newaxis]
+        weights /= weights.mean()
+    means = (weights * values).mean(axis=0)
+    if count >= MIN_RUNS_FOR_SPREAD:  # Their spread then gives an error where the runs don't.
+        errors = np.nan_to_num(errors, posinf=np.inf)
+    with np.errstate(invalid="ignore"):
+        columns = zip((weights * (values - means)).T, (weights * errors).T, strict=True)
+    return np.array([means, [mean_and_error(*column)[1] for column in columns]])
+
+
+def named_columns(tree: xarray.DataTree) -> xarray.DataArray:
+    """Return each case's further columns of a summary's rows: a dict of its named values.
+
+    A column is called as in "risk_share[left bolt]" or "shift_error[load]". Shares without names
+    have none, since a union may have thousands of events.
+    """
+    status = tree.dataset["status"]
+    columns = np.empty(status.shape[:-1], object)
+    columns.flat = [{} for _ in range(columns.size)]
+    for variable in (*SHARES, *SENSITIVITIES):
+        if variable in SHARES and names_along(tree, variable.dim) is None:
+            continue
+        for case, ranking in rankings(tree, variable).items():
+            for name, value, error in zip(
+                _distinct(ranking.names), ranking.values, ranking.errors, strict=True
+            ):
+                columns[case][f"{variable.column}[{name}]"] = float(value)
+                if not math.isnan(error):
+                    columns[case][f"{variable.column}_error[{name}]"] = float(error)
+    return xarray.DataArray(columns, dims=status.dims[:-1])
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """Return the names, each with its position if some are alike."""
+    return names if len(set(names)) == len(names) else [f"{i}: {n}" for i, n in enumerate(names)]

@@ -6,12 +6,14 @@ import shlex
 import shutil
 import socket
 import tempfile
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
+from rarecore.core.evaluator import Evaluator
 from rarecore.programs import process
 from rarecore.programs.command import read_command
 from rarecore.programs.files import Copy, check_name, list_copies, read_templates, write_template
@@ -41,6 +43,14 @@ class _Contents:
     copies: tuple[Copy, ...]
     command: tuple[str, ...]
 
+    def with_names(self, names: Sequence[str]) -> "_Contents":
+        """Return the contents with an index in place of each input's name."""
+        return replace(
+            self,
+            words=tuple(word.with_names(names) for word in self.words),
+            templates=tuple((file, each.with_names(names)) for file, each in self.templates),
+        )
+
 
 @dataclass(frozen=True)
 class Program(validate.Checked):
@@ -49,6 +59,7 @@ class Program(validate.Checked):
     Each call gets a new folder, writes the input files there, runs the command in it, and reads one
     number from the output. In the command and the templates, `{{x[0]}}` stands for the first input
     at full precision, `{{x[0]:.9e}}` for the same in that format, and `{{x}}` for all of them.
+    If the problem's inputs have names, `{{load}}` and `{{load:.9e}}` stand for the one of that name.
 
     A call fails if the program's exit status is not 0, if it passes its time limit, or if its
     number is missing or ambiguous. It then keeps its folder, which the error names. A problem takes
@@ -132,22 +143,26 @@ class Program(validate.Checked):
     def __call__(self, x: Any) -> Any:
         """Return the program's number at a point `(d,)`, or at each row of a batch `(n, d)`.
 
+        The point may also be a dict, from each input's name to its value.
+
         Raises:
             InputError: If no call can work, as when the program is not installed.
             ModelError: If this call fails.
         """
-        points = validate.array("x", x, max_ndim=2)
+        names = list(x) if isinstance(x, Mapping) else []
+        points = validate.array("x", list(x.values()) if names else x, max_ndim=1 if names else 2)
         if points.ndim == 2:
             return np.array([self(point) for point in points])
         point = np.atleast_1d(points)
-        for template in (*self._contents.words, *dict(self._contents.templates).values()):
+        contents = self._contents.with_names(names)
+        for template in (*contents.words, *dict(contents.templates).values()):
             template.check_size(len(point))
-        command = [text for word in self._contents.words for text in word.fill_arguments(point)]
+        command = [text for word in contents.words for text in word.fill_arguments(point)]
 
         folder = self._make_folder()
         has_failed = False
         try:
-            self._write_inputs(folder, point)
+            self._write_inputs(contents, folder, point)
             process.run(command, folder, self.stdin, self.time_limit)
             output = self.output or process.STDOUT
             return read_output(self.parser, folder / output, output)
@@ -176,10 +191,26 @@ class Program(validate.Checked):
                 f"{error.strerror}. Give the Program another as folder."
             ) from None
 
-    def _write_inputs(self, folder: Path, point: Floats) -> None:
+    def _write_inputs(self, contents: _Contents, folder: Path, point: Floats) -> None:
         """Copy the files, and then fill in the templates, which may replace some of them."""
-        for copy in self._contents.copies:
+        for copy in contents.copies:
             if copy.name != self.output or not copy.digest:  # An old answer must not be read.
                 copy.write(folder)
-        for name, template in self._contents.templates:
+        for name, template in contents.templates:
             write_template(template, folder / name, point)
+
+
+def with_input_names(evaluator: Evaluator, names: Sequence[str] | None) -> Evaluator:
+    """Return the evaluator with the inputs' names looked up, if its function is a `Program`.
+
+    The user's own `Program` is left as it is, since it may serve other problems too.
+
+    Raises:
+        InputError: If a placeholder has a name that no input has.
+    """
+    if not isinstance(evaluator.function, Program):
+        return evaluator
+    program = object.__new__(type(evaluator.function))
+    vars(program).update(vars(evaluator.function))
+    program._set(_contents=program._contents.with_names(names or ()))
+    return evaluator.altered(function=program)

@@ -1,4 +1,4 @@
-"""Text in which placeholders, such as `{{x[0]}}`, stand for the inputs.
+"""Text in which placeholders, such as `{{x[0]}}` or `{{load}}`, stand for the inputs.
 
 Input decks are full of braces and dollars, which rules out `str.format`, `string.Template` and
 Jinja, whose `{#` and `{%` are markup too. Here only a name within double braces is special. Every
@@ -7,8 +7,9 @@ such name is reserved, so that a misspelt one is refused and never reaches the p
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError, ModelError
 
@@ -23,11 +24,12 @@ _MARKUP = re.compile(
     re.VERBOSE,
 )
 _CONTENT = re.compile(r"x\s*(?:\[\s*(?P<index>[0-9]+)\s*\])?\s*(?::(?P<format>.*?))?\s*")
+_INDEXED = re.compile(r"x\s*[\[(:]")  # How a faulty placeholder by index begins
 _FORMAT = re.compile(r"[<>]?[+ ]?#?(?P<width>[0-9]+)?(?:\.[0-9]+)?[eEfFgG]")
 _SINGLE_BRACES = re.compile(r"\{\s*x\[([0-9]+)\](?::[^{}\n]*)?\s*\}")
 _HOW_TO_WRITE = (
-    "Write {{x[0]}} for the first input, {{x[0]:.9e}} to format it, {{x}} for all of them, or "
-    '{{"{"}} for a brace that is to stay.'
+    "Write {{x[0]}} for the first input, {{x[0]:.9e}} to format it, {{load}} for the one of that "
+    'name, {{x}} for all of them, or {{"{"}} for a brace that is to stay.'
 )
 
 
@@ -39,11 +41,13 @@ class Placeholder:
         index: That of the input, or None for all of them, with spaces between.
         format: Python's format for a float, or "" for the shortest text that reads back exactly.
         width: The width in that format, if it has one.
+        name: The input's name, until `Template.with_names` puts its index in its place.
     """
 
     index: int | None
     format: str = ""
     width: int | None = None
+    name: str = ""
 
     def texts(self, x: Floats) -> list[str]:
         """Return the text of each of its inputs."""
@@ -94,6 +98,42 @@ class Template:
         """The `index` of each placeholder."""
         return {part.index for part in self.parts if isinstance(part, Placeholder)}
 
+    def with_names(self, names: Sequence[str]) -> "Template":
+        """Return the template with an index for each name, or raise `InputError`.
+
+        If an input is called "x", `{{x}}` is that one.
+        """
+        parts = list(self.parts)
+        for place, part in enumerate(parts):
+            if isinstance(part, str):
+                self._check_not_missed(part, names)
+            elif part.name or (part.index is None and "x" in names):
+                parts[place] = replace(part, index=self._index_of(part.name or "x", names), name="")
+        return Template(self.name, tuple(parts))
+
+    def _index_of(self, name: str, names: Sequence[str]) -> int:
+        """Return the index of the input of that name, or raise `InputError`."""
+        if name in names:
+            return names.index(name)
+        if names:
+            cause = f"no input has that name. {validate.suggestion(name, names)}"
+        else:
+            cause = (
+                "the inputs have no names. Give the problem its inputs as a dict, with the Program "
+                "itself as the score, or call the Program with a dict."
+            )
+        raise InputError(f"{self.name} has {{{{{name:.60}}}}}, but {cause} {_HOW_TO_WRITE}")
+
+    def _check_not_missed(self, text: str, names: Sequence[str]) -> None:
+        """Raise `InputError` if a literal text has a name that could not be read as one."""
+        for index, name in enumerate(names if "{{" in text else ()):
+            if match := re.search(rf"\{{\{{\s*{re.escape(name)}\s*(:[^{{}}]*)?\}}+", text):
+                raise InputError(
+                    f"{self.name} has {match[0]}, which is no placeholder. One ends with two "
+                    "braces, and its name begins with a letter and holds no brace. Correct it, or "
+                    f"write {{{{x[{index}]}}}}."
+                )
+
     def check_size(self, n_inputs: int) -> None:
         """Raise `InputError` if it asks for an input beyond the last."""
         highest = max((index or 0 for index in self.indices), default=-1)
@@ -135,9 +175,17 @@ def _read_placeholder(content: str) -> Placeholder | None:
     """Return the placeholder that has this between its braces, or None if there is none."""
     match = _CONTENT.fullmatch(content)
     if not match:
-        return None
+        return _read_named(content.strip()) if content and not _INDEXED.match(content) else None
     index = int(match["index"]) if match["index"] else None
     if match["format"] is None:
         return Placeholder(index)
     form = _FORMAT.fullmatch(match["format"])
     return Placeholder(index, form[0], int(form["width"] or 0) or None) if form else None
+
+
+def _read_named(content: str) -> Placeholder:
+    """Return the placeholder for a name, which a colon and a format may follow."""
+    name, colon, rest = content.rpartition(":")
+    if colon and (form := _FORMAT.fullmatch(rest)):
+        return Placeholder(None, form[0], int(form["width"] or 0) or None, name.strip())
+    return Placeholder(None, name=content)

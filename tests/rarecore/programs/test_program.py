@@ -58,7 +58,7 @@ def test_only_placeholders_change(text, filled):
 
 @pytest.mark.parametrize(
     "text",
-    "{{x0}} {{X[0]}} {{load}} {{x[-1]}} {{x(1)}} {{0}} {{}} {{x[0]} {x[0]}} {{x[0]:d}}".split(),  # noqa: SIM905
+    "{{x[-1]}} {{x(1)}} {{0}} {{}} {{x[0]} {x[0]}} {{x[0]:d}}".split(),  # noqa: SIM905
 )
 def test_a_misspelt_placeholder_is_refused_with_its_line(text):
     with pytest.raises(rc.InputError, match=f"deck has {re.escape(text)} in line 2"):

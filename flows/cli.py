@@ -160,7 +160,7 @@ def show(
     """Print a store's summary."""
     from flows import display
     from pipelines.results.event_rates import event_rates
-    from pipelines.results.rankings import named_columns
+    from pipelines.results.rankings import named_columns, named_rankings
     from pipelines.results.rows import case_rows, failure_lines, pending_runs, summary_of
     from pipelines.results.text import plural
     from rarecore.util.errors import InputError
@@ -175,11 +175,13 @@ def show(
         runs = tree.to_dataset()
         further = (suggested_steps(tree), event_rates(tree), named_columns(tree))
         rows = case_rows(summary_of(tree), runs, *further)
+        rankings = {} if as_json or as_csv else named_rankings(tree)
         failures = failure_lines(runs)
         pending = pending_runs(tree)
     display.say_notes(tree.attrs.get("model_notes", ()))
     write = display.print_json if as_json else display.print_csv if as_csv else display.print_table
     write(rows)
+    display.print_rankings(rows, runs["status"].shape[:-1], rankings)
     display.say_warned(rows)
     display.say_failures(failures)
     if damage:

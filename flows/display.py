@@ -7,7 +7,7 @@ import math
 import re
 import string
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -15,9 +15,10 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from pipelines.results.text import FAILED_RUNS, PENDING_RUNS, plural, text_rows
+from pipelines.results.text import FAILED_RUNS, PENDING_RUNS, plural, text_rows, title
 
 if TYPE_CHECKING:
+    from pipelines.results.rankings import Ranking
     from pipelines.study.planner import Plan
     from pipelines.study.settings import Settings
     from pipelines.study.spec import Use
@@ -26,6 +27,8 @@ Row = dict[str, Any]
 
 _LISTED_FAILURES = 10
 _LISTED_NOTES = 30
+_RANKED_CASES = 10
+_RANKED_VALUES = 3
 _FORMULA = re.compile(r"[\t\r]|\s*[=+@-]")
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[+-]?\d+)?")  # On an axis that mixes numbers and text
 _ORDINARY = re.compile(r"-|(?!.*www\.|\d+\. )-?[^\W_]+((_|[ .,+-]+)[^\W_]+)*%?")
@@ -102,11 +105,11 @@ def extent(plan: "Plan") -> str:
 
 
 @contextlib.contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(name: str) -> Iterator[Callable[[int, int], None]]:
     """Yield a function that draws a bar, given the runs that have ended and their total."""
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn())
     bar = Progress(*columns, TimeElapsedColumn(), console=Console(stderr=True))
-    task = bar.add_task(title, total=None)
+    task = bar.add_task(name, total=None)
 
     def show(ended: int, total: int) -> None:
         bar.update(task, completed=ended, total=total)
@@ -133,6 +136,23 @@ def print_table(rows: Sequence[Row]) -> None:
     Console(width=10_000, markup=False, highlight=False, emoji=False).print(table)
     for name in sorted({name for row in rows for name in row["warnings"]}):
         print(f"\n{name}: {Caution[name.upper()]}")
+
+
+def print_rankings(
+    rows: Sequence[Row], shape: tuple[int, ...], rankings: Mapping[tuple[int, ...], list["Ranking"]]
+) -> None:
+    """Print the greatest shares and sensitivities of the first cases. `shape` is that of `rows`."""
+    import numpy as np
+
+    for case, own in list(rankings.items())[:_RANKED_CASES]:
+        print(f"\n{title(rows[np.ravel_multi_index(case, shape)])}")
+        for ranking in own:
+            top = ranking.top(_RANKED_VALUES)
+            names = (name if name.isprintable() else repr(name) for name in top.names)
+            values = (f"{name} {text}" for name, text in zip(names, top.texts(), strict=True))
+            print(f"  {top.variable.column}: {'; '.join(values)}")
+    if len(rankings) > _RANKED_CASES:
+        print(f"\nAnd {plural(len(rankings) - _RANKED_CASES, 'more case')}: --csv has them all.")
 
 
 def print_json(rows: Sequence[Row]) -> None:

@@ -1,5 +1,6 @@
 """The results that have a value for each named input, event or cut set, pooled over replicates."""
 
+import collections
 import math
 from dataclasses import dataclass, replace
 from typing import Self
@@ -62,14 +63,12 @@ class Ranking:
         names: The user's name for each value, or else one such as "event 3".
         values: The means over the replicates.
         errors: Their standard errors, or NaN where the runs give none.
-        is_named: Whether the names are the user's.
     """
 
     variable: Ranked
     names: list[str]
     values: Floats
     errors: Floats
-    is_named: bool
 
     def top(self, count: int) -> Self:
         """Return the `count` values that are greatest in size, in that order."""
@@ -105,7 +104,7 @@ def rankings(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Ranking]:
         rows = np.flatnonzero(~np.isnan(values)).tolist()
         shown = [given.get(row) or default_name(variable.dim, row) for row in rows]
         if rows:
-            found[case] = Ranking(variable, shown, values[rows], errors[rows], any(given.values()))
+            found[case] = Ranking(variable, shown, values[rows], errors[rows])
     return found
 
 
@@ -159,25 +158,34 @@ def _pool(values: Floats, errors: Floats, log_weights: Floats) -> Floats:
     return np.array([means, [mean_and_error(*column)[1] for column in columns]])
 
 
-def named_columns(tree: xarray.DataTree) -> xarray.DataArray:
-    """Return each case's further columns of a summary's rows: a dict of its named values.
+def named_rankings(tree: xarray.DataTree) -> dict[Cell, list[Ranking]]:
+    """Return each case's rankings of the sensitivities, and of those shares that have names.
 
-    A column is called as in "risk_share[left bolt]" or "shift_error[load]". Shares without names
-    have none, since a union may have thousands of events.
+    A union without names may have thousands of events, which would swamp a summary.
+    """
+    found = collections.defaultdict(list)
+    for variable in (*SHARES, *SENSITIVITIES):
+        if variable in SENSITIVITIES or names_along(tree, variable.dim) is not None:
+            for case, ranking in rankings(tree, variable).items():
+                found[case].append(ranking)
+    return dict(sorted(found.items()))
+
+
+def named_columns(tree: xarray.DataTree) -> xarray.DataArray:
+    """Return `named_rankings` as further columns of a summary's rows, in a dict for each case.
+
+    A column is called as in "risk_share[left bolt]" or "shift_error[load]".
     """
     status = tree.dataset["status"]
     columns = np.empty(status.shape[:-1], object)
     columns.flat = [{} for _ in range(columns.size)]
-    for variable in (*SHARES, *SENSITIVITIES):
-        if variable in SHARES and names_along(tree, variable.dim) is None:
-            continue
-        for case, ranking in rankings(tree, variable).items():
-            for name, value, error in zip(
-                _distinct(ranking.names), ranking.values, ranking.errors, strict=True
-            ):
-                columns[case][f"{variable.column}[{name}]"] = float(value)
+    for case, own in named_rankings(tree).items():
+        for ranking in own:
+            column, names = ranking.variable.column, _distinct(ranking.names)
+            for name, value, error in zip(names, ranking.values, ranking.errors, strict=True):
+                columns[case][f"{column}[{name}]"] = float(value)
                 if not math.isnan(error):
-                    columns[case][f"{variable.column}_error[{name}]"] = float(error)
+                    columns[case][f"{column}_error[{name}]"] = float(error)
     return xarray.DataArray(columns, dims=status.dims[:-1])
 
 

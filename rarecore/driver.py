@@ -14,18 +14,19 @@ from rarecore.auto.method import Auto
 from rarecore.catalog import METHODS
 from rarecore.core import checkpoints
 from rarecore.core.journal.file import JournalFile
-from rarecore.core.method import Method, Precomputed
+from rarecore.core.method import Method, Precomputed, keeps_hits
 from rarecore.core.problem import NEARLY_CERTAIN, NEARLY_CERTAIN_ADVICE, Problem
 from rarecore.core.result import Result
 from rarecore.core.run import Map, Run, in_process
 from rarecore.core.targets import Target
 from rarecore.monte_carlo import MonteCarlo
 from rarecore.stats.cautions import Caution, from_bits, to_bits
-from rarecore.util import clock
+from rarecore.util import clock, validate
 from rarecore.util.arrays import Table
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.streams import Seed, Stream
 from rarecore.vectors.diagnostics.failed_calls import AllowingFailures
+from rarecore.vectors.diagnostics.sensitivity.table import add_sensitivity, asking_for_sensitivity
 from rarecore.vectors.problems.base import VectorProblem
 from rarecore.vectors.problems.calls import (
     KnownValues,
@@ -43,6 +44,7 @@ def estimate(
     rng: Seed = None,
     reuse: Result | None = None,
     journal: str | os.PathLike[str] | None = None,
+    sensitivity: bool = False,
 ) -> Result:
     """Run one method once, in this process.
 
@@ -56,6 +58,9 @@ def estimate(
         journal: A file that keeps each finished call of a simulator. A later run takes its calls
             from there, whatever its threshold, method or budget. Without `rng`, the file holds the
             seed too.
+        sensitivity: Whether to add `result.tables["sensitivity"]`, which says how the probability
+            of an event on a random vector depends on each input. The estimate stays the same. Only
+            bounded inputs take further calls.
 
     Returns:
         The estimate, with its error bar, its warnings and its cost.
@@ -72,6 +77,8 @@ def estimate(
             certain. Its text begins with "rarecore".
     """
     method = Auto() if method is None else method
+    if validate.flag("sensitivity", sensitivity) and isinstance(problem, Problem):
+        problem = asking_for_sensitivity(problem)
     check_fit(problem, method, target)
     calls = reuse.tables.get("bounds") if isinstance(reuse, Result) else None
     if reuse is not None and not (calls and method.reuses_calls):
@@ -119,6 +126,10 @@ def check_fit(problem: Problem, method: Method, target: Target | None = None) ->
     if not isinstance(method, tuple(METHODS.values())):
         method.check_class()
     problem.check_target(target)
+    if target and keeps_hits(problem):
+        raise InputError(
+            f"sensitivity is for a probability, and not for a {target.name}. Remove one of the two."
+        )
     reason = method.reason_to_refuse(problem, target)
     if reason:
         fitting = ", ".join(name for name, kind in METHODS.items() if _fits(problem, kind, target))
@@ -178,7 +189,7 @@ def run_stages(
         problem = with_known_values(with_delegate(problem, mapped), _scores_of(calls))
         map = None
     shared_value = precomputed.value if precomputed else None
-    run = Run(problem, stream, map or in_process(problem), target, shared_value)
+    run: Run[Any] = Run(problem, stream, map or in_process(problem), target, shared_value)
     stepper = method.stepper_for(target)
     if isinstance(problem, VectorProblem) and problem.allow_failures:
         stepper = AllowingFailures(stepper)
@@ -200,6 +211,8 @@ def run_stages(
                 "Make one with run.sample_mean or run.result."
             )
         problem.check_resolved(run.quantile.probability if run.quantile else result.estimate)
+        if keeps_hits(problem):
+            result = add_sensitivity(run, result, getattr(method, "max_evaluations", None))
         # The check's warnings are added last, so that they have no part in the choices of `auto`.
         return dataclasses.replace(
             result,

@@ -120,6 +120,7 @@ class MonteCarlo(Method[Any, Any]):
     supported_problems = (PathEvent, VectorEvent, Expectation, MeanHittingTime, LongRunShare)
     supported_targets = (Quantile, Band)
     supports_payoff = True
+    _gives_hits = True
     size_option = "samples"
     samples: int = 100_000
     event_samples: int = 0

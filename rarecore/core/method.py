@@ -110,6 +110,8 @@ class Method(validate.Checked, Stepper[ProblemT, StateT]):
     tuned_options: ClassVar[Sequence[str]] = ()
     reuses_calls: ClassVar[bool] = False
     gives_bounds: ClassVar[bool] = False
+    # Whether its results hand over their weighted hits, as only some built-in methods' do
+    _gives_hits: ClassVar[bool] = False
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         if not options.keys() <= cls.__dataclass_fields__.keys():
@@ -166,6 +168,8 @@ class Method(validate.Checked, Stepper[ProblemT, StateT]):
             return f"it cannot give a {target.name}"
         if isinstance(problem, Event) and not problem.is_probability and not self.supports_payoff:
             return "it takes no payoff"
+        if keeps_hits(problem) and not self._gives_hits:
+            return "it draws no weighted samples of the event, which sensitivity needs"
         event_samples: int = getattr(self, "event_samples", 0)
         if event_samples and isinstance(target, Quantile):
             return "a quantile has no event to sample, so remove event_samples"
@@ -214,6 +218,11 @@ class Method(validate.Checked, Stepper[ProblemT, StateT]):
     def state_package(self) -> str:
         """The top-level package whose record classes a saved state may hold, beside rarecore's."""
         return type(self).__module__.partition(".")[0]
+
+
+def keeps_hits(problem: Problem) -> bool:
+    """Return whether runs on the problem are to keep their hits, for its sensitivities."""
+    return getattr(problem, "keeps_hits", False)
 
 
 def _are_subclasses(classes: Any, base: type) -> bool:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rarecore.core.method import keeps_hits
+from rarecore.core.result import Result
 from rarecore.stats.resampling import select_representatives
 from rarecore.util.arrays import Flags, Floats, Integers, Table, log_sum
 from rarecore.util.streams import Stream
@@ -16,13 +18,20 @@ from rarecore.vectors.problems.events import Union
 # batch of a large union would take much memory.
 _FLAGS_PER_BLOCK = 2**17
 
+# The table in which a result hands its hits to `rarecore.driver`, which takes it out again
+HITS = "hits"
+# Tuned: the hits that are kept hold at most this many numbers (32 MB), within these limits on their
+# count. More would make checkpoints large, and fewer would limit the sensitivities' precision.
+_MAX_HIT_NUMBERS = 4 * 10**6
+_KEPT_HITS = (2000, 100_000)
+
 
 @dataclass(frozen=True)
 class WeightedSamples:
     """Weighted points of the event.
 
     Attributes:
-        points: A row for each, in the space of the user's inputs.
+        points: A row for each: the user's inputs, or for `EventSummary.hits` the latent point.
         log_weights: The logarithm of each one's weight.
         origins: The index of each one's ancestor, or its own index if samples are independent.
     """
@@ -30,6 +39,15 @@ class WeightedSamples:
     points: Floats
     log_weights: Floats
     origins: Integers
+
+    @staticmethod
+    def concatenate(parts: Sequence["WeightedSamples"]) -> "WeightedSamples":
+        """Return all the parts' samples, with their weights and origins as they are."""
+        return WeightedSamples(
+            np.concatenate([part.points for part in parts]),
+            np.concatenate([part.log_weights for part in parts]),
+            np.concatenate([part.origins for part in parts]),
+        )
 
     def thin(self, count: int, stream: Stream) -> "WeightedSamples":
         """Return at most `count` of them, by resampling, with the same total weight."""
@@ -93,27 +111,28 @@ class EventSummary:
     Attributes:
         samples: Some of the hits, or None if none were asked for or found.
         shares: Their weights by event, or None unless they are hits of a union.
+        hits: Many of the hits as latent points, or None unless the problem `keeps_hits`.
     """
 
     samples: WeightedSamples | None = None
     shares: RiskShares | None = None
+    hits: WeightedSamples | None = None
 
     @staticmethod
     def join(parts: Sequence["EventSummary"], keep: int, stream: Stream) -> "EventSummary":
         """Return the summary of all the parts' hits, with at most `keep` samples."""
         samples = None
         if sampled := [part.samples for part in parts if part.samples]:
-            samples = WeightedSamples(
-                np.concatenate([part.points for part in sampled]),
-                np.concatenate([part.log_weights for part in sampled]),
-                np.concatenate([part.origins for part in sampled]),
-            ).thin(keep, stream)
+            samples = WeightedSamples.concatenate(sampled).thin(keep, stream)
         shares = [part.shares for part in parts if part.shares]
-        return EventSummary(samples, sum(shares[1:], shares[0]) if shares else None)
+        hits = _join_hits([part.hits for part in parts if part.hits], stream)
+        return EventSummary(samples, sum(shares[1:], shares[0]) if shares else None, hits)
 
     def tables(self, event: VectorProblem) -> dict[str, Table]:
-        """Return the result's tables "event_samples" and "union", where there is data for them."""
+        """Return the result's tables "event_samples", "union" and `HITS`, where they have data."""
         tables = {"event_samples": self.samples.table()} if self.samples else {}
+        if self.hits:
+            tables[HITS] = dict(vars(self.hits))
         if not isinstance(event, Union):
             return tables
         log_probabilities = event.log_probabilities
@@ -133,6 +152,30 @@ class EventSummary:
                 "log_union_bound": log_union_bound,
             }
         return tables
+
+
+def _join_hits(parts: Sequence[WeightedSamples], stream: Stream) -> WeightedSamples | None:
+    """Return as many of the parts' hits as are kept, or None if there are no parts."""
+    if not parts:
+        return None
+    count = int(np.clip(_MAX_HIT_NUMBERS // parts[0].points.shape[1], *_KEPT_HITS))
+    return WeightedSamples.concatenate(parts).thin(count, stream.child("hits"))
+
+
+def pool_hits(
+    results: Sequence[Result], sizes: Sequence[int], stream: Stream
+) -> dict[str, Table]:
+    """Return the table `HITS` of independent runs whose estimates are averaged by their sizes."""
+    parts = []
+    first_origin = 0
+    for result, size in zip(results, sizes, strict=True):
+        if HITS in result.tables:
+            hits = WeightedSamples(**result.tables[HITS])
+            log_weights = hits.log_weights + math.log(size / sum(sizes))
+            parts.append(WeightedSamples(hits.points, log_weights, hits.origins + first_origin))
+            first_origin += int(hits.origins.max()) + 1
+    pooled = _join_hits(parts, stream)
+    return {HITS: dict(vars(pooled))} if pooled else {}
 
 
 def summarise_hits(
@@ -159,9 +202,10 @@ def summarise_hits(
     samples = None
     if keep:
         samples = WeightedSamples(event.distribution.from_latent(latent), log_weights, origins)
+    hits = WeightedSamples(latent, log_weights, origins) if keeps_hits(event) else None
     if not (shares and isinstance(event, Union)):
-        return EventSummary(samples), 0
+        return EventSummary(samples, hits=hits), 0
     holds = event.which_hold(latent)
     counts = np.maximum(holds.sum(axis=1), 1)  # Rounding may leave a hit in no event.
     risk_shares = RiskShares.from_hits(holds, log_weights, counts)
-    return EventSummary(samples, risk_shares), len(latent) * event.calls_per_point("score")
+    return EventSummary(samples, risk_shares, hits), len(latent) * event.calls_per_point("score")

@@ -7,16 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarecore.core.method import Method
+from rarecore.core.method import Method, keeps_hits
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
 from rarecore.core.run import BATCH_SIZE, Batch, Run
-from rarecore.inputs.elliptical import EllipticalInputs
+from rarecore.inputs.elliptical import EllipticalInputs, Gaussian, Student, unit_rows
 from rarecore.stats.intervals import CERTAIN, IMPOSSIBLE, BarAndWarnings
 from rarecore.stats.moments import Moments
 from rarecore.util import validate
 from rarecore.util.arrays import Flags, Floats, Integers
+from rarecore.util.streams import Stream
 from rarecore.vectors.diagnostics.event_samples import EventSummary, RiskShares, WeightedSamples
+from rarecore.vectors.diagnostics.sensitivity.marginals import normal_score
 from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
 
 # Tuned: a run can be saved after this many samples. Changing it changes larger seeded results.
@@ -77,6 +79,7 @@ class HalfSpaceSampler(Method[HalfSpaceUnion, SamplerState], abc.ABC):
 
     supported_problems = (HalfSpaceUnion,)
     supports_payoff = True
+    _gives_hits = True
     size_option = "samples"
     samples: int = 10_000
     event_samples: int = 0
@@ -167,7 +170,29 @@ def _sample(
         moments += Moments.of(draws.log_weights, payoffs, len(rows))
 
         log_weights = draws.log_weights - math.log(total)
-        samples = WeightedSamples(x, log_weights, np.array(rows[: len(x)])) if keep else None
+        origins = np.arange(rows.start, rows.start + len(x))
+        samples = WeightedSamples(x, log_weights, origins) if keep else None
+        hits = None
+        if keeps_hits(event):
+            latent = _to_latent(inputs, draws.points, batch.stream.child("latent", rows.start))
+            hits = WeightedSamples(latent, log_weights, origins)
         shares = RiskShares.from_hits(draws.holds, log_weights, draws.counts)
-        summaries.append(EventSummary(samples, shares))
+        summaries.append(EventSummary(samples, shares, hits))
     return moments, EventSummary.join(summaries, keep, batch.stream.child("keep"))
+
+
+def _to_latent(inputs: EllipticalInputs, spherical: Floats, stream: Stream) -> Floats:
+    """Return a latent point for each spherical one.
+
+    For an `Elliptical` it is drawn from the conditional law. For a Student-t the chi variable is
+    put at its median, since the sensitivities read only the spherical vector there.
+    """
+    if isinstance(inputs, Gaussian):
+        return spherical
+    size, dimension = spherical.shape
+    if isinstance(inputs, Student):
+        factor = inputs.to_spherical(np.eye(1, dimension + 1))[0, 0]
+        return np.c_[spherical / factor, np.zeros(size)]
+    lengths = np.sqrt(stream.generator().chisquare(dimension, (size, 1)))
+    radii = np.linalg.norm(spherical, axis=1)
+    return np.c_[unit_rows(spherical) * lengths, normal_score(inputs.radius_distribution, radii)]

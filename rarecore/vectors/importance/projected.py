@@ -116,6 +116,7 @@ class ProjectedImportance(Method[VectorProblem, _State]):
     name: ClassVar[str] = "projected_importance"
     supported_problems = (VectorProblem,)
     supports_payoff = True
+    _gives_hits = True
     size_option = "samples"
     pilot: int | None = None
     samples: int = _DEFAULT_SAMPLES

@@ -1,12 +1,12 @@
 """ALOE's estimator for a union of any events, with splitting in place of its closed forms."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from rarecore.core.method import Stepper
+from rarecore.core.method import Stepper, keeps_hits
 from rarecore.core.result import Result
 from rarecore.core.run import Run, in_process
 from rarecore.core.targets import Target
@@ -242,5 +242,6 @@ def _run_one_event(
         undivided=np.where(is_own, float(n_hits), 0.0),
         divided=np.where(is_own, inverse_counts.sum(), 0.0),
     )
-    summary = EventSummary(samples if method.event_samples else None, shares)
+    hits = replace(samples, points=latent) if keeps_hits(event) else None
+    summary = EventSummary(samples if method.event_samples else None, shares, hits)
     return term, EventSummary.join([summary], method.event_samples, stream.child("samples"))

@@ -41,6 +41,7 @@ class VectorSplittingBase(Method[VectorEvent, StateT], abc.ABC):
     supported_problems = (VectorEvent,)
     supported_targets: ClassVar[tuple[type[Target], ...]] = (Quantile, Band)
     supports_payoff = True
+    _gives_hits = True
     size_option = "particles"
     particles: int = 10_000
     event_samples: int = 0

@@ -96,6 +96,7 @@ class MixtureImportance(Method[VectorProblem, _State]):
     supported_problems = (VectorProblem,)
     supported_targets = (Quantile, Band)
     supports_payoff = True
+    _gives_hits = True
     size_option = "samples"
     samples: int
     budget: int

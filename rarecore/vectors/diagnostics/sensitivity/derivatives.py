@@ -1,0 +1,192 @@
+"""`shift` and `stretch`: the derivatives of log p, by the likelihood-ratio estimator.
+
+If the inputs have the density f and move at the velocity v(x), then
+
+    d log p / dh = E[-div(f v) / f | event]
+
+(Rubinstein 1986), which takes no call of the model. `ends.py` adds what this lacks at an end of
+the support. Normal and Student-t inputs have closed forms, and `axes.py` serves the others.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rarecore.inputs.base import Inputs
+from rarecore.inputs.copulas import JoinedMarginals
+from rarecore.inputs.elliptical import Conditionable, Student
+from rarecore.inputs.matrices import times
+from rarecore.util.arrays import Flags, Floats
+from rarecore.util.streams import Stream
+from rarecore.vectors.diagnostics.event_samples import WeightedSamples
+from rarecore.vectors.diagnostics.sensitivity import axes
+from rarecore.vectors.diagnostics.sensitivity.ends import Lines, likelihood_ratios
+from rarecore.vectors.diagnostics.sensitivity.errors import (
+    effective_ancestors,
+    normalised_weights,
+    weighted_mean,
+)
+from rarecore.vectors.diagnostics.sensitivity.marginals import PROBES, find_means
+
+# Tuned for speed. A hit of d latent normals takes 4 d^2 transforms and 2 d pseudo-inverses, so
+# about `_JACOBIAN_WORK / d^2` hits are used, within these limits. Longer vectors would take minutes.
+_JACOBIAN_WORK = 100_000
+_JACOBIAN_HITS = (500, 20_000)
+_MAX_JACOBIAN_DIMENSION = 30
+
+# Measured: the points that a line takes on average, at most. benchmarks/sensitivity.py counts them.
+_POINTS_PER_LINE = 5
+_MIN_LINES = 50  # With fewer, their error would be too uncertain to report.
+
+# Tuned: for a `Density`, the step of the differences and the distance within which no hit may have
+# an end of the support, both in standard deviations of the input given the event.
+_DENSITY_STEP = 0.02
+_DENSITY_CLEARANCE = 0.25
+
+
+def find_derivatives(
+    inputs: Inputs,
+    hits: WeightedSamples,
+    holds: Callable[[Floats], Flags],
+    max_points: int,
+    stream: Stream,
+) -> tuple[Floats, Floats]:
+    """Return the derivatives and their errors, each with a row of shifts and a row of stretches.
+
+    Args:
+        inputs: Their distribution.
+        hits: Latent points of the event.
+        holds: Calls the model, and returns whether each latent point lies in the event.
+        max_points: About how many points `holds` may be given in all.
+        stream: The source of random numbers.
+    """
+    if isinstance(inputs, Conditionable):
+        return _mean(_elliptical_terms(inputs, hits.points), hits)
+    if not isinstance(inputs, JoinedMarginals) and inputs.latent_ndim > _MAX_JACOBIAN_DIMENSION:
+        return _unknown(inputs)
+    means, mean_errors = find_means(inputs, stream.child("means").generator())
+    if inputs.is_normal:
+        values, errors = _along_axes(inputs, means, hits, holds, max_points, stream)
+    else:
+        values, errors = _mean(_density_terms(inputs, means, hits), hits)
+    errors[1] = np.hypot(errors[1], values[0] * mean_errors)
+    return values, errors
+
+
+def _unknown(inputs: Inputs) -> tuple[Floats, Floats]:
+    """Return derivatives and errors that are all NaN."""
+    return np.full((2, inputs.ndim), np.nan), np.full((2, inputs.ndim), np.nan)
+
+
+def _mean(terms: Floats, hits: WeightedSamples) -> tuple[Floats, Floats]:
+    """Return the mean and the error of terms with the shape (hits, 2, inputs)."""
+    values, errors = weighted_mean(terms.reshape(len(terms), -1), hits)
+    return values.reshape(2, -1), errors.reshape(2, -1)
+
+
+def _with_stretches(shifts: Floats, deviations: Floats) -> Floats:
+    """Return the terms of both kinds, from those of the shifts and each x - mean."""
+    return np.stack([shifts, deviations * shifts - 1], axis=1)
+
+
+def _elliptical_terms(inputs: Conditionable, latent: Floats) -> Floats:
+    """Return the likelihood ratios of normal or Student-t inputs."""
+    spherical = inputs.to_spherical(latent)
+    root = inputs.root
+    inverse = 1 / np.where(root, root, np.nan) if root.ndim == 1 else axes.right_inverse(root)
+    shifts = times(spherical, inverse)
+    deviations = times(spherical, root.T)
+    if isinstance(inputs, Student):
+        dof = inputs._dof
+        shifts *= (dof + inputs.ndim) / (dof + (spherical**2).sum(axis=1, keepdims=True))
+        if dof <= 1:  # There is no mean.
+            deviations = np.full(deviations.shape, np.nan)
+    return _with_stretches(shifts, deviations)
+
+
+def _density_terms(inputs: Inputs, means: Floats, hits: WeightedSamples) -> Floats:
+    """Return the likelihood ratios of a `Density`, or NaN if the event nears an input's end."""
+    x = hits.points
+    weights = normalised_weights(hits)
+    spreads = np.sqrt(weights @ (x - weights @ x) ** 2)
+    log_densities = inputs.log_density_ratios(x)
+    assert log_densities is not None
+
+    def ratios(move: Floats) -> Floats:
+        logs = inputs.log_density_ratios(x + move)
+        assert logs is not None
+        return logs - log_densities
+
+    shifts = np.full(x.shape, np.nan)
+    for column, unit in enumerate(np.diag(spreads)):
+        if all(np.isfinite(ratios(side * _DENSITY_CLEARANCE * unit)).all() for side in (-1, 1)):
+            before, after = (np.exp(ratios(side * _DENSITY_STEP * unit)) for side in (-1, 1))
+            shifts[:, column] = (before - after) / (2 * _DENSITY_STEP * spreads[column])
+    return _with_stretches(shifts, x - means)
+
+
+def _along_axes(
+    inputs: Inputs,
+    means: Floats,
+    hits: WeightedSamples,
+    holds: Callable[[Floats], Flags],
+    max_points: int,
+    stream: Stream,
+) -> tuple[Floats, Floats]:
+    """Sum the terms of all the axes. Inputs with an end use only as many hits as calls allow."""
+    rng = stream.child("probes").generator()
+    probes = hits.points[rng.permutation(len(hits.points))[:PROBES]]
+    if isinstance(inputs, JoinedMarginals):
+        all_axes = axes.marginal_axes(inputs, means, probes)
+    else:
+        all_axes = axes.coordinate_axes(inputs, means, probes, rng)
+        size = np.clip(_JACOBIAN_WORK // inputs.latent_ndim**2, *_JACOBIAN_HITS)
+        hits = hits.thin(int(size), stream.child("jacobians"))
+    is_moved = np.zeros(inputs.ndim, np.bool_)
+    is_bounded = np.zeros(inputs.ndim, np.bool_)
+    for axis in all_axes:
+        is_moved[axis.columns] = True
+        is_bounded[axis.bounded_columns] = True
+
+    values, errors = _unknown(inputs)
+    if (is_plain := is_moved & ~is_bounded).any():
+        rows = np.arange(len(hits.points))
+        terms = np.zeros((len(rows), 2, inputs.ndim))
+        for axis in all_axes:
+            if is_plain[axis.columns].any():
+                speeds, positions = axis.speeds(hits.points), hits.points @ axis.direction
+                terms[:, :, axis.columns] += likelihood_ratios(speeds, positions, rows)
+        values[:, is_plain], errors[:, is_plain] = _mean(terms[:, :, is_plain], hits)
+
+    n_lines = max_points // (_POINTS_PER_LINE * max(sum(bool(a.ends) for a in all_axes), 1))
+    if is_bounded.any() and n_lines >= _MIN_LINES:
+        involved = [axis for axis in all_axes if is_bounded[axis.columns].any()]
+        found = _with_ends(involved, hits.thin(n_lines, stream.child("lines")), holds, inputs, rng)
+        values[:, is_bounded], errors[:, is_bounded] = (part[:, is_bounded] for part in found)
+    return values, errors
+
+
+def _with_ends(
+    involved: list[axes.Axis],
+    hits: WeightedSamples,
+    holds: Callable[[Floats], Flags],
+    inputs: Inputs,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Return the derivatives and errors along these axes, with the terms of their ends.
+
+    Lines that all lie wholly in the event have the term 0, which does not prove that no line leaves
+    it. So the error includes about what a line would add that enters the event at the position 1.
+    """
+    weights = normalised_weights(hits)
+    rows = np.arange(min(len(weights), PROBES))
+    terms = np.zeros((len(weights), 2, inputs.ndim))
+    one_line = np.zeros((2, inputs.ndim))
+    for axis in involved:
+        terms[:, :, axis.columns] += Lines(axis, hits.points, weights, holds).terms(rng)
+        if axis.ends:
+            speeds = axis.speeds(hits.points)(np.ones(len(rows)), rows)
+            one_line[:, axis.columns] += np.median(abs(speeds), axis=0)
+    values, errors = _mean(terms, hits)
+    errors = np.hypot(errors, one_line / effective_ancestors(hits))
+    return np.where(np.isnan(errors), np.nan, values), errors

@@ -1,0 +1,115 @@
+"""Ask a run to keep its hits, and turn them into the result's table "sensitivity"."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rarecore.core.problem import Problem
+from rarecore.core.result import Result
+from rarecore.core.run import Run, batch_slices
+from rarecore.stats.ancestry import FEW_ANCESTORS
+from rarecore.util.arrays import Flags, Floats
+from rarecore.util.errors import InputError
+from rarecore.vectors.diagnostics.event_samples import HITS, WeightedSamples
+from rarecore.vectors.diagnostics.sensitivity.derivatives import find_derivatives
+from rarecore.vectors.diagnostics.sensitivity.errors import effective_ancestors, normalised_weights
+from rarecore.vectors.diagnostics.sensitivity.first_order import first_order
+from rarecore.vectors.diagnostics.sensitivity.marginals import normal_scores
+from rarecore.vectors.problems.events import VectorEvent
+
+KINDS = ("shift", "stretch", "first_order")
+
+# Tuned: the ends of bounded inputs may take about this many times the run's own calls, and at least
+# so many points. With less, their errors would be several times that of the probability.
+# benchmarks/sensitivity.py measures both.
+_END_CALLS_RATIO = 2
+_MIN_END_POINTS = 5000
+
+
+def asking_for_sensitivity(problem: Problem) -> Problem:
+    """Return the event whose runs keep their hits, or raise `InputError` if it has no use."""
+    if not isinstance(problem, VectorEvent) or not problem.is_probability:
+        kind = "has a payoff" if isinstance(problem, VectorEvent) else "is not one"
+        raise InputError(
+            "sensitivity is for the probability of an event on a random vector, such as a "
+            f"StaticEvent, but this {type(problem).__name__} {kind}. Remove sensitivity."
+        )
+    if problem.allow_failures:
+        raise InputError(
+            "With allow_failures the probability is only bounded, and has no sensitivity. "
+            "Remove one of the two."
+        )
+    event = copy.copy(problem)
+    event._set(keeps_hits=True)
+    return event
+
+
+def add_sensitivity(run: Run[VectorEvent], result: Result, budget: int | None) -> Result:
+    """Return the result with the table "sensitivity" in place of its hits, and any further calls.
+
+    Args:
+        run: The run that has ended.
+        result: What it has found.
+        budget: The method's limit on all its calls, if it has one.
+    """
+    inputs = run.problem.distribution
+    tables = dict(result.tables)
+    kept = tables.pop(HITS, None)
+    found = np.full((2, len(KINDS), inputs.ndim), np.nan)  # The values, and then their errors
+    model = _Model(run)
+    hits = WeightedSamples(**kept) if kept else None
+    if hits and effective_ancestors(hits) >= FEW_ANCESTORS:
+        cost = run.problem.calls_per_point("score")
+        max_points = max(_END_CALLS_RATIO * result.evaluations // cost, _MIN_END_POINTS)
+        if budget:
+            max_points = min(max_points, (budget - result.evaluations) // cost)
+        # An input that overflows or has no derivative ends as NaN.
+        with np.errstate(all="ignore"):
+            found[:, :, inputs.random_columns] = _estimate(run, result, hits, model, max_points)
+    tables["sensitivity"] = {
+        name: values
+        for kind, value, error in zip(KINDS, *found, strict=True)
+        for name, values in ((kind, value), (f"{kind}_error", error))
+    }
+    return replace(result, evaluations=result.evaluations + model.evaluations, tables=tables)
+
+
+@dataclass
+class _Model:
+    """Calls the model wherever the run's batches go, and counts the calls."""
+
+    run: Run[VectorEvent]
+    evaluations: int = 0
+
+    def holds(self, latent: Floats) -> Flags:
+        """Return whether each latent point lies in the event."""
+        self.evaluations += len(latent) * self.run.problem.calls_per_point("score")
+        batches = [latent[part] for part in batch_slices(len(latent))]
+        return np.concatenate(self.run.map(_holds, batches))
+
+
+def _holds(event: VectorEvent, latent: Floats) -> Flags:
+    """Return whether each point of one batch lies in the event."""
+    return event.heights(latent, "score") >= event.signed_threshold
+
+
+def _estimate(
+    run: Run[VectorEvent], result: Result, hits: WeightedSamples, model: _Model, max_points: int
+) -> Floats:
+    """Return the values and the errors of the random inputs, as (2, kinds, inputs)."""
+    inputs = run.problem.distribution.random_part
+    stream = run.stream.child("sensitivity")
+    found = np.full((2, len(KINDS), inputs.ndim), np.nan)
+    found[:, :2] = find_derivatives(inputs, hits, model.holds, max_points, stream)
+    if math.exp(result.log_estimate) < 1:  # The indicator of a certain event has no variance.
+        weights = normalised_weights(hits)
+        lineages = np.unique(hits.origins, return_inverse=True)[1]
+        rng = stream.child("scores").generator()
+        for column, scores in enumerate(normal_scores(inputs, hits.points, rng)):
+            if scores is not None:
+                found[:, 2, column] = first_order(
+                    scores, weights, lineages, result.log_estimate, result.relative_error
+                )
+    return found

@@ -33,7 +33,7 @@ from rarecore.long_runs.problems import LongRun
 from rarecore.monte_carlo import MonteCarlo
 from rarecore.paths.events import PathEvent
 from rarecore.vectors.half_spaces.aloe import Aloe
-from rarecore.vectors.importance.mixture.initialise import MAX_UNION_EVENTS
+from rarecore.vectors.importance.mixture.initialise import MAX_UNION_EVENTS, particle_cost
 from rarecore.vectors.importance.mixture.method import MixtureImportance
 from rarecore.vectors.problems.events import Union, VectorEvent
 from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
@@ -121,7 +121,7 @@ def _next_vector_trials(context: TrialContext) -> list[Method]:
     problem, target = context.run.problem, context.run.target
     tried = context.rare_event_trials
     mixture = MixtureImportance(
-        samples=context.first_size(_MIXTURE, problem.evaluation_cost(1)),
+        samples=context.first_size(_MIXTURE, particle_cost(problem)),
         budget=context.remaining - int(context.production_reserve),
         precision=context.precision,
     )
@@ -158,7 +158,7 @@ def _beats_any_splitting(mixture: SubRunResult, context: TrialContext) -> bool:
 def _vector_splitting(context: TrialContext) -> Method:
     """Return splitting on each part of a union that has few, and otherwise subset simulation."""
     event = context.run.problem
-    size = context.first_size(_VECTOR_SPLITTING, event.evaluation_cost(1))
+    size = context.first_size(_VECTOR_SPLITTING, particle_cost(event))
     if isinstance(event, Union) and event.n_events <= MAX_UNION_EVENTS and not context.run.target:
         # Each of the two or more parts gets that many, so the total is at least `size`.
         return AloeSplitting(particles=max(size // 2, MIN_SIZE))

@@ -25,8 +25,10 @@ from rarecore.paths.smc.base import ParticleMethod
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import AtLeast
 from rarecore.util import validate
-from rarecore.util.arrays import Table
+from rarecore.util.arrays import Floats, Table
 from rarecore.vectors.problems.expectation import Expectation
+from rarecore.vectors.problems.scaling import measure_scales, with_scales
+from rarecore.vectors.problems.system_event import SystemEvent
 
 # The defaults of `max_evaluations`. Without one, a precision out of reach would never end a run.
 _MAX_PATH_STEPS = 10**10
@@ -35,6 +37,9 @@ _MAX_SIMULATOR_CALLS = 10**6
 # Kept back from the budget, since the test for a missed region draws at least 100 points however
 # small the run. The rest is slack. Without it, small runs would often exceed `max_evaluations`.
 _RESERVED_EVALUATIONS = 150
+# Tuned: the pilot for a system's scales takes at most one part in this many of the budget. With a
+# small budget it would otherwise leave too little. test_system_event.py checks that.
+_SCALING_ALLOWANCE = 40
 
 # Only for callers that want a cost before any trial, such as a study's dry run; `production.py`
 # sizes the real runs. They get the size of a method whose single sample has this relative variance.
@@ -60,6 +65,7 @@ class _State:
         time_step: The check of a diffusion's step, once the production runs have ended.
         leaps: The search for what a particle method cannot see, once one has led the trials.
         sparing: The run on few calls that came before any trial, once it has ended.
+        scales: Those of a system's parts, which are measured before the first trial.
     """
 
     running: SubRun | None = None
@@ -72,6 +78,7 @@ class _State:
     time_step: TimeStepCheck | None = None
     leaps: Leaps | None = None
     sparing: SubRunResult | None = None
+    scales: Floats | None = None
 
     @property
     def has_leaps(self) -> bool:
@@ -206,6 +213,10 @@ class Auto(Method[Any, _State]):
 
     def step(self, run: Run[Any], state: _State) -> _State:
         """Take one stage of the current or the next sub-run. If there is none, plan more."""
+        if state.scales is not None:
+            run = with_scales(run, state.scales)
+        elif isinstance(run.problem, SystemEvent) and not state.running:  # Few calls need none.
+            return self._measure_scales(run, state)
         if state.time_step and state.production:
             remaining = self._budget(run.problem) - state.spent
             check = state.time_step.step(run, state.production, remaining)
@@ -264,6 +275,13 @@ class Auto(Method[Any, _State]):
         if self.event_samples or not (self.costly or budget <= few_calls.SMALL_BUDGET):
             return None
         return few_calls.choose_method(problem, target, self.relative_error, budget, self.batch)
+
+    def _measure_scales(self, run: Run[SystemEvent], state: _State) -> _State:
+        """Run the pilot that puts a system's parts on one scale for all the sub-runs."""
+        remaining = self._budget(run.problem) - state.spent
+        affordable = remaining // run.problem.evaluation_cost(_SCALING_ALLOWANCE)
+        scales, cost = measure_scales(run, affordable)
+        return replace(state, scales=scales, spent=state.spent + cost)
 
     def _plan_trials(self, run: Run[Any], state: _State) -> _State:
         """Queue the next trials, or choose the winner if no more are called for."""

@@ -28,6 +28,7 @@ from rarecore.vectors.design_points.probes import probe_radius
 from rarecore.vectors.design_points.search_state import Search, Settings
 from rarecore.vectors.design_points.series import design_table, log_system_probability
 from rarecore.vectors.problems.events import StaticEvent, UnionEvent
+from rarecore.vectors.problems.system_event import SystemEvent
 
 # Tuned: Breitung's formula is refused if some 1 + beta * curvature is below this. It has a pole at
 # 0, where its value would be set by the noise of the differences. test_form.py has such a sphere.
@@ -38,7 +39,7 @@ _MIN_PRECISION = 0.02
 class _Approximation(Method[ScoredEvent, LineState]):
     """What FORM and SORM share: the search, the series system, and the check by lines."""
 
-    supported_problems = (StaticEvent, UnionEvent)
+    supported_problems = (StaticEvent, UnionEvent, SystemEvent)
     gives_bounds = True  # Replicates would all give the same number.
     _has_curvatures: ClassVar[bool]
 

@@ -11,8 +11,9 @@ from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
 from rarecore.vectors.problems.base import ScoreKind
 from rarecore.vectors.problems.events import StaticEvent, UnionEvent
+from rarecore.vectors.problems.system_event import SystemEvent
 
-ScoredEvent = StaticEvent | UnionEvent
+ScoredEvent = StaticEvent | UnionEvent | SystemEvent
 
 # Tuned: the step of a forward difference, in standard deviations. The usual 1e-6 gives a gradient
 # of zeros from a solver that prints 6 digits. The error from curvature moves a design point along
@@ -71,7 +72,7 @@ class LimitState:
 
     def __call__(self, latent: Floats) -> Floats:
         """Return the margin at each row, from one batch of calls."""
-        is_part = isinstance(self.event, UnionEvent) and self.index is not None
+        is_part = not isinstance(self.event, StaticEvent) and self.index is not None
         kind: ScoreKind = int(self.index or 0) if is_part else "score"
         self.calls.spend(len(latent) * self.event.calls_per_point(kind))
         if not len(latent):
@@ -97,7 +98,10 @@ class LimitState:
         """How far a score near its threshold is off, if it is printed with 6 digits."""
         if isinstance(self.event, StaticEvent):
             return _ROUNDING * abs(self.event.threshold)
-        return _ROUNDING * abs(float(self.event.thresholds[self.index or 0]))
+        index = self.index or 0
+        if isinstance(self.event, SystemEvent):
+            [index] = self.event.structure.cut_sets[index]
+        return _ROUNDING * abs(float(self.event.thresholds[index]))
 
     def gradient(
         self, point: Floats, margin: float, step: float, is_central: bool = False

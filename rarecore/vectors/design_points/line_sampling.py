@@ -23,6 +23,7 @@ from rarecore.vectors.design_points.search_state import Search, Settings, count_
 from rarecore.vectors.design_points.series import design_table
 from rarecore.vectors.diagnostics.missed_regions import BOUND_CONFIDENCE, check_missed_regions
 from rarecore.vectors.problems.events import StaticEvent, UnionEvent
+from rarecore.vectors.problems.system_event import SystemEvent
 
 # Tuned: the most design points of one score. A sum of heavy-tailed inputs has one for each input.
 MAX_DESIGN_POINTS = 32
@@ -98,7 +99,7 @@ class LineSampling(Method[ScoredEvent, LineState]):
         2.3e-05
     """
 
-    supported_problems = (StaticEvent, UnionEvent)
+    supported_problems = (StaticEvent, UnionEvent, SystemEvent)
     size_option = "lines"
 
     lines: int = 100

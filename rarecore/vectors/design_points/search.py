@@ -29,6 +29,7 @@ from rarecore.vectors.design_points.search_state import (
     count_scores,
     design_point_of,
 )
+from rarecore.vectors.problems.system_event import SystemEvent
 
 # Tuned: up to this dimension, probes on all the axes cost so little that every search has them.
 # benchmarks/form.py checks the calls.
@@ -51,7 +52,9 @@ _SPARE_CALLS = 7
 
 
 def unsupported_inputs(event: ScoredEvent) -> str | None:
-    """Say why the inputs have no design point, or return None."""
+    """Say why the search cannot find the event's design points, or return None."""
+    if isinstance(event, SystemEvent) and not event.structure.is_series:
+        return "it takes a system only in series, since other cut sets have corners"
     if not event.distribution.is_normal:
         return "it needs inputs that are a function of standard normals, which a Density is not"
     if isinstance(event.distribution, Elliptical):

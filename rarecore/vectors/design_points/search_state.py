@@ -11,7 +11,7 @@ from rarecore.vectors.design_points.curvature import DesignPoint
 from rarecore.vectors.design_points.limit_state import ScoredEvent, unit
 from rarecore.vectors.design_points.local_state import Corner, LocalSearch, Status
 from rarecore.vectors.design_points.probes import Probe
-from rarecore.vectors.problems.events import UnionEvent
+from rarecore.vectors.problems.events import Union
 
 # Tuned: nearer to the origin than this, a point's direction is noise, and its normal is used.
 _MIN_DISTANCE = 0.1
@@ -99,7 +99,7 @@ class Search:
 
 def count_scores(event: ScoredEvent) -> int:
     """Return the number of scores that get a search of their own."""
-    return event.n_events if isinstance(event, UnionEvent) else 1
+    return event.n_events if isinstance(event, Union) else 1
 
 
 def design_point_of(local: LocalSearch, index: int, side: float) -> DesignPoint:

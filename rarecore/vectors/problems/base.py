@@ -25,7 +25,7 @@ ScoreKind = Literal["score", "guide"] | int
 
 # Tuned: the points in a smoke test. Few models have this many inputs, so a function that
 # mixes up rows and columns returns the wrong shape.
-_SMOKE_TEST_POINTS = 11
+SMOKE_TEST_POINTS = 11
 
 
 class VectorProblem(Problem):
@@ -132,7 +132,7 @@ class VectorProblem(Problem):
 
     def smoke_test(self) -> int:
         """Call the model on a few points, or a simulator on one. Return the cost."""
-        size = 1 if self.is_simulator else _SMOKE_TEST_POINTS
+        size = 1 if self.is_simulator else SMOKE_TEST_POINTS
         is_lenient = self.allow_failures and not self.is_simulator
         tried = self.with_evaluators([each.altered(lenient=is_lenient) for each in self.evaluators])
         tried.heights(self.distribution.draw_latent(size, np.random.default_rng(0)), "score")

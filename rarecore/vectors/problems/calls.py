@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class MappedCalls:
         self.count += len(x)
         calls = self._map(_simulate, [Call(index, tuple(p), order=order) for order, p in points])
         failure = next((call.failure for call in calls if call.failure), "")
-        return Attempt(np.array([call.value for call in calls]), failure)
+        return Attempt(_stack([call.value for call in calls], function), failure)
 
 
 def with_known_values(problem: VectorProblemT, known: KnownValues) -> VectorProblemT:
@@ -59,12 +59,19 @@ def with_known_values(problem: VectorProblemT, known: KnownValues) -> VectorProb
 
     def look_up(index: int, function: Evaluator, x: Floats) -> Attempt:
         keys = [(index, point.tobytes()) for point in x]
-        values = np.array([known.get(key, math.nan) for key in keys])
+        values = _stack([known.get(key, math.nan) for key in keys], function)
         is_new = np.array([key not in known for key in keys])
         values[is_new], failure = function.attempt(x[is_new])
         return Attempt(values, failure)
 
     return with_delegate(problem, look_up) if known else problem
+
+
+def _stack(values: Sequence[Any], function: Evaluator) -> Floats:
+    """Return the values of single calls as an array. A failed call's one NaN fills its row."""
+    if not function.columns:
+        return np.array(values)
+    return np.array([np.broadcast_to(value, function.columns) for value in values])
 
 
 def _call_on_batch(problem: VectorProblem, batch: tuple[int, Floats]) -> Attempt:
@@ -77,7 +84,7 @@ def _simulate(problem: VectorProblem, call: Call) -> Call:
     """Make one call of a simulator. Its failure is an error, unless the problem allows that."""
     function = problem.evaluators[call.score]
     try:
-        return call._replace(value=float(function.simulate(np.array(call.point))))
+        return call.with_values(function.simulate(np.array(call.point)))
     except ModelError as error:
         if not problem.allow_failures:
             raise

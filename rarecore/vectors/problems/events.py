@@ -182,9 +182,7 @@ class UnionEvent(Union):
     @functools.cached_property
     def score_signs(self) -> Floats:
         """For each score, the factor 1 or -1 that makes it rise toward its event."""
-        flags = np.array(self.below, dtype=object)
-        signs = [-1 if validate.flag("below", flag) else 1 for flag in flags.flat]
-        return validate.one_each("below", np.reshape(signs, flags.shape), self.n_events, "scores")
+        return as_signs(self.below, self.n_events, "scores")
 
     @property
     def n_events(self) -> int:
@@ -207,3 +205,10 @@ class UnionEvent(Union):
     def _margins(self, x: Floats, index: int) -> Floats:
         """Return one event's margin at each row of inputs."""
         return self.score_signs[index] * (self.evaluators[index](x) - self.thresholds[index])
+
+
+def as_signs(below: Any, size: int, things: str) -> Floats:
+    """Return -1 where `below` is set and otherwise 1, from a flag for each thing or one for all."""
+    flags = np.array(below, dtype=object)
+    signs = [-1 if validate.flag("below", flag) else 1 for flag in flags.flat]
+    return validate.one_each("below", np.reshape(signs, flags.shape), size, things)

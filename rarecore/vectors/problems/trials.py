@@ -71,7 +71,7 @@ def _map_calls(
         for number, point in calls
     ]
     return [
-        seeds.Observation(np.array([[call.value]]), *call.generators.split(","))
+        seeds.Observation(np.array(call.value, ndmin=2), *call.generators.split(","))
         for call in map(_call_simulator, batches)
     ]
 
@@ -82,7 +82,7 @@ def _call_simulator(problem: Any, call: Call) -> Call:
     subject = _subject(problem.evaluators[call.score])
     values, *words = simulators.call_once(subject, number, np.array(call.point))
     failure = "It failed in the check." if np.isnan(values).any() else ""
-    return call._replace(value=float(values.item()), failure=failure, generators=",".join(words))
+    return call.with_values(values)._replace(failure=failure, generators=",".join(words))
 
 
 def _check_where_it_varies(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rarecore.core.run import Run
-from rarecore.core.targets import Quantile
+from rarecore.core.targets import Quantile, Target
 from rarecore.stats.resampling import resample
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
@@ -24,6 +24,8 @@ from rarecore.vectors.importance.proposals import Proposal
 from rarecore.vectors.mcmc.rejuvenation import ParticleSet, rejuvenate
 from rarecore.vectors.problems.base import ScoreKind, VectorProblem
 from rarecore.vectors.problems.events import Union, VectorEvent
+from rarecore.vectors.problems.structures import MAX_CUT_SETS
+from rarecore.vectors.problems.system_event import SystemEvent
 from rarecore.vectors.splitting import system
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
 from rarecore.vectors.splitting.system import SplittingState
@@ -114,19 +116,39 @@ def init(run: Run[Any], size: int) -> InitState:
     """Return the state before the first stage, with about `size` particles.
 
     Each event of a small union gets its own splitting run, since their scores may be in any units.
+    So does each cut set of a system, which a likelier start in another would otherwise hide.
     """
     event = run.problem
     if not isinstance(event, VectorEvent):
         return InitState(tempering=AdaptiveSource(size).init(run))
-    score_kinds: list[ScoreKind] = [event.score_kind_for(run.target)]
-    if isinstance(event, Union) and not run.target:
-        possible_events = np.flatnonzero(event.possible).tolist()
-        if 1 <= len(possible_events) <= MAX_UNION_EVENTS:
-            score_kinds = list(possible_events)
+    score_kinds = _choose_score_kinds(event, run.target)
     size_of_each = size // min(len(score_kinds), _MAX_PARTICLE_PARTS)
     return InitState(
         tuple(system.init(_splitting_run(run, kind), size_of_each, kind) for kind in score_kinds)
     )
+
+
+def _choose_score_kinds(event: VectorEvent, target: Target | None) -> list[ScoreKind]:
+    """Return the kinds of score that each get a splitting run."""
+    if isinstance(event, Union) and not target:
+        possible_events = np.flatnonzero(event.possible).tolist()
+        limit = MAX_CUT_SETS if isinstance(event, SystemEvent) else MAX_UNION_EVENTS
+        if 1 <= len(possible_events) <= limit:
+            return list(possible_events)
+    return [event.score_kind_for(target)]
+
+
+def particle_cost(problem: VectorProblem) -> int:
+    """Return the evaluations that each of `init`'s `size` particles takes in a stage, at most.
+
+    A system's runs can together cost far more than one run on the whole, since its cut sets share
+    their parts, or one function that gives them all.
+    """
+    cost = problem.evaluation_cost(1)
+    if not isinstance(problem, SystemEvent):
+        return cost
+    of_all_runs = sum(map(problem.calls_per_point, _choose_score_kinds(problem, None)))
+    return max(cost, of_all_runs // _MAX_PARTICLE_PARTS)
 
 
 def step(run: Run[Any], state: InitState, size: int) -> InitState:

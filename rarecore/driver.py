@@ -25,6 +25,8 @@ from rarecore.util import clock, validate
 from rarecore.util.arrays import Table
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.streams import Seed, Stream
+from rarecore.vectors.design_points.approximations import Form, Sorm
+from rarecore.vectors.design_points.line_sampling import LineSampling
 from rarecore.vectors.diagnostics.failed_calls import AllowingFailures
 from rarecore.vectors.diagnostics.sensitivity.table import add_sensitivity, asking_for_sensitivity
 from rarecore.vectors.problems.base import VectorProblem
@@ -34,6 +36,12 @@ from rarecore.vectors.problems.calls import (
     with_delegate,
     with_known_values,
 )
+from rarecore.vectors.problems.scaling import OnCommonScale
+from rarecore.vectors.problems.system_event import SystemEvent
+from rarecore.vectors.surrogates.method import ActiveLearning
+
+# These never rank points by the margins of different parts of a system. `Auto` has its own pilot.
+_NEED_NO_SCALES = (Auto, MonteCarlo, Form, Sorm, LineSampling, ActiveLearning)
 
 
 def estimate(
@@ -191,6 +199,8 @@ def run_stages(
     shared_value = precomputed.value if precomputed else None
     run: Run[Any] = Run(problem, stream, map or in_process(problem), target, shared_value)
     stepper = method.stepper_for(target)
+    if isinstance(problem, SystemEvent) and not isinstance(method, _NEED_NO_SCALES):
+        stepper = OnCommonScale(stepper, method.sample_size)
     if isinstance(problem, VectorProblem) and problem.allow_failures:
         stepper = AllowingFailures(stepper)
     with clock.one_blas_thread():
@@ -217,6 +227,7 @@ def run_stages(
         return dataclasses.replace(
             result,
             warnings=(*result.warnings, *function_warnings),
+            tables={**result.tables, **problem.label_tables},
             cpu_seconds=clock.cpu_seconds() - started,
         )
 

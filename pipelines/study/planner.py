@@ -116,7 +116,9 @@ def plan_of(study: Study, memory: float) -> Plan:
     with located(path):
         with located("[model]"):
             model = find_model(study.model.name, path.parent, study.token)
-            model = dataclasses.replace(model, allow_failures=study.allow_failures)
+            model = dataclasses.replace(
+                model, allow_failures=study.allow_failures, sensitivity=study.sensitivity
+            )
             signature = Signature(model.builder(), study.model.name)
         makers = _Makers.of(study)
         with located("[sweep]"):
@@ -304,6 +306,7 @@ def _as_json(
         "replicates": study.replicates,
         **(dataclasses.asdict(study.precision) if study.precision else {}),
         **({"allow_failures": True} if study.allow_failures else {}),
+        **({"sensitivity": True} if study.sensitivity else {}),
         "model": table(study.model, signature.defaults(), "model"),
         "methods": {
             label: table(maker.use, maker.defaults, "method")

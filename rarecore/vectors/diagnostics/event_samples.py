@@ -13,6 +13,8 @@ from rarecore.util.arrays import Flags, Floats, Integers, Table, log_sum
 from rarecore.util.streams import Stream
 from rarecore.vectors.problems.base import VectorProblem
 from rarecore.vectors.problems.events import Union
+from rarecore.vectors.problems.system_event import SystemEvent
+from rarecore.vectors.problems.system_shares import SystemShares
 
 # Tuned: the number of flags in one matrix product. NumPy copies them as floats, which for a whole
 # batch of a large union would take much memory.
@@ -112,11 +114,13 @@ class EventSummary:
         samples: Some of the hits, or None if none were asked for or found.
         shares: Their weights by event, or None unless they are hits of a union.
         hits: Many of the hits as latent points, or None unless the problem `keeps_hits`.
+        system: Their weights by part and by cut set, or None unless they are hits of a system.
     """
 
     samples: WeightedSamples | None = None
     shares: RiskShares | None = None
     hits: WeightedSamples | None = None
+    system: SystemShares | None = None
 
     @staticmethod
     def join(parts: Sequence["EventSummary"], keep: int, stream: Stream) -> "EventSummary":
@@ -125,15 +129,22 @@ class EventSummary:
         if sampled := [part.samples for part in parts if part.samples]:
             samples = WeightedSamples.concatenate(sampled).thin(keep, stream)
         shares = [part.shares for part in parts if part.shares]
-        hits = _join_hits([part.hits for part in parts if part.hits], stream)
-        return EventSummary(samples, sum(shares[1:], shares[0]) if shares else None, hits)
+        systems = [part.system for part in parts if part.system]
+        return EventSummary(
+            samples,
+            sum(shares[1:], shares[0]) if shares else None,
+            hits=_join_hits([part.hits for part in parts if part.hits], stream),
+            system=sum(systems[1:], systems[0]) if systems else None,
+        )
 
     def tables(self, event: VectorProblem) -> dict[str, Table]:
-        """Return the result's tables "event_samples", "union" and `HITS`, where they have data."""
+        """Return the result's tables "event_samples", "union", "system" and `HITS`, with data."""
         tables = {"event_samples": self.samples.table()} if self.samples else {}
         if self.hits:
             tables[HITS] = dict(vars(self.hits))
-        if not isinstance(event, Union):
+        if isinstance(event, SystemEvent) and self.system:
+            tables["system"] = self.system.table(event.structure)
+        if isinstance(event, SystemEvent) or not isinstance(event, Union):
             return tables
         log_probabilities = event.log_probabilities
         risk_shares = np.full(event.n_events, np.nan)
@@ -162,9 +173,7 @@ def _join_hits(parts: Sequence[WeightedSamples], stream: Stream) -> WeightedSamp
     return WeightedSamples.concatenate(parts).thin(count, stream.child("hits"))
 
 
-def pool_hits(
-    results: Sequence[Result], sizes: Sequence[int], stream: Stream
-) -> dict[str, Table]:
+def pool_hits(results: Sequence[Result], sizes: Sequence[int], stream: Stream) -> dict[str, Table]:
     """Return the table `HITS` of independent runs whose estimates are averaged by their sizes."""
     parts = []
     first_origin = 0
@@ -205,6 +214,10 @@ def summarise_hits(
     hits = WeightedSamples(latent, log_weights, origins) if keeps_hits(event) else None
     if not (shares and isinstance(event, Union)):
         return EventSummary(samples, hits=hits), 0
+    if isinstance(event, SystemEvent):
+        has_failed = event.failed_parts(latent)
+        system = SystemShares.from_hits(event.structure, has_failed, log_weights, origins)
+        return EventSummary(samples, hits=hits, system=system), event.evaluation_cost(len(latent))
     holds = event.which_hold(latent)
     counts = np.maximum(holds.sum(axis=1), 1)  # Rounding may leave a hit in no event.
     risk_shares = RiskShares.from_hits(holds, log_weights, counts)

@@ -18,6 +18,8 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.diagnostics.event_samples import EventSummary, RiskShares, WeightedSamples
 from rarecore.vectors.diagnostics.missed_regions import BOUND_CONFIDENCE, check_missed_regions
 from rarecore.vectors.problems.events import Union, VectorEvent
+from rarecore.vectors.problems.system_event import SystemEvent
+from rarecore.vectors.problems.system_shares import SystemShares
 from rarecore.vectors.splitting import system
 from rarecore.vectors.splitting.last_particle import LastParticle
 
@@ -218,7 +220,11 @@ def _run_one_event(
     inside = state.heights >= event.signed_threshold
     latent = state.latent[inside]
     n_hits = len(latent)
-    holds = event.which_hold(latent)
+    if isinstance(event, SystemEvent):
+        has_failed = event.failed_parts(latent)
+        holds = event.events_given(has_failed)
+    else:
+        holds = event.which_hold(latent)
     holds[:, index] = True  # Rounding may say otherwise, at the event's boundary.
     inverse_counts = 1 / holds.sum(axis=1)
     x = event.distribution.from_latent(latent)
@@ -244,4 +250,7 @@ def _run_one_event(
     )
     hits = replace(samples, points=latent) if keeps_hits(event) else None
     summary = EventSummary(samples if method.event_samples else None, shares, hits)
+    if isinstance(event, SystemEvent):
+        by_part = SystemShares.from_hits(event.structure, has_failed, samples.log_weights, origins)
+        summary = replace(summary, system=by_part)
     return term, EventSummary.join([summary], method.event_samples, stream.child("samples"))

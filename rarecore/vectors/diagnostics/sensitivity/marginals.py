@@ -32,8 +32,9 @@ PROBES = 500
 
 
 def stated_marginals(inputs: Inputs) -> Sequence[Univariate] | None:
-    """Return the law of each input, if the inputs were given by those."""
-    return getattr(inputs, "marginal_distributions", None)
+    """Return the law of each input, if the inputs were given by those. A chain may have some."""
+    marginals = getattr(inputs, "marginal_distributions", ())
+    return marginals if len(marginals) == inputs.ndim else None
 
 
 @functools.lru_cache(maxsize=256)

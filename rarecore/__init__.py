@@ -11,9 +11,11 @@ from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.core.targets import Quantile, TailDensity, TailMass
 from rarecore.driver import estimate
-from rarecore.inputs.copulas import GaussianCopula
+from rarecore.inputs.conditional import Conditional
+from rarecore.inputs.copulas import Copula, GaussianCopula
 from rarecore.inputs.density import Density
 from rarecore.inputs.elliptical import Elliptical, StandardNormal
+from rarecore.inputs.transformed import Transformed
 from rarecore.jit.compiling import compiled
 from rarecore.long_runs.problems import LongRunShare, MeanHittingTime
 from rarecore.models.aircraft.zones import zone_size
@@ -50,6 +52,8 @@ __all__ = [
     "AloeSplitting",
     "Auto",
     "Caution",
+    "Conditional",
+    "Copula",
     "Density",
     "Diffusion",
     "Directional",
@@ -85,6 +89,7 @@ __all__ = [
     "TailDensity",
     "TailMass",
     "TerminalEvent",
+    "Transformed",
     "UnionEvent",
     "WeightedRedistribution",
     "WeightedSplitting",

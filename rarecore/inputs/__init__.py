@@ -8,7 +8,11 @@ Read in this order:
 
 - `base.py`: `Inputs`, the interface that the methods use.
 - `convert.py`: from what a user gives as `inputs` to one of the classes below.
-- `copulas.py`: given marginals, independent or joined by a Gaussian copula.
+- `named.py` and `constants.py`: inputs by name, and plain numbers among them.
+- `copulas.py`: given marginals, independent or joined by a copula.
+- `conditional.py`: each input's distribution given those before it.
+- `transformed.py`: a user's own function of standard normals.
+- `dependence/`: the mathematics and the checks of those three.
 - `univariate/`: the transform from a standard normal to one marginal.
 - `elliptical.py`: Gaussian, Student-t and other elliptical vectors.
 - `radii.py`: the distributions of their lengths.

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -31,12 +31,20 @@ def bisect(log_tail: Curve, wanted: Floats, start: float, end: float, spread: fl
         outer[np.isnan(outer) & ~(quietly(log_tail, np.array([point])) > wanted)] = point
         if not np.isnan(outer).any():  # Stop early: far outside its bulk, SciPy may give nonsense.
             break
-    inside = _rank(np.full(len(wanted), start))
-    outside = _rank(np.where(np.isnan(outer), point, outer))
+    return bisect_between(
+        lambda points: ~(quietly(log_tail, points) > wanted),
+        np.full(len(wanted), start),
+        np.where(np.isnan(outer), point, outer),
+    )
+
+
+def bisect_between(is_reached: Callable[[Floats], Flags], starts: Floats, ends: Floats) -> Floats:
+    """Return the first float from each start toward its end at which `is_reached` holds."""
+    inside, outside = _rank(starts), _rank(ends)
     for _ in range(64):
         # Their mean, without overflow
         middle = (inside >> 1) + (outside >> 1) + (inside & outside & 1)
-        short = quietly(log_tail, _rank(middle).view(np.float64)) > wanted
+        short = ~is_reached(_rank(middle).view(np.float64))
         inside = np.where(short, middle, inside)
         outside = np.where(short, outside, middle)
     return _rank(outside).view(np.float64)

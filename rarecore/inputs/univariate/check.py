@@ -42,7 +42,11 @@ _MAX_CACHED = 256
 
 def as_univariate(given: Any, name: str) -> Univariate:
     """Return the checked `Univariate` for a SciPy distribution, or raise `InputError`."""
-    distribution = read_distribution(given, name)
+    return checked(read_distribution(given, name))
+
+
+def checked(distribution: Univariate) -> Univariate:
+    """Return the same for one that has been read."""
     if distribution.discrete:
         return _with_central_atom(distribution)
     if distribution.family == "truncnorm" and np.ptp(distribution.parameters[:2]) < _NARROW:

@@ -68,6 +68,54 @@ def read_distribution(given: Any, name: str) -> Univariate:
     return read(given, name, float(low), float(high))
 
 
+def read_one_row(given: Any, name: str) -> Univariate:
+    """Return the same for a newer distribution, whose parameters may be arrays of one number."""
+    low, high = (float(np.ravel(end)[0]) for end in given.support())
+    return _read_newer(given, name, low, high)
+
+
+def is_discrete(given: Any) -> bool:
+    """Return whether a SciPy distribution of either kind is discrete."""
+    if hasattr(given, "isf"):
+        return not hasattr(given, "pdf")
+    # SciPy does not export the base class, and this kind always has both a `pdf` and a `pmf`.
+    return any(base.__name__ == "DiscreteDistribution" for base in type(given).__mro__)
+
+
+def is_builtin_family(kind: Any) -> bool:
+    """Return whether a classic distribution's `dist` is one of SciPy's own families.
+
+    A user's own class may have taken the name, or changed the support.
+    """
+    from scipy import stats
+
+    builtin: Any = getattr(stats, kind.name, None)
+    return type(kind) is type(builtin) and (kind.a, kind.b) == (builtin.a, builtin.b)
+
+
+def classic_parameters(given: Any) -> dict[str, Any]:
+    """Return a frozen distribution's shapes, `loc` and, unless it is discrete, `scale`, by name."""
+    names = [*(given.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    values = {"loc": 0, "scale": 1} | dict(zip(names, given.args, strict=False)) | given.kwds
+    return {name: values[name] for name in (names[:-1] if is_discrete(given) else names)}
+
+
+def curves_of(given: Any) -> tuple[Curve | None, Curve | None, Curve, Curve]:
+    """Return the ppf, isf, logcdf and logsf of a distribution whose parameters may be arrays.
+
+    The first two are None where SciPy would search for each quantile on its own.
+    """
+    if not hasattr(given, "isf"):
+        ppf = partial(_newer_quantiles, given.icdf, given.iccdf)
+        return ppf, partial(_newer_quantiles, given.iccdf, given.icdf), given.logcdf, given.logccdf
+    if not type(given.dist).__module__.startswith("scipy."):
+        given = _vectorized(given)
+    logcdf, logsf = _classic_log_tails(given, is_discrete(given))
+    if not _defines(given.dist, "_ppf"):
+        return None, None, logcdf, logsf
+    return given.ppf, given.isf, logcdf, logsf
+
+
 def invalid_parameters(name: str) -> InputError:
     """Return the error for a distribution whose functions give no numbers."""
     return InputError(f"{name} has parameters that SciPy does not accept. Correct them.")
@@ -78,12 +126,11 @@ def _read_classic(given: Any, name: str, low: float, high: float) -> Univariate:
     from scipy import stats  # Slow to load, but whoever has a distribution has loaded it.
 
     kind = given.dist
-    discrete = not hasattr(given, "pdf")
-    names = [*(kind.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    values = {"loc": 0, "scale": 1} | dict(zip(names, given.args, strict=False)) | given.kwds
-    builtin: Any = getattr(stats, kind.name, None)
-    # A user's own class may have taken the name, or changed the support.
-    is_builtin = type(kind) is type(builtin) and (kind.a, kind.b) == (builtin.a, builtin.b)
+    discrete = is_discrete(given)
+    values = classic_parameters(given)
+    values.setdefault("scale", 1)
+    names = list(values)
+    is_builtin = is_builtin_family(kind)
     has_family = is_builtin and not any(np.ndim(values[key]) for key in names)  # Not poisson_binom
     formulas = {formula for formula, hooks in _HOOKS.items() if _defines(kind, *hooks)}
     if is_builtin and kind.name in _SLOW_TAILS | _SLOW_DENSITIES:
@@ -157,8 +204,7 @@ def _read_newer(given: Any, name: str, low: float, high: float) -> Univariate:
             family, parameters = "norm", (float(given.mean()), float(given.standard_deviation()))
         if isinstance(given, stats.Uniform):
             family, parameters = "uniform", (float(given.a), float(given.b - given.a))
-    # SciPy does not export the base class, and this kind always has both a `pdf` and a `pmf`.
-    discrete = any(base.__name__ == "DiscreteDistribution" for base in type(given).__mro__)
+    discrete = is_discrete(given)
 
     inner = given
     is_truncated = False

@@ -2,30 +2,13 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from rarecore.inputs.univariate.check import as_univariate
 from rarecore.inputs.univariate.closed_forms import CLOSED_FORMS
 from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.inputs.univariate.tables import SmoothTable, StepTable
 from rarecore.util.arrays import Floats
-from rarecore.util.errors import InputError
-
-
-def as_univariates(given: Any, name: str) -> tuple[Univariate, ...]:
-    """Return a `Univariate` for each SciPy distribution in a list, or raise `InputError`.
-
-    An object that is repeated is converted once, so its columns can share one table.
-    """
-    if not isinstance(given, list | tuple | np.ndarray) or not len(given):
-        raise InputError(f"{name} must be a list of SciPy distributions, not {given!r:.80}.")
-    known: dict[int, Univariate] = {}
-    for index, distribution in enumerate(given):
-        if id(distribution) not in known:
-            known[id(distribution)] = as_univariate(distribution, f"{name}[{index}]")
-    return tuple(known[id(distribution)] for distribution in given)
 
 
 class Marginals:

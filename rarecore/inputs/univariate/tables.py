@@ -55,7 +55,7 @@ class SmoothTable:
         # Look up again, since a value must not depend on which blocks happened to be built before.
         values = _horner(self._cubics[:, cells], place - cells)
         unsure = np.isnan(values)
-        values[unsure] = self._exact(normals[unsure])
+        values[unsure] = self.exact(normals[unsure])
         return values
 
     def _build_block(self, block: int) -> None:
@@ -63,7 +63,7 @@ class SmoothTable:
         first = block * _BLOCK_SIZE
         # The cells' ends and midpoints, with one more cell on each side
         halves = np.arange(2 * first - 2, 2 * (first + _BLOCK_SIZE) + 3) / 2
-        exact = self._exact(halves / _CELLS_PER_UNIT - _MAX_NORMAL)
+        exact = self.exact(halves / _CELLS_PER_UNIT - _MAX_NORMAL)
         windows = sliding_window_view(exact[::2], 4)
         middles = exact[3:-3:2]
         with np.errstate(all="ignore"):
@@ -79,7 +79,7 @@ class SmoothTable:
         self._cubics[:, first : first + _BLOCK_SIZE] = cubics
         self._built_blocks.add(block)
 
-    def _exact(self, normals: Floats) -> Floats:
+    def exact(self, normals: Floats) -> Floats:
         """Return the transform without the table, from the smaller tail at each normal."""
         values = np.empty(len(normals))
         for upper, side in self._sides.items():
@@ -98,27 +98,29 @@ class StepTable:
     """The transform of a discrete distribution, which is a step function of u.
 
     It works with the distribution before any shift, whose atoms are exact, and shifts them last.
+
+    Attributes:
+        steps: The normals at which it steps. Atom i is the value between steps i and i + 1.
     """
 
     def __init__(self, distribution: Univariate) -> None:
         self._shift = distribution.shift
         self._masses = Masses(distribution.unshifted or distribution)
         self._atoms = self._masses.atoms + self._shift
-        # The normals at which the transform steps. Atom i is the value between steps i and i + 1.
         # The tails are sums of masses, since a discrete `sf` in SciPy is often only 1 - `cdf`.
         log_masses = self._masses.log_masses
         below = np.logaddexp.accumulate(np.append(self._masses.log_outside[False], log_masses))
         above = np.logaddexp.accumulate(np.append(self._masses.log_outside[True], log_masses[::-1]))
         above = above[::-1]
         lower_normals = special.ndtri_exp(np.minimum(below, above))
-        self._steps = np.where(below < above, lower_normals, -lower_normals)
+        self.steps = np.where(below < above, lower_normals, -lower_normals)
 
     def __call__(self, normals: Floats) -> Floats:
         """Return the distribution's value for each standard normal."""
-        places = np.searchsorted(self._steps, normals)
+        places = np.searchsorted(self.steps, normals)
         values = self._atoms[np.clip(places - 1, 0, len(self._atoms) - 1)]
         for upper in (False, True):
-            beyond = places == (len(self._steps) if upper else 0)
+            beyond = places == (len(self.steps) if upper else 0)
             if beyond.any():
                 log_tails = special.log_ndtr(-abs(normals[beyond]))
                 values[beyond] = self._masses.far_atoms(log_tails, upper) + self._shift
@@ -126,7 +128,7 @@ class StepTable:
 
     def log_tails(self, points: Floats, upper: bool) -> Floats:
         """Return log P(X > point) if `upper`, and otherwise log P(X <= point)."""
-        normals = self._steps[np.searchsorted(self._atoms, points, "right")]
+        normals = self.steps[np.searchsorted(self._atoms, points, "right")]
         logs = special.log_ndtr(-normals if upper else normals)
         for side, beyond in ((False, points < self._atoms[0]), (True, points > self._atoms[-1])):
             if beyond.any() and self._masses.log_outside[side] > -math.inf:

@@ -29,7 +29,7 @@ from rarecore.vectors.diagnostics.sensitivity.errors import (
 from rarecore.vectors.diagnostics.sensitivity.marginals import PROBES, find_means
 
 # Tuned for speed. A hit of d latent normals takes 4 d^2 transforms and 2 d pseudo-inverses, so
-# about `_JACOBIAN_WORK / d^2` hits are used, within these limits. Longer vectors would take minutes.
+# about `_JACOBIAN_WORK / d^2` hits are used, within these limits. A longer vector is too slow.
 _JACOBIAN_WORK = 100_000
 _JACOBIAN_HITS = (500, 20_000)
 _MAX_JACOBIAN_DIMENSION = 30

@@ -34,6 +34,12 @@ _MIN_SPEED = 1e-8  # Relative to the greatest along any axis. A smaller one is r
 _END_PROBES = (3.0, 4.0, 5.0)
 # Derived: for k up to 4, the likelihood ratio has no fourth moment, and its error is unreliable.
 _MIN_END_GROWTH = 0.24
+# Tuned: nor can it be trusted for a lognormal whose sigma, the slope of that logarithm, is greater.
+_MAX_LOG_SLOPE = 1.1
+# Derived: a window along one axis does nothing for speeds along another, whose variance is infinite
+# beyond a growth of 0.5. That matters if a hit lies beyond this position.
+_MAX_CROSS_GROWTH = 0.6
+_NEAR_END = 1.0
 _END_PROBE_LINES = 15  # The median over so many lines decides.
 
 # The speeds at given positions on the lines through some rows of points. The result has the shape
@@ -60,6 +66,10 @@ class Axis(abc.ABC):
     def speeds(self, latent: Floats) -> Speeds:
         """Return the function that gives the speeds on the lines through these points."""
 
+    def unsound_columns(self, latent: Floats) -> list[int]:
+        """Return the inputs whose terms would have no variance at these hits, whatever the calls."""
+        return []
+
     def _find_ends(self, latent: Floats, sides: Sequence[int]) -> None:
         """Set `ends` to those of the sides toward which some speed grows too fast."""
         rows = np.arange(min(len(latent), _END_PROBE_LINES))
@@ -69,6 +79,7 @@ class Axis(abc.ABC):
             probed = [speeds(np.full(len(rows), side * size), rows)[:, 0] for size in _END_PROBES]
             near, middle, far = np.log(np.abs(probed))
             is_fast = (far - 2 * middle + near > _MIN_END_GROWTH) & (middle > near)
+            is_fast |= np.minimum(far - middle, middle - near) > _MAX_LOG_SLOPE
             # So near an end, an input may round to that end, and then has no speed.
             is_rounded = np.isfinite(speeds(np.zeros(len(rows)), rows)[:, 0]) & np.isnan(far)
             grows[side] = (is_fast | is_rounded).mean(axis=0) > 0.5
@@ -153,6 +164,24 @@ class CoordinateAxis(Axis):
 
         return speeds_at
 
+    def unsound_columns(self, latent: Floats) -> list[int]:
+        """Return those whose speeds along other axes grow toward an end that some hit is near."""
+        is_other = self._free != self._coordinate
+        found = []
+        for side in self.ends if is_other.any() else ():
+            points = latent[side * latent[:, self._coordinate] > _NEAR_END][:_END_PROBE_LINES]
+            if not len(points):
+                continue
+            logs = []
+            for size in _END_PROBES:
+                points[:, self._coordinate] = side * size
+                velocities = _right_inverses(_jacobians(self._inputs, points, self._free))
+                logs.append(np.log(abs(velocities[:, is_other]).max(axis=1)))
+            near, middle, far = logs
+            is_fast = (far - 2 * middle + near > _MAX_CROSS_GROWTH) & (middle > near)
+            found += self.columns[is_fast.mean(axis=0) > 0.5].tolist()
+        return found
+
 
 def marginal_axes(inputs: JoinedMarginals, means: Floats, latent: Floats) -> list[Axis]:
     """Return an axis for each continuous input that can move alone."""
@@ -177,7 +206,16 @@ def coordinate_axes(
     points = np.r_[latent, inputs.draw_latent(len(latent), rng)]
     is_discrete = (~_jacobians(inputs, points, coordinates).any(axis=2)).any(axis=0)
     free = coordinates[~find_dependence(inputs, latent, rng)[is_discrete].any(axis=0)]
-    return [CoordinateAxis(inputs, free, coordinate, means, latent) for coordinate in free]
+    found: list[Axis] = [CoordinateAxis(inputs, free, each, means, latent) for each in free]
+    # Near its end, an input's speeds are large along every axis that it moves, and not only along
+    # the one that leads there.
+    bounded = sorted({column for axis in found for column in axis.bounded_columns})
+    rows = np.arange(min(len(latent), _END_PROBE_LINES))
+    for axis in found if bounded else ():
+        speeds = axis.speeds(latent)(latent[rows] @ axis.direction, rows)
+        if not axis.ends and np.nan_to_num(speeds[:, 0, bounded]).any():
+            axis.ends = (-1, 1)
+    return found
 
 
 def right_inverse(matrix: Floats) -> Floats:

@@ -8,7 +8,8 @@ If the inputs have the density f and move at the velocity v(x), then
 the support. Normal and Student-t inputs have closed forms, and `axes.py` serves the others.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from rarecore.vectors.diagnostics.sensitivity.errors import (
     weighted_mean,
 )
 from rarecore.vectors.diagnostics.sensitivity.marginals import PROBES, find_means
+from rarecore.vectors.diagnostics.sensitivity.reordering import is_exchangeable, with_last
 
 # Tuned for speed. A hit of d latent normals takes 4 d^2 transforms and 2 d pseudo-inverses, so
 # about `_JACOBIAN_WORK / d^2` hits are used, within these limits. A longer vector is too slow.
@@ -35,7 +37,7 @@ _JACOBIAN_HITS = (500, 20_000)
 _MAX_JACOBIAN_DIMENSION = 30
 
 # Measured: the points that a line takes on average, at most. benchmarks/sensitivity.py counts them.
-_POINTS_PER_LINE = 5
+_POINTS_PER_LINE = 6
 _MIN_LINES = 50  # With fewer, their error would be too uncertain to report.
 
 # Tuned: for a `Density`, the step of the differences and the distance within which no hit may have
@@ -56,7 +58,7 @@ def find_derivatives(
     Args:
         inputs: Their distribution.
         hits: Latent points of the event.
-        holds: Calls the model, and returns whether each latent point lies in the event.
+        holds: Calls the model, and returns whether each row of inputs lies in the event.
         max_points: About how many points `holds` may be given in all.
         stream: The source of random numbers.
     """
@@ -160,10 +162,29 @@ def _along_axes(
 
     n_lines = max_points // (_POINTS_PER_LINE * max(sum(bool(a.ends) for a in all_axes), 1))
     if is_bounded.any() and n_lines >= _MIN_LINES:
-        involved = [axis for axis in all_axes if is_bounded[axis.columns].any()]
-        found = _with_ends(involved, hits.thin(n_lines, stream.child("lines")), holds, inputs, rng)
-        values[:, is_bounded], errors[:, is_bounded] = (part[:, is_bounded] for part in found)
+        hits = hits.thin(n_lines, stream.child("lines"))
+        for law, points, involved, columns in _plan_lines(inputs, means, all_axes, hits.points):
+            found = _with_ends(involved, replace(hits, points=points), holds, law, rng)
+            values[:, columns], errors[:, columns] = (part[:, columns] for part in found)
     return values, errors
+
+
+def _plan_lines(
+    inputs: Inputs, means: Floats, all_axes: list[axes.Axis], latent: Floats
+) -> Iterator[tuple[Inputs, Floats, list[axes.Axis], list[int]]]:
+    """Yield a form of the inputs, the hits in its latent space, its axes, and whom they serve."""
+    bounded = sorted({column for axis in all_axes for column in axis.bounded_columns})
+    if is_exchangeable(inputs):
+        last = inputs.ndim - 1
+        for column in bounded:
+            law, points = with_last(inputs, column, latent)
+            axis = axes.CoordinateAxis(law, np.array([last]), last, means, points)
+            yield law, points, [axis], [column]
+        return
+    unsound = {column for axis in all_axes for column in axis.unsound_columns(latent)}
+    if columns := [column for column in bounded if column not in unsound]:
+        involved = [axis for axis in all_axes if np.isin(axis.columns, columns).any()]
+        yield inputs, latent, involved, columns
 
 
 def _with_ends(
@@ -183,7 +204,8 @@ def _with_ends(
     terms = np.zeros((len(weights), 2, inputs.ndim))
     one_line = np.zeros((2, inputs.ndim))
     for axis in involved:
-        terms[:, :, axis.columns] += Lines(axis, hits.points, weights, holds).terms(rng)
+        lines = Lines(axis, hits.points, weights, lambda latent: holds(inputs.from_latent(latent)))
+        terms[:, :, axis.columns] += lines.terms(rng)
         if axis.ends:
             speeds = axis.speeds(hits.points)(np.ones(len(rows)), rows)
             one_line[:, axis.columns] += np.median(abs(speeds), axis=0)

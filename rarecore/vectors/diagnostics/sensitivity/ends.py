@@ -18,8 +18,9 @@ no value at the end itself. A hit's own position has no part in the choice of it
 points of the window correct for any holes in it, so the terms are unbiased for any event.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +40,11 @@ _HITS_IN_WIDEST_WINDOW = 0.95
 _MAX_TRIALS = 100
 _MAX_UNFINISHED_WEIGHT = 1e-3
 
-_LOG_HALF = math.log(0.5)
+# Tuned: how far past the middle of its line a window may reach. Without these, a strong dependence
+# between bounded inputs would give large terms of either sign, which only cancel on average.
+_EDGES_PAST_MIDDLE = (3.5, 2.0, 1.0, 0.0)
+
+_LOG_HALF = float(special.log_ndtr(0.0))
 
 
 def likelihood_ratios(speeds: Speeds, positions: Floats, rows: Integers) -> Floats:
@@ -89,32 +94,43 @@ class Lines:
         """Return the side of each hit's window, or 0 if it is in none, and its log probability.
 
         The window is the whole line if the event holds at both ends and in the middle. Otherwise it
-        is halved until the event holds at its inner edge.
+        shrinks until the event holds at its inner edge, or the hit is no longer in it.
         """
         every = np.arange(len(positions))
         log_tails = {side: special.log_ndtr(-side * positions) for side in (-1, 1)}
         widest = {side: self._widest_window(log_tails[side]) for side in (-1, 1)}
-        may_be_whole = min(widest.values()) == _LOG_HALF
+        is_near = any((side * positions > 0).any() for side in self.axis.ends)
+        tries_middle = is_near and min(widest.values()) == _LOG_HALF
         at_end = {side: np.zeros(len(every), np.bool_) for side in (-1, 1)}
-        for side in (-1, 1) if may_be_whole else self.axis.ends:
-            rows = every if may_be_whole else every[log_tails[side] < widest[side]]
+        for side in (-1, 1) if tries_middle else self.axis.ends:
+            rows = every if tries_middle else every[log_tails[side] < widest[side]]
             end = max(_END_POSITION, float((side * positions).max()) + _END_MARGIN)
             at_end[side][rows] = self._holds_at(side * end, rows)
 
         sides = np.zeros(len(every), np.int64)
         log_masses = np.zeros(len(every))
-        if may_be_whole:
-            rows = every[at_end[-1] & at_end[1]]
-            sides[rows[self._holds_at(0.0, rows)]] = 1
-        for side in self.axis.ends:
-            log_mass = widest[side]
-            rows = every[at_end[side] & (sides == 0)]
-            while len(rows := rows[log_tails[side][rows] < log_mass]):
-                is_found = self._holds_at(-side * special.ndtri_exp(log_mass), rows)
+        in_middle = np.zeros(len(every), np.bool_)
+        if tries_middle:
+            rows = every[at_end[-1] | at_end[1]]
+            in_middle[rows] = self._holds_at(0.0, rows)
+        is_whole = at_end[-1] & at_end[1] & in_middle
+        sides[is_whole] = 1
+
+        def shrink(side: int, rows: Integers, candidates: Iterable[float]) -> None:
+            for log_mass in candidates:
+                if not len(rows := rows[log_tails[side][rows] < log_mass]):
+                    return
+                is_found = in_middle[rows]
+                if not (tries_middle and log_mass == _LOG_HALF):
+                    is_found = self._holds_at(-side * special.ndtri_exp(log_mass), rows)
                 sides[rows[is_found]] = side
                 log_masses[rows[is_found]] = log_mass
                 rows = rows[~is_found]
-                log_mass += _LOG_HALF
+
+        for side in self.axis.ends:
+            is_open = at_end[side] & ~is_whole
+            shrink(side, every[is_open & in_middle], special.log_ndtr(_EDGES_PAST_MIDDLE))
+            shrink(side, every[is_open & ~in_middle], itertools.count(widest[side], _LOG_HALF))
         return sides, log_masses
 
     def _widest_window(self, log_tails: Floats) -> float:

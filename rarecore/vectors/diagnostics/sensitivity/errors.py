@@ -15,6 +15,10 @@ _MAX_TAIL_INDEX = 0.75
 # Tuned: the index is judged from this share of the terms that are not 0, if that gives so many.
 _TAIL_SHARE = 0.03
 _MIN_TAIL_TERMS = 10
+# A term counts as 0 if it is this fraction of that quantile of their sizes. A uniform's likelihood
+# ratio is 0 but for the error of the differences, beside which any other term would look huge.
+_NEGLIGIBLE_TERM = 0.01
+_LARGE_QUANTILE = 0.99
 
 
 def normalised_weights(hits: WeightedSamples) -> Floats:
@@ -62,10 +66,12 @@ def weighted_mean(terms: Floats, hits: WeightedSamples) -> tuple[Floats, Floats]
 
 def has_heavy_tail(terms: Floats, max_index: float = _MAX_TAIL_INDEX) -> bool:
     """Return whether Hill's estimate of the terms' tail index is clearly above `max_index`."""
-    sizes = abs(terms[terms != 0])
+    sizes = abs(terms)
+    sizes = sizes[sizes > _NEGLIGIBLE_TERM * np.quantile(sizes, _LARGE_QUANTILE)]
     count = int(_TAIL_SHARE * len(sizes))
     if count < _MIN_TAIL_TERMS:
         return False
-    logs = np.log(np.partition(sizes, -count - 1)[-count - 1 :])
-    index = float(logs[1:].mean() - logs[0])
-    return index > max_index * (1 + 2 / math.sqrt(count))
+    logs = np.log(np.sort(sizes)[::-1][: 2 * count + 1])
+    indices = np.cumsum(logs[:-1]) / np.arange(1, len(logs)) - logs[1:]
+    # Terms of a few distinct sizes make the estimate swing with the count, so it is averaged.
+    return float(indices[count // 2 :].mean()) > max_index * (1 + 2 / math.sqrt(count))

@@ -14,6 +14,7 @@ from rarecore.inputs.univariate.distribution import Univariate, quietly
 from rarecore.inputs.univariate.marginals import Marginals
 from rarecore.util.arrays import Flags, Floats
 from rarecore.vectors.diagnostics.sensitivity.errors import has_heavy_tail
+from rarecore.vectors.diagnostics.sensitivity.sampled_marginals import SampledMarginals, Scores
 
 # A mean is integrated over the normals up to the first of these sizes at which the integrand has
 # died away. Most laws need only the first, and quantiles further out can be slow to find.
@@ -89,48 +90,45 @@ def normal_score(marginal: Univariate, x: Floats) -> Floats:
     return np.sign(above - below) * special.ndtri_exp(np.minimum(below, above))
 
 
-def normal_scores(
-    inputs: Inputs, latent: Floats, rng: np.random.Generator
-) -> Iterator[Floats | None]:
-    """Yield Phi^-1(F(x)) at each point for one input after another, or None if F is not known.
+def normal_scores(inputs: Inputs, latent: Floats, rng: np.random.Generator) -> Iterator[Scores]:
+    """Yield Phi^-1(F(x)) at each point, for one input after another.
 
     For an input that is a function of one latent coordinate alone, which no other input shares,
     that coordinate serves even if the input is discrete: the event depends on it through the input.
     """
     if isinstance(inputs, JoinedMarginals):
-        scores = latent if inputs.root.ndim == 1 else latent @ inputs.root.T
         is_alone = inputs.root.ndim == 1
+        scores = latent if is_alone else latent @ inputs.root.T
         for marginal, column in zip(inputs.marginal_distributions, scores.T, strict=True):
-            yield column if is_alone or not marginal.discrete else None
+            yield Scores(column if is_alone or not marginal.discrete else None)
     elif isinstance(inputs, Conditionable):
         root = inputs.root
         scales = abs(root) if root.ndim == 1 else np.hypot.reduce(abs(root), axis=1)
         deviations = inputs.from_latent(latent) - inputs.location
         for scale, column in zip(scales, deviations.T, strict=True):
             log_tails = inputs.log_tail_probabilities(abs(column) / (scale or 1.0))
-            yield -np.sign(column) * special.ndtri_exp(log_tails) if scale else None
+            yield Scores(-np.sign(column) * special.ndtri_exp(log_tails) if scale else None)
     elif marginals := stated_marginals(inputs):
         for marginal, column in zip(marginals, inputs.from_latent(latent).T, strict=True):
-            yield None if marginal.discrete else normal_score(marginal, column)
+            yield Scores(None if marginal.discrete else normal_score(marginal, column))
     elif inputs.is_normal:
-        yield from _own_coordinates(inputs, latent, rng)
+        yield from _unstated_scores(inputs, latent, rng)
     else:
-        yield from [None] * inputs.ndim
+        yield from [Scores(None)] * inputs.ndim
 
 
-def _own_coordinates(
-    inputs: Inputs, latent: Floats, rng: np.random.Generator
-) -> Iterator[Floats | None]:
-    """Yield the one latent coordinate that tells as much of the event as each input, or None."""
+def _unstated_scores(inputs: Inputs, latent: Floats, rng: np.random.Generator) -> Iterator[Scores]:
+    """Yield the latent coordinate that tells as much as an input, or else scores by sampling."""
     some = latent[rng.permutation(len(latent))[:PROBES]]
     depends = find_dependence(inputs, some, rng)
     points = np.r_[some, inputs.draw_latent(len(some), rng)]
-    for row, values in zip(depends, inputs.from_latent(points).T, strict=True):
-        if row.sum() != 1:
-            yield None
-            continue
-        coordinate = int(row.argmax())
-        first_rows = np.unique(points[:, coordinate], return_index=True)[1]
-        steps = np.diff(values[first_rows])
+    sampled = functools.cache(lambda: SampledMarginals.draw(inputs, rng))
+    x = inputs.from_latent(latent)
+    for column, values in enumerate(inputs.from_latent(points).T):
+        coordinate = int(depends[column].argmax())
+        steps = np.diff(values[np.unique(points[:, coordinate], return_index=True)[1]])
         is_monotone = (steps > 0).all() or (steps < 0).all()
-        yield latent[:, coordinate] if is_monotone or depends[:, coordinate].sum() == 1 else None
+        if depends[column].sum() == 1 and (is_monotone or depends[:, coordinate].sum() == 1):
+            yield Scores(latent[:, coordinate])
+        else:
+            yield sampled().scores(column, x[:, column])

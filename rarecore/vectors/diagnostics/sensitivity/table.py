@@ -9,6 +9,7 @@ import numpy as np
 from rarecore.core.problem import Problem
 from rarecore.core.result import Result
 from rarecore.core.run import Run, batch_slices
+from rarecore.inputs.elliptical import StandardNormal
 from rarecore.stats.ancestry import FEW_ANCESTORS
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.errors import InputError
@@ -83,16 +84,20 @@ class _Model:
     run: Run[VectorEvent]
     evaluations: int = 0
 
-    def holds(self, latent: Floats) -> Flags:
-        """Return whether each latent point lies in the event."""
-        self.evaluations += len(latent) * self.run.problem.calls_per_point("score")
-        batches = [latent[part] for part in batch_slices(len(latent))]
+    def holds(self, random: Floats) -> Flags:
+        """Return whether each row of the random inputs lies in the event."""
+        event = self.run.problem
+        self.evaluations += len(random) * event.calls_per_point("score")
+        x = event.distribution.insert_constants(random)
+        batches = [x[part] for part in batch_slices(len(x))]
         return np.concatenate(self.run.map(_holds, batches))
 
 
-def _holds(event: VectorEvent, latent: Floats) -> Flags:
-    """Return whether each point of one batch lies in the event."""
-    return event.heights(latent, "score") >= event.signed_threshold
+def _holds(event: VectorEvent, x: Floats) -> Flags:
+    """Return whether each row of inputs lies in the event."""
+    event = copy.copy(event)
+    event._set(distribution=StandardNormal(x.shape[1]))  # Its latent points are its inputs.
+    return event.heights(x, "score") >= event.signed_threshold
 
 
 def _estimate(
@@ -104,12 +109,15 @@ def _estimate(
     found = np.full((2, len(KINDS), inputs.ndim), np.nan)
     found[:, :2] = find_derivatives(inputs, hits, model.holds, max_points, stream)
     if math.exp(result.log_estimate) < 1:  # The indicator of a certain event has no variance.
+        odds = math.exp(result.log_estimate) / -math.expm1(result.log_estimate)
         weights = normalised_weights(hits)
         lineages = np.unique(hits.origins, return_inverse=True)[1]
         rng = stream.child("scores").generator()
         for column, scores in enumerate(normal_scores(inputs, hits.points, rng)):
-            if scores is not None:
-                found[:, 2, column] = first_order(
-                    scores, weights, lineages, result.log_estimate, result.relative_error
+            if scores.values is not None:
+                index, error = first_order(
+                    scores.values, weights, lineages, result.log_estimate, result.relative_error
                 )
+                # The index is a mean of P(event | x) less p, and the scores' error is in that mean.
+                found[:, 2, column] = index, math.hypot(error, (index + odds) * scores.error)
     return found

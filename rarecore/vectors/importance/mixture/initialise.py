@@ -5,7 +5,7 @@
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from rarecore.core.targets import Quantile, Target
 from rarecore.stats.resampling import resample
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
-from rarecore.vectors.importance.mixture import clusters
+from rarecore.vectors.importance.mixture import clusters, cut_set_clusters
 from rarecore.vectors.importance.mixture.clusters import Cluster
 from rarecore.vectors.importance.mixture.gaussians import GaussianMixture, fit_mixture
 from rarecore.vectors.importance.mixture.mode_search import search_modes
@@ -105,11 +105,13 @@ class InitialSample:
             For separate events it is that of the likeliest. NaN if there is no estimate.
         level: The height at which the event begins, or the one chosen for a quantile. NaN for an
             integrand.
+        by_cut_set: For a system, the clusters of each cut set's own run, of total mass 1.
     """
 
     particles: ParticleSet
     log_mass: float = math.nan
     level: float = math.nan
+    by_cut_set: dict[int, list[Cluster]] = field(default_factory=dict)
 
 
 def init(run: Run[Any], size: int) -> InitState:
@@ -215,16 +217,28 @@ def collect_sample(run: Run[Any], state: InitState) -> InitialSample:
     if len(hits) > 1:  # Each run's particles have their own weight.
         rows, _ = resample(np.concatenate(log_weights), len(latent), run.stream)
         particles = particles.select(rows)
-    return InitialSample(particles, max(map(log_sum, log_weights)), level)
+    log_masses = np.array(list(map(log_sum, log_weights)))
+    by_cut_set = {}
+    if cut_set_clusters.has_own_clusters(run.problem):
+        log_fractions = log_masses - log_sum(log_masses)
+        by_cut_set = {
+            index: _cluster_points(splitting.latent[inside], log_fractions[index])
+            for index, (splitting, inside) in enumerate(hits)
+            if log_fractions[index] > _LOG_NEGLIGIBLE
+        }
+    return InitialSample(particles, float(log_masses.max()), level, by_cut_set)
 
 
 def find_clusters(
-    run: Run[VectorProblem], initial: InitialSample, size: int, budget: int
+    run: Run[Any], initial: InitialSample, size: int, budget: int
 ) -> tuple[list[Cluster], int]:
     """Return the initial sample's clusters and those that mode searches add, and their cost."""
     particles = initial.particles
     log_mass = initial.log_mass
-    known, spent = _cluster_particles(run, particles, run.stream.child("known"), budget // 2)
+    if initial.by_cut_set:
+        known, spent = cut_set_clusters.add_directions(run, initial.by_cut_set)
+    else:
+        known, spent = _cluster_particles(run, particles, run.stream.child("known"), budget // 2)
     for number in range(_MAX_SEARCHES):
         mixture = fit_mixture(known, uniform_fraction=1.0) if known else None
         if mixture and math.isnan(log_mass):

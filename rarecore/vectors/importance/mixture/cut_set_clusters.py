@@ -1,0 +1,115 @@
+"""Cluster the hits of a system by its cut sets, whose regions may be too close to tell apart.
+
+Two cut sets that share most of their parts would be merged into one cluster, and its Gaussian would
+put most of its samples between them. So each cut set is clustered on its own. The gradients of its
+parts then give the directions in which a cluster is narrow, which its points alone show only if
+they far outnumber the inputs.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeGuard
+
+import numpy as np
+
+from rarecore.core.run import Run, batch_slices
+from rarecore.stats.covariance import orthonormalise
+from rarecore.util.arrays import Flags, Floats, log_sum
+from rarecore.vectors.importance.mixture import cross_entropy
+from rarecore.vectors.importance.mixture.clusters import Cluster, nearest_centres
+from rarecore.vectors.importance.mixture.cross_entropy import RoundSample
+from rarecore.vectors.problems.structures import MAX_CUT_SETS
+from rarecore.vectors.problems.system_event import SystemEvent
+
+# Tuned: the step of the differences, in standard deviations. A rough direction is enough, and a
+# much smaller step would show only the rounding of a solver's output.
+_DIFFERENCE_STEP = 0.05
+# Tuned: a cut set with less than this fraction of the mass is dropped, as any cluster is. It would
+# take samples from the others. The family `system` of benchmarks/drawn.py checks the coverage.
+_LOG_NEGLIGIBLE_FRACTION = math.log(1e-5)
+
+
+def has_own_clusters(problem: object) -> TypeGuard[SystemEvent]:
+    """Return whether the problem is a system whose cut sets each get their own clusters."""
+    return isinstance(problem, SystemEvent) and 0 < len(problem.structure.cut_sets) <= MAX_CUT_SETS
+
+
+def cluster_hits(
+    run: Run[SystemEvent], sample: RoundSample, centres: Floats, merges: bool
+) -> tuple[list[Cluster], bool, int]:
+    """Return what `cross_entropy.cluster_hits` does, one cut set at a time, and the cost.
+
+    A hit's weight is divided among the cut sets that have failed there. Each of the last fit's
+    `centres` goes to the cut set that has the most weight among the hits nearest to it.
+    """
+    batches = [sample.latent[rows] for rows in batch_slices(len(sample.latent))]
+    holds = np.concatenate(run.map(_failed_cut_sets, batches))
+    holds[~holds.any(axis=1), 0] = True  # A score with noise of its own may now say otherwise.
+    log_weights = sample.log_weights - np.log(holds.sum(axis=1))
+    log_total = log_sum(log_weights)
+    nearest = nearest_centres(sample.latent, centres)
+    weights = np.exp(log_weights - log_total)
+    votes = np.array([np.bincount(nearest[rows], weights[rows], len(centres)) for rows in holds.T])
+    owners = votes.argmax(axis=0)
+
+    found = {}
+    has_new_cluster = False
+    for index in np.flatnonzero(holds.any(axis=0)).tolist():
+        rows = holds[:, index]
+        own = RoundSample(
+            sample.size,
+            sample.latent[rows],
+            sample.heights[rows],
+            log_weights[rows],
+            sample.signs[rows],
+        )
+        own_centres = centres[owners == index]
+        if not len(own_centres):
+            own_centres = own.latent.mean(axis=0, keepdims=True)
+        clusters, is_new = cross_entropy.cluster_hits(own, own_centres, merges)
+        found[index] = [
+            cluster
+            for cluster in clusters
+            if (cluster.log_mass - log_total) * cluster.power**2 > _LOG_NEGLIGIBLE_FRACTION
+        ]
+        has_new_cluster |= is_new and bool(found[index])
+    directed, cost = add_directions(run, found)
+    return directed, has_new_cluster, cost + run.problem.evaluation_cost(len(holds))
+
+
+def _failed_cut_sets(event: SystemEvent, latent: Floats) -> Flags:
+    """Return which cut sets have failed, at one batch of points."""
+    return event.which_hold(latent)
+
+
+def add_directions(
+    run: Run[SystemEvent], by_cut_set: dict[int, list[Cluster]]
+) -> tuple[list[Cluster], int]:
+    """Return all the cut sets' clusters with their `known_directions`, and the cost."""
+    pairs = [(index, cluster) for index, clusters in by_cut_set.items() for cluster in clusters]
+    [spans] = run.map(_span_gradients, [[(index, cluster.mean) for index, cluster in pairs]])
+    calls = sum(run.problem.calls_per_point(index) for index, _ in pairs)
+    directed = [
+        replace(cluster, known_directions=span)
+        for (_, cluster), span in zip(pairs, spans, strict=True)
+    ]
+    return directed, calls * (run.problem.normal_dimension + 1)
+
+
+def _span_gradients(event: SystemEvent, places: Sequence[tuple[int, Floats]]) -> list[Floats]:
+    """For each cut set and point, return orthonormal rows that span its parts' gradients there.
+
+    A part that is flat or infinite there gives no direction.
+    """
+    spans = []
+    for index, point in places:
+        margins = event.part_margins(
+            np.vstack([point, point + _DIFFERENCE_STEP * np.eye(len(point))]), index
+        )
+        with np.errstate(all="ignore"):
+            rises = (margins[1:] - margins[0]).T
+            rises /= abs(rises).max(axis=1, keepdims=True)
+        rises = rises[np.isfinite(rises).all(axis=1)]
+        spans.append(orthonormalise(rises[: len(point)]) if len(rises) else rises)
+    return spans

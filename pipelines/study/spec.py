@@ -18,7 +18,8 @@ from rarecore.util.errors import InputError
 from rarecore.util.textfiles import read_text
 from storage.credentials import redacted, remember_credentials
 
-_KEYS = ("name", "seed", "replicates", "relative_error", "max_replicates", "allow_failures")
+_FLAGS = ("allow_failures", "sensitivity")
+_KEYS = ("name", "seed", "replicates", "relative_error", "max_replicates", *_FLAGS)
 _TABLES = ("model", "target", "methods", "sweep", "cluster")
 # Larger integers do not survive JSON readers.
 MAX_SEED = 2**53 - 1
@@ -53,6 +54,7 @@ class Study:
         sweep: The values of each swept argument or option.
         cluster: The Dask cluster to start, if the study names one.
         allow_failures: Whether each event is given that option, whatever its builder says.
+        sensitivity: Whether each run also gives the table "sensitivity".
         token: Tells this reading of the file from every other, so that each imports its code anew.
     """
 
@@ -67,6 +69,7 @@ class Study:
     sweep: dict[str, list[Any]]
     cluster: Use | None
     allow_failures: bool = False
+    sensitivity: bool = False
     token: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False, repr=False)
 
 
@@ -121,6 +124,7 @@ def read_study(path: Path) -> Study:
             sweep=_sweep(_table(content, "sweep")),
             cluster=_cluster(_table(content, "cluster")),
             allow_failures=validate.flag("allow_failures", content.get("allow_failures", False)),
+            sensitivity=validate.flag("sensitivity", content.get("sensitivity", False)),
         )
 
 

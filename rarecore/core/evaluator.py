@@ -48,6 +48,7 @@ class Evaluator:
             wherever the run's work goes. Without it, the function is called in this process.
         lenient: Whether a value that would be an error becomes NaN instead. It is for points on
             which no estimate rests, and for a caller that counts the failures.
+        columns: The shape of one point's values: `(parts,)` if it gives all of a system's scores.
     """
 
     role: str
@@ -57,6 +58,7 @@ class Evaluator:
     refused: tuple[float, ...] = ()
     delegate: Callable[[Floats], Attempt] | None = None
     lenient: bool = False
+    columns: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if is_compiled(self.function):
@@ -91,7 +93,7 @@ class Evaluator:
     def attempt(self, x: Floats) -> Attempt:
         """Return the same values, with the reason for any NaN among them."""
         if not len(x):
-            return Attempt(np.empty(0))
+            return Attempt(np.empty((0, *self.columns)))
         if self.delegate:
             return self.delegate(x)
         if not self.vectorized:
@@ -163,10 +165,10 @@ class Evaluator:
                 f"in which x[:, 0] is the first input{fix}."
             ) from error
         values = real_array(returned, self.role, self.function)
-        shape = x.shape[:-1]
+        shape = x.shape[:-1] + self.columns
         is_scalar_for_one_row = shape == (1,) and values.shape == ()  # As SciPy's logpdf gives
         if values.shape not in (shape, (*shape, 1)) and not is_scalar_for_one_row:
-            could_be_simulator = self._could_be_simulator and shape != ()
+            could_be_simulator = self._could_be_simulator and x.ndim > 1
             hint = " If it takes one point, set vectorized=False." if could_be_simulator else ""
             raise ModelError(
                 f"{self.name} returned shape {values.shape} for x of shape {x.shape}, "
@@ -180,6 +182,7 @@ class Evaluator:
             return np.where(bad, np.nan, values)
         if bad.any():
             value = values[bad][0]
+            bad = bad.any(axis=-1) if self.columns else bad
             advice = self._failures_advice if self.vectorized else ""  # `simulate` gives its own.
             raise ModelError(
                 f"{self.name} returned {'NaN' if np.isnan(value) else value} at "

@@ -93,8 +93,8 @@ def open_calls(path: str | os.PathLike[str]) -> xarray.Dataset:
     Returns:
         Along `call`: `call_input` (and along `coordinate`), `call_score`, which is NaN for a failed
         call, and `failure_message`. Its coordinates are the call's `case` and `replicate`, the
-        `score_index` within a union, and `model`, a digest that changes with the model's code,
-        arguments and data files.
+        `score_index` within a union or a system, and `model`, a digest that changes with the
+        model's code, arguments and data files.
 
     Raises:
         InputError: If it is no store.
@@ -116,7 +116,9 @@ def open_calls(path: str | os.PathLike[str]) -> xarray.Dataset:
         for score, point, check, order, value, failure, _ in segment.calls:
             if check is None:
                 run = (segment.model, segment.case, segment.replicate)
-                found[*run, order, score, tuple(point), failure] = value
+                # One function of a system gives a value for each part.
+                for index, each in enumerate(np.atleast_1d(value), score):
+                    found[*run, order, index, tuple(point), failure] = each
     rows = sorted(found)
     inputs = np.full((len(rows), max((len(row[5]) for row in rows), default=0)), math.nan)
     for index, row in enumerate(rows):

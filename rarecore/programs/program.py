@@ -59,7 +59,7 @@ class Program(validate.Checked):
     Each call gets a new folder, writes the input files there, runs the command in it, and reads one
     number from the output. In the command and the templates, `{{x[0]}}` stands for the first input
     at full precision, `{{x[0]:.9e}}` for the same in that format, and `{{x}}` for all of them.
-    If the problem's inputs have names, `{{load}}` and `{{load:.9e}}` stand for the one of that name.
+    If the problem's inputs have names, `{{load}}` and `{{load:.9e}}` stand for the one so named.
 
     A call fails if the program's exit status is not 0, if it passes its time limit, or if its
     number is missing or ambiguous. It then keeps its folder, which the error names. A problem takes

@@ -26,6 +26,7 @@ from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import AtLeast
 from rarecore.util import validate
 from rarecore.util.arrays import Floats, Table
+from rarecore.vectors.diagnostics.event_samples import pool_hits
 from rarecore.vectors.problems.expectation import Expectation
 from rarecore.vectors.problems.scaling import measure_scales, with_scales
 from rarecore.vectors.problems.system_event import SystemEvent
@@ -152,6 +153,7 @@ class Auto(Method[Any, _State]):
     supported_problems = (Problem,)
     supported_targets = (Quantile, Band)
     supports_payoff = True
+    _gives_hits = True
     size_option = "relative_error"
     relative_error: float = _DEFAULT_PRECISION
     max_evaluations: int | None = None
@@ -181,8 +183,9 @@ class Auto(Method[Any, _State]):
         if is_limited and not has_budget and not self._sparing_method(problem, target):
             return (
                 "few calls can give only the probability of an event on a random vector, with no "
-                "Density and no event_samples. Anything else may take 10,000 calls and more, so "
-                f"set max_evaluations to what you can afford, {few_calls.MIN_TRIAL_BUDGET} at least"
+                "Density and no event_samples or sensitivity. Anything else may take 10,000 calls "
+                "and more, so set max_evaluations to what you can afford, "
+                f"{few_calls.MIN_TRIAL_BUDGET} at least"
             )
         return None
 
@@ -249,8 +252,9 @@ class Auto(Method[Any, _State]):
         tables = dict(production.largest_run(run).result.tables)
         if "event_samples" in runs[0].result.tables:  # Only the first run keeps any.
             tables["event_samples"] = runs[0].result.tables["event_samples"]
+        sizes = [each.method.sample_size for each in runs]
+        tables |= pool_hits([each.result for each in runs], sizes, run.stream)
         if "cycles" in tables:
-            sizes = [each.method.sample_size for each in runs]
             tables["cycles"] = pool_tables([each.result.tables["cycles"] for each in runs], sizes)
         tables["auto"] = {**tables.get("auto", {}), **_describe_choice(run, runs, state.spent)}
         warnings = self._warnings(run, state, production, result)

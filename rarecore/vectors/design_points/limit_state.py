@@ -150,8 +150,9 @@ class LimitState:
         x = self.event.distribution.from_latent(point[np.newaxis])[0]
         raise ModelError(
             f"gradient does not agree with the score at x={x.tolist()}. For one standard deviation "
-            f"of input {worst}, it gives a change of {sign * given[worst]:.4g}, but differences of "
-            f"the score give {sign * slopes[worst]:.4g}. It must be the derivative of the score "
+            f"of input {_input_of(self.event.distribution, worst)}, it gives a change of "
+            f"{sign * given[worst]:.4g}, but differences of the score give "
+            f"{sign * slopes[worst]:.4g}. It must be the derivative of the score "
             "itself, whatever `below` is, in the inputs' own units. Correct it, or leave it out."
         )
 
@@ -169,9 +170,17 @@ class LimitState:
         return np.clip(directions @ given, low - noise, high + noise)
 
 
+def _input_of(inputs: Inputs, coordinate: int) -> str:
+    """Return the name or the column of the input that a latent coordinate stands for."""
+    if coordinate >= len(inputs.random_columns):
+        return str(coordinate)
+    column = inputs.random_columns[coordinate]
+    return repr(inputs.names[column]) if inputs.names else str(column)
+
+
 def has_discrete_input(event: ScoredEvent) -> bool:
     """Return whether the score is a step function of some latent coordinate."""
-    inputs = event.distribution
+    inputs = event.distribution.random_part
     return isinstance(inputs, JoinedMarginals) and any(
         marginal.discrete for marginal in inputs.marginal_distributions
     )

@@ -12,6 +12,7 @@ from rarecore.core.run import Map
 from rarecore.core.targets import Target
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.convert import as_inputs
+from rarecore.programs.program import with_input_names
 from rarecore.stats.cautions import Caution
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
@@ -49,6 +50,16 @@ class VectorProblem(Problem):
         super().__post_init__()
         self._set(distribution=as_inputs(self.inputs))
         validate.flag("allow_failures", self.allow_failures)
+        if self.payoff_function:
+            names = self.distribution.names
+            self._set(payoff_function=with_input_names(self.payoff_function, names))
+
+    def _set(self, **values: Any) -> None:
+        """Set checked values. Each `Program` among new `evaluators` is told the inputs' names."""
+        super()._set(**values)
+        if "evaluators" in values:
+            names = self.distribution.names
+            super()._set(evaluators=[with_input_names(each, names) for each in self.evaluators])
 
     def check_target(self, target: Target | None) -> None:
         """Refuse every target if calls may fail, since only a probability is counted each way."""

@@ -91,8 +91,10 @@ class HalfSpaceUnion(Union):
 
     @functools.cached_property
     def possible(self) -> Flags:
-        """A flag for each row, which is false for a normal of zeros with a positive offset."""
-        return self.normals.any(axis=1) | (self.offsets <= 0)
+        """A flag for each row, which is false if it has no random input and does not hold."""
+        inputs = self.distribution
+        fixed = self.normals[:, list(inputs.constants)] @ list(inputs.constants.values())
+        return self.normals[:, inputs.random_columns].any(axis=1) | (self.offsets <= fixed)
 
     @functools.cached_property
     def log_probabilities(self) -> Floats | None:
@@ -108,7 +110,7 @@ class HalfSpaceUnion(Union):
         if isinstance(inputs, EllipticalInputs):
             return np.hypot.reduce(abs(times(self.normals, inputs.root)), axis=1)
         latent = inputs.draw_latent(_SPREAD_SAMPLES, np.random.default_rng(0))
-        sides = inputs.from_latent(latent) @ self.normals.T
+        sides = inputs.random_part.from_latent(latent) @ self.normals[:, inputs.random_columns].T
         return abs(sides - np.median(sides, axis=0)).mean(axis=0)
 
     @functools.cached_property

@@ -57,6 +57,11 @@ class Inputs(abc.ABC):
         return x
 
     @property
+    def has_discrete_input(self) -> bool:
+        """Whether an input is known to be a step function of the latent vector."""
+        return False
+
+    @property
     def thinning(self) -> int:
         """How many moves by `propose` go as far as one preconditioned Crank-Nicolson move."""
         return 1

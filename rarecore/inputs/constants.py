@@ -56,6 +56,11 @@ class WithConstants(Inputs):
         return self._random.latent_ndim
 
     @property
+    def has_discrete_input(self) -> bool:
+        """Whether one of the random inputs is discrete."""
+        return self._random.has_discrete_input
+
+    @property
     def standing_warnings(self) -> tuple[Caution, ...]:
         """Those of the random inputs."""
         return self._random.standing_warnings

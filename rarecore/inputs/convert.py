@@ -21,7 +21,8 @@ def as_inputs(given: Any) -> Inputs:
     if isinstance(given, Inputs):
         return given
     if isinstance(given, GaussianCopula):
-        return _simplify(vars(given)["joined"])
+        joined, names, laws = (vars(given)[key] for key in ("joined", "names", "laws"))
+        return with_names_and_constants(_simplify(joined), names, laws)
     if isinstance(given, Mapping | list | tuple | np.ndarray) or is_distribution(given):
         names, laws = names_and_laws([given] if is_distribution(given) else given, "inputs")
         marginals = random_marginals(names, laws, "inputs")
@@ -39,7 +40,7 @@ def as_inputs(given: Any) -> Inputs:
     raise InputError(
         "inputs must be a list of SciPy distributions, a dict of them by name, a frozen "
         "multivariate_normal or multivariate_t, or rarecore's StandardNormal, GaussianCopula, "
-        f"Elliptical or Density, not {given!r:.80}."
+        f"Copula, Conditional, Transformed, Elliptical or Density, not {given!r:.80}."
     )
 
 

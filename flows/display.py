@@ -152,7 +152,7 @@ def print_rankings(
             values = (f"{name} {text}" for name, text in zip(names, top.texts(), strict=True))
             print(f"  {top.variable.column}: {'; '.join(values)}")
     if len(rankings) > _RANKED_CASES:
-        print(f"\nAnd {plural(len(rankings) - _RANKED_CASES, 'more case')}: --csv has them all.")
+        print(f"\nAnd {plural(len(rankings) - _RANKED_CASES, 'more case')}: see --csv.")
 
 
 def print_json(rows: Sequence[Row]) -> None:

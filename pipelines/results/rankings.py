@@ -18,6 +18,8 @@ from storage.writer import Cell
 
 # What stands for a name that the user has not given
 _UNNAMED = {"coordinate": "x[{}]", "event": "event {}", "cut_set": "cut set {}"}
+# Of each kind and case. The pairs of a day's traffic would be more than a spreadsheet can open.
+_MAX_COLUMNS = 100
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ SHARES = (
     Ranked("system", "cut_set_share", "cut set's share of the failures"),
 )
 SENSITIVITIES = (
-    Ranked("sensitivity", "first_order", "first-order index", is_share=False),
     Ranked("sensitivity", "stretch", "stretch: d log p / d log(spread)", is_share=False),
+    Ranked("sensitivity", "first_order", "first-order index", is_share=False),
     Ranked("sensitivity", "shift", "shift: d log p / dx, in each input's units", is_share=False),
 )
 
@@ -174,15 +176,22 @@ def named_rankings(tree: xarray.DataTree) -> dict[Cell, list[Ranking]]:
 def named_columns(tree: xarray.DataTree) -> xarray.DataArray:
     """Return `named_rankings` as further columns of a summary's rows, in a dict for each case.
 
-    A column is called as in "risk_share[left bolt]" or "shift_error[load]".
+    A column is called as in "risk_share[left bolt]" or "shift_error[load]". It is left out unless
+    it is among the greatest of its kind in some case.
     """
+    found = [
+        (case, replace(ranking, names=_distinct(ranking.names)))
+        for case, own in named_rankings(tree).items()
+        for ranking in own
+    ]
+    wanted = {(each.variable, name) for _, each in found for name in each.top(_MAX_COLUMNS).names}
     status = tree.dataset["status"]
     columns = np.empty(status.shape[:-1], object)
     columns.flat = [{} for _ in range(columns.size)]
-    for case, own in named_rankings(tree).items():
-        for ranking in own:
-            column, names = ranking.variable.column, _distinct(ranking.names)
-            for name, value, error in zip(names, ranking.values, ranking.errors, strict=True):
+    for case, ranking in found:
+        column = ranking.variable.column
+        for name, value, error in zip(ranking.names, ranking.values, ranking.errors, strict=True):
+            if (ranking.variable, name) in wanted:
                 columns[case][f"{column}[{name}]"] = float(value)
                 if not math.isnan(error):
                     columns[case][f"{column}_error[{name}]"] = float(error)

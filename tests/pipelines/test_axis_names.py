@@ -1,6 +1,7 @@
 """Any name that a sweep axis could take at the release works, whatever the store has gained."""
 
 import json
+import math
 import shutil
 
 import pytest
@@ -18,6 +19,8 @@ from storage.schema import GROUPS
 NAMES = {name for group, table in GROUPS.items() for name in (group, *table)} - {""}
 NAMES |= {dim for table in GROUPS.values() for column in table.values() for dim in column.dims}
 LATER = sorted(NAMES - RESERVED_NAMES)
+LATER_VARIABLES = [name for name in LATER if name not in GROUPS]
+N_PARTS = math.ceil(len(LATER_VARIABLES) / 27)  # NumPy broadcasts at most 32 dimensions.
 
 # Its method fills every column that has such a name, or whose table has one, with 7.
 CODE = """
@@ -74,8 +77,8 @@ def test_no_name_is_reserved_that_the_release_did_not_use(tmp_path):
 # Axes that are named as groups, and then as their variables, so that each meets the other unchanged
 @pytest.mark.parametrize(
     "axes",
-    [[n for n in LATER if n in GROUPS], [n for n in LATER if n not in GROUPS]],
-    ids=["groups", "variables"],
+    [[n for n in LATER if n in GROUPS], *(LATER_VARIABLES[i::N_PARTS] for i in range(N_PARTS))],
+    ids=["groups", *(f"variables{i}" for i in range(N_PARTS))],
 )
 def test_axes_may_have_the_names_of_later_results(tmp_path, axes):
     write(tmp_path / "mine.py", f"{CODE}\n    COLUMNS = {COLUMNS}")

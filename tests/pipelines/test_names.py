@@ -139,7 +139,7 @@ def test_design_points_and_failed_calls_go_by_name(tmp_path):
 
 
 def test_bars_of_either_sign_start_at_one_zero():
-    ranking = Ranking(SENSITIVITIES[1], ["a", "b"], np.array([1.0, -2.0]), np.array([0.5, np.nan]))
+    ranking = Ranking(SENSITIVITIES[0], ["a", "b"], np.array([1.0, -2.0]), np.array([0.5, np.nan]))
     negative, positive = ranked._chart(ranking).bars
     assert (negative.name, negative.body, negative.whisker) == ("b", (0, 50), None)
     assert (positive.text, positive.body, positive.whisker) == ("1 ± 0.5", (50, 25), (50, 50))

@@ -145,7 +145,7 @@ def print_rankings(
     import numpy as np
 
     for case, own in list(rankings.items())[:_RANKED_CASES]:
-        print(f"\n{title(rows[np.ravel_multi_index(case, shape)])}")
+        print(f"\n{title(rows[int(np.ravel_multi_index(case, shape))])}")
         for ranking in own:
             top = ranking.top(_RANKED_VALUES)
             names = (name if name.isprintable() else repr(name) for name in top.names)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray
 
 from storage.names import find_variable, schema_name, stored_name
-from storage.schema import TABLES
+from storage.schema import FINISHED, TABLES
 
 _LABELS = "labels"
 # Its `coordinate` counts the standard normals, which need not be one for each input.
@@ -34,22 +34,24 @@ def names_along(tree: xarray.DataTree, dim: str) -> xarray.DataArray | None:
 def with_names_as_coordinates(tree: xarray.DataTree) -> xarray.DataTree:
     """Give the names to each group that has their dimension, as the coordinate `<dim>_name`.
 
-    If all the cases that have names agree on them, they also index the dimension, so that
+    If all the cases with a finished run agree on them, they also index the dimension, so that
     `sel(coordinate="load")` works.
     """
+    has_finished = np.isin(tree.dataset["status"].values, FINISHED).any(axis=-1)
     for column, variable in TABLES[_LABELS].items():
         if (names := names_along(tree, variable.dims[0])) is None:
             continue
-        dim = names.dims[-1]
+        dim = str(names.dims[-1])
+        distinct = set(map(tuple, names.values[has_finished]))
+        common = distinct.pop() if len(distinct) == 1 else ()
         for group, node in tree.children.items():
             if dim not in node.dims or schema_name(group) in (_LABELS, _LATENT_TABLE):
                 continue
             size = node.sizes[dim]
-            missing = max(size - names.sizes[dim], 0)
-            fitted = names.pad({dim: (0, missing)}, constant_values="")[..., :size]
-            coordinates = {stored_name(column, tree.dims): fitted.variable}
-            distinct = {tuple(row) for row in names.values.reshape(-1, names.sizes[dim]) if row[0]}
-            if len(distinct) == 1 and len(set(common := distinct.pop())) == size == len(common):
-                coordinates[str(dim)] = xarray.Variable(dim, np.array(common, object))
+            fitted = np.full((*names.shape[:-1], size), "", object)
+            fitted[..., : names.shape[-1]] = names.values[..., :size]
+            coordinates = {stored_name(column, tree.dims): xarray.Variable(names.dims, fitted)}
+            if len(common) == len(set(common)) == size:
+                coordinates[dim] = xarray.Variable(dim, np.array(common, object))
             node.dataset = node.to_dataset(inherit=False).assign_coords(coordinates)
     return tree

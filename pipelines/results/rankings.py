@@ -122,7 +122,10 @@ def _values_and_errors(tree: xarray.DataTree, group: str, column: str) -> Floats
 def _from_summary(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Floats]:
     """Return each case's values and errors as two rows, if the summary has them."""
     both = _values_and_errors(tree, "summary", variable.column)
-    return {} if both is None else {case: both[:, *case] for case in np.ndindex(both.shape[1:-1])}
+    if both is None:
+        return {}
+    by_case = np.moveaxis(both, 0, -2)
+    return {case: by_case[case] for case in np.ndindex(by_case.shape[:-2])}
 
 
 def _from_runs(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Floats]:
@@ -186,8 +189,8 @@ def named_columns(tree: xarray.DataTree) -> xarray.DataArray:
     ]
     wanted = {(each.variable, name) for _, each in found for name in each.top(_MAX_COLUMNS).names}
     status = tree.dataset["status"]
-    columns = np.empty(status.shape[:-1], object)
-    columns.flat = [{} for _ in range(columns.size)]
+    shape = status.shape[:-1]
+    columns = np.array([{} for _ in np.ndindex(shape)], object).reshape(shape)
     for case, ranking in found:
         column = ranking.variable.column
         for name, value, error in zip(ranking.names, ranking.values, ranking.errors, strict=True):

@@ -1,9 +1,10 @@
 """Built-in models: functions that return a problem. A study file names them in `use`.
 
-`paths/` and `vectors/` hold one model in each file, and `aircraft/` the two of air traffic. A model
-may import the problems, the processes and the inputs, but never a method.
+`paths/` and `vectors/` hold one model in each file, and `aircraft/` the three of air traffic. A
+model may import the problems, the processes and the inputs, but never a method.
 """
 
+from rarecore.models.aircraft.collision import aircraft_collision
 from rarecore.models.aircraft.conflict import aircraft_conflict
 from rarecore.models.aircraft.separation import aircraft_separation
 from rarecore.models.paths.brownian_bridge import brownian_bridge
@@ -27,6 +28,7 @@ from rarecore.models.vectors.quadratic import quadratic
 from rarecore.models.vectors.random_half_spaces import random_half_spaces
 
 __all__ = [
+    "aircraft_collision",
     "aircraft_conflict",
     "aircraft_separation",
     "asian_option",

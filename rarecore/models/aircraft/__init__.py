@@ -2,13 +2,17 @@
 
 Read in this order:
 
-- `separation.py` and `conflict.py`: the two models. `zones.py` has the conflict zones.
+- `separation.py`, `conflict.py` and `collision.py`: the three models.
+  `zones.py` has the conflict zones.
 - `plan.py`: reading a flight plan. `plan_file.py` and `timestamps.py` read its cells, and
   `reports.py` holds them as numbers. `identities.py`, `units.py`, `cleaning.py` and `gaps.py` check
   and clean those, within the limits of `kinematics.py`.
 - `traffic.py`: the planned tracks, and the distribution of the position errors.
 - `encounters.py`: which pairs must be simulated, and when.
 - `tables.py`: those encounters as arrays, which the compiled functions of `motion.py` read.
+- `pairs.py`: the pairs that share a risk. `first_pair.py` finds the one that has lost separation.
+- For collisions, `navigation.py` has the errors, and `stretches.py` the geometry.
+  `swept_volumes.py` samples the errors that lead to one, with the tilts of `saddle_points.py`.
 
 It may import `models/paths`, and what every model may.
 """

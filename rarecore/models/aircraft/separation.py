@@ -9,6 +9,7 @@ import numpy as np
 from rarecore.jit.compiling import compiled, inlined
 from rarecore.models.aircraft import motion
 from rarecore.models.aircraft.encounters import Zone, find_encounters
+from rarecore.models.aircraft.first_pair import FirstPair
 from rarecore.models.aircraft.tables import Tables, lay_out
 from rarecore.models.aircraft.traffic import Traffic
 from rarecore.models.paths.linear_importance import first_coordinate
@@ -68,7 +69,7 @@ def aircraft_separation(
 
     Each follows its plan with a horizontal error whose deviation grows with its time in flight
     (Jacquemart 2014, section 8.2). The score is the least distance during the last step, and the
-    importance looks ahead to the encounters still to come.
+    importance looks ahead to the encounters still to come. The result has each pair's share.
 
     Args:
         plan: A CSV flight plan. By default, two aircraft that cross at right angles.
@@ -96,9 +97,8 @@ def _event(traffic: Traffic, vertical: float, separation: float) -> HittingEvent
     """Return the event that some pair is within both minima at once."""
     zone = Zone(separation, vertical, look_ahead=0.0)
     nested_zones = [zone._replace(distance=distance) for distance in _NESTED_DISTANCES]
-    tables, display = lay_out(
-        traffic, find_encounters(traffic, zone, nested_zones), zone, separation
-    )
+    encounters = find_encounters(traffic, zone, nested_zones)
+    tables, display = lay_out(traffic, encounters, zone, separation)
     event = HittingEvent(
         MarkovChain(motion.start_state(tables, score=_FAR), _step, params=tables),
         score=first_coordinate,
@@ -107,6 +107,7 @@ def _event(traffic: Traffic, vertical: float, separation: float) -> HittingEvent
         horizon=len(display.times) - 1,
         importance=motion.look_ahead,
     )
+    event.with_parts(FirstPair.of(traffic, encounters, tables))
     return event.with_notes(traffic.notes).with_hooks(
         for_threshold=functools.partial(_event_for_threshold, traffic, vertical), view=display
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rarecore.models.aircraft.plan import Flight, PlanWarning, crossing, load_plan
+from rarecore.models.aircraft.plan import Flight, FlightPlan, PlanWarning, crossing, load_plan
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
@@ -29,7 +29,7 @@ class Track:
         self._velocities = np.zeros((max(len(self.times) - 1, 1), 3))
         if len(self.times) > 1:
             self._velocities = np.diff(self._points, axis=0) / np.diff(self.times)[:, np.newaxis]
-        east, north = _headings(self._velocities[:, :2]).T
+        east, north = headings(self._velocities[:, :2]).T
         self._rates = np.column_stack(
             [
                 (along * east) ** 2 + (cross * north) ** 2,
@@ -64,7 +64,7 @@ class Track:
         return (np.clip(times, self.first, self.last) - self.first)[:, np.newaxis]
 
 
-def _headings(velocities: Floats) -> Floats:
+def headings(velocities: Floats) -> Floats:
     """Return unit vectors. An aircraft at rest keeps the heading that it had, or will have."""
     speeds = np.hypot(*velocities.T)
     moving = np.flatnonzero(speeds > 0)
@@ -78,6 +78,7 @@ class Traffic:
     """The checked arguments that the aircraft models share.
 
     Attributes:
+        flights, tracks: The plan's flights, and the same with their errors.
         pairs: The watched pairs, as indices into `tracks`.
         grid: The multiples of `dt`, from the plan's first row to its last.
         notes: What was read from the plan, and what was cleaned in it.
@@ -96,9 +97,8 @@ class Traffic:
         cross = validate.number("cross", cross, at_least=0)
         self.dt = validate.number("dt", dt, above=0)
         self.continuous = validate.flag("continuous", continuous)
-        if plan is not None and not isinstance(plan, str | os.PathLike):
-            raise InputError(f"plan must be the path of a CSV file, not {plan!r}.")
-        loaded = crossing() if plan is None else load_plan(Path(plan))
+        loaded = open_plan(plan)
+        self.flights = loaded.flights
         self.notes = [loaded.summary, *loaded.notes]
         self.tracks = [Track(flight, along, cross) for flight in loaded.flights]
         self.pairs = _select_pairs(loaded.flights, aircraft)
@@ -109,9 +109,21 @@ class Traffic:
                 f"dt={self.dt:g}. Check that its times are in minutes, or raise dt."
             )
         self.grid = snap(np.arange(int(duration / self.dt + 1e-6) + 1, dtype=np.float64) * self.dt)
-        if loaded.notes:  # Level 3 is the caller of the model.
-            lines = ["rarecore has notes on this flight plan:", *loaded.notes]
-            warnings.warn("\n  ".join(lines), PlanWarning, stacklevel=3)
+        warn_of_notes(loaded, stacklevel=3)  # That is the caller of the model.
+
+
+def open_plan(plan: Path | None) -> FlightPlan:
+    """Return the flights that a model's argument `plan` names."""
+    if plan is not None and not isinstance(plan, str | os.PathLike):
+        raise InputError(f"plan must be the path of a CSV file, not {plan!r}.")
+    return crossing() if plan is None else load_plan(Path(plan))
+
+
+def warn_of_notes(plan: FlightPlan, stacklevel: int) -> None:
+    """Give the plan's notes as one warning, if it has any. The level counts from the caller."""
+    if plan.notes:
+        lines = ["rarecore has notes on this flight plan:", *plan.notes]
+        warnings.warn("\n  ".join(lines), PlanWarning, stacklevel=stacklevel + 1)
 
 
 def _select_pairs(

@@ -12,6 +12,7 @@ from rarecore.core.problem import Event
 from rarecore.core.run import Map
 from rarecore.core.targets import Quantile, Target
 from rarecore.core.user_functions import check_function
+from rarecore.paths.events.parts import Parts
 from rarecore.paths.processes.base import Process, SteppedProcess, checked_params
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.importance_table import CommittorTable, Importance, log_committor
@@ -50,6 +51,7 @@ class PathEvent(Event):
         is_terminal: Whether only the score at the horizon counts.
         for_threshold: Builds the same model for another threshold, with the importance function
             that suits it. Only built-in models have it, from `with_hooks`.
+        parts: Divides the event among named parts. Only built-in models have it, from `with_parts`.
     """
 
     is_terminal: ClassVar[bool] = False
@@ -63,6 +65,7 @@ class PathEvent(Event):
     max_steps: int
 
     for_threshold: Callable[[float], "PathEvent"] | None = None
+    parts: Parts | None = None
     _view: View | None = None
     _has_checked_times: bool = False  # Whether `_check_times` has nothing left to do
 
@@ -98,6 +101,11 @@ class PathEvent(Event):
         """
         self._set(for_threshold=functools.lru_cache(maxsize=2)(for_threshold), _view=view)
         return self
+
+    def with_parts(self, parts: Parts) -> Self:
+        """Have the particle methods and plain Monte Carlo give each part's share of the event."""
+        self._set(parts=parts)
+        return self.with_labels(event=parts.names)
 
     def check_target(self, target: Target | None) -> None:
         """Refuse a quantile of paths that never end, since they have no outcome."""

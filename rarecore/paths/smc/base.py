@@ -12,6 +12,7 @@ from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.core.targets import Band, Quantile, Target
 from rarecore.paths.events import PathEvent
+from rarecore.paths.events.parts import share_tables, weigh_parts
 from rarecore.paths.simulation.importance_table import Importance
 from rarecore.paths.simulation.particles import Particles, StageSpec
 from rarecore.paths.smc import event_samples, system
@@ -140,6 +141,11 @@ class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
                 run, state, potential, counted, self.event_samples, self.path_points
             )
             evaluations += cost
+        if event.parts and counted.any():
+            log_weights = population.log_weights[counted]
+            weights = np.exp(log_weights - log_weights.max())
+            by_part = weigh_parts(event.parts, population.particles[counted], weights)
+            tables |= share_tables(event.parts, by_part)
         if not band and event.is_certain(n_hits, state.evaluations):
             return Result(CERTAIN, 0, tables=tables)
 

@@ -1,0 +1,171 @@
+"""Cut a plan into stretches, and find those in which given errors make a pair collide.
+
+A *stretch* is a pair of aircraft during a time in which each flies one leg. The first aircraft's
+position relative to the second's then moves on a straight line, which the errors shift.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from rarecore.models.aircraft.navigation import UP
+from rarecore.models.aircraft.plan import Flight
+from rarecore.models.aircraft.traffic import headings
+from rarecore.util.arrays import Flags, Floats, Integers
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """The planned relative motion in each stretch.
+
+    Attributes:
+        aircraft: The pair, as two rising indices of flights.
+        start: The relative x, y and altitude at the stretch's beginning.
+        travel: What those change by, until its end.
+        headings: Each of the two aircraft's direction of flight, as a unit vector.
+    """
+
+    aircraft: Integers
+    start: Floats
+    travel: Floats
+    headings: Floats
+
+    def __len__(self) -> int:
+        return len(self.aircraft)
+
+    def __getitem__(self, rows: Integers | Flags) -> "Stretches":
+        return Stretches(
+            self.aircraft[rows], self.start[rows], self.travel[rows], self.headings[rows]
+        )
+
+    @functools.cached_property
+    def shifts(self) -> Floats:
+        """The relative position's change for a unit of each of the pair's six errors: (n, 6, 3)."""
+        shifts = np.zeros((len(self), 2, 3, 3))
+        shifts[:, :, 0, :2] = self.headings
+        shifts[:, :, 1, :2] = to_the_left(self.headings)
+        shifts[:, :, 2, 2] = 1.0
+        shifts[:, 1] *= -1
+        return shifts.reshape(-1, 6, 3)
+
+    @functools.cached_property
+    def directions(self) -> Floats:
+        """The horizontal unit vector of the relative motion, or without one toward a collision."""
+        directions = np.tile([1.0, 0.0], (len(self), 1))
+        for vectors in (-self.start[:, :2], self.travel[:, :2]):
+            lengths = np.hypot(*vectors.T)
+            directions[lengths > 0] = vectors[lengths > 0] / lengths[lengths > 0, np.newaxis]
+        return directions
+
+    def least_gaps(self) -> tuple[Floats, Floats]:
+        """Return the least planned distance and the least planned height, each at its own time."""
+        start, travel = self.start, self.travel
+        distances = least_lengths(start[:, :2], travel[:, :2], 0.0, 1.0)
+        return distances, least_lengths(start[:, 2:], travel[:, 2:], 0.0, 1.0)
+
+    def collisions(
+        self, errors: Floats, diameter: float, height: float
+    ) -> tuple[Integers, Integers]:
+        """Return the sample and the stretch of each collision, for errors (samples, aircraft, 3).
+
+        The distance at which a pair passes is linear in the errors, and rules out nearly all.
+        """
+        matrix, planned = self._passing_distances
+        flat = errors.reshape(len(errors), -1)
+        passing = matrix @ np.ascontiguousarray(flat.T[: matrix.shape[1]])
+        passing += planned[:, np.newaxis]
+        stretches, samples = np.nonzero(np.abs(passing, out=passing) <= diameter)
+
+        own_errors = errors[samples[:, np.newaxis], self.aircraft[stretches]].reshape(-1, 6)
+        start = self.start[stretches] + np.einsum("ni,nij->nj", own_errors, self.shifts[stretches])
+        travel = self.travel[stretches]
+        opens, closes = _vertical_window(start[:, UP], travel[:, UP], height)
+        collides = opens <= closes
+        collides &= least_lengths(start[:, :2], travel[:, :2], opens, closes) <= diameter
+        return samples[collides], stretches[collides]
+
+    @functools.cached_property
+    def _passing_distances(self) -> tuple[sparse.csr_array, Floats]:
+        """The signed distance of each stretch's line: its matrix on the errors, and its plan."""
+        normals = to_the_left(self.directions)
+        slopes = np.einsum("nij,nj->ni", self.shifts[:, :, :2], normals)
+        columns = 3 * self.aircraft[:, :, np.newaxis] + np.arange(3)
+        matrix = sparse.csr_array((slopes.ravel(), columns.ravel(), 6 * np.arange(len(self) + 1)))
+        matrix.eliminate_zeros()
+        return matrix, (self.start[:, :2] * normals).sum(axis=1)
+
+
+def find_stretches(flights: Sequence[Flight]) -> Stretches:
+    """Return every stretch of every pair that flies at the same time, if only for an instant."""
+    legs = [_legs(index, flight) for index, flight in enumerate(flights)]
+    columns = [np.concatenate(column) for column in zip(*legs, strict=True)]
+    order = np.argsort(columns[0], kind="stable")
+    begins, ends, is_last, owners, points, velocities, directions = (c[order] for c in columns)
+
+    # Each leg meets the later ones that begin before it ends. Only a last leg includes its end.
+    stops = np.where(
+        is_last, np.searchsorted(begins, ends, side="right"), np.searchsorted(begins, ends)
+    )
+    counts = stops - np.arange(len(begins)) - 1
+    earlier = np.repeat(np.arange(len(begins)), counts)
+    later = earlier + 1 + np.arange(len(earlier)) - np.repeat(np.cumsum(counts) - counts, counts)
+    pairs = np.column_stack([earlier, later])
+    pairs = np.where((owners[earlier] < owners[later])[:, np.newaxis], pairs, pairs[:, ::-1])
+
+    def position(leg: Integers) -> Floats:
+        """Return where each leg's aircraft is planned to be as its stretch begins."""
+        return points[leg] + velocities[leg] * (begins[later] - begins[leg])[:, np.newaxis]
+
+    first, second = pairs.T
+    durations = np.minimum(ends[first], ends[second]) - begins[later]
+    travel = (velocities[first] - velocities[second]) * durations[:, np.newaxis]
+    return Stretches(owners[pairs], position(first) - position(second), travel, directions[pairs])
+
+
+def _legs(index: int, flight: Flight) -> tuple[np.ndarray, ...]:
+    """Return the legs' two times, whether each is the last, their owner, start, velocity, heading.
+
+    A flight of one row has one leg, of no duration.
+    """
+    count = max(len(flight.times) - 1, 1)
+    velocities = np.zeros((1, 3))
+    if len(flight.times) > 1:
+        velocities = np.diff(flight.points, axis=0) / np.diff(flight.times)[:, np.newaxis]
+    return (
+        flight.times[:count],
+        flight.times[-count:],
+        np.arange(count) == count - 1,
+        np.full(count, index),
+        flight.points[:count],
+        velocities,
+        headings(velocities[:, :2]),
+    )
+
+
+def to_the_left(vectors: Floats) -> Floats:
+    """Return the horizontal vectors, turned left by a right angle."""
+    return np.stack([-vectors[..., 1], vectors[..., 0]], axis=-1)
+
+
+def _vertical_window(start: Floats, travel: Floats, height: float) -> tuple[Floats, Floats]:
+    """Return from and to what fraction of a stretch the pair is within the height.
+
+    The first exceeds the second if it never is.
+    """
+    is_level = travel == 0
+    crossings = (np.array([[-height], [height]]) - start) / np.where(is_level, 1.0, travel)
+    opens = np.where(is_level, np.where(np.abs(start) <= height, 0.0, 2.0), crossings.min(axis=0))
+    return np.maximum(opens, 0.0), np.where(is_level, 1.0, np.minimum(crossings.max(axis=0), 1.0))
+
+
+def least_lengths(
+    start: Floats, travel: Floats, first: Floats | float, last: Floats | float
+) -> Floats:
+    """Return the least length of start + fraction * travel, for fractions from first to last."""
+    squares = (travel * travel).sum(axis=1)
+    nearest = -(start * travel).sum(axis=1) / np.where(squares > 0, squares, 1.0)
+    fractions = np.clip(nearest, first, last)
+    return np.linalg.norm(start + fractions[:, np.newaxis] * travel, axis=1)

@@ -61,7 +61,8 @@ def check_simulator(subject: Subject, calls: Calls, points: Floats, max_calls: i
     # Three calls can show a fixed seed. From four on, one is kept to see whether its draws matter.
     n_calls = min(max_calls if max_calls <= 3 else max_calls - 1, 2 * len(points))
     observed = calls([(number, points[number // 2]) for number in range(n_calls)])
-    first, second = np.full((2, math.ceil(n_calls / 2), 1), np.nan)
+    n_columns = max(each.values.shape[1] for each in observed)
+    first, second = np.full((2, math.ceil(n_calls / 2), n_columns), np.nan)
     for number, each in enumerate(observed):
         (second if number % 2 else first)[number // 2] = each.values
     # One point has no spread, so a change is measured against the value itself.

@@ -109,7 +109,7 @@ class _Counting:
 
         def observe(index: int, function: Evaluator, x: Floats) -> Attempt:
             values, failure = attempt = function.altered(lenient=True).attempt(x)
-            failed = x[np.isnan(values)]
+            failed = x[np.isnan(values).reshape(len(x), -1).any(axis=1)]
             is_reused = self.height < 0 and not function.vectorized
             kept = [(index, x.copy(), values.copy())] if is_reused else []
             log.add(_Log(len(x), len(failed), failed, failure, kept))
@@ -215,8 +215,8 @@ def allowing_failures(problem: Problem) -> Problem:
     """Return the same event with `allow_failures`, or raise `InputError` if it cannot have that."""
     if not isinstance(problem, VectorEvent) or not problem.evaluators:
         raise InputError(
-            "allow_failures is for a StaticEvent or a UnionEvent, but the model's problem is of "
-            f"the class {type(problem).__name__}. Remove it."
+            "allow_failures is for a StaticEvent, a UnionEvent or a SystemEvent, but the model's "
+            f"problem is of the class {type(problem).__name__}. Remove it."
         )
     event = copy.copy(problem)
     event._set(allow_failures=True)

@@ -126,9 +126,9 @@ class LipschitzBounds(Method[StaticEvent, _SearchState]):
         """Require a Lipschitz constant, cells with known masses, and a budget for one split."""
         if problem.lipschitz is None:
             return "it needs a StaticEvent with its lipschitz constant"
-        if reason := masses.unsupported_reason(problem.distribution):
+        if reason := masses.unsupported_reason(problem.distribution.random_part):
             return reason
-        dimension = problem.distribution.ndim
+        dimension = problem.distribution.random_part.ndim
         if self.budget < 2**dimension:
             return (
                 f"a budget of {self.budget} is too small for dimension {dimension}, where one "
@@ -145,8 +145,8 @@ class LipschitzBounds(Method[StaticEvent, _SearchState]):
 
     def init(self, run: Run[StaticEvent]) -> _SearchState:
         """Queue the children of the whole box, whose own centre is never called."""
-        grid = masses.grid_of(run.problem.distribution)
-        box = Cells.whole(run.problem.distribution.ndim)
+        grid = masses.grid_of(run.problem.distribution.random_part)
+        box = Cells.whole(run.problem.distribution.random_part.ndim)
         no_cells = box[:0]
         empty = _SearchState(no_cells, np.empty(0), np.empty(0, np.int64), no_cells)
         return self._split(run.problem, grid, empty, box, calls=np.array([-1]))
@@ -155,19 +155,20 @@ class LipschitzBounds(Method[StaticEvent, _SearchState]):
         """Call the score on one round of cells, label them, and split the uncertain ones."""
         event = run.problem
         assert event.lipschitz is not None
-        grid = masses.grid_of(event.distribution)
+        grid = masses.grid_of(event.distribution.random_part)
         first_new = len(state.called)
         # No round depends on the budget, so a larger budget starts with the same calls.
         size = self.round_size or max(first_new // _ROUND_DIVISOR, _MIN_ROUND_SIZE)
         cells = state.queue[:size]
         called = Cells.join(state.called, cells)
         centres = grid.at(called, 0.5)
-        scores = np.append(state.scores, _score_points(run, centres[first_new:]))
+        points = event.distribution.insert_constants(centres)
+        scores = np.append(state.scores, _score_points(run, points[first_new:]))
         # A call that is allowed to fail has an infinite score, and leaves its cell uncertain.
         is_sound = ~(np.isinf(scores) & event.allow_failures)
         if is_sound[first_new:].any():
             n_checked = int(is_sound[:first_new].sum())
-            check_constant(centres[is_sound], scores[is_sound], n_checked, event.lipschitz)
+            check_constant(points[is_sound], scores[is_sound], n_checked, event.lipschitz)
 
         margins = event.score_sign * scores[first_new:] - event.signed_threshold
         margins[~is_sound[first_new:]] = 0.0
@@ -188,7 +189,7 @@ class LipschitzBounds(Method[StaticEvent, _SearchState]):
 
         The queue is cut to the calls that are left. The mass of what is cut stays undecided.
         """
-        inputs = event.distribution
+        inputs = event.distribution.random_part
         calls_left = self.budget - len(state.called)
         is_split = grid.can_split(cells) & (calls_left > 0)
         log_undecided = np.logaddexp.reduce(
@@ -213,7 +214,7 @@ class LipschitzBounds(Method[StaticEvent, _SearchState]):
 
     def finalize(self, run: Run[StaticEvent], state: _SearchState) -> Result:
         """Return the bounds, with a table of what they were after each call."""
-        grid = masses.grid_of(run.problem.distribution)
+        grid = masses.grid_of(run.problem.distribution.random_part)
         if isinstance(run.problem.distribution, Density):
             log_masses, bounds, warnings = _estimate_bounds(run, grid, state, self.samples)
         else:
@@ -227,7 +228,7 @@ class LipschitzBounds(Method[StaticEvent, _SearchState]):
         log_lows = np.logaddexp.accumulate(log_inside) - _ROUNDING
         log_highs = np.logaddexp.accumulate(np.append(bounds.log_upper, log_outside[:0:-1]))[::-1]
         table = {
-            "call_input": grid.at(state.called, 0.5),
+            "call_input": run.problem.distribution.insert_constants(grid.at(state.called, 0.5)),
             "call_score": state.scores,
             "lower_bound": np.exp(np.minimum(log_lows, bounds.log_lower)),
             "upper_bound": np.exp(np.minimum(log_highs, 0)),

@@ -6,6 +6,7 @@ Read in this order:
 - `figure.py` and `bars.py`: a figure of panels, and values with error bars on an axis.
 - `plots.py`: the kinds of plot, which `estimates.py`, `curves.py`, `samples.py` and
   `ranked.py` draw.
+- `pair_map.py`: the plot of the pairs of aircraft that are most at risk.
 - `page.py`: the HTML page, with the tables of `tables.py` and the warnings of `notices.py`.
 
 It alone imports matplotlib. It may import `results` and the package `storage`, and no cluster.

@@ -99,7 +99,8 @@ def _page(results: Results) -> str:
         "point": math.prod(results.status.shape[1:-1]),
         "finished run": int(results.finished.sum()),
     }
-    kinds = ["replicates", "levels", "tail", "map" if is_of_aircraft(results) else "samples"]
+    kinds = ["replicates", "levels", "tail", "pairs"]
+    kinds += ["map" if is_of_aircraft(results) else "samples"]
     kinds += ["work_variance"] if len(labels) > 1 else []
     kinds += ["methods"] if len(labels) > 1 and axes else []  # Or else it is that of the estimates
     pictures = {kind: list(_pictures(results, kind)) for kind in kinds}
@@ -127,6 +128,7 @@ def _page(results: Results) -> str:
         design_points=tables.design_points(results),
         shares=ranked.charts(results, SHARES),
         sensitivities=ranked.charts(results, SENSITIVITIES),
+        flight_hours=tables.flight_hours(results),
         variance_study=tables.variance_study(results),
         diagnostics=[
             (label, tables.diagnostics(part), list(_pictures(part, "diagnostics")))

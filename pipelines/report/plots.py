@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from pipelines.report import curves, estimates, ranked, samples
 from pipelines.report.data import Results
 from pipelines.report.figure import PanelFigure
+from pipelines.report.pair_map import pair_map
 from rarecore.util import validate
 from rarecore.util.errors import InputError
 
@@ -24,6 +25,7 @@ _KINDS: dict[str, tuple[Callable[..., None], str]] = {
     "tail": (curves.tail, 'a method that gives a tail curve: on paths, importance = "score"'),
     "samples": (samples.samples, "a method with event_samples above 0"),
     "map": (samples.aircraft_map, "an aircraft model, and a method with event_samples above 0"),
+    "pairs": (pair_map, "aircraft_collision or aircraft_separation, and a run that hit"),
     "shares": (ranked.shares, "a union or a system, and a method that gives their shares"),
     "sensitivity": (ranked.sensitivities, "a study with sensitivity = true"),
     "diagnostics": (curves.diagnostics, "a method that records some"),
@@ -43,7 +45,8 @@ def plot(
     Args:
         store: The store's folder or URL.
         kind: "estimates", "methods", "replicates", "work_variance", "levels", "tail", "samples",
-            "map", "shares", "sensitivity" or "diagnostics".
+            "map", "pairs", "shares", "sensitivity" or "diagnostics". With no paths to show, "map"
+            is the map of the pairs.
         along: The sweep axis, for "estimates" and "work_variance". By default the longest
             numeric one.
         at: A value, or a list of them, for "method" or any axis. By default all.
@@ -62,6 +65,8 @@ def plot(
             raise InputError(f"This store's plot {kind!r} runs along no axis. Leave out along.")
         validate.choice("along", along, results.axes)
     if canvas := draw(results, kind, along):
+        return canvas.figure
+    if kind == "map" and (canvas := draw(results, "pairs")):
         return canvas.figure
     raise InputError(f"There is nothing to plot as {kind!r}. It needs {_KINDS[kind][1]}.")
 

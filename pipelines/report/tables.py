@@ -21,6 +21,7 @@ from pipelines.results.text import (
     step_advice,
     text_rows,
 )
+from pipelines.stats.summary import mean_and_error
 from rarecore.stats.cautions import from_bits
 from storage.names import find_variable, schema_name, stored_name
 from storage.reader import suggested_steps
@@ -137,6 +138,25 @@ def variance_study(results: Results) -> Table:
     has_spread = np.isfinite(results.summary["relative_std"]) | (results.summary["replicates"] > 1)
     cases = [case for case in results.cases if has_spread[case]]
     return _table(results, cases, _MAX_ROWS, lambda shown: map(columns, shown))
+
+
+def flight_hours(results: Results) -> Table:
+    """Return the table of each case's risk for a flight hour, if the model is of collisions."""
+    group = stored_name("traffic", results.axes)
+    schema_names = ("risk_per_flight_hour", "risk_per_flight_hour_error", "flight_hours")
+    names = [stored_name(name, results.axes) for name in schema_names]
+    runs = results.runs_with(group, names[0])
+
+    def columns(case: Cell) -> dict[str, str]:
+        risks, errors, hours = results.read(group, (*case, runs[case]), *names).values()
+        risk, error = mean_and_error(risks, errors)
+        return {
+            "flight hours": number(hours[0]),
+            "accidents for a flight hour": number(risk),
+            "standard error": f"{error:.2g}",
+        }
+
+    return _table(results, list(runs), _MAX_ROWS, lambda shown: map(columns, shown))
 
 
 def failed_calls(results: Results) -> Table:

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from rarecore.core.result import Result
 from rarecore.core.targets import Band, Target
 from rarecore.stats.cautions import Caution
 from rarecore.util import clock, validate
@@ -86,6 +87,10 @@ class Problem(validate.Checked):
 
     def check_target(self, target: Target | None) -> None:
         """Raise `InputError` if no method could answer this about the problem."""
+
+    def annotate(self, result: Result) -> Result:
+        """Return a finished run's result with what a built-in model adds to it, such as a table."""
+        return result
 
     def check_resolved(self, probability: float) -> None:
         """Raise `ModelError` if the model's distributions are too rough for so small an answer."""

@@ -145,14 +145,14 @@ def print_rankings(
     import numpy as np
 
     for case, own in list(rankings.items())[:_RANKED_CASES]:
-        print(f"\n{title(rows[np.ravel_multi_index(case, shape)])}")
+        print(f"\n{title(rows[int(np.ravel_multi_index(case, shape))])}")
         for ranking in own:
             top = ranking.top(_RANKED_VALUES)
             names = (name if name.isprintable() else repr(name) for name in top.names)
             values = (f"{name} {text}" for name, text in zip(names, top.texts(), strict=True))
             print(f"  {top.variable.column}: {'; '.join(values)}")
     if len(rankings) > _RANKED_CASES:
-        print(f"\nAnd {plural(len(rankings) - _RANKED_CASES, 'more case')}: --csv has them all.")
+        print(f"\nAnd {plural(len(rankings) - _RANKED_CASES, 'more case')}: see --csv.")
 
 
 def print_json(rows: Sequence[Row]) -> None:

@@ -21,7 +21,7 @@ _SHAPES = (np.positive, np.positive, np.exp, lambda z: -np.exp(-z / 2), lambda z
 
 
 def probability(limits, loadings, cut_sets=None, at_least=1):
-    """The exact probability that a system fails, if each part does when its normal passes a limit."""
+    """The probability that a system fails, if each part does when its normal passes a limit."""
     chances = beyond((limits - _NODES[:, None] * loadings) / np.sqrt(1 - loadings**2))
     if cut_sets is None:
         counts = np.zeros((len(limits) + 1, len(_NODES)))
@@ -35,7 +35,7 @@ def probability(limits, loadings, cut_sets=None, at_least=1):
 
 
 def _series(rng):
-    """2 to 30 parts. Like the next two, it returns the structure and each part's relative rarity."""
+    """2 to 30 parts. Like the next two, it returns the structure and the parts' rarities."""
     return {}, rng.uniform(0.85, 1.15, log_integer(rng, 2, 30))
 
 

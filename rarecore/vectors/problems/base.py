@@ -134,6 +134,11 @@ class VectorProblem(Problem):
         derived._set(evaluators=functions)
         return derived
 
+    def with_lenient_calls(self) -> Self:
+        """Return a copy whose batch functions may give NaN, for points on which nothing rests."""
+        functions = [each.altered(lenient=each.vectorized) for each in self.evaluators]
+        return self.with_evaluators(functions)
+
     def _check_functions(self, map: Map, uses_importance: bool) -> set[Caution]:
         """Check the scores, the payoff and the log density. A simulator's inputs are drawn here."""
         if not self.is_simulator:

@@ -9,6 +9,10 @@ from scipy import sparse
 from rarecore.util.arrays import Flags, Floats, Integers, Table
 from rarecore.vectors.problems.structures import Structure
 
+# Tuned: the number of fractions that are held at once. With thousands of cut sets, those of a whole
+# run would take gigabytes. test_system_event.py checks that the blocks add up.
+_NUMBERS_PER_BLOCK = 2**20
+
 
 @dataclass(frozen=True)
 class SystemShares:
@@ -39,6 +43,20 @@ class SystemShares:
         structure: Structure, has_failed: Flags, log_weights: Floats, origins: Integers
     ) -> "SystemShares":
         """Sum over hits, of which `has_failed` says which parts have failed at each."""
+        n_columns = structure.n_parts + len(structure.cut_sets)
+        n_blocks = math.ceil(len(origins) * n_columns / _NUMBERS_PER_BLOCK)
+        blocks = np.unique(origins, return_inverse=True)[1] % n_blocks  # No group is cut in two.
+        first, *others = (
+            SystemShares._from_block(structure, has_failed[rows], log_weights[rows], origins[rows])
+            for rows in (blocks == block for block in np.unique(blocks))
+        )
+        return sum(others, first)
+
+    @staticmethod
+    def _from_block(
+        structure: Structure, has_failed: Flags, log_weights: Floats, origins: Integers
+    ) -> "SystemShares":
+        """Sum over so few hits that a number for each of them and each cut set fits in memory."""
         log_scale = float(log_weights.max())
         holds = structure.failed_cut_sets(has_failed)
         counts = np.maximum(holds.sum(axis=1, keepdims=True), 1)  # Rounding may leave none.

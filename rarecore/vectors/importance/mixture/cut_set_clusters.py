@@ -7,13 +7,13 @@ they far outnumber the inputs.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeGuard
 
 import numpy as np
 
 from rarecore.core.run import Run, batch_slices
+from rarecore.inputs.univariate.distribution import quietly
 from rarecore.stats.covariance import orthonormalise
 from rarecore.util.arrays import Flags, Floats, log_sum
 from rarecore.vectors.importance.mixture import cross_entropy
@@ -25,6 +25,14 @@ from rarecore.vectors.problems.system_event import SystemEvent
 # Tuned: the step of the differences, in standard deviations. A rough direction is enough, and a
 # much smaller step would show only the rounding of a solver's output.
 _DIFFERENCE_STEP = 0.05
+# Tuned: the line on which a flat part's boundary is sought goes this many times as far as the
+# cluster's mean, which may lie just outside it. benchmarks/systems.py checks it.
+_LINE_LENGTH = 1.2
+# Derived: any small fraction, since `Elliptical` inputs are undefined at the origin itself.
+_LINE_START = 1e-3
+# Tuned: with fewer bisections, the boundary's place would be too rough for its differences.
+# benchmarks/systems.py checks it.
+_N_BISECTIONS = 14
 # Tuned: a cut set with less than this fraction of the mass is dropped, as any cluster is. It would
 # take samples from the others. The family `system` of benchmarks/drawn.py checks the coverage.
 _LOG_NEGLIGIBLE_FRACTION = math.log(1e-5)
@@ -88,28 +96,50 @@ def add_directions(
 ) -> tuple[list[Cluster], int]:
     """Return all the cut sets' clusters with their `known_directions`, and the cost."""
     pairs = [(index, cluster) for index, clusters in by_cut_set.items() for cluster in clusters]
-    [spans] = run.map(_span_gradients, [[(index, cluster.mean) for index, cluster in pairs]])
-    calls = sum(run.problem.calls_per_point(index) for index, _ in pairs)
+    spans = run.map(_span_normals, [(index, cluster.mean) for index, cluster in pairs])
     directed = [
         replace(cluster, known_directions=span)
-        for (_, cluster), span in zip(pairs, spans, strict=True)
+        for (_, cluster), (span, _) in zip(pairs, spans, strict=True)
     ]
-    return directed, calls * (run.problem.normal_dimension + 1)
+    return directed, sum(cost for _, cost in spans)
 
 
-def _span_gradients(event: SystemEvent, places: Sequence[tuple[int, Floats]]) -> list[Floats]:
-    """For each cut set and point, return orthonormal rows that span its parts' gradients there.
+def _span_normals(event: SystemEvent, place: tuple[int, Floats]) -> tuple[Floats, int]:
+    """Return orthonormal rows that span the normals of a cut set's parts, and the cost.
 
-    A part that is flat or infinite there gives no direction.
+    A normal is the part's gradient at the given point. If the part is flat or infinite there, as
+    when it only passes or fails, bisection finds its boundary on lines from the origin toward that
+    point, and the normal is the gradient of the distance to it.
     """
-    spans = []
-    for index, point in places:
-        margins = event.part_margins(
-            np.vstack([point, point + _DIFFERENCE_STEP * np.eye(len(point))]), index
-        )
-        with np.errstate(all="ignore"):
-            rises = (margins[1:] - margins[0]).T
-            rises /= abs(rises).max(axis=1, keepdims=True)
-        rises = rises[np.isfinite(rises).all(axis=1)]
-        spans.append(orthonormalise(rises[: len(point)]) if len(rises) else rises)
-    return spans
+    index, point = place
+    event = event.with_lenient_calls()
+    offsets = _DIFFERENCE_STEP * np.eye(len(point) + 1, len(point), k=-1)
+    n_points = 0
+
+    def margins_at(latent: Floats) -> Floats:
+        nonlocal n_points
+        n_points += len(latent)
+        return quietly(lambda points: event.part_margins(points, index), latent)
+
+    normals = _differences(margins_at(point + offsets))
+    for column in np.flatnonzero(np.isnan(normals).any(axis=1)):
+        at_ends = margins_at(np.outer([_LINE_START, _LINE_LENGTH], point))[:, column]
+        if at_ends[0] < 0 <= at_ends[1]:
+            crossings = np.full((len(offsets), 1), _LINE_LENGTH / 2)
+            for halvings in range(2, 2 + _N_BISECTIONS):
+                has_failed = margins_at(crossings * point + offsets)[:, [column]] >= 0
+                crossings += np.where(has_failed, -1, 1) * _LINE_LENGTH / 2**halvings
+            normals[column] = _differences(crossings)[0]
+    normals = normals[~np.isnan(normals).any(axis=1)][: len(point)]
+    span = orthonormalise(normals) if len(normals) else normals
+    return span, n_points * event.calls_per_point(index)
+
+
+def _differences(values: Floats) -> Floats:
+    """Return a row for each column: the changes from its first value, over the greatest of them.
+
+    The row holds NaN if the column is constant or not finite.
+    """
+    with np.errstate(all="ignore"):
+        changes = (values[1:] - values[0]).T
+        return changes / abs(changes).max(axis=1, keepdims=True)

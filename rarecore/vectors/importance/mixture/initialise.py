@@ -5,6 +5,7 @@
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.importance.mixture import clusters, cut_set_clusters
 from rarecore.vectors.importance.mixture.clusters import Cluster
 from rarecore.vectors.importance.mixture.gaussians import GaussianMixture, fit_mixture
+from rarecore.vectors.importance.mixture.lost_cut_sets import search_lost
 from rarecore.vectors.importance.mixture.mode_search import search_modes
 from rarecore.vectors.importance.pilot import MOVES_PER_TEMPERATURE, AdaptiveSource, PilotState
 from rarecore.vectors.importance.proposals import Proposal
@@ -106,12 +108,14 @@ class InitialSample:
         level: The height at which the event begins, or the one chosen for a quantile. NaN for an
             integrand.
         by_cut_set: For a system, the clusters of each cut set's own run, of total mass 1.
+        lost: For a system, the events whose runs found nothing, though they might have mattered.
     """
 
     particles: ParticleSet
     log_mass: float = math.nan
     level: float = math.nan
     by_cut_set: dict[int, list[Cluster]] = field(default_factory=dict)
+    lost: tuple[int, ...] = ()
 
 
 def init(run: Run[Any], size: int) -> InitState:
@@ -173,13 +177,30 @@ def step(run: Run[Any], state: InitState, size: int) -> InitState:
 
 def _find_active(splittings: list[SplittingState]) -> list[int]:
     """Return the indices of the runs that have not ended, and whose events may still matter."""
-    ended = [splitting.stages[-1].log_probability for splitting in splittings if splitting.done]
-    log_cutoff = max(ended, default=-math.inf) + _LOG_NEGLIGIBLE
+    log_cutoff = _find_log_cutoff(splittings)
     return [
         index
         for index, splitting in enumerate(splittings)
         if not splitting.done and splitting.log_probability > log_cutoff
     ]
+
+
+def _find_lost(splittings: Sequence[SplittingState]) -> tuple[int, ...]:
+    """Return the events whose runs have no hit, and did not show them to be negligible."""
+    log_cutoff = _find_log_cutoff(splittings)
+    return tuple(
+        splitting.score_kind
+        for splitting in splittings
+        if isinstance(splitting.score_kind, int)
+        and splitting.heights.max() < 0
+        and splitting.log_probability > log_cutoff
+    )
+
+
+def _find_log_cutoff(splittings: Sequence[SplittingState]) -> float:
+    """Return the log probability below which an event is negligible beside one that is reached."""
+    ended = [splitting.stages[-1].log_probability for splitting in splittings if splitting.done]
+    return max(ended, default=-math.inf) + _LOG_NEGLIGIBLE
 
 
 def relax_quantile(target: Quantile) -> Quantile:
@@ -212,8 +233,9 @@ def collect_sample(run: Run[Any], state: InitState) -> InitialSample:
     heights = np.concatenate([splitting.heights[inside] for splitting, inside in hits])
     log_weights = [np.full(inside.sum(), splitting.log_weight) for splitting, inside in hits]
     particles = ParticleSet(latent, heights, evaluations=0, step_sizes={"plain": first.step_size})
+    lost = _find_lost(state.splittings) if isinstance(run.problem, SystemEvent) else ()
     if not len(latent):
-        return InitialSample(particles, level=level)
+        return InitialSample(particles, level=level, lost=lost)
     if len(hits) > 1:  # Each run's particles have their own weight.
         rows, _ = resample(np.concatenate(log_weights), len(latent), run.stream)
         particles = particles.select(rows)
@@ -226,7 +248,7 @@ def collect_sample(run: Run[Any], state: InitState) -> InitialSample:
             for index, (splitting, inside) in enumerate(hits)
             if log_fractions[index] > _LOG_NEGLIGIBLE
         }
-    return InitialSample(particles, float(log_masses.max()), level, by_cut_set)
+    return InitialSample(particles, float(log_masses.max()), level, by_cut_set, lost)
 
 
 def find_clusters(
@@ -239,9 +261,13 @@ def find_clusters(
         known, spent = cut_set_clusters.add_directions(run, initial.by_cut_set)
     else:
         known, spent = _cluster_particles(run, particles, run.stream.child("known"), budget // 2)
+    if initial.lost:
+        found, cost = _find_lost_clusters(run, initial, budget - spent)
+        known = known + found
+        spent += cost
     for number in range(_MAX_SEARCHES):
         mixture = fit_mixture(known, uniform_fraction=1.0) if known else None
-        if mixture and math.isnan(log_mass):
+        if mixture and math.isnan(log_mass) and len(particles.heights):
             # Under a good proposal every weight is near the answer, so their median estimates it.
             log_potentials = run.problem.log_potential(particles.heights)
             log_mass = float(np.median(log_potentials - mixture.log_ratios(particles.latent)))
@@ -256,6 +282,19 @@ def find_clusters(
         if not (may_have_left_more and can_afford_another):
             break
     return known, spent
+
+
+def _find_lost_clusters(
+    run: Run[SystemEvent], initial: InitialSample, budget: int
+) -> tuple[list[Cluster], int]:
+    """Return the clusters of the lost events that a second search reaches, and the cost."""
+    found, cost = search_lost(run, initial.lost, initial.log_mass, budget)
+    log_mass = NEW_CLUSTERS_LOG_MASS - math.log(len(found) or 1)
+    by_event = {index: _cluster_points(points, log_mass) for index, points in found.items()}
+    if not (by_event and cut_set_clusters.has_own_clusters(run.problem)):
+        return [cluster for own in by_event.values() for cluster in own], cost
+    directed, directions_cost = cut_set_clusters.add_directions(run, by_event)
+    return directed, cost + directions_cost
 
 
 def find_new_clusters(

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from rarecore.inputs.dependence.logarithms import (
+    log_add,
     log_complement,
     log_expm1,
     log_log1p,
@@ -28,6 +29,8 @@ _LAST_STEP = 1e-8
 _MAX_ITERATIONS = 100  # Bisection alone would need about 60.
 # Below this r, a function that is linear near 0 is taken to be so, since r may underflow.
 _LOG_LEAST_R = -200.0
+# A smaller decay is summed from differences, since the logarithm of a sum near 1 loses its digits.
+_SMALL_DECAY = 0.01
 
 
 def clayton(theta: float, normals: Floats) -> Floats:
@@ -64,7 +67,7 @@ def gumbel(theta: float, normals: Floats) -> Floats:
         k = np.arange(1, m + 1)
         rates = (m - k) + k * (theta - 1) / theta  # m - alpha k, without cancellation
         log_x = alpha * log_s
-        log_r = _solve(log_e[:, m], log_a + np.outer(log_x, k), rates, log_x, alpha)
+        log_r = _solve(log_e[:, m], log_a[:, np.newaxis] + np.outer(k, log_x), rates, log_x, alpha)
         log_h[:, m] = alpha * (log_s + log_expm1(log_r))
         log_s = log_s + np.exp(log_r)
         log_a = _next_coefficients(log_a + np.log(rates), log_a + math.log(alpha))
@@ -90,9 +93,9 @@ def frank(theta: float, normals: Floats) -> Floats:
     no_growth = np.full(len(normals), -np.inf)
     for m in range(1, normals.shape[1]):
         k = np.arange(1.0, m + 1)
-        log_r = _solve(log_e[:, m], log_a + np.outer(log_q, k), k, no_growth, 1.0)
-        log_odds = log_expm1(log_r) - np.logaddexp(0, log_q)  # log(exp(t) - 1)
-        log_below = log_log1p(log_c - np.logaddexp(log_odds, -theta))
+        log_r = _solve(log_e[:, m], log_a[:, np.newaxis] + np.outer(k, log_q), k, no_growth, 1.0)
+        log_odds = log_expm1(log_r) - log_add(0.0, log_q)  # log(exp(t) - 1)
+        log_below = log_log1p(log_c - log_add(-theta, log_odds))
         log_above = log_log1p(theta + log_c + special.log_expit(log_odds))
         scores[:, m] = normal_score(log_below - log_theta, log_above - log_theta)
         log_q = log_q - np.exp(log_r)
@@ -116,17 +119,17 @@ def _next_coefficients(log_kept: Floats, log_raised: Floats) -> Floats:
 
 
 def _solve(log_e: Floats, log_terms: Floats, rates: Floats, log_x: Floats, alpha: float) -> Floats:
-    """Return in each row the log r for which x (exp(alpha r) - 1) + decay(r) = e.
+    """Return for each sample the log r for which x (exp(alpha r) - 1) + decay(r) = e.
 
-    decay(r) is -log(sum_k p_k exp(-rates_k r)), with weights p in proportion to the row's terms.
+    decay(r) is -log(sum_k p_k exp(-rates_k r)), with weights p in proportion to its column of terms.
     It lies between r times the least rate and r times the mean rate, which brackets the root.
     Newton's method runs on the logarithms of both sides, and bisects where it would leave the
     bracket. SciPy's `find_root` would add milliseconds to each of the many small batches of MCMC.
     """
-    log_p = log_terms - log_terms.max(axis=1, keepdims=True)
-    log_p -= np.log(np.exp(log_p).sum(axis=1, keepdims=True))
+    log_p = log_terms - log_terms.max(axis=0)
+    log_p -= np.log(np.exp(log_p).sum(axis=0))
     log_alpha = math.log(alpha)
-    log_slope = np.logaddexp(log_x + log_alpha, np.log((np.exp(log_p) * rates).sum(axis=1)))
+    log_slope = log_add(log_x + log_alpha, np.log(rates @ np.exp(log_p)))
     low = log_log1p(log_alpha + log_e - log_slope) - log_alpha
     high = np.minimum(log_e - math.log(rates.min()), log_log1p(log_e - log_x) - log_alpha)
     log_r = np.clip(log_e - log_slope, low, high)
@@ -134,9 +137,10 @@ def _solve(log_e: Floats, log_terms: Floats, rates: Floats, log_x: Floats, alpha
     rows = np.arange(len(log_e))
     for _ in range(_MAX_ITERATIONS):
         at = log_r[rows]
-        log_decay, decay_slope = _decay(at, log_p[rows], rates)
-        log_sum = np.logaddexp(log_x[rows] + log_expm1(at + log_alpha), log_decay)
-        log_slope = np.logaddexp(log_x[rows] + log_alpha + alpha * np.exp(at), np.log(decay_slope))
+        log_decay, decay_slope = _decay(at, log_p.take(rows, axis=1), rates)
+        log_growth = log_x[rows] + alpha * np.exp(at)  # log(x exp(alpha r))
+        log_sum = log_add(log_growth + log_complement(at + log_alpha), log_decay)
+        log_slope = log_add(log_growth + log_alpha, np.log(decay_slope))
         excess = log_sum - log_e[rows]
         low, high = np.where(excess < 0, at, low), np.where(excess > 0, at, high)
         step = excess * np.exp(log_sum - log_slope - at)
@@ -154,12 +158,13 @@ def _decay(log_r: Floats, log_p: Floats, rates: Floats) -> tuple[Floats, Floats]
     if len(rates) == 1:
         return log_r + math.log(rates[0]), rates
     floored = np.maximum(log_r, _LOG_LEAST_R)
-    exponents = -np.outer(np.exp(floored), rates)
+    exponents = np.outer(-rates, np.exp(floored))
     logs = log_p + exponents
-    largest = logs.max(axis=1)
-    terms = np.exp(logs - largest[:, np.newaxis])
-    totals = terms.sum(axis=1)
+    largest = logs.max(axis=0)
+    terms = np.exp(logs - largest)
+    totals = terms.sum(axis=0)
     decay = -largest - np.log(totals)
-    small = decay < 1  # There, the sum is too near 1 for its logarithm to keep all its digits.
-    decay[small] = -np.log1p((np.exp(log_p[small]) * np.expm1(exponents[small])).sum(axis=1))
-    return np.log(decay) + (log_r - floored), (terms * rates).sum(axis=1) / totals
+    small = np.flatnonzero(decay < _SMALL_DECAY)
+    changes = np.exp(log_p[:, small]) * np.expm1(exponents[:, small])
+    decay[small] = -np.log1p(changes.sum(axis=0))
+    return np.log(decay) + (log_r - floored), rates @ terms / totals

@@ -11,9 +11,14 @@ from rarecore.util.arrays import Floats
 _LOG_LINEAR = -40.0
 
 
+def log_add(first: Floats | float, second: Floats) -> Floats:
+    """Return `np.logaddexp`, several times as quickly. They must not both be the same infinity."""
+    return np.maximum(first, second) + np.log1p(np.exp(-abs(first - second)))
+
+
 def log_log1p(log_t: Floats) -> Floats:
     """Return log(log(1 + t))."""
-    return np.where(log_t < _LOG_LINEAR, log_t, np.log(np.logaddexp(0, log_t)))
+    return np.where(log_t < _LOG_LINEAR, log_t, np.log(log_add(0.0, log_t)))
 
 
 def log_complement(log_t: Floats) -> Floats:

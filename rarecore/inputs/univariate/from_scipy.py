@@ -107,7 +107,15 @@ def curves_of(given: Any) -> tuple[Curve | None, Curve | None, Curve, Curve]:
     """
     if not hasattr(given, "isf"):
         ppf = partial(_newer_quantiles, given.icdf, given.iccdf)
-        return ppf, partial(_newer_quantiles, given.iccdf, given.icdf), given.logcdf, given.logccdf
+        isf = partial(_newer_quantiles, given.iccdf, given.icdf)
+        if is_discrete(given):  # Between two atoms, this kind may interpolate its tails.
+            return (
+                ppf,
+                isf,
+                lambda x: given.logcdf(np.floor(x)),
+                lambda x: given.logccdf(np.floor(x)),
+            )
+        return ppf, isf, given.logcdf, given.logccdf
     if not type(given.dist).__module__.startswith("scipy."):
         given = _vectorized(given)
     logcdf, logsf = _classic_log_tails(given, is_discrete(given))

@@ -69,6 +69,13 @@ def test_a_discrete_law_has_the_right_atoms_in_both_tails():
     inputs.check_resolved(1e-20)
 
 
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="It came with SciPy 1.16.")
+def test_a_discrete_law_of_the_newer_kind_has_the_same_atoms():
+    newer = rc.Conditional([SHAPE, lambda x: stats.Binomial(n=200, p=x[:, 0] / 8)])
+    classic = rc.Conditional([SHAPE, lambda x: stats.binom(200, x[:, 0] / 8)])
+    assert (newer.from_latent(LATENT) == classic.from_latent(LATENT)).all()
+
+
 def test_a_tail_that_saturates_serves_only_the_estimates_that_it_resolves():
     inputs = rc.Conditional({"shape": SHAPE, "load": lambda x: Rounded(a=0)(x[:, 0])})
     inputs.check_resolved(1e-9)

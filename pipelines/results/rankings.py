@@ -1,5 +1,6 @@
 """The results that have a value for each named input, event or cut set, pooled over replicates."""
 
+import collections
 import math
 from dataclasses import dataclass, replace
 from typing import Self
@@ -17,6 +18,8 @@ from storage.writer import Cell
 
 # What stands for a name that the user has not given
 _UNNAMED = {"coordinate": "x[{}]", "event": "event {}", "cut_set": "cut set {}"}
+# Of each kind and case. The pairs of a day's traffic would be more than a spreadsheet can open.
+_MAX_COLUMNS = 100
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,8 @@ SHARES = (
     Ranked("system", "cut_set_share", "cut set's share of the failures"),
 )
 SENSITIVITIES = (
-    Ranked("sensitivity", "first_order", "first-order index", is_share=False),
     Ranked("sensitivity", "stretch", "stretch: d log p / d log(spread)", is_share=False),
+    Ranked("sensitivity", "first_order", "first-order index", is_share=False),
     Ranked("sensitivity", "shift", "shift: d log p / dx, in each input's units", is_share=False),
 )
 
@@ -62,14 +65,12 @@ class Ranking:
         names: The user's name for each value, or else one such as "event 3".
         values: The means over the replicates.
         errors: Their standard errors, or NaN where the runs give none.
-        is_named: Whether the names are the user's.
     """
 
     variable: Ranked
     names: list[str]
     values: Floats
     errors: Floats
-    is_named: bool
 
     def top(self, count: int) -> Self:
         """Return the `count` values that are greatest in size, in that order."""
@@ -105,7 +106,7 @@ def rankings(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Ranking]:
         rows = np.flatnonzero(~np.isnan(values)).tolist()
         shown = [given.get(row) or default_name(variable.dim, row) for row in rows]
         if rows:
-            found[case] = Ranking(variable, shown, values[rows], errors[rows], any(given.values()))
+            found[case] = Ranking(variable, shown, values[rows], errors[rows])
     return found
 
 
@@ -121,7 +122,10 @@ def _values_and_errors(tree: xarray.DataTree, group: str, column: str) -> Floats
 def _from_summary(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Floats]:
     """Return each case's values and errors as two rows, if the summary has them."""
     both = _values_and_errors(tree, "summary", variable.column)
-    return {} if both is None else {case: both[:, *case] for case in np.ndindex(both.shape[1:-1])}
+    if both is None:
+        return {}
+    by_case = np.moveaxis(both, 0, -2)
+    return {case: by_case[case] for case in np.ndindex(by_case.shape[:-2])}
 
 
 def _from_runs(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Floats]:
@@ -159,25 +163,41 @@ def _pool(values: Floats, errors: Floats, log_weights: Floats) -> Floats:
     return np.array([means, [mean_and_error(*column)[1] for column in columns]])
 
 
-def named_columns(tree: xarray.DataTree) -> xarray.DataArray:
-    """Return each case's further columns of a summary's rows: a dict of its named values.
+def named_rankings(tree: xarray.DataTree) -> dict[Cell, list[Ranking]]:
+    """Return each case's rankings of the sensitivities, and of those shares that have names.
 
-    A column is called as in "risk_share[left bolt]" or "shift_error[load]". Shares without names
-    have none, since a union may have thousands of events.
+    A union without names may have thousands of events, which would swamp a summary.
     """
-    status = tree.dataset["status"]
-    columns = np.empty(status.shape[:-1], object)
-    columns.flat = [{} for _ in range(columns.size)]
+    found = collections.defaultdict(list)
     for variable in (*SHARES, *SENSITIVITIES):
-        if variable in SHARES and names_along(tree, variable.dim) is None:
-            continue
-        for case, ranking in rankings(tree, variable).items():
-            for name, value, error in zip(
-                _distinct(ranking.names), ranking.values, ranking.errors, strict=True
-            ):
-                columns[case][f"{variable.column}[{name}]"] = float(value)
+        if variable in SENSITIVITIES or names_along(tree, variable.dim) is not None:
+            for case, ranking in rankings(tree, variable).items():
+                found[case].append(ranking)
+    return dict(sorted(found.items()))
+
+
+def named_columns(tree: xarray.DataTree) -> xarray.DataArray:
+    """Return `named_rankings` as further columns of a summary's rows, in a dict for each case.
+
+    A column is called as in "risk_share[left bolt]" or "shift_error[load]". It is left out unless
+    it is among the greatest of its kind in some case.
+    """
+    found = [
+        (case, replace(ranking, names=_distinct(ranking.names)))
+        for case, own in named_rankings(tree).items()
+        for ranking in own
+    ]
+    wanted = {(each.variable, name) for _, each in found for name in each.top(_MAX_COLUMNS).names}
+    status = tree.dataset["status"]
+    shape = status.shape[:-1]
+    columns = np.array([{} for _ in np.ndindex(shape)], object).reshape(shape)
+    for case, ranking in found:
+        column = ranking.variable.column
+        for name, value, error in zip(ranking.names, ranking.values, ranking.errors, strict=True):
+            if (ranking.variable, name) in wanted:
+                columns[case][f"{column}[{name}]"] = float(value)
                 if not math.isnan(error):
-                    columns[case][f"{variable.column}_error[{name}]"] = float(error)
+                    columns[case][f"{column}_error[{name}]"] = float(error)
     return xarray.DataArray(columns, dims=status.dims[:-1])
 
 

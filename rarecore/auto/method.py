@@ -25,8 +25,11 @@ from rarecore.paths.smc.base import ParticleMethod
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import AtLeast
 from rarecore.util import validate
-from rarecore.util.arrays import Table
+from rarecore.util.arrays import Floats, Table
+from rarecore.vectors.diagnostics.event_samples import pool_hits
 from rarecore.vectors.problems.expectation import Expectation
+from rarecore.vectors.problems.scaling import measure_scales, with_scales
+from rarecore.vectors.problems.system_event import SystemEvent
 
 # The defaults of `max_evaluations`. Without one, a precision out of reach would never end a run.
 _MAX_PATH_STEPS = 10**10
@@ -35,6 +38,9 @@ _MAX_SIMULATOR_CALLS = 10**6
 # Kept back from the budget, since the test for a missed region draws at least 100 points however
 # small the run. The rest is slack. Without it, small runs would often exceed `max_evaluations`.
 _RESERVED_EVALUATIONS = 150
+# Tuned: the pilot for a system's scales takes at most one part in this many of the budget. With a
+# small budget it would otherwise leave too little. test_system_event.py checks that.
+_SCALING_ALLOWANCE = 40
 
 # Only for callers that want a cost before any trial, such as a study's dry run; `production.py`
 # sizes the real runs. They get the size of a method whose single sample has this relative variance.
@@ -60,6 +66,7 @@ class _State:
         time_step: The check of a diffusion's step, once the production runs have ended.
         leaps: The search for what a particle method cannot see, once one has led the trials.
         sparing: The run on few calls that came before any trial, once it has ended.
+        scales: Those of a system's parts, which are measured before the first trial.
     """
 
     running: SubRun | None = None
@@ -72,6 +79,7 @@ class _State:
     time_step: TimeStepCheck | None = None
     leaps: Leaps | None = None
     sparing: SubRunResult | None = None
+    scales: Floats | None = None
 
     @property
     def has_leaps(self) -> bool:
@@ -145,6 +153,7 @@ class Auto(Method[Any, _State]):
     supported_problems = (Problem,)
     supported_targets = (Quantile, Band)
     supports_payoff = True
+    _gives_hits = True
     size_option = "relative_error"
     relative_error: float = _DEFAULT_PRECISION
     max_evaluations: int | None = None
@@ -174,8 +183,9 @@ class Auto(Method[Any, _State]):
         if is_limited and not has_budget and not self._sparing_method(problem, target):
             return (
                 "few calls can give only the probability of an event on a random vector, with no "
-                "Density and no event_samples. Anything else may take 10,000 calls and more, so "
-                f"set max_evaluations to what you can afford, {few_calls.MIN_TRIAL_BUDGET} at least"
+                "Density and no event_samples or sensitivity. Anything else may take 10,000 calls "
+                "and more, so set max_evaluations to what you can afford, "
+                f"{few_calls.MIN_TRIAL_BUDGET} at least"
             )
         return None
 
@@ -206,6 +216,10 @@ class Auto(Method[Any, _State]):
 
     def step(self, run: Run[Any], state: _State) -> _State:
         """Take one stage of the current or the next sub-run. If there is none, plan more."""
+        if state.scales is not None:
+            run = with_scales(run, state.scales)
+        elif isinstance(run.problem, SystemEvent) and not state.running:  # Few calls need none.
+            return self._measure_scales(run, state)
         if state.time_step and state.production:
             remaining = self._budget(run.problem) - state.spent
             check = state.time_step.step(run, state.production, remaining)
@@ -238,8 +252,9 @@ class Auto(Method[Any, _State]):
         tables = dict(production.largest_run(run).result.tables)
         if "event_samples" in runs[0].result.tables:  # Only the first run keeps any.
             tables["event_samples"] = runs[0].result.tables["event_samples"]
+        sizes = [each.method.sample_size for each in runs]
+        tables |= pool_hits([each.result for each in runs], sizes, run.stream)
         if "cycles" in tables:
-            sizes = [each.method.sample_size for each in runs]
             tables["cycles"] = pool_tables([each.result.tables["cycles"] for each in runs], sizes)
         tables["auto"] = {**tables.get("auto", {}), **_describe_choice(run, runs, state.spent)}
         warnings = self._warnings(run, state, production, result)
@@ -264,6 +279,13 @@ class Auto(Method[Any, _State]):
         if self.event_samples or not (self.costly or budget <= few_calls.SMALL_BUDGET):
             return None
         return few_calls.choose_method(problem, target, self.relative_error, budget, self.batch)
+
+    def _measure_scales(self, run: Run[SystemEvent], state: _State) -> _State:
+        """Run the pilot that puts a system's parts on one scale for all the sub-runs."""
+        remaining = self._budget(run.problem) - state.spent
+        affordable = remaining // run.problem.evaluation_cost(_SCALING_ALLOWANCE)
+        scales, cost = measure_scales(run, affordable)
+        return replace(state, scales=scales, spent=state.spent + cost)
 
     def _plan_trials(self, run: Run[Any], state: _State) -> _State:
         """Queue the next trials, or choose the winner if no more are called for."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from rarecore.core import file_reads
 from rarecore.core.run import Map
+from rarecore.util.arrays import Floats
 
 
 class Call(NamedTuple):
@@ -17,7 +18,8 @@ class Call(NamedTuple):
         point: The inputs.
         check: Its number among the calls that check the function, or None if it is a run's.
         order: The number of calls that its run had asked for before it.
-        value: What the function returned, or NaN if it failed.
+        value: What the function returned, or NaN if it failed. The scores of several parts of a
+            system are a tuple.
         failure: Why it failed, if it did.
         generators: For a call of the check: how it left NumPy's and Python's global generators.
     """
@@ -26,7 +28,7 @@ class Call(NamedTuple):
     point: tuple[float, ...]
     check: int | None = None
     order: int = 0
-    value: float = math.nan
+    value: float | tuple[float, ...] = math.nan
     failure: str = ""
     generators: str = ""
 
@@ -34,6 +36,11 @@ class Call(NamedTuple):
     def key(self) -> tuple[Any, ...]:
         """What another call must share with it, to stand in for it."""
         return self.score, self.point, self.check
+
+    def with_values(self, values: Floats) -> "Call":
+        """Return the call with the one or more values that the function gave at its point."""
+        numbers = tuple(values.ravel().tolist())
+        return self._replace(value=numbers if len(numbers) > 1 else numbers[0])
 
 
 class ReusingMap:

@@ -65,7 +65,11 @@ def transaction(database: sqlite3.Connection, waits_for_disk: bool = True) -> It
 
 def add_call(database: sqlite3.Connection, call: Call) -> None:
     """Add a call to the table "calls"."""
-    value = None if math.isnan(call.value) else call.value
+    value: str | float | None
+    if isinstance(call.value, tuple):
+        value = json.dumps(call.value)
+    else:
+        value = None if math.isnan(call.value) else call.value
     failure = call.failure.encode(errors="replace").decode()
     point = json.dumps(call.point)
     row = (call.score, point, call.check, call.order, value, failure, call.generators)
@@ -78,6 +82,7 @@ def read_calls(database: sqlite3.Connection) -> Iterator[Call]:
         if checksum == _checksum(row):
             score, point, check, order, value, *texts = row
             value = math.nan if value is None else value
+            value = tuple(json.loads(value)) if isinstance(value, str) else value
             yield Call(score, tuple(json.loads(point)), check, order, value, *texts)
 
 

@@ -40,6 +40,7 @@ from rarecore.vectors.lipschitz.bounds import LipschitzBounds
 from rarecore.vectors.problems.events import StaticEvent, UnionEvent
 from rarecore.vectors.problems.expectation import Expectation
 from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
+from rarecore.vectors.problems.system_event import SystemEvent
 from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
 from rarecore.vectors.splitting.last_particle import LastParticle
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
@@ -86,6 +87,7 @@ __all__ = [
     "StandardNormal",
     "StaticEvent",
     "SubsetSimulation",
+    "SystemEvent",
     "TailDensity",
     "TailMass",
     "TerminalEvent",

@@ -223,6 +223,7 @@ def run_stages(
         problem.check_resolved(run.quantile.probability if run.quantile else result.estimate)
         if keeps_hits(problem):
             result = add_sensitivity(run, result, getattr(method, "max_evaluations", None))
+        result = problem.annotate(result)
         # The check's warnings are added last, so that they have no part in the choices of `auto`.
         return dataclasses.replace(
             result,

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from rarecore.core.method import Method
+from rarecore.core.method import Method, Stepper
 from rarecore.core.problem import Event, Problem
 from rarecore.core.result import Result
 from rarecore.core.run import BATCH_SIZE, Batch, Run
@@ -21,6 +21,7 @@ from rarecore.long_runs.direct_share import DirectShare
 from rarecore.long_runs.direct_time import DirectTime
 from rarecore.long_runs.problems import LongRun, LongRunShare, MeanHittingTime
 from rarecore.paths.events import PathEvent
+from rarecore.paths.events.parts import share_tables, weigh_parts
 from rarecore.paths.simulation.particles import StageSpec
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import CERTAIN, SIGNIFICANCE_LEVELS, Binomial
@@ -29,9 +30,11 @@ from rarecore.stats.tail_counts import FEW_HITS, TailCounts
 from rarecore.stats.tail_curve import bracket_quantile
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
-from rarecore.vectors.diagnostics.event_samples import EventSummary, summarise_hits
+from rarecore.vectors.diagnostics.event_samples import EventSummary, RiskShares, summarise_hits
 from rarecore.vectors.problems.events import VectorEvent
 from rarecore.vectors.problems.expectation import Expectation
+from rarecore.vectors.problems.sampled_union import SampledUnion
+from rarecore.vectors.union_sampling import UnionSampling
 
 # The three sizes are tuned. The samples of a stage, which is the work between two checkpoints:
 _STAGE_SIZE = 512 * BATCH_SIZE
@@ -117,7 +120,14 @@ class MonteCarlo(Method[Any, Any]):
     """
 
     name: ClassVar[str] = "monte_carlo"
-    supported_problems = (PathEvent, VectorEvent, Expectation, MeanHittingTime, LongRunShare)
+    supported_problems = (
+        PathEvent,
+        VectorEvent,
+        Expectation,
+        MeanHittingTime,
+        LongRunShare,
+        SampledUnion,
+    )
     supported_targets = (Quantile, Band)
     supports_payoff = True
     _gives_hits = True
@@ -145,8 +155,10 @@ class MonteCarlo(Method[Any, Any]):
             return "an Expectation has no event to sample, so remove event_samples"
         return None
 
-    def _direct(self, problem: Problem) -> Method | None:
-        """Return the method that takes the stages of a mean time or a share."""
+    def _direct(self, problem: Problem) -> Stepper | None:
+        """Return what takes the stages of a mean time, a share, or a union that draws its own."""
+        if isinstance(problem, SampledUnion):
+            return UnionSampling(self.samples, self.event_samples, conditional=False)
         if isinstance(problem, MeanHittingTime):
             return DirectTime(samples=self.samples)
         return DirectShare(samples=self.samples) if isinstance(problem, LongRunShare) else None
@@ -199,6 +211,9 @@ class MonteCarlo(Method[Any, Any]):
             result = self._estimate_quantile(event, state, run.quantile.probability)
         else:
             result = self._estimate_mean(run, state)
+        shares = state.event_summary.shares
+        if isinstance(event, PathEvent) and event.parts and shares:
+            return replace(result, tables=share_tables(event.parts, shares.divided))
         if not isinstance(event, VectorEvent):
             return result
         tables = {
@@ -281,7 +296,11 @@ def _sample_paths(event: PathEvent, batch: Batch, settings: _StageSettings) -> _
     if isinstance(target, Band):
         inside &= ~moved.particles.hit  # Here a hit has passed the end of the band.
     outcomes = TailCounts.of(moved.particles.scores, settings.levels, settings.n_kept)
-    return _Accumulator(outcomes, int(inside.sum()), moved.evaluations)
+    summary = EventSummary()
+    if event.parts and not target:  # For a target the paths have gone on past the threshold.
+        counts = weigh_parts(event.parts, moved.particles[inside], np.ones(inside.sum()))
+        summary = EventSummary(shares=RiskShares(0.0, counts, counts))
+    return _Accumulator(outcomes, int(inside.sum()), moved.evaluations, event_summary=summary)
 
 
 def _sample_vectors(event: VectorEvent, batch: Batch, settings: _StageSettings) -> _Accumulator:

@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from rarecore.core.result import Result
+from rarecore.core.run import Run
 from rarecore.core.targets import Target
 from rarecore.inputs.elliptical import Conditionable
 from rarecore.stats.intervals import BarAndWarnings
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.vectors.half_spaces.base import Draws, HalfSpaceSampler, SamplerState
 from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
+from rarecore.vectors.problems.sampled_union import SampledUnion
+from rarecore.vectors.union_sampling import UnionSampling
 
 # Tuned: with a payoff, this fraction of the samples pick their half-space uniformly. Otherwise a
 # rare half-space with a large payoff might never be sampled.
@@ -34,6 +38,8 @@ class Aloe(HalfSpaceSampler):
     over the number of samples, so use it wherever it applies. With a payoff, a fifth of the samples
     pick their half-space uniformly, and the weights allow for that.
 
+    It also takes `aircraft_collision`, whose pairs of aircraft stand in for the half-spaces.
+
     Attributes:
         samples: The number of samples to draw.
         event_samples: How many weighted samples of the event to keep, at most.
@@ -46,11 +52,35 @@ class Aloe(HalfSpaceSampler):
     """
 
     name: ClassVar[str] = "aloe"
+    supported_problems = (HalfSpaceUnion, SampledUnion)  # type: ignore[assignment]
 
-    def unsupported_reason(self, problem: HalfSpaceUnion, target: Target | None) -> str | None:
+    def unsupported_reason(self, problem: Any, target: Target | None) -> str | None:
         """Refuse inputs that cannot be sampled exactly within a half-space."""
+        if isinstance(problem, SampledUnion):
+            return None
         if not isinstance(problem.distribution, Conditionable):
             return "it needs Gaussian inputs or a multivariate_t"
+        return None
+
+    def init(self, run: Run[Any]) -> Any:
+        """Return the state before any sample."""
+        stages = self._stages_for(run)
+        return stages.init(run) if stages else super().init(run)
+
+    def step(self, run: Run[Any], state: Any) -> Any:
+        """Draw the next stage of samples."""
+        stages = self._stages_for(run)
+        return stages.step(run, state) if stages else super().step(run, state)
+
+    def finalize(self, run: Run[Any], state: Any) -> Result:
+        """Return the estimate."""
+        stages = self._stages_for(run)
+        return stages.finalize(run, state) if stages else super().finalize(run, state)
+
+    def _stages_for(self, run: Run[Any]) -> UnionSampling | None:
+        """Return what takes the stages of a union that makes its own draws."""
+        if isinstance(run.problem, SampledUnion):
+            return UnionSampling(self.samples, self.event_samples, conditional=True)
         return None
 
     @staticmethod

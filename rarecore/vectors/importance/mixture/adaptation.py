@@ -22,7 +22,7 @@ import numpy as np
 from rarecore.core.run import Run
 from rarecore.stats import tail_curve
 from rarecore.stats.cautions import Caution
-from rarecore.vectors.importance.mixture import cross_entropy, initialise
+from rarecore.vectors.importance.mixture import cross_entropy, cut_set_clusters, initialise
 from rarecore.vectors.importance.mixture.clusters import Cluster
 from rarecore.vectors.importance.mixture.cross_entropy import RoundSample
 from rarecore.vectors.importance.mixture.fit import Fit, RoundResult
@@ -156,7 +156,7 @@ class Adaptation:
         )
         n_points = len(initial.particles.heights)
         rows = np.linspace(0, n_points - 1, min(n_points, _MAX_PILOT_POINTS)).astype(np.int64)
-        initial = replace(initial, particles=initial.particles.select(rows))
+        initial = replace(initial, particles=initial.particles.select(rows), by_cut_set={})
         if not clusters:
             return AdaptationState(initial, spent + cost, done=True)
         fit = Fit.from_clusters(
@@ -191,7 +191,13 @@ class Adaptation:
         # A light region beside a heavy one is drawn toward it, merged and lost. Once a search has
         # had to restore a region, merging would only lose it again.
         merges = state.n_searches == 0
-        clusters, has_new_cluster = cross_entropy.cluster_hits(sample, fit.centres, merges)
+        if cut_set_clusters.has_own_clusters(run.problem):
+            clusters, has_new_cluster, cost = cut_set_clusters.cluster_hits(
+                run, sample, fit.centres, merges
+            )
+            state = replace(state, evaluations=state.evaluations + cost)
+        else:
+            clusters, has_new_cluster = cross_entropy.cluster_hits(sample, fit.centres, merges)
         is_settled = not has_new_cluster and self._has_reliable_masses(clusters)
         is_stuck = state.n_rounds_without_gain >= _MAX_ROUNDS_WITHOUT_GAIN
         is_good_enough = best.variance < _ROUNDS_TO_PRECISION * size * self.precision**2

@@ -77,6 +77,7 @@ class Cluster:
         from_chains: Whether the points are states of Markov chains, and so are dependent.
         power: The power to which the importance weights were tempered. Below 1, the points are only
             part of the way from their proposal to the optimal density.
+        known_directions: Orthonormal rows across which the region is known to end, if any.
     """
 
     points: Floats
@@ -84,6 +85,7 @@ class Cluster:
     log_mass: float
     from_chains: bool = False
     power: float = 1.0
+    known_directions: Floats | None = None
 
     @staticmethod
     def from_weighted(points: Floats, log_weights: Floats) -> "Cluster":

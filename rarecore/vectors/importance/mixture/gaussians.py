@@ -31,6 +31,9 @@ _WIDENED_FACTORS = (4, 25)
 MIN_ESS_FOR_COVARIANCE = 8
 # Tuned: a variance is really small only below this fraction of the least that noise would give.
 _NARROW_MARGIN = 0.6
+# Tuned: an eigenvector with more of its square than this along the known directions is a noisy copy
+# of them. The family `system` of benchmarks/drawn.py checks the fits that use it.
+_MAX_KNOWN_OVERLAP = 0.5
 # Tuned: the residual variance is 1 unless the sample's exceeds that by this many standard errors.
 _RESIDUAL_ERRORS = 3
 # Tuned: fitted variances are multiplied by 1 + this / (the number of independent points), since too
@@ -206,6 +209,9 @@ def _fit_gaussian(cluster: Cluster) -> LowRank:
     typical_variance = max(float(variances.sum() - variances.max()) / dimension, 1.0)
     is_wide = variances > WIDE_MARGIN * typical_variance * cluster.noise_edge
     kept = cluster.spectrum.directions[is_narrow | is_wide]
+    if (known := cluster.known_directions) is not None and len(known):
+        is_other = np.square(kept @ known.T).sum(axis=1) < _MAX_KNOWN_OVERLAP
+        kept = orthonormalise(np.vstack([known, kept[is_other]])[:dimension])
     mean += (cluster.mean - mean) @ kept.T @ kept  # Along those, the mean is not shrunk.
 
     # Fit a full covariance within their span and the mean's, and one variance outside it.
@@ -232,7 +238,9 @@ def _shrink_mean(cluster: Cluster) -> Floats:
     The mean's squared error multiplies the weights' second moment by about its exponential. Most
     inputs matter little, so drawing their coordinates toward their average removes most of it.
     """
-    mean = cluster.mean.copy()
+    known = cluster.known_directions
+    unshrunk = np.zeros(len(cluster.mean)) if known is None else cluster.mean @ known.T @ known
+    mean = cluster.mean - unshrunk
     coordinate_variance = 1 / cluster.n_independent
     is_small = mean**2 < coordinate_variance * (2 * math.log(len(mean)) + _STANDOUT_MARGIN)
     if is_small.sum() >= _MIN_SHRUNK_COORDINATES:
@@ -241,4 +249,4 @@ def _shrink_mean(cluster: Cluster) -> Floats:
         squares = max(float(offsets @ offsets), MIN_VARIANCE)
         factor = max(1 - coordinate_variance * len(offsets) / squares, 0)
         mean[is_small] = average + factor * offsets
-    return mean
+    return mean + unshrunk

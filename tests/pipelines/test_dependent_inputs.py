@@ -1,22 +1,28 @@
 """Dependent inputs, from study files."""
 
-from studies import run_everywhere, write
+import xarray as xr
+from studies import write
+
+from pipelines import run_study
 
 MODEL = """
     from scipy import stats
     import rarecore as rc
 
     def build(kind: str):
-        laws = {"load": stats.expon(), "dead weight": 1.0, "wind": stats.gumbel_r()}
+        law = stats.norm()
+        laws = {"load": law, "dead weight": 1.0, "wind": law}
+        # Under each, the last input is standard normal.
         inputs = {
-            "copula": lambda: rc.Copula(laws, "gumbel", 2),
-            "conditional": lambda: rc.Conditional(laws | {"wind": lambda x: stats.norm(x[:, 0])}),
-            "transformed": lambda: rc.Transformed(3, lambda z: z**2),
-        }[kind]()
-        return rc.StaticEvent(inputs, lambda x: x.sum(axis=1), 10)
+            "copula": rc.Copula(laws, "gumbel", 2),
+            "conditional": rc.Conditional([law, lambda x: stats.norm(0.6 * x[:, 0], 0.8)]),
+            "transformed": rc.Transformed(4, lambda z: z.cumsum(axis=1) / 2),
+        }
+        return rc.StaticEvent(inputs[kind], lambda x: x[:, -1], law.isf(0.1))
 """
 
 STUDY = """
+    seed = 1
     replicates = 1
     [model]
     use = "loads.py:build"
@@ -27,7 +33,10 @@ STUDY = """
 """
 
 
-def test_workers_give_the_same_numbers(tmp_path, scheduler):
+def test_workers_take_each_kind(tmp_path, scheduler):
     write(tmp_path / "loads.py", MODEL)
-    tree = run_everywhere(write(tmp_path / "study.toml", STUDY), scheduler)
-    assert (tree["runs"]["estimate"] > 0).all()
+    study = write(tmp_path / "study.toml", STUDY)
+    assert not run_study(study, tmp_path / "out", scheduler=scheduler, fan_out="batches").failures
+    runs = xr.open_datatree(tmp_path / "out", engine="zarr")["runs"]
+    assert (abs(runs["estimate"] - 0.1) < 4 * runs["std_error"]).all()
+    assert (runs["relative_error"] < 0.1).all()

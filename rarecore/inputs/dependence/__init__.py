@@ -13,5 +13,5 @@ Read in this order:
 - `row_laws.py`: the transform for a SciPy distribution that has other parameters in each row.
 - `functions.py`: the check of a user's function that defines inputs.
 
-It may import `univariate/`, `radii.py` and the base layers.
+It may import `univariate/`, `matrices.py`, `radii.py` and the base layers.
 """

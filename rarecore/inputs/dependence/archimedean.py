@@ -64,7 +64,7 @@ def gumbel(theta: float, normals: Floats) -> Floats:
     log_s = theta * log_e[:, 0]
     log_a = np.array([math.log(alpha)])
     for m in range(1, normals.shape[1]):
-        k = np.arange(1, m + 1)
+        k = np.arange(1.0, m + 1)
         rates = (m - k) + k * (theta - 1) / theta  # m - alpha k, without cancellation
         log_x = alpha * log_s
         log_r = _solve(log_e[:, m], log_a[:, np.newaxis] + np.outer(k, log_x), rates, log_x, alpha)
@@ -121,7 +121,7 @@ def _next_coefficients(log_kept: Floats, log_raised: Floats) -> Floats:
 def _solve(log_e: Floats, log_terms: Floats, rates: Floats, log_x: Floats, alpha: float) -> Floats:
     """Return for each sample the log r for which x (exp(alpha r) - 1) + decay(r) = e.
 
-    decay(r) is -log(sum_k p_k exp(-rates_k r)), with weights p in proportion to its column of terms.
+    decay(r) is -log(sum_k p_k exp(-rates_k r)), with weights p in proportion to the terms.
     It lies between r times the least rate and r times the mean rate, which brackets the root.
     Newton's method runs on the logarithms of both sides, and bisects where it would leave the
     bracket. SciPy's `find_root` would add milliseconds to each of the many small batches of MCMC.

@@ -59,8 +59,8 @@ def normal_correlation(
         return np.where(abs(wanted) < 1, 2 * np.sin(math.pi / 6 * wanted), wanted)
     found = np.eye(len(wanted))
     # An input that is correlated with no other is independent of them, and needs no variance.
-    tied = np.flatnonzero(np.count_nonzero(wanted, axis=1) > 1)
-    if len(tied):
+    tied = np.flatnonzero(np.count_nonzero(wanted, axis=1) > 1).tolist()
+    if tied:
         block = np.ix_(tied, tied)
         found[block] = _invert(
             [marginals[i] for i in tied], [labels[i] for i in tied], wanted[block], kind

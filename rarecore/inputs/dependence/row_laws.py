@@ -6,7 +6,7 @@ probabilities confirm them, and otherwise inverts those by bisection.
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ class RowLaws:
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         self.name = name
         self.function = function
-        self._tables: dict[Hashable, Marginals] = {}
+        self._tables: dict[tuple[object, ...], Marginals] = {}
 
     def __call__(self, x: Floats, normals: Floats) -> Floats:
         """Return the input for each row of `x` and its standard normal, or raise `ModelError`."""

@@ -33,7 +33,7 @@ def _field_mean():
 
 @pytest.mark.parametrize(
     "method",
-    [rc.SubsetSimulation(particles=2000), rc.LineSampling(), rc.ProjectedImportance()],
+    [rc.SubsetSimulation(), rc.LineSampling(), rc.ProjectedImportance()],
     ids=lambda method: method.name,
 )
 @pytest.mark.parametrize("build", [_student_sum, _field_mean])

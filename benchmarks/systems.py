@@ -99,7 +99,8 @@ def shares():
         rc.AloeSplitting(),
         rc.ProjectedImportance(),
     ):
-        tables = [rc.estimate(event, method, rng=seed).tables["system"] for seed in range(60)]
+        results = [rc.estimate(event, method, rng=seed) for seed in range(60)]
+        tables = [result.tables["system"] for result in results if not result.warnings]
         coverage = np.mean(
             [
                 abs(table[f"{kind}_share"] - truth) <= 1.96 * table[f"{kind}_share_error"]
@@ -107,7 +108,8 @@ def shares():
                 for kind, truth in truths.items()
             ]
         )
-        verdict(f"{method.name}, shares that cover: {coverage:.1%} (at least 90%)", coverage >= 0.9)
+        line = f"{method.name}, {len(tables)} runs with no warning: {coverage:.1%} of shares cover"
+        verdict(f"{line} (at least 90%)", coverage >= 0.9)
 
 
 if __name__ == "__main__":

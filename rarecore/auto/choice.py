@@ -36,6 +36,7 @@ from rarecore.vectors.half_spaces.aloe import Aloe
 from rarecore.vectors.importance.mixture.initialise import MAX_UNION_EVENTS, particle_cost
 from rarecore.vectors.importance.mixture.method import MixtureImportance
 from rarecore.vectors.problems.events import Union, VectorEvent
+from rarecore.vectors.problems.system_event import SystemEvent
 from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
 
@@ -44,6 +45,7 @@ _PLAIN_PATHS = FirstSize(usual=250, allowance=20)
 _ALOE = FirstSize(usual=2000, allowance=3)
 _MIXTURE = FirstSize(usual=2000, allowance=40)
 _VECTOR_SPLITTING = FirstSize(usual=4000, allowance=40)
+_CUT_SET_SPLITTING = FirstSize(usual=2000, allowance=2000)  # A particle makes hundreds of moves.
 _GUESSED_PATH_STEPS = 100  # For a path with no horizon, before any has been simulated.
 
 
@@ -158,8 +160,13 @@ def _beats_any_splitting(mixture: SubRunResult, context: TrialContext) -> bool:
 def _vector_splitting(context: TrialContext) -> Method:
     """Return splitting on each part of a union that has few, and otherwise subset simulation."""
     event = context.run.problem
-    size = context.first_size(_VECTOR_SPLITTING, particle_cost(event))
-    if isinstance(event, Union) and event.n_events <= MAX_UNION_EVENTS and not context.run.target:
+    size = context.first_size(_VECTOR_SPLITTING, event.evaluation_cost(1))
+    if isinstance(event, SystemEvent):
+        cost_of_all = sum(map(event.calls_per_point, range(event.n_events)))
+        size_of_each = context.first_size(_CUT_SET_SPLITTING, cost_of_all)
+        if event.n_events <= MAX_UNION_EVENTS and size_of_each > MIN_SIZE:
+            return AloeSplitting(particles=size_of_each)
+    elif isinstance(event, Union) and event.n_events <= MAX_UNION_EVENTS and not context.run.target:
         # Each of the two or more parts gets that many, so the total is at least `size`.
         return AloeSplitting(particles=max(size // 2, MIN_SIZE))
     return SubsetSimulation(particles=size)

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import xarray as xr
+from studies import WALK_STUDY, walk_study, write
 
 import rarecore as rc
 from pipelines import run_study
 from pipelines.stats.sensitivity import pool_sensitivities
 from storage.schema import Status
-from tests.support.studies import WALK_STUDY, walk_study, write
 
 MODEL = """
     from scipy import stats
@@ -56,7 +56,7 @@ def test_the_summary_pools_the_runs_and_grows_with_the_study(tmp_path):
 
 def test_a_study_on_paths_is_refused_before_any_work(tmp_path):
     study = walk_study(tmp_path, "\n    sensitivity = true" + WALK_STUDY)
-    with pytest.raises(rc.InputError, match="event on a random vector"):
+    with pytest.raises(rc.InputError, match="HittingEvent is none of those"):
         run_study(study, tmp_path / "out", workers=0)
     assert not (tmp_path / "out").exists()
 

@@ -67,7 +67,7 @@ class Axis(abc.ABC):
         """Return the function that gives the speeds on the lines through these points."""
 
     def unsound_columns(self, latent: Floats) -> list[int]:
-        """Return the inputs whose terms would have no variance at these hits, whatever the calls."""
+        """Return the inputs whose terms have no variance at these hits, whatever the calls."""
         return []
 
     def _find_ends(self, latent: Floats, sides: Sequence[int]) -> None:

@@ -196,8 +196,9 @@ def _with_ends(
 ) -> tuple[Floats, Floats]:
     """Return the derivatives and errors along these axes, with the terms of their ends.
 
-    Lines that all lie wholly in the event have the term 0, which does not prove that no line leaves
-    it. So the error includes about what a line would add that enters the event at the position 1.
+    The error allows for a line that was not drawn. Narrow windows are rare and have large terms, so
+    most runs lack about as much as their largest term. And if all terms are 0, one more line might
+    still have entered the event at the position 1.
     """
     weights = normalised_weights(hits)
     rows = np.arange(min(len(weights), PROBES))
@@ -210,5 +211,6 @@ def _with_ends(
             speeds = axis.speeds(hits.points)(np.ones(len(rows)), rows)
             one_line[:, axis.columns] += np.median(abs(speeds), axis=0)
     values, errors = _mean(terms, hits)
-    errors = np.hypot(errors, one_line / effective_ancestors(hits))
+    largest = abs(weights[:, np.newaxis, np.newaxis] * terms).max(axis=0)
+    errors = np.hypot(errors, np.maximum(largest, one_line / effective_ancestors(hits)))
     return np.where(np.isnan(errors), np.nan, values), errors

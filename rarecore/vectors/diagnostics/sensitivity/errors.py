@@ -15,6 +15,9 @@ _MAX_TAIL_INDEX = 0.75
 # Tuned: the index is judged from this share of the terms that are not 0, if that gives so many.
 _TAIL_SHARE = 0.03
 _MIN_TAIL_TERMS = 10
+# Without a variance, a few terms make up the sum of squares. If that takes more than this many of
+# the largest, the terms only differ widely in size, as at a jump of the density.
+_MAX_DOMINANT_TERMS = 10
 # A term counts as 0 if it is this fraction of that quantile of their sizes. A uniform's likelihood
 # ratio is 0 but for the error of the differences, beside which any other term would look huge.
 _NEGLIGIBLE_TERM = 0.01
@@ -69,7 +72,7 @@ def has_heavy_tail(terms: Floats, max_index: float = _MAX_TAIL_INDEX) -> bool:
     sizes = abs(terms)
     sizes = sizes[sizes > _NEGLIGIBLE_TERM * np.quantile(sizes, _LARGE_QUANTILE)]
     count = int(_TAIL_SHARE * len(sizes))
-    if count < _MIN_TAIL_TERMS:
+    if count < _MIN_TAIL_TERMS or ((sizes / sizes.max()) ** 2).sum() > _MAX_DOMINANT_TERMS:
         return False
     logs = np.log(np.sort(sizes)[::-1][: 2 * count + 1])
     indices = np.cumsum(logs[:-1]) / np.arange(1, len(logs)) - logs[1:]

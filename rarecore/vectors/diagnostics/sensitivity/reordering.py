@@ -32,7 +32,8 @@ def with_last(inputs: Inputs, column: int, latent: Floats) -> tuple[Inputs, Floa
     swap[[column, last]] = last, column
     targets = scores(latent)[:, swap]
     latent = latent.copy()
-    for axis in range(column, inputs.ndim):  # A score rises with its normal, and ignores later ones.
+    # A score rises with its own normal, and depends on no later one.
+    for axis in range(column, inputs.ndim):
         latent[:, axis] = 0.0
         for step in _MAX_NORMAL / 2.0 ** np.arange(1, _BISECTIONS):
             latent[:, axis] += step * np.sign(targets[:, axis] - scores(latent)[:, axis])

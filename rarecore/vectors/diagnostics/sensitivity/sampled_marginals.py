@@ -74,7 +74,9 @@ class SampledMarginals:
         above = np.cumsum(weights[::-1])[::-1] - weights / 2
         scores = np.where(below < above, special.ndtri(below), -special.ndtri(above))
 
-        ends = np.searchsorted(x, np.quantile(values, [_EXTRAPOLATED_SHARE, 1 - _EXTRAPOLATED_SHARE]))
+        ends = np.searchsorted(
+            x, np.quantile(values, [_EXTRAPOLATED_SHARE, 1 - _EXTRAPOLATED_SHARE])
+        )
         low, high = scores[np.minimum(ends, len(x) - 1)]
         if not -math.inf < low < high < math.inf:
             return Scores(None)

@@ -32,10 +32,10 @@ _MIN_END_POINTS = 5000
 def asking_for_sensitivity(problem: Problem) -> Problem:
     """Return the event whose runs keep their hits, or raise `InputError` if it has no use."""
     if not isinstance(problem, VectorEvent) or not problem.is_probability:
-        kind = "has a payoff" if isinstance(problem, VectorEvent) else "is not one"
+        fault = "has a payoff" if isinstance(problem, VectorEvent) else "is none of those"
         raise InputError(
-            "sensitivity is for the probability of an event on a random vector, such as a "
-            f"StaticEvent, but this {type(problem).__name__} {kind}. Remove sensitivity."
+            "sensitivity is for the probability of a StaticEvent, a UnionEvent, a SystemEvent or a "
+            f"HalfSpaceUnion, but this {type(problem).__name__} {fault}. Remove sensitivity."
         )
     if problem.allow_failures:
         raise InputError(

@@ -53,6 +53,8 @@ class Damage:
             group, variable = split(name)
             if group in groups and variable in self.contents.variables[group]:
                 cells = (self.contents.region(name) or ())[: lost.ndim]
+                if group == "summary":  # It has no replicates, but may have a dimension of its own.
+                    cells = cells[: lost.ndim - 1]
                 if variable == "failure_message":  # The other runs have none to lose.
                     status = self.contents.values(f"{group}/status".lstrip("/"))
                     lost[cells] |= status[cells] == Status.FAILED

@@ -281,4 +281,5 @@ TABLES = {
 }
 
 # The variables of every group. The root is "".
-GROUPS = {"": RUNS, "summary": SUMMARY, **TABLES}
+# The summary of a study with `sensitivity` has that table's variables too, along the inputs.
+GROUPS = {"": RUNS, "summary": SUMMARY | TABLES["sensitivity"], **TABLES}

@@ -148,6 +148,8 @@ class Writer:
         """Replace the summary's variables. The count of replicates goes last, as a status does."""
         arrays = self._groups["summary"]
         with self.writing():
+            if any([_resize(arrays[name], summary[name].shape) for name in arrays]):  # noqa: C419
+                self._consolidate()
             for name in sorted(arrays, key=lambda name: name == "replicates"):
                 arrays[name][...] = summary[name]
 

@@ -84,6 +84,7 @@ def _identity(attributes: Attributes) -> dict[str, Any]:
         "the sweep's axes": list(study["sweep"]),
         **{key: study.get(key) for key in ("model", "target", "methods")},
         "allow_failures": study.get("allow_failures", False),
+        "sensitivity": study.get("sensitivity", False),
         "seed": attributes["seed"],
         "file": attributes["fingerprints"],
     }

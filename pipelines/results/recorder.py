@@ -14,6 +14,7 @@ from pipelines.results.failed_calls import span_both_ways
 from pipelines.results.placement import Placement
 from pipelines.results.records import as_pilot, to_record
 from pipelines.stats.efficiency import Runs
+from pipelines.stats.sensitivity import pool_sensitivities
 from pipelines.stats.summary import REFERENCE_VARIABLES, summarise
 from pipelines.study import files_read
 from pipelines.study.planner import Plan
@@ -28,7 +29,7 @@ from storage.damage import find_damage
 from storage.destination import clear, remove_drafts
 from storage.location import Location
 from storage.repair import repair
-from storage.schema import FINISHED, RUNS, SUMMARY, Status
+from storage.schema import FINISHED, RUNS, SUMMARY, TABLES, Status
 from storage.writer import Cell, Record, Writer
 
 # Tuned: a write costs much the same for few results as for many. So the next starts only after this
@@ -78,6 +79,8 @@ class Recorder:
             variables.remove("quantity")
         if not any(case.allow_failures for case in cases):
             variables.remove("mean_if_safe")
+        if plan.study.sensitivity:
+            variables += TABLES["sensitivity"]
         with self._writing():
             remove_drafts(out)
             if placement.continues:
@@ -289,9 +292,22 @@ class Recorder:
             is_over = "mean" in found and Status.PENDING not in runs["status"]
             if self._precision and is_over and not self._precision.is_met(found):
                 found["warnings"] = int(found["warnings"]) | Caution.IMPRECISE.bit
-            for name, values in self._summary.items():
-                values[cell] = found.get(name, SUMMARY[name].fill)
+            for name in self._summary.keys() & SUMMARY.keys():
+                self._summary[name][cell] = found.get(name, SUMMARY[name].fill)
+            if self._plan.study.sensitivity:
+                self._update_sensitivities(cell, runs)
         self._writer.write_summary(self._summary)
+
+    def _update_sensitivities(self, cell: Cell, runs: Runs) -> None:
+        """Pool a case's sensitivities into the summary, which grows to the number of inputs."""
+        pooled = pool_sensitivities(runs, self._writer.read("sensitivity", cell))
+        for name in TABLES["sensitivity"]:
+            values = pooled.get(name, np.empty(0))
+            if (more := len(values) - self._summary[name].shape[-1]) > 0:
+                widths = [*[(0, 0)] * len(cell), (0, more)]
+                self._summary[name] = np.pad(self._summary[name], widths, constant_values=np.nan)
+            self._summary[name][cell] = np.nan
+            self._summary[name][cell][: len(values)] = values
 
     def _checkpoint_key(self, cell: Cell) -> str:
         """Return the key of a run's checkpoint, which changes with the budget and the versions.

@@ -139,7 +139,7 @@ def _from_runs(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Floats]:
         log_weights = np.zeros(log_weights.shape)
     pooled = {}
     for case in map(tuple, np.argwhere(has_values.any(axis=-1)).tolist()):
-        values, errors = both[:, *case, has_values[case]]
+        values, errors = (each[case][has_values[case]] for each in both)
         pooled[case] = _pool(values, errors, log_weights[case][has_values[case]])
     return pooled
 

@@ -11,9 +11,11 @@ from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.core.targets import Quantile, TailDensity, TailMass
 from rarecore.driver import estimate
-from rarecore.inputs.copulas import GaussianCopula
+from rarecore.inputs.conditional import Conditional
+from rarecore.inputs.copulas import Copula, GaussianCopula
 from rarecore.inputs.density import Density
 from rarecore.inputs.elliptical import Elliptical, StandardNormal
+from rarecore.inputs.transformed import Transformed
 from rarecore.jit.compiling import compiled
 from rarecore.long_runs.problems import LongRunShare, MeanHittingTime
 from rarecore.models.aircraft.zones import zone_size
@@ -38,6 +40,7 @@ from rarecore.vectors.lipschitz.bounds import LipschitzBounds
 from rarecore.vectors.problems.events import StaticEvent, UnionEvent
 from rarecore.vectors.problems.expectation import Expectation
 from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
+from rarecore.vectors.problems.system_event import SystemEvent
 from rarecore.vectors.splitting.aloe_splitting import AloeSplitting
 from rarecore.vectors.splitting.last_particle import LastParticle
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
@@ -50,6 +53,8 @@ __all__ = [
     "AloeSplitting",
     "Auto",
     "Caution",
+    "Conditional",
+    "Copula",
     "Density",
     "Diffusion",
     "Directional",
@@ -82,9 +87,11 @@ __all__ = [
     "StandardNormal",
     "StaticEvent",
     "SubsetSimulation",
+    "SystemEvent",
     "TailDensity",
     "TailMass",
     "TerminalEvent",
+    "Transformed",
     "UnionEvent",
     "WeightedRedistribution",
     "WeightedSplitting",

@@ -160,6 +160,19 @@ TABLES = {
         "union_bound": Variable("sum of the events' probabilities"),
         "log_union_bound": Variable("natural logarithm of that sum"),
     },
+    "traffic": {
+        "flight_hours": Variable("hours that the plan's aircraft fly, together"),
+        "risk_per_flight_hour": Variable("accidents for a flight hour: two for each collision"),
+        "risk_per_flight_hour_error": Variable("standard error of risk_per_flight_hour"),
+        "pruned_bound": Variable("bound on the probability of the collisions that are left out"),
+        "first_flight": Variable("index of the pair's first flight", "int64", -1, _EVENT),
+        "second_flight": Variable("index of its second flight", "int64", -1, _EVENT),
+        "pair_x": Variable("x of the pair's closest planned approach, in nmi", dims=_EVENT),
+        "pair_y": Variable("y of that approach", dims=_EVENT),
+        "track_flight": Variable("index of the point's flight", "int64", -1, ("track_point",)),
+        "track_x": Variable("x of a point of a planned track, in nmi", dims=("track_point",)),
+        "track_y": Variable("y of that point", dims=("track_point",)),
+    },
     "proposal": {
         "eigenvalue": Variable("eigenvalue of the pilot's covariance", dims=("eigenvalue_rank",)),
         "proposal_mean": Variable("mean of the pilot's standard normals", dims=("coordinate",)),
@@ -218,6 +231,11 @@ TABLES = {
         "cut_set_share": Variable("cut set's share of the failures", dims=("cut_set",)),
         "cut_set_share_error": Variable("standard error of cut_set_share", dims=("cut_set",)),
     },
+    "labels": {
+        "coordinate_name": Variable("name of the input", "str", "", _INPUT),
+        "event_name": Variable("name of the event or the part", "str", "", _EVENT),
+        "cut_set_name": Variable("name of the cut set", "str", "", ("cut_set",)),
+    },
     "surrogate": {
         "rounds": Variable("batches of calls, one after another", "int64", -1),
         "learned_points": Variable("calls that the surrogate was fitted to", "int64", -1),
@@ -263,4 +281,5 @@ TABLES = {
 }
 
 # The variables of every group. The root is "".
-GROUPS = {"": RUNS, "summary": SUMMARY, **TABLES}
+# The summary of a study with `sensitivity` has that table's variables too, along the inputs.
+GROUPS = {"": RUNS, "summary": SUMMARY | TABLES["sensitivity"], **TABLES}

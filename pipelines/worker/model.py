@@ -24,6 +24,7 @@ from rarecore.util import clock, validate
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.textfiles import read_text
 from rarecore.vectors.diagnostics.failed_calls import allowing_failures
+from rarecore.vectors.diagnostics.sensitivity.table import asking_for_sensitivity
 
 # A process keeps this many built problems, since a builder may take seconds and a sweep has many.
 _KEPT_PROBLEMS = 8
@@ -67,6 +68,7 @@ class Model:
             driver has found that out.
         sets_globals: Whether the builder changes its modules, so that each problem needs its own.
         allow_failures: Whether each problem is given that option, as the study asks.
+        sensitivity: Whether the runs on each problem are to give its sensitivities.
     """
 
     module: str
@@ -77,6 +79,7 @@ class Model:
     expected: ExpectedFiles | None = field(default=None, repr=False)
     sets_globals: bool = False
     allow_failures: bool = False
+    sensitivity: bool = False
 
     @property
     def is_built_in(self) -> bool:
@@ -145,7 +148,7 @@ class Model:
     def _key(self) -> str:
         """What tells this model from any other that the process has built."""
         if self.is_built_in:  # It depends on its arguments and their files alone.
-            return repr((self.function, self.fingerprints, self.allow_failures))
+            return repr((self.function, self.fingerprints, self.allow_failures, self.sensitivity))
         return repr((self._name, self.function, self.study))
 
     def _imports(self) -> Imports:
@@ -238,7 +241,8 @@ class Model:
                 f"{self.function} returned {problem!r:.60}, but must return a problem, "
                 "such as a rarecore.HittingEvent."
             )
-        return allowing_failures(problem) if self.allow_failures else problem
+        problem = allowing_failures(problem) if self.allow_failures else problem
+        return asking_for_sensitivity(problem) if self.sensitivity else problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
+
+from rarecore.core.result import Result
 from rarecore.core.targets import Band, Target
 from rarecore.stats.cautions import Caution
 from rarecore.util import clock, validate
+from rarecore.util.arrays import Table
 from rarecore.util.errors import InputError
 
 # A greater probability gets the advice below. Its opposite is an event of 5%, about the likeliest
@@ -67,15 +71,26 @@ class Problem(validate.Checked):
     @property
     def labels(self) -> Mapping[str, Sequence[str]]:
         """The user's names along a result's dimensions: "coordinate", "event" and so on."""
-        return vars(self).get("_labels", {})
+        names = getattr(vars(self).get("distribution"), "names", None)  # Those of named inputs
+        return ({"coordinate": names} if names else {}) | vars(self).get("_labels", {})
 
     def with_labels(self, **labels: Sequence[str]) -> Self:
         """Add to the problem's `labels`, which its results, a store and a report show."""
         self._set(_labels={**self.labels, **{key: tuple(each) for key, each in labels.items()}})
         return self
 
+    @property
+    def label_tables(self) -> Mapping[str, Table]:
+        """The `labels` as a result's table "labels", or no table if there are none."""
+        table = {f"{dim}_name": np.array(names, str) for dim, names in self.labels.items() if names}
+        return {"labels": table} if table else {}
+
     def check_target(self, target: Target | None) -> None:
         """Raise `InputError` if no method could answer this about the problem."""
+
+    def annotate(self, result: Result) -> Result:
+        """Return a finished run's result with what a built-in model adds to it, such as a table."""
+        return result
 
     def check_resolved(self, probability: float) -> None:
         """Raise `ModelError` if the model's distributions are too rough for so small an answer."""

@@ -67,7 +67,7 @@ class Directional(HalfSpaceSampler):
         planes = event.planes
         assert isinstance(inputs, EllipticalInputs)
         radius = inputs.radius_distribution
-        directions = unit_rows(rng.standard_normal((size, inputs.ndim)))
+        directions = unit_rows(rng.standard_normal((size, inputs.random_part.ndim)))
         cosines = directions @ planes.unit_normals.T
         exit_radii, entry_radii = _find_crossings(cosines, planes.distances)
         log_inner = quietly(radius.logcdf, exit_radii)

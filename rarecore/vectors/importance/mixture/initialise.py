@@ -5,25 +5,29 @@
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from rarecore.core.run import Run
-from rarecore.core.targets import Quantile
+from rarecore.core.targets import Quantile, Target
 from rarecore.stats.resampling import resample
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
-from rarecore.vectors.importance.mixture import clusters
+from rarecore.vectors.importance.mixture import clusters, cut_set_clusters
 from rarecore.vectors.importance.mixture.clusters import Cluster
 from rarecore.vectors.importance.mixture.gaussians import GaussianMixture, fit_mixture
+from rarecore.vectors.importance.mixture.lost_cut_sets import search_lost
 from rarecore.vectors.importance.mixture.mode_search import search_modes
 from rarecore.vectors.importance.pilot import MOVES_PER_TEMPERATURE, AdaptiveSource, PilotState
 from rarecore.vectors.importance.proposals import Proposal
 from rarecore.vectors.mcmc.rejuvenation import ParticleSet, rejuvenate
 from rarecore.vectors.problems.base import ScoreKind, VectorProblem
 from rarecore.vectors.problems.events import Union, VectorEvent
+from rarecore.vectors.problems.structures import MAX_CUT_SETS
+from rarecore.vectors.problems.system_event import SystemEvent
 from rarecore.vectors.splitting import system
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
 from rarecore.vectors.splitting.system import SplittingState
@@ -103,30 +107,54 @@ class InitialSample:
             For separate events it is that of the likeliest. NaN if there is no estimate.
         level: The height at which the event begins, or the one chosen for a quantile. NaN for an
             integrand.
+        by_cut_set: For a system, the clusters of each cut set's own run, of total mass 1.
+        lost: For a system, the events whose runs found nothing, though they might have mattered.
     """
 
     particles: ParticleSet
     log_mass: float = math.nan
     level: float = math.nan
+    by_cut_set: dict[int, list[Cluster]] = field(default_factory=dict)
+    lost: tuple[int, ...] = ()
 
 
 def init(run: Run[Any], size: int) -> InitState:
     """Return the state before the first stage, with about `size` particles.
 
     Each event of a small union gets its own splitting run, since their scores may be in any units.
+    So does each cut set of a system, which a likelier start in another would otherwise hide.
     """
     event = run.problem
     if not isinstance(event, VectorEvent):
         return InitState(tempering=AdaptiveSource(size).init(run))
-    score_kinds: list[ScoreKind] = [event.score_kind_for(run.target)]
-    if isinstance(event, Union) and not run.target:
-        possible_events = np.flatnonzero(event.possible).tolist()
-        if 1 <= len(possible_events) <= MAX_UNION_EVENTS:
-            score_kinds = list(possible_events)
+    score_kinds = _choose_score_kinds(event, run.target)
     size_of_each = size // min(len(score_kinds), _MAX_PARTICLE_PARTS)
     return InitState(
         tuple(system.init(_splitting_run(run, kind), size_of_each, kind) for kind in score_kinds)
     )
+
+
+def _choose_score_kinds(event: VectorEvent, target: Target | None) -> list[ScoreKind]:
+    """Return the kinds of score that each get a splitting run."""
+    if isinstance(event, Union) and not target:
+        possible_events = np.flatnonzero(event.possible).tolist()
+        limit = MAX_CUT_SETS if isinstance(event, SystemEvent) else MAX_UNION_EVENTS
+        if 1 <= len(possible_events) <= limit:
+            return list(possible_events)
+    return [event.score_kind_for(target)]
+
+
+def particle_cost(problem: VectorProblem) -> int:
+    """Return the evaluations that each of `init`'s `size` particles takes in a stage, at most.
+
+    A system's runs can together cost far more than one run on the whole, since its cut sets share
+    their parts, or one function that gives them all.
+    """
+    cost = problem.evaluation_cost(1)
+    if not isinstance(problem, SystemEvent):
+        return cost
+    of_all_runs = sum(map(problem.calls_per_point, _choose_score_kinds(problem, None)))
+    return max(cost, of_all_runs // _MAX_PARTICLE_PARTS)
 
 
 def step(run: Run[Any], state: InitState, size: int) -> InitState:
@@ -149,13 +177,30 @@ def step(run: Run[Any], state: InitState, size: int) -> InitState:
 
 def _find_active(splittings: list[SplittingState]) -> list[int]:
     """Return the indices of the runs that have not ended, and whose events may still matter."""
-    ended = [splitting.stages[-1].log_probability for splitting in splittings if splitting.done]
-    log_cutoff = max(ended, default=-math.inf) + _LOG_NEGLIGIBLE
+    log_cutoff = _find_log_cutoff(splittings)
     return [
         index
         for index, splitting in enumerate(splittings)
         if not splitting.done and splitting.log_probability > log_cutoff
     ]
+
+
+def _find_lost(splittings: Sequence[SplittingState]) -> tuple[int, ...]:
+    """Return the events whose runs have no hit, and did not show them to be negligible."""
+    log_cutoff = _find_log_cutoff(splittings)
+    return tuple(
+        splitting.score_kind
+        for splitting in splittings
+        if isinstance(splitting.score_kind, int)
+        and splitting.heights.max() < 0
+        and splitting.log_probability > log_cutoff
+    )
+
+
+def _find_log_cutoff(splittings: Sequence[SplittingState]) -> float:
+    """Return the log probability below which an event is negligible beside one that is reached."""
+    ended = [splitting.stages[-1].log_probability for splitting in splittings if splitting.done]
+    return max(ended, default=-math.inf) + _LOG_NEGLIGIBLE
 
 
 def relax_quantile(target: Quantile) -> Quantile:
@@ -188,24 +233,41 @@ def collect_sample(run: Run[Any], state: InitState) -> InitialSample:
     heights = np.concatenate([splitting.heights[inside] for splitting, inside in hits])
     log_weights = [np.full(inside.sum(), splitting.log_weight) for splitting, inside in hits]
     particles = ParticleSet(latent, heights, evaluations=0, step_sizes={"plain": first.step_size})
+    lost = _find_lost(state.splittings) if isinstance(run.problem, SystemEvent) else ()
     if not len(latent):
-        return InitialSample(particles, level=level)
+        return InitialSample(particles, level=level, lost=lost)
     if len(hits) > 1:  # Each run's particles have their own weight.
         rows, _ = resample(np.concatenate(log_weights), len(latent), run.stream)
         particles = particles.select(rows)
-    return InitialSample(particles, max(map(log_sum, log_weights)), level)
+    log_masses = np.array(list(map(log_sum, log_weights)))
+    by_cut_set = {}
+    if cut_set_clusters.has_own_clusters(run.problem):
+        log_fractions = log_masses - log_sum(log_masses)
+        by_cut_set = {
+            index: _cluster_points(splitting.latent[inside], log_fractions[index])
+            for index, (splitting, inside) in enumerate(hits)
+            if log_fractions[index] > _LOG_NEGLIGIBLE
+        }
+    return InitialSample(particles, float(log_masses.max()), level, by_cut_set, lost)
 
 
 def find_clusters(
-    run: Run[VectorProblem], initial: InitialSample, size: int, budget: int
+    run: Run[Any], initial: InitialSample, size: int, budget: int
 ) -> tuple[list[Cluster], int]:
     """Return the initial sample's clusters and those that mode searches add, and their cost."""
     particles = initial.particles
     log_mass = initial.log_mass
-    known, spent = _cluster_particles(run, particles, run.stream.child("known"), budget // 2)
+    if initial.by_cut_set:
+        known, spent = cut_set_clusters.add_directions(run, initial.by_cut_set)
+    else:
+        known, spent = _cluster_particles(run, particles, run.stream.child("known"), budget // 2)
+    if initial.lost:
+        found, cost = _find_lost_clusters(run, initial, budget - spent)
+        known = known + found
+        spent += cost
     for number in range(_MAX_SEARCHES):
         mixture = fit_mixture(known, uniform_fraction=1.0) if known else None
-        if mixture and math.isnan(log_mass):
+        if mixture and math.isnan(log_mass) and len(particles.heights):
             # Under a good proposal every weight is near the answer, so their median estimates it.
             log_potentials = run.problem.log_potential(particles.heights)
             log_mass = float(np.median(log_potentials - mixture.log_ratios(particles.latent)))
@@ -220,6 +282,19 @@ def find_clusters(
         if not (may_have_left_more and can_afford_another):
             break
     return known, spent
+
+
+def _find_lost_clusters(
+    run: Run[SystemEvent], initial: InitialSample, budget: int
+) -> tuple[list[Cluster], int]:
+    """Return the clusters of the lost events that a second search reaches, and the cost."""
+    found, cost = search_lost(run, initial.lost, initial.log_mass, budget)
+    log_mass = NEW_CLUSTERS_LOG_MASS - math.log(len(found) or 1)
+    by_event = {index: _cluster_points(points, log_mass) for index, points in found.items()}
+    if not (by_event and cut_set_clusters.has_own_clusters(run.problem)):
+        return [cluster for own in by_event.values() for cluster in own], cost
+    directed, directions_cost = cut_set_clusters.add_directions(run, by_event)
+    return directed, cost + directions_cost
 
 
 def find_new_clusters(

@@ -37,6 +37,6 @@ def test_workers_take_each_kind(tmp_path, scheduler):
     write(tmp_path / "loads.py", MODEL)
     study = write(tmp_path / "study.toml", STUDY)
     assert not run_study(study, tmp_path / "out", scheduler=scheduler, fan_out="batches").failures
-    runs = xr.open_datatree(tmp_path / "out", engine="zarr")["runs"]
+    runs = xr.open_datatree(tmp_path / "out", engine="zarr")
     assert (abs(runs["estimate"] - 0.1) < 4 * runs["std_error"]).all()
     assert (runs["relative_error"] < 0.1).all()

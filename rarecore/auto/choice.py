@@ -10,6 +10,7 @@
     No trial yet                                Plain Monte Carlo, unless it can show nothing
     Plain Monte Carlo suffices                  No more
     An event on paths                           See `path_choice.py`
+    A system, on a budget too small to search   Splitting
     Inputs from normals, no mixture tried yet   Importance sampling from a Gaussian mixture
     An expectation                              No more; or, with no mixture, larger plain samples
     The mixture beats any splitting             No more
@@ -46,6 +47,9 @@ _ALOE = FirstSize(usual=2000, allowance=3)
 _MIXTURE = FirstSize(usual=2000, allowance=40)
 _VECTOR_SPLITTING = FirstSize(usual=4000, allowance=40)
 _CUT_SET_SPLITTING = FirstSize(usual=2000, allowance=2000)  # A particle makes hundreds of moves.
+# With fewer particles, the searches of a system's cut sets would lose many of them and overrun the
+# budget, so one run of splitting on the whole takes their place. test_system_event.py checks that.
+_MIN_SYSTEM_MIXTURE = 200
 _GUESSED_PATH_STEPS = 100  # For a path with no horizon, before any has been simulated.
 
 
@@ -127,7 +131,8 @@ def _next_vector_trials(context: TrialContext) -> list[Method]:
         budget=context.remaining - int(context.production_reserve),
         precision=context.precision,
     )
-    if not tried and not mixture.reason_to_refuse(problem, target):
+    is_too_small = isinstance(problem, SystemEvent) and mixture.samples < _MIN_SYSTEM_MIXTURE
+    if not tried and not is_too_small and not mixture.reason_to_refuse(problem, target):
         return [mixture]
 
     is_expectation = not isinstance(problem, VectorEvent)  # Splitting needs an event.

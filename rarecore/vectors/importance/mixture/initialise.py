@@ -186,12 +186,13 @@ def _find_active(splittings: list[SplittingState]) -> list[int]:
 
 
 def _find_lost(splittings: Sequence[SplittingState]) -> tuple[int, ...]:
-    """Return the events whose runs have no hit, and did not show them to be negligible."""
+    """Return the events whose runs ended with no hit, and did not show them to be negligible."""
     log_cutoff = _find_log_cutoff(splittings)
     return tuple(
         splitting.score_kind
         for splitting in splittings
         if isinstance(splitting.score_kind, int)
+        and splitting.done
         and splitting.heights.max() < 0
         and splitting.log_probability > log_cutoff
     )

@@ -8,6 +8,7 @@ from scipy import special
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.copulas import JoinedMarginals
 from rarecore.inputs.density import Density
+from rarecore.inputs.elliptical import EllipticalInputs
 from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.inputs.univariate.quantiles import DistributionTail
 from rarecore.inputs.univariate.tables import StepTable
@@ -26,8 +27,10 @@ def unsupported_reason(inputs: Inputs) -> str | None:
     if isinstance(inputs, Density):
         is_bounded = np.isfinite(inputs.box.high - inputs.box.low).all()
         return None if is_bounded else "the Density is unbounded. Give it finite bounds"
-    if not isinstance(inputs, JoinedMarginals):
+    if isinstance(inputs, EllipticalInputs):
         return f"the inputs are unbounded. {advice}"
+    if not isinstance(inputs, JoinedMarginals):
+        return "dependent inputs' cells have no exact masses. Give them as a Density with bounds"
     for marginal in inputs.marginal_distributions:
         if not np.isfinite(marginal.high - marginal.low):
             return f"{marginal.name} is unbounded. {advice}"

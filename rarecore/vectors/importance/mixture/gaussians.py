@@ -25,6 +25,12 @@ _MIN_SECOND_LAYER_FACTOR = 1.5
 _THIRD_LAYER_FACTOR = 2
 # Tuned: the factors on the variances in `fit_widened`, for an integrand that grows outward.
 _WIDENED_FACTORS = (4, 25)
+# Tuned: a cluster's draws grow by this factor for each known direction in which its region ends. A
+# Gaussian fits a corner less well than a half-space, so the corner's weights would otherwise stand
+# out as a heavy tail. benchmarks/systems.py checks that.
+_DRAWS_PER_DIRECTION = 1.5
+# Tuned: more directions count as this many, or a light corner could take nearly all the draws.
+_MAX_FAVOURED_DIRECTIONS = 8
 
 # One cluster's fit. Each direction that is fitted to noise multiplies the estimate's variance.
 # Tuned: below this effective sample size, only the mean is fitted.
@@ -146,7 +152,8 @@ def fit_mixture(clusters: Sequence[Cluster], uniform_fraction: float) -> Gaussia
     Of the clusters' total weight, `uniform_fraction` goes to all alike, and the rest by their mass.
     """
     masses = mass_fractions(clusters)
-    cluster_weights = (1 - uniform_fraction) * masses + uniform_fraction / len(clusters)
+    by_mass = mass_fractions(_favour_corners(clusters))
+    cluster_weights = (1 - uniform_fraction) * by_mass + uniform_fraction / len(clusters)
     weights = np.outer(cluster_weights, _LAYER_WEIGHTS).ravel()
     layers = [layer for cluster in clusters for layer in _make_layers(_fit_gaussian(cluster))]
 
@@ -161,6 +168,20 @@ def fit_mixture(clusters: Sequence[Cluster], uniform_fraction: float) -> Gaussia
     return GaussianMixture(
         (*layers, *[broad] * n_layers), (*weights.tolist(), *[broad_weight] * n_layers), n_layers
     )
+
+
+def _favour_corners(clusters: Sequence[Cluster]) -> Sequence[Cluster]:
+    """Raise the masses of the clusters that end in more known directions than others do."""
+    counts = {
+        index: min(len(cluster.known_directions), _MAX_FAVOURED_DIRECTIONS)
+        for index, cluster in enumerate(clusters)
+        if cluster.known_directions is not None
+    }
+    least = min(counts.values(), default=0)
+    return [
+        cluster.scale_mass((counts.get(index, least) - least) * math.log(_DRAWS_PER_DIRECTION))
+        for index, cluster in enumerate(clusters)
+    ]
 
 
 def _make_layers(fitted: LowRank) -> list[LowRank]:

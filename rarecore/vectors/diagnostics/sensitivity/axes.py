@@ -16,7 +16,7 @@ import numpy as np
 
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.copulas import JoinedMarginals
-from rarecore.inputs.univariate.distribution import Univariate
+from rarecore.inputs.univariate.distribution import Univariate, quietly
 from rarecore.util.arrays import Floats, Integers
 from rarecore.vectors.diagnostics.sensitivity.marginals import find_dependence, transform_of
 
@@ -40,6 +40,8 @@ _MAX_LOG_SLOPE = 1.1
 # beyond a growth of 0.5. That matters if a hit lies beyond this position.
 _MAX_CROSS_GROWTH = 0.6
 _NEAR_END = 1.0
+# Derived: a density that rises by less, between the first and the last probe, has k above 0.94.
+_MAX_LOG_DENSITY_RISE = 0.5
 _END_PROBE_LINES = 15  # The median over so many lines decides.
 
 # The speeds at given positions on the lines through some rows of points. The result has the shape
@@ -55,12 +57,15 @@ class Axis(abc.ABC):
         columns: The inputs whose changes may have a speed along it.
         ends: The signs of the sides on which it leads to an end of the support that matters.
         bounded_columns: The inputs whose speeds grow toward those ends.
+        has_bounded_density: Whether its one input is independent of the others, and has a density
+            that stays finite at those ends. The terms then have a tail index of at most 0.5.
     """
 
     direction: Floats
     columns: Integers
     ends: Sequence[int]
     bounded_columns: Integers
+    has_bounded_density: bool = False
 
     @abc.abstractmethod
     def speeds(self, latent: Floats) -> Speeds:
@@ -115,6 +120,10 @@ class MarginalAxis(Axis):
         self._row = row
         limits = {-1: marginal.low, 1: marginal.high}
         self._find_ends(latent, [side for side, limit in limits.items() if math.isfinite(limit)])
+        if self.ends and np.array_equal(row, velocity):
+            x = self._transform(np.outer(_END_PROBES, self.ends).ravel())
+            near, _, far = quietly(marginal.log_density, x).reshape(len(_END_PROBES), -1)
+            self.has_bounded_density = bool((far - near < _MAX_LOG_DENSITY_RISE).all())
 
     def speeds(self, latent: Floats) -> Speeds:
         slope = float(self._row @ self.direction)

@@ -36,7 +36,8 @@ _JACOBIAN_WORK = 100_000
 _JACOBIAN_HITS = (500, 20_000)
 _MAX_JACOBIAN_DIMENSION = 30
 
-# Measured: the points that a line takes on average, at most. benchmarks/sensitivity.py counts them.
+# Tuned: a line takes fewer points than this on average. With less, the calls would pass a budget.
+# benchmarks/sensitivity.py counts them.
 _POINTS_PER_LINE = 6
 _MIN_LINES = 50  # With fewer, their error would be too uncertain to report.
 
@@ -80,9 +81,12 @@ def _unknown(inputs: Inputs) -> tuple[Floats, Floats]:
     return np.full((2, inputs.ndim), np.nan), np.full((2, inputs.ndim), np.nan)
 
 
-def _mean(terms: Floats, hits: WeightedSamples) -> tuple[Floats, Floats]:
+def _mean(
+    terms: Floats, hits: WeightedSamples, is_trusted: Flags | bool = False
+) -> tuple[Floats, Floats]:
     """Return the mean and the error of terms with the shape (hits, 2, inputs)."""
-    values, errors = weighted_mean(terms.reshape(len(terms), -1), hits)
+    is_trusted = np.broadcast_to(is_trusted, terms.shape[1:]).ravel()
+    values, errors = weighted_mean(terms.reshape(len(terms), -1), hits, is_trusted)
     return values.reshape(2, -1), errors.reshape(2, -1)
 
 
@@ -204,13 +208,15 @@ def _with_ends(
     rows = np.arange(min(len(weights), PROBES))
     terms = np.zeros((len(weights), 2, inputs.ndim))
     one_line = np.zeros((2, inputs.ndim))
+    is_trusted = np.zeros(inputs.ndim, np.bool_)
     for axis in involved:
+        is_trusted[axis.columns] = axis.has_bounded_density
         lines = Lines(axis, hits.points, weights, lambda latent: holds(inputs.from_latent(latent)))
         terms[:, :, axis.columns] += lines.terms(rng)
         if axis.ends:
             speeds = axis.speeds(hits.points)(np.ones(len(rows)), rows)
             one_line[:, axis.columns] += np.median(abs(speeds), axis=0)
-    values, errors = _mean(terms, hits)
+    values, errors = _mean(terms, hits, is_trusted)
     largest = abs(weights[:, np.newaxis, np.newaxis] * terms).max(axis=0)
     errors = np.hypot(errors, np.maximum(largest, one_line / effective_ancestors(hits)))
     return np.where(np.isnan(errors), np.nan, values), errors

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from rarecore.util.arrays import Floats, Integers, log_sum
+from rarecore.util.arrays import Flags, Floats, Integers, log_sum
 from rarecore.vectors.diagnostics.event_samples import WeightedSamples
 
 # Tuned: terms whose tail index is above this by two of its errors have too few moments for a
@@ -53,15 +53,18 @@ def standard_error(deviations: Floats) -> Floats:
     return scale * np.sqrt(variance) * special.stdtrit(dof, 0.975) / special.ndtri(0.975)
 
 
-def weighted_mean(terms: Floats, hits: WeightedSamples) -> tuple[Floats, Floats]:
+def weighted_mean(
+    terms: Floats, hits: WeightedSamples, is_trusted: Flags | bool = False
+) -> tuple[Floats, Floats]:
     """Return the mean of each column of `terms` over the event, and its standard error.
 
-    Both are NaN for a column that is not finite, or whose tail is too heavy.
+    Both are NaN for a column that is not finite, or whose tail looks too heavy. The tail of a
+    column that `is_trusted` is known to be light enough.
     """
     weights = normalised_weights(hits)[:, np.newaxis]
     is_sound = np.isfinite(terms).all(axis=0)
     weighted = weights * np.where(is_sound, terms, 0.0)
-    is_sound &= [not has_heavy_tail(column) for column in weighted.T]
+    is_sound &= is_trusted | ~np.array([has_heavy_tail(column) for column in weighted.T])
     mean = weighted.sum(axis=0)
     error = standard_error(sum_by_ancestor(weighted - weights * mean, hits.origins))
     return np.where(is_sound, mean, np.nan), np.where(is_sound, error, np.nan)

@@ -83,7 +83,7 @@ def _pair_terms(
     own = np.bincount(cell_of_hit, weights)
     cell_lineages, cell_bins = np.divmod(cells, n_bins)
     others = np.bincount(bins, weights)[cell_bins] - own
-    return np.bincount(cell_lineages, own * others * factors[cell_bins])
+    return np.asarray(np.bincount(cell_lineages, own * others * factors[cell_bins]), np.float64)
 
 
 def _log_masses(lows: Floats, highs: Floats) -> Floats:

@@ -90,7 +90,7 @@ def cumulants(kinds: Integers, tilts: Floats) -> Floats:
     with np.errstate(divide="ignore"):
         laplace = -np.log1p(-(np.minimum(size, 1.0) ** 2))
     uniform = size + np.log(-np.expm1(-2 * size) / (2 * size))
-    return np.choose(kinds, [laplace, size**2 / 2, uniform])
+    return _by_kind(kinds, laplace, size**2 / 2, uniform)
 
 
 def tilted_moments(kinds: Integers, tilts: Floats) -> tuple[Floats, Floats]:
@@ -101,8 +101,8 @@ def tilted_moments(kinds: Integers, tilts: Floats) -> tuple[Floats, Floats]:
     coth = 1 / np.tanh(safe)
     uniform_mean = np.where(is_small, tilts / 3, coth - 1 / safe)
     uniform_variance = np.where(is_small, 1 / 3, 1 / safe**2 - (coth**2 - 1))
-    means = np.choose(kinds, [2 * tilts * inverse, tilts, uniform_mean])
-    return means, np.choose(kinds, [2 * (1 + tilts**2) * inverse**2, 1.0, uniform_variance])
+    means = _by_kind(kinds, 2 * tilts * inverse, tilts, uniform_mean)
+    return means, _by_kind(kinds, 2 * (1 + tilts**2) * inverse**2, 1.0, uniform_variance)
 
 
 def draw_tilted(kinds: Integers, tilts: Floats, rng: np.random.Generator) -> Floats:
@@ -113,11 +113,16 @@ def draw_tilted(kinds: Integers, tilts: Floats, rng: np.random.Generator) -> Flo
     laplace = signs * rng.standard_exponential(tilts.shape) / (1 - signs * rates)
     size = np.maximum(np.abs(tilts), _LEAST_TILT)
     uniform = (1 + np.log1p(uniforms * np.expm1(-2 * size)) / size) * np.where(tilts < 0, -1, 1)
-    return np.choose(kinds, [laplace, tilts + rng.standard_normal(tilts.shape), uniform])
+    return _by_kind(kinds, laplace, tilts + rng.standard_normal(tilts.shape), uniform)
 
 
 def log_densities(kinds: Integers, values: Floats) -> Floats:
     """Return the log density of each standard variable, with no tilt."""
     laplace = -np.abs(values) - math.log(2)
     normal = -(values**2 + math.log(2 * math.pi)) / 2
-    return np.choose(kinds, [laplace, normal, np.where(np.abs(values) <= 1, -math.log(2), -np.inf)])
+    return _by_kind(kinds, laplace, normal, np.where(np.abs(values) <= 1, -math.log(2), -np.inf))
+
+
+def _by_kind(kinds: Integers, laplace: Floats, normal: Floats | float, uniform: Floats) -> Floats:
+    """Return, for each variable, the value that belongs to its kind."""
+    return np.where(kinds == LAPLACE, laplace, np.where(kinds == NORMAL, normal, uniform))

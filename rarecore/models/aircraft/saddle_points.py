@@ -14,8 +14,8 @@ import numpy as np
 from rarecore.models.aircraft import navigation
 from rarecore.util.arrays import Flags, Floats, Integers
 
-# Tuned: Newton's method takes about 10 steps, and up to 40 where a gap is thousands of errors wide.
-# With too few, such a row's draws would miss. benchmarks/collision.py has such rows.
+# Tuned: Newton's method takes more steps, the more errors wide a gap is. With too few, the draws
+# of a very wide one would miss. benchmarks/collision.py has such rows.
 _MAX_STEPS = 100
 _MAX_HALVINGS = 60
 # Tuned: it stops when the tilted mean is within the root of this many deviations from zero.
@@ -106,7 +106,7 @@ def describe_spread(columns: Floats, kinds: Integers, tilts: Floats) -> tuple[Fl
         widest = lengths.argmax(axis=1)
         is_widest[rows, widest] = True
         unit = residuals[rows, widest] / lengths[rows, widest, np.newaxis]
-        residuals -= np.einsum("nij,nj,nk->nik", residuals, unit, unit, optimize=True)
+        residuals -= (residuals @ unit[:, :, np.newaxis]) * unit[:, np.newaxis]
     return -log_volumes - 1.5 * math.log(2 * math.pi), is_widest
 
 

@@ -14,6 +14,7 @@ of the two aircraft have a gross error.
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -21,13 +22,16 @@ import numpy as np
 from rarecore.models.aircraft import saddle_points
 from rarecore.models.aircraft.navigation import ACROSS, LAPLACE, UNIFORM, UP, NavigationErrors
 from rarecore.models.aircraft.stretches import Stretches, to_the_left
-from rarecore.util.arrays import Flags, Floats, Integers, log_sum
+from rarecore.util.arrays import Flags, Floats, Integers
 
-# Each of two rounds of pruning may drop this fraction of the approximate risk, by rigorous bounds.
-_NEGLIGIBLE = 5e-7
+# Each of three rounds of pruning may drop this fraction of the approximate risk, by rigorous bounds.
+_NEGLIGIBLE = 3e-7
 # Tuned: the stretches with the greatest bounds, which give the first approximate risk. With fewer,
 # it may be far too low, so that less is pruned and the model takes longer to build.
 _LEADING_STRETCHES = 200
+# Tuned: the stretches that are tilted at once. All of a day's traffic would take gigabytes.
+_STRETCHES_IN_A_BLOCK = 1000
+_MAX_VOLUMES_A_STRETCH = 12  # Three swept volumes, with four choices of gross errors
 _N_ERRORS = 6
 
 
@@ -60,6 +64,12 @@ class Volumes:
     def __getitem__(self, rows: Integers | Flags) -> "Volumes":
         return Volumes(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    @staticmethod
+    def join(parts: Sequence["Volumes"]) -> "Volumes":
+        """Return the volumes of all the parts."""
+        names = [field.name for field in fields(Volumes)]
+        return Volumes(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
     def draw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Return the pair's errors in each volume, and log weights whose mean is its risk."""
         values, log_weights = saddle_points.draw_at_zero(
@@ -84,19 +94,25 @@ def find_volumes(
     is_kept = _needed(log_bounds, log_allowance)
     is_kept[first_volumes.stretch[first_volumes.log_risks.argmax()]] = True
 
-    volumes = _tilt_volumes(
-        stretches, np.flatnonzero(is_kept), errors, diameter, height, log_allowance
-    )
+    rows = np.flatnonzero(is_kept)
+    log_floor = log_allowance - math.log(_MAX_VOLUMES_A_STRETCH * len(rows))
+    parts, dropped = [], [log_bounds[~is_kept]]
+    for block in np.array_split(rows, math.ceil(len(rows) / _STRETCHES_IN_A_BLOCK)):
+        part = _tilt_volumes(stretches, block, errors, diameter, height, log_floor)
+        is_small = part.log_bounds < log_floor
+        parts.append(part[~is_small])
+        dropped.append(part.log_bounds[is_small])
+    volumes = Volumes.join(parts)
     matters = _needed(volumes.log_bounds, log_allowance)
-    dropped = np.concatenate([log_bounds[~is_kept], volumes.log_bounds[~matters]])
-    return volumes[matters], log_sum(dropped) if len(dropped) else -math.inf
+    dropped.append(volumes.log_bounds[~matters])
+    return volumes[matters], float(np.logaddexp.reduce(np.concatenate(dropped)))
 
 
 def _needed(log_bounds: Floats, log_allowance: float) -> Flags:
-    """Flag all but the least bounds, as many of them as sum to no more than the allowance."""
+    """Flag all but the least bounds, as many of them as sum to less than the allowance."""
     order = np.argsort(log_bounds, kind="stable")
     is_needed = np.empty(len(order), np.bool_)
-    is_needed[order] = np.logaddexp.accumulate(log_bounds[order]) > log_allowance
+    is_needed[order] = np.logaddexp.accumulate(log_bounds[order]) >= log_allowance
     return is_needed
 
 
@@ -106,9 +122,9 @@ def _tilt_volumes(
     errors: NavigationErrors,
     diameter: float,
     height: float,
-    log_allowance: float,
+    log_floor: float,
 ) -> Volumes:
-    """Return the volumes of some stretches. Those far below the allowance get only a bound."""
+    """Return the volumes of some stretches. Those bounded below the floor are left unfinished."""
     chosen = stretches[rows]
     centres, edges = _parallelepipeds(chosen, diameter, height)
     log_sizes = math.log(8) + np.linalg.slogdet(edges)[1]
@@ -120,8 +136,7 @@ def _tilt_volumes(
     centres, kinds, log_shares = centres[face, row], kinds[choice], log_shares[choice]
     shifts = chosen.shifts[row] * scales[choice, :, np.newaxis]
     columns = np.concatenate([shifts, edges[face, row]], axis=1)
-    floors = log_allowance - math.log(len(row)) - log_shares
-    tilts, values = saddle_points.find_tilts(centres, columns, kinds, floors)
+    tilts, values = saddle_points.find_tilts(centres, columns, kinds, log_floor - log_shares)
     log_densities, is_solved = saddle_points.describe_spread(columns, kinds, tilts)
     log_bounds = log_shares + saddle_points.log_bounds(kinds, tilts, values)
     log_factors = log_shares + log_sizes[face, row]

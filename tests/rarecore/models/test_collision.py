@@ -9,9 +9,11 @@ from harness import assert_agrees
 from scipy import stats
 
 import rarecore as rc
+from rarecore.driver import run_stages
 from rarecore.models import aircraft_collision, aircraft_separation
 from rarecore.models.aircraft import swept_volumes
 from rarecore.models.aircraft.plan import read_plan
+from rarecore.util.streams import Stream
 
 EAST = "A,0,-240,0,35000 A,60,240,0,35000 "
 OPPOSITE = EAST + "B,0,240,30,35000 B,60,-240,30,35000"
@@ -233,3 +235,15 @@ def test_a_loss_of_separation_is_shared_as_the_pairs_own_risks_are(plan, method)
     assert list(found) == ["A and B", "D and E"]
     assert found["A and B"] == pytest.approx(alone[0] / sum(alone), abs=0.08)
     assert found["A and B"] > 0.55
+
+
+def test_a_run_resumes_from_its_checkpoints(plan):
+    problem = aircraft_collision(plan(CLIMBS))
+    method, stream = rc.Auto(event_samples=5), Stream.from_seed(0)
+    resumed = run_stages(problem, method, stream, seconds=0)
+    assert isinstance(resumed, bytes)
+    while isinstance(resumed, bytes):
+        resumed = run_stages(problem, method, stream, checkpoint=resumed, seconds=0)
+    whole = run_stages(problem, method, stream)
+    assert resumed.estimate == whole.estimate
+    assert (resumed.tables["union"]["risk_share"] == whole.tables["union"]["risk_share"]).all()

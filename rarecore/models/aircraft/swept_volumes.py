@@ -24,7 +24,7 @@ from rarecore.models.aircraft.navigation import ACROSS, LAPLACE, UNIFORM, UP, Na
 from rarecore.models.aircraft.stretches import Stretches, to_the_left
 from rarecore.util.arrays import Flags, Floats, Integers
 
-# Each of three rounds of pruning may drop this fraction of the approximate risk, by rigorous bounds.
+# Each of three rounds of pruning may drop this fraction of the approximate risk, by its bounds.
 _NEGLIGIBLE = 3e-7
 # Tuned: the stretches with the greatest bounds, which give the first approximate risk. With fewer,
 # it may be far too low, so that less is pruned and the model takes longer to build.

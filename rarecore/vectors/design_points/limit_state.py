@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.copulas import JoinedMarginals
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
 from rarecore.vectors.problems.base import ScoreKind
@@ -180,10 +179,7 @@ def _input_of(inputs: Inputs, coordinate: int) -> str:
 
 def has_discrete_input(event: ScoredEvent) -> bool:
     """Return whether the score is a step function of some latent coordinate."""
-    inputs = event.distribution.random_part
-    return isinstance(inputs, JoinedMarginals) and any(
-        marginal.discrete for marginal in inputs.marginal_distributions
-    )
+    return event.distribution.has_discrete_input
 
 
 def jacobian(inputs: Inputs, point: Floats) -> Floats:

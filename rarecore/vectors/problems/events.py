@@ -35,8 +35,8 @@ class StaticEvent(VectorEvent):
 
     Attributes:
         inputs: The distribution of x: a list of independent SciPy distributions, a frozen
-            `multivariate_normal` or `multivariate_t`, a `StandardNormal`, a `GaussianCopula`, an
-            `Elliptical` or a `Density`.
+            `multivariate_normal` or `multivariate_t`, a `StandardNormal`, a `GaussianCopula`, a
+            `Copula`, a `Conditional`, a `Transformed`, an `Elliptical` or a `Density`.
         score: One number for each row of a batch `(n, d)`. Infinite scores are legal; NaN is an
             error.
         threshold: The event is `score >= threshold`.

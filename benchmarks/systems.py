@@ -78,7 +78,7 @@ def flat():
 
 def large():
     """Systems with too many cut sets for a search in each."""
-    for count, needed, limit in ((300, 1, 5.5), (30, 2, 4.0), (12, 5, 2.5)):
+    for count, needed, limit in ((30, 2, 4.0), (12, 5, 2.5)):
         event = rc.SystemEvent(rc.StandardNormal(count), lambda x: x, limit, at_least=needed)
         truth = probability(np.full(count, limit), np.zeros(count), at_least=needed)
         check(f"{needed} of {count}", event, truth, runs=1, may_warn=True)

@@ -178,10 +178,14 @@ def test_auto_finds_a_cut_set_of_parts_that_only_pass_or_fail():
 
 @pytest.mark.filterwarnings("ignore:rarecore")
 def test_auto_keeps_a_small_budget():
-    event = rc.SystemEvent(rc.StandardNormal(10), columns(10), 3.5)
-    result = rc.estimate(event, rc.Auto(max_evaluations=20_000), rng=1)
-    assert result.evaluations <= 20_000
-    assert_agrees(result, 10 * beyond(3.5), cap=0.3)
+    def run(scores):
+        event = rc.SystemEvent(rc.StandardNormal(10), scores, 3.5)
+        result = rc.estimate(event, rc.Auto(max_evaluations=20_000), rng=1)
+        assert result.evaluations <= 20_000
+        return result
+
+    assert_agrees(run(lambda x: x), 10 * beyond(3.5), cap=0.05)
+    assert rc.Caution.IMPRECISE in run(columns(10)).warnings  # That pays for only 2,000 points.
 
 
 @pytest.mark.parametrize("method", [rc.Auto(), rc.SubsetSimulation()], ids=lambda m: m.name)

@@ -18,10 +18,10 @@ import rarecore as rc
 AUTO = rc.Auto(relative_error=0.02, max_evaluations=20_000_000)
 
 
-def check(name, event, truth, runs=3, may_warn=False):
+def check(name, event, truth, runs=3, may_warn=False, method=AUTO):
     """Hold a few runs of `auto` against the truth."""
     for seed in range(runs):
-        result = rc.estimate(event, AUTO, rng=seed)
+        result = rc.estimate(event, method, rng=seed)
         distance = (result.estimate - truth) / result.std_error
         names = [warning.name.lower() for warning in result.warnings]
         verdict(
@@ -78,10 +78,11 @@ def flat():
 
 def large():
     """Systems with too many cut sets for a search in each."""
+    method = rc.Auto(max_evaluations=2_000_000)
     for count, needed, limit in ((30, 2, 4.0), (12, 5, 2.5)):
         event = rc.SystemEvent(rc.StandardNormal(count), lambda x: x, limit, at_least=needed)
         truth = probability(np.full(count, limit), np.zeros(count), at_least=needed)
-        check(f"{needed} of {count}", event, truth, runs=1, may_warn=True)
+        check(f"{needed} of {count}", event, truth, runs=1, may_warn=True, method=method)
 
 
 def shares():

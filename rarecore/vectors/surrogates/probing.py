@@ -14,7 +14,7 @@ from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
 from rarecore.vectors.surrogates.design import CANDIDATES, most_distant
 from rarecore.vectors.surrogates.population import Population
-from rarecore.vectors.surrogates.surrogate import Surrogate
+from rarecore.vectors.surrogates.surrogate import SURPRISING_SHARE, Surrogate
 
 # Tuned: the probes for each coordinate and at most, or for each of the points so far if that gives
 # more. With fewer, the drawn families `far_region` and `series` lose a region more often.
@@ -32,6 +32,9 @@ _SPARE_PROBES = 2
 # Tuned: an outlier is probed even if it is only this share of the way to the event. The far flank
 # of a narrow peak shows no more, on a score that is otherwise predicted well.
 _FOLLOWED_SHARE = 0.001
+# Tuned: that ends at the number of points above, or at this one if it is greater. Any score that is
+# no polynomial has some such outliers, and `oscillator` would take a fifth more calls.
+_MIN_FOLLOWING_POINTS = 40
 # Tuned: a probe lies where a half-space beyond it would hold this share of the probability. Nearer
 # probes would fall short of regions that matter.
 _NEGLIGIBLE_SHARE = 0.005
@@ -63,7 +66,15 @@ class Probing:
         """The points around which to probe. The first set of probes ignores them."""
         if self.surprises is None:
             return np.empty(0)
-        return np.r_[self.surprises, self.surrogate.outliers(_FOLLOWED_SHARE)]
+        is_early = len(self.surrogate.calls) < max(self._explored_points, _MIN_FOLLOWING_POINTS)
+        outliers = self.surrogate.outliers(_FOLLOWED_SHARE if is_early else SURPRISING_SHARE)
+        return np.r_[self.surprises, outliers]
+
+    @property
+    def _explored_points(self) -> int:
+        """The number of points that even the simplest score gets."""
+        dimension = self.surrogate.calls.latent.shape[1]
+        return min(_EXPLORED_POINTS_PER_COORDINATE * dimension, _MAX_EXPLORED_POINTS)
 
     @property
     def wanted(self) -> float:
@@ -72,7 +83,7 @@ class Probing:
         if len(self._unexplained):
             return dimension + _SPARE_PROBES
         if self.surprises is not None and self.population:
-            return min(_EXPLORED_POINTS_PER_COORDINATE * dimension, _MAX_EXPLORED_POINTS) - n_points
+            return self._explored_points - n_points
         wanted = max(_PROBES_PER_COORDINATE * dimension, _PROBES_PER_POINT * n_points)
         return min(wanted, _MAX_PROBES)
 

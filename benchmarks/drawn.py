@@ -15,8 +15,10 @@ import warnings
 import zlib
 from dataclasses import dataclass
 
+import _drawn_dependent
 import _drawn_jumps
 import _drawn_paths
+import _drawn_systems
 import _drawn_vectors
 import numpy as np
 from _drawn_exact import log_uniform
@@ -27,6 +29,8 @@ import rarecore as rc
 
 PATHS = {family.__name__: family for family in _drawn_paths.FAMILIES}
 VECTORS = {family.__name__: family for family in _drawn_vectors.FAMILIES}
+VECTORS |= {family.__name__: family for family in _drawn_dependent.FAMILIES}
+VECTORS |= {family.__name__: family for family in _drawn_systems.FAMILIES}
 FAMILIES = PATHS | VECTORS
 JUMPS = _drawn_jumps.FAMILIES
 PRECISIONS = (0.1, 0.02)

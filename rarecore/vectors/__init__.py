@@ -20,10 +20,13 @@ floating point, *cited* from a paper, or *tuned*, which means that no theory fix
 Read in this order. Each folder may import only those in earlier entries.
 
 1. `problems/`: what a user asks for.
-2. `mcmc/`: the Markov moves. `diagnostics/`: what a run reports beside its estimate.
+2. `mcmc/`: the Markov moves. `diagnostics/`: what a run reports beside its estimate. Then
+   `union_sampling.py`: ALOE's estimator, for a union that brings its own proposals.
 3. `splitting/`: subset simulation and its relatives. `half_spaces/`: ALOE and directional sampling.
    `lipschitz/`: bounds from a Lipschitz constant.
-4. `importance/`: importance sampling from a fitted proposal.
+4. `importance/`: importance sampling from a fitted proposal. `design_points/`: FORM, SORM and line
+   sampling.
+5. `surrogates/`: active learning.
 
 It may import `util`, `jit`, `stats`, `core` and `inputs`, and never `paths`.
 """

@@ -133,7 +133,8 @@ class Collision(SampledUnion):
         table = self.pairs.table(result.tables.get("union", {}).get("risk_share"))
         hours = float(table["flight_hours"])
         factor = _ACCIDENTS_IN_A_COLLISION / hours if hours else math.nan
-        table |= {
+        table = {
+            **table,
             "risk_per_flight_hour": np.array(factor * result.estimate),
             "risk_per_flight_hour_error": np.array(factor * result.std_error),
             "pruned_bound": np.array(math.exp(self.log_pruned_bound)),

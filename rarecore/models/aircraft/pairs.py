@@ -49,7 +49,8 @@ class Pairs:
         places = np.full((len(self.aircraft), 2), np.nan)
         for index in np.flatnonzero(shares > 0):
             places[index] = _meeting_place(*(self.flights[i] for i in self.aircraft[index]))
-        return table | {
+        return {
+            **table,
             "first_flight": self.aircraft[:, 0],
             "second_flight": self.aircraft[:, 1],
             "pair_x": places[:, 0],

@@ -86,7 +86,7 @@ def _newton_steps(
     means, variances = navigation.tilted_moments(kinds, tilts)
     gradients = centres + np.einsum("ni,nij->nj", means, columns)
     factors = np.linalg.qr(np.sqrt(variances)[:, :, np.newaxis] * columns, mode="r")
-    whitened = np.linalg.solve(factors.swapaxes(1, 2), gradients[:, :, np.newaxis])
+    whitened = np.linalg.solve(np.swapaxes(factors, 1, 2), gradients[:, :, np.newaxis])
     return -np.linalg.solve(factors, whitened)[:, :, 0], (whitened**2).sum(axis=(1, 2))
 
 

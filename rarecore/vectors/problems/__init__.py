@@ -5,6 +5,7 @@ Read in this order:
 - `base.py`: `VectorProblem`, the interface that the methods use: heights, potentials and costs.
 - `events.py`: a score that reaches a threshold, and a union of such events.
 - `half_spaces.py`: a union of linear events, whose geometry some methods use.
+- `sampled_union.py`: a union whose model brings a proposal for each of its events.
 - `structures.py`: the cut sets of a system, and its height given its parts' margins.
 - `system_event.py`: the failure of a system of parts.
 - `scaling.py`: the pilot that puts those parts on one scale.

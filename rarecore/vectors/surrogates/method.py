@@ -12,16 +12,14 @@ from rarecore.core.targets import Target
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import Binomial
 from rarecore.util import validate
-from rarecore.vectors.problems.base import ScoreKind
-from rarecore.vectors.problems.events import Union, VectorEvent
+from rarecore.vectors.problems.events import VectorEvent
 from rarecore.vectors.surrogates import design
 from rarecore.vectors.surrogates.planning import MAX_USEFUL_ERROR, LearningState, Planner
+from rarecore.vectors.surrogates.scores import Scores
 from rarecore.vectors.surrogates.surrogate import Calls
 
 # Derived: for a smaller error, the surrogate's integral would need more draws than memory allows.
 MIN_RELATIVE_ERROR = 0.005
-# Tuned for speed: a union of more events gets one process, for the greatest of their margins.
-_MAX_PROCESSES = 30
 # Tuned: with more coordinates, the first design would take most of what a process can hold.
 _MAX_DIMENSION = 150
 # Derived: a linear surrogate needs one point more than it has coordinates. This many more leave a
@@ -48,7 +46,7 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
     sampled so seldom that it is in effect missed.
 
     Use it for a smooth score of up to a few dozen inputs, where each call is costly. Its own work
-    takes seconds to a minute. Each score of a `UnionEvent` gets a process of its own. Jumps and
+    takes seconds to a minute. Each part of a union or a system gets its own process. Jumps and
     kinks take many more calls, and where they defeat the surrogate the result warns.
 
     Attributes:
@@ -88,7 +86,7 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
             return "it needs inputs that are a function of standard normals, so no Density"
         if problem.normal_dimension > _MAX_DIMENSION:
             return f"its surrogate takes at most {_MAX_DIMENSION} inputs"
-        least = (problem.normal_dimension + _MIN_SPARE_POINTS) * _calls_per_point(problem)
+        least = (problem.normal_dimension + _MIN_SPARE_POINTS) * Scores(problem).calls_per_point
         if self.max_evaluations < least:
             return f"it needs max_evaluations of at least {least} for these inputs"
         return None
@@ -100,7 +98,7 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
     def init(self, run: Run[VectorEvent]) -> LearningState:
         """Queue the first design."""
         dimension = run.problem.normal_dimension
-        none = Calls(np.empty((0, dimension)), np.empty((0, len(_score_kinds(run.problem)))))
+        none = Calls(np.empty((0, dimension)), np.empty((0, Scores(run.problem).count)))
         most = int(_DESIGN_SHARE * self._budget(run.problem))
         return LearningState(none, none, design.first_design(dimension, most, run.stream))
 
@@ -110,18 +108,17 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
         if not len(state.waiting):
             stream = run.stream.child(state.rounds, state.n_probings)
             budget = self._budget(event)
-            planner = Planner(event.distribution, self.relative_error, budget, self.batch, stream)
+            planner = Planner(Scores(event), self.relative_error, budget, self.batch, stream)
             state = planner.plan(state)
         latent, waiting = np.split(state.waiting, [self.batch])
         if not len(latent):
             return state
-        heights = np.column_stack([event.heights(latent, kind) for kind in _score_kinds(event)])
         return replace(
             state,
-            new=state.new + Calls(latent, heights - event.signed_threshold),
+            new=state.new + Calls(latent, Scores(event).margins(latent)),
             waiting=waiting,
             rounds=state.rounds + 1,
-            evaluations=state.evaluations + len(latent) * _calls_per_point(event),
+            evaluations=state.evaluations + len(latent) * Scores(event).calls_per_point,
         )
 
     def finalize(self, run: Run[VectorEvent], state: LearningState) -> Result:
@@ -148,16 +145,4 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
 
     def _budget(self, event: VectorEvent) -> int:
         """Return the most points that may be called."""
-        return self.max_evaluations // _calls_per_point(event)
-
-
-def _score_kinds(event: VectorEvent) -> list[ScoreKind]:
-    """Return the scores that each get a process. A union's are smoother than their maximum."""
-    if isinstance(event, Union) and event.n_events <= _MAX_PROCESSES:
-        return list(range(event.n_events))
-    return ["score"]
-
-
-def _calls_per_point(event: VectorEvent) -> int:
-    """Return the evaluations that one point of the surrogate's data costs."""
-    return sum(map(event.calls_per_point, _score_kinds(event)))
+        return self.max_evaluations // Scores(event).calls_per_point

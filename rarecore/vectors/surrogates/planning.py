@@ -20,13 +20,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rarecore.inputs.base import Inputs
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
 from rarecore.vectors.surrogates import design, population
 from rarecore.vectors.surrogates.correction import Correction, Integrals, integrate, log_doubts
 from rarecore.vectors.surrogates.population import Population
 from rarecore.vectors.surrogates.probing import Probing, probe_radius
+from rarecore.vectors.surrogates.scores import Scores
 from rarecore.vectors.surrogates.surrogate import (
     SURPRISING_SHARE,
     Calls,
@@ -134,14 +134,14 @@ class Planner:
     """Plans the next calls, as the module's table says.
 
     Attributes:
-        inputs: The distribution of the inputs.
+        scores: The event.
         precision: The relative error to reach.
         budget: The most points that may be called.
         batch: The points of one round.
         stream: The random numbers of this plan.
     """
 
-    inputs: Inputs
+    scores: Scores
     precision: float
     budget: int
     batch: int
@@ -154,7 +154,8 @@ class Planner:
         surrogate = self._surrogate(state)
         residuals = surrogate.residuals(state.new)
         if state.correction:
-            correction = replace(state.correction, hits=state.new.hits, residuals=residuals)
+            hits = self.scores.combine(state.new.margins) >= 0
+            correction = replace(state.correction, hits=hits, residuals=residuals)
             if continued := self._continue_correction(state, correction):
                 return continued
         if state.purpose is Purpose.PROBING:
@@ -238,7 +239,7 @@ class Planner:
         """Fit the hyperparameters again, and draw a population for the new surrogate."""
         is_early = state.n_points < _POINTS_WITH_EVERY_RESTART
         restarts = is_early or state.n_fits % _FITS_PER_RESTART == 0
-        fit = SurrogateFit.of(self.inputs, state.calls, state.fit, restarts)
+        fit = SurrogateFit.of(self.scores.event.distribution, state.calls, state.fit, restarts)
         state = replace(state, fit=fit, n_fits=state.n_fits + 1)
         points = population.rough_population(self._surrogate(state), self.stream.child("fit"))
         return replace(state, population=points)
@@ -249,7 +250,7 @@ class Planner:
         recent = state.residuals[-max(int(_RECENT_SHARE * len(state.calls)), _MIN_RECENT) :]
         squares = (np.minimum(abs(recent), _MAX_COUNTED_RESIDUAL) ** 2).sum()
         variance = (squares + _PRIOR_RESIDUALS) / (len(recent) + _PRIOR_RESIDUALS)
-        return Surrogate(self.inputs, state.calls, state.fit, math.sqrt(max(variance, 1)))
+        return Surrogate(self.scores, state.calls, state.fit, math.sqrt(max(variance, 1)))
 
     def _may_learn(self, state: LearningState) -> bool:
         """Return whether the surrogate may take more data."""

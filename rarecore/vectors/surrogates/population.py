@@ -55,9 +55,10 @@ class _WiderEvent(VectorEvent):
         )
 
     def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
-        """Return the greatest of the scores' margins, each moved by z of its wider deviations."""
+        """Return the deciding margin, when each is moved by z of its wider deviations."""
         means, deviations = self._surrogate.predict(latent[:, :-1])
-        return ((means + WIDENING * deviations * latent[:, -1]) / self._surrogate.units).max(axis=0)
+        margins = (means + WIDENING * deviations * latent[:, -1]) / self._surrogate.units
+        return self._surrogate.scores.combine(margins.T)
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ def fit_proposal(
     fit = method.with_tuning(state)[0].fit
 
     calls = surrogate.calls
-    hits = np.c_[calls.latent, np.zeros(len(calls))][calls.hits]
+    hits = np.c_[calls.latent, np.zeros(len(calls))][surrogate.scores.combine(calls.margins) >= 0]
     if not len(hits):
         return fit.proposal if fit else None
     log_ratios = fit.proposal.log_ratios(hits) if fit else (hits**2).sum(axis=1)

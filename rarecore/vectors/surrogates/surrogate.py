@@ -1,6 +1,6 @@
 """The surrogate of an event: a Gaussian process for each of its scores.
 
-A call's *margin* is its height less the threshold, so the event is that some margin is at least 0.
+A call's *margin* is its height less the threshold, and is at least 0 where a score fails.
 A point's *index* is the predicted margin over its standard deviation. By the surrogate, the point
 lies in the event with the probability Phi(index).
 """
@@ -14,6 +14,7 @@ from rarecore.util.arrays import Flags, Floats, Integers
 from rarecore.vectors.surrogates.gaussian_process import GaussianProcess
 from rarecore.vectors.surrogates.kernels import Points
 from rarecore.vectors.surrogates.likelihood import Hyperparameters, fit_hyperparameters
+from rarecore.vectors.surrogates.scores import Scores
 
 # Derived: a heavy-tailed input is cut off at this multiple of the greatest that was called, so that
 # its square cannot overflow.
@@ -41,11 +42,6 @@ class Calls:
 
     def __add__(self, other: "Calls") -> "Calls":
         return Calls(np.r_[self.latent, other.latent], np.r_[self.margins, other.margins])
-
-    @property
-    def hits(self) -> Flags:
-        """Whether each point lies in the event."""
-        return self.margins.max(axis=1) >= 0
 
 
 @dataclass(frozen=True)
@@ -91,14 +87,15 @@ class Surrogate:
     """The processes of all the scores, given the calls.
 
     Args:
-        inputs: The distribution of the inputs.
+        scores: The event.
         calls: The data.
         fit: The hyperparameters.
         inflation: A factor on every predicted standard deviation.
     """
 
-    def __init__(self, inputs: Inputs, calls: Calls, fit: SurrogateFit, inflation: float) -> None:
-        self._inputs = inputs
+    def __init__(self, scores: Scores, calls: Calls, fit: SurrogateFit, inflation: float) -> None:
+        self.scores = scores
+        self._inputs = scores.event.distribution
         self._fit = fit
         self.calls = calls
         self.inflation = inflation
@@ -117,10 +114,14 @@ class Surrogate:
         return means, self.inflation * deviations
 
     def indices(self, latent: Floats) -> tuple[Floats, Integers]:
-        """Return each point's greatest index, and the score that has it."""
+        """Return each point's deciding index, and the score that has it."""
         means, deviations = self.predict(latent)
-        indices = means / deviations
-        return indices.max(axis=0), indices.argmax(axis=0)
+        return self._decide(means / deviations)
+
+    def _decide(self, indices: Floats) -> tuple[Floats, Integers]:
+        """Return the deciding index in each column, and its row."""
+        deciding = self.scores.combine(indices.T)
+        return deciding, (indices == deciding).argmax(axis=0)
 
     def correlations(self, latent: Floats, scores: Integers) -> Floats:
         """Return the posterior correlation of each pair of points, by the given score of each."""
@@ -141,7 +142,7 @@ class Surrogate:
         means, deviations = self.predict(new.latent)
         columns = zip(self._processes, new.margins.T, self.calls.margins.T, strict=True)
         warped = np.array([each.warp(_regular(margins, known)) for each, margins, known in columns])
-        scores = (np.maximum(means, warped) / deviations).argmax(axis=0)
+        scores = self._decide(np.maximum(means, warped) / deviations)[1]
         return ((warped - means) / deviations)[scores, np.arange(len(new))]
 
     def outliers(self, share: float) -> Floats:

@@ -89,6 +89,14 @@ def test_each_score_of_a_union_is_learned_and_counted():
     assert result.evaluations <= len(calls) <= result.evaluations + 10 <= 160
 
 
+def test_each_part_of_a_system_is_learned():
+    units = np.array([1e-3, 1, 1e6])
+    voting = rc.SystemEvent(rc.StandardNormal(3), lambda x: units * x, 3 * units, at_least=2)
+    result = rc.estimate(voting, rc.ActiveLearning(batch=4), rng=0)
+    assert_right(result, stats.binom.sf(1, 3, special.ndtr(-3.0)))
+    assert result.evaluations <= 60
+
+
 @pytest.mark.parametrize("budget", [17, 30, 50])
 def test_a_small_budget_is_kept_and_warns(budget):
     event = models.four_branch(2)

@@ -86,7 +86,8 @@ def test_each_score_of_a_union_is_learned_and_counted():
     )
     result = rc.estimate(union, rc.ActiveLearning(), rng=0)
     assert_right(result, 3 * TAIL)
-    assert result.evaluations <= len(calls) <= result.evaluations + 10 <= 160
+    assert result.evaluations <= len(calls) <= result.evaluations + 10
+    assert result.tables["surrogate"]["rounds"] == result.evaluations / 3 < 80
 
 
 @pytest.mark.parametrize("budget", [17, 30, 50])

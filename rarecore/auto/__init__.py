@@ -7,12 +7,14 @@ inside `auto`'s own. The *budget* is the number of evaluations that they may tak
 
 Read in this order:
 
-- `method.py`: the class `Auto`, and its loop over sub-runs.
+- `method.py`: the class `Auto`, and its loop over sub-runs. `state.py`: where that stands.
 - `subruns.py`: one sub-run, what it costs, and when its error bar is reliable.
+- `few_calls.py`: the run that replaces the trials when calls are few or costly.
 - `choice.py`, `path_choice.py`, `long_run_choice.py`: which trials are run, as decision tables.
 - `context.py`: how large they are, and which of them wins.
 - `leaps.py`: the search for what a particle method cannot see.
 - `production.py`: how large the production runs are, and how their results are pooled.
+- `conclusion.py`: the result, and its warnings.
 - `time_step.py`: the runs that follow on a diffusion, to find the bias of its time step.
 - `other_step.py`: the same problem at another time step, for those runs.
 

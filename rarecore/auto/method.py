@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import numpy as np
-
 from rarecore.auto import choice, few_calls
+from rarecore.auto.conclusion import final_result
 from rarecore.auto.context import TrialContext, best
-from rarecore.auto.leaps import Leaps, find_leaps
+from rarecore.auto.leaps import find_leaps
 from rarecore.auto.production import MAX_NUMBERS_HELD, Production
-from rarecore.auto.subruns import CONTRADICTION_ERRORS, SMALL_SAMPLE_WARNINGS, SubRun, SubRunResult
+from rarecore.auto.state import AutoState
+from rarecore.auto.subruns import SubRun, SubRunResult
 from rarecore.auto.time_step import TimeStepCheck
 from rarecore.core.method import Method
 from rarecore.core.problem import Problem
@@ -18,15 +18,10 @@ from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.core.targets import Band, Quantile, Target
 from rarecore.long_runs.problems import LongRun
-from rarecore.long_runs.results import pool_tables
 from rarecore.paths.events import PathEvent
 from rarecore.paths.importance.method import PathImportance
 from rarecore.paths.smc.base import ParticleMethod
-from rarecore.stats.cautions import Caution
-from rarecore.stats.intervals import AtLeast
 from rarecore.util import validate
-from rarecore.util.arrays import Floats, Table
-from rarecore.vectors.diagnostics.event_samples import pool_hits
 from rarecore.vectors.problems.expectation import Expectation
 from rarecore.vectors.problems.scaling import measure_scales, with_scales
 from rarecore.vectors.problems.system_event import SystemEvent
@@ -51,50 +46,8 @@ _GUESSED_COSTLY_CALLS = 200
 _MIN_EVALUATIONS = 16
 
 
-@dataclass(frozen=True)
-class _State:
-    """Where `auto` stands: in a run on few calls, among its trials, or among the production runs.
-
-    Attributes:
-        running: The sub-run that is under way, if any.
-        waiting: The methods of the sub-runs that are planned, and not yet begun.
-        trials: The trials that have ended.
-        production: The winner and its runs, or None until it is chosen.
-        discarded: The production runs of methods that degenerated, and gave way to another.
-        spent: The evaluations of the sub-runs that have ended.
-        done: Whether the run is over.
-        time_step: The check of a diffusion's step, once the production runs have ended.
-        leaps: The search for what a particle method cannot see, once one has led the trials.
-        sparing: The run on few calls that came before any trial, once it has ended.
-        scales: Those of a system's parts, which are measured before the first trial.
-    """
-
-    running: SubRun | None = None
-    waiting: tuple[Method, ...] = ()
-    trials: tuple[SubRunResult, ...] = ()
-    production: Production | None = None
-    discarded: tuple[SubRunResult, ...] = ()
-    spent: int = 0
-    done: bool = False
-    time_step: TimeStepCheck | None = None
-    leaps: Leaps | None = None
-    sparing: SubRunResult | None = None
-    scales: Floats | None = None
-
-    @property
-    def has_leaps(self) -> bool:
-        """Whether particle methods are known to miss a part of the event that matters."""
-        return self.leaps is not None and self.leaps.matters
-
-    @property
-    def n_ended(self) -> int:
-        """The number of sub-runs that have ended."""
-        n_production = len(self.production.runs) if self.production else 0
-        return len(self.trials) + n_production + len(self.discarded) + (1 if self.sparing else 0)
-
-
 @dataclass(frozen=True, kw_only=True)
-class Auto(Method[Any, _State]):
+class Auto(Method[Any, AutoState]):
     """Choose a method, tune it, and run it to a given precision. It takes every problem and target.
 
     It works in two phases. First, small trial runs compare the methods that suit the problem. Among
@@ -210,11 +163,11 @@ class Auto(Method[Any, _State]):
         """Return a typical figure, since most runs stay well under `MAX_NUMBERS_HELD`."""
         return MAX_NUMBERS_HELD // 4 + self.event_samples * problem.ndim
 
-    def init(self, run: Run[Any]) -> _State:
+    def init(self, run: Run[Any]) -> AutoState:
         method = self._sparing_method(run.problem, run.target)
-        return _State(running=SubRun(method, 0) if method else None)
+        return AutoState(running=SubRun(method, 0) if method else None)
 
-    def step(self, run: Run[Any], state: _State) -> _State:
+    def step(self, run: Run[Any], state: AutoState) -> AutoState:
         """Take one stage of the current or the next sub-run. If there is none, plan more."""
         if state.scales is not None:
             run = with_scales(run, state.scales)
@@ -233,37 +186,8 @@ class Auto(Method[Any, _State]):
             return self._plan_production(run, state, state.production)
         return self._plan_trials(run, state)
 
-    def finalize(self, run: Run[Any], state: _State) -> Result:
-        """Return the result of the run on few calls or of the production runs, or the better."""
-        results = [self._pool(run, state)] if state.production else []
-        if ended := state.sparing:
-            table = _describe_choice(run, (ended,), state.spent)
-            result = few_calls.conclude(ended, self.relative_error)
-            tables = {**result.tables, "auto": table}
-            results.append(replace(result, evaluations=state.spent, tables=tables))
-        return few_calls.better_result(results[0], results[-1])
-
-    def _pool(self, run: Run[Any], state: _State) -> Result:
-        """Pool the production runs, and record what was chosen."""
-        production = state.production
-        assert production is not None
-        result = Result(production.error_bar(run), state.spent)
-        runs = production.counted_runs(run)
-        tables = dict(production.largest_run(run).result.tables)
-        if "event_samples" in runs[0].result.tables:  # Only the first run keeps any.
-            tables["event_samples"] = runs[0].result.tables["event_samples"]
-        sizes = [each.method.sample_size for each in runs]
-        tables |= pool_hits([each.result for each in runs], sizes, run.stream)
-        if "cycles" in tables:
-            tables["cycles"] = pool_tables([each.result.tables["cycles"] for each in runs], sizes)
-        tables["auto"] = {**tables.get("auto", {}), **_describe_choice(run, runs, state.spent)}
-        warnings = self._warnings(run, state, production, result)
-        if check := state.time_step:
-            step_warnings, columns = check.findings(run, result.error_bar)
-            tables["auto"] = {**tables["auto"], **columns}
-            warnings += step_warnings
-            result = replace(result, evaluations=state.spent + check.evaluations)
-        return replace(result, warnings=warnings, tables=tables)
+    def finalize(self, run: Run[Any], state: AutoState) -> Result:
+        return final_result(run, state, self.relative_error, self._budget(run.problem))
 
     def _budget(self, problem: Problem) -> int:
         """Return the evaluations that the sub-runs may be planned to take."""
@@ -280,14 +204,14 @@ class Auto(Method[Any, _State]):
             return None
         return few_calls.choose_method(problem, target, self.relative_error, budget, self.batch)
 
-    def _measure_scales(self, run: Run[SystemEvent], state: _State) -> _State:
+    def _measure_scales(self, run: Run[SystemEvent], state: AutoState) -> AutoState:
         """Run the pilot that puts a system's parts on one scale for all the sub-runs."""
         remaining = self._budget(run.problem) - state.spent
         affordable = remaining // run.problem.evaluation_cost(_SCALING_ALLOWANCE)
         scales, cost = measure_scales(run, affordable)
         return replace(state, scales=scales, spent=state.spent + cost)
 
-    def _plan_trials(self, run: Run[Any], state: _State) -> _State:
+    def _plan_trials(self, run: Run[Any], state: AutoState) -> AutoState:
         """Queue the next trials, or choose the winner if no more are called for."""
         budget = self._budget(run.problem)
         remaining = budget - state.spent
@@ -314,12 +238,12 @@ class Auto(Method[Any, _State]):
         leaps = find_leaps(run, winner, state.trials[0], self.relative_error, remaining)
         return replace(state, leaps=leaps, spent=state.spent + leaps.evaluations)
 
-    def _choose(self, run: Run[Any], state: _State) -> _State:
+    def _choose(self, run: Run[Any], state: AutoState) -> AutoState:
         """End the trials, and make the best of them the winner."""
         winner = best(self._eligible_trials(run, state) or state.trials, run.problem)
         return replace(state, production=Production(winner))
 
-    def _eligible_trials(self, run: Run[Any], state: _State) -> list[SubRunResult]:
+    def _eligible_trials(self, run: Run[Any], state: AutoState) -> list[SubRunResult]:
         """Return the trials that may win.
 
         Only particle methods keep paths, and only the other methods see leaps. On a long run, a
@@ -334,7 +258,9 @@ class Auto(Method[Any, _State]):
             return others
         return list(state.trials)
 
-    def _plan_production(self, run: Run[Any], state: _State, production: Production) -> _State:
+    def _plan_production(
+        self, run: Run[Any], state: AutoState, production: Production
+    ) -> AutoState:
         """Queue the runs that the precision still needs and the budget allows, or end."""
         remaining = self._budget(run.problem) - state.spent
         runs = production.plan(run, self.relative_error, remaining, self.event_samples)
@@ -344,7 +270,7 @@ class Auto(Method[Any, _State]):
         production = replace(production, plans=production.plans + 1)
         return replace(state, waiting=tuple(runs), production=production)
 
-    def _step_sub_run(self, run: Run[Any], state: _State, sub_run: SubRun) -> _State:
+    def _step_sub_run(self, run: Run[Any], state: AutoState, sub_run: SubRun) -> AutoState:
         """Take one stage of a sub-run. A trial that overruns the whole budget ends the run."""
         after = sub_run.step(run)
         if isinstance(after, SubRunResult):
@@ -356,7 +282,7 @@ class Auto(Method[Any, _State]):
             return replace(self._choose(run, state), running=None, spent=spent, done=True)
         return replace(state, running=after)
 
-    def _add_result(self, run: Run[Any], state: _State, ended: SubRunResult) -> _State:
+    def _add_result(self, run: Run[Any], state: AutoState, ended: SubRunResult) -> AutoState:
         """File a sub-run that has ended among the trials or the production runs."""
         state = replace(state, running=None, spent=state.spent + ended.result.evaluations)
         if not state.n_ended and self._sparing_method(run.problem, run.target):
@@ -373,7 +299,7 @@ class Auto(Method[Any, _State]):
             return self._fall_back(run, state, production)
         return state
 
-    def _fall_back(self, run: Run[Any], state: _State, degenerated: Production) -> _State:
+    def _fall_back(self, run: Run[Any], state: AutoState, degenerated: Production) -> AutoState:
         """Discard a method's runs for the next best reliable method, or end if there is none."""
         discarded = state.discarded + degenerated.runs
         failed = {each.method.name for each in discarded}
@@ -386,49 +312,3 @@ class Auto(Method[Any, _State]):
             return replace(state, done=True)
         production = Production(best(candidates, run.problem))
         return replace(state, production=production, waiting=(), discarded=discarded)
-
-    def _warnings(
-        self, run: Run[Any], state: _State, production: Production, result: Result
-    ) -> tuple[Caution, ...]:
-        """Return the warnings of the pooled result, in the order of `Caution`."""
-        runs = production.counted_runs(run)
-        # A small extension may be too small on its own, so only the largest run judges the size.
-        warnings = {warning for each in runs for warning in each.result.warnings}
-        warnings -= SMALL_SAMPLE_WARNINGS
-        warnings.update(production.largest_run(run).result.warnings, run.problem.standing_warnings)
-        if production.has_degenerated(run):
-            warnings.update(runs[-1].result.warnings)
-
-        if any(
-            other.is_reliable and other.result.exceeds(result, CONTRADICTION_ERRORS)
-            for other in state.trials + state.discarded
-        ):
-            warnings.add(Caution.MISSED_REGION)
-        if state.has_leaps and isinstance(production.trial.method, ParticleMethod):
-            warnings.add(Caution.MISSED_REGION)
-
-        falls_short = result.relative_error > self.relative_error and result.std_error != 0
-        # Finding nothing has its own warning. A larger budget helps only if this one was used.
-        has_found_event = result.estimate != 0 and not isinstance(result.error_bar, AtLeast)
-        more_could_help = has_found_event or state.spent > self._budget(run.problem) / 2
-        if falls_short and more_could_help and not any(each.is_final for each in runs):
-            warnings.add(Caution.IMPRECISE)
-        return tuple(caution for caution in Caution if caution in warnings)
-
-
-def _describe_choice(run: Run[Any], runs: tuple[SubRunResult, ...], spent: int) -> Table:
-    """Return the table "auto".
-
-    Its "chosen_guide" says which importance function was used. Its "pilot_evaluations" is all that
-    was spent outside the counted runs: on trials, on tuning, and on runs that were discarded.
-    """
-    method = runs[0].method
-    importance = ""
-    if isinstance(method, ParticleMethod):
-        importance = "score" if run.problem.importance_is_score(method.importance) else "model"
-    return {
-        "chosen_method": np.array(method.name),
-        "chosen_guide": np.array(importance),
-        "final_samples": np.array(sum(each.method.sample_size for each in runs)),
-        "pilot_evaluations": np.array(spent - sum(each.cost for each in runs)),
-    }

@@ -16,6 +16,7 @@ from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import AtLeast
 from rarecore.util.arrays import Table
 from rarecore.vectors.diagnostics.event_samples import pool_hits
+from rarecore.vectors.importance.mixture.method import MixtureImportance
 
 
 def final_result(run: Run[Any], state: AutoState, precision: float, budget: int) -> Result:
@@ -73,6 +74,10 @@ def _warnings(
         warnings.add(Caution.MISSED_REGION)
     if state.has_leaps and isinstance(production.trial.method, ParticleMethod):
         warnings.add(Caution.MISSED_REGION)
+    # No search can tell an impossible cut set from a small one whose scores are flat around it.
+    mixtures = [t.method for t in state.trials if isinstance(t.method, MixtureImportance)]
+    if any(each.has_lost_event for each in mixtures):
+        warnings.add(Caution.LOST_EVENT)
 
     falls_short = result.relative_error > precision and result.std_error != 0
     # Finding nothing has its own warning. A larger budget helps only if this one was used.

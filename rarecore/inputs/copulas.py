@@ -119,7 +119,7 @@ class GaussianCopula(validate.Checked):
         validate.choice("kind", self.kind, ("normal", "pearson", "spearman"))
         names, laws = names_and_laws(self.marginals, "marginals")
         marginals = random_marginals(names, laws, "marginals")
-        correlation = np.atleast_2d(validate.array("correlation", self.correlation, max_ndim=2))
+        correlation = _as_matrix(self.correlation, names)
         among_random, root = _correlation_and_root(correlation, laws)
         if self.kind != "normal":
             labels = [entry_name("marginals", names, column) for column in _random_columns(laws)]
@@ -164,13 +164,13 @@ class Copula(validate.Checked, WithConstants):
         if len(marginals) < 2:
             raise InputError("A Copula joins two or more random marginals. Give this one alone.")
         if self.family == "student":
-            random = CopulaMarginals(marginals, self._student(laws), len(marginals) + 1)
+            random = CopulaMarginals(marginals, self._student(names, laws), len(marginals) + 1)
         else:
             random = CopulaMarginals(marginals, self._archimedean(len(marginals)), len(marginals))
         constants = {column: law for column, law in enumerate(laws) if is_constant(law)}
         self._set(_random=random, names=names, constants=constants, ndim=len(laws))
 
-    def _student(self, laws: list[Any]) -> StudentScores:
+    def _student(self, names: Sequence[str], laws: list[Any]) -> StudentScores:
         """Check the arguments of Student's copula, and return its map to normal scores."""
         dof = validate.number("parameter, the degrees of freedom,", self.parameter, above=0)
         if self.correlation is None:
@@ -178,7 +178,7 @@ class Copula(validate.Checked, WithConstants):
                 "Student's copula needs correlation=, a matrix. Even with np.eye(d) its inputs "
                 "are dependent."
             )
-        correlation = np.atleast_2d(validate.array("correlation", self.correlation, max_ndim=2))
+        correlation = _as_matrix(self.correlation, names)
         self._set(parameter=dof, correlation=correlation)
         return StudentScores(dof, _correlation_and_root(correlation, laws)[1])
 
@@ -203,6 +203,20 @@ class Copula(validate.Checked, WithConstants):
 def _random_columns(laws: list[Any]) -> list[int]:
     """Return the places of the marginals that are no constants."""
     return [column for column, law in enumerate(laws) if not is_constant(law)]
+
+
+def _as_matrix(correlation: Any, names: Sequence[str]) -> Floats:
+    """Return it as an array. A pandas frame's labels must agree with the order of named inputs."""
+    labels = validate.text_labels(correlation)
+    if names and labels:
+        in_order = [name for name in names if name in labels]
+        if labels != in_order or list(correlation.axes[-1]) != in_order:
+            raise InputError(
+                f"correlation has the labels {labels!r:.200}, but the inputs are "
+                f"{list(names)!r:.200}. Put its rows and columns in that order, as "
+                "correlation.loc[names, names] does."
+            )
+    return np.atleast_2d(validate.array("correlation", correlation, max_ndim=2))
 
 
 def _correlation_and_root(correlation: Floats, laws: list[Any]) -> tuple[Floats, Floats]:

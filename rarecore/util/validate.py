@@ -108,6 +108,12 @@ def array(name: str, value: object, *, max_ndim: int) -> NDArray[np.float64]:
     return result
 
 
+def text_labels(value: object) -> list[str]:
+    """Return the row labels of a pandas series or frame if they are text, and otherwise none."""
+    labels = list(getattr(value, "axes", [[]])[0])
+    return labels if all(isinstance(label, str) for label in labels) else []
+
+
 def one_each(name: str, value: object, size: int, things: str) -> NDArray[np.float64]:
     """Return a finite number for each of `size` things, from a vector or one number for all."""
     result = array(name, value, max_ndim=1)

@@ -245,6 +245,8 @@ def _part_names(scores: object, thresholds: object) -> list[str]:
 
 def _in_order(role: str, given: Any, names: Sequence[str]) -> Any:
     """Return a dict's values in the order of the parts, or anything else as it is."""
+    if names and validate.text_labels(given):
+        given = dict(given.items())
     if not isinstance(given, Mapping):
         return given
     if set(given) != set(names):

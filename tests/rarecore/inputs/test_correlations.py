@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -93,3 +94,11 @@ def test_an_implied_matrix_that_is_indefinite_is_refused():
 def test_an_unknown_kind_is_refused():
     with pytest.raises(rc.InputError, match="Did you mean 'pearson'"):
         _copula(stats.norm(), stats.norm(), 0.5, "Pearson")
+
+
+def test_a_frame_in_another_order_than_the_names_is_refused():
+    laws = dict.fromkeys("abc", stats.norm())
+    frame = pd.DataFrame([[1, 0, 0.9], [0, 1, 0], [0.9, 0, 1]], list("bac"), list("bac"))
+    with pytest.raises(rc.InputError, match=r"labels .* Put its rows and columns in that order"):
+        rc.GaussianCopula(laws, frame)
+    assert rc.GaussianCopula(laws, frame.loc[list(laws), list(laws)]).correlation[1, 2] == 0.9

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -158,9 +159,23 @@ def test_flat_infinite_and_impossible_parts_hide_nothing(method):
     thresholds = [4e6, 1e-9, 2, 0, 0, 4e-6]
     event = rc.SystemEvent(rc.StandardNormal(3), scores, thresholds, cut_sets=cut_sets)
     result = rc.estimate(event, method, rng=1)
-    assert not result.warnings
+    assert set(result.warnings) <= {rc.Caution.LOST_EVENT}
     assert_agrees(result, 2 * beyond(4), cap=0.12)
     assert not result.tables["system"]["cut_set_share"][1:4].any()
+
+
+def test_auto_warns_of_a_part_that_it_never_saw_fail():
+    def window(x):
+        return (abs(x[:, :2] - 3) < 0.005).all(axis=1)
+
+    event = rc.SystemEvent(rc.StandardNormal(3), [window, lambda x: x[:, 2]], [0.5, 6])
+    assert rc.Caution.LOST_EVENT in rc.estimate(event, rng=0).warnings
+
+
+def test_a_series_of_thresholds_goes_by_its_labels():
+    scores = {"A": lambda x: x[:, 0], "B": lambda x: x[:, 1]}
+    event = rc.SystemEvent(rc.StandardNormal(2), scores, pd.Series({"B": 9.0, "A": 4.0}))
+    assert event.thresholds.tolist() == [4, 9]
 
 
 def test_auto_finds_a_cut_set_of_parts_that_only_pass_or_fail():

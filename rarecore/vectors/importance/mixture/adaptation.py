@@ -151,12 +151,13 @@ class Adaptation:
             return AdaptationState(initial, spent, done=True)
         # Splitting's particles fill the whole tail, of which a band may hold very few.
         tail_run = restrict_above(run, initial.level, open_ended=True)
-        clusters, cost = initialise.find_clusters(
+        clusters, cost, unreached = initialise.find_clusters(
             tail_run, initial, self.size, (self.budget - spent) // 2
         )
         n_points = len(initial.particles.heights)
         rows = np.linspace(0, n_points - 1, min(n_points, _MAX_PILOT_POINTS)).astype(np.int64)
-        initial = replace(initial, particles=initial.particles.select(rows), by_cut_set={})
+        thinned = initial.particles.select(rows)
+        initial = replace(initial, particles=thinned, by_cut_set={}, lost=unreached)
         if not clusters:
             return AdaptationState(initial, spent + cost, done=True)
         fit = Fit.from_clusters(

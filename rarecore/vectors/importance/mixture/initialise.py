@@ -254,8 +254,12 @@ def collect_sample(run: Run[Any], state: InitState) -> InitialSample:
 
 def find_clusters(
     run: Run[Any], initial: InitialSample, size: int, budget: int
-) -> tuple[list[Cluster], int]:
-    """Return the initial sample's clusters and those that mode searches add, and their cost."""
+) -> tuple[list[Cluster], int, tuple[int, ...]]:
+    """Return the initial sample's clusters and those that mode searches add, and their cost.
+
+    The last value has those of a system's `lost` events that a second search does not reach either.
+    """
+    unreached: tuple[int, ...] = ()
     particles = initial.particles
     log_mass = initial.log_mass
     if initial.by_cut_set:
@@ -263,7 +267,7 @@ def find_clusters(
     else:
         known, spent = _cluster_particles(run, particles, run.stream.child("known"), budget // 2)
     if initial.lost:
-        found, cost = _find_lost_clusters(run, initial, budget - spent)
+        found, cost, unreached = _find_lost_clusters(run, initial, budget - spent)
         known = known + found
         spent += cost
     for number in range(_MAX_SEARCHES):
@@ -282,20 +286,21 @@ def find_clusters(
         can_afford_another = spent + cost <= budget and len(known) <= _MAX_CLUSTERS
         if not (may_have_left_more and can_afford_another):
             break
-    return known, spent
+    return known, spent, unreached
 
 
 def _find_lost_clusters(
     run: Run[SystemEvent], initial: InitialSample, budget: int
-) -> tuple[list[Cluster], int]:
-    """Return the clusters of the lost events that a second search reaches, and the cost."""
+) -> tuple[list[Cluster], int, tuple[int, ...]]:
+    """Return the clusters of the lost events that a new search reaches, its cost, and the rest."""
     found, cost = search_lost(run, initial.lost, initial.log_mass, budget)
+    unreached = tuple(index for index in initial.lost if index not in found)
     log_mass = NEW_CLUSTERS_LOG_MASS - math.log(len(found) or 1)
     by_event = {index: _cluster_points(points, log_mass) for index, points in found.items()}
     if not (by_event and cut_set_clusters.has_own_clusters(run.problem)):
-        return [cluster for own in by_event.values() for cluster in own], cost
+        return [cluster for own in by_event.values() for cluster in own], cost, unreached
     directed, directions_cost = cut_set_clusters.add_directions(run, by_event)
-    return directed, cost + directions_cost
+    return directed, cost + directions_cost, unreached
 
 
 def find_new_clusters(

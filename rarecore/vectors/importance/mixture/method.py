@@ -82,6 +82,7 @@ class MixtureImportance(Method[VectorProblem, _State]):
         precision: The relative error that the fit is for, which says how good it is worth making.
         fit: The proposal to sample, or None to find one.
         event_samples: How many weighted samples of the event to keep, at most.
+        has_lost_event: Whether the search for the fit never reached some cut set of a system.
 
     Example:
         >>> event = rc.StaticEvent(rc.StandardNormal(2), lambda x: abs(x[:, 0]), threshold=4.0)
@@ -103,6 +104,7 @@ class MixtureImportance(Method[VectorProblem, _State]):
     precision: float
     fit: Fit | None = None
     event_samples: int = 0
+    has_lost_event: bool = False
 
     def unsupported_reason(self, problem: VectorProblem, target: Target | None) -> str | None:
         """Refuse a `Density`, whose latent points are not normal."""
@@ -116,9 +118,12 @@ class MixtureImportance(Method[VectorProblem, _State]):
 
     def with_tuning(self, state: _State) -> tuple["MixtureImportance", int]:
         """Return the method with its best round's fit and size, and what all the rest has cost."""
-        if not isinstance(state, AdaptationState) or state.best is None:
+        if not isinstance(state, AdaptationState):
             return self, 0
-        tuned = replace(self, fit=state.best.fit, samples=state.best.size)
+        searched = replace(self, has_lost_event=bool(state.initial.lost))
+        if state.best is None:
+            return searched, 0
+        tuned = replace(searched, fit=state.best.fit, samples=state.best.size)
         return tuned, state.evaluations - state.best.result.evaluations
 
     def init(self, run: Run[VectorProblem]) -> _State:

@@ -21,6 +21,9 @@ from rarecore.vectors.surrogates.surrogate import SURPRISING_SHARE, Surrogate
 _PROBES_PER_COORDINATE = 2.5
 _PROBES_PER_POINT = 0.25
 _MAX_PROBES = 64
+# Tuned: in many dimensions the first design has already tried every axis, and more probes than this
+# would be a third of the calls of `lognormal_sum`.
+_MAX_PROBES_FOR_COORDINATES = 32
 # Tuned: this share of the first probes lies within the predicted event.
 _INNER_SHARE = 0.22
 # Tuned: a simple score is learned before much of the space is seen. More probes then bring the
@@ -84,7 +87,8 @@ class Probing:
             return dimension + _SPARE_PROBES
         if self.surprises is not None and self.population:
             return self._explored_points - n_points
-        wanted = max(_PROBES_PER_COORDINATE * dimension, _PROBES_PER_POINT * n_points)
+        for_coordinates = min(_PROBES_PER_COORDINATE * dimension, _MAX_PROBES_FOR_COORDINATES)
+        wanted = max(for_coordinates, _PROBES_PER_POINT * n_points)
         return min(wanted, _MAX_PROBES)
 
     def points(self, count: int, radius: float, stream: Stream) -> Floats:

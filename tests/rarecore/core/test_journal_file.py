@@ -37,7 +37,11 @@ SCRIPT = """
             os.kill(os.getpid(), 9)
         return SOLVER["gain"] * x[0]
 
-    METHODS = {"auto": rc.Auto(max_evaluations=1000), "monte_carlo": rc.MonteCarlo(samples=700)}
+    METHODS = {
+        "auto": rc.Auto(relative_error=0.2),
+        "costly": rc.Auto(costly=True),
+        "monte_carlo": rc.MonteCarlo(samples=700),
+    }
 
     def run(method, journal, rng=1):
         event = rc.StaticEvent(rc.StandardNormal(2), score, 1.5, vectorized=False)
@@ -74,16 +78,18 @@ def load(path):
 
 
 @pytest.mark.filterwarnings("ignore:rarecore has doubts")
-@pytest.mark.parametrize(("method", "rng"), [("auto", 1), ("monte_carlo", None)])
-def test_after_kill_9_only_the_call_in_hand_is_repeated(tmp_path, monkeypatch, method, rng):
+@pytest.mark.parametrize(
+    ("method", "rng", "last"), [("auto", 1, 500), ("costly", 1, 25), ("monte_carlo", None, 500)]
+)
+def test_after_kill_9_only_the_call_in_hand_is_repeated(tmp_path, monkeypatch, method, rng, last):
     script, journal = write(tmp_path / "script.py", SCRIPT), tmp_path / "calls.db"
     with monkeypatch.context() as patch:
-        patch.setenv("LAST_CALL", "500")
+        patch.setenv("LAST_CALL", str(last))
         killed = subprocess.run([sys.executable, script, method, journal, str(rng)], timeout=500)
     assert killed.returncode == -signal.SIGKILL
     resumed = load(script)
     result = resumed.run(method, journal, rng)
-    assert len(resumed.calls) == result.evaluations + CHECK - 499
+    assert len(resumed.calls) == result.evaluations + CHECK - (last - 1)
     if rng:
         assert numbers(result) == numbers(load(script).run(method, None))
 

@@ -170,7 +170,7 @@ class Copula(validate.Checked, WithConstants):
         constants = {column: law for column, law in enumerate(laws) if is_constant(law)}
         self._set(_random=random, names=names, constants=constants, ndim=len(laws))
 
-    def _student(self, names: Sequence[str], laws: list[Any]) -> StudentScores:
+    def _student(self, names: Sequence[str] | None, laws: list[Any]) -> StudentScores:
         """Check the arguments of Student's copula, and return its map to normal scores."""
         dof = validate.number("parameter, the degrees of freedom,", self.parameter, above=0)
         if self.correlation is None:
@@ -205,7 +205,7 @@ def _random_columns(laws: list[Any]) -> list[int]:
     return [column for column, law in enumerate(laws) if not is_constant(law)]
 
 
-def _as_matrix(correlation: Any, names: Sequence[str]) -> Floats:
+def _as_matrix(correlation: Any, names: Sequence[str] | None) -> Floats:
     """Return it as an array. A pandas frame's labels must agree with the order of named inputs."""
     labels = validate.text_labels(correlation)
     if names and labels:

@@ -46,8 +46,9 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
     sampled so seldom that it is in effect missed.
 
     Use it for a smooth score of up to a few dozen inputs, where each call is costly. Its own work
-    takes seconds to a minute. Each part of a union or a system gets its own process. Jumps and
-    kinks take many more calls, and where they defeat the surrogate the result warns.
+    takes seconds, or minutes if learning does not converge. Each part of a union or a system gets
+    its own process. Jumps and kinks take many more calls, and where they defeat the surrogate the
+    result warns.
 
     Attributes:
         relative_error: The standard error to reach, over the estimate.
@@ -104,21 +105,21 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
 
     def step(self, run: Run[VectorEvent], state: LearningState) -> LearningState:
         """Call one batch of the waiting points. If there are none, plan some first."""
-        event = run.problem
+        scores = Scores(run.problem)
         if not len(state.waiting):
             stream = run.stream.child(state.rounds, state.n_probings)
-            budget = self._budget(event)
-            planner = Planner(Scores(event), self.relative_error, budget, self.batch, stream)
+            budget = self._budget(run.problem)
+            planner = Planner(scores, self.relative_error, budget, self.batch, stream)
             state = planner.plan(state)
         latent, waiting = np.split(state.waiting, [self.batch])
         if not len(latent):
             return state
         return replace(
             state,
-            new=state.new + Calls(latent, Scores(event).margins(latent)),
+            new=state.new + Calls(latent, scores.margins(latent)),
             waiting=waiting,
             rounds=state.rounds + 1,
-            evaluations=state.evaluations + len(latent) * Scores(event).calls_per_point,
+            evaluations=state.evaluations + len(latent) * scores.calls_per_point,
         )
 
     def finalize(self, run: Run[VectorEvent], state: LearningState) -> Result:

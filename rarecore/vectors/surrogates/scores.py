@@ -25,9 +25,9 @@ class Scores:
     @property
     def _system(self) -> SystemEvent | None:
         """The event, if it is a system whose parts each get a process."""
-        event = self.event
-        is_small = isinstance(event, SystemEvent) and event.structure.n_parts <= _MAX_PROCESSES
-        return event if isinstance(event, SystemEvent) and is_small else None
+        if isinstance(self.event, SystemEvent) and self.event.structure.n_parts <= _MAX_PROCESSES:
+            return self.event
+        return None
 
     @property
     def _kinds(self) -> list[ScoreKind]:

@@ -15,7 +15,7 @@ _WEIGHTS = stats.norm.pdf(_NORMALS) / stats.norm.pdf(_NORMALS).sum()
 
 @dataclass(frozen=True)
 class Known:
-    event: rc.StaticEvent
+    event: rc.StaticEvent | rc.SystemEvent
     probability: float
     exact: dict[str, np.ndarray]
 
@@ -81,3 +81,33 @@ def correlated_normals() -> Known:
 def weibull_and_normal() -> Known:
     """The Weibull is likeliest near its end at 0, where its likelihood ratio has no variance."""
     return exceedance(stats.weibull_min(1.2, scale=2), stats.norm(0, 0.5), 1.5)
+
+
+def short_life_or_overload(share=1e-4) -> Known:
+    """A normal beyond 4, or an exponential life so short that it adds that share to the risk."""
+    overload = special.ndtr(-4.0)
+    short = share * overload
+    limit = -math.log1p(-short)
+    p = overload + short - overload * short
+    shift = np.array([-(1 - short) * (1 - overload), stats.norm.pdf(4.0) * (1 - short)]) / p
+    parts = np.array([short, overload])
+    exact = {
+        "shift": shift,
+        "stretch": shift * [limit - 1, 4.0],
+        "first_order": parts * (1 - parts) * (1 - parts[::-1]) ** 2 / (p * (1 - p)),
+    }
+    inputs = [stats.expon(), stats.norm()]
+    return Known(rc.SystemEvent(inputs, np.positive, [limit, 4.0], below=[True, False]), p, exact)
+
+
+def clayton_load() -> Known:
+    """One of two normals under a Clayton copula falls below -3.5. The other has no effect."""
+    p = special.ndtr(-3.5)
+    shift = np.array([-stats.norm.pdf(3.5) / p, 0.0])
+    inputs = rc.Copula([stats.norm(), stats.norm()], "clayton", 2.0)
+    event = rc.StaticEvent(inputs, lambda x: -x[:, 0], 3.5)
+    # With C(v | u) = dC / du, the event's chance given the other input is C(p | v).
+    v = special.ndtr(_NORMALS)
+    given_other = (1 + v**2 * (p**-2 - 1)) ** -1.5
+    indices = np.array([1.0, _index(given_other, p)])
+    return Known(event, p, {"shift": shift, "stretch": -3.5 * shift, "first_order": indices})

@@ -136,7 +136,7 @@ class Auto(Method[Any, AutoState]):
         if is_limited and not has_budget and not self._sparing_method(problem, target):
             return (
                 "few calls can give only the probability of an event on a random vector, with no "
-                "Density and no event_samples or sensitivity. Anything else may take 10,000 calls "
+                "Density and no event_samples. Anything else may take 10,000 calls "
                 "and more, so set max_evaluations to what you can afford, "
                 f"{few_calls.MIN_TRIAL_BUDGET} at least"
             )

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from rarecore.core.method import Method
+from rarecore.core.method import Method, keeps_hits
 from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.core.targets import Target
@@ -21,6 +21,7 @@ from rarecore.vectors.design_points.limit_state import Calls, ScoredEvent
 from rarecore.vectors.design_points.lines import LineDesign, max_calls_per_line, sample_lines
 from rarecore.vectors.design_points.search_state import Search, Settings, count_scores
 from rarecore.vectors.design_points.series import design_table
+from rarecore.vectors.diagnostics.event_samples import EventSummary
 from rarecore.vectors.diagnostics.missed_regions import BOUND_CONFIDENCE, check_missed_regions
 from rarecore.vectors.problems.events import StaticEvent, UnionEvent
 from rarecore.vectors.problems.system_event import SystemEvent
@@ -61,6 +62,7 @@ class LineState:
         log_values: The logarithm of the value of each line so far.
         warnings: Those of the test for a missed region.
         done: Whether no stage is left.
+        event_summary: The lines' hits, if sensitivities are wanted.
     """
 
     search: Search
@@ -68,6 +70,7 @@ class LineState:
     log_values: Floats = field(default_factory=lambda: np.empty(0))
     warnings: tuple[Caution, ...] = ()
     done: bool = False
+    event_summary: EventSummary = field(default_factory=EventSummary)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +104,7 @@ class LineSampling(Method[ScoredEvent, LineState]):
 
     supported_problems = (StaticEvent, UnionEvent, SystemEvent)
     size_option = "lines"
+    _gives_hits = True
 
     lines: int = 100
     max_evaluations: int | None = None
@@ -144,7 +148,11 @@ class LineSampling(Method[ScoredEvent, LineState]):
         if size:
             calls = Calls(state.evaluations)
             rng = run.stream.child("lines", drawn).generator()
-            values = sample_lines(event, LineDesign.of(state.search.points), size, rng, calls)
+            values, hits = sample_lines(event, LineDesign.of(state.search.points), size, rng, calls)
+            if keeps_hits(event) and len(hits.points):
+                new = EventSummary(hits=replace(hits, origins=drawn + hits.origins))
+                summary = EventSummary.join([state.event_summary, new], 0, run.stream.child(drawn))
+                state = replace(state, event_summary=summary)
             log_values = np.concatenate([state.log_values, values])
             return replace(state, log_values=log_values, evaluations=calls.count)
 
@@ -162,6 +170,7 @@ class LineSampling(Method[ScoredEvent, LineState]):
         bar, warnings = self.error_bar(event, state)
         points = [design for design in state.search.points if design.has_converged]
         tables = {"design_points": design_table(event.distribution, points)} if points else {}
+        tables |= state.event_summary.hits_table()
         warnings = tuple(dict.fromkeys([*event.standing_warnings, *warnings, *state.warnings]))
         return Result(bar, state.evaluations, warnings, tables)
 

@@ -23,6 +23,7 @@ from rarecore.vectors.design_points.curvature import DesignPoint
 from rarecore.vectors.design_points.limit_state import Calls, LimitState, ScoredEvent
 from rarecore.vectors.design_points.roots import find_roots
 from rarecore.vectors.design_points.search_state import count_scores
+from rarecore.vectors.diagnostics.event_samples import WeightedSamples
 
 # Tuned: the tolerance of a root, in standard deviations, and the most calls that it may take. The
 # secant's last step is not called, so its error is far less. benchmarks/line_sampling.py checks it.
@@ -117,8 +118,13 @@ def max_calls_per_line(event: ScoredEvent) -> int:
 
 def sample_lines(
     event: ScoredEvent, design: LineDesign, size: int, rng: np.random.Generator, calls: Calls
-) -> Floats:
-    """Return the logarithms of the values of so many independent lines, which advance together."""
+) -> tuple[Floats, WeightedSamples]:
+    """Draw so many independent lines, which advance together.
+
+    Returns:
+        The logarithm of each line's value, and the latent points at t1 and t2 that lie in the
+        event. Their weights are the terms of those values, and their origins the lines' indices.
+    """
     cells, feet, guesses = _draw_lines(design, size, rng)
     normals = design.normals[cells]
     indices = np.array([each.index for each in design.points])[cells]
@@ -146,13 +152,16 @@ def sample_lines(
     before, log_ratios = _draw_before(log_tails, log_range, rng)
     has_tail = np.isfinite(beyond)
     is_before = (entries <= before) & (before < roots)
-    points = [points_at(has_tail, beyond[has_tail]), points_at(is_before, before[is_before])]
-    own = np.concatenate([indices[has_tail], indices[is_before]])
-    holds = _holds(event, np.vstack(points), own, calls)
-    terms = np.full((2, size), -np.inf)
-    terms[0, has_tail] = np.where(holds[: has_tail.sum()], log_tails[has_tail], -np.inf)
-    terms[1, is_before] = np.where(holds[has_tail.sum() :], log_ratios[is_before], -np.inf)
-    return design.log_weights(cells, feet) + np.logaddexp(*terms)
+    lines = np.concatenate([np.flatnonzero(has_tail), np.flatnonzero(is_before)])
+    points = points_at(lines, np.concatenate([beyond[has_tail], before[is_before]]))
+    log_terms = np.concatenate([log_tails[has_tail], log_ratios[is_before]])
+    holds = _holds(event, points, indices[lines], calls)
+    lines, log_terms = lines[holds], log_terms[holds]
+    log_sums = np.full(size, -np.inf)
+    np.logaddexp.at(log_sums, lines, log_terms)
+    log_weights = design.log_weights(cells, feet)
+    hits = WeightedSamples(points[holds], log_weights[lines] + log_terms, lines)
+    return log_weights + log_sums, hits
 
 
 def _precisions(design: DesignPoint) -> Floats:

@@ -22,6 +22,8 @@ _FLAGS_PER_BLOCK = 2**17
 
 # The table in which a result hands its hits to `rarecore.driver`, which takes it out again
 HITS = "hits"
+# If they are a surrogate's hits, this entry of that table has the relative error that it causes.
+SURROGATE_ERROR = "surrogate_error"
 # Tuned: the hits that are kept hold at most this many numbers (32 MB), within these limits on their
 # count. More would make checkpoints large, and fewer would limit the sensitivities' precision.
 _MAX_HIT_NUMBERS = 4 * 10**6
@@ -137,11 +139,14 @@ class EventSummary:
             system=sum(systems[1:], systems[0]) if systems else None,
         )
 
+    def hits_table(self) -> dict[str, Table]:
+        """Return the result's table `HITS`, or nothing if no hit is kept."""
+        return {HITS: dict(vars(self.hits))} if self.hits else {}
+
     def tables(self, event: VectorProblem) -> dict[str, Table]:
         """Return the result's tables "event_samples", "union", "system" and `HITS`, with data."""
         tables = {"event_samples": self.samples.table()} if self.samples else {}
-        if self.hits:
-            tables[HITS] = dict(vars(self.hits))
+        tables |= self.hits_table()
         if isinstance(event, SystemEvent) and self.system:
             tables["system"] = self.system.table(event.structure)
         if isinstance(event, SystemEvent) or not isinstance(event, Union):
@@ -183,8 +188,7 @@ def pool_hits(results: Sequence[Result], sizes: Sequence[int], stream: Stream) -
             log_weights = hits.log_weights + math.log(size / sum(sizes))
             parts.append(WeightedSamples(hits.points, log_weights, hits.origins + first_origin))
             first_origin += int(hits.origins.max()) + 1
-    pooled = _join_hits(parts, stream)
-    return {HITS: dict(vars(pooled))} if pooled else {}
+    return EventSummary(hits=_join_hits(parts, stream)).hits_table()
 
 
 def summarise_hits(

@@ -12,6 +12,7 @@ from rarecore.core.targets import Target
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import Binomial
 from rarecore.util import validate
+from rarecore.vectors.diagnostics.event_samples import HITS, SURROGATE_ERROR, EventSummary
 from rarecore.vectors.problems.events import VectorEvent
 from rarecore.vectors.surrogates import design
 from rarecore.vectors.surrogates.planning import MAX_USEFUL_ERROR, LearningState, Planner
@@ -68,6 +69,7 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
     supported_problems = (VectorEvent,)
     size_option = "max_evaluations"
     reuses_calls = True
+    _gives_hits = True
     relative_error: float = 0.05
     max_evaluations: int = 1000
     batch: int = 1
@@ -142,7 +144,10 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
             "correction_factor": np.array(correction.factor),
             "residual_size": np.array(correction.residual_size),
         }
-        return Result(bar, state.evaluations, tuple(warnings), {"surrogate": table})
+        tables = {"surrogate": table} | EventSummary(hits=state.hits).hits_table()
+        if state.hits:
+            tables[HITS][SURROGATE_ERROR] = np.array(bar.relative_error)
+        return Result(bar, state.evaluations, tuple(warnings), tables)
 
     def _budget(self, event: VectorEvent) -> int:
         """Return the most points that may be called."""

@@ -20,8 +20,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from rarecore.core.method import keeps_hits
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
+from rarecore.vectors.diagnostics.event_samples import WeightedSamples
 from rarecore.vectors.surrogates import design, population
 from rarecore.vectors.surrogates.correction import Correction, Integrals, integrate, log_doubts
 from rarecore.vectors.surrogates.population import Population
@@ -73,6 +75,10 @@ _PRIOR_RESIDUALS = 2
 _MAX_PROBINGS = 7
 # Tuned: one set takes at most this share of the calls that are left, which the correction needs.
 _PROBING_SHARE = 1 / 3
+
+# Tuned: sensitivities get this many of the surrogate's hits, over the squared precision. More would
+# add little beside the surrogate's own error. benchmarks/sensitivity.py checks the coverage.
+_HITS_PER_INVERSE_VARIANCE = 2
 # Tuned: while no event is seen, each probing goes this much further out than the last.
 _RADIUS_STEP = 0.75
 
@@ -98,6 +104,7 @@ class LearningState:
         population: Points that stand for its event, unless it shows none.
         residuals: Those of the learning points and the corrections, without any inflation.
         correction: The one that is under way or has ended.
+        hits: Points of the corrected surrogate's event, if sensitivities are wanted.
         n_fits: The number of fits of the hyperparameters.
         n_probings: The number of sets of probes.
         surprises: The points among the last of them that surprised the surrogate.
@@ -115,6 +122,7 @@ class LearningState:
     population: Population | None = None
     residuals: Floats = field(default_factory=lambda: np.empty(0))
     correction: Correction | None = None
+    hits: WeightedSamples | None = None
     n_fits: int = 0
     n_probings: int = 0
     surprises: Floats | None = None
@@ -218,6 +226,10 @@ class Planner:
         state = replace(state, is_unexplored=state.surprises is None or has_outliers)
         final = integrate(surrogate, self.precision, left, self.stream.child("integral"))
         correction = Correction.draw(final or points, left, self.stream.child("correction"))
+        if keeps_hits(self.scores.event):
+            count = math.ceil(_HITS_PER_INVERSE_VARIANCE / self.precision**2)
+            hits = (final or points).hits().thin(count, self.stream.child("hits"))
+            state = replace(state, hits=hits)
         first = correction.latent[: self._fill_rounds(affordable)]
         return replace(
             state, correction=correction, purpose=Purpose.CORRECTING, waiting=first, done=not left

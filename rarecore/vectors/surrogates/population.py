@@ -19,6 +19,7 @@ from rarecore.core.run import Run, in_process
 from rarecore.inputs.elliptical import StandardNormal
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
+from rarecore.vectors.diagnostics.event_samples import WeightedSamples
 from rarecore.vectors.importance.mixture.cross_entropy import draw_round
 from rarecore.vectors.importance.mixture.method import MixtureImportance
 from rarecore.vectors.importance.proposals import LowRank, Mixture, Proposal
@@ -84,6 +85,11 @@ class Population:
         shares = [each.log_weights + math.log(each.n_draws / total) for each in (self, other)]
         latent = np.r_[self.latent, other.latent]
         return Population(latent, np.concatenate(shares), np.r_[self.indices, other.indices], total)
+
+    def hits(self) -> WeightedSamples:
+        """Return the points as samples of the event, weighted by their chance to lie in it."""
+        log_weights = self.log_weights + special.log_ndtr(self.indices)
+        return WeightedSamples(self.latent, log_weights, np.arange(len(log_weights)))
 
 
 def rough_population(surrogate: Surrogate, stream: Stream) -> Population | None:

@@ -71,6 +71,29 @@ def test_every_method_gives_them_and_changes_nothing_else(method):
     np.testing.assert_equal(others, plain.tables)
 
 
+@pytest.mark.parametrize(
+    "method",
+    [rc.LineSampling(lines=400), rc.ActiveLearning(), rc.Auto(costly=True)],
+    ids=lambda method: method.name,
+)
+def test_the_methods_for_few_calls_give_them_and_change_nothing_else(method):
+    known = problems.linear(COVARIANCE * [[1, 2], [2, 4]], [1, -1], 2.5)
+    result = rc.estimate(known.event, method, rng=0, sensitivity=True)
+    plain = rc.estimate(known.event, method, rng=0)
+    assert_all_near(result.tables["sensitivity"], known, cap=0.6)
+    assert_near(result.tables["sensitivity"], "shift", known.exact["shift"], cap=0.1)
+    assert (result.estimate, result.evaluations) == (plain.estimate, plain.evaluations)
+    assert set(result.tables) == {"sensitivity", *plain.tables}
+
+
+@pytest.mark.parametrize("share", [1e-6, 1e-3, 0.3])
+def test_a_light_way_to_fail_beside_an_end_keeps_its_derivatives(share):
+    known = problems.short_life_or_overload(share)
+    table = table_of(known.event, rc.Auto())
+    for kind in KINDS[:2]:
+        assert_near(table, kind, known.exact[kind], cap=0.3)
+
+
 def test_auto_pools_the_hits_of_all_its_runs(monkeypatch):
     known = problems.linear(COVARIANCE, [1, 1], 3.0)
     method = rc.Auto(relative_error=0.01)
@@ -215,6 +238,11 @@ def test_a_density_gives_derivatives_only_away_from_its_ends():
         ),
         (rc.GaussianCopula([stats.poisson(2), NORMAL], COVARIANCE), {kind: [0] for kind in KINDS}),
         (
+            rc.Conditional([NORMAL, lambda x: stats.norm(np.where(x[:, 0] > 2, 1.0, 0.0))]),
+            {"shift": [0], "stretch": [0]},
+        ),
+        (rc.Conditional([NORMAL, lambda x: stats.norm(abs(x[:, 0] - 2))]), {}),
+        (
             rc.Transformed(2, lambda u: np.c_[u[:, 0], np.round(u.sum(axis=1))]),
             {"shift": [0, 1], "stretch": [0, 1], "first_order": [1]},
         ),
@@ -268,9 +296,8 @@ EVENT = rc.StaticEvent([UNIFORM, UNIFORM], never_called, 1.0, lipschitz=2)
     [
         *[
             (EVENT, method, {}, "sensitivity needs. Methods that fit .*: auto, monte_carlo, subset")
-            for method in (rc.Form(), rc.LineSampling(), rc.ActiveLearning(), rc.LipschitzBounds())
+            for method in (rc.Form(), rc.LipschitzBounds())
         ],
-        (EVENT, rc.Auto(costly=True), {}, "no event_samples or sensitivity"),
         (EVENT, None, {"target": rc.Quantile(1e-3)}, "not for a quantile"),
         (EVENT, None, {"sensitivity": "yes"}, "sensitivity must be"),
         (

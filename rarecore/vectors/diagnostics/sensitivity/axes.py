@@ -18,7 +18,7 @@ from rarecore.inputs.base import Inputs
 from rarecore.inputs.copulas import JoinedMarginals
 from rarecore.inputs.univariate.distribution import Univariate, quietly
 from rarecore.util.arrays import Floats, Integers
-from rarecore.vectors.diagnostics.sensitivity.marginals import find_dependence, transform_of
+from rarecore.vectors.diagnostics.sensitivity.marginals import PROBES, find_dependence, transform_of
 
 # Tuned: the step of the differences, in latent units. The relative bias is about (STEP * u)^2 / 2.
 # With a smaller one, too few hits would meet a jump of the density.
@@ -26,6 +26,11 @@ STEP = 0.01
 # A velocity that misses its unit target by more than this does not exist: the input is discrete or
 # constant, or cannot move without another.
 _MAX_RESIDUAL = 1e-6
+# Derived: an input that jumps by m of its standard deviations, u of them out, has that jump's term
+# wrong by (m u)^2 / 12, which is 1% for this m at u = 7. A kink changes the differences by less.
+_MAX_JUMP = 0.05
+# Tuned: a jump this far beyond the last hit counts too, since the few hits there may all be missing.
+_JUMP_MARGIN = 0.5
 _MIN_SINGULAR_VALUE = 1e-11  # Relative to the greatest. A smaller one is rounding.
 _MIN_SPEED = 1e-8  # Relative to the greatest along any axis. A smaller one is rounding.
 
@@ -74,6 +79,10 @@ class Axis(abc.ABC):
     def unsound_columns(self, latent: Floats) -> list[int]:
         """Return the inputs whose terms have no variance at these hits, whatever the calls."""
         return []
+
+    def columns_across_jumps(self, latent: Floats) -> Integers:
+        """Return the inputs whose change would carry some of these hits across a jump of T."""
+        return self.columns[:0]
 
     def _find_ends(self, latent: Floats, sides: Sequence[int]) -> None:
         """Set `ends` to those of the sides toward which some speed grows too fast."""
@@ -172,6 +181,39 @@ class CoordinateAxis(Axis):
             return np.stack([shift, shift * deviations], axis=1)
 
         return speeds_at
+
+    def columns_across_jumps(self, latent: Floats) -> Integers:
+        """Return those that move along this axis, if some input jumps on it among the hits.
+
+        The density then jumps along a surface, whose term the differences get only to first order.
+        """
+        positions = latent[:, self._coordinate]
+        grid = np.arange(positions.min() - _JUMP_MARGIN, positions.max() + _JUMP_MARGIN, STEP)
+        scanned = np.repeat(latent[:_END_PROBE_LINES], len(grid), axis=0)
+        scanned[:, self._coordinate] = np.resize(grid, len(scanned))
+        latent = np.r_[latent, scanned]
+        x = self._inputs.from_latent(latent)
+        steps = STEP * np.eye(self._inputs.latent_ndim)
+
+        def changes(rows: Integers, coordinate: int) -> Floats:
+            after, before = (latent[rows] + side * steps[coordinate] for side in (1, -1))
+            ends = self._inputs.from_latent(after), self._inputs.from_latent(before)
+            return np.array([ends[0] - x[rows], x[rows] - ends[1]])
+
+        after, before = changes(np.arange(len(x)), self._coordinate)
+        is_uneven = abs(after - before) > (abs(after) + abs(before)) / 2
+        rows = np.flatnonzero(is_uneven.any(axis=1))[:PROBES]
+        if not len(rows):
+            return self.columns[:0]
+        # Each input's scale is its slope on the smoother side, there or at a usual hit.
+        probed = np.r_[rows, : min(len(x), PROBES)]
+        slopes = [abs(changes(probed, each)).min(axis=0) / STEP for each in self._free]
+        local, usual = np.split(np.linalg.norm(slopes, axis=0), [len(rows)])
+        scales = np.maximum(local, np.median(usual, axis=0))
+        if not (is_uneven[rows] & (abs(after - before)[rows] > _MAX_JUMP * scales)).any():
+            return self.columns[:0]
+        speeds = self.speeds(latent)(latent[probed] @ self.direction, probed)
+        return self.columns[np.nan_to_num(speeds[:, 0]).any(axis=0)]
 
     def unsound_columns(self, latent: Floats) -> list[int]:
         """Return those whose speeds along other axes grow toward an end that some hit is near."""

@@ -9,7 +9,7 @@ the support. Normal and Student-t inputs have closed forms, and `axes.py` serves
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from rarecore.vectors.diagnostics.sensitivity.errors import (
     weighted_mean,
 )
 from rarecore.vectors.diagnostics.sensitivity.marginals import PROBES, find_means
+from rarecore.vectors.diagnostics.sensitivity.narrow_windows import NarrowWindows
 from rarecore.vectors.diagnostics.sensitivity.reordering import is_exchangeable, with_last
 
 # Tuned for speed. A hit of d latent normals takes 4 d^2 transforms and 2 d pseudo-inverses, so
@@ -47,20 +48,30 @@ _DENSITY_STEP = 0.02
 _DENSITY_CLEARANCE = 0.25
 
 
+@dataclass(frozen=True)
+class Probe:
+    """What the terms at the ends of bounded inputs need of the model.
+
+    Attributes:
+        holds: Calls the model, and returns whether each row of inputs lies in the event.
+        max_points: About how many points `holds` may be given in all.
+        log_probability: The logarithm of the event's estimated probability.
+    """
+
+    holds: Callable[[Floats], Flags]
+    max_points: int
+    log_probability: float
+
+
 def find_derivatives(
-    inputs: Inputs,
-    hits: WeightedSamples,
-    holds: Callable[[Floats], Flags],
-    max_points: int,
-    stream: Stream,
+    inputs: Inputs, hits: WeightedSamples, probe: Probe, stream: Stream
 ) -> tuple[Floats, Floats]:
     """Return the derivatives and their errors, each with a row of shifts and a row of stretches.
 
     Args:
         inputs: Their distribution.
         hits: Latent points of the event.
-        holds: Calls the model, and returns whether each row of inputs lies in the event.
-        max_points: About how many points `holds` may be given in all.
+        probe: The model, for the inputs that have an end.
         stream: The source of random numbers.
     """
     if isinstance(inputs, Conditionable):
@@ -69,7 +80,7 @@ def find_derivatives(
         return _unknown(inputs)
     means, mean_errors = find_means(inputs, stream.child("means").generator())
     if inputs.is_normal:
-        values, errors = _along_axes(inputs, means, hits, holds, max_points, stream)
+        values, errors = _along_axes(inputs, means, hits, probe, stream)
     else:
         values, errors = _mean(_density_terms(inputs, means, hits), hits)
     errors[1] = np.hypot(errors[1], values[0] * mean_errors)
@@ -135,8 +146,7 @@ def _along_axes(
     inputs: Inputs,
     means: Floats,
     hits: WeightedSamples,
-    holds: Callable[[Floats], Flags],
-    max_points: int,
+    probe: Probe,
     stream: Stream,
 ) -> tuple[Floats, Floats]:
     """Sum the terms of all the axes. Inputs with an end use only as many hits as calls allow."""
@@ -154,6 +164,10 @@ def _along_axes(
         is_moved[axis.columns] = True
         is_bounded[axis.bounded_columns] = True
 
+    for axis in all_axes:
+        is_moved[axis.columns_across_jumps(hits.points)] = False
+    is_bounded &= is_moved
+
     values, errors = _unknown(inputs)
     if (is_plain := is_moved & ~is_bounded).any():
         rows = np.arange(len(hits.points))
@@ -164,13 +178,13 @@ def _along_axes(
                 terms[:, :, axis.columns] += likelihood_ratios(speeds, positions, rows)
         values[:, is_plain], errors[:, is_plain] = _mean(terms[:, :, is_plain], hits)
 
-    n_lines = max_points // (_POINTS_PER_LINE * max(sum(bool(a.ends) for a in all_axes), 1))
+    n_lines = probe.max_points // (_POINTS_PER_LINE * max(sum(bool(a.ends) for a in all_axes), 1))
     if is_bounded.any() and n_lines >= _MIN_LINES:
         hits = hits.thin(n_lines, stream.child("lines"))
         for law, points, involved, columns in _plan_lines(inputs, means, all_axes, hits.points):
-            found = _with_ends(involved, replace(hits, points=points), holds, law, rng)
+            found = _with_ends(involved, replace(hits, points=points), probe, law, rng)
             values[:, columns], errors[:, columns] = (part[:, columns] for part in found)
-    return values, errors
+    return np.where(is_moved, values, np.nan), np.where(is_moved, errors, np.nan)
 
 
 def _plan_lines(
@@ -194,7 +208,7 @@ def _plan_lines(
 def _with_ends(
     involved: list[axes.Axis],
     hits: WeightedSamples,
-    holds: Callable[[Floats], Flags],
+    probe: Probe,
     inputs: Inputs,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
@@ -209,14 +223,18 @@ def _with_ends(
     terms = np.zeros((len(weights), 2, inputs.ndim))
     one_line = np.zeros((2, inputs.ndim))
     is_trusted = np.zeros(inputs.ndim, np.bool_)
+    narrow = np.zeros((2, 2, inputs.ndim))  # The values and the errors of the narrow windows
     for axis in involved:
         is_trusted[axis.columns] = axis.has_bounded_density
-        lines = Lines(axis, hits.points, weights, lambda latent: holds(inputs.from_latent(latent)))
-        terms[:, :, axis.columns] += lines.terms(rng)
+        lines = Lines(axis, hits.points, weights, lambda u: probe.holds(inputs.from_latent(u)))
+        windows = NarrowWindows(lines, probe.log_probability)
+        terms[:, :, axis.columns] += lines.terms(rng, windows.log_limit)
         if axis.ends:
+            narrow[:, :, axis.columns] += windows.estimate(rng)
             speeds = axis.speeds(hits.points)(np.ones(len(rows)), rows)
             one_line[:, axis.columns] += np.median(abs(speeds), axis=0)
     values, errors = _mean(terms, hits, is_trusted)
     largest = abs(weights[:, np.newaxis, np.newaxis] * terms).max(axis=0)
     errors = np.hypot(errors, np.maximum(largest, one_line / effective_ancestors(hits)))
-    return np.where(np.isnan(errors), np.nan, values), errors
+    errors = np.hypot(errors, narrow[1])
+    return np.where(np.isnan(errors), np.nan, values + narrow[0]), errors

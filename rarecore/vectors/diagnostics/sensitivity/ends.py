@@ -44,7 +44,7 @@ _MAX_UNFINISHED_WEIGHT = 1e-3
 # between bounded inputs would give large terms of either sign, which only cancel on average.
 _EDGES_PAST_MIDDLE = (3.5, 2.0, 1.0, 0.0)
 
-_LOG_HALF = float(special.log_ndtr(0.0))
+LOG_HALF = float(special.log_ndtr(0.0))
 
 
 def likelihood_ratios(speeds: Speeds, positions: Floats, rows: Integers) -> Floats:
@@ -69,20 +69,30 @@ class Lines:
     weights: Floats
     holds: Callable[[Floats], Flags]
 
-    def terms(self, rng: np.random.Generator) -> Floats:
-        """Return each hit's term, with the shape of the axis's speeds."""
+    @property
+    def positions(self) -> Floats:
+        """Each hit's position on its line."""
+        return self.latent @ self.axis.direction
+
+    def terms(self, rng: np.random.Generator, log_limit: float) -> Floats:
+        """Return each hit's term, with the shape of the axis's speeds.
+
+        It is 0 in a window whose log probability is below `log_limit`: see `narrow_windows.py`.
+        """
         speeds = self.axis.speeds(self.latent)
-        positions = self.latent @ self.axis.direction
+        positions = self.positions
         terms = likelihood_ratios(speeds, positions, np.arange(len(positions)))
         if not self.axis.ends:
             return terms
-        sides, log_masses = self._find_windows(positions)
-        rows = np.flatnonzero(sides)
+        sides, log_masses = self.find_windows(positions, self)
+        is_narrow = log_masses < log_limit
+        terms[is_narrow] = 0.0
+        rows = np.flatnonzero((sides != 0) & ~is_narrow)
         if len(rows):
-            terms[rows] = self._window_terms(speeds, rows, sides[rows], log_masses[rows], rng)
+            terms[rows] = self.window_terms(speeds, rows, sides[rows], log_masses[rows], rng)
         return terms
 
-    def _holds_at(self, positions: Floats | float, rows: Integers) -> Flags:
+    def holds_at(self, positions: Floats | float, rows: Integers) -> Flags:
         """Return whether the event holds at these positions, on the lines through those rows."""
         if not len(rows):
             return np.zeros(0, np.bool_)
@@ -90,29 +100,30 @@ class Lines:
         moves = positions - latent @ self.axis.direction
         return self.holds(latent + moves[:, np.newaxis] * self.axis.direction)
 
-    def _find_windows(self, positions: Floats) -> tuple[Integers, Floats]:
-        """Return the side of each hit's window, or 0 if it is in none, and its log probability.
+    def find_windows(self, positions: Floats, hits: "Lines") -> tuple[Integers, Floats]:
+        """Return the side of the window at each position, or 0 for none, and its log probability.
 
         The window is the whole line if the event holds at both ends and in the middle. Otherwise it
-        shrinks until the event holds at its inner edge, or the hit is no longer in it.
+        shrinks until the event holds at its inner edge, or the position is no longer in it. Which
+        windows are tried depends on the lines through the `hits`, which may be these.
         """
         every = np.arange(len(positions))
         log_tails = {side: special.log_ndtr(-side * positions) for side in (-1, 1)}
-        widest = {side: self._widest_window(log_tails[side]) for side in (-1, 1)}
-        is_near = any((side * positions > 0).any() for side in self.axis.ends)
-        tries_middle = is_near and min(widest.values()) == _LOG_HALF
+        widest = {side: hits._widest_window(side) for side in (-1, 1)}
+        is_near = any((side * hits.positions > 0).any() for side in self.axis.ends)
+        tries_middle = is_near and min(widest.values()) == LOG_HALF
         at_end = {side: np.zeros(len(every), np.bool_) for side in (-1, 1)}
         for side in (-1, 1) if tries_middle else self.axis.ends:
             rows = every if tries_middle else every[log_tails[side] < widest[side]]
-            end = max(_END_POSITION, float((side * positions).max()) + _END_MARGIN)
-            at_end[side][rows] = self._holds_at(side * end, rows)
+            end = max(_END_POSITION, float((side * hits.positions).max()) + _END_MARGIN)
+            at_end[side][rows] = self.holds_at(side * end, rows)
 
         sides = np.zeros(len(every), np.int64)
         log_masses = np.zeros(len(every))
         in_middle = np.zeros(len(every), np.bool_)
         if tries_middle:
             rows = every[at_end[-1] | at_end[1]]
-            in_middle[rows] = self._holds_at(0.0, rows)
+            in_middle[rows] = self.holds_at(0.0, rows)
         is_whole = at_end[-1] & at_end[1] & in_middle
         sides[is_whole] = 1
 
@@ -121,8 +132,8 @@ class Lines:
                 if not len(rows := rows[log_tails[side][rows] < log_mass]):
                     return
                 is_found = in_middle[rows]
-                if not (tries_middle and log_mass == _LOG_HALF):
-                    is_found = self._holds_at(-side * special.ndtri_exp(log_mass), rows)
+                if not (tries_middle and log_mass == LOG_HALF):
+                    is_found = self.holds_at(-side * special.ndtri_exp(log_mass), rows)
                 sides[rows[is_found]] = side
                 log_masses[rows[is_found]] = log_mass
                 rows = rows[~is_found]
@@ -130,16 +141,17 @@ class Lines:
         for side in self.axis.ends:
             is_open = at_end[side] & ~is_whole
             shrink(side, every[is_open & in_middle], special.log_ndtr(_EDGES_PAST_MIDDLE))
-            shrink(side, every[is_open & ~in_middle], itertools.count(widest[side], _LOG_HALF))
+            shrink(side, every[is_open & ~in_middle], itertools.count(widest[side], LOG_HALF))
         return sides, log_masses
 
-    def _widest_window(self, log_tails: Floats) -> float:
+    def _widest_window(self, side: int) -> float:
         """Return the log probability of the first window to try: a power of 2, at most 1 / 2."""
+        log_tails = special.log_ndtr(-side * self.positions)
         order = np.argsort(log_tails)
         rank = np.searchsorted(np.cumsum(self.weights[order]), _HITS_IN_WIDEST_WINDOW)
-        return _LOG_HALF * max(math.floor(log_tails[order[rank]] / _LOG_HALF), 1)
+        return LOG_HALF * max(math.floor(log_tails[order[rank]] / LOG_HALF), 1)
 
-    def _window_terms(
+    def window_terms(
         self,
         speeds: Speeds,
         rows: Integers,
@@ -163,7 +175,7 @@ class Lines:
         for _ in range(_MAX_TRIALS):
             log_tails = log_masses[left] - rng.standard_exponential(len(left))
             trials = -sides[left] * special.ndtri_exp(log_tails)
-            in_hole = ~self._holds_at(trials, rows[left])
+            in_hole = ~self.holds_at(trials, rows[left])
             left = left[in_hole]
             if not len(left):
                 break

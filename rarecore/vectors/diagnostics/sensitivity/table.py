@@ -13,8 +13,8 @@ from rarecore.inputs.elliptical import StandardNormal
 from rarecore.stats.ancestry import FEW_ANCESTORS
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.errors import InputError
-from rarecore.vectors.diagnostics.event_samples import HITS, WeightedSamples
-from rarecore.vectors.diagnostics.sensitivity.derivatives import find_derivatives
+from rarecore.vectors.diagnostics.event_samples import HITS, SURROGATE_ERROR, WeightedSamples
+from rarecore.vectors.diagnostics.sensitivity.derivatives import Probe, find_derivatives
 from rarecore.vectors.diagnostics.sensitivity.errors import effective_ancestors, normalised_weights
 from rarecore.vectors.diagnostics.sensitivity.first_order import first_order
 from rarecore.vectors.diagnostics.sensitivity.marginals import normal_scores
@@ -57,7 +57,8 @@ def add_sensitivity(run: Run[VectorEvent], result: Result, budget: int | None) -
     """
     inputs = run.problem.distribution
     tables = dict(result.tables)
-    kept = tables.pop(HITS, None)
+    kept = dict(tables.pop(HITS, {}))
+    surrogate_error = float(kept.pop(SURROGATE_ERROR, 0.0))
     found = np.full((2, len(KINDS), inputs.ndim), np.nan)  # The values, and then their errors
     model = _Model(run)
     hits = WeightedSamples(**kept) if kept else None
@@ -69,6 +70,9 @@ def add_sensitivity(run: Run[VectorEvent], result: Result, budget: int | None) -
         # An input that overflows or has no derivative ends as NaN.
         with np.errstate(all="ignore"):
             found[:, :, inputs.random_columns] = _estimate(run, result, hits, model, max_points)
+        # A surrogate misplaces that share of the event, and so moves a mean by about that share of
+        # its terms' spread, which is the error times the root of the effective sample size.
+        found[1] *= math.sqrt(1 + effective_ancestors(hits) * surrogate_error**2)
     tables["sensitivity"] = {
         name: values
         for kind, value, error in zip(KINDS, *found, strict=True)
@@ -107,7 +111,9 @@ def _estimate(
     inputs = run.problem.distribution.random_part
     stream = run.stream.child("sensitivity")
     found = np.full((2, len(KINDS), inputs.ndim), np.nan)
-    found[:, :2] = find_derivatives(inputs, hits, model.holds, max_points, stream)
+    found[:, :2] = find_derivatives(
+        inputs, hits, Probe(model.holds, max_points, result.log_estimate), stream
+    )
     if math.exp(result.log_estimate) < 1:  # The indicator of a certain event has no variance.
         odds = math.exp(result.log_estimate) / -math.expm1(result.log_estimate)
         weights = normalised_weights(hits)

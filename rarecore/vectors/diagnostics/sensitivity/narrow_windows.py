@@ -108,7 +108,10 @@ class NarrowWindows:
         terms = fresh.window_terms(speeds, rows, np.full(len(rows), side), own, rng)
         # Those terms are for a point of the event, so one that falls into a hole counts as 0.
         is_hit = fresh.holds_at(_edges(side, own - rng.standard_exponential(len(rows))), rows)
-        return terms * ((is_narrow & is_hit) * np.exp(own - self.log_probability))[:, np.newaxis, np.newaxis]
+        return (
+            terms
+            * ((is_narrow & is_hit) * np.exp(own - self.log_probability))[:, np.newaxis, np.newaxis]
+        )
 
 
 def _edges(side: int, log_masses: Floats | float) -> Floats:

@@ -63,6 +63,9 @@ _MAX_STEADY_VARIANCE = 50.0
 # exp(-15) = 3e-7. Beyond, the allowance grows as splitting's error does, with sqrt(log(1 / p)).
 _LOG_SHORTFALL = math.log(4)
 _SHORTFALL_LOG_RANGE = 15
+# Derived: a cut set's run has a quarter of the particles, and so twice the error. Without this
+# factor, sound fits are given up in 1% of the family `system` of benchmarks/drawn.py.
+_CUT_SET_SHORTFALL_FACTOR = 2
 # Tuned: a round that exceeds the best by this many standard errors shows that the best missed mass.
 _CONTRADICTION_ERRORS = 3
 
@@ -348,6 +351,8 @@ def _falls_short_of_splitting(run: Run[Any], latest: RoundResult, initial: Initi
     """Return whether a round finds far less probability than the initialisation did, if any."""
     estimates_same_mass = not run.target and not run.problem.payoff_function
     allowance = _LOG_SHORTFALL * max(1, math.sqrt(abs(initial.log_mass) / _SHORTFALL_LOG_RANGE))
+    if cut_set_clusters.has_own_clusters(run.problem):
+        allowance *= _CUT_SET_SHORTFALL_FACTOR
     return estimates_same_mass and latest.log_mass < initial.log_mass - allowance
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray
 
 from pipelines.results.text import number, percent
-from pipelines.stats.summary import MIN_RUNS_FOR_SPREAD, mean_and_error
+from pipelines.stats.summary import MIN_RUNS_FOR_SPREAD, pool_ratios
 from rarecore.util.arrays import Floats
 from storage.labels import names_along
 from storage.names import find_variable
@@ -145,22 +145,14 @@ def _from_runs(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Floats]:
 
 
 def _pool(values: Floats, errors: Floats, log_weights: Floats) -> Floats:
-    """Return the weighted mean of each column and its standard error, as two rows.
-
-    A share is a ratio to the run's estimate. So the share of the mean is the mean of the shares
-    weighted by the estimates, and its error is that of the linearised ratio.
-    """
-    count = len(values)
-    weights = np.ones((count, 1))
+    """Return each column of shares, pooled over the runs, and its standard error, as two rows."""
+    weights = np.ones(len(values))
     if np.isfinite(log_weights.max()):
-        weights = np.exp(log_weights - log_weights.max())[:, np.newaxis]
-        weights /= weights.mean()
-    means = (weights * values).mean(axis=0)
-    if count >= MIN_RUNS_FOR_SPREAD:  # Their spread then gives an error where the runs don't.
+        weights = np.exp(log_weights - log_weights.max())
+    if len(values) >= MIN_RUNS_FOR_SPREAD:  # Their spread then gives an error where the runs don't.
         errors = np.nan_to_num(errors, posinf=np.inf)
-    with np.errstate(invalid="ignore"):
-        columns = zip((weights * (values - means)).T, (weights * errors).T, strict=True)
-    return np.array([means, [mean_and_error(*column)[1] for column in columns]])
+    columns = zip(values.T, errors.T, strict=True)
+    return np.array([pool_ratios(*column, weights) for column in columns]).reshape(-1, 2).T
 
 
 def named_rankings(tree: xarray.DataTree) -> dict[Cell, list[Ranking]]:

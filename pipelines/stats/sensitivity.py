@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pipelines.stats.efficiency import Runs
-from pipelines.stats.summary import mean_and_error
+from pipelines.stats.summary import pool_ratios
 from rarecore.util.arrays import Floats
 from storage.schema import FINISHED
 
@@ -17,8 +17,8 @@ _MIN_WEIGHT_WITH_VALUES = 0.8
 def pool_sensitivities(runs: Runs, table: Mapping[str, Floats]) -> dict[str, Floats]:
     """Return each variable of the table "sensitivity", pooled over the finished replicates.
 
-    `shift` and `stretch` are ratios to a run's estimate. So those of the mean are their means
-    weighted by the estimates, with the error of the linearised ratio. `first_order` is averaged.
+    `shift` and `stretch` are ratios to a run's estimate, so they are weighted by the estimates.
+    `first_order` is averaged.
 
     Args:
         runs: The case's replicates.
@@ -46,6 +46,4 @@ def _pool(values: Floats, errors: Floats, weights: Floats) -> tuple[float, float
     is_known = np.isfinite(values)
     if weights[is_known].sum() < _MIN_WEIGHT_WITH_VALUES * weights.sum():
         return np.nan, np.nan
-    weights = weights[is_known] / weights[is_known].mean()
-    mean = float((weights * values[is_known]).mean())
-    return mean, mean_and_error(weights * (values[is_known] - mean), weights * errors[is_known])[1]
+    return pool_ratios(values[is_known], errors[is_known], weights[is_known])

@@ -112,6 +112,17 @@ def mean_and_error(values: Floats, errors: Floats) -> tuple[float, float]:
     return mean, spread if _prefers_spread(count, spread, own_error) else own_error
 
 
+def pool_ratios(values: Floats, errors: Floats, weights: Floats) -> tuple[float, float]:
+    """Return the weighted mean of the runs' ratios to their estimates, and its standard error.
+
+    With the estimates as weights, that is the ratio for their mean. Its error is linearised.
+    """
+    weights = weights / weights.mean()
+    mean = float((weights * values).mean())
+    with np.errstate(invalid="ignore"):  # A run of no weight may have an infinite error.
+        return mean, mean_and_error(weights * (values - mean), weights * errors)[1]
+
+
 def _share_their_error(values: Floats, errors: Floats) -> bool:
     """Return whether the runs have all computed one value, with a numerical error."""
     least = values.min()

@@ -156,6 +156,12 @@ class Evaluator:
         try:
             returned = self.function(x.copy())
         except SHAPE_ERRORS as error:
+            if isinstance(error, IndexError) and str(error).startswith("only integers, slices"):
+                raise ModelError(
+                    f"{self.name} failed with IndexError: {error}. If it asks x for an input by "
+                    "name, use the input's place instead: x is an array, in which "
+                    f"{'x[:, 0]' if x.ndim > 1 else 'x[0]'} is the first."
+                ) from error
             if x.ndim == 1 or self.lenient or not self._takes_one_point(x[0]):
                 raise
             fix = ", or set vectorized=False" if self._could_be_simulator else ""

@@ -34,12 +34,15 @@ STUDY = """
 SHIFT = 1.9049  # (Phi(-1) - Phi(-5)) / (phi(1) - Phi(-1) - phi(5) + 5 Phi(-5))
 
 
-def test_the_summary_pools_the_runs_and_grows_with_the_study(tmp_path):
+def test_the_summary_pools_the_runs_and_grows_with_the_study(tmp_path, scheduler):
     write(tmp_path / "bar.py", MODEL)
     out = tmp_path / "out"
     first = run_study(write(tmp_path / "study.toml", STUDY), out, workers=0).summary
     grown = STUDY.replace("[0]", "[0, 1]").replace("replicates = 2", "replicates = 6")
-    result = run_study(write(tmp_path / "study.toml", grown), out, workers=0)
+    study = write(tmp_path / "study.toml", grown)
+    result = run_study(study, out, scheduler=scheduler, fan_out="batches")
+    local = run_study(study, tmp_path / "local", workers=0)
+    np.testing.assert_equal(result.summary["shift"].values, local.summary["shift"].values)
 
     summary = xr.open_datatree(out, engine="zarr")["summary"]
     assert summary["shift"].dims == ("method", "spares", "coordinate")

@@ -116,3 +116,10 @@ def test_a_list_takes_constants_and_survives_a_pickle():
 def test_bad_inputs_are_refused_by_their_name(inputs, message):
     with pytest.raises(rc.InputError, match=message):
         rc.StaticEvent(inputs, np.ravel, 1)
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_a_score_that_indexes_by_name_is_told_to_use_the_place(vectorized):
+    event = rc.StaticEvent({"load": stats.norm()}, lambda x: x["load"], 3, vectorized=vectorized)
+    with pytest.raises(rc.ModelError, match="by name, use the input's place"):
+        rc.estimate(event, rc.MonteCarlo(samples=10), rng=0)

@@ -29,7 +29,7 @@ _MAX_RESIDUAL = 1e-6
 # Derived: an input that jumps by m of its standard deviations, u of them out, has that jump's term
 # wrong by (m u)^2 / 12, which is 1% for this m at u = 7. A kink changes the differences by less.
 _MAX_JUMP = 0.05
-# Tuned: a jump this far beyond the last hit counts too, since the few hits there may all be missing.
+# Tuned: a jump this far beyond the last hit counts too, since a run may lack its few hits there.
 _JUMP_MARGIN = 0.5
 _MIN_SINGULAR_VALUE = 1e-11  # Relative to the greatest. A smaller one is rounding.
 _MIN_SPEED = 1e-8  # Relative to the greatest along any axis. A smaller one is rounding.

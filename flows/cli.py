@@ -159,13 +159,12 @@ def show(
 ) -> None:
     """Print a store's summary."""
     from flows import display
-    from pipelines.results.event_rates import event_rates
-    from pipelines.results.rankings import named_columns, named_rankings
-    from pipelines.results.rows import case_rows, failure_lines, pending_runs, summary_of
+    from pipelines.results.rankings import named_rankings
+    from pipelines.results.rows import case_rows, failure_lines, pending_runs
     from pipelines.results.text import plural
     from rarecore.util.errors import InputError
     from storage.location import Location
-    from storage.reader import READ_FIX, read_store, suggested_steps
+    from storage.reader import READ_FIX, read_store
 
     if as_json and as_csv:
         raise typer.BadParameter("give --json or --csv, not both.")
@@ -173,8 +172,7 @@ def show(
     tree, damage = read_store(location)
     with location.failing_as(InputError, "read", READ_FIX):
         runs = tree.to_dataset()
-        further = (suggested_steps(tree), event_rates(tree), named_columns(tree))
-        rows = case_rows(summary_of(tree), runs, *further)
+        rows = case_rows(tree)
         rankings = {} if as_json or as_csv else named_rankings(tree)
         failures = failure_lines(runs)
         pending = pending_runs(tree)

@@ -1,5 +1,6 @@
 """What the command prints: results on standard output, progress and errors on standard error."""
 
+import collections
 import contextlib
 import csv
 import json
@@ -15,7 +16,16 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from pipelines.results.text import FAILED_RUNS, PENDING_RUNS, plural, text_rows, title
+from pipelines.results.text import (
+    AGAINST_LIMIT,
+    FAILED_RUNS,
+    PENDING_RUNS,
+    advice_on_runs,
+    limit_counts,
+    plural,
+    text_rows,
+    title,
+)
 
 if TYPE_CHECKING:
     from pipelines.results.rankings import Ranking
@@ -92,6 +102,12 @@ def warned(rows: Sequence[Row]) -> str:
     return f"{count:,} of {len(rows):,} estimates came with warnings: {names}." if count else ""
 
 
+def against_limit(rows: Sequence[Row]) -> str:
+    """Return a sentence on how many estimates lie on each side of the study's limit, or else ""."""
+    counts = collections.Counter(row[AGAINST_LIMIT] for row in rows if AGAINST_LIMIT in row)
+    return f"Against the limit: {limit_counts(counts, 'estimate')}." if counts else ""
+
+
 def extent(plan: "Plan") -> str:
     """Describe a plan's size, as in "2 methods x 3 points x 10 replicates = 60 runs"."""
     methods, *axes, replicates = plan.layout.shape
@@ -124,8 +140,6 @@ def progress_bar(name: str) -> Iterator[Callable[[int, int], None]]:
 
 def print_table(rows: Sequence[Row]) -> None:
     """Print a summary's rows as a table, and explain each warning in it."""
-    from rarecore.stats.cautions import Caution
-
     texts = text_rows(rows)
     table = Table(
         *texts[0], box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
@@ -135,7 +149,7 @@ def print_table(rows: Sequence[Row]) -> None:
     # Wider than any terminal, since a number cut short to fit would be a wrong number.
     Console(width=10_000, markup=False, highlight=False, emoji=False).print(table)
     for name in sorted({name for row in rows for name in row["warnings"]}):
-        print(f"\n{name}: {Caution[name.upper()]}")
+        print(f"\n{name}: {advice_on_runs(name)}")
 
 
 def print_rankings(

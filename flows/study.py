@@ -22,12 +22,11 @@ from flows import display
 from flows.monitor import CancelledInPrefect, Monitor
 from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
 from pipelines.results.rows import Row
-from pipelines.results.text import remarks, text_rows, title
+from pipelines.results.text import AGAINST_LIMIT, advice_on_runs, remarks, text_rows, title
 from pipelines.runner import StudyResult, prepare, run_plan
 from pipelines.study.planner import Plan
 from pipelines.study.settings import Settings
 from pipelines.study.spec import read_study
-from rarecore.stats.cautions import Caution
 from rarecore.util.errors import InputError, RarecoreError
 from storage.credentials import redacted, without_url_credentials
 from storage.location import Location
@@ -112,9 +111,10 @@ def _study(
         _publish_plot(_run_name(), str(location))
     if result.failures:
         raise RunsFailedError(result)
-    if warned := display.warned(result.rows):
+    warned = display.warned(result.rows)
+    if message := f"{warned} {display.against_limit(result.rows)}".strip():
         # Of the type COMPLETED, since a retry would give the same numbers and the same warnings.
-        return Completed(name="Warned", message=warned, data=result)
+        return Completed(name="Warned" if warned else "Completed", message=message, data=result)
     return result
 
 
@@ -127,15 +127,16 @@ def _log_doubts(result: StudyResult) -> None:
         log.warning("%s", warned)
     rows = [row for row in result.rows if row["warnings"]]
     for name in sorted({name for row in rows for name in row["warnings"]}):
-        log.warning("%s: %s", name, Caution[name.upper()])
+        log.warning("%s: %s", name, advice_on_runs(name))
     for row in rows[:_CASES_IN_THE_LOG]:
         log.warning("%s: %s", title(row), remarks(row))
 
 
 def _table(rows: list[Row]) -> list[dict[str, str]]:
-    """Return the summary for the UI. Doubts go in the first column and rows, to be on screen."""
+    """Return the summary for the UI. Doubts and verdicts go first, to be on screen."""
     texts = text_rows(sorted(rows, key=lambda row: not remarks(row))[:_ROWS_IN_THE_UI])
-    return [{"warnings": text["warnings"]} | text if "warnings" in text else text for text in texts]
+    first = [name for name in ("warnings", AGAINST_LIMIT) if name in texts[0]]
+    return [{name: text[name] for name in first} | text for text in texts]
 
 
 def _run_name() -> str:

@@ -22,10 +22,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pipelines.report.page import write_report
     from pipelines.report.plots import plot
+    from pipelines.results.single import to_xarray
     from pipelines.runner import StudyResult, run_study
     from rarecore.util.errors import StoppedError
 
-__all__ = ["StoppedError", "StudyResult", "plot", "run_study", "write_report"]
+__all__ = ["StoppedError", "StudyResult", "plot", "run_study", "to_xarray", "write_report"]
 
 # The module that defines each public name
 _HOMES = {
@@ -33,6 +34,7 @@ _HOMES = {
     "StudyResult": "pipelines.runner",
     "plot": "pipelines.report.plots",
     "run_study": "pipelines.runner",
+    "to_xarray": "pipelines.results.single",
     "write_report": "pipelines.report.page",
 }
 

@@ -14,10 +14,8 @@ from pipelines.cluster.connection import ClusterConnection
 from pipelines.cluster.dispatcher import Dispatcher
 from pipelines.cluster.start import cluster_class, connect, local_workers
 from pipelines.defaults import PROBABILITY, STALL_TIMEOUT, WORKER_TIMEOUT
-from pipelines.results.event_rates import event_rates
 from pipelines.results.journal import StoreJournal
 from pipelines.results.placement import Placement, place
-from pipelines.results.rankings import named_columns
 from pipelines.results.recorder import Recorder
 from pipelines.results.rows import Row, case_rows, failure_lines, summary_of
 from pipelines.results.text import FAILED_RUNS, SUGGESTED_STEP
@@ -31,7 +29,7 @@ from rarecore.util import clock
 from rarecore.util.errors import InputError
 from storage.location import Location
 from storage.lock import sole_writer
-from storage.reader import describe_doubts, open_unchecked, suggested_steps
+from storage.reader import describe_doubts, open_unchecked
 
 
 @dataclass(frozen=True)
@@ -217,7 +215,5 @@ def _read_result(out: Location, placement: Placement, replicates: int) -> StudyR
     tree = open_unchecked(out)
     runs = tree.to_dataset().isel(placement.places | {"replicate": slice(replicates)})
     summary = summary_of(tree).isel(placement.places)
-    steps = suggested_steps(tree).isel(placement.places)
-    rates = event_rates(tree).isel(placement.places)
-    rows = case_rows(summary, runs, steps, rates, named_columns(tree).isel(placement.places))
+    rows = case_rows(tree, placement.places, replicates)
     return StudyResult(out.given, summary, failure_lines(runs), rows)

@@ -6,6 +6,7 @@ import math
 import os
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from rarecore.stats.cautions import Caution, from_bits, to_bits
 from rarecore.util import clock, validate
 from rarecore.util.arrays import Table
 from rarecore.util.errors import InputError, ModelError
+from rarecore.util.progress import progress_line
 from rarecore.util.streams import Seed, Stream
 from rarecore.vectors.design_points.approximations import Form, Sorm
 from rarecore.vectors.design_points.line_sampling import LineSampling
@@ -53,6 +55,7 @@ def estimate(
     reuse: Result | None = None,
     journal: str | os.PathLike[str] | None = None,
     sensitivity: bool = False,
+    progress: bool = True,
 ) -> Result:
     """Run one method once, in this process.
 
@@ -69,6 +72,8 @@ def estimate(
         sensitivity: Whether to add `result.tables["sensitivity"]`, which says how the probability
             of an event on a random vector depends on each input. The estimate stays the same. Only
             bounded inputs take further calls.
+        progress: Whether a run of over two seconds shows a line of progress, if standard error is
+            a terminal.
 
     Returns:
         The estimate, with its error bar, its warnings and its cost.
@@ -99,6 +104,9 @@ def estimate(
     stream = Stream.from_seed(rng)
     map = None
     with clock.one_blas_thread(), contextlib.ExitStack() as stack:
+        note_stage = stack.enter_context(
+            progress_line(method.name, validate.flag("progress", progress))
+        )
         if journal is not None:
             assert isinstance(problem, VectorProblem)
             file = stack.enter_context(contextlib.closing(JournalFile(journal, problem.evaluators)))
@@ -108,7 +116,9 @@ def estimate(
                 stream = stack.enter_context(file.unseeded_stream(question))
         _check_functions(problem, method, map)  # Before a precomputation can meet a fault
         precomputed = precompute(problem, method, stream)
-        result = run_stages(problem, method, stream, map, target, precomputed, calls)
+        result = run_stages(
+            problem, method, stream, map, target, precomputed, calls, note_stage=note_stage
+        )
     assert isinstance(result, Result)
     if result.warnings:
         reasons = "".join(f"\n  {each.name}: {_explain(each, result)}" for each in result.warnings)
@@ -167,6 +177,7 @@ def run_stages(
     calls: Table | None = None,
     checkpoint: bytes | None = None,
     seconds: float = math.inf,
+    note_stage: Callable[[int | None], None] | None = None,
 ) -> Result | bytes:
     """Run one replicate, from its start or from a checkpoint.
 
@@ -181,6 +192,7 @@ def run_stages(
         calls: The table "bounds" of an earlier run, whose calls need not be made again.
         checkpoint: What an earlier call of this function returned.
         seconds: The time after which it starts no further stage.
+        note_stage: Called after each stage, with the evaluations so far if the state has them.
 
     Returns:
         The result, or a checkpoint if stages are left when the time is over.
@@ -210,6 +222,9 @@ def run_stages(
             state = stepper.init(run)
         while not _is_done(state, method):
             state = stepper.step(run, state)
+            if note_stage:
+                count = getattr(state, "evaluations", None)
+                note_stage(count if isinstance(count, int) else None)
             if not _is_done(state, method) and time.monotonic() >= deadline:
                 spent = clock.cpu_seconds() - started
                 saved = (state, spent, to_bits(function_warnings), mapped.count)

@@ -47,11 +47,16 @@ def stored_attributes(location: Location) -> dict[str, Any] | None:
     return attributes
 
 
-def open_store(path: str | os.PathLike[str]) -> xarray.DataTree:
+def open_store(path: str | os.PathLike[str], *, for_netcdf: bool = False) -> xarray.DataTree:
     """Return all the groups of the store in a folder or at a URL, after checking its files.
 
     The status is read at once, and all else lazily. So even while a study writes, a run that the
     status calls done has all its values. The user's names of inputs and events become coordinates.
+
+    Args:
+        path: The store's folder or URL.
+        for_netcdf: Whether to give the root's nested attributes as JSON text, and load all the
+            values, so that `to_netcdf` can write the tree.
 
     Raises:
         InputError: If it is no store, or its runs or its summary are damaged.
@@ -71,7 +76,21 @@ def open_store(path: str | os.PathLike[str]) -> xarray.DataTree:
     failed = int(np.count_nonzero(tree["status"].values == Status.FAILED))
     if doubts := describe_doubts(location, bits, failed, steps):
         warnings.warn(f"rarecore: {doubts}", stacklevel=2)
-    return tree
+    return _for_netcdf(tree) if for_netcdf else tree
+
+
+def _for_netcdf(tree: xarray.DataTree) -> xarray.DataTree:
+    """Return the tree without what netCDF lacks: nested attributes, and NumPy's string type."""
+    groups = {}
+    for node in tree.subtree:
+        group = node.to_dataset(inherit=False).drop_encoding().load()
+        texts = {k: v.astype(object) for k, v in group.variables.items() if v.dtype.kind == "T"}
+        groups[node.path] = group.assign(texts)
+    groups["/"].attrs = {
+        name: value if type(value) in (str, int, float) else json.dumps(value)
+        for name, value in tree.attrs.items()
+    }
+    return xarray.DataTree.from_dict(groups)
 
 
 def read_store(location: Location) -> tuple[xarray.DataTree, str]:

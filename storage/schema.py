@@ -43,7 +43,7 @@ class Variable:
         dtype: Its type.
         fill: Its value where nothing is written.
         dims: Its dimensions beyond the method, the sweep's axes and the replicate.
-        flags: The attributes that name its values or bits, by the CF conventions.
+        flags: The attributes that name its values, bits or units, by the CF conventions.
     """
 
     long_name: str
@@ -81,6 +81,28 @@ _STATUS_FLAGS = {
     "flag_meanings": " ".join(status.name.lower() for status in Status),
 }
 
+_SECONDS = {"units": "s"}
+# The variables of the root, of "pilots" and of "summary" that have the units which a study states
+IN_STATED_UNITS = (
+    "estimate",
+    "mean",
+    "std_error",
+    "ci_low",
+    "ci_high",
+    "mean_if_safe",
+    "reference",
+)
+# xarray would decode a variable with one of these units as a duration, so their symbols are stored.
+UNIT_SYMBOLS = {
+    "days": "d",
+    "hours": "h",
+    "minutes": "min",
+    "seconds": "s",
+    "milliseconds": "ms",
+    "microseconds": "us",
+    "nanoseconds": "ns",
+}
+
 RUNS = {
     "estimate": Variable("estimate"),
     "log_estimate": Variable("natural logarithm of the estimate"),
@@ -89,7 +111,7 @@ RUNS = {
     "ci_low": Variable("lower end of the 95% interval"),
     "ci_high": Variable("upper end of the 95% interval"),
     "evaluations": Variable("model calls or particle steps, pilots included", "int64", 0),
-    "cpu_seconds": Variable("processor seconds, without compilation"),
+    "cpu_seconds": Variable("processor seconds, without compilation", flags=_SECONDS),
     "warnings": Variable("reasons to distrust the error bar", "uint32", 0, flags=_WARNING_FLAGS),
     "failure_message": Variable("why the run failed", "str", ""),
     "status": Variable("state of the run", "uint8", 0, flags=_STATUS_FLAGS),

@@ -25,9 +25,11 @@ from storage.schema import (
     ENDED,
     FORMAT_VERSION,
     GROUPS,
+    IN_STATED_UNITS,
     METHOD_NAME,
     RUNS,
     TABLES,
+    UNIT_SYMBOLS,
     Layout,
     Status,
     Variable,
@@ -203,6 +205,9 @@ class Writer:
                 arrays[column] = array
             elif column in wanted:
                 arrays[column] = _create(group, column, variable, coordinates)
+        if name in ("", "pilots", "summary"):
+            for column in arrays.keys() & IN_STATED_UNITS:
+                _set_units(arrays[column], self._attributes.get("study", {}).get("units"))
         self._groups[name] = arrays
 
     def _consolidate(self, attributes: Mapping[str, Any] | None = None) -> None:
@@ -251,6 +256,14 @@ def _create(group: zarr.Group, name: str, variable: Variable, dims: Coordinates)
         dimension_names=[*dims, *(stored_name(dim, dims) for dim in variable.dims)],
         attributes={"long_name": variable.long_name, **variable.flags},
     )
+
+
+def _set_units(array: zarr.Array, units: str | None) -> None:
+    """Give the array these units, or none."""
+    if units is None and "units" in array.attrs:
+        del array.attrs["units"]
+    elif units is not None and array.attrs.get("units") != UNIT_SYMBOLS.get(units, units):
+        array.attrs["units"] = UNIT_SYMBOLS.get(units, units)
 
 
 def _resize(array: zarr.Array, shape: Cell) -> bool:

@@ -7,7 +7,8 @@ Read in this order:
 - `plots.py`: the kinds of plot, which `estimates.py`, `curves.py`, `samples.py` and
   `ranked.py` draw.
 - `pair_map.py`: the plot of the pairs of aircraft that are most at risk.
-- `page.py`: the HTML page, with the tables of `tables.py` and the warnings of `notices.py`.
+- `page.py`: the HTML page, with the first sentences of `headline.py`, the warnings of `notices.py`
+  and the tables of `tables.py`.
 
 It alone imports matplotlib. It may import `results` and the package `storage`, and no cluster.
 """

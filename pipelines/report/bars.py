@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import offset_copy
 from numpy.typing import NDArray
 
-from pipelines.report.figure import WARNED, PanelFigure, set_ticks
-from pipelines.results.text import log_interval
+from pipelines.report.figure import WARNED, PanelFigure, plain, set_ticks
+from pipelines.results.text import log_interval, shorten
 from rarecore.util.arrays import Floats
 
 # Matplotlib's logarithmic axis holds, with its margins, within e to the plus or minus this.
@@ -63,6 +63,7 @@ class Scale:
         everything: Sequence[Bars],
         name: str,
         is_upright: bool = True,
+        units: str = "",
     ) -> None:
         self._canvas = canvas
         self._panel = panel
@@ -81,7 +82,7 @@ class Scale:
         if not self._is_linear and high <= 0:  # No room for probabilities far above 1
             ends[1] = min(ends[1], 1.0)
         self._ends = ends if self._is_linear else self._from_logs(ends)
-        self._set_axis(name)
+        self._set_axis(f"{name}, {plain(shorten(units, 30))}" if units else name)
         if np.isnan(values).all():
             (panel.set_yticks if is_upright else panel.set_xticks)([])
             panel.text(0.5, 0.5, "no value", ha="center", va="center", transform=panel.transAxes)
@@ -151,6 +152,14 @@ class Scale:
             marker=r"$\infty$",
             markersize=2 * size,
             markeredgewidth=0,
+        )
+        mark(
+            bars.doubtful & np.isnan(value),
+            np.full(len(value), self._ends[0]),
+            "no value: warned, or runs failed",
+            marker="x",
+            color=WARNED,
+            markersize=1.6 * size,
         )
         mark(is_plain & (low == self._ends[0]), low, "interval runs on", marker=down)
         mark(is_plain & (high == self._ends[1]), high, "interval runs on", marker=up)

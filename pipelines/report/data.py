@@ -11,7 +11,8 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from pipelines.defaults import LONG_RUNS
+from pipelines.defaults import LONG_RUNS, PROBABILITY
+from pipelines.results.provenance import ESTIMAND
 from pipelines.results.rankings import default_name
 from pipelines.results.rows import summary_columns, summary_of
 from pipelines.results.text import QUANTITY, label, shorten
@@ -62,7 +63,11 @@ class Results:
     @classmethod
     def open(cls, store: str | os.PathLike[str]) -> Self:
         """Open a store, with all its cases to be shown."""
-        tree, damage = read_store(Location(store))
+        return cls.of(*read_store(Location(store)))
+
+    @classmethod
+    def of(cls, tree: xarray.DataTree, damage: str = "") -> Self:
+        """Take a store that is open, with all its cases to be shown."""
         dataset, status = summary_of(tree), tree.dataset["status"].values
         summary = summary_columns(dataset)
         labels = {str(dim): dataset[dim].values.tolist() for dim in dataset["mean"].dims}
@@ -99,6 +104,8 @@ class Results:
         """Return the label for these cases' estimates, such as "mean time" or the target's name."""
         if len(quantities := self.quantities(cases)) == 1:
             return quantities.pop()
+        if self.tree.attrs.get(ESTIMAND, "").startswith(f"the {PROBABILITY} "):
+            return PROBABILITY
         return self.study.get("target", {}).get("quantity", "estimate")
 
     @functools.cached_property
@@ -140,6 +147,10 @@ class Results:
     def cases(self) -> list[Cell]:
         """The cases that are to be shown."""
         return list(itertools.product(*self.order.values()))
+
+    def row(self, case: Cell) -> dict[str, Any]:
+        """Return a case's variables of the summary."""
+        return {name: values.item(case) for name, values in self.summary.items()}
 
     def name(self, dim: str, place: int) -> str:
         """Return the label at a position along a dimension."""

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from pipelines.report.bars import Bars, Scale
 from pipelines.report.data import Cell, Results, spread
 from pipelines.report.figure import GREY, MAX_COLOURS, PanelFigure, colour, count_along, plain
+from pipelines.results.limit import flight_hour_factors, stated_limit
 from pipelines.results.text import shorten
 from rarecore.util.arrays import Floats
 
@@ -18,6 +19,7 @@ _MAX_RUNS = 100
 _MAX_ROWS = 30
 _MAX_TICKS = 12
 _TRUTH = "true value"
+_LIMIT = "limit"
 _RUN_COLUMNS = ("estimate", "log_estimate", "ci_low", "ci_high", "relative_error", "warnings")
 
 Measure = Callable[[Results, Sequence[Cell]], Bars]
@@ -51,6 +53,20 @@ def _truths(results: Results, cases: Sequence[Cell], measure: Measure = means) -
     """Return the true values to draw beside means. One that has underflowed to 0 is left out."""
     values = _column(results, "reference", cases)
     return Bars.of(np.where((values != 0) & (measure is means), values, np.nan))
+
+
+def _limits(results: Results, cases: Sequence[Cell], measure: Measure) -> Bars:
+    """Return the study's limit on each of these means, or NaN if there is none."""
+    limit = stated_limit(results.tree)
+    values = np.full(len(cases), np.nan if limit is None or measure is not means else limit)
+    if limit is not None and (factors := flight_hour_factors(results.tree)) is not None:
+        values /= np.fmax.reduce(factors.values)[tuple(np.transpose(cases))[1:]]
+    return Bars.of(values)
+
+
+def _units(results: Results, measure: Measure) -> str:
+    """Return the units that the study states, if they are those of this measure."""
+    return results.study.get("units", "") if measure is means else ""
 
 
 def estimates(canvas: PanelFigure, results: Results, along: str | None = None) -> None:
@@ -106,7 +122,9 @@ def _by_axis(
         series = [measure(results, [(method, *point) for point in points]) for method in shown]
         cases = [(shown[0], *point) for point in points]
         truths = _truths(results, cases, measure)
-        scale = Scale(canvas, panel, [*series, truths], name(cases))
+        limits = _limits(results, cases, measure)
+        everything = [*series, truths, limits]
+        scale = Scale(canvas, panel, everything, name(cases), units=_units(results, measure))
         across = _lay_axis(panel, results, axis, _MAX_TICKS // min(len(starts), 2))
         for rank, (method, bars) in enumerate(zip(shown, series, strict=True)):
             shift = (rank - (len(shown) - 1) / 2) * min(5, 40 / len(places))
@@ -116,6 +134,9 @@ def _by_axis(
             size = min(22, 200 / len(places))
             panel.plot(across, scale.places(truths)[0], "k_", markersize=size, zorder=1.5)
             canvas.key(_TRUTH, "black", marker="_", markersize=14)
+        if not np.isnan(limits.values[0]).all():
+            panel.plot(across, scale.places(limits)[0], color=GREY, linestyle=":", marker="_")
+            canvas.key(_LIMIT, GREY, linestyle=":")
 
 
 def _colour(results: Results, method: int, rank: int) -> str:
@@ -163,7 +184,10 @@ def _by_method(canvas: PanelFigure, results: Results, measure: Measure, name: Na
         series = [measure(results, [(method, *point)]) for method in shown]
         cases = [(shown[0], *point)]
         truth = _truths(results, cases, measure)
-        scale = Scale(canvas, panel, [*series, truth], name(cases), is_upright=False)
+        limit = _limits(results, cases, measure)
+        everything = [*series, truth, limit]
+        scale = Scale(canvas, panel, everything, name(cases), False, _units(results, measure))
+        scale.rule(limit, _LIMIT, GREY, ":")
         scale.rule(truth, _TRUTH, "black", "--")
         for row, (method, bars) in enumerate(zip(shown, series, strict=True)):
             scale.draw(bars, [row], _colour(results, method, row))

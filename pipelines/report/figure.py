@@ -50,9 +50,14 @@ def _legible(text: str) -> str:
 
 def data_url(figure: Figure) -> str:
     """Return the figure as a PNG in a data URL. Its size hardly depends on what is drawn."""
+    return f"data:image/png;base64,{base64.b64encode(_png(figure)).decode()}"
+
+
+def _png(figure: Figure) -> bytes:
+    """Return the content of the figure's PNG file."""
     file = io.BytesIO()
     figure.savefig(file, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": None})
-    return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+    return file.getvalue()
 
 
 def count_along(panel: Axes, name: str) -> None:
@@ -82,11 +87,18 @@ def _tick(value: float, _: int) -> str:
     return f"{float(mantissa):.10g}e{int(exponent)}"
 
 
+class _NotebookFigure(Figure):
+    """A figure that a notebook shows even if pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        return _png(self)
+
+
 class PanelFigure:
     """A figure that is being drawn, with the legend's entries and the footnotes so far."""
 
     def __init__(self) -> None:
-        self.figure = Figure(layout="constrained")
+        self.figure: Figure = _NotebookFigure(layout="constrained")
         self.notes: list[str] = []
         self.altered_names: dict[str, str] = {}
         self._keys: dict[str, Line2D] = {}

@@ -8,7 +8,7 @@ import numpy as np
 from pipelines.report.data import Results
 from pipelines.report.estimates import means
 from pipelines.results.rows import failure_lines, pending_runs
-from pipelines.results.text import plural, shorten, step_advice
+from pipelines.results.text import advice_on_runs, plural, shorten, step_advice
 from rarecore.stats.cautions import Caution, to_bits
 from storage.credentials import redacted
 from storage.reader import suggested_steps
@@ -35,7 +35,9 @@ def notices(results: Results) -> Iterator[Notice]:
         yield Notice(
             f"Runs failed in {plural(len(failures), 'case')}",
             "A mean leaves its failed runs out, which biases it if they failed because of where "
-            "they went. Fix the cause and run the study again. failure_message has every message.",
+            "they went. If the cause lay outside the model, such as a lack of memory, run the "
+            "study again, which repeats the failed runs. If you mend the model, give it a new "
+            "--out, since a store holds one model's results. failure_message has every message.",
             _listed(failures),
         )
     if pending := pending_runs(results.tree):
@@ -58,7 +60,9 @@ def _warnings(results: Results) -> Iterator[Notice]:
     bits, finished = results.summary["warnings"], results.finished
     own = np.where(finished, results.tree.dataset["warnings"].values, 0)
     steps = suggested_steps(results.tree).values
-    known = [(caution.name.lower(), str(caution), caution.bit) for caution in Caution]
+    known = [
+        (caution.name.lower(), advice_on_runs(caution.name), caution.bit) for caution in Caution
+    ]
     later = ("unknown", "A later release gave this warning. Upgrade rarecore to read it.")
     for name, advice, mask in [*known, (*later, 2**32 - 1 - to_bits(Caution))]:
         counts, totals = np.count_nonzero(own & mask, axis=-1), finished.sum(axis=-1)

@@ -13,6 +13,7 @@ import jinja2
 from pipelines.report import ranked, tables
 from pipelines.report.data import Results
 from pipelines.report.figure import data_url
+from pipelines.report.headline import headline
 from pipelines.report.notices import notices
 from pipelines.report.plots import draw
 from pipelines.report.samples import is_of_aircraft
@@ -110,13 +111,15 @@ def _page(results: Results) -> str:
         for picture in _pictures(results, "estimates", axis or None)
     ]
     record = json.dumps(dict(results.tree.attrs), indent=2, ensure_ascii=False, default=str)
+    all_notices = list(notices(results))
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     return environment.from_string(template).render(
         study=results.study,
         extent=", ".join(plural(count, noun) for noun, count in counts.items()),
         model_notes=results.tree.attrs.get("model_notes", ()),
-        notices=list(notices(results)),
+        notices=all_notices,
+        headline=headline(results, len(all_notices)),
         has_finished=results.finished.any(),
         quantities=results.quantities(results.cases),
         has_only_long_runs=results.has_only_long_runs,

@@ -12,6 +12,8 @@ from pipelines.report import curves, estimates, ranked, samples
 from pipelines.report.data import Results
 from pipelines.report.figure import PanelFigure
 from pipelines.report.pair_map import pair_map
+from pipelines.results.single import as_store
+from rarecore.core.result import Result
 from rarecore.util import validate
 from rarecore.util.errors import InputError
 
@@ -34,7 +36,7 @@ _ALONG_AN_AXIS = ("estimates", "work_variance")
 
 
 def plot(
-    store: str | os.PathLike[str],
+    store: str | os.PathLike[str] | Result,
     kind: str = "estimates",
     *,
     along: str | None = None,
@@ -43,7 +45,7 @@ def plot(
     """Return one of the report's plots, as a matplotlib figure that pyplot knows nothing of.
 
     Args:
-        store: The store's folder or URL.
+        store: The store's folder or URL, or a single result of `rarecore.estimate`.
         kind: "estimates", "methods", "replicates", "work_variance", "levels", "tail", "samples",
             "map", "pairs", "shares", "sensitivity" or "diagnostics". With no paths to show, "map"
             is the map of the pairs.
@@ -57,7 +59,13 @@ def plot(
     validate.choice("kind", kind, _KINDS)
     if not isinstance(at, Mapping | None):
         raise InputError(f"at must be a dictionary, such as {{'method': 'aloe'}}, not {at!r}.")
-    results = Results.open(store).at(at or {})
+    if not isinstance(store, str | os.PathLike | Result):
+        raise InputError(
+            "plot takes a store's folder or URL, or a result of rarecore.estimate, and not a value "
+            f"of the type {type(store).__name__}. For the result of run_study, give its `store`."
+        )
+    whole = Results.of(as_store(store)) if isinstance(store, Result) else Results.open(store)
+    results = whole.at(at or {})
     if results.damage:
         warnings.warn(f"rarecore: {results.damage}", stacklevel=2)
     if along is not None:

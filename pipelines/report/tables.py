@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from pipelines.report.data import Cell, Results, spread
 from pipelines.results.event_rates import event_rates
+from pipelines.results.limit import verdicts
 from pipelines.results.text import (
+    AGAINST_LIMIT,
     EVENT_RATE,
     EVENT_RATE_ERROR,
     number,
@@ -80,22 +82,20 @@ def _by_point(results: Results) -> Callable[[Cell], int]:
     return lambda case: ranks[case[1:]]
 
 
-def _row(results: Results, case: Cell) -> dict[str, Any]:
-    """Return a case's variables of the summary."""
-    return {name: values.item(case) for name, values in results.summary.items()}
-
-
 def estimates(results: Results) -> Table:
     """Return the table of means, intervals, rates of the event and warnings."""
     steps = suggested_steps(results.tree).values
     rates = event_rates(results.tree)
     has_rates = np.isfinite(rates["mean"].values).any()
+    sides = verdicts(results.tree)
 
     def numbers(case: Cell) -> dict[str, Any]:
-        row: dict[str, Any] = _row(results, case) | {"warnings": []}
+        row: dict[str, Any] = results.row(case) | {"warnings": []}
         if has_rates:
             row[EVENT_RATE] = rates["mean"].values[case]
             row[EVENT_RATE_ERROR] = rates["std_error"].values[case]
+        if sides is not None:
+            row[AGAINST_LIMIT] = sides.values.item(case)
         return row
 
     def warnings(case: Cell) -> dict[str, str]:
@@ -121,7 +121,7 @@ def variance_study(results: Results) -> Table:
     """Return the table of each case's spread, bias, coverage and efficiency."""
 
     def columns(case: Cell) -> dict[str, str]:
-        row = collections.defaultdict(lambda: math.nan, _row(results, case))
+        row = collections.defaultdict(lambda: math.nan, results.row(case))
         text = {"runs": str(row["replicates"]), "one run's rel. std": percent(row["relative_std"])}
         if "reference" in row:
             text["bias"] = percent(row["relative_bias"], sign="+")
@@ -177,7 +177,7 @@ def failed_calls(results: Results) -> Table:
             for i, pair in enumerate(ends)
             if not np.isnan(pair[0])
         ]
-        row = _row(results, case)
+        row = results.row(case)
         return {
             "counted as safe": number(row.get("mean_if_safe", math.nan)),
             "counted in the event": number(row["mean"]),

@@ -168,8 +168,10 @@ def _extend(stored: Stored, plan: Plan, new: Attributes, add_replicates: int) ->
     attributes[provenance.MASKED_DIGESTS] = new[provenance.MASKED_DIGESTS]
     attributes[files_read.AT_START] = dict(old.get(files_read.AT_START, {}))
     merge(attributes[files_read.AT_START], new[files_read.AT_START])
+    has_all_points = _has_all_points(stored, places)
+    attributes[provenance.ESTIMAND] = plan.estimand if has_all_points else plan.general_estimand
     attributes.pop(_HAS_UNRECORDED_FILES, None)
-    if _lacks_files(old) and not _has_all_points(stored, places):
+    if _lacks_files(old) and not has_all_points:
         attributes[_HAS_UNRECORDED_FILES] = True
     later = old.get("later_library_versions", [])
     if new["library_versions"] not in [old["library_versions"], *later]:

@@ -4,6 +4,7 @@ import copy
 import platform
 import secrets
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from typing import Any
 
 import rarecore
@@ -18,6 +19,9 @@ from storage.credentials import redacted
 Attributes = dict[str, Any]
 
 MASKED_DIGESTS = "masked_digests"  # The attribute that holds `masking.digests`
+ESTIMAND = "estimand"  # What is estimated, in words
+CREATED = "created"  # When the store was made
+CONTINUED = "continued"  # When a later run of the study last began to add to it
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "zarr", "xarray")
 
 
@@ -29,6 +33,8 @@ def attributes_of(plan: Plan, stored: Attributes | None) -> Attributes:
     own = {"rarecore": rarecore.__version__, "python": platform.python_version()}
     return {
         "study": plan.resolved,
+        ESTIMAND: plan.estimand,
+        CREATED: now(),
         "seed": seed,
         "fingerprints": plan.fingerprints,
         files_read.AT_START: files_read.files_of(plan),
@@ -36,6 +42,11 @@ def attributes_of(plan: Plan, stored: Attributes | None) -> Attributes:
         "library_versions": versions.libraries(*_LIBRARIES) | own,
         **({"model_notes": list(plan.notes)} if plan.notes else {}),
     }
+
+
+def now() -> str:
+    """Return the time in UTC, as ISO 8601 writes it."""
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 def difference(stored: Attributes, new: Attributes, plan: Plan) -> str | None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pipelines.defaults import LONG_RUNS
+from pipelines.results import provenance
 from pipelines.results.failed_calls import span_both_ways
 from pipelines.results.placement import Placement
 from pipelines.results.records import as_pilot, to_record
@@ -64,6 +65,7 @@ class Recorder:
         self, plan: Plan, placement: Placement, out: Location, check_lock: Callable[[], None]
     ) -> None:
         self._plan = plan
+        self._lacks_date = placement.continues  # A run that adds nothing leaves the store as it is.
         self._files_written: set[str] = set()
         self._out = out
         self._check_lock = check_lock
@@ -246,7 +248,11 @@ class Recorder:
         with self._writing():
             self._check_lock()
             stored = self._writer.attributes
-            if changed := files_read.after_runs(self._plan, stored, outcomes, self._files_written):
+            changed = files_read.after_runs(self._plan, stored, outcomes, self._files_written)
+            if records and self._lacks_date:
+                changed = {**changed, provenance.CONTINUED: provenance.now()}
+                self._lacks_date = False
+            if changed:
                 self._writer.write_attributes(changed)
             if records:
                 with self._writer.writing():

@@ -24,19 +24,6 @@ def to_record(cell: Cell, result: Result | str) -> Record:
         result = fault
     if isinstance(result, str):
         return Record(cell, {"status": Status.FAILED, "failure_message": _storable(result)})
-    low, high = result.interval(0.95)
-    values: dict[str, Any] = {
-        "estimate": result.estimate,
-        "log_estimate": result.log_estimate,
-        "std_error": result.std_error,
-        "relative_error": result.relative_error,
-        "ci_low": low,
-        "ci_high": np.inf if high > _LARGEST_BOUND else high,
-        "evaluations": result.evaluations,
-        "cpu_seconds": result.cpu_seconds,
-        "warnings": to_bits(result.warnings),
-        "status": Status.EXTINCT if result.log_estimate == -np.inf else Status.DONE,
-    }
     tables = {
         name: {column: np.asarray(values) for column, values in table.items()}
         for name, table in result.tables.items()
@@ -50,7 +37,24 @@ def to_record(cell: Cell, result: Result | str) -> Record:
             column: np.char.decode(np.char.encode(names.astype(str), errors="backslashreplace"))
             for column, names in tables["labels"].items()
         }
-    return Record(cell, values, tables)
+    return Record(cell, run_values(result), tables)
+
+
+def run_values(result: Result) -> dict[str, Any]:
+    """Return a finished run's variables in the root of a store."""
+    low, high = result.interval(0.95)
+    return {
+        "estimate": result.estimate,
+        "log_estimate": result.log_estimate,
+        "std_error": result.std_error,
+        "relative_error": result.relative_error,
+        "ci_low": low,
+        "ci_high": np.inf if high > _LARGEST_BOUND else high,
+        "evaluations": result.evaluations,
+        "cpu_seconds": result.cpu_seconds,
+        "warnings": to_bits(result.warnings),
+        "status": Status.EXTINCT if result.log_estimate == -np.inf else Status.DONE,
+    }
 
 
 def _storable(message: str) -> str:

@@ -1,13 +1,18 @@
 """A store's summary and failures, as plain rows."""
 
 import collections
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from pipelines.results.event_rates import event_rates
+from pipelines.results.limit import verdicts
+from pipelines.results.rankings import named_columns
 from pipelines.results.text import (
+    AGAINST_LIMIT,
     EVENT_RATE,
     EVENT_RATE_ERROR,
     FAILED_RUNS,
@@ -17,6 +22,7 @@ from pipelines.results.text import (
 )
 from rarecore.stats.cautions import from_bits
 from storage.names import stored_name
+from storage.reader import suggested_steps
 from storage.schema import FINISHED, SUMMARY, Status
 
 Row = dict[str, Any]
@@ -51,17 +57,28 @@ def summary_rows(summary: xarray.Dataset) -> list[Row]:
 
 
 def case_rows(
-    summary: xarray.Dataset,
-    runs: xarray.Dataset,
-    steps: xarray.DataArray,
-    rates: xarray.Dataset,
-    named: xarray.DataArray,
+    tree: xarray.DataTree,
+    places: Mapping[str, list[int]] | None = None,
+    replicates: int | None = None,
 ) -> list[Row]:
     """Return the rows of `summary_rows`, each with the runs that its mean leaves out.
 
-    If some case has a time step to try, in `steps`, every row has a column for that too. So it is
-    with the rate of the event, in `rates`, and with each value that `named_columns` gave.
+    If some case has a time step to try, every row has a column for that too. So it is with the rate
+    of the event, the verdict on a limit, and each value of `named_columns`.
+
+    Args:
+        tree: The store.
+        places: The positions to take along `method` and each axis. By default all.
+        replicates: Only so many runs of each case count as failed or pending. By default all.
     """
+    places = places or {}
+    runs = tree.to_dataset().isel({**places, "replicate": slice(replicates)})
+    summary = summary_of(tree).isel(places)
+    steps = suggested_steps(tree).isel(places)
+    rates = event_rates(tree).isel(places)
+    named = named_columns(tree).isel(places)
+    sides = verdicts(tree)
+    sides = None if sides is None else sides.isel(places).values
     status = runs["status"].load().values
     has_failed = status == Status.FAILED
     messages = runs["failure_message"].values if has_failed.any() else None
@@ -75,6 +92,8 @@ def case_rows(
         if has_rates:
             row[EVENT_RATE] = rates["mean"].values.item(cell)
             row[EVENT_RATE_ERROR] = rates["std_error"].values.item(cell)
+        if sides is not None:
+            row[AGAINST_LIMIT] = sides.item(cell)
         row[FAILED_RUNS] = int(failed[cell])
         row[PENDING_RUNS] = int(pending[cell])
         row["failure_message"] = (

@@ -16,6 +16,7 @@ SUGGESTED_STEP = "suggested dt"  # The time step that its runs suggest, if they 
 QUANTITY = "estimate of"  # The summary's `quantity`
 EVENT_RATE = "event rate"
 EVENT_RATE_ERROR = "event rate error"
+AGAINST_LIMIT = "against limit"  # "under", "over" or "undecided", if the study states a limit
 
 # Derived: a run whose standard error has fewer degrees of freedom than this carries a warning.
 _MIN_DOF_OF_ONE_RUN = 9
@@ -109,6 +110,8 @@ def text_rows(rows: Sequence[Row]) -> list[dict[str, str]]:
             text["reference"] = number(row["reference"])
         if EVENT_RATE in row:
             text[EVENT_RATE] = _with_error(row[EVENT_RATE], row[EVENT_RATE_ERROR])
+        if AGAINST_LIMIT in row:
+            text[AGAINST_LIMIT] = row[AGAINST_LIMIT]
         if has_remarks:
             text["warnings"] = remarks(row)
         texts.append(text)
@@ -121,6 +124,22 @@ def remarks(row: Row) -> str:
     parts = [" ".join(row["warnings"]), step_advice(row.get(SUGGESTED_STEP, math.nan))]
     parts += [f"{n} {word}" for word, n in counts.items() if n]
     return ", ".join(filter(None, parts))
+
+
+def limit_counts(counts: Mapping[str, int], noun: str) -> str:
+    """Return a phrase such as "2 points under, 1 over, 0 undecided"."""
+    under, over, undecided = (counts.get(side, 0) for side in ("under", "over", "undecided"))
+    return f"{plural(under, noun)} under, {over:,} over, {undecided:,} undecided"
+
+
+def advice_on_runs(name: str) -> str:
+    """Return a warning's sentences for a study, whose means are of more than one run."""
+    from rarecore.stats.cautions import Caution
+
+    caution = Caution[name.upper()]
+    if caution not in (Caution.NO_HITS, Caution.EXTINCT):
+        return str(caution)
+    return f"In one run or more: {caution} The mean of a case counts such runs with the others."
 
 
 def step_advice(step: float) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 from pipelines.defaults import MEAN_TIME, PROBABILITY, SHARE
 from pipelines.study import limits, masking
 from pipelines.study.arguments import Signature
+from pipelines.study.estimand import Estimands
 from pipelines.study.options import Maker
 from pipelines.study.spec import Arguments, Study, Use, located, read_study
 from pipelines.study.sweep import Axis, canonical, resolve_axis
@@ -44,6 +45,8 @@ class Plan:
         defaults: The same, as if the study gave no argument or option.
         notes: The `Problem.notes` of all the points, each once.
         files_by_point: The digests of the files that the builder read, by each point's index.
+        estimand: What is estimated, in words that hold at all its points.
+        general_estimand: The same without numbers, so that it also holds at other points.
     """
 
     study: Study
@@ -55,6 +58,8 @@ class Plan:
     defaults: dict[str, Any] = dataclasses.field(repr=False)
     notes: tuple[str, ...]
     files_by_point: dict[tuple[int, ...], Mapping[str, str]]
+    estimand: str
+    general_estimand: str
 
     @property
     def resolved(self) -> dict[str, Any]:
@@ -133,12 +138,14 @@ def plan_of(study: Study, memory: float) -> Plan:
         cases, references = [], {}
         notes: list[str] = []
         files_by_point = {}
+        estimands = Estimands(study.model.name)
         for point, given in zip(points, arguments, strict=True):
             problem = _problem(model, point, given)
             with located(f"[target]{point.title}"):
                 target = makers.target.make(point.of("target")) if makers.target else None
                 if isinstance(problem, Problem):
                     problem.check_target(target)
+                    estimands.add(problem, target)
                     notes += map(redacted, problem.notes)
                     files_by_point[point.index] = model.files_read(given)
             for index, (label, maker) in enumerate(makers.methods.items()):
@@ -156,7 +163,17 @@ def plan_of(study: Study, memory: float) -> Plan:
     defaults = _as_json(study, signature, makers, axes, as_given=False)
     distinct = tuple(dict.fromkeys(notes))
     return Plan(
-        study, model, layout, cases, references, resolved, defaults, distinct, files_by_point
+        study,
+        model,
+        layout,
+        cases,
+        references,
+        resolved,
+        defaults,
+        distinct,
+        files_by_point,
+        estimands.specific,
+        estimands.general,
     )
 
 
@@ -303,6 +320,7 @@ def _as_json(
 
     resolved: dict[str, Any] = {
         "name": study.name,
+        **study.statements,
         "replicates": study.replicates,
         **(dataclasses.asdict(study.precision) if study.precision else {}),
         **({"allow_failures": True} if study.allow_failures else {}),

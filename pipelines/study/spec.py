@@ -19,7 +19,8 @@ from rarecore.util.textfiles import read_text
 from storage.credentials import redacted, remember_credentials
 
 _FLAGS = ("allow_failures", "sensitivity")
-_KEYS = ("name", "seed", "replicates", "relative_error", "max_replicates", *_FLAGS)
+_STATEMENTS = ("description", "units", "limit")
+_KEYS = ("name", "seed", "replicates", "relative_error", "max_replicates", *_FLAGS, *_STATEMENTS)
 _TABLES = ("model", "target", "methods", "sweep", "cluster")
 # Larger integers do not survive JSON readers.
 MAX_SEED = 2**53 - 1
@@ -55,6 +56,8 @@ class Study:
         cluster: The Dask cluster to start, if the study names one.
         allow_failures: Whether each event is given that option, whatever its builder says.
         sensitivity: Whether each run also gives the table "sensitivity".
+        statements: Those of its `description`, `units` and `limit` that it gives. They change how
+            the results are shown, and no number.
         token: Tells this reading of the file from every other, so that each imports its code anew.
     """
 
@@ -70,6 +73,7 @@ class Study:
     cluster: Use | None
     allow_failures: bool = False
     sensitivity: bool = False
+    statements: Arguments = field(default_factory=dict)
     token: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False, repr=False)
 
 
@@ -108,9 +112,7 @@ def read_study(path: Path) -> Study:
             raise InputError("its lists are nested too deeply. Flatten them.") from None
         masking.map_texts(content, lambda _, text: remember_credentials(text))
         validate.known_names(content, _KEYS + _TABLES, "A study", "key")
-        name = content.get("name", path.stem)
-        if not isinstance(name, str) or not name.strip():
-            raise InputError(f"name must be a text in quotes, not {name!r}.")
+        name = _text("name", content.get("name", path.stem))
         precision = _precision(content)
         return Study(
             path=path,
@@ -125,7 +127,30 @@ def read_study(path: Path) -> Study:
             cluster=_cluster(_table(content, "cluster")),
             allow_failures=validate.flag("allow_failures", content.get("allow_failures", False)),
             sensitivity=validate.flag("sensitivity", content.get("sensitivity", False)),
+            statements=_statements(content),
         )
+
+
+def _text(key: str, value: Any) -> str:
+    """Return the value if it is a text that is not blank."""
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"{key} must be a text in quotes, not {value!r}.")
+    return value
+
+
+def _statements(content: Arguments) -> Arguments:
+    """Read `description`, `units` and `limit`."""
+    found: Arguments = {
+        key: _text(key, content[key]).strip() for key in ("description", "units") if key in content
+    }
+    if "since" in found.get("units", ""):
+        raise InputError(
+            'units has the word "since", which makes xarray read the estimates as dates. Put that '
+            "part into description."
+        )
+    if "limit" in content:
+        found["limit"] = float(validate.number("limit", content["limit"]))
+    return found
 
 
 def _table(content: Arguments, key: str) -> Arguments:

@@ -41,6 +41,11 @@ class AutoState:
     scales: Floats | None = None
 
     @property
+    def evaluations(self) -> int:
+        """The cost so far, with that of the sub-run in hand."""
+        return self.spent + (self.running.evaluations if self.running else 0)
+
+    @property
     def has_leaps(self) -> bool:
         """Whether particle methods are known to miss a part of the event that matters."""
         return self.leaps is not None and self.leaps.matters

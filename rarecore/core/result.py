@@ -1,5 +1,6 @@
 """What one run returns."""
 
+import html
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,6 +14,9 @@ from rarecore.util.arrays import Table
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """An estimate, its uncertainty, and what it cost.
+
+    Read `estimate`, `std_error`, `relative_error` and `interval()`, and look at `warnings` before
+    you use them. `pipelines.plot` draws a result, and `pipelines.to_xarray` converts it.
 
     Attributes:
         error_bar: What `estimate`, `std_error` and `interval` are read from.
@@ -72,3 +76,26 @@ class Result:
             f"interval=({low:.4g}, {high:.4g}), evaluations={self.evaluations}, "
             f"warnings={[caution.name for caution in self.warnings]})"
         )
+
+    def _repr_html_(self) -> str:
+        """Return what a notebook shows: the main figures, and each warning in full."""
+        low, high = self.interval()
+        rows = {
+            "estimate": f"{self.estimate:.4g}",
+            "95% interval": f"{low:.4g} to {high:.4g}",
+            "relative error": f"{self.relative_error:.1%}",
+            "evaluations": f"{self.evaluations:,}",
+        }
+        if self.estimate == 0 and math.isfinite(self.log_estimate):  # Too small for a float
+            rows["log of the estimate"] = f"{self.log_estimate:.6g}"
+        if "chosen_method" in self.tables.get("auto", {}):
+            rows["chosen method"] = str(self.tables["auto"]["chosen_method"])
+        rows |= {f"⚠ {caution.name}": str(caution) for caution in self.warnings}
+        rows |= {} if self.warnings else {"warnings": "none"}
+        rows["tables"] = ", ".join(self.tables) or "none"
+        cell = 'style="text-align: left"'
+        lines = (
+            f"<tr><th {cell}>{name}</th><td {cell}>{html.escape(text)}</td></tr>"
+            for name, text in rows.items()
+        )
+        return f"<table>{''.join(lines)}</table>"

@@ -33,7 +33,13 @@ def check_function(name: str, function: Any, arguments: str) -> None:
     try:
         signature.bind(*arguments.split(", "))
     except TypeError:
-        raise InputError(f"{name} must take ({arguments}), but takes {signature}.") from None
+        hint = ""
+        if "params" in signature.parameters and not is_compiled(function):
+            hint = (
+                " Only a function that is marked @rarecore.compiled gets params. A NumPy function "
+                "can read its values from the enclosing function, or from functools.partial."
+            )
+        raise InputError(f"{name} must take ({arguments}), but takes {signature}.{hint}") from None
 
 
 def succeeds(function: Any, *arguments: Any) -> bool:

@@ -21,7 +21,7 @@ from rarecore.util.arrays import Floats, Integers
 from rarecore.vectors.problems.sampled_union import SampledUnion, UnionHits
 
 # Cited: ICAO's target level of safety counts a collision as two fatal accidents.
-_ACCIDENTS_IN_A_COLLISION = 2
+ACCIDENTS_IN_A_COLLISION = 2
 # Tuned: the numbers that one block of draws holds. More would leave the processor's cache.
 _NUMBERS_IN_A_BLOCK = 2**20
 # The pruning goes by an approximate risk. If the estimate is so far below it that the pruned
@@ -132,7 +132,7 @@ class Collision(SampledUnion):
         """Add the table "traffic", with the risk for a flight hour and the bound on the pruning."""
         table = self.pairs.table(result.tables.get("union", {}).get("risk_share"))
         hours = float(table["flight_hours"])
-        factor = _ACCIDENTS_IN_A_COLLISION / hours if hours else math.nan
+        factor = ACCIDENTS_IN_A_COLLISION / hours if hours else math.nan
         table = {
             **table,
             "risk_per_flight_hour": np.array(factor * result.estimate),

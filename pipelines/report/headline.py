@@ -1,0 +1,133 @@
+"""The report's first sentences: what was estimated, its value, when, and whether to trust it."""
+
+import collections
+import math
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from pipelines.report.data import Cell, Results
+from pipelines.results import limit
+from pipelines.results.provenance import CONTINUED, CREATED, ESTIMAND
+from pipelines.results.text import label, limit_counts, number, plural, span, text_rows
+
+
+@dataclass(frozen=True)
+class Headline:
+    """The sentences that open the report.
+
+    Attributes:
+        finding: What was estimated, with its value and interval.
+        verdict: How that stands to the study's limit, or "".
+        trust: Whether the figures can be relied on.
+        date: When they were computed.
+        is_doubtful: Whether `trust` gives a reason not to.
+    """
+
+    finding: str
+    verdict: str
+    trust: str
+    date: str
+    is_doubtful: bool
+
+
+def headline(results: Results, n_notices: int) -> Headline:
+    """Return the headline of a report that has so many reasons for distrust."""
+    trust = (
+        f"Do not rely on this before you have read the {plural(n_notices, 'warning')} below."
+        if n_notices
+        else "No run warned or failed, so this can be relied on as far as the model is right."
+    )
+    return Headline(_finding(results), _verdict(results), trust, _date(results), n_notices > 0)
+
+
+def _finding(results: Results) -> str:
+    """Return the sentence on the one point's value, or on the least and greatest of a sweep."""
+    # A store of an earlier release does not say in words what it estimates.
+    estimand = results.tree.attrs.get(ESTIMAND) or f"the {results.quantity(results.cases)}"
+    cases = _best_cases(results)
+    if not cases:
+        return f"The study is to estimate {estimand}, but no run has finished."
+    n_points = len(results.points)
+    if n_points == 1:
+        return f"{estimand[0].upper()}{estimand[1:]} is {_value(results, cases[0])}."
+    if len(results.quantities(cases)) > 1:
+        return f"The study estimates {estimand}, at {plural(n_points, 'point')}."
+
+    def size(case: Cell) -> tuple[float, float]:
+        return results.summary["mean"][case], results.summary["log_mean"][case]
+
+    least, greatest = (
+        f"{_value(results, case)} at {results.point_title(case[1:])}"
+        for case in (min(cases, key=size), max(cases, key=size))
+    )
+    if len(cases) == 1:
+        return f"Of {n_points:,} points only one has a result: {estimand} is {least}."
+    extent = f"the {n_points:,} points of the sweep"
+    if len(cases) < n_points:
+        extent = f"the {len(cases):,} of its {n_points:,} points that have a result"
+    return f"Over {extent}, {estimand} runs from {least} to {greatest}."
+
+
+def _best_cases(results: Results) -> list[Cell]:
+    """Return the case to quote at each point that has a value: trusted, and then most precise."""
+    trusted = limit.is_trusted(results.tree).values
+    errors = np.nan_to_num(results.summary["relative_error"], nan=np.inf, posinf=np.inf)
+    best = []
+    for point in results.points:
+        cases = [(method, *point) for method in results.order["method"]]
+        if cases := [case for case in cases if not np.isnan(results.summary["mean"][case])]:
+            best.append(min(cases, key=lambda case: (not trusted[case], errors[case])))
+    return best
+
+
+def _value(results: Results, case: Cell) -> str:
+    """Return a case's mean with its units and its interval, and any risk for a flight hour."""
+    row = results.row(case)
+    [texts] = text_rows([row | {"warnings": []}])
+    units = f" {results.study['units']}" if "units" in results.study else ""
+    value = f"{number(row['mean'], row['log_mean'])}{units}"
+    interval = texts["95% interval"]
+    text = f"{value} ({'with no error bar' if interval == '-' else f'95% interval {interval}'})"
+    factors = limit.flight_hour_factors(results.tree)
+    if factors is not None and math.isfinite(factor := factors.values[case]):
+        ends = span(factor * row["ci_low"], factor * row["ci_high"])
+        text += f", or {number(factor * row['mean'])} accidents for a flight hour ({ends})"
+    return text
+
+
+def _verdict(results: Results) -> str:
+    """Return the sentence on how many points lie on each side of the limit."""
+    verdicts = limit.verdicts(results.tree)
+    if verdicts is None:
+        return ""
+    units = results.study.get("units", "")
+    if limit.flight_hour_factors(results.tree) is not None:
+        units = "accidents for a flight hour"
+    named = f"the limit of {label(limit.stated_limit(results.tree))} {units}".rstrip()
+    counts = collections.Counter[str]()
+    for point in results.points:  # Methods that contradict each other leave a point undecided.
+        decided = set(verdicts.values[:, *point]) - {limit.UNDECIDED}
+        counts[str(decided.pop()) if len(decided) == 1 else limit.UNDECIDED] += 1
+    if counts.total() > 1:
+        return f"Against {named}: {limit_counts(counts, 'point')}."
+    if counts[limit.UNDECIDED]:
+        return f"Whether that is under {named} is undecided."
+    return f"That is {next(iter(counts))} {named}."
+
+
+def _date(results: Results) -> str:
+    """Return the sentence on when the runs were made."""
+    attributes = results.tree.attrs
+    created, continued = (
+        f"{datetime.fromisoformat(attributes[key]):%Y-%m-%d at %H:%M} UTC"
+        if key in attributes
+        else ""
+        for key in (CREATED, CONTINUED)
+    )
+    if created and continued:
+        return f"The study was first run on {created}, and last on {continued}."
+    if continued:
+        return f"The study was last run on {continued}."
+    return f"The study was run on {created}." if created else "The store records no date."

@@ -59,8 +59,7 @@ def as_store(result: Result) -> xarray.DataTree:
             for name, array in summary.items()
         }
     )
-    method = str(result.tables.get("auto", {}).get("chosen_method", "result"))
-    groups["/"] = groups["/"].assign_coords(method=[method], replicate=[0])
+    groups["/"] = groups["/"].assign_coords(method=[""], replicate=[0])
     groups["/"].attrs["study"] = {}
     return xarray.DataTree.from_dict(groups)
 

@@ -104,7 +104,7 @@ def test_the_page_holds_all_that_it_shows(page):
 
 
 def test_the_page_gives_warnings_and_failures_in_words(page):
-    assert str(rc.Caution.NO_HITS) in page.texts
+    assert any(rc.Caution.NO_HITS in text and "mean of a case" in text for text in page.texts)
     assert "plain at threshold = 14: 2 of 2 runs" in page.texts
     assert sum("2 of 2 runs failed. IndexError" in text for text in page.texts) == 2
 

@@ -1,9 +1,15 @@
 """Sphinx's settings, and the hooks that let the pages stay plain Markdown. Run `make docs`."""
 
+import base64
+import html
+import io
 import re
 
+import matplotlib
 from docutils import nodes
-from latex2mathml.converter import convert
+from matplotlib.font_manager import FontProperties
+from matplotlib.mathtext import math_to_image
+from pygments.lexers.special import TextLexer
 
 import rarecore
 
@@ -21,7 +27,9 @@ html_theme = "furo"
 html_title = "rarecore"
 html_show_copyright = False
 html_copy_source = False
-html_math_renderer = "mathml"  # Browsers draw it themselves, so the site needs no network.
+html_static_path = ["_static"]
+html_css_files = ["formulas.css"]
+html_math_renderer = "matplotlib"  # MathJax would need the network.
 
 # The classes whose own members are public too
 _MEMBERS = {
@@ -34,7 +42,9 @@ _MEMBERS = {
 def _add_menu(text):
     """Give the first page a hidden table of contents for each of its sections."""
     for caption, body in re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", text, re.MULTILINE):
-        entries = [f"{title} <{page}>" for title, page in re.findall(r"\[(.*?)\]\((.*?)\.md\)", body)]
+        entries = [
+            f"{title} <{page}>" for title, page in re.findall(r"\[(.*?)\]\((.*?)\.md\)", body)
+        ]
         text += "\n".join(["\n```{toctree}", ":hidden:", f":caption: {caption}", *entries, "```\n"])
     return text
 
@@ -74,18 +84,29 @@ def _mark_formulas(app, what, name, value, options, lines):
             lines[i - 2] = lines[i - 2].rstrip(":") + ("::" if lines[i - 2][-1] == ":" else " ::")
 
 
-def _write_formula(display):
-    """Return the function by which the HTML writer writes a formula."""
+def _formula(node, is_displayed):
+    """Return a formula as a picture that is held in the page, and stands on the text's baseline."""
+    tex = " ".join(node.astext().split())
+    drawn = tex.replace(r"\frac", r"\dfrac") if is_displayed else tex
+    file = io.BytesIO()
+    font = FontProperties(size=13.5, math_fontfamily="stix")
+    with matplotlib.rc_context({"savefig.transparent": True}):
+        depth = math_to_image(f"${drawn}$", file, font, format="svg")
+    source = f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
+    style = f"vertical-align: {-depth:.1f}pt"
+    picture = f'<img class="formula" src="{source}" alt="{html.escape(tex)}" style="{style}">'
+    return f'<div class="formula">{picture}</div>' if is_displayed else picture
 
-    def visit(writer, node):
-        writer.body.append(convert(node.astext(), display=display))
-        raise nodes.SkipNode
 
-    return visit, None
+def _write_formula(writer, node):
+    """Write a formula in place of its node."""
+    writer.body.append(_formula(node, isinstance(node, nodes.math_block)))
+    raise nodes.SkipNode
 
 
 def setup(app):
     """Register the hooks."""
     app.connect("source-read", _expand)
     app.connect("autodoc-process-docstring", _mark_formulas, priority=100)
-    app.add_html_math_renderer("mathml", _write_formula("inline"), _write_formula("block"))
+    app.add_html_math_renderer("matplotlib", (_write_formula, None), (_write_formula, None))
+    app.add_lexer("csv", TextLexer)

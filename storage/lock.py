@@ -2,8 +2,8 @@
 
 Object stores and network disks have no lock that dies with its holder. So each writer leaves a file
 of its own and then looks for others: of two that start at once, at least one sees the other. The
-file's name tells whether its process lives, if that is on this machine. Otherwise the file must
-change within the lease, which takes no clock in common.
+file's name tells whether its process lives, if that is on this machine. Otherwise, or in any doubt,
+the file must change within the lease, which takes no clock in common.
 """
 
 import contextlib
@@ -86,17 +86,23 @@ def _this_writer(location: Location) -> list[str]:
 
 
 def _start_of(process_id: int) -> int | None:
-    """Return when a process started, or None if it is dead.
+    """Return when a process started, or None if that cannot be read.
 
-    The time is in hundredths of a second since the machine started, so no change of clock moves it.
+    The time is in hundredths of a second since the machine started. On Windows two readings may
+    differ, so equal times show that a process is the same, and unequal ones show nothing.
     """
     try:
-        boot, process = psutil.boot_time(), psutil.Process(process_id)
-        if process.status() != psutil.STATUS_ZOMBIE:
-            return round(100 * (process.create_time() - boot))
+        return round(100 * (psutil.Process(process_id).create_time() - psutil.boot_time()))
     except psutil.Error:
-        pass
-    return None
+        return None
+
+
+def _has_ended(process_id: int) -> bool:
+    """Tell whether no live process has this id. One that may not be inspected counts as live."""
+    try:
+        return psutil.Process(process_id).status() == psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return not psutil.pid_exists(process_id)
 
 
 def _remove_if_dead(location: Location, name: str) -> None:
@@ -105,10 +111,13 @@ def _remove_if_dead(location: Location, name: str) -> None:
     here, address, this, _ = _this_writer(location)
     machine, store, process, started, _ = name.split("_")
     signature = location.read(path)
-    if machine == here and str(_start_of(int(process))) != started:
+    is_here = (machine, store) == (here, address)
+    if machine == here and _has_ended(int(process)):
         is_alive = False
-    elif (machine, store) == (here, address):
-        is_alive = process != this or name in _held
+    elif is_here and process == this:
+        is_alive = name in _held
+    elif is_here and str(_start_of(int(process))) == started:
+        is_alive = True
     else:
         deadline = time.monotonic() + LEASE_SECONDS
         while (latest := location.read(path)) and latest == signature:

@@ -1,3 +1,4 @@
+import os
 import time
 
 import pytest
@@ -38,3 +39,13 @@ def test_a_silent_writer_elsewhere_loses_its_lock_and_learns_of_it(place, monkey
         with lock.sole_writer(place), pytest.raises(StoppedError, match="lost its lock"):  # noqa: PT012
             assert time.monotonic() - began >= lock.LEASE_SECONDS
             check()
+
+
+def test_a_live_writer_whose_start_time_reads_differently_keeps_its_lock(place, monkeypatch):
+    with lock.sole_writer(place) as check:
+        boot = lock.psutil.boot_time()
+        monkeypatch.setattr(lock.psutil, "boot_time", lambda: boot + 1)  # As happens on Windows
+        monkeypatch.setattr(lock.os, "getpid", os.getppid)
+        with pytest.raises(InputError, match="Another process"), lock.sole_writer(place):
+            pass
+        check()

@@ -4,11 +4,13 @@ import asyncio
 import contextlib
 import os
 import re
+import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 import fsspec
+from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 from zarr.core.buffer import Buffer
 from zarr.storage import FsspecStore, LocalStore
@@ -20,6 +22,9 @@ PARTIAL = ".partial"  # Ends the name of a file that is still being written
 _NO_LISTING_CACHE = {"use_listings_cache": False}
 # If it may split a read, s3fs first asks for the size: two or three requests for each small file.
 _UNSPLIT_READS = {"max_concurrency": 1}
+# fsspec's caches are passed over. A store's files change, and an old copy of its lock or its status
+# would let in a second writer, or show a stale result.
+_CACHES = re.compile(r"^(?:(?:filecache|simplecache|blockcache|cached)::)+")
 
 
 class Location:
@@ -44,16 +49,16 @@ class Location:
         refuse_credentials(text)
         is_url = "://" in text
         self.given: Path | str = text.rstrip("/") if is_url else Path(text)
-        is_s3 = text.startswith(("s3://", "s3a://"))
+        self._url = _CACHES.sub("", text) if is_url else "file://"
+        is_s3 = self._url.startswith(("s3://", "s3a://"))
         self._options = _NO_LISTING_CACHE | _UNSPLIT_READS if is_s3 else _NO_LISTING_CACHE
         try:
-            url = text if is_url else "file://"
-            self._files, self._root = fsspec.url_to_fs(url, **self._options)
+            self._files, self._root = fsspec.url_to_fs(self._url, **self._options)
         except Exception as error:
             fix = "Install rarecore's extra s3" if is_s3 else "Check the URL"
             raise InputError(redacted(f"{text} cannot be opened ({error}). {fix}.")) from None
         self.folder = None
-        if "file" in self._files.protocol:
+        if isinstance(self._files, LocalFileSystem):
             self.folder = Path(self._root if is_url else text).expanduser().absolute()
             self._root = self.folder.as_posix()
         self._root = self._root.rstrip("/")
@@ -65,7 +70,8 @@ class Location:
         """Return the place as Zarr opens it."""
         if self.folder:
             return _DurableStore(self.folder, read_only=read_only)
-        return FsspecStore.from_url(str(self), storage_options=self._options, read_only=read_only)
+        url = self._url.rstrip("/")
+        return FsspecStore.from_url(url, storage_options=self._options, read_only=read_only)
 
     def names(self, folder: str = "") -> list[str]:
         """Return the names of the files and folders directly in a folder."""
@@ -75,6 +81,14 @@ class Location:
         except (FileNotFoundError, NotADirectoryError):
             return []
         return [name.rpartition("/")[2] for name in found if name != path]
+
+    def ignores_case(self) -> bool:
+        """Tell whether the place is on a disk that takes "T" and "t" for one name."""
+        if not self.folder:
+            return False
+        existing = next(place for place in (self.folder, *self.folder.parents) if place.is_dir())
+        with tempfile.NamedTemporaryFile(prefix=".a", suffix=PARTIAL, dir=existing) as probe:
+            return (existing / Path(probe.name).name.upper()).exists()
 
     def is_file(self, name: str = "") -> bool:
         """Tell whether the name, or by default the place itself, is a file."""

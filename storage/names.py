@@ -2,12 +2,14 @@
 
 An axis cannot take one of `RESERVED_NAMES`. That list never grows, or a study that ran once would
 be refused. Any later group, variable or dimension gives way instead: in a store with an axis of its
-name, such as `rate`, it is `result.rate`.
+name, such as `rate` or `Rate`, it is `result.rate`. Each is a folder, and some disks ignore case.
 """
 
 from collections.abc import Collection
 
 import xarray
+
+from storage.schema import GROUPS
 
 # No axis begins so, since its prefix can only be "model.", "method." or "target.".
 _PREFIX = "result."
@@ -33,7 +35,18 @@ RESERVED_NAMES = frozenset(
 
 def stored_name(name: str, axes: Collection[object]) -> str:
     """Return what a store with these axes calls a group, variable or dimension of the schema."""
-    return _PREFIX + name if name in axes and name not in RESERVED_NAMES else name
+    is_taken = name not in RESERVED_NAMES and any(str(axis).casefold() == name for axis in axes)
+    return _PREFIX + name if is_taken else name
+
+
+def same_but_for_case(axes: Collection[str]) -> tuple[str, str] | None:
+    """Return an axis and another folder of the store whose names differ only in case, if any do."""
+    folders = {"method", "replicate", *GROUPS, *(name for each in GROUPS.values() for name in each)}
+    seen = {name: name for name in folders & RESERVED_NAMES}
+    for axis in axes:
+        if (other := seen.setdefault(axis.casefold(), axis)) != axis:
+            return axis, other
+    return None
 
 
 def schema_name(stored: str) -> str:

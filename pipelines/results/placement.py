@@ -19,6 +19,7 @@ from rarecore.util.errors import InputError
 from storage.destination import Stored, results_at
 from storage.journal import segment_names
 from storage.location import Location
+from storage.names import same_but_for_case
 from storage.reader import READ_FIX, stored_attributes
 from storage.schema import ENDED, Layout, Status
 
@@ -61,6 +62,7 @@ def place(plan: Plan, out: Location, add_replicates: int = 0) -> Placement:
         InputError: If `out` holds anything that the plan cannot continue.
     """
     stored = results_at(out)
+    _check_case(plan, out)
     attributes = provenance.attributes_of(plan, stored.attributes if stored else _of_calls(out))
     if stored is None:
         *named, _ = plan.layout.coordinates.items()  # All but the replicates
@@ -76,6 +78,22 @@ def place(plan: Plan, out: Location, add_replicates: int = 0) -> Placement:
             "as if nothing there had changed. If something has, choose another --out."
         )
     return placement
+
+
+def _check_case(plan: Plan, out: Location) -> None:
+    """Refuse axes such as `T` and `t` on a disk that ignores case, and warn of them elsewhere."""
+    if names := same_but_for_case(plan.layout.axes):
+        axis, other = names
+        clash = f"The axis {axis!r} and the name {other!r} differ only in case"
+        fix = f'In [sweep], write its owner before it, as in "model.{axis}"'
+        if "." in axis:
+            fix = f"In [sweep], write one of them without its owner, or rename {axis!r}"
+        if out.ignores_case():
+            raise InputError(f"{clash}, which the disk of {out} ignores. {fix}.")
+        _warn_once(
+            f"{clash}, so a copy of {out} would be damaged on a disk that ignores case, as those "
+            f"of macOS and Windows do. {fix}, for a new store."
+        )
 
 
 def _of_calls(out: Location) -> Attributes | None:

@@ -7,13 +7,17 @@ import shutil
 import pytest
 from damage import delete, rarecore
 from harness import ROOT
-from studies import assert_same_bits, write
+from studies import WALK_MODEL, WALK_STUDY, assert_same_bits, walk_study, write
 
 from pipelines import run_study
 from pipelines.report import tables
 from pipelines.report.data import Results
+from pipelines.runner import prepare
+from pipelines.study.settings import Settings
+from rarecore import InputError
 from storage import open_store
-from storage.names import RESERVED_NAMES
+from storage.location import Location
+from storage.names import RESERVED_NAMES, same_but_for_case, stored_name
 from storage.schema import GROUPS
 
 NAMES = {name for group, table in GROUPS.items() for name in (group, *table)} - {""}
@@ -115,3 +119,24 @@ def test_axes_may_have_the_names_of_later_results(tmp_path, axes):
         open_store(copy)
     run_study(study, copy, workers=0)
     assert_same_bits(store, copy)
+
+
+def test_names_that_differ_only_in_case_are_found_or_give_way():
+    assert same_but_for_case(["T", "x", "t"]) == ("t", "T")
+    assert same_but_for_case(["Level"]) == ("Level", "level")
+    assert same_but_for_case(["T", "model.t", "Event", "Beta"]) is None
+    assert stored_name("beta", ["Beta"]) == "result.beta"
+
+
+def test_axes_that_differ_only_in_case_are_refused_where_they_collide(
+    tmp_path, monkeypatch, caplog
+):
+    model = WALK_MODEL.replace("steps: int", "T=0, t=0, steps: int")
+    study = walk_study(tmp_path, WALK_STUDY + "T = [1]\n    t = [2]", model)
+    if not Location(tmp_path).ignores_case():
+        prepare(study, Location(tmp_path / "out"), Settings())
+        assert "would be damaged on a disk that ignores case" in caplog.text
+    monkeypatch.setattr(Location, "ignores_case", lambda _: True)
+    with pytest.raises(InputError, match=r"'t' and the name 'T' differ only in case.*model\.t"):
+        run_study(study, tmp_path / "out", workers=0)
+    assert not (tmp_path / "out").exists()

@@ -39,6 +39,17 @@ def test_a_killed_study_on_s3_resumes_and_extends(tmp_path, s3):
     assert command("show", url).stdout == command("show", tmp_path / "here").stdout != ""
 
 
+@pytest.mark.parametrize("cache", ["filecache", "simplecache"])
+def test_a_url_with_a_cache_reaches_the_bucket_and_reads_nothing_stale(s3, cache):
+    cached, plain = Location(f"{cache}::{s3}/{cache}"), Location(f"{s3}/{cache}")
+    assert cached.folder is None
+    for text in (b"old", b"new"):
+        plain.write("file", text)
+        assert cached.read("file") == text
+        stored = sync(cached.zarr_store().get("file", default_buffer_prototype()))
+        assert stored.to_bytes() == text
+
+
 def test_no_credential_reaches_the_store(tmp_path, s3):
     model = WALK_MODEL.replace("10):", "10, db=''):\n        assert threshold < 9, [db, SECRET]")
     model += "\n    SECRET = __import__('os').environ['AWS_SECRET_ACCESS_KEY']"

@@ -1,7 +1,8 @@
 """Studies as Prefect flows, and the `rarecore` command.
 
-`cli.py` has the commands, `study.py` the flow, and `launch.py` starts or schedules it. `monitor.py`
-reports to the Prefect UI, `display.py` to the terminal, and `listing.py` describes the options.
+`cli.py` has the commands, `study.py` the flow. `launch.py` starts it and `schedule.py` serves it,
+with `server.py`, `names.py` and `safe_path.py`. `monitor.py` reports to the Prefect UI,
+`display.py` to the terminal, and `listing.py` describes the options.
 
 It may import all the other packages, and it alone imports Prefect and Typer.
 """

@@ -110,7 +110,6 @@ def serve(
 
     Each run writes a dated store, or with --add-replicates adds to one store.
     """
-    from flows.launch import serve_flow
     from pipelines.runner import prepare
     from pipelines.study.settings import Settings
     from storage.destination import check_holds_stores
@@ -120,6 +119,8 @@ def serve(
     plan = prepare(study, location if add_replicates else None, settings)
     if not add_replicates:
         check_holds_stores(location)
+    from flows.schedule import serve_flow  # It loads Prefect, which bad input need not wait for.
+
     serve_flow(plan.study, location, settings, cron, timezone, name)
 
 

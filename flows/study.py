@@ -5,7 +5,7 @@ Prefect task on a worker costs fifty times a Dask task, and every worker would n
 """
 
 import logging
-import re
+import math
 from datetime import UTC
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,12 +13,13 @@ from typing import Annotated, Any
 from prefect import Flow, get_run_logger, task
 from prefect.artifacts import create_image_artifact, create_table_artifact
 from prefect.cache_policies import NO_CACHE
-from prefect.runtime import flow_run
+from prefect.context import get_run_context
+from prefect.runtime import deployment, flow_run
 from prefect.states import Cancelled, Completed
 from prefect.utilities.annotations import quote
 from pydantic import Field
 
-from flows import display
+from flows import display, names, safe_path, server
 from flows.monitor import CancelledInPrefect, Monitor
 from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
 from pipelines.results.rows import Row
@@ -34,6 +35,8 @@ from storage.location import Location
 
 _ROWS_IN_THE_UI = 1000
 _CASES_IN_THE_LOG = 20
+# How long a run that someone is waiting for waits, at its end, for a server that is down
+_OUTAGE_SECONDS = 600.0
 # So that the server refuses a URL with a password or a query, before it records the run.
 _Address = Annotated[
     str,
@@ -96,14 +99,21 @@ def _study(
         stall_timeout: Stop after this many seconds in which no batch has ended.
     """
     settings = Settings.among(locals())
+    safe_path.end()
     location = Location(out)
     if dated:  # By the schedule and not the clock, so that a retry resumes the same store.
         when = flow_run.scheduled_start_time.astimezone(UTC)
-        location = Location(f"{location}/{slug(_run_name())}-{when:%Y-%m-%dT%H%M%SZ}.zarr")
+        stem = names.store_stem(_run_name(), deployment.name)
+        location = Location(f"{location}/{stem}-{when:%Y-%m-%dT%H%M%SZ}.zarr")
     # Quoted, or Prefect would search every case for futures.
     run: Any = quote((location, settings))
-    plan: Any = quote(_plan(Path(study), run))
-    result = _estimate(plan, run)
+    try:
+        plan: Any = quote(_plan(Path(study), run))
+        result = _estimate(plan, run)
+    except Exception:
+        _wait_for_server()
+        raise
+    _wait_for_server()
     if result is None:
         return Cancelled(message=f"Cancelled. Running it again resumes {location}.")
     _log_doubts(result)
@@ -116,6 +126,12 @@ def _study(
         # Of the type COMPLETED, since a retry would give the same numbers and the same warnings.
         return Completed(name="Warned", message=warned, data=result)
     return result
+
+
+def _wait_for_server() -> None:
+    """Wait out an outage. Prefect gives up after a minute, and the run would stay Running."""
+    context: Any = get_run_context()  # It knows the deployment without asking the server.
+    server.wait_while_down(math.inf if context.flow_run.deployment_id else _OUTAGE_SECONDS)
 
 
 def _log_doubts(result: StudyResult) -> None:
@@ -145,11 +161,6 @@ def _run_name() -> str:
         return read_study(path).name
     except InputError:  # The first task reports it.
         return path.stem
-
-
-def slug(name: str) -> str:
-    """Return the name in lower-case words with hyphens, as Prefect's keys must be."""
-    return "-".join(re.findall("[a-z0-9]+", name.lower())) or "study"
 
 
 _study.__name__ = _study.__qualname__ = "study_flow"  # By which a deployment finds it
@@ -192,7 +203,7 @@ def _publish(name: str, rows: list[dict[str, str]]) -> None:
     description = f"Summary of {display.not_markdown(name)}"
     # The older of Prefect's two UIs reads each cell as Markdown.
     rows = [{name: display.not_markdown(cell) for name, cell in row.items()} for row in rows]
-    create_table_artifact(rows, key=f"{slug(name)}-summary", description=description)
+    create_table_artifact(rows, key=f"{names.artifact_key(name)}-summary", description=description)
 
 
 @task(name="Publish the plot", task_run_name="Publish the plot", cache_policy=NO_CACHE)
@@ -203,7 +214,8 @@ def _publish_plot(name: str, store: str) -> None:
         from pipelines.report.plots import plot
 
         description = f"Estimates of {display.not_markdown(name)}"
-        create_image_artifact(data_url(plot(store)), f"{slug(name)}-estimates", description)
+        key = f"{names.artifact_key(name)}-estimates"
+        create_image_artifact(data_url(plot(store)), key, description)
     except Exception as error:  # The results are stored, and matter more than their picture.
         message = redacted(f"No plot for the Prefect UI ({type(error).__name__}: {error}).")
         display.say(message)

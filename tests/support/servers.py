@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -58,6 +59,8 @@ def listens(port):
 class Process(subprocess.Popen):
     """A program of this environment, in a process group that ends with the `with` block."""
 
+    prints_output = True  # At its end, which pytest shows if the test has failed
+
     def __init__(self, program, *arguments, env=None, cwd=None):
         self._log = tempfile.NamedTemporaryFile("w")  # noqa: SIM115
         super().__init__(
@@ -91,7 +94,43 @@ class Process(subprocess.Popen):
         with contextlib.suppress(ProcessLookupError):
             os.killpg(self.pid, signal.SIGKILL)
         self.wait()
-        print(self.output[-3000:], file=sys.stderr)
+        if self.prints_output:
+            print(self.output[-3000:], file=sys.stderr)
+
+
+class Relay(contextlib.ExitStack):
+    """Passes connections on to a port of ours. Outside its `with` blocks, that seems to be down."""
+
+    def __init__(self, target):
+        super().__init__()
+        self._target, self.port = target, free_port()
+
+    def __enter__(self):
+        self._start(self._accept, self._keep(socket.create_server(("127.0.0.1", self.port))))
+        return self
+
+    def _keep(self, end):
+        self.enter_context(end)
+        self.callback(self._quietly, end.shutdown, socket.SHUT_RDWR)  # Which wakes its thread
+        return end
+
+    def _accept(self, listener):
+        while near := self._keep(listener.accept()[0]):
+            far = self._keep(socket.create_connection(("127.0.0.1", self._target)))
+            self._start(self._pass_on, near, far)
+            self._start(self._pass_on, far, near)
+
+    def _pass_on(self, source, sink):
+        while data := source.recv(65536):
+            sink.sendall(data)
+        sink.shutdown(socket.SHUT_WR)
+
+    def _start(self, *call):
+        threading.Thread(target=self._quietly, args=call, daemon=True).start()
+
+    def _quietly(self, function, *arguments):
+        with contextlib.suppress(OSError):
+            function(*arguments)
 
 
 class Cluster(contextlib.ExitStack):
@@ -127,7 +166,14 @@ class Cluster(contextlib.ExitStack):
 def prefect_server(*options):
     port = free_port()
     url = f"http://127.0.0.1:{port}/api"
-    env = {
+    with prefect_process(port, *options) as server:
+        server.until(lambda: answers(f"{url}/health"))
+        yield url
+
+
+def prefect_process(port, *options, env=None):
+    url = f"http://127.0.0.1:{port}/api"
+    env = (env or {}) | {
         "DO_NOT_TRACK": "1",
         "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
         "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2",
@@ -136,6 +182,4 @@ def prefect_server(*options):
         **{f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in IDLE_SERVICES},
     }
     arguments = ("server", "start", "--host", "127.0.0.1", "--port", port, *options)
-    with Process("prefect", *arguments, env=env) as server:
-        server.until(lambda: answers(f"{url}/health"))
-        yield url
+    return Process("prefect", *arguments, env=env)

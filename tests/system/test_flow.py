@@ -5,15 +5,17 @@ import importlib
 import json
 import socket
 import sys
+import time
 from pathlib import Path
 
 import fsspec
 import httpx
+import psutil
 import pytest
 import xarray as xr
 from damage import STUDY, small_study
 from harness import ROOT
-from servers import Process, http, prefect_server, until
+from servers import Process, Relay, http, prefect_server, until
 from studies import (
     SECRET,
     WALK_MODEL,
@@ -27,6 +29,8 @@ from studies import (
 from pipelines import run_study
 
 SLOW_MODEL = WALK_MODEL.replace("x + rng", "__import__('time').sleep(0.005) or x + rng")
+# The variable would keep `python sim.py` from importing the modules beside it.
+SAFE_PATH_CHECK = "\n    assert 'PYTHONSAFEPATH' not in __import__('os').environ"
 
 
 @pytest.fixture(scope="module")
@@ -107,11 +111,12 @@ def test_a_sweep_of_a_failure_rate_resumes_to_the_same_numbers(tmp_path, api, sc
 
 def test_failed_runs_fail_the_flow_and_exit_with_1(tmp_path, api):
     model = WALK_MODEL.replace("x[:, 0], threshold", "x[:, int(threshold == 9)], threshold")
+    model += SAFE_PATH_CHECK
     text = WALK_STUDY.replace("adaptive_splitting]", '"<b>"]\nuse = "adaptive_splitting"')
     study = walk_study(tmp_path, text, model).rename(tmp_path / "broken.toml")
-    done = command(
-        "run", study, "--out", tmp_path / "out", "--workers", 0, env={"PREFECT_API_URL": api}
-    )
+    write(tmp_path / "signal.py", "raise SystemExit('the wrong signal')")
+    options = ("--out", tmp_path / "out", "--workers", 1)
+    done = command("run", study, *options, cwd=tmp_path, env={"PREFECT_API_URL": api})
     assert done.returncode == 1
     assert "3 of 3 runs failed" in done.stderr
     assert "Traceback" not in done.stderr
@@ -177,13 +182,22 @@ def test_cancelling_in_prefect_stops_the_command(tmp_path, api, scheduler):
 
 
 def test_a_schedule_fires_and_its_deployment_takes_other_parameters(tmp_path, api, scheduler, s3):
-    """From a folder whose own modules have our packages' names."""
-    walk_study(tmp_path, "name = 'Every *Minute*'" + WALK_STUDY, SLOW_MODEL)
+    """From a folder whose own modules have our packages' names, and through an outage."""
+    walk_study(tmp_path, "name = 'Every *Minute*'" + WALK_STUDY, SLOW_MODEL + SAFE_PATH_CHECK)
     write(tmp_path / "flows" / "__init__.py", "raise SystemExit('the wrong flows')")
     write(tmp_path / "storage.py", "raise SystemExit('the wrong storage')")
-    env = {"PREFECT_API_URL": api, "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    relay = Relay(httpx.URL(api).port)
+    env = {
+        "PREFECT_API_URL": f"http://127.0.0.1:{relay.port}/api",
+        "PREFECT_RUNNER_POLL_FREQUENCY": "1",
+        # Prefect's runner then gives up after 10 s, and not after minutes.
+        "PREFECT_CLIENT_MAX_RETRIES": "1",
+    }
     options = ("--cron", "* * * * *", "--scheduler", scheduler, "--name", "often")
-    with Process("rarecore", "serve", "study.toml", *options, cwd=tmp_path, env=env) as server:
+    with (
+        relay,
+        Process("rarecore", "serve", "study.toml", *options, cwd=tmp_path, env=env) as server,
+    ):
         states = {"name": {"any_": ["Every *Minute*"]}}
         first = server.until(lambda: search(api, "flow_runs", flow_runs=states))[0]
         deployment = f"deployments/{first['deployment_id']}"
@@ -202,7 +216,13 @@ def test_a_schedule_fires_and_its_deployment_takes_other_parameters(tmp_path, ap
 
         assert "does not match" in start(out=f"s3://key:{SECRET}@results/x").text
         added = start(out=str(store), dated=False, add_replicates=2).raise_for_status().json()["id"]
-        assert until(lambda: ended(api, added))["state_type"] == "COMPLETED"
+        server.until(lambda: (store / ".work").exists())
+        relay.close()
+        began = time.monotonic()
+        server.until(lambda: "Waiting to tell it" in server.output)
+        time.sleep(max(0, began + 12 - time.monotonic()))
+        relay.__enter__()
+        assert server.until(lambda: ended(api, added))["state_type"] == "COMPLETED"
         assert xr.open_zarr(store)["status"].values.tolist() == [[[1] * 5] * 2]
 
         url = f"{s3}/endless"
@@ -214,6 +234,43 @@ def test_a_schedule_fires_and_its_deployment_takes_other_parameters(tmp_path, ap
         until(lambda: not files.exists(f"{url}/.work"), 60)
         assert not run_study(tmp_path / "study.toml", url, workers=0).failures
         assert SECRET not in server.output + everything(api)
+
+
+def test_studies_of_one_name_get_deployments_of_their_own(tmp_path, api):
+    import flows  # noqa: F401, I001 (it turns Prefect's reporting off)
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    from flows.schedule import free_name
+
+    flow = post(api, "flows/", name="rarecore-study").json()["id"]
+
+    def deploy(name, path, paused=False):
+        body = {"flow_id": flow, "parameters": {"study": str(path)}, "paused": paused}
+        post(api, "deployments/", name=name, **body).raise_for_status()
+
+    north, south, other = (write(tmp_path / at / "study.toml", "") for at in ("n", "s", "old/s"))
+    with temporary_settings({PREFECT_API_URL: api}):
+        assert free_name("Север", north) == "север"
+        deploy("study", north, paused=True)  # As the first release named it
+        assert free_name("Север", north) == free_name("study", north) == "study"
+        assert free_name("study", south) == "study-s"
+        deploy("study-s", south)
+        assert free_name("study", other).startswith("study-s-")
+        north.unlink()
+        assert free_name("study", south) == "study-s"
+        assert free_name("study", other) == "study"  # North's file may have moved there.
+
+
+def test_the_temporary_server_ends_with_a_killed_command(tmp_path):
+    def uvicorns():
+        children = psutil.Process(driver.pid).children()
+        return len(children) > 1 and [child for child in children if "uvicorn" in child.cmdline()]
+
+    options = ("--out", tmp_path / "out", "--workers", 0)
+    with Process("rarecore", "run", walk_study(tmp_path), *options) as driver:
+        [server] = driver.until(uvicorns)
+        driver.kill()
+        until(lambda: not server.is_running() or server.status() == psutil.STATUS_ZOMBIE, 100)
 
 
 def everything(api):

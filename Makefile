@@ -4,7 +4,8 @@ BIN := .venv/bin
 READY := .venv/ready
 PACKAGES := --constraint constraints.txt --editable '.[dev,grid,jobqueue,s3]'
 
-.PHONY: demo quick test lint install peers speed benchmarks statistics options constraints ngspice
+.PHONY: demo quick test lint install peers speed benchmarks statistics options constraints ngspice \
+	lowest slurm soak
 
 demo: $(READY)
 	$(BIN)/rarecore run examples/crossing.toml --out results/crossing.zarr
@@ -50,6 +51,34 @@ ngspice: $(READY)
 	else echo "Install ngspice or micromamba, and run this again."; exit 1; fi
 	$(BIN)/rarecore run examples/ngspice/overshoot.toml --workers 2 --out results/overshoot.zarr
 	$(BIN)/python examples/ngspice/check.py results/overshoot.zarr
+
+# SLURM runs from a temporary folder, on loopback, and only for as long as the sweep.
+slurm: export PATH := $(PATH):/usr/sbin
+slurm: $(READY)
+	@if command -v munged && command -v slurmctld && command -v slurmd && command -v sbatch; then :; \
+	elif command -v apt-get; then \
+		sudo=$$(test $$(id -u) = 0 || echo sudo); \
+		$$sudo apt-get update && $$sudo apt-get install --yes --no-install-recommends \
+			munge slurm-client slurmctld slurmd; \
+	else echo "Install munge and SLURM, and run this again."; exit 1; fi
+	$(BIN)/python benchmarks/slurm/sweep.py
+
+soak: $(READY)
+	$(BIN)/python benchmarks/soak.py
+
+# Each dependency at the lowest version that pyproject.toml allows, and theirs at the newest.
+lowest: LOWEST := .venv-lowest
+lowest: export PREFECT_HOME := $(CURDIR)/.venv-lowest/prefect
+lowest: export PREFECT_API_URL :=
+lowest: $(READY)
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct \
+		--editable '.[jobqueue,s3]'
+	$(LOWEST)/bin/rarecore run --help > /dev/null
+	$(LOWEST)/bin/rarecore run examples/crossing.toml --replicates 2 --workers 1 --out $(LOWEST)/a.zarr
+	$(LOWEST)/bin/rarecore run examples/series_system.toml --replicates 2 --workers 0 --no-prefect \
+		--out $(LOWEST)/b.zarr
+	$(LOWEST)/bin/rarecore report $(LOWEST)/b.zarr --out $(LOWEST)/b.html
 
 options: $(READY)
 	$(BIN)/python -c 'from flows.listing import manual_page as p; print(p(), end="")' > docs/options.md

@@ -1,10 +1,14 @@
 """Spread the batches of one replicate's stages over a cluster."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from distributed import Future
+
+from pipelines.cluster import kept
 from pipelines.cluster.connection import ClusterConnection
 from pipelines.cluster.serialize import PackedBatches
 from pipelines.worker import heartbeat, jobs
@@ -20,7 +24,15 @@ from rarecore.util.errors import ModelError
 TASK_SECONDS = 0.5
 # Tuned: bounds the number of tasks that one long stage puts on the scheduler.
 _MAX_TASKS_PER_THREAD = 64
+# Tuned: until a function has been timed, a thread gets at most this many tasks, unless they are a
+# simulator's calls. A task for each of a million particles' batches would cost more than the stage.
+_MAX_UNTIMED_TASKS_PER_THREAD = 1
+# A small task that others wait for goes ahead of the long ones on its worker.
+_URGENT = 1
 _POLL_SECONDS = 0.2  # How often a stage that waits for its tasks looks for progress or cancellation
+
+# What a task gets: the arguments of `kept.unpack_batches`
+_Part = tuple[PackedBatches, Sequence[Any]]
 
 
 class ClusterFault(BaseException):
@@ -60,30 +72,82 @@ class ClusterMap:
             ModelError: If the function fails.
             ClusterFault: If anything else does.
         """
-        # Every thread gets as many tasks. Long work is cut finer, in case its batches are uneven.
-        n_threads = max(len(self._connection.threads), 1)
-        expected_seconds = self._batch_seconds.get(function, TASK_SECONDS) * len(batches)
-        tasks_per_thread = int(expected_seconds / n_threads / TASK_SECONDS)
-        tasks_per_thread = min(max(tasks_per_thread, 1), _MAX_TASKS_PER_THREAD)
-        parts = equal_slices(len(batches), min(tasks_per_thread * n_threads, len(batches)))
-        try:
-            results = self._gather(function, [PackedBatches.pack(batches[part]) for part in parts])
-        except ModelError:
-            raise
-        except (Exception, concurrent.futures.CancelledError) as error:
-            raise ClusterFault from error
-        for _, files in results:
-            file_reads.report(files)
-        outputs, cpu_seconds, wall_seconds = zip(*(part for part, _ in results), strict=True)
-        clock.charge(sum(cpu_seconds))
-        heartbeat.beat()
-        self._batch_seconds[function] = sum(wall_seconds) / len(batches)
-        return [output for part in outputs for output in part]
+        with self._translating_faults():
+            replies = self._wait(self._submit(run_batches, function, batches))
+        return [output for part in self._read(function, replies) for output in part]
 
-    def _gather(self, function: Callable[[Any, Any], Any], parts: list[PackedBatches]) -> list[Any]:
-        """Run one task for each part, and return what `run_batches` gave for each."""
+    def keeping(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
+        """Do the same, but leave the first item of each output on its worker.
+
+        This is the map of `rarecore.core.keeping`.
+        """
+        with self._translating_faults():
+            tasks = self._submit(run_and_keep_batches, function, batches)
+            try:
+                # With no place given, Dask runs each beside the result that it reads.
+                asked = self._connection.spread(kept.reply_of, parts=tasks, priority=_URGENT)
+                replies, workers, checksums = zip(*self._wait(asked), strict=True)
+            except BaseException:
+                for task in tasks:
+                    task.release()
+                raise
+        holders = map(kept.Holder, tasks, workers, checksums)
+        return [
+            (kept.KeptValue(holder, index), output)
+            for holder, part in zip(holders, self._read(function, replies), strict=True)
+            for index, output in enumerate(part)
+        ]
+
+    def _submit(
+        self,
+        runner: Callable[..., Any],
+        function: Callable[[Any, Any], Any],
+        batches: Sequence[Any],
+    ) -> list[Future]:
+        """Cut the batches into parts, and submit a call of `runner` for each.
+
+        Neighbouring parts go to the same worker, and to the same one at every stage. So a part
+        finds most of the kept values that it needs on its own worker.
+        """
+        threads = sorted(self._connection.threads)
+        n_tasks = min(
+            self._tasks_per_thread(function, batches) * max(len(threads), 1), len(batches)
+        )
+        workers = [threads[i * len(threads) // n_tasks] for i in range(n_tasks) if threads]
+        packed = [kept.pack_batches(batches[part]) for part in equal_slices(len(batches), n_tasks)]
+        # A part depends on the holders on its own worker. The others first cut out what it needs.
+        elsewhere = [
+            (index, holder, request)
+            for index, (_, requests) in enumerate(packed)
+            for holder, request in requests.items()
+            if workers and holder.worker != workers[index]
+        ]
+        handed_over = {}
+        if elsewhere:
+            tasks = self._connection.spread(
+                kept.hand_over,
+                parts=[(holder.task, request) for _, holder, request in elsewhere],
+                workers=[holder.worker for _, holder, _ in elsewhere],
+                priority=_URGENT,
+            )
+            handed_over = {key[:2]: task for key, task in zip(elsewhere, tasks, strict=True)}
+        parts = [
+            (part, [handed_over.get((index, h), (h.task, r)) for h, r in requests.items()])
+            for index, (part, requests) in enumerate(packed)
+        ]
         fixed = (self._case, self._replicate, function)
-        tasks = self._connection.spread(run_batches, *fixed, parts=parts)
+        return self._connection.spread(runner, *fixed, parts=parts, workers=workers)
+
+    def _tasks_per_thread(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> int:
+        """Return how many tasks each thread gets. Long work is cut finer, in case it is uneven."""
+        if function not in self._batch_seconds and not self._case.is_simulator:
+            return _MAX_UNTIMED_TASKS_PER_THREAD
+        seconds = self._batch_seconds.get(function, TASK_SECONDS) * len(batches)
+        n_tasks = int(seconds / max(len(self._connection.threads), 1) / TASK_SECONDS)
+        return min(max(n_tasks, 1), _MAX_TASKS_PER_THREAD)
+
+    def _wait(self, tasks: list[Future]) -> list[Any]:
+        """Return the tasks' results, and release the tasks."""
         try:
             future = self._connection.fetch(tasks)
             n_done = 0
@@ -94,20 +158,53 @@ class ClusterMap:
                     heartbeat.beat()
                 else:
                     heartbeat.check()
-            return [packed.unpack() for packed in future.result()]
+            return future.result()
         finally:
             for task in tasks:
                 task.release()
 
+    def _read(
+        self, function: Callable[[Any, Any], Any], replies: Sequence[PackedBatches]
+    ) -> Sequence[list[Any]]:
+        """Return the outputs in each reply, and account for their time and their files."""
+        results = [reply.unpack() for reply in replies]
+        for _, files in results:
+            file_reads.report(files)
+        outputs, cpu_seconds, wall_seconds = zip(*(part for part, _ in results), strict=True)
+        clock.charge(sum(cpu_seconds))
+        heartbeat.beat()
+        self._batch_seconds[function] = sum(wall_seconds) / sum(map(len, outputs))
+        return outputs
+
+    @staticmethod
+    @contextlib.contextmanager
+    def _translating_faults() -> Iterator[None]:
+        """Raise `ClusterFault` for any failure in the block that is not the model's."""
+        try:
+            yield
+        except ModelError:
+            raise
+        except (Exception, concurrent.futures.CancelledError) as error:
+            raise ClusterFault from error
+
 
 def run_batches(
-    model: Model,
-    case: Case,
-    replicate: int,
-    function: Callable[[Any, Any], Any],
-    batches: PackedBatches,
+    model: Model, case: Case, replicate: int, function: Callable[[Any, Any], Any], part: _Part
 ) -> PackedBatches:
     """Call `jobs.run_batches` on a worker, and return its result and its files, packed."""
+    batches = kept.unpack_batches(*part)
     return PackedBatches.pack(
-        jobs.watched(jobs.run_batches, model, case, replicate, function, batches.unpack())
+        jobs.watched(jobs.run_batches, model, case, replicate, function, batches)
     )
+
+
+def run_and_keep_batches(
+    model: Model, case: Case, replicate: int, function: Callable[[Any, Any], Any], part: _Part
+) -> kept.Holding:
+    """Do the same for a function that returns pairs, and set their first items apart."""
+    batches = kept.unpack_batches(*part)
+    (pairs, *seconds), files = jobs.watched(
+        jobs.run_batches, model, case, replicate, function, batches
+    )
+    values, outputs = zip(*pairs, strict=True)
+    return kept.hold(values, reply=((outputs, *seconds), files))

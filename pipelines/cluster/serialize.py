@@ -4,16 +4,17 @@ Dask would hash each of their hundreds of arrays, and copy them into a pickle an
 pickle's protocol 5, the arrays' data stay outside the pickle, and travel as a single frame.
 """
 
+import io
 import itertools
 import pickle
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from distributed.protocol import dask_deserialize, dask_serialize
-from distributed.protocol.pickle import dumps
 from numpy.typing import NDArray
 
 _ALIGNMENT = 16  # Each array starts at a multiple of this many bytes within the block.
@@ -36,22 +37,38 @@ class PackedBatches:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @staticmethod
-    def pack(value: Any) -> "PackedBatches":
-        """Pickle a value, and copy the data of its arrays into a new block."""
+    def pack(value: Any, refer_to: Callable[[Any], Any] | None = None) -> "PackedBatches":
+        """Pickle a value, and copy the data of its arrays into a new block.
+
+        Args:
+            value: What to pack.
+            refer_to: Pickle's `persistent_id`. It returns a reference for each object that is to be
+                left out, and None for the others.
+        """
         buffers: list[pickle.PickleBuffer] = []
-        pickled = dumps(value, buffer_callback=buffers.append, protocol=5)
+        pickler = cloudpickle.Pickler(file := io.BytesIO(), 5, buffer_callback=buffers.append)
+        if refer_to:
+            pickler.persistent_id = refer_to
+        pickler.dump(value)
         sizes = [buffer.raw().nbytes for buffer in buffers]
         block = np.zeros(sum(map(_padded_size, sizes)), np.uint8)
         for view, buffer in zip(_array_views(block, sizes), buffers, strict=True):
             view[:] = buffer.raw()
-        return PackedBatches(pickled, sizes, block)
+        return PackedBatches(file.getvalue(), sizes, block)
 
-    def unpack(self) -> Any:
-        """Return the value. Its arrays share the block's memory, unless that has to be copied."""
+    def unpack(self, look_up: Callable[[Any], Any] | None = None) -> Any:
+        """Return the value. Its arrays share the block's memory, unless that has to be copied.
+
+        Args:
+            look_up: Pickle's `persistent_load`. It returns the object that a reference stands for.
+        """
         # A frame may be read-only, and start at any byte. Kernels need it writable and aligned.
         words = np.require(self.block.view(np.float64), requirements=["WRITEABLE", "ALIGNED"])
         views = _array_views(words.view(np.uint8), self.sizes)
-        return pickle.loads(self.pickled, buffers=views)
+        unpickler = pickle.Unpickler(io.BytesIO(self.pickled), buffers=views)
+        if look_up:
+            unpickler.persistent_load = look_up  # type: ignore[method-assign, assignment]
+        return unpickler.load()
 
     def __dask_tokenize__(self) -> str:
         return self.token

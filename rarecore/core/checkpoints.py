@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from rarecore.core.keeping import Gatherable
 from rarecore.util.errors import ModelError
 
 _OUTLINE = "outline"
@@ -46,6 +47,8 @@ def pack(state: Any, package: str = "rarecore") -> bytes:
             return [kind.__name__, list(map(outline, value))]
         if kind is dict:
             return ["dict", list(map(outline, value.items()))]
+        if isinstance(value, Gatherable):
+            return outline(value.gather())
         name = f"{kind.__module__}:{kind.__qualname__}"
         if _record_class(name, package) is not kind:
             raise ModelError(

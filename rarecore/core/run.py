@@ -7,7 +7,7 @@ same bit for bit wherever the batch is computed.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -36,7 +36,8 @@ class Map(Protocol):
     """Returns `function(problem, batch)` for each batch, in order.
 
     The map supplies the problem, so that a worker can use its own copy. The function and the
-    batches are pickled on their way to a worker.
+    batches are pickled on their way to a worker. Some maps can also leave outputs there: see
+    `keeping.py`.
     """
 
     def __call__(
@@ -201,16 +202,35 @@ def in_process(problem: Problem) -> Map:
 
 def with_problem(run: Run[Any], derive: Callable[[Any], ProblemT]) -> Run[ProblemT]:
     """Return the run on the derived problem `derive(problem)`, here and wherever its batches go."""
-
-    def map_derived(function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
-        return run.map(_call_on_derived, [(derive, function, batch) for batch in batches])
-
-    return replace(run, problem=derive(run.problem), map=map_derived)
+    return replace(run, problem=derive(run.problem), map=_DerivedMap(run.map, derive))
 
 
-def _call_on_derived(problem: Problem, work: tuple[Any, Any, Any]) -> Any:
-    derive, function, batch = work
-    return function(derive(problem), batch)
+@dataclass(frozen=True)
+class _DerivedMap:
+    """A map whose functions get `derive(problem)` in place of the inner map's problem."""
+
+    inner: Map
+    derive: Callable[[Any], Any]
+
+    def __call__(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
+        return self.inner(_OnDerived(function, self.derive), batches)
+
+    @property
+    def keeping(self) -> Map | None:
+        """The map that leaves outputs on their workers, if the inner map has one."""
+        keeping = getattr(self.inner, "keeping", None)
+        return None if keeping is None else _DerivedMap(keeping, self.derive)
+
+
+@dataclass(frozen=True)
+class _OnDerived:
+    """Calls a function on a derived problem. As with `_Unpacking`, its function identifies it."""
+
+    function: Callable[[Any, Any], Any]
+    derive: Callable[[Any], Any] = field(compare=False)
+
+    def __call__(self, problem: Problem, batch: Any) -> Any:
+        return self.function(self.derive(problem), batch)
 
 
 def batch_slices(size: int) -> list[slice]:

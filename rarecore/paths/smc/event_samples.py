@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from rarecore.core.run import Run
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
-from rarecore.paths.smc import system
+from rarecore.paths.smc import plateau, propagation, system
+from rarecore.paths.smc.propagation import Report
 from rarecore.paths.smc.system import Potential, SMCState
 from rarecore.stats.resampling import select_representatives
 from rarecore.util.arrays import Floats, Integers, Table
@@ -117,7 +118,7 @@ def _stack_with_padding(parts: tuple[Floats, ...]) -> Floats:
 
 
 class _PathRecorder:
-    """Does what `system.propagate` does, bit for bit, and records some rows every `stride` steps.
+    """Propagates as the run did, bit for bit, and records some rows every `stride` steps.
 
     Attributes:
         traces: The states and times that it has recorded.
@@ -129,10 +130,15 @@ class _PathRecorder:
         self.traces: Traces = {}
 
     def __call__(
-        self, run: Run[PathEvent], particles: Particles, spec: StageSpec, stream: Stream
-    ) -> Propagated:
-        parts = system.batch_rows(run.problem, len(particles), spec)
-        batches = system.make_batches(run.problem, particles, spec, stream)
+        self,
+        run: Run[PathEvent],
+        particles: Particles,
+        spec: StageSpec,
+        stream: Stream,
+        pending: Floats | None,
+    ) -> tuple[Particles, Report]:
+        parts = propagation.batch_rows(run.problem, len(particles), spec)
+        batches = propagation.make_batches(run.problem, particles, spec, stream)
         work = [
             (*batch, _rows_within(self._rows, part.start, part.stop) - part.start, self._stride)
             for batch, part in zip(batches, parts, strict=True)
@@ -140,7 +146,8 @@ class _PathRecorder:
         outputs = run.map(_record_batch, work)
         for part, (_, traces) in zip(parts, outputs, strict=True):
             self.traces |= {part.start + row: trace for row, trace in traces.items()}
-        return Propagated.join([propagated for propagated, _ in outputs])
+        joined = Propagated.join([propagated for propagated, _ in outputs])
+        return joined.particles, Report.of(joined, spec, pending, plateau.sampled(len(particles)))
 
 
 def _rows_within(rows: Integers, start: int, stop: int) -> Integers:

@@ -5,9 +5,14 @@ They may carry much of the probability, and the paths that do arrive show no sig
 meets a plateau therefore warns with `Caution.FLAT_GUIDE`.
 """
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
-from rarecore.paths.simulation.particles import Propagated, StageSpec
+from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
+from rarecore.util.arrays import Floats
 
 # The check runs at every stage, so it thins a large population evenly to about this many particles.
 _SUBSAMPLE_SIZE = 1000
@@ -18,26 +23,61 @@ _MIN_TIED_FRACTION = 0.05
 _MIN_COUNT = 50
 
 
-def has_plateau(propagated: Propagated, spec: StageSpec) -> bool:
+def sampled(size: int, part: slice = slice(0, None)) -> slice:
+    """Return the rows that the check looks at, within a part of a population of this size."""
+    stride = max(1, size // _SUBSAMPLE_SIZE)
+    return slice(-part.start % stride, None, stride)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The propagated particles that the check looks at.
+
+    Attributes:
+        particles: Those in the `sampled` rows.
+        peaks: Their peaks.
+        bound: In the search for a quantile, the highest peak of all particles. Otherwise inf.
+    """
+
+    particles: Particles
+    peaks: Floats
+    bound: float
+
+    @staticmethod
+    def of(propagated: Propagated, spec: StageSpec, rows: slice) -> "Sample":
+        """Return the sample that consists of these rows."""
+        is_quantile_search = spec.threshold == math.inf
+        bound = float(propagated.peaks.max()) if is_quantile_search else math.inf
+        return Sample(propagated.particles[rows], propagated.peaks[rows], bound)
+
+    @staticmethod
+    def join(parts: Sequence["Sample"]) -> "Sample":
+        """Concatenate the samples of several batches, in order."""
+        return Sample(
+            Particles.join([part.particles for part in parts]),
+            np.concatenate([part.peaks for part in parts]),
+            max(part.bound for part in parts),
+        )
+
+
+def has_plateau(sample: Sample) -> bool:
     """Return whether many different states share one height, above many different lower heights.
 
     Ties alone are no plateau. A score that counts something ties at every value and hides nothing,
     but it has too few lower values to pass this test. Nor does a score that is flat only at its
     bottom pass it.
     """
-    rows = slice(None, None, max(1, len(propagated.peaks) // _SUBSAMPLE_SIZE))
-    particles = propagated.particles[rows]
+    particles = sample.particles
     heights, counts = np.unique(particles.heights.compress(particles.alive), return_counts=True)
     if counts.max(initial=0) < max(_MIN_COUNT, _MIN_TIED_FRACTION * len(particles)):
         return False
     tied_height = heights[counts.argmax()]
 
-    is_quantile_search = spec.threshold == np.inf
-    if is_quantile_search and tied_height == propagated.peaks.max():
+    if tied_height == sample.bound:
         return False  # The search has met the score's upper bound, with nothing beyond it.
 
     # A particle that has ended has an infinite height, so its peak stands in for that.
-    reached = np.where(particles.alive, particles.heights, propagated.peaks[rows])
+    reached = np.where(particles.alive, particles.heights, sample.peaks)
     n_lower_heights = len(np.unique(reached[reached < tied_height]))
     n_tied_states = len(np.unique(particles[particles.heights == tied_height].states, axis=0))
     return n_lower_heights >= _MIN_COUNT and n_tied_states >= _MIN_COUNT

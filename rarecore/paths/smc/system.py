@@ -21,21 +21,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarecore.core.run import BATCH_SIZE, Run, batch_slices, equal_slices
+from rarecore.core.run import Run
 from rarecore.paths.events import PathEvent
-from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
-from rarecore.paths.smc import kernels
+from rarecore.paths.simulation.particles import Particles, StageSpec
+from rarecore.paths.smc import kept, kernels, tail
 from rarecore.paths.smc.genealogy import Genealogy
 from rarecore.paths.smc.plateau import has_plateau
+from rarecore.paths.smc.propagation import Report, propagate_in_place
+from rarecore.paths.smc.propagation import propagate as propagate
 from rarecore.stats.cautions import Caution
 from rarecore.stats.tail_curve import Outcomes, TailCurve
 from rarecore.util.arrays import Floats, Integers
 from rarecore.util.streams import Stream
 
-# In a short stage of a compiled model, a batch grows until it holds about this many particle steps.
-# They take a millisecond or more, which outweighs the batch's overhead in Python. Changing it
-# changes seeded results; benchmarks/path_speed.py measures the cost of a step.
-_COMPILED_STEPS_PER_BATCH = 2**17
+_LOG_OF_FLAG = np.array([-np.inf, 0.0])  # Looking these up is twice as fast as `np.where`.
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,8 @@ class Population:
     """The N weighted particles of a run.
 
     Attributes:
-        particles: Their states, step counts, heights and scores.
+        particles: Their states, step counts, heights and scores. These may be on workers, as
+            `kept.KeptParticles`.
         log_weights: The logarithm of each one's weight. The weights are not normalised: their sum
             estimates the probability that a path survives all the stages so far.
         ancestors: The index of the initial particle from which each descends (its Eve index).
@@ -69,7 +69,7 @@ Potential = Callable[[Population], Floats]
 
 def survival_potential(population: Population) -> Floats:
     """Return log G for plain splitting, where G is 1 for a survivor and 0 for a dead particle."""
-    return np.where(population.particles.heights > -np.inf, 0.0, -np.inf)
+    return _LOG_OF_FLAG.take(kept.survived(population.particles))
 
 
 @dataclass(frozen=True)
@@ -116,14 +116,6 @@ def init(run: Run[PathEvent], size: int) -> SMCState:
     return SMCState(Population(particles, log_weights, ancestors=np.arange(size)))
 
 
-def propagate(
-    run: Run[PathEvent], particles: Particles, spec: StageSpec, stream: Stream
-) -> Propagated:
-    """Simulate the particles as far as `spec` says, in batches that the run's map computes."""
-    batches = make_batches(run.problem, particles, spec, stream)
-    return Propagated.join(run.map(_propagate_batch, batches))
-
-
 def select(state: SMCState, log_potentials: Floats, stream: Stream) -> SMCState:
     """Resample the population in proportion to weight times potential, and reweight the copies.
 
@@ -135,11 +127,17 @@ def select(state: SMCState, log_potentials: Floats, stream: Stream) -> SMCState:
     uniform = stream.generator().random()
     parents, log_total = kernels.systematic_resample(old.log_weights, log_potentials, uniform)
     log_mean = log_total - math.log(len(old))
-    states, steps, heights, scores, *clocks = old.particles.columns
-    columns, log_weights, ancestors = kernels.copy_offspring(
-        parents, (states, steps, heights, scores), old.ancestors, log_potentials, log_mean
-    )
-    particles = type(old.particles)(*columns, *(clock[parents] for clock in clocks))
+    particles: Particles
+    if isinstance(old.particles, kept.KeptParticles):
+        particles = old.particles.take(parents)
+        log_weights = log_mean - log_potentials[parents]
+        ancestors = old.ancestors[parents]
+    else:
+        states, steps, heights, scores, *clocks = old.particles.columns
+        columns, log_weights, ancestors = kernels.copy_offspring(
+            parents, (states, steps, heights, scores), old.ancestors, log_potentials, log_mean
+        )
+        particles = type(old.particles)(*columns, *(clock[parents] for clock in clocks))
     return replace(
         state,
         population=Population(particles, log_weights, ancestors),
@@ -154,8 +152,8 @@ def step(
     potential: Potential,
     pilot_cost: int = 0,
     propagate_with: Callable[
-        [Run[PathEvent], Particles, StageSpec, Stream], Propagated
-    ] = propagate,
+        [Run[PathEvent], Particles, StageSpec, Stream, Floats | None], tuple[Particles, Report]
+    ] = propagate_in_place,
 ) -> SMCState:
     """Run one stage: propagate the particles, record how they did, and select unless none is alive.
 
@@ -165,59 +163,33 @@ def step(
         spec: Where the propagation stops: at a level, at a time or after a number of steps.
         potential: Gives the log potentials for the selection.
         pilot_cost: The evaluations spent on choosing `spec`, which count in this stage's cost.
-        propagate_with: Stands in for `propagate`, so that a replay can record the paths.
+        propagate_with: Stands in for `propagate_in_place`, so that a replay can record the paths.
     """
     stream = run.stream.child(state.stage)  # The names of its children are seeds, and must stay.
-    propagated = propagate_with(run, state.population.particles, spec, stream.child("move"))
-    population = replace(state.population, particles=propagated.particles)
+    old = state.population
+    curve = state.tail
+    pending = None if curve is None else curve.pending
+    particles, report = propagate_with(run, old.particles, spec, stream.child("move"), pending)
+    population = Population(particles, old.log_weights, old.ancestors)
     n_alive, n_survivors, n_lineages = kernels.count_survivors(
-        population.particles.heights, population.ancestors
+        kept.coarse_heights(particles), old.ancestors
     )
     warnings = state.warnings
-    if Caution.FLAT_GUIDE not in warnings and has_plateau(propagated, spec):
+    if Caution.FLAT_GUIDE not in warnings and has_plateau(report.sample):
         warnings += (Caution.FLAT_GUIDE,)
+    if curve is not None and report.reach is not None:
+        curve = tail.add_stage(curve, report.reach, particles, old.log_weights, old.ancestors)
     state = replace(
         state,
         population=population,
         specs=(*state.specs, spec),
         survivors=(*state.survivors, n_survivors),
         lineages=(*state.lineages, n_lineages),
-        costs=(*state.costs, propagated.evaluations + pilot_cost),
+        costs=(*state.costs, report.evaluations + pilot_cost),
         warnings=warnings,
         done=n_alive == 0,
-        tail=None if state.tail is None else _update_tail(state.tail, population),
+        tail=curve,
     )
     if state.done:
         return state
     return select(state, potential(population), stream.child("select"))
-
-
-def _update_tail(tail: TailCurve, population: Population) -> TailCurve:
-    """Add a propagated population to the tail curve, before the selection drops its dead."""
-    particles, outcomes = population.particles, population.outcomes
-    survived = particles.heights > -np.inf
-    # A path's outcome never falls, so the curve is final up to the lowest score of a living path.
-    final_up_to = float(particles.scores.compress(particles.alive).min(initial=np.inf))
-    return tail.add_stage(outcomes[~survived], outcomes[survived], final_up_to)
-
-
-def batch_rows(event: PathEvent, size: int, spec: StageSpec) -> list[slice]:
-    """Return the rows of each batch. A short stage of a compiled model gets larger batches."""
-    max_rows = _COMPILED_STEPS_PER_BATCH // max(spec.steps, 1)
-    if max_rows > BATCH_SIZE and event.propagator(spec.importance).is_sequential:
-        return equal_slices(size, math.ceil(size / max_rows))
-    return batch_slices(size)
-
-
-def make_batches(
-    event: PathEvent, particles: Particles, spec: StageSpec, stream: Stream
-) -> list[tuple[Particles, StageSpec, Stream]]:
-    """Cut the particles into batches, each with a random stream of its own."""
-    parts = batch_rows(event, len(particles), spec)
-    return [(particles[part], spec, stream.child(index)) for index, part in enumerate(parts)]
-
-
-def _propagate_batch(event: PathEvent, batch: tuple[Particles, StageSpec, Stream]) -> Propagated:
-    """Propagate one batch from `make_batches`. This may run on a worker."""
-    particles, spec, stream = batch
-    return event.propagate(particles, spec, stream.generator())

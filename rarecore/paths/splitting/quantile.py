@@ -20,7 +20,7 @@ from rarecore.core.result import Result
 from rarecore.core.run import Run, with_problem
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import StageSpec
-from rarecore.paths.smc import system
+from rarecore.paths.smc import kept, system
 from rarecore.paths.smc.base import diagnostic_tables
 from rarecore.paths.smc.system import SMCState
 from rarecore.stats import tail_curve
@@ -148,9 +148,8 @@ class QuantileSearch(Stepper[PathEvent, _SearchState]):
 
     def _advance(self, run: Run[PathEvent], smc: SMCState, has_switch: bool) -> SMCState:
         """Run one stage. With `has_switch`, the run's event has the switch threshold as its own."""
-        scores = smc.population.particles.scores
-        is_before_switch = has_switch and not (scores >= run.problem.signed_threshold).all()
-        if is_before_switch:
+        particles = smc.population.particles
+        if has_switch and not (particles.scores >= run.problem.signed_threshold).all():
             smc = self.run_stage(run, smc, StageSpec(math.inf, "model"))
             hit = smc.population.particles.hit
             has_arrived = hit.all() or (smc.done and hit.any())
@@ -169,7 +168,7 @@ def _start_particles(run: Run[PathEvent], size: int) -> SMCState:
 def _resume_past_threshold(run: Run[PathEvent], smc: SMCState) -> SMCState:
     """Resample the particles that have hit the switch threshold, and let them go further."""
     smc = system.select(smc, system.survival_potential(smc.population), run.stream.child("beyond"))
-    resumed = run.problem.resume(smc.population.particles, math.inf)
+    resumed = run.problem.resume(kept.gather(smc.population.particles), math.inf)
     return replace(smc, population=replace(smc.population, particles=resumed), done=False)
 
 

@@ -19,7 +19,7 @@ from rarecore.paths.smc.system import Population, Potential, SMCState
 from rarecore.paths.splitting.adaptive import AdaptiveSplitting
 from rarecore.paths.splitting.fixed import Splitting
 from rarecore.util import validate
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Flags, Floats
 from rarecore.util.errors import InputError, ModelError
 
 
@@ -113,21 +113,23 @@ class WeightedSplitting(AdaptiveSplitting):
             """Return log(a / w) for the survivors, and -inf for the dead."""
             log_a = system.survival_potential(population)
             survived = log_a == 0
-            log_a[survived] = self._log_selection_weights(event, population.particles[survived])
+            log_a[survived] = self._log_selection_weights(event, population.particles, survived)
             return log_a - population.log_weights
 
         return log_potentials
 
-    def _log_selection_weights(self, event: PathEvent, survivors: Particles) -> Floats:
-        """Return log a, up to a constant: from the time of arrival, or from the user's `weight`."""
-        x = survivors.states
-        t = event.times(survivors) if event.has_jumps else survivors.steps * event.time_step
+    def _log_selection_weights(
+        self, event: PathEvent, particles: Particles, survived: Flags
+    ) -> Floats:
+        """Return log a of the survivors, up to a constant: from their times, or from `weight`."""
+        # A particle that starts above the level is at time 0, and 0^-alpha is infinite. It counts
+        # as one that has taken a step or, with jumps, as the earliest of the others.
+        if self.weight is None and not event.has_jumps:
+            return -self.alpha * np.log(np.maximum(particles.steps[survived], 1))
+        t = event.times(particles)[survived]
         if self.weight is None:
-            # A particle that starts above the level is at time 0, and 0^-alpha is infinite. It
-            # counts as one that has taken a step or, with jumps, as the earliest of the others.
-            if event.has_jumps:
-                return -self.alpha * np.log(np.maximum(t, t[t > 0].min() if t.any() else 1.0))
-            return -self.alpha * np.log(np.maximum(survivors.steps, 1))
+            return -self.alpha * np.log(np.maximum(t, t[t > 0].min() if t.any() else 1.0))
+        x = particles.states[survived]
         with np.errstate(all="ignore"):
             values = np.asarray(self.weight(x.copy(), t.copy()), dtype=np.float64)
         if values.shape not in ((len(x),), (len(x), 1)):

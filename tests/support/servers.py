@@ -171,9 +171,9 @@ def prefect_server(*options):
         yield url
 
 
-def prefect_process(port, *options, env=None):
+def prefect_process(port, *options):
     url = f"http://127.0.0.1:{port}/api"
-    env = (env or {}) | {
+    env = {
         "DO_NOT_TRACK": "1",
         "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
         "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2",

@@ -1,7 +1,7 @@
 """The defaults and the words that the command shows, and so must have without loading a library."""
 
 WORKER_TIMEOUT = 600.0  # A study stops after this many seconds without a worker.
-STALL_TIMEOUT = 3600.0  # A study stops after this many seconds in which no batch has ended.
+STALL_TIMEOUT = 3600.0  # A run fails if no batch, stage or call of it ends for this many seconds.
 
 # What a case estimates, as the summary's `quantity` has it
 PROBABILITY = "probability"

@@ -79,7 +79,7 @@ def run_study(
         replicates: In place of the study file's, or of its relative_error.
         add_replicates: If the store exists, give each point this many more than it has.
         worker_timeout: Stop after this many seconds without a worker.
-        stall_timeout: Stop after this many seconds in which no batch has ended.
+        stall_timeout: A run fails if no batch, stage or call of it ends for this many seconds.
         progress: Called with the number of runs that have ended, and their total. With a
             relative_error, pilots count too, and the total grows as they find it.
 
@@ -163,7 +163,8 @@ def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) 
         placement = place(plan, out, settings.add_replicates)  # Again, now that no one else writes
         connection = None
         if client := stack.enter_context(connect(settings, plan.study.cluster)):
-            connection = ClusterConnection(client, plan.model)
+            is_own = not settings.scheduler
+            connection = ClusterConnection(client, plan.model, settings.stall_timeout, is_own)
             stack.enter_context(contextlib.closing(connection))
             if dashboard := client.dashboard_link:
                 observer.dashboard(dashboard)
@@ -183,19 +184,17 @@ def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) 
             if precision
             else [fixed_round(recorder, max_replicates)]
         )
+        dispatcher = Dispatcher(
+            plan.model, seed, connection, settings, recorder.checkpoint, journal.ask, observer.note
+        )
         for work, ended, total in rounds:
             observer.progress(ended, total)
-            dispatcher = Dispatcher(
-                plan.model, seed, connection, settings, recorder.checkpoint, journal.ask
-            )
             for outcomes in stack.enter_context(contextlib.closing(dispatcher.outcomes(work))):
                 recorder.add(outcomes)
                 journal.add(outcomes)
                 if newly_ended := sum(outcome.has_ended for outcome in outcomes):
                     ended += newly_ended
                     observer.progress(ended, total)
-                while connection and not connection.notes.empty():
-                    observer.note(connection.notes.get())
                 observer.tick()
     result = _read_result(out, placement, max([max_replicates, *recorder.lost.values()]))
     _note_nearly_certain(plan, result, observer)

@@ -1,84 +1,75 @@
-"""Dispatch a study's replicates as jobs, and dispatch again what comes back unfinished.
+"""Dispatch a study's replicates, and dispatch again what comes back unfinished.
 
 All of the dispatcher's state belongs to the thread that runs the study. Other threads only put
-finished futures on a queue.
+what arrives on a queue.
 """
 
 import collections
 import concurrent.futures
+import itertools
 import time
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 
-from distributed import Future, KilledWorker
+from distributed import KilledWorker
 
-from pipelines.cluster.batch_map import TASK_SECONDS
-from pipelines.cluster.connection import ClusterConnection
-from pipelines.cluster.executors import CaseCache, DriverThreads, JobFuture, start_on_worker
+from pipelines.cluster.backlog import Backlog, Pace, Queue
+from pipelines.cluster.bundles import WorkerLost
+from pipelines.cluster.connection import ClusterConnection, Report
+from pipelines.cluster.executors import DriverStalled, DriverThreads, Started, start_on_worker
+from pipelines.cluster.health import Health
+from pipelines.cluster.placing import driver_capacity, free_threads, is_wide, spreads_batches
+from pipelines.cluster.quarantine import Quarantine
 from pipelines.study.settings import Settings
+from pipelines.worker.imports import Imports
 from pipelines.worker.jobs import Case, Job, Outcome
 from pipelines.worker.journal import Ask
 from pipelines.worker.model import Model
+from pipelines.worker.watchdog import Interrupted
 from rarecore.util.errors import StoppedError
 
 # Tuned: the longest wait for a job, after which the caller can store results or stop the study.
 _TICK_SECONDS = 0.25
-# Tuned: with a second job queued behind the first, a worker's thread does not idle while the driver
-# collects a result. benchmarks/sweep_overhead.py measures the overhead of dispatching.
-_JOBS_PER_THREAD = 2
-# Tuned: a simulator's stages leave the driver mostly idle, so it runs this many replicates at once.
-# With one, workers would wait at the end of each stage. benchmarks/simulators.py checks it.
-_CONCURRENT_SIMULATOR_JOBS = 4
-# Tuned: a replicate fails once Dask has blamed it for dead workers more often than this. It gets
-# several tries, since even in a subprocess it may share a worker with a run that kills workers.
-_MAX_WORKER_DEATHS = 3
-_MIN_REPLICATE_SECONDS = 1e-4  # A measured duration of 0 would read as "not measured".
-_MAX_TITLES_IN_MESSAGE = 3
+# Tuned: with a second bundle queued behind the first, a worker's thread does not idle while the
+# driver collects a result. benchmarks/sweep_overhead.py measures the overhead of dispatching.
+_BUNDLES_PER_THREAD = 2
 _KILLED = "The run killed its worker several times. Look for a crash, or use fewer particles."
+_STALL_FIX = "Look for a hang in the model, or raise --stall-timeout."
 
 # Cases, each with the indices of the replicates that are to be run
 Work = Sequence[tuple[Case, Sequence[int]]]
 
 
 @dataclass(eq=False)
-class _Backlog:
-    """What remains to be dispatched of one case.
-
-    Attributes:
-        case: The case. It is replaced by a quarantined copy if workers die.
-        waiting: The indices of the replicates that are in no job.
-        checkpoints: The saved states of those among them that have begun.
-        cache: What the case's jobs share.
-        replicate_seconds: The wall time per replicate of its latest job, if one has returned.
-        worker_deaths: How often Dask has blamed a job for dead workers, by its first replicate.
-    """
-
-    case: Case
-    waiting: collections.deque[int]
-    checkpoints: dict[int, bytes] = field(default_factory=dict)
-    cache: CaseCache = field(default_factory=CaseCache)
-    replicate_seconds: float | None = None
-    worker_deaths: collections.Counter[int] = field(default_factory=collections.Counter)
-
-
-@dataclass(frozen=True)
 class _Running:
-    """A job that has been dispatched and not yet collected.
+    """Jobs that have been dispatched together, and have not yet ended.
 
     Attributes:
-        backlog: Where its replicates came from, and where unfinished ones go back to.
-        job: The job.
-        task: Its Dask task, or None if it runs in the driver.
+        jobs: Each with the backlog that its unfinished replicates go back to.
+        started: Their future, and the means to stop them.
+        worker: The address of their worker, or None if they run in the driver.
+        pending: The backlog of each replicate that has given no outcome yet, by its cell.
+        is_ending: Whether they have been asked to end early.
     """
 
-    backlog: _Backlog
-    job: Job
-    task: Future | None
+    jobs: Sequence[tuple[Backlog, Job]]
+    started: Started
+    worker: str | None
+    pending: dict[tuple[int, ...], Backlog] = field(init=False)
+    is_ending: bool = False
+
+    def __post_init__(self) -> None:
+        self.pending = {(*j.case.cell, index): b for b, j in self.jobs for index in j.replicates}
+
+    @property
+    def is_quarantined(self) -> bool:
+        """Whether they all run in subprocesses."""
+        return all(job.case.is_quarantined for _, job in self.jobs)
 
 
 class Dispatcher:
-    """Runs one round of a study, and keeps every thread of the cluster supplied with jobs.
+    """Runs the rounds of a study, and keeps every thread of the cluster supplied with jobs.
 
     Args:
         model: The builder of the study's problems.
@@ -87,6 +78,7 @@ class Dispatcher:
         settings: Its `fan_out` and its timeouts apply here.
         read_checkpoint: Returns the stored checkpoint of a case's replicate, or None.
         ask_journal: Answers the requests of the runs in the driver.
+        note: Tells the operator something, though the study goes on.
     """
 
     def __init__(
@@ -97,24 +89,27 @@ class Dispatcher:
         settings: Settings,
         read_checkpoint: Callable[[Case, int], bytes | None],
         ask_journal: Ask,
+        note: Callable[[str], None],
     ) -> None:
-        self._seed = seed
+        self._model = model
         self._connection = connection
-        self._settings = settings
-        self._read_checkpoint = read_checkpoint
-        self._driver_threads = DriverThreads(model, connection, ask_journal)
-        # The key says whether the stages of the queue's cases are worth spreading over workers.
-        self._queues = {is_wide: collections.deque[_Backlog]() for is_wide in (False, True)}
-        self._running: dict[JobFuture, _Running] = {}
-        self._finished: SimpleQueue[JobFuture] = SimpleQueue()
-        # The latest time per replicate of each method, as a guess for a case that has not run yet
-        self._seconds_by_method: dict[int, float] = {}
+        self._fan_out = settings.fan_out
+        self._note = note
+        self._threads = DriverThreads(model, connection, ask_journal, settings.stall_timeout)
+        self._health = Health(connection, self._threads, settings)
+        self._queue = Queue(seed, read_checkpoint)
+        self._quarantine = Quarantine()
+        self._backlogs: list[Backlog] = []
         self._n_runs = 0
-        self._n_waiting = 0
-        self._last_progress = self._last_had_workers = time.monotonic()
+        self._running: dict[str, _Running] = {}  # By name
+        self._names = map(str, itertools.count())
+        # The reports of bundles that are under way, and the names of jobs that have ended
+        self._arrived: SimpleQueue[Report | str] = SimpleQueue()
+        if connection:
+            connection.on_report = self._arrived.put
 
     def outcomes(self, work: Work) -> Generator[list[Outcome], None, None]:
-        """Run the work, and yield the outcomes of each job as they arrive.
+        """Run one round's work, and yield its outcomes as they arrive.
 
         While none arrive it yields an empty list at each tick, so that the caller stays responsive.
         Closing the generator cancels the jobs that still run.
@@ -122,177 +117,196 @@ class Dispatcher:
         Raises:
             StoppedError: If the cluster is lost, has no worker for too long, or makes no progress.
         """
+        self._backlogs = []
         for case, replicates in work:
             if case.failure:
                 yield [Outcome((*case.cell, index), case.failure) for index in replicates]
             else:
-                self._queue_of(case).append(_Backlog(case, collections.deque(replicates)))
-                self._n_waiting += len(replicates)
-                self._n_runs = self._n_waiting
+                self._backlogs.append(Backlog(case, bool(self._connection) and is_wide(case)))
+                self._queue.put(self._backlogs[-1], replicates, None)
+                self._queue.defer(self._backlogs[-1])
+        self._quarantine.apply(self._backlogs)
+        self._n_runs = len(self._queue)
+        self._health.note_progress()
+        next_look = 0.0
         try:
-            while self._n_waiting or self._running:
-                if self._finished.empty():  # Results that have arrived come before any fault.
-                    self._check_health()
+            while self._queue or self._running:
+                # Results that have arrived come before any fault.
+                if self._arrived.empty() and time.monotonic() >= next_look:
+                    self._look_around()
+                    next_look = time.monotonic() + _TICK_SECONDS
                 self._dispatch()
                 try:
-                    future = self._finished.get(timeout=_TICK_SECONDS)
+                    arrived = self._arrived.get(timeout=_TICK_SECONDS)
                 except Empty:
                     yield []
                 else:
-                    # The future of a job that `_quarantine` has withdrawn still arrives here.
-                    yield self._collect(future) if future in self._running else []
+                    yield self._collect(arrived)
         finally:
             for running in self._running.values():
-                if running.task:
-                    running.task.release()
-            self._driver_threads.close()
+                running.started.cancel()
+            self._threads.wait()
 
-    def _queue_of(self, case: Case) -> collections.deque[_Backlog]:
-        """Return the case's queue. A case is *wide* if a stage of it can occupy several workers."""
-        is_wide = bool(self._connection) and (case.is_simulator or case.method.has_many_batches)
-        return self._queues[is_wide]
+    def _look_around(self) -> None:
+        """Check the cluster's health, pass on its news, and find work for idle workers."""
+        self._health.check(job.case for each in self._running.values() for _, job in each.jobs)
+        if not (connection := self._connection):
+            return
+        while not connection.notes.empty():
+            self._note(connection.notes.get())
+        if connection.has_hung:
+            self._quarantine_all()
+        if not self._queue and next(free_threads(connection.threads, self._loads(), 1), None):
+            pace = Pace(len(connection.threads))
+            for name, running in self._running.items():
+                costs = [self._queue.cost(backlog) or 0 for backlog in running.pending.values()]
+                # Some of them may have ended, and the one in hand cannot be handed back.
+                is_long = sum(costs[1:]) > pace.report_seconds
+                if is_long and running.worker and not running.is_ending:
+                    running.is_ending = True
+                    connection.end_early(name, running.worker)
+
+    def _loads(self) -> collections.Counter[str | None]:
+        """Return the number of bundles on each worker, and under None of jobs in the driver."""
+        return collections.Counter(running.worker for running in self._running.values())
 
     def _dispatch(self) -> None:
         """Start jobs until the workers and the driver are full, or no replicate waits."""
-        # It is 0 while a cluster has no worker, and then nothing starts.
-        capacity = _JOBS_PER_THREAD * len(self._connection.threads) if self._connection else 1
-        fan_out = self._settings.fan_out
-        has_few_runs = self._n_runs < capacity  # Too few to fill the cluster with whole replicates
-        for is_wide, queue in self._queues.items():
-            spreads_batches = fan_out == "batches" or (
-                fan_out == "auto" and is_wide and has_few_runs
-            )
-            # The cluster that gets whole jobs, or None if they run in the driver
-            cluster = None if spreads_batches else self._connection
-            while queue and capacity:
-                backlog = queue[0]
-                is_simulator = is_wide and backlog.case.is_simulator
-                driver_capacity = _CONCURRENT_SIMULATOR_JOBS if is_simulator else 1
-                n_running = self._count_running(in_driver=cluster is None)
-                if n_running >= (capacity if cluster else driver_capacity):
-                    break
-                # Jobs shrink toward the end of the round, so that the workers finish together.
-                max_size = max(self._n_waiting // capacity, 1) if cluster else 1
-                job = self._take_job(backlog, max_size)
-                if not backlog.waiting:
-                    queue.popleft()
-                if cluster:
-                    future, task = start_on_worker(cluster, job, backlog.cache)
+        connection = self._connection
+        threads = connection.threads if connection else []
+        capacity = _BUNDLES_PER_THREAD * len(threads)
+        is_full = len(self._running) >= capacity and self._n_runs >= capacity
+        if not self._queue or (connection and is_full and self._fan_out != "batches"):
+            return
+        if connection and not threads:
+            return
+        loads = self._loads()
+        places = free_threads(threads, loads, _BUNDLES_PER_THREAD)
+        for wide in (False, True):
+            while backlog := self._queue.first(wide):
+                name = next(self._names)
+                worker = None
+                if not connection or spreads_batches(
+                    backlog, self._fan_out, self._n_runs, len(threads)
+                ):
+                    if loads[None] >= driver_capacity(backlog, len(threads)):
+                        break
+                    job = self._queue.take_job(backlog, 1)
+                    jobs = [(backlog, job)]
+                    started = self._threads.start(job, backlog.cache, Pace(1).checkpoint_seconds)
+                elif worker := next(places, None):
+                    pace = Pace(len(threads))
+                    jobs, seconds = self._queue.take_bundle(wide, pace, capacity)
+                    times = (seconds, pace.checkpoint_seconds, pace.report_seconds)
+                    with_caches = [(job, backlog.cache) for backlog, job in jobs]
+                    started = start_on_worker(connection, name, worker, with_caches, *times)
                 else:
-                    future = self._driver_threads.start(job, backlog.cache)
-                    task = None
-                self._running[future] = _Running(backlog, job, task)
-                future.add_done_callback(self._finished.put)
-
-    def _count_running(self, *, in_driver: bool) -> int:
-        """Return the number of jobs that run in the driver, or else of those on workers."""
-        return sum((running.task is None) == in_driver for running in self._running.values())
-
-    def _take_job(self, backlog: _Backlog, max_size: int) -> Job:
-        """Take about `TASK_SECONDS` of replicates from a backlog, by their cost so far.
-
-        A replicate that has a checkpoint gets a job of its own.
-        """
-        case = backlog.case
-        waiting = backlog.waiting
-        method_index = case.cell[0]
-        cost = backlog.replicate_seconds or self._seconds_by_method.get(method_index, TASK_SECONDS)
-        n_tasks = max(int(len(waiting) * cost / TASK_SECONDS), 1)
-        size = min(-(-len(waiting) // n_tasks), max_size)  # The division rounds up.
-        replicates: list[int] = []
-        while waiting and (not replicates or len(replicates) < size):
-            index = waiting[0]
-            if checkpoint := backlog.checkpoints.get(index) or self._read_checkpoint(case, index):
-                backlog.checkpoints[index] = checkpoint
-                if replicates:
                     break
-                size = 1
-            replicates.append(waiting.popleft())
-        self._n_waiting -= len(replicates)
-        return Job(case, self._seed, replicates, backlog.checkpoints.pop(replicates[0], None))
+                loads[worker] += 1
+                self._running[name] = _Running(jobs, started, worker)
+                started.future.add_done_callback(lambda _, name=name: self._arrived.put(name))  # type: ignore[misc]
 
-    def _collect(self, future: JobFuture) -> list[Outcome]:
-        """Return a finished job's outcomes, and requeue the replicates that it did not finish."""
-        running = self._running.pop(future)
-        self._last_progress = time.monotonic()
-        backlog = running.backlog
-        job = running.job
+    def _collect(self, arrived: Report | str) -> list[Outcome]:
+        """Return the outcomes of a report or of ended jobs, and requeue what those left undone."""
+        name = arrived.name if isinstance(arrived, Report) else arrived
+        if not (running := self._running.get(name)):  # It has been withdrawn.
+            return []
+        self._health.note_progress()
+        if isinstance(arrived, Report):
+            running.worker = arrived.worker
+            return self._accept(running, arrived.outcomes)
         try:
-            outcomes, seconds = future.result()
-        except KilledWorker:
-            return self._quarantine(running)
+            outcomes = self._accept(running, running.started.future.result())
+        except (KilledWorker, WorkerLost, Interrupted) as fault:
+            return self._recover(name, fault)
         except (concurrent.futures.CancelledError, OSError) as error:
             raise self._connection.lost_error() if self._connection else error from None
-        backlog.replicate_seconds = max(seconds / len(outcomes), _MIN_REPLICATE_SECONDS)
-        self._seconds_by_method[job.case.cell[0]] = backlog.replicate_seconds
-        self._requeue(backlog, job.replicates[len(outcomes) :], None)
-        for outcome in outcomes:
-            if isinstance(outcome.result, bytes):
-                self._requeue(backlog, outcome.cell[-1:], outcome.result)
+        self._withdraw(name)
         return outcomes
 
-    def _quarantine(self, running: _Running) -> list[Outcome]:
-        """Move a case into subprocesses, after Dask has blamed this job of it for dead workers.
+    def _accept(self, running: _Running, outcomes: list[Outcome]) -> list[Outcome]:
+        """Return those outcomes that are new, and requeue the replicates that gave checkpoints."""
+        new = [outcome for outcome in outcomes if outcome.cell in running.pending]
+        seconds = collections.defaultdict(list)
+        for outcome in new:
+            backlog = running.pending.pop(outcome.cell)
+            self._quarantine.note_progress(outcome.cell)
+            if isinstance(outcome.result, bytes):
+                self._queue.put(backlog, outcome.cell[-1:], outcome.result)
+            if isinstance(outcome.result, str):  # Its next run may take a whole timeout to fail.
+                self._queue.defer(backlog)
+            seconds[backlog].append(outcome.seconds)
+        for backlog, times in seconds.items():
+            self._queue.note_times(backlog, times)
+        return new
 
-        Dask blames every task that a dead worker held, so the job may not be the cause, and it is
-        tried again. The case's other jobs on workers are withdrawn, to restart in quarantine too.
+    def _withdraw(self, name: str) -> None:
+        """Stop waiting for some jobs, and requeue their replicates that have given no outcome."""
+        running = self._running.pop(name)
+        running.started.cancel()
+        for backlog, job in reversed(running.jobs):
+            left = [i for i in job.replicates if (*job.case.cell, i) in running.pending]
+            self._queue.put(backlog, left, job.checkpoint)
+
+    def _recover(self, name: str, fault: Exception) -> list[Outcome]:
+        """Requeue the jobs of a lost worker or an abandoned thread, as `quarantine.py` decides.
 
         Returns:
-            The failure of the job's first replicate if that has used up its tries, or nothing.
+            The failure of a run that has used up its tries, or nothing.
         """
-        backlog = running.backlog
-        job = running.job
-        backlog.case = replace(backlog.case, is_quarantined=True)
-        for future, other in list(self._running.items()):
-            if other.backlog is backlog and other.task and not other.job.case.is_quarantined:
-                self._running.pop(future)
-                other.task.release()
-                self._requeue(backlog, other.job.replicates, other.job.checkpoint)
-        first, *others = job.replicates
-        backlog.worker_deaths[first] += 1
-        if backlog.worker_deaths[first] <= _MAX_WORKER_DEATHS:
-            self._requeue(backlog, job.replicates, job.checkpoint)
-            return []
-        self._requeue(backlog, others, None)
-        return [Outcome((*job.case.cell, first), _KILLED)]
+        running = self._running[name]
+        is_stall = isinstance(fault, Interrupted)
+        backlogs = list(dict.fromkeys(running.pending.values()))
+        failures = []
+        # A run is blamed only if no run outside quarantine can have been the cause.
+        if len(running.pending) == 1 and all(r.is_quarantined for r in self._running.values()):
+            [cell] = running.pending
+            if self._quarantine.blame(cell, is_stall):
+                running.pending.clear()
+                failures = [
+                    Outcome(cell, f"The run {fault}. {_STALL_FIX}" if is_stall else _KILLED)
+                ]
+        self._withdraw(name)
+        lost = running.worker if isinstance(fault, WorkerLost) else None
+        if lost and self._connection:
+            self._connection.forget(lost)
+        for backlog in backlogs:
+            backlog.is_suspect |= running.is_quarantined
+            # The driver cannot put the loop over stages in a subprocess, and a worker can.
+            backlog.stays_whole |= isinstance(fault, DriverStalled)
+            if not is_stall:
+                self._quarantine.note_loss(backlog, lost)
+        if isinstance(fault, DriverStalled):
+            self._report_stall(running.jobs[0][1].case, fault)
+        if is_stall:
+            self._quarantine_all()
+        self._withdraw_unquarantined()
+        for backlog in backlogs:
+            if backlog.case.is_quarantined:
+                self._queue.defer(backlog)
+        return failures
 
-    def _requeue(
-        self, backlog: _Backlog, replicates: Sequence[int], checkpoint: bytes | None
-    ) -> None:
-        """Put replicates back at the front of their backlog. The checkpoint is the first one's."""
-        if replicates and not backlog.waiting:  # An empty backlog has left its queue.
-            self._queue_of(backlog.case).appendleft(backlog)
-        backlog.waiting.extendleft(reversed(replicates))
-        self._n_waiting += len(replicates)
-        if checkpoint:
-            backlog.checkpoints[replicates[0]] = checkpoint
-
-    def _check_health(self) -> None:
-        """Raise `StoppedError` if the cluster has failed, or if one of the timeouts has passed."""
-        now = time.monotonic()
-        connection = self._connection
-        settings = self._settings
-        if connection:
-            connection.check()
-            if not connection.threads:
-                if now > self._last_had_workers + settings.worker_timeout:
-                    raise StoppedError(
-                        f"The scheduler at {connection.address} had no worker for "
-                        f"{settings.worker_timeout:g} s. Start one with `dask worker "
-                        f"{connection.address}`, or raise --worker-timeout."
-                    )
-                self._last_progress = now  # A wait for workers is not a stall.
-                return
-            self._last_had_workers = now
-        last_progress = max(
-            self._last_progress,
-            self._driver_threads.last_heartbeat,
-            connection.last_heartbeat if connection else self._last_progress,
-        )
-        if now > last_progress + settings.stall_timeout and self._running:
-            titles = sorted({running.job.case.title for running in self._running.values()})
+    def _report_stall(self, case: Case, fault: Exception) -> None:
+        """Note a run that was abandoned in the driver, or stop if no subprocess can redo it."""
+        message = f"A run of {case.title} {fault}."
+        if not self._connection and Imports.of(self._model.study).has_borrowed:
             raise StoppedError(
-                f"The study made no progress for {settings.stall_timeout:g} s, waiting for "
-                f"{'; '.join(titles[:_MAX_TITLES_IN_MESSAGE])}. Look for a model that hangs or a "
-                "cluster that is taken, or raise --stall-timeout."
+                f"{message} It cannot go on in a subprocess, which would lack what this program "
+                f"has set in the model's modules. {_STALL_FIX} With workers, it would fail alone."
             )
+        self._note(message)
+
+    def _quarantine_all(self) -> None:
+        """Move the whole study into subprocesses, since a run has hung or filled the memory."""
+        if not self._quarantine.holds_all:
+            self._note("The study goes on in subprocesses, where such a run fails alone.")
+            self._health.note_progress()
+            self._quarantine.holds_all = True
+            self._quarantine.apply(self._backlogs)
+            self._withdraw_unquarantined()
+
+    def _withdraw_unquarantined(self) -> None:
+        """Withdraw the jobs whose cases have been quarantined since they started."""
+        for name, running in list(self._running.items()):
+            if any(b.case.is_quarantined != job.case.is_quarantined for b, job in running.jobs):
+                self._withdraw(name)

@@ -4,22 +4,25 @@ import concurrent.futures
 import pickle
 import threading
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from distributed import Future
+from distributed.system import MEMORY_LIMIT
 
 from pipelines.cluster.batch_map import ClusterFault, ClusterMap
+from pipelines.cluster.bundles import Bundle, run_bundle
 from pipelines.cluster.connection import ClusterConnection
-from pipelines.worker import heartbeat, jobs, journal
+from pipelines.worker import heartbeat, jobs, journal, watchdog
 from pipelines.worker.jobs import Job, Outcome
 from pipelines.worker.model import Model
 
 # Tuned: how long a stopping study waits for its threads. One that hangs is left behind.
 _SHUTDOWN_SECONDS = 2.0
+_MEMORY_SHARE = 0.95  # Of the machine's, that a study without workers may take. As Dask's nanny.
 
-# Its result is that of `jobs.run_job`: the outcomes, and the seconds that they took.
-JobFuture = concurrent.futures.Future[tuple[list[Outcome], float]]
+JobFuture = concurrent.futures.Future[list[Outcome]]
 
 
 @dataclass
@@ -27,7 +30,7 @@ class CaseCache:
     """What the jobs of one case share, for as long as it has any.
 
     Attributes:
-        precompute_task: The task that holds the method's precomputation, for jobs on workers.
+        precompute_task: The task that holds the method's precomputation, on a cluster.
         precomputed: The precomputation itself, for jobs in the driver.
         batch_seconds: The wall time of one batch, for each function that `ClusterMap` has run.
     """
@@ -37,73 +40,125 @@ class CaseCache:
     batch_seconds: dict[Any, float] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Started:
+    """Jobs that are under way.
+
+    Attributes:
+        future: Of their outcomes, but for those that have been reported.
+        cancel: Has them end at their next heartbeat, if they have not ended.
+    """
+
+    future: JobFuture
+    cancel: Callable[[], None]
+
+
+class DriverStalled(watchdog.Interrupted):
+    """The watchdog has abandoned a job in the driver."""
+
+
 def start_on_worker(
-    connection: ClusterConnection, job: Job, cache: CaseCache
-) -> tuple[JobFuture, Future]:
-    """Submit a job. Return the future of its result, and the task whose release cancels it."""
-    # `prepare_case` returns the model's faults, so a task in error was blamed for dead workers.
+    connection: ClusterConnection,
+    name: str,
+    worker: str,
+    with_caches: Sequence[tuple[Job, CaseCache]],
+    *times: float,
+) -> Started:
+    """Submit some jobs as one `Bundle`, whose last arguments are the `times`."""
+    bundle = Bundle(name, connection.token, worker, [job for job, _ in with_caches], *times)
+    prepared = [_precompute_task(connection, job, cache, worker) for job, cache in with_caches]
+    task = connection.submit(run_bundle, bundle, *prepared, worker=worker)
+    return Started(connection.fetch(task, pickle.loads), task.release)
+
+
+def _precompute_task(
+    connection: ClusterConnection, job: Job, cache: CaseCache, worker: str | None = None
+) -> Future | None:
+    """Return the task that holds a case's precomputation, if it needs one. Submit it if need be."""
+    # `prepare_case` returns the model's faults, so a task in error was blamed for something else.
     if job.case.method.needs_precomputation and (
         not cache.precompute_task or cache.precompute_task.status == "error"
     ):
-        cache.precompute_task = connection.submit(jobs.prepare_case, job.case, job.seed)
-    task = connection.submit(jobs.run_job_packed, job, cache.precompute_task)
-    return connection.fetch(task, pickle.loads), task
+        task = connection.submit(jobs.prepare_case, job.case, job.seed, worker=worker)
+        cache.precompute_task = task
+    return cache.precompute_task
 
 
 class DriverThreads:
-    """Runs jobs in the driver, each in a thread of its own.
+    """Runs jobs in the driver, each under a watchdog of its own.
 
-    That leaves the study's thread free to store results, and to notice a stall. With a connection,
-    a job's batches go to the workers.
+    That leaves the study's thread free to store results. With a connection, a job's precomputation
+    and its batches go to the workers.
 
     Attributes:
         last_heartbeat: When a job last showed progress, by `time.monotonic`.
     """
 
     def __init__(
-        self, model: Model, connection: ClusterConnection | None, ask: journal.Ask
+        self,
+        model: Model,
+        connection: ClusterConnection | None,
+        ask: journal.Ask,
+        stall_seconds: float,
     ) -> None:
         self._ask = ask
         self._model = model
         self._connection = connection
-        self._is_open = True
+        self._limits = watchdog.Limits(stall_seconds, _MEMORY_SHARE * MEMORY_LIMIT)
         self._futures: set[JobFuture] = set()
         self.last_heartbeat = -float("inf")
 
-    def start(self, job: Job, cache: CaseCache) -> JobFuture:
-        """Start a job in a new thread, and return the future of its result."""
+    def start(self, job: Job, cache: CaseCache, checkpoint_seconds: float) -> Started:
+        """Start a job of one replicate."""
         future = JobFuture()
         self._futures.add(future)
         future.add_done_callback(self._futures.discard)
-        # A daemon, so that a model that hangs cannot keep the process from ending
-        threading.Thread(target=self._run, args=[job, cache, future], daemon=True).start()
-        return future
+        cancelled = threading.Event()
+        abandoned = threading.Event()
 
-    def close(self) -> None:
-        """Cancel the jobs, each at its next heartbeat, and wait briefly for them to end."""
-        self._is_open = False
+        def watch() -> None:
+            try:
+                outcomes = watchdog.call(
+                    lambda: self._run(job, cache, checkpoint_seconds),
+                    self._limits,
+                    lambda: not cancelled.is_set(),
+                    self._note_heartbeat,
+                    self._ask,
+                    checks_memory=not self._connection and not job.case.is_quarantined,
+                    on_interruption=abandoned.set,
+                )
+                future.set_result(outcomes)
+            except ClusterFault as fault:
+                future.set_exception(fault.__cause__)
+            except BaseException as error:
+                future.set_exception(DriverStalled(str(error)) if abandoned.is_set() else error)
+
+        threading.Thread(target=watch, daemon=True).start()
+        return Started(future, cancelled.set)
+
+    def wait(self) -> None:
+        """Wait briefly for the jobs to end, once they have been cancelled."""
         concurrent.futures.wait(self._futures.copy(), _SHUTDOWN_SECONDS)
 
-    def _run(self, job: Job, cache: CaseCache, future: JobFuture) -> None:
-        """Run a job in this thread, and give the future its result or its exception."""
-        try:
-            with (
-                heartbeat.monitored(lambda: self._is_open, self._note_heartbeat),
-                journal.connected(self._ask),
-            ):
-                if job.case.method.needs_precomputation and cache.precomputed is None:
-                    cache.precomputed = jobs.prepare_case(self._model, job.case, job.seed)
-                cluster_map = None
-                if self._connection:
-                    [replicate] = job.replicates
-                    cluster_map = ClusterMap(
-                        self._connection, job.case, replicate, cache.batch_seconds
-                    )
-                future.set_result(jobs.run_job(self._model, job, cache.precomputed, cluster_map))
-        except ClusterFault as fault:
-            future.set_exception(fault.__cause__)
-        except BaseException as error:
-            future.set_exception(error)
+    def _run(self, job: Job, cache: CaseCache, checkpoint_seconds: float) -> list[Outcome]:
+        """Run a job in this thread, and return its outcome."""
+        if job.case.method.needs_precomputation and cache.precomputed is None:
+            cache.precomputed = self._precompute(job, cache)
+        cluster_map = None
+        if self._connection:
+            [replicate] = job.replicates
+            cluster_map = ClusterMap(self._connection, job.case, replicate, cache.batch_seconds)
+        prepared = cache.precomputed
+        return list(jobs.run_job(self._model, job, prepared, checkpoint_seconds, cluster_map))
+
+    def _precompute(self, job: Job, cache: CaseCache) -> jobs.Prepared:
+        """Return a case's precomputation, from a worker if there is a cluster."""
+        if not self._connection:
+            return jobs.prepare_case(self._model, job.case, job.seed)
+        fetched = self._connection.fetch([_precompute_task(self._connection, job, cache)])
+        while not concurrent.futures.wait([fetched], watchdog.TICK_SECONDS).done:
+            heartbeat.check()
+        return fetched.result()[0]
 
     def _note_heartbeat(self) -> None:
         """Record that a job has just shown progress."""

@@ -9,7 +9,6 @@ import contextlib
 import functools
 import importlib
 import sys
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -22,10 +21,11 @@ from numba.np.ufunc.ufuncbuilder import UFuncDispatcher
 from pipelines.worker import installed
 from pipelines.worker.user_code import PACKAGE_PREFIX, Importer, Sources
 from rarecore.core import file_reads
+from rarecore.util.locks import RevocableLock
 
 _KEPT_STUDIES = 8  # A process keeps the modules of this many studies, which may share a cluster.
 
-_lock = threading.RLock()
+_lock = RevocableLock()
 _by_study: collections.OrderedDict[str, "Imports"] = collections.OrderedDict()
 # What `sys.modules` holds on behalf of some `Imports`, and must give up to the next
 _in_place: dict[str, ModuleType] = {}
@@ -73,6 +73,11 @@ class Imports:
     def all_modules(self) -> list[ModuleType]:
         """Its own modules, and those that the calling program had imported and shares with it."""
         return list((self._borrowed | self.modules).values())
+
+    @property
+    def has_borrowed(self) -> bool:
+        """Whether it shares modules with the calling program, which may have set values in them."""
+        return bool(self._borrowed)
 
     def has(self, name: str) -> bool:
         """Return whether it has loaded the module of this full name."""
@@ -192,6 +197,14 @@ class Imports:
         with _lock:
             self.activate()
             yield
+
+
+def forget_imports() -> None:
+    """Let go of the modules of every study, which are imported anew if they are needed."""
+    with _lock:
+        _by_study.clear()
+        Imports().activate()
+        sys.meta_path = [finder for finder in sys.meta_path if not isinstance(finder, Importer)]
 
 
 def _file_of(module: ModuleType | None) -> Path | None:

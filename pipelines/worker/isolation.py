@@ -1,9 +1,11 @@
-"""Call a function in a subprocess, where a crash costs no worker and has one clear cause.
+"""Call a function in a subprocess, where a crash or a hang costs no worker and has one clear cause.
 
 Dask's workers are daemons, which `multiprocessing` allows no children. So the child is started
 with `subprocess`, and exchanges pickles with its parent over its standard input and output.
+`child.py` is the other side.
 """
 
+import contextlib
 import os
 import pickle
 import queue
@@ -13,118 +15,149 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-import psutil
-
-from pipelines.worker import heartbeat
+from pipelines.worker import child, heartbeat, model_thread, processes, watchdog
 from rarecore.util.errors import ModelError
 
 Output = TypeVar("Output")
 
-# Tuned: a child is reused for its thread's next call within this time, since starting one takes
-# seconds. An idle child exits after twice as long, so that no call meets one that is exiting.
-_IDLE_SECONDS = 30.0
 _POLL_SECONDS = 0.1  # How often the parent checks for cancellation, and the child's memory
 _local = threading.local()
+
+
+class _OutOfMemoryError(ModelError):
+    """The child has passed the memory limit."""
 
 
 def call(function: Callable[..., Output], *arguments: Any, where: str = "") -> Output:
     """Return `function(*arguments)`, computed in this thread's child process.
 
+    The child is held to `watchdog.current_limits`, and its heartbeats count as this thread's.
+
     Args:
         function: It, its arguments and its output must be picklable.
         arguments: Passed on to the function.
-        where: Added to the message about a crash, such as " at x=[1.0]".
+        where: Added to the message about a crash or a stall, such as " at x=[1.0]".
 
     Raises:
-        ModelError: If the function raises one, ends its process, or needs too much memory.
+        ModelError: If the function raises one, ends its process, hangs or needs too much memory.
     """
-    child, last_used = vars(_local).pop("child", (None, 0.0))
-    if child is None or child.poll() is not None or time.monotonic() > last_used + _IDLE_SECONDS:
-        child = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"import {__name__}; {__name__}._serve()"],
+    used: _Child | None = vars(_local).get("child")
+    if used and used.is_ready:
+        with contextlib.suppress(_OutOfMemoryError):  # Earlier runs may have left it behind.
+            return used.call((function, arguments), where)
+    if used:
+        used.kill()
+    _local.child = _Child()
+    return _local.child.call((function, arguments), where)
+
+
+class _Child:
+    """A process that answers one request after another. Making one starts it."""
+
+    def __init__(self) -> None:
+        # Nothing is ever written to this pipe. It closes when this process ends.
+        their_end, self._own_end = os.pipe()
+        code = f"import {child.__name__} as c; c.serve({processes.start_method()!r}, {their_end})"
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", code],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+            start_new_session=True,  # So that its programs can be found when it has gone
+            pass_fds=[their_end] if sys.platform == "linux" else [],
         )
-    # The exchange blocks, so it gets a thread of its own while this one watches the child.
-    with ThreadPoolExecutor(1) as executor:
-        answer = executor.submit(_exchange, child, (function, arguments))
+        os.close(their_end)
+        model_thread.spared.add(self._process)
+        self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._messages: queue.SimpleQueue[child.Status | child.Answer | None] = queue.SimpleQueue()
+        self._status = child.Status(0, is_loading=True, place="")
+        self._last_used = time.monotonic()
+        # The exchange blocks, so it gets a thread of its own while the caller's watches the child.
+        threading.Thread(target=self._exchange, daemon=True).start()
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether it is alive, and not about to exit for lack of work."""
+        is_recent = time.monotonic() < self._last_used + child.IDLE_SECONDS / 2
+        return is_recent and self._process.poll() is None
+
+    def call(self, request: object, where: str) -> Any:
+        """Return the answer to a request. Kill the child unless it gives one."""
         try:
-            while not wait([answer], timeout=_POLL_SECONDS).done:
-                heartbeat.check()
-                _check_memory(child, where)
-            if answer.exception():
+            self._requests.put(request)
+            output = self._wait(where)
+        except BaseException:
+            self.kill()
+            raise
+        self._last_used = time.monotonic()
+        self._status = self._status._replace(is_loading=False, place="")
+        if isinstance(output, ModelError):
+            raise output
+        return output
+
+    def kill(self) -> None:
+        """End the child and every program that it has started."""
+        if self._process.returncode is None:
+            processes.kill_tree(self._process.pid)
+            self._process.wait()
+        self._requests.put(None)
+
+    def _wait(self, where: str) -> Any:
+        """Return the child's output, or raise `ModelError` if it ends or passes a limit."""
+        limits = watchdog.current_limits()
+        clock = watchdog.StallClock()
+        while True:
+            try:
+                message = self._messages.get(timeout=_POLL_SECONDS)
+            except queue.Empty:  # If it has ended, its forks may still hold the pipe open.
+                message = self._status if self._process.poll() is None else None
+            if isinstance(message, child.Answer):
+                return message.output
+            if message is None:
                 raise ModelError(
                     f"The model killed its worker{where}: the process ended with "
-                    f"{_describe_exit(child)}. Look for a crash or an exit in it, or use less "
+                    f"{self._describe_exit()}. Look for a crash or an exit in it, or use less "
                     "memory."
                 )
-        except BaseException:
-            child.kill()
-            child.wait()
-            raise
-    _local.child = child, time.monotonic()
-    if isinstance(output := answer.result(), ModelError):
-        raise output
-    return output
+            if message.beats > self._status.beats:
+                clock.reset()
+                heartbeat.beat()
+            self._status = message
+            heartbeat.check()
+            if processes.resident_bytes(self._process.pid) > limits.memory_bytes:
+                raise _OutOfMemoryError(
+                    f"The run killed its worker{where}: it needs more than the worker's "
+                    f"{limits.memory_bytes / 1e9:.3g} GB of memory. Use fewer particles, or larger "
+                    "workers."
+                )
+            if clock.tick(message.is_loading) > limits.stall_seconds:
+                raise ModelError(
+                    f"The run {watchdog.stall_cause(limits, where + message.place)}. Look for a "
+                    "hang in the model, or raise --stall-timeout."
+                )
 
+    def _exchange(self) -> None:
+        """Send each request, and queue the messages up to its answer. None says that it ended."""
+        assert self._process.stdin
+        assert self._process.stdout
+        with contextlib.suppress(Exception), self._process.stdin, self._process.stdout:
+            while request := self._requests.get():
+                pickle.dump(request, self._process.stdin)
+                self._process.stdin.flush()
+                message = None
+                while not isinstance(message, child.Answer):
+                    self._messages.put(message := pickle.load(self._process.stdout))
+        self._messages.put(None)
+        self._process.wait()
+        os.close(self._own_end)
 
-def _exchange(child: subprocess.Popen[bytes], request: object) -> Any:
-    """Send the child a request, and wait for its answer. This raises if the child ends first."""
-    assert child.stdin
-    assert child.stdout
-    pickle.dump(request, child.stdin)
-    child.stdin.flush()
-    return pickle.load(child.stdout)
-
-
-def _check_memory(child: subprocess.Popen[bytes], where: str) -> None:
-    """Hold the child to the worker's memory limit, since Dask's nanny sees only the worker."""
-    from distributed import get_worker  # The child has no use for Dask.
-
-    limit = get_worker().memory_manager.memory_limit
-    if limit and psutil.Process(child.pid).memory_info().rss > limit:
-        raise ModelError(
-            f"The run killed its worker{where}: it needs more than the worker's "
-            f"{limit / 1e9:.3g} GB of memory. Use fewer particles, or larger workers."
-        )
-
-
-def _describe_exit(child: subprocess.Popen[bytes]) -> str:
-    """Wait for the child to end, and return its signal or its exit status in words."""
-    child.kill()  # In case it only closed its pipe
-    status = child.wait()
-    return f"signal {signal.Signals(-status).name}" if status < 0 else f"exit status {status}"
-
-
-def _serve() -> None:
-    """Answer the parent's requests in the child, until the parent goes or stops asking."""
-    # The pipes move to new descriptors, so that a model that reads or prints cannot corrupt them.
-    from_parent = os.fdopen(os.dup(0), "rb")
-    to_parent = os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
-
-    def listen() -> None:
-        """Queue the requests, and end the process if the pipe closes, even during a call."""
-        try:
-            while True:
-                requests.put(pickle.load(from_parent))
-        finally:  # The worker has gone.
-            os._exit(1)
-
-    threading.Thread(target=listen, daemon=True).start()
-    while True:
-        try:
-            function, arguments = requests.get(timeout=2 * _IDLE_SECONDS)
-            output = function(*arguments)
-        except queue.Empty:
-            os._exit(0)
-        except ModelError as error:
-            output = error
-        pickle.dump(output, to_parent)
-        to_parent.flush()
+    def _describe_exit(self) -> str:
+        """Wait for the child to end, and return its signal or its exit status in words."""
+        if sys.platform != "win32":  # Its programs have lost their parent, but not their group.
+            with contextlib.suppress(OSError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.kill()  # In case it only closed its pipe
+        status = self._process.wait()
+        return f"signal {signal.Signals(-status).name}" if status < 0 else f"exit status {status}"

@@ -7,7 +7,6 @@ the same bit for bit in any job, on any worker, and after any number of checkpoi
 import contextlib
 import functools
 import math
-import pickle
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,17 +27,17 @@ from rarecore.core.run import Map
 from rarecore.core.targets import Target
 from rarecore.driver import charge_precomputation, precompute, run_stages
 from rarecore.monte_carlo import MonteCarlo
+from rarecore.paths.smc.base import ParticleMethod
 from rarecore.util import clock
 from rarecore.util.arrays import Table
 from rarecore.util.errors import ModelError
 from rarecore.util.streams import Stream
 
-# Tuned: a job starts no replicate after this long, and a replicate that has run this long returns a
-# checkpoint at the end of its stage. That bounds the work that is lost with a worker.
-_JOB_SECONDS = 2.0
 # Tuned: a replicate that resumes from a large checkpoint runs a second for each so many bytes of
 # it, so that sending and saving checkpoints cost little beside the work.
 _CHECKPOINT_BYTES_PER_SECOND = 1e6
+# The least that a particle on a path takes in a checkpoint. So the first one waits as the rest do.
+_BYTES_PER_PARTICLE = 48
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class Case:
         failure: If set, its replicates are not run, and fail with this message. It comes from a
             builder that raised, or from a pilot that failed.
         calls: The table "bounds" that the store holds from a smaller budget, for its calls.
-        is_quarantined: Whether it ran on workers that died, and so now runs in a subprocess.
+        is_quarantined: Whether it runs in a subprocess, since it may hang or end its process.
     """
 
     cell: tuple[int, ...]
@@ -115,11 +114,13 @@ class Outcome:
         cell: The case's cell, then the replicate's index.
         result: Its result, the message of its failure, or its checkpoint if it is unfinished.
         files_read: The digests of the files that the model read during the run, by absolute path.
+        seconds: The wall time that it took in this job.
     """
 
     cell: tuple[int, ...]
     result: Result | str | bytes
     files_read: Mapping[str, str] = field(default_factory=dict)
+    seconds: float = 0.0
 
     @property
     def has_ended(self) -> bool:
@@ -152,37 +153,32 @@ def prepare_case(model: Model, case: Case, seed: int) -> Prepared:
         return describe(error)
 
 
-@clock.one_blas_thread()
 def run_job(
-    model: Model, job: Job, prepared: Prepared, map: Map | None = None
-) -> tuple[list[Outcome], float]:
-    """Run as many of a job's replicates as there is time for, and at least one.
+    model: Model,
+    job: Job,
+    prepared: Prepared,
+    checkpoint_seconds: float = math.inf,
+    map: Map | None = None,
+) -> Iterator[Outcome]:
+    """Run a job's replicates in turn, and yield the outcome of each.
 
-    Returns:
-        Their outcomes, in the job's order, and the wall time that they took.
+    One that has run for `checkpoint_seconds` gives a checkpoint at the end of its stage.
     """
-    outcomes = []
-    started = time.monotonic()
     checkpoint = job.checkpoint
+    method = job.case.method
+    n_particles = method.particles if isinstance(method, ParticleMethod) else 0
     for replicate in job.replicates:
-        seconds = max(_JOB_SECONDS, len(checkpoint or b"") / _CHECKPOINT_BYTES_PER_SECOND)
+        heartbeat.check()
+        started = time.monotonic()
+        size = len(checkpoint) if checkpoint else _BYTES_PER_PARTICLE * n_particles
+        seconds = max(checkpoint_seconds, size / _CHECKPOINT_BYTES_PER_SECOND)
         arguments = (job.seed, prepared, replicate, checkpoint, seconds, map)
-        result, files = watched(run_replicate, model, job.case, *arguments)
+        with clock.one_blas_thread():
+            result, files = watched(run_replicate, model, job.case, *arguments)
         # A run that fails gives no number, and may be mended by an edit of what it read.
         files = {} if isinstance(result, str) else files
-        outcomes.append(Outcome((*job.case.cell, replicate), result, files))
+        yield Outcome((*job.case.cell, replicate), result, files, time.monotonic() - started)
         checkpoint = None
-        if time.monotonic() >= started + _JOB_SECONDS:
-            break
-    return outcomes, time.monotonic() - started
-
-
-def run_job_packed(model: Model, job: Job, prepared: Prepared) -> bytes:
-    """Return the result of `run_job` as one pickle.
-
-    Dask would send each of the results' thousands of small arrays as a frame of its own.
-    """
-    return pickle.dumps(run_job(model, job, prepared), protocol=4)
 
 
 def run_replicate(

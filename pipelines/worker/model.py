@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import gc
 import os
 import threading
 import time
@@ -13,7 +14,8 @@ from typing import Any
 
 from pipelines.worker.data_file import DataFile
 from pipelines.worker.expected_files import ExpectedFiles
-from pipelines.worker.imports import Imports
+from pipelines.worker.imports import Imports, forget_imports
+from pipelines.worker.model_thread import ModelThread
 from pipelines.worker.module_state import state_checksum
 from pipelines.worker.user_code import Sources, describe, fingerprint, gather, local_module
 from rarecore import models
@@ -22,6 +24,7 @@ from rarecore.core.problem import Problem
 from rarecore.core.user_functions import check_function
 from rarecore.util import clock, validate
 from rarecore.util.errors import InputError, ModelError
+from rarecore.util.locks import RevocableLock
 from rarecore.util.textfiles import read_text
 from rarecore.vectors.diagnostics.failed_calls import allowing_failures
 from rarecore.vectors.diagnostics.sensitivity.table import asking_for_sensitivity
@@ -29,7 +32,7 @@ from rarecore.vectors.diagnostics.sensitivity.table import asking_for_sensitivit
 # A process keeps this many built problems, since a builder may take seconds and a sweep has many.
 _KEPT_PROBLEMS = 8
 _problems: collections.OrderedDict[tuple[str, str], "_Built"] = collections.OrderedDict()
-_lock = threading.Lock()
+_lock = RevocableLock()
 # Its `imports` are those of the problem that this thread took last, and `study` is their token.
 _thread = threading.local()
 
@@ -262,6 +265,15 @@ class UserFunction:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.home.builder()(*arguments)
+
+
+def forget_all() -> None:
+    """Let go of all that this process has built and imported. What is needed is made again."""
+    with _lock:
+        _problems.clear()
+        forget_imports()
+    ModelThread.end_idle()  # Each holds the imports that it used last.
+    gc.collect()
 
 
 def find_model(use: str, folder: Path, study: str) -> Model:

@@ -16,7 +16,7 @@ import importlib.util
 import os
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -27,6 +27,11 @@ from rarecore.util.source import package_folder
 from rarecore.util.textfiles import read_text
 
 PACKAGE_PREFIX = "_rarecore_model_"
+_DAEMON_FIX = (
+    ". The model uses multiprocessing, which Dask forbids on this cluster's workers. Start them "
+    "with DASK_DISTRIBUTED__WORKER__DAEMON=False, or have rarecore start them by --workers or "
+    "[cluster]."
+)
 
 
 @dataclass(frozen=True)
@@ -101,16 +106,25 @@ def describe(error: BaseException) -> str:
     """
     if isinstance(error, RarecoreError):
         return str(error)
-    standard_library = Path(ast.__file__).parent
-    folders = (package_folder("rarecore"), package_folder("pipelines"), standard_library)
-    skipped = tuple(f"{folder}{os.sep}" for folder in folders)
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith((*skipped, "<")) and "site-packages" not in frame.filename
-    ]
-    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{place}"
+    frames = traceback.extract_tb(error.__traceback__)
+    place = place_in_user_code([(frame.filename, frame.lineno) for frame in frames])
+    fix = _DAEMON_FIX if "daemonic processes are not allowed" in str(error) else ""
+    return f"{type(error).__name__}: {error}{place}{fix}"
+
+
+def place_in_user_code(lines: Sequence[tuple[str, int | None]]) -> str:
+    """Return the last of these files and lines that is the user's, as " (model.py, line 3)"."""
+    for file, line in reversed(lines):
+        if not file.startswith((*_own_folders(), "<")) and "site-packages" not in file:
+            return f" ({Path(file).name}, line {line})"
+    return ""
+
+
+@functools.cache
+def _own_folders() -> tuple[str, ...]:
+    """Return the folders of rarecore and of the standard library, each with a final separator."""
+    folders = (package_folder("rarecore"), package_folder("pipelines"), Path(ast.__file__).parent)
+    return tuple(f"{folder}{os.sep}" for folder in folders)
 
 
 def is_reserved(top: str) -> bool:

@@ -49,7 +49,7 @@ def study_in(folder, top="", builder="pass", value="x", rest="", file="model.py"
 def values_of(plan, model=None):
     """Each case's estimate, without the cost of a store."""
     jobs = [Job(case, 1, [1]) for case in plan.cases]
-    results = [run_job(model or plan.model, job, None)[0][0].result for job in jobs]
+    results = [next(run_job(model or plan.model, job, None)).result for job in jobs]
     return [getattr(result, "estimate", result) for result in results]
 
 

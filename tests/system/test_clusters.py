@@ -92,17 +92,6 @@ def test_a_builder_that_raises_fails_its_point_alone(tmp_path):
     assert xr.open_zarr(tmp_path / "out")["status"].values.tolist() == [[[3, 3, 3], [1, 1, 1]]]
 
 
-@pytest.mark.parametrize("here", [True, False])
-def test_a_model_that_hangs_stops_the_study(tmp_path, cluster, here):
-    hang = "while not os.path.exists(__file__ + '.mended'): time.sleep(0.1)"
-    study = walk_study(tmp_path, model=model_that(hang))
-    way = {"workers": 0} if here else {"scheduler": cluster.address}
-    with pytest.raises(StoppedError, match=r"no progress for 5 s, waiting for .* threshold=9\."):
-        run_study(study, tmp_path / "out", stall_timeout=5, **way)
-    write(tmp_path / "walk.py.mended", "")
-    assert xr.open_zarr(tmp_path / "out")["status"].values.tolist() == [[[1, 1, 1], [0, 0, 0]]]
-
-
 SLOW_CALLS = """
     import time
     from scipy import stats

@@ -8,7 +8,6 @@ import functools
 import hashlib
 import inspect
 import random
-import threading
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ import numpy as np
 from rarecore.core.independence.subject import Subject
 from rarecore.stats.cautions import Caution
 from rarecore.util.arrays import Floats
+from rarecore.util.locks import RevocableLock
 
 # The words in a Mersenne Twister's state. They are all renewed once that many have been drawn, and
 # the position among them has this value right after seeding.
@@ -28,7 +28,7 @@ _SEEDERS = (np.random.default_rng, np.random.RandomState, random.Random)
 _SEEDER_NAMES = frozenset(seeder.__name__ for seeder in _SEEDERS)
 
 # Two checks at once would take each other's changes to the global generators for a function's.
-_lock = threading.RLock()
+_lock = RevocableLock()
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from distributed import Future
 
 from pipelines.cluster import kept
 from pipelines.cluster.connection import ClusterConnection
+from pipelines.cluster.graph import Call
 from pipelines.cluster.serialize import PackedBatches
 from pipelines.worker import heartbeat, jobs
 from pipelines.worker.jobs import Case
@@ -27,12 +28,7 @@ _MAX_TASKS_PER_THREAD = 64
 # Tuned: until a function has been timed, a thread gets at most this many tasks, unless they are a
 # simulator's calls. A task for each of a million particles' batches would cost more than the stage.
 _MAX_UNTIMED_TASKS_PER_THREAD = 1
-# A small task that others wait for goes ahead of the long ones on its worker.
-_URGENT = 1
 _POLL_SECONDS = 0.2  # How often a stage that waits for its tasks looks for progress or cancellation
-
-# What a task gets: the arguments of `kept.unpack_batches`
-_Part = tuple[PackedBatches, Sequence[Any]]
 
 
 class ClusterFault(BaseException):
@@ -40,6 +36,17 @@ class ClusterFault(BaseException):
 
     The fault itself is its `__cause__`.
     """
+
+
+@contextlib.contextmanager
+def _translating_faults() -> Iterator[None]:
+    """Raise `ClusterFault` for any failure in the block that is not the model's."""
+    try:
+        yield
+    except ModelError:
+        raise
+    except (Exception, concurrent.futures.CancelledError) as error:
+        raise ClusterFault from error
 
 
 class ClusterMap:
@@ -64,6 +71,7 @@ class ClusterMap:
         self._replicate = replicate
         self._batch_seconds = batch_seconds
         self._case = dataclasses.replace(case, calls=None)  # Only the driver needs those.
+        self._latest: tuple[list[Call], list[Future]] = ([], [])
 
     def __call__(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
         """Return `function(problem, batch)` for each batch, and charge the run for the time.
@@ -72,8 +80,8 @@ class ClusterMap:
             ModelError: If the function fails.
             ClusterFault: If anything else does.
         """
-        with self._translating_faults():
-            replies = self._wait(self._submit(run_batches, function, batches))
+        with _translating_faults():
+            replies = self._wait(self._submit(self._calls(run_batches, function, batches)))
         return [output for part in self._read(function, replies) for output in part]
 
     def keeping(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:
@@ -81,16 +89,10 @@ class ClusterMap:
 
         This is the map of `rarecore.core.keeping`.
         """
-        with self._translating_faults():
-            tasks = self._submit(run_and_keep_batches, function, batches)
-            try:
-                # With no place given, Dask runs each beside the result that it reads.
-                asked = self._connection.spread(kept.reply_of, parts=tasks, priority=_URGENT)
-                replies, workers, checksums = zip(*self._wait(asked), strict=True)
-            except BaseException:
-                for task in tasks:
-                    task.release()
-                raise
+        with _translating_faults():
+            calls = self._calls(run_and_keep_batches, function, batches)
+            tasks = self._submit([*calls, *map(kept.reply_of, calls)])
+            replies, workers, checksums = zip(*self._wait(tasks[len(calls) :]), strict=True)
         holders = map(kept.Holder, tasks, workers, checksums)
         return [
             (kept.KeptValue(holder, index), output)
@@ -98,45 +100,27 @@ class ClusterMap:
             for index, output in enumerate(part)
         ]
 
-    def _submit(
+    def _calls(
         self,
         runner: Callable[..., Any],
         function: Callable[[Any, Any], Any],
         batches: Sequence[Any],
-    ) -> list[Future]:
-        """Cut the batches into parts, and submit a call of `runner` for each.
+    ) -> list[Call]:
+        """Cut the batches into parts, and return a call of `runner` for each.
 
         Neighbouring parts go to the same worker, and to the same one at every stage. So a part
         finds most of the kept values that it needs on its own worker.
         """
-        threads = sorted(self._connection.threads)
-        n_tasks = min(
-            self._tasks_per_thread(function, batches) * max(len(threads), 1), len(batches)
-        )
-        workers = [threads[i * len(threads) // n_tasks] for i in range(n_tasks) if threads]
-        packed = [kept.pack_batches(batches[part]) for part in equal_slices(len(batches), n_tasks)]
-        # A part depends on the holders on its own worker. The others first cut out what it needs.
-        elsewhere = [
-            (index, holder, request)
-            for index, (_, requests) in enumerate(packed)
-            for holder, request in requests.items()
-            if workers and holder.worker != workers[index]
-        ]
-        handed_over = {}
-        if elsewhere:
-            tasks = self._connection.spread(
-                kept.hand_over,
-                parts=[(holder.task, request) for _, holder, request in elsewhere],
-                workers=[holder.worker for _, holder, _ in elsewhere],
-                priority=_URGENT,
-            )
-            handed_over = {key[:2]: task for key, task in zip(elsewhere, tasks, strict=True)}
-        parts = [
-            (part, [handed_over.get((index, h), (h.task, r)) for h, r in requests.items()])
-            for index, (part, requests) in enumerate(packed)
-        ]
+        # Left to itself, Dask would pile the tasks on the worker that holds the model.
+        threads: Sequence[str | None] = sorted(self._connection.threads) or [None]
+        n_tasks = min(self._tasks_per_thread(function, batches) * len(threads), len(batches))
         fixed = (self._case, self._replicate, function)
-        return self._connection.spread(runner, *fixed, parts=parts, workers=workers)
+        calls = []
+        for index, part in enumerate(equal_slices(len(batches), n_tasks)):
+            worker = threads[index * len(threads) // n_tasks]
+            arguments = kept.pack_batches(batches[part], worker)
+            calls.append(self._connection.call(runner, *fixed, *arguments, worker=worker))
+        return calls
 
     def _tasks_per_thread(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> int:
         """Return how many tasks each thread gets. Long work is cut finer, in case it is uneven."""
@@ -146,8 +130,15 @@ class ClusterMap:
         n_tasks = int(seconds / max(len(self._connection.threads), 1) / TASK_SECONDS)
         return min(max(n_tasks, 1), _MAX_TASKS_PER_THREAD)
 
+    def _submit(self, calls: list[Call]) -> list[Future]:
+        """Submit the calls, and return their tasks."""
+        # Dropping a future sends a message, behind which Dask would hold the next graph back. So
+        # the tasks, and those that they need, are dropped only when the next graph has left.
+        self._latest = calls, self._connection.submit_graph(calls)
+        return self._latest[1]
+
     def _wait(self, tasks: list[Future]) -> list[Any]:
-        """Return the tasks' results, and release the tasks."""
+        """Return some of the latest tasks' results. If that fails, cancel all those tasks."""
         try:
             future = self._connection.fetch(tasks)
             n_done = 0
@@ -159,9 +150,10 @@ class ClusterMap:
                 else:
                     heartbeat.check()
             return future.result()
-        finally:
-            for task in tasks:
+        except BaseException:
+            for task in self._latest[1]:
                 task.release()
+            raise
 
     def _read(
         self, function: Callable[[Any, Any], Any], replies: Sequence[PackedBatches]
@@ -176,20 +168,9 @@ class ClusterMap:
         self._batch_seconds[function] = sum(wall_seconds) / sum(map(len, outputs))
         return outputs
 
-    @staticmethod
-    @contextlib.contextmanager
-    def _translating_faults() -> Iterator[None]:
-        """Raise `ClusterFault` for any failure in the block that is not the model's."""
-        try:
-            yield
-        except ModelError:
-            raise
-        except (Exception, concurrent.futures.CancelledError) as error:
-            raise ClusterFault from error
-
 
 def run_batches(
-    model: Model, case: Case, replicate: int, function: Callable[[Any, Any], Any], part: _Part
+    model: Model, case: Case, replicate: int, function: Callable[[Any, Any], Any], *part: Any
 ) -> PackedBatches:
     """Call `jobs.run_batches` on a worker, and return its result and its files, packed."""
     batches = kept.unpack_batches(*part)
@@ -199,7 +180,7 @@ def run_batches(
 
 
 def run_and_keep_batches(
-    model: Model, case: Case, replicate: int, function: Callable[[Any, Any], Any], part: _Part
+    model: Model, case: Case, replicate: int, function: Callable[[Any, Any], Any], *part: Any
 ) -> kept.Holding:
     """Do the same for a function that returns pairs, and set their first items apart."""
     batches = kept.unpack_batches(*part)

@@ -7,12 +7,13 @@ to the run's last checkpoint, since a job that resumes from one starts from plai
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from distributed import Future, get_worker
 from numpy.typing import NDArray
 
+from pipelines.cluster.graph import Call
 from pipelines.cluster.serialize import PackedBatches
 
 # The result of a task that keeps values: those values, its reply to the driver, and a checksum of
@@ -58,36 +59,47 @@ class KeptValue:
     rows: NDArray[Any] | None = None
 
     def __getitem__(self, rows: NDArray[Any]) -> "KeptValue":
-        return replace(self, rows=rows if self.rows is None else self.rows[rows])
+        return KeptValue(self.holder, self.index, rows if self.rows is None else self.rows[rows])
 
 
-def pack_batches(batches: Sequence[Any]) -> tuple[PackedBatches, dict[Holder, PackedBatches]]:
-    """Pack a task's batches. Return them, and a request to each holder whose values they need."""
-    wanted: dict[Holder, list[tuple[int, NDArray[Any] | None]]] = {}
-    numbers: dict[Holder, int] = {}
+def pack_batches(batches: Sequence[Any], worker: str | None) -> tuple[Any, ...]:
+    """Return the arguments from which a task on this worker gets the batches, by `unpack_batches`.
+
+    They are the packed batches, a request for each holder whose values those need, and then each
+    holder's task. For a holder on another worker, a task there first cuts out what is requested,
+    so that only that moves. It stands in for the holder, and its request is None.
+    """
+    wanted: dict[Holder, tuple[int, list[tuple[int, NDArray[Any] | None]]]] = {}
 
     def refer_to(value: Any) -> tuple[int, int] | None:
         if not isinstance(value, KeptValue):
             return None
-        items = wanted.setdefault(value.holder, [])
+        number, items = wanted.setdefault(value.holder, (len(wanted), []))
         items.append((value.index, value.rows))
-        return numbers.setdefault(value.holder, len(numbers)), len(items) - 1
+        return number, len(items) - 1
 
     packed = PackedBatches.pack(batches, refer_to)
-    return packed, {
-        holder: PackedBatches.pack((holder.checksum, items)) for holder, items in wanted.items()
-    }
+    requests: list[PackedBatches | None] = []
+    sources: list[Future | Call] = []
+    for holder, (_, items) in wanted.items():
+        request = PackedBatches.pack((holder.checksum, items))
+        if holder.worker == worker:
+            requests.append(request)
+            sources.append(holder.task)
+        else:
+            requests.append(None)
+            sources.append(Call("hand_over", _hand_over, (holder.task, request), is_urgent=True))
+    return packed, requests, *sources
 
 
-def unpack_batches(batches: PackedBatches, inputs: Sequence[Any]) -> Sequence[Any]:
-    """Undo `pack_batches` on a worker.
-
-    Args:
-        batches: The first item that it returned.
-        inputs: For each of its requests in turn, either the `Holding` and the request, or what
-            `hand_over` has made of those.
-    """
-    values = [each.unpack() if isinstance(each, PackedBatches) else _take(*each) for each in inputs]
+def unpack_batches(
+    batches: PackedBatches, requests: Sequence[PackedBatches | None], *sources: Any
+) -> Sequence[Any]:
+    """Undo `pack_batches` on a worker, which has the result of each task among the sources."""
+    values = [
+        source.unpack() if request is None else _take(source, request)
+        for source, request in zip(sources, requests, strict=True)
+    ]
     return batches.unpack(lambda reference: values[reference[0]][reference[1]])
 
 
@@ -97,15 +109,20 @@ def hold(values: Sequence[Any], reply: Any) -> Holding:
     return PackedBatches.pack(values), packed, zlib.crc32(packed.block.data)
 
 
-def reply_of(model: object, holding: Holding) -> tuple[PackedBatches, str, int]:
-    """Return a holder's reply, worker and checksum. This is a task, which the driver can fetch."""
+def reply_of(holder: Call) -> Call:
+    """Return the call that gives a holder's reply, worker and checksum, for the driver to fetch."""
+    return Call("reply", _reply, (holder,), is_urgent=True)
+
+
+def _reply(holding: Holding) -> tuple[PackedBatches, str, int]:
+    """Return all of a holding but its values, with the address of this worker."""
     _, reply, checksum = holding
     return reply, get_worker().address, checksum
 
 
-def hand_over(model: object, wanted: tuple[Holding, PackedBatches]) -> PackedBatches:
-    """Return what another worker requests of a holding. This is a task, so that only that moves."""
-    return PackedBatches.pack(_take(*wanted))
+def _hand_over(holding: Holding, request: PackedBatches) -> PackedBatches:
+    """Return what another worker requests of a holding, packed."""
+    return PackedBatches.pack(_take(holding, request))
 
 
 def _take(holding: Holding, request: PackedBatches) -> list[Any]:

@@ -7,6 +7,7 @@ Parents are sorted, so most are on that worker already. The others, the *migrant
 straight from their workers.
 """
 
+import bisect
 import dataclasses
 import itertools
 from collections.abc import Sequence
@@ -87,7 +88,9 @@ class KeptBatches:
     def __init__(self, map: Map, outputs: Sequence[tuple[Kept, Extract]]) -> None:
         self.map = map
         self._batches, extracts = zip(*outputs, strict=True)
-        self._starts = np.cumsum([0, *(len(extract.fates) for extract in extracts)])
+        sizes = [len(extract.fates) for extract in extracts]
+        self._starts = list(itertools.accumulate(sizes, initial=0))
+        self._row_type = np.min_scalar_type(max(sizes))
         self.fates = np.concatenate([extract.fates for extract in extracts])
         self.columns = _join_columns(extracts)
 
@@ -100,10 +103,10 @@ class KeptBatches:
 
     def parts(self, rows: Integers) -> list[Kept]:
         """Return what stands for these sorted rows, in each batch that has some of them."""
-        first, last = self._starts.searchsorted(rows[[0, -1]], side="right") - 1
-        cuts = itertools.pairwise(rows.searchsorted(self._starts[first : last + 2]))
+        first, last = (bisect.bisect(self._starts, int(rows[end])) - 1 for end in (0, -1))
+        cuts = itertools.pairwise(rows.searchsorted(self._starts[first : last + 2]).tolist())
         return [
-            self._batches[index][_narrowed(rows[start:stop] - self._starts[index])]
+            self._batches[index][(rows[start:stop] - self._starts[index]).astype(self._row_type)]
             for index, (start, stop) in enumerate(cuts, first)
             if start < stop
         ]

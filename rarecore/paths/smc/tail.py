@@ -11,12 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rarecore.jit.compiling import package_kernel
+from rarecore.jit.compiling import inlined, package_kernel
 from rarecore.paths.simulation.particles import Particles
 from rarecore.paths.smc import kept
 from rarecore.stats.ancestry import lineage_error_bar
 from rarecore.stats.tail_curve import Outcomes, TailCurve, make_row
 from rarecore.util.arrays import Floats, Integers
+
+# For each path: how many levels it reaches, its log weight, and its ancestor, by which it is sorted
+_Paths = tuple[NDArray[np.unsignedinteger], Floats, Integers]
+_NO_ANCESTOR = 2**62
+_NO_OUTCOMES = Outcomes(np.empty(0), np.empty(0), np.empty(0, np.int64))
 
 
 @dataclass(frozen=True)
@@ -88,17 +93,15 @@ def _make_rows(
     tail: TailCurve, n_final: int, reach: Reach, log_weights: Floats, ancestors: Integers
 ) -> tuple[tuple[float, ...], ...]:
     """Return a row for each of the first `n_final` pending levels that some path has reached."""
-    launched = len(ancestors)
-    n_levels = reach.n_levels
     earlier = [part[part.scores >= tail.pending[0]] for part in tail.ended]
-    if any(len(part.scores) for part in earlier):
-        ended = Outcomes.join(earlier)
-        ancestors = np.append(ancestors, ended.ancestors)
-        order = np.argsort(ancestors, kind="stable")
-        ancestors = ancestors[order]
-        n_levels = np.append(n_levels, _count_levels(tail.pending, ended.scores))[order]
-        log_weights = np.append(log_weights, ended.log_weights)[order]
-    sums = _sum_lineages(n_levels, log_weights, ancestors, len(tail.pending))[1:].tolist()
+    ended = Outcomes.join([_NO_OUTCOMES, *earlier])
+    ended = ended[np.argsort(ended.ancestors, kind="stable")]
+    groups = (
+        (reach.n_levels, log_weights, ancestors),
+        (_count_levels(tail.pending, ended.scores), ended.log_weights, ended.ancestors),
+    )
+    sums = _sum_lineages(*groups, len(tail.pending))[1:].tolist()
+    launched = len(ancestors)
     return tuple(
         make_row(level, *lineage_error_bar(scale + math.log(total), total**2 / squares, launched))
         for level, (scale, total, squares) in zip(tail.pending[:n_final], sums, strict=False)
@@ -107,19 +110,19 @@ def _make_rows(
 
 
 @package_kernel
-def _sum_lineages(
-    n_levels: NDArray[np.unsignedinteger], log_weights: Floats, ancestors: Integers, most: int
-) -> Floats:
-    """Sum the weight that each lineage brings to each level, in one pass over sorted ancestors.
+def _sum_lineages(present: _Paths, ended: _Paths, most: int) -> Floats:
+    """Sum the weight that each lineage brings to each level, by merging two sets of paths.
 
     Returns:
-        A row for each k from 0 to `most`, about the particles that reach at least k levels. It has
+        A row for each k from 0 to `most`, about the paths that reach at least k levels. It has
         their greatest log weight, then the sum of their lineages' weights in that unit, and then
         the sum of the squares.
     """
     scales = np.full(most + 2, -np.inf)
-    for row in range(len(n_levels)):
-        scales[n_levels[row]] = max(scales[n_levels[row]], log_weights[row])
+    for n_levels, log_weights, _ in (present, ended):
+        for row in range(len(n_levels)):
+            if log_weights[row] > scales[n_levels[row]]:
+                scales[n_levels[row]] = log_weights[row]
     factors = np.zeros(most + 1)  # From the unit of k + 1 to that of k
     for k in range(most, -1, -1):
         scales[k] = max(scales[k], scales[k + 1])
@@ -127,15 +130,35 @@ def _sum_lineages(
             factors[k] = math.exp(scales[k + 1] - scales[k])
     sums = np.zeros((most + 1, 3))
     sums[:, 0] = scales[:-1]
-    of_lineage = np.zeros(most + 1)  # The weight of its particles that reach exactly k levels
-    for row in range(len(n_levels)):
-        gap = log_weights[row] - scales[n_levels[row]]
-        of_lineage[n_levels[row]] += math.exp(gap) if gap else 1.0  # Splitting's weights are equal.
-        if row + 1 == len(n_levels) or ancestors[row + 1] != ancestors[row]:
-            weight = 0.0
-            for k in range(most, -1, -1):
-                weight = weight * factors[k] + of_lineage[k]
-                of_lineage[k] = 0.0
-                sums[k, 1] += weight
-                sums[k, 2] += weight * weight
+    of_lineage = np.zeros(most + 1)  # The weight of its paths that reach exactly k levels
+    row = ended_row = 0
+    while row < len(present[0]) or ended_row < len(ended[0]):
+        lineage = min(_ancestor(present, row), _ancestor(ended, ended_row))
+        row = _add_lineage(present, row, lineage, scales, of_lineage)
+        ended_row = _add_lineage(ended, ended_row, lineage, scales, of_lineage)
+        weight = 0.0
+        for k in range(most, -1, -1):
+            weight = weight * factors[k] + of_lineage[k]
+            of_lineage[k] = 0.0
+            sums[k, 1] += weight
+            sums[k, 2] += weight * weight
     return sums
+
+
+@inlined
+def _ancestor(paths: _Paths, row: int) -> int:
+    """Return the ancestor in a row, or `_NO_ANCESTOR` past the last."""
+    ancestors = paths[2]
+    return ancestors[row] if row < len(ancestors) else _NO_ANCESTOR
+
+
+@inlined
+def _add_lineage(paths: _Paths, row: int, lineage: int, scales: Floats, weights: Floats) -> int:
+    """Add the lineage's paths, which start at this row, to `weights`. Return the next row."""
+    n_levels, log_weights, ancestors = paths
+    while row < len(ancestors) and ancestors[np.uint64(row)] == lineage:
+        k = n_levels[np.uint64(row)]
+        gap = log_weights[np.uint64(row)] - scales[k]
+        weights[k] += math.exp(gap) if gap else 1.0  # In plain splitting, the weights are equal.
+        row += 1
+    return row

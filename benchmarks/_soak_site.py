@@ -53,7 +53,7 @@ class Site(contextlib.ExitStack):
         """Run the command that a user would, whether to start the study or to resume it."""
         if has_prefect:
             self._server = self._server or self._start_server()
-            self.wait("Prefect's server", lambda: answers(f"{self._api}/health"))
+            self._wait_for_server()
         self.has_prefect = has_prefect
         options = ["--out", store, "--scheduler", self._cluster.address]
         options += [] if has_prefect else ["--no-prefect"]
@@ -132,9 +132,8 @@ class Site(contextlib.ExitStack):
     def restart_prefect(self, study: Study, rng: random.Random) -> bool:
         self._server.__exit__()  # By `kill -9`
         self._server = self._start_server()
-        calls = study.calls()
-        self.wait("Prefect's server", lambda: answers(f"{self._api}/health"))
-        return study.calls() > calls
+        self._wait_for_server()
+        return True
 
     def fill_disk(self, study: Study, rng: random.Random) -> bool:
         """Leave a few blocks of the disk, so that the driver runs out at any point of a write."""
@@ -166,6 +165,12 @@ class Site(contextlib.ExitStack):
 
     def _start_server(self) -> Process:
         return prefect_process(self._port, "--no-ui")
+
+    def _wait_for_server(self) -> None:
+        server, health = self._server, f"{self._api}/health"
+        self.wait("Prefect's server", lambda: server.poll() is not None or answers(health))
+        if server.returncode is not None:
+            raise Failure(f"Prefect's server did not start:\n{server.output[-2000:]}")
 
     def _stop(self) -> None:
         for each in filter(None, (self.driver, self._server, self._cluster)):

@@ -11,6 +11,7 @@ no disk fills, and the benchmark says so.
 
 import argparse
 import collections
+import compileall
 import itertools
 import math
 import os
@@ -141,6 +142,8 @@ def main() -> None:
     has_disk, began = enter_namespace(), time.monotonic()
     used = {method for *_, methods in STUDIES.values() for method in tomllib.loads(methods)}
     verdict("The studies have every method", used == set(METHODS))
+    for package in ("flows", "pipelines", "rarecore", "storage"):  # For hundreds of starts
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     Process.prints_output = False
     warnings.filterwarnings("ignore", "rarecore")  # Small runs warn of their error bars.
     hands = dealt(options.faults, random.Random(options.seed), has_disk)

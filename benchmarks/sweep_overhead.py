@@ -1,108 +1,182 @@
-"""What a sweep of many short replicates spends outside its estimators, and what limits a driver."""
+"""What a run costs the driver and the scheduler, and how well they feed a hundred workers.
 
+The model sleeps, so that two cores can stand in for a cluster. The workers are Dask's own, with one
+thread each and Dask's default settings, and share a few processes. The scheduler has its own.
+"""
+
+import asyncio
+import contextlib
+import logging
+import multiprocessing
+import sys
 import tempfile
-import threading
 import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
+import dask
 import numpy as np
 import psutil
 import xarray as xr
-from _report import finish, target
+from distributed import Client, Scheduler, Worker
 
 from pipelines import run_study
-from pipelines.cluster import dispatcher
-from pipelines.cluster.start import local_cluster
-from pipelines.results import recorder
+from storage.damage import find_damage
+from storage.location import Location
 
-POINTS, REPLICATES, SECONDS_EACH = 200, 100, 0.005
+WORKERS, PROCESSES = 100, 2
+MODEL = """
+import os, time
+import rarecore as rc
+
+def build(threshold: float, samples: int):
+    def score(x):
+        if len(x) == samples:  # The run's one batch, and not the check of the function
+            time.sleep(float(os.environ.get("SLEEP_SECONDS", 0)))
+        return x[:, 0]
+
+    return rc.StaticEvent(rc.StandardNormal(1), score, threshold)
+"""
 STUDY = """
 seed = 1
 replicates = {replicates}
 [model]
-use = "drifted_brownian"
-dt = 0.05
-[methods.adaptive_splitting]
-particles = {particles}
-importance = "score"
+use = "sleeper.py:build"
+samples = 777
+[methods.monte_carlo]
+samples = 777
 [sweep]
 threshold = {thresholds}
 """
 
 
-def cpu_seconds() -> np.ndarray:
-    """Of this process, which is the driver and the scheduler, and of its workers."""
-    workers = [sum(child.cpu_times()[:2]) for child in psutil.Process().children(recursive=True)]
-    return np.array([time.process_time(), sum(workers)])
+class Measured(NamedTuple):
+    """A sweep's runs, and its seconds of wall time and of the two processes' CPU time."""
+
+    runs: int
+    wall: float
+    driver: float
+    scheduler: float
+    longest_gap: float  # Between two calls of `progress`
 
 
-def sweep(scheduler: str, points: int, replicates: int, particles: int) -> dict[str, float]:
-    thresholds = np.linspace(0.6, 0.9, points).tolist()
-    peak, ended = 0, threading.Event()
+def serve_scheduler(addresses: multiprocessing.Queue) -> None:
+    async def serve() -> None:
+        async with Scheduler(host="127.0.0.1", dashboard_address="127.0.0.1:0") as scheduler:
+            addresses.put(scheduler.address)
+            await scheduler.finished()
 
-    def watch_memory() -> None:
-        nonlocal peak
-        while not ended.wait(0.2):
-            peak = max(peak, psutil.Process().memory_info().rss)
+    logging.disable(logging.WARNING)
+    asyncio.run(serve())
 
+
+def serve_workers(address: str, count: int) -> None:
+    async def serve() -> None:
+        options = {"nthreads": 1, "memory_limit": 0, "dashboard_address": "127.0.0.1:0"}
+        workers = [await Worker(address, host="127.0.0.1", **options) for _ in range(count)]
+        await asyncio.gather(*(worker.finished() for worker in workers))
+
+    logging.disable(logging.WARNING)
+    # Fifty workers that each watch their process would fill a core. The scheduler sees no change.
+    dask.config.set(
+        {
+            "distributed.worker.profile.enabled": False,
+            "distributed.admin.tick.interval": "2s",
+            "distributed.admin.system-monitor.interval": "10s",
+            "distributed.admin.system-monitor.gil.enabled": False,
+        }
+    )
+    asyncio.run(serve())
+
+
+@contextlib.contextmanager
+def cluster(n_workers: int) -> Iterator[tuple[Client, psutil.Process]]:
+    """Yield a client of a new cluster, and the scheduler's process."""
+    context = multiprocessing.get_context("spawn")
+    addresses = context.Queue()
+    started = [context.Process(target=serve_scheduler, args=[addresses], daemon=True)]
+    try:
+        started[0].start()
+        address = addresses.get()
+        for _ in range(PROCESSES):
+            arguments = (address, n_workers // PROCESSES)
+            started.append(context.Process(target=serve_workers, args=arguments, daemon=True))
+            started[-1].start()
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(n_workers)
+            yield client, psutil.Process(started[0].pid)
+    finally:
+        for process in started:
+            process.kill()
+
+
+def sweep(
+    client: Client, scheduler: psutil.Process, points: int, replicates: int, seconds: float
+) -> Measured:
+    """Run a sweep into a new store. Exit with 1 unless that is whole, and has the right numbers."""
+    client.run(set_sleep, seconds)
     with tempfile.TemporaryDirectory() as name:
         study, store = Path(name, "study.toml"), Path(name, "store")
-        text = STUDY.format(replicates=replicates, particles=particles, thresholds=thresholds)
-        study.write_text(text)
-        threading.Thread(target=watch_memory, daemon=True).start()
-        before, began = cpu_seconds(), time.perf_counter()
-        assert not run_study(study, store, scheduler=scheduler).failures
-        (driver, workers), wall = cpu_seconds() - before, time.perf_counter() - began
-        ended.set()
-        inside = float(xr.open_zarr(store)["cpu_seconds"].sum())
-    total = driver + workers
-    return {"total": total, "driver": driver, "inside": inside, "wall": wall, "memory": peak}
+        Path(name, "sleeper.py").write_text(MODEL)
+        thresholds = np.linspace(0.5, 1.5, points).tolist()
+        study.write_text(STUDY.format(replicates=replicates, thresholds=thresholds))
+
+        def clocks() -> np.ndarray:
+            return np.array([time.monotonic(), time.process_time(), sum(scheduler.cpu_times()[:2])])
+
+        calls: list[float] = []
+        before = clocks()
+        address = client.scheduler.address
+        run_study(study, store, scheduler=address, progress=lambda *_: calls.append(time.monotonic()))
+        spent = clocks() - before
+        run_study(study, Path(name, "here"), workers=0)
+        there, here = xr.open_zarr(store), xr.open_zarr(Path(name, "here"))
+        is_done = (there["status"] == 1).all() and not find_damage(Location(store))
+        if not is_done or not there["estimate"].equals(here["estimate"]):
+            sys.exit("The store is not whole, or differs from that of a run without workers.")
+    return Measured(points * replicates, *spent, max(np.diff(calls)))
 
 
-def task_seconds(scheduler: str) -> float:
-    """The driver's and the scheduler's processor time for a task, from jobs of one replicate."""
-    usual, dispatcher.TASK_SECONDS = dispatcher.TASK_SECONDS, 1e-9
-    single = sweep(scheduler, 10, REPLICATES, 50)["driver"]
-    dispatcher.TASK_SECONDS = usual
-    return (single - sweep(scheduler, 10, REPLICATES, 50)["driver"]) / (10 * REPLICATES)
+def set_sleep(seconds: float) -> None:
+    import os
+
+    os.environ["SLEEP_SECONDS"] = str(seconds)
 
 
-def timed_writes() -> list[tuple[int, float]]:
-    """From now on, the number of runs and the seconds of each write."""
-    writes, store = [], recorder.Recorder._store
+def print_costs(name: str, small: Measured, large: Measured) -> None:
+    """Print what each further run costs, from two sweeps that differ in their number of runs."""
+    runs, _, driver, scheduler, _ = np.subtract(large, small)
+    print(
+        f"{name}: one more run costs {1e3 * (driver + scheduler) / runs:.2f} ms "
+        f"(driver {1e3 * driver / runs:.2f}, scheduler {1e3 * scheduler / runs:.2f}). With all "
+        f"fixed costs, each of {large.runs:,} costs "
+        f"{1e3 * (large.driver + large.scheduler) / large.runs:.2f} ms.",
+        flush=True,
+    )
 
-    def timed(self: recorder.Recorder, outcomes: list) -> None:
-        began = time.perf_counter()
-        store(self, outcomes)
-        writes.append((len(outcomes), time.perf_counter() - began))
 
-    recorder.Recorder._store = timed
-    return writes
+def main() -> None:
+    with cluster(WORKERS) as both:
+        sweep(*both, 4, 50, 0.0)  # Every process imports what it needs.
+        small, large = sweep(*both, 100, 15, 1.0), sweep(*both, 100, 90, 1.0)
+        print_costs(f"Runs of 1 s on {WORKERS} workers", small, large)
+        print(
+            f"Their throughput is {large.runs / WORKERS / large.wall:.1%} of the ideal, over "
+            f"{large.wall:.0f} s from the call to its return, and "
+            f"{small.runs / WORKERS / small.wall:.1%} over {small.wall:.0f} s. Progress was "
+            f"reported at least every {large.longest_gap:.1f} s.",
+            flush=True,
+        )
+        idle = sum(both[1].cpu_times()[:2])
+        time.sleep(4)
+        idle = (sum(both[1].cpu_times()[:2]) - idle) / 4
+        print(f"Of the scheduler's part, {1e3 * idle / WORKERS:.2f} ms is spent when idle too.")
+        small, large = sweep(*both, 100, 15, 0.0), sweep(*both, 1000, 2, 0.0)
+        extra = large.driver + large.scheduler - small.driver - small.scheduler
+        print(f"One more point of the sweep costs {1e3 * extra / 900:.1f} ms.")
+    print(f"The driver holds {psutil.Process().memory_info().rss / 1e9:.2f} GB.")
 
 
 if __name__ == "__main__":
-    with local_cluster(2) as address:
-        sweep(address, 4, 50, 200)  # The workers compile.
-        size = 200
-        for _ in range(3):  # The size settles on 5 ms a replicate, half of which is a fixed cost.
-            each = sweep(address, 60, 100, size)["inside"] / 6000
-            size = max(int(size * (SECONDS_EACH / each) ** 2), 20)
-        tenth = sweep(address, POINTS // 10, REPLICATES, size)
-        writes = timed_writes()
-        whole = sweep(address, POINTS, REPLICATES, size)
-        each_run, each_write = np.polyfit(*np.array(writes).T, 1)
-        task = task_seconds(address)
-    runs = POINTS * REPLICATES
-    print(f"{size} particles, {1e3 * whole['inside'] / runs:.1f} ms a replicate")
-    target(
-        "share of the CPU time outside the estimators", 1 - whole["inside"] / whole["total"], 0.15
-    )
-    target("the driver's memory, in GB", whole["memory"] / 1e9, 1)
-    for measure in ("total", "wall"):
-        target(f"{measure} seconds over a tenth's", whole[measure] / tenth[measure], 11)
-    print(
-        f"A task costs the driver and scheduler {1e3 * task:.1f} ms. A write takes "
-        f"{each_write:.2f} s and {1e3 * each_run:.2f} ms for each run. In all, the driver spends "
-        f"{1e3 * whole['driver'] / runs:.2f} ms on a run."
-    )
-    finish()
+    main()

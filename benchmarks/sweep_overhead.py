@@ -128,7 +128,9 @@ def sweep(
         calls: list[float] = []
         before = clocks()
         address = client.scheduler.address
-        run_study(study, store, scheduler=address, progress=lambda *_: calls.append(time.monotonic()))
+        run_study(
+            study, store, scheduler=address, progress=lambda *_: calls.append(time.monotonic())
+        )
         spent = clocks() - before
         run_study(study, Path(name, "here"), workers=0)
         there, here = xr.open_zarr(store), xr.open_zarr(Path(name, "here"))

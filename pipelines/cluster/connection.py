@@ -8,7 +8,6 @@ import asyncio
 import concurrent.futures
 import contextlib
 import functools
-import itertools
 import pickle
 import pkgutil
 import queue
@@ -19,7 +18,6 @@ import warnings
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import dask
 from distributed import Client, Future
 
 from pipelines.cluster import bundles, events, graph, journal_relay, worker_watch
@@ -132,16 +130,6 @@ class ClusterConnection:
     def forget(self, worker: str) -> None:
         """Leave a worker that has gone out of `threads`, ahead of the next poll."""
         self.threads = [address for address in self.threads if address != worker]
-
-    def spread(self, function: Callable[..., Any], *fixed: Any, parts: Sequence[Any]) -> list[Any]:
-        """Submit `function(model, *fixed, part)` for each part, evenly over the threads."""
-        keys = [f"{function.__name__}-{uuid.uuid4().hex}" for _ in parts]
-        # Dask would pile them on the worker that holds the model. The places are only preferences,
-        # so that a task can still run if its worker dies.
-        places = dict(zip(keys, itertools.cycle(self.threads)))
-        columns = ([argument] * len(parts) for argument in (self._send_model(), *fixed))
-        with self._sending(), dask.annotate(workers=places.get, allow_other_workers=True):
-            return self._client.map(self._as_task(function), *columns, parts, key=keys)
 
     def call(self, function: Callable[..., Any], *arguments: Any, worker: str | None) -> graph.Call:
         """Return what `submit` would send, for `submit_graph`."""

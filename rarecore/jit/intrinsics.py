@@ -14,8 +14,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
+from rarecore.jit.compiling import inlined
+
 _MAX_REGISTER_LENGTH = 16  # Tuned. A longer vector would not fit in registers anyway.
 _MAX_STACK_LENGTH = 1024  # A thread's stack may be small.
+_SHIFTED_INFINITY = np.uint64(0x7FF << 53)  # The bits of an infinity, without its sign
 
 
 def _without_owner(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -105,6 +108,15 @@ def rarely(typing_context: Any, condition: Any) -> Any:
         return builder.call(expect, [args[0], kind(0)])
 
     return types.boolean(types.boolean), generate
+
+
+@inlined
+def is_finite(value: float) -> bool:
+    """Return `math.isfinite(value)`, from the bits of the exponent.
+
+    That leaves the floating-point units, which limit the speed of a cheap step, to the model.
+    """
+    return bool(np.float64(value).view(np.uint64) << np.uint64(1) < _SHIFTED_INFINITY)
 
 
 @intrinsic

@@ -9,15 +9,17 @@ import math
 
 import numpy as np
 
+from rarecore.jit import lanes
 from rarecore.jit.compiling import compiled, inlined
-from rarecore.jit.intrinsics import greater, rarely
+from rarecore.jit.intrinsics import rarely
+from rarecore.jit.lanes import Lanes
 from rarecore.models.aircraft import tables as columns
 from rarecore.models.aircraft.tables import Tables
 from rarecore.util.arrays import Floats
 
 Point = tuple[float, float]
 Covariance = tuple[float, float, float]
-_Single = np.float32
+_index = np.uint64  # For an unsigned index, numba leaves out its handling of negative ones.
 
 
 def start_state(tables: Tables, score: float) -> Floats:
@@ -28,36 +30,45 @@ def start_state(tables: Tables, score: float) -> Floats:
 @inlined
 def advance_errors(x: Floats, step: int, rng: np.random.Generator, tables: Tables) -> None:
     """Add a step's exact Gaussian increment to each error."""
-    factors = tables.factors
+    factors, at = tables.factors, _index(step)
     earlier = 2 * factors.shape[1]
     for slot in range(factors.shape[1]):
         place = 1 + 2 * slot
-        east, north = x[place], x[place + 1]
-        x[place + earlier], x[place + earlier + 1] = east, north
-        if factors[step, slot, 0] > 0 or factors[step, slot, 2] > 0:
+        east, north = _error_at(x, place)
+        x[_index(place + earlier)], x[_index(place + earlier + 1)] = east, north
+        first, mixed, second = factors[at, slot, 0], factors[at, slot, 1], factors[at, slot, 2]
+        if first > 0 or second > 0:
             one, two = rng.standard_normal(), rng.standard_normal()
-            x[place] = east + factors[step, slot, 0] * one
-            x[place + 1] = north + (factors[step, slot, 1] * one + factors[step, slot, 2] * two)
+            x[place] = east + first * one
+            x[place + 1] = north + (mixed * one + second * two)
+
+
+@inlined
+def _error_at(x: Floats, place: int) -> Point:
+    """Return the position error that begins at this place in the state."""
+    return x[_index(place)], x[_index(place + 1)]
+
+
+@inlined
+def _relative(planned: Point, x: Floats, a: int, b: int) -> Point:
+    """Return a planned relative position, with the errors at places `a` and `b` of the state."""
+    one, other = _error_at(x, a), _error_at(x, b)
+    return planned[0] + one[0] - other[0], planned[1] + one[1] - other[1]
 
 
 @inlined
 def relative_motion(x: Floats, row: int, tables: Tables) -> tuple[Point, Point, Covariance]:
     """Return a pair's relative position before and after a step, and its increment's covariance."""
-    watch = tables.watches
+    watch, at = tables.watches, _index(row)
     earlier = 2 * tables.factors.shape[1]
-    a, b = int(watch[row, columns.FIRST]), int(watch[row, columns.SECOND])
-    after = (
-        watch[row, columns.AFTER] + x[a] - x[b],
-        watch[row, columns.AFTER + 1] + x[a + 1] - x[b + 1],
-    )
-    if watch[row, columns.LENGTH] == 0:
+    a, b = int(watch[at, columns.FIRST]), int(watch[at, columns.SECOND])
+    after = _relative((watch[at, columns.AFTER], watch[at, columns.AFTER + 1]), x, a, b)
+    if rarely(watch[at, columns.LENGTH] == 0):
         return after, after, (0.0, 0.0, 0.0)
-    before = (
-        watch[row, columns.BEFORE] + x[a + earlier] - x[b + earlier],
-        watch[row, columns.BEFORE + 1] + x[a + earlier + 1] - x[b + earlier + 1],
-    )
+    planned = watch[at, columns.BEFORE], watch[at, columns.BEFORE + 1]
+    before = _relative(planned, x, a + earlier, b + earlier)
     gain = columns.GAIN
-    return before, after, (watch[row, gain], watch[row, gain + 1], watch[row, gain + 2])
+    return before, after, (watch[at, gain], watch[at, gain + 1], watch[at, gain + 2])
 
 
 @inlined
@@ -70,6 +81,27 @@ def _variance(covariance: Covariance, x: float, y: float) -> float:
 def norm(point: Point) -> float:
     """Return the point's distance from the origin."""
     return math.sqrt(point[0] * point[0] + point[1] * point[1])
+
+
+@inlined
+def _is_short(here: Point, travel: float, fraction: float, gain: Covariance, area: float) -> bool:
+    """Tell whether a circle about the other aircraft is nearly straight along a sub-step.
+
+    Args:
+        here: Where the sub-step begins.
+        travel: The squared length of its chord.
+        fraction: Its length, as a fraction of the step.
+        gain: The covariance of the relative error's increment over the whole step.
+        area: The circle's squared radius.
+    """
+    noise = gain[0] + gain[2]
+    # The radial variance is `radial / square`. Divisions are slow, so the tests multiply.
+    radial = _variance(gain, here[0], here[1])
+    square = here[0] * here[0] + here[1] * here[1] + 1e-100
+    # The chord sags by travel / (8 radius) below the circle: keep that well under the noise.
+    flat = travel * travel * square <= 0.64 * area * radial * fraction or 200**2 * travel <= area
+    # The chord, and the noise in each direction, must also be under a sixth of the radius.
+    return (flat and max(36 * travel, 18 * noise * fraction) <= area) or not noise > 0
 
 
 @inlined
@@ -94,30 +126,20 @@ def draw_sub_step(
         The sub-step's length as a fraction of the step, and the point at its end.
     """
     dx, dy = end[0] - here[0], end[1] - here[1]
-    noise = gain[0] + gain[2]
-    area = scale * scale
-    # The radial variance is `radial / square`. Divisions are slow, so the tests multiply.
-    radial = _variance(gain, here[0], here[1])
-    square = here[0] * here[0] + here[1] * here[1] + 1e-100
     fraction = remaining
-    travel = dx * dx + dy * dy  # The squared length of the sub-step's chord
-    while noise > 0:
-        # The chord sags by travel / (8 scale) below the circle: keep that well under the noise.
-        flat = (
-            travel * travel * square <= 0.64 * area * radial * fraction or 200**2 * travel <= area
-        )
-        # The chord, and the noise in each direction, must also be under a sixth of the radius.
-        if flat and 36 * travel <= area and 18 * noise * fraction <= area:
-            break
+    travel = dx * dx + dy * dy
+    while not _is_short(here, travel, fraction, gain, scale * scale):
         fraction /= 2
         travel /= 4
     if not rarely(fraction != remaining):
         return fraction, end
-    spread = math.sqrt(fraction * (remaining - fraction) / remaining)
-    first = math.sqrt(max(gain[0], 0.0))
-    mixed = gain[1] / first if first > 1e-12 else 0.0
-    second = math.sqrt(max(gain[2] - mixed * mixed, 0.0))
-    one, two = spread * rng.standard_normal(), spread * rng.standard_normal()
+    # The Cholesky factor of the bridge's covariance. If it were that of `gain`, the compiler would
+    # move it out of the caller's loop, and every step would pay for it.
+    share = fraction * (remaining - fraction) / remaining
+    first = math.sqrt(max(share * gain[0], 0.0))
+    mixed = share * gain[1] / first if gain[0] > 1e-24 else 0.0
+    second = math.sqrt(max(share * gain[2] - mixed * mixed, 0.0))
+    one, two = rng.standard_normal(), rng.standard_normal()
     return fraction, (
         here[0] + dx * fraction / remaining + first * one,
         here[1] + dy * fraction / remaining + mixed * one + second * two,
@@ -140,18 +162,47 @@ def draw_least_distance(
     start, end = norm(here), norm(there)
     dx, dy = there[0] - here[0], there[1] - here[1]
     travel = dx * dx + dy * dy
-    along = min(max(-(here[0] * dx + here[1] * dy) / (travel + 1e-300), 0.0), 1.0)
-    chord = norm((here[0] + along * dx, here[1] + along * dy))
+    closing = -(here[0] * dx + here[1] * dy)
+    chord = min(start, end)
+    if rarely(min(closing, travel - closing) > 0):  # The chord is nearest between its ends.
+        chord = norm((here[0] + closing / travel * dx, here[1] + closing / travel * dy))
     mx, my = here[0] + there[0], here[1] + there[1]
     radial = fraction * _variance(gain, mx, my) / (mx * mx + my * my + 1e-300)
-    if radial <= 0:
-        return chord, along
+    if rarely(radial <= 0):
+        return chord, min(max(closing / (travel + 1e-300), 0.0), 1.0)
     rise = end - start
-    width = math.sqrt(rise * rise + 2 * radial * exponential) + 1e-300
-    where = (1 - rise / width) / 2
-    sideways = travel - rise * rise - (fraction * (gain[0] + gain[2]) - radial)
-    sag = where * (1 - where) * sideways / (start + end + 1e-300)
-    return max(min((start + end - width) / 2 - sag, chord), 0.0), where
+    spread = 2 * radial * exponential
+    squared_width = rise * rise + spread
+    width = math.sqrt(squared_width)
+    sideways = travel - (fraction * (gain[0] + gain[2]) - radial) - rise * rise
+    # With w for the minimum's time, w (1 - w) = spread / (4 width^2), which waits for no root.
+    sag = spread * sideways / (4 * (start + end) * squared_width + 1e-300)
+    least = max(min((start + end - width) / 2 - sag, chord), 0.0)
+    return least, (1 - rise / (width + 1e-300)) / 2
+
+
+@inlined
+def draw_step_minimum(
+    here: Point, end: Point, gain: Covariance, min_radius: float, rng: np.random.Generator
+) -> float:
+    """Draw a pair's least distance in a whole step, from `here` to `end`.
+
+    The sub-steps are sized for a circle of the pair's distance, or of `min_radius` if that is more.
+    """
+    dx, dy = end[0] - here[0], end[1] - here[1]
+    area = max(here[0] * here[0] + here[1] * here[1], min_radius * min_radius)
+    if not rarely(not _is_short(here, dx * dx + dy * dy, 1.0, gain, area)):
+        # The loop below would do the same, but more slowly.
+        return draw_least_distance(here, end, gain, 1.0, rng.standard_exponential())[0]
+    least, remaining = math.inf, 1.0
+    while remaining > 0:
+        scale = max(norm(here), min_radius)
+        fraction, there = draw_sub_step(here, end, remaining, gain, scale, rng)
+        exponential = rng.standard_exponential()
+        least = min(least, draw_least_distance(here, there, gain, fraction, exponential)[0])
+        here = there
+        remaining -= fraction
+    return least
 
 
 @compiled
@@ -167,30 +218,42 @@ def look_ahead(x: Floats, t: int, tables: Tables) -> float:
 @inlined
 def _fewest_deviations(x: Floats, step: int, tables: Tables) -> float:
     """Return the least number of standard deviations from the zone, over a step's prospects."""
-    outlooks = tables.outlooks
-    nearness = _Single(-np.inf)  # Squared, with its sign: one root is enough.
-    for row in range(tables.outlook_starts[step], tables.outlook_starts[step + 1]):
-        a, b = outlooks[row, columns.FIRST], outlooks[row, columns.SECOND]
-        error = _Single(x[a] - x[b]), _Single(x[a + 1] - x[b + 1])
-        swept = outlooks[row, columns.SWEPT] > 0
-        begin, end = np.uint64(outlooks[row, columns.BEGIN]), np.uint64(outlooks[row, columns.END])
-        for prospect in range(begin, end):
-            nearness = greater(nearness, _nearness(error, prospect, swept, tables))
-    return -math.copysign(math.sqrt(abs(np.float64(nearness))), nearness)
+    outlooks, starts = tables.outlooks, tables.outlook_starts
+    nearness = lanes.filled(-np.inf)  # Squared, with its sign: one root is enough.
+    row, end_row = starts[_index(step)], starts[_index(step + 1)]
+    while row < end_row:
+        one = _error_at(x, outlooks[_index(row), columns.FIRST])
+        other = _error_at(x, outlooks[_index(row), columns.SECOND])
+        error = lanes.filled(one[0] - other[0]), lanes.filled(one[1] - other[1])
+        swept = outlooks[_index(row), columns.SWEPT] > 0
+        at, end = outlooks[_index(row), columns.BEGIN], outlooks[_index(row), columns.END]
+        while at < end:
+            nearness = lanes.maximum(nearness, _nearness(error, at, swept, tables))
+            at += lanes.WIDTH
+        row += 1
+    nearest = np.float64(lanes.greatest(nearness))
+    return -math.copysign(math.sqrt(abs(nearest)), nearest)
 
 
 @inlined
-def _nearness(error: tuple[_Single, _Single], at: int, swept: bool, tables: Tables) -> _Single:
-    """Return the square of a prospect's standard deviations from the zone, negative outside it."""
+def _nearness(error: tuple[Lanes, Lanes], at: int, swept: bool, tables: Tables) -> Lanes:
+    """Return the squared standard deviations from the zone, negative outside it.
+
+    Each lane holds those of one prospect, from the column `at` on.
+    """
     values = tables.prospects
-    to_come = columns.TO_COME
-    px, py = values[columns.POINT, at] + error[0], values[columns.POINT + 1, at] + error[1]
+    px = lanes.load(values, columns.POINT, at) + error[0]
+    py = lanes.load(values, columns.POINT + 1, at) + error[1]
     if swept:
-        sx, sy = values[columns.SPAN, at], values[columns.SPAN + 1, at]
-        along = min(max(-(px * sx + py * sy) * values[columns.INVERSE, at], _Single(0)), _Single(1))
+        zero = lanes.filled(0.0)
+        sx, sy = lanes.load(values, columns.SPAN, at), lanes.load(values, columns.SPAN + 1, at)
+        along = (zero - (px * sx + py * sy)) * lanes.load(values, columns.INVERSE, at)
+        along = lanes.minimum(lanes.maximum(along, zero), lanes.filled(1.0))
         px, py = px + along * sx, py + along * sy
     square = px * px + py * py
-    xx, xy, yy = values[to_come, at], values[to_come + 1, at], values[to_come + 2, at]
-    variance = max(xx * px * px + (xy + xy) * px * py + yy * py * py, _Single(1e-30))
-    depth = _Single(tables.radius) - np.sqrt(square)
-    return depth * abs(depth) * square / variance
+    xx = lanes.load(values, columns.TO_COME, at)
+    xy = lanes.load(values, columns.TO_COME + 1, at)
+    yy = lanes.load(values, columns.TO_COME + 2, at)
+    variance = lanes.maximum(xx * px * px + (xy + xy) * px * py + yy * py * py, lanes.filled(1e-30))
+    depth = lanes.filled(tables.radius) - lanes.sqrt(square)
+    return depth * lanes.absolute(depth) * square / variance

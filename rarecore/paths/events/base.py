@@ -204,6 +204,8 @@ class PathEvent(Event):
 
     def _check_times(self, particles: Particles, spec: StageSpec) -> None:
         """Check the functions on the first batch in which particles of different times move."""
+        if self.propagator(spec.importance).is_sequential:  # Its functions see one time each.
+            return
         moves = spec.moves(particles)
         steps = particles.steps[moves]
         if len(steps) and steps.min() < steps.max():

@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import overload
 
 from rarecore.jit.compiling import inlined
-from rarecore.jit.intrinsics import item_of, read_only, shape_of
+from rarecore.jit.intrinsics import is_finite, item_of, rarely, read_only, shape_of
 from rarecore.paths.processes.base import Compiled
 from rarecore.util.arrays import Floats
 
@@ -53,17 +53,24 @@ def make_chain_step(step: Compiled, fixed_dimension: int) -> Compiled:
     def advance(x: Floats, spare: Floats, t: int, dt: int, rng: Any, process: Any) -> Fault:
         """Replace `x` by the next state, unless there is a fault."""
         dimension = fixed_dimension or len(x)
-        for i in range(dimension):  # The step may write to its argument, and x is for the error.
+        for i in range(dimension):  # The step may write to x, whose old value an error shows.
             spare[i] = x[i]
-        moved = step(spare, t, rng, process[_PARAMS_INDEX])
+        moved = step(x, t, rng, process[_PARAMS_INDEX])
         shape = shape_of(moved)
-        if len(shape) > 1 or count_rows(moved, 1) != dimension:
+        if rarely(len(shape) > 1 or count_rows(moved, 1) != dimension):
             return Fault.SHAPE
+        has_nan = False
         for i in range(dimension):
-            if math.isnan(item_of(moved, i)):
-                return Fault.STEP
+            has_nan |= math.isnan(item_of(moved, i))
+        if rarely(has_nan):
+            for i in range(dimension):
+                x[i] = spare[i]
+            return Fault.STEP
+        if _is_strided(moved):  # It may be a view of x in another order, such as x[::-1].
+            for i in range(dimension):
+                spare[i] = item_of(moved, i)
         for i in range(dimension):
-            x[i] = item_of(moved, i)
+            x[i] = spare[i] if _is_strided(moved) else item_of(moved, i)
         return Fault.NONE
 
     return advance
@@ -86,7 +93,7 @@ def make_euler_step(drift_at: Compiled, noise_at: Compiled, dimension: int) -> C
         for source in range(_count_sources(noise, dimension)):
             _add_noise(spare, noise, source, process[_SQRT_DT_INDEX] * rng.standard_normal())
         for i in range(dimension):
-            if not math.isfinite(spare[i]):  # The cause is sought only now, to keep the step fast.
+            if rarely(not is_finite(spare[i])):  # The cause is sought only now, for speed.
                 if not math.isfinite(item_of(drift, i)):
                     return Fault.DRIFT
                 return Fault.OVERFLOW if _is_finite(noise) else Fault.NOISE
@@ -204,6 +211,11 @@ def _is_boolean(value: Any) -> bool:
     raise NotImplementedError
 
 
+def _is_strided(value: Any) -> bool:
+    """Return whether the value is an array whose items need not lie in order in memory."""
+    raise NotImplementedError
+
+
 def _count_sources(noise: Any, dimension: int) -> int:
     """Return the number of independent Brownian motions."""
     raise NotImplementedError
@@ -243,6 +255,13 @@ def _count_rows_for(value: Any, if_number: Any) -> Compiled:
 def _is_boolean_for(value: Any) -> Compiled:
     """Return the body of `_is_boolean` for this type."""
     answer = isinstance(getattr(value, "dtype", value), types.Boolean)
+    return lambda value: answer
+
+
+@overload(_is_strided, jit_options=_INLINE, strict=False)
+def _is_strided_for(value: Any) -> Compiled:
+    """Return the body of `_is_strided` for this type."""
+    answer = isinstance(value, types.Array) and not value.is_contig
     return lambda value: answer
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from rarecore.jit.compiling import inlined
-from rarecore.jit.intrinsics import read_only
+from rarecore.jit.intrinsics import is_finite, rarely, read_only
 from rarecore.paths.processes import numba_steps
 from rarecore.paths.processes.base import Compiled
 from rarecore.paths.processes.numba_steps import Fault
@@ -58,26 +58,26 @@ def make_evaluate(
         process, params, importance_params = data
         t = step * dt
         height = score(sign, x, spare, steepest, t, shift, process, params)
-        if math.isnan(height):
+        if rarely(math.isnan(height)):
             return Fault.SCORE, 0.0, 0.0
         stop_value = stop(1.0, x, spare, steepest, t, shift, process, params)
-        if math.isnan(stop_value):
-            return Fault.STOP, 0.0, 0.0
-        if stop_value >= 0:
+        if rarely(not stop_value < 0):
+            if math.isnan(stop_value):
+                return Fault.STOP, 0.0, 0.0
             fault = Fault.STOPPED_AT_START if step == 0 and has_fixed_start else Fault.NONE
             return fault, -np.inf, -np.inf
-        counted = -np.inf if terminal and step < last_step else height
-        if counted >= threshold:
-            return Fault.NONE, np.inf, counted
-        if step >= last_step:
-            return Fault.NONE, -np.inf, counted
+        if rarely(step >= last_step):
+            return Fault.NONE, np.inf if height >= threshold else -np.inf, height
+        if not terminal and rarely(height >= threshold):
+            return Fault.NONE, np.inf, height
+        counted = -np.inf if terminal else height
         if has_importance:
             height = importance(read_only(x), t, importance_params)
+        if rarely(not is_finite(height)):
             if math.isnan(height):
                 return Fault.IMPORTANCE, 0.0, 0.0
-        if has_importance or terminal:  # Otherwise a height of inf has counted as a hit.
-            height = height if height < MAX_HEIGHT else MAX_HEIGHT
-        return Fault.NONE, height if height > -MAX_HEIGHT else -MAX_HEIGHT, counted
+            height = math.copysign(MAX_HEIGHT, height)
+        return Fault.NONE, height, counted
 
     return evaluate
 

@@ -16,7 +16,7 @@ from rarecore.jit import rng as jit_rng
 from rarecore.jit.cache_keys import kernel_key
 from rarecore.jit.compiling import Keyless, kernel
 from rarecore.jit.frozen_globals import FrozenGlobals
-from rarecore.jit.intrinsics import borrow, scratch_vector
+from rarecore.jit.intrinsics import borrow, is_finite, rarely, scratch_vector
 from rarecore.paths.processes import numba_steps
 from rarecore.paths.processes.base import Compiled
 from rarecore.paths.processes.numba_steps import Fault
@@ -62,6 +62,7 @@ class NumbaPropagator(KernelPropagator):
             process.compiled_dimension(dimension),
             event_spec.continuous,
             event_spec.terminal,
+            event_spec.sign,
             signature,
             frozen,
         )
@@ -84,6 +85,7 @@ def _compile_loop(
     dimension: int,
     continuous: bool,
     terminal: bool,
+    sign: float,
     signature: tuple[Any, ...],
     frozen: tuple[FrozenGlobals, ...],
 ) -> Compiled:
@@ -95,6 +97,7 @@ def _compile_loop(
         dimension: The length of a state, or 0 if the loop is to take any.
         continuous: Whether to correct for crossings between steps.
         terminal: Whether only the score at the horizon counts.
+        sign: That of the score. As a constant, it costs the loop no multiplications.
         signature: The numba types of the loop's arguments.
         frozen: The globals that the functions hold. It serves only as a part of the cache's key.
     """
@@ -136,59 +139,61 @@ def _compile_loop(
         steepest = scratch_vector(scratch[2], dimension)
         process_data = borrow(process)
         data = (process_data, borrow(params), borrow(importance_params))
-        threshold, _, dt, _, last_step, max_steps, _ = settings
+        threshold, _, dt, shift, last_step, max_steps, has_fixed_start = settings
+        rules = (threshold, sign, dt, shift, last_step, max_steps, has_fixed_start)
         fast_bound = min(level, threshold)  # A score below this does not stop the particle.
-        fault = Fault.NONE
+        width = dimension or len(x)
+        old_flat, flat = old_states.ravel(), states.ravel()
         evaluations = 0
         for row in range(len(steps)):
-            step = old_steps[row]
+            fault = Fault.NONE
+            step = first_step = old_steps[row]
             height = old_heights[row]
             best_score = old_scores[row]
-            for i in range(len(x)):
-                x[i] = old_states[row, i]
-            if math.isnan(height):
-                fault, height, best_score = evaluate_new(x, spare, steepest, 0, settings, data)
+            for i in range(width):
+                x[i] = old_flat[np.uint64(row * width + i)]
+            if rarely(math.isnan(height)):
+                fault, height, best_score = evaluate_new(x, spare, steepest, 0, rules, data)
             peak = height
             fast_peak = -np.inf  # The greatest score of the steps that were not fully evaluated
             step_limit = min(step + stage_steps, max_steps)
             fast_step_limit = min(step_limit, last_step)
-            while fault == Fault.NONE and -np.inf < height < level:
-                if step >= step_limit:
-                    fault = Fault.MAX_STEPS if step >= max_steps else Fault.NONE
-                    break
+            while fault == Fault.NONE and step < step_limit and -np.inf < height < level:
                 # Take one step or, on the fast path, all up to one that may stop the particle.
                 while True:
                     fault = advance(x, spare, step * dt, dt, rng, process_data)
-                    if fault != Fault.NONE:
+                    if rarely(fault != Fault.NONE):
                         break
                     step += 1
                     if not has_fast_path or step >= fast_step_limit:
                         break
-                    score = fast_score(x, spare, steepest, step, settings, data)
+                    score = fast_score(x, spare, steepest, step, rules, data)
                     if not score < fast_bound:  # Written so that NaN leaves the fast path too
                         break
                     fast_peak = score if score > fast_peak else fast_peak
-                if fault != Fault.NONE:
+                if rarely(fault != Fault.NONE):
                     break
-                fault, height, score = evaluate(x, spare, steepest, step, settings, data)
+                fault, height, score = evaluate(x, spare, steepest, step, rules, data)
                 best_score = score if score > best_score else best_score
                 peak = height if height > peak else peak
-            for i in range(len(x)):
-                states[row, i] = x[i]
-            evaluations += step - old_steps[row]
+            for i in range(width):
+                flat[np.uint64(row * width + i)] = x[i]
+            evaluations += step - first_step
             steps[row] = step
             heights[row] = height
             scores[row] = max(best_score, fast_peak)
             peaks[row] = max(peak, fast_peak)
-            if fault != Fault.NONE:
+            if rarely(fault != Fault.NONE):
                 return fault.value, row, evaluations
+            if rarely(step >= max_steps) and -np.inf < height < level:
+                return Fault.MAX_STEPS.value, row, evaluations
         return Fault.NONE.value, 0, evaluations
 
     # The key of the disk cache must name all that the loop closes over. None keeps it off the disk.
     key = kernel_key(list(functions.values()), signature)
     if key is not None:
         step_name = compiled_step.__qualname__
-        key = repr((key, step_name, list(functions), dimension, continuous, terminal))
+        key = repr((key, step_name, list(functions), dimension, continuous, terminal, sign))
     compiled_loop: Any = kernel(loop, key)
     compiled_loop.compile(signature)
     return compiled_loop

@@ -14,9 +14,9 @@ import numpy as np
 
 from rarecore.jit import rng as jit_rng
 from rarecore.jit.cache_keys import kernel_key
-from rarecore.jit.compiling import Keyless, kernel
+from rarecore.jit.compiling import Keyless, inlined, kernel
 from rarecore.jit.frozen_globals import FrozenGlobals
-from rarecore.jit.intrinsics import borrow, is_finite, rarely, scratch_vector
+from rarecore.jit.intrinsics import borrow, rarely, scratch_vector
 from rarecore.paths.processes import numba_steps
 from rarecore.paths.processes.base import Compiled
 from rarecore.paths.processes.numba_steps import Fault
@@ -29,7 +29,7 @@ from rarecore.paths.simulation.particles import (
     Particles,
     StageSpec,
 )
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Floats, Integers
 from rarecore.util.errors import ModelError
 
 _N_SCRATCH_VECTORS = 3  # For `x`, `spare` and `steepest`
@@ -62,6 +62,7 @@ class NumbaPropagator(KernelPropagator):
             process.compiled_dimension(dimension),
             event_spec.continuous,
             event_spec.terminal,
+            event_spec.last_step is not None,
             event_spec.sign,
             signature,
             frozen,
@@ -78,6 +79,17 @@ class NumbaPropagator(KernelPropagator):
         return event_spec.nan_error(fault.name.lower(), state, time)
 
 
+@inlined
+def _report(
+    fault: Fault, row: int, x: Floats, step: int, states: Floats, steps: Integers
+) -> tuple[int, int, int]:
+    """Write the particle at fault to its row, and return what the loop does for it."""
+    for i in range(len(x)):
+        states[row, i] = x[i]
+    steps[row] = step
+    return fault.value, row, 0
+
+
 @functools.lru_cache(maxsize=128)
 def _compile_loop(
     compiled_step: Callable[[Mapping[str, Compiled], int], Compiled],
@@ -85,6 +97,7 @@ def _compile_loop(
     dimension: int,
     continuous: bool,
     terminal: bool,
+    has_horizon: bool,
     sign: float,
     signature: tuple[Any, ...],
     frozen: tuple[FrozenGlobals, ...],
@@ -97,6 +110,7 @@ def _compile_loop(
         dimension: The length of a state, or 0 if the loop is to take any.
         continuous: Whether to correct for crossings between steps.
         terminal: Whether only the score at the horizon counts.
+        has_horizon: Whether the event has one. Otherwise `max_steps` limits a path.
         sign: That of the score. As a constant, it costs the loop no multiplications.
         signature: The numba types of the loop's arguments.
         frozen: The globals that the functions hold. It serves only as a part of the cache's key.
@@ -131,8 +145,8 @@ def _compile_loop(
 
         Return the fault, the row of `after` that holds the state at fault, and the steps taken.
         """
-        old_states, old_steps, old_heights, old_scores = before
-        states, steps, heights, scores = after
+        old_states, old_steps, old_heights, old_scores = borrow(before)
+        states, steps, heights, scores = borrow(after)
         rng = jit_rng.generator_of(generator)
         x = scratch_vector(scratch[0], dimension)
         spare = scratch_vector(scratch[1], dimension)
@@ -143,57 +157,57 @@ def _compile_loop(
         rules = (threshold, sign, dt, shift, last_step, max_steps, has_fixed_start)
         fast_bound = min(level, threshold)  # A score below this does not stop the particle.
         width = dimension or len(x)
-        old_flat, flat = old_states.ravel(), states.ravel()
         evaluations = 0
         for row in range(len(steps)):
-            fault = Fault.NONE
-            step = first_step = old_steps[row]
+            step = old_steps[row]
             height = old_heights[row]
             best_score = old_scores[row]
             for i in range(width):
-                x[i] = old_flat[np.uint64(row * width + i)]
+                x[i] = old_states.flat[np.uint64(row * width + i)]
             if rarely(math.isnan(height)):
                 fault, height, best_score = evaluate_new(x, spare, steepest, 0, rules, data)
+                if fault != Fault.NONE:
+                    return _report(fault, row, x, step, states, steps)
+            evaluations -= step
             peak = height
             fast_peak = -np.inf  # The greatest score of the steps that were not fully evaluated
-            step_limit = min(step + stage_steps, max_steps)
+            step_limit = step + stage_steps if has_horizon else min(step + stage_steps, max_steps)
             fast_step_limit = min(step_limit, last_step)
-            while fault == Fault.NONE and step < step_limit and -np.inf < height < level:
+            while step < step_limit and -np.inf < height < level:
                 # Take one step or, on the fast path, all up to one that may stop the particle.
                 while True:
                     fault = advance(x, spare, step * dt, dt, rng, process_data)
                     if rarely(fault != Fault.NONE):
-                        break
+                        return _report(fault, row, x, step, states, steps)
                     step += 1
                     if not has_fast_path or step >= fast_step_limit:
                         break
                     score = fast_score(x, spare, steepest, step, rules, data)
-                    if not score < fast_bound:  # Written so that NaN leaves the fast path too
+                    if rarely(not score < fast_bound):  # Written so that NaN leaves it too
                         break
                     fast_peak = score if score > fast_peak else fast_peak
-                if rarely(fault != Fault.NONE):
-                    break
                 fault, height, score = evaluate(x, spare, steepest, step, rules, data)
+                if rarely(fault != Fault.NONE):
+                    return _report(fault, row, x, step, states, steps)
                 best_score = score if score > best_score else best_score
                 peak = height if height > peak else peak
+            if not has_horizon and rarely(step >= max_steps) and -np.inf < height < level:
+                return _report(Fault.MAX_STEPS, row, x, step, states, steps)
             for i in range(width):
-                flat[np.uint64(row * width + i)] = x[i]
-            evaluations += step - first_step
+                states.flat[np.uint64(row * width + i)] = x[i]
+            evaluations += step
             steps[row] = step
             heights[row] = height
             scores[row] = max(best_score, fast_peak)
             peaks[row] = max(peak, fast_peak)
-            if rarely(fault != Fault.NONE):
-                return fault.value, row, evaluations
-            if rarely(step >= max_steps) and -np.inf < height < level:
-                return Fault.MAX_STEPS.value, row, evaluations
         return Fault.NONE.value, 0, evaluations
 
     # The key of the disk cache must name all that the loop closes over. None keeps it off the disk.
     key = kernel_key(list(functions.values()), signature)
     if key is not None:
         step_name = compiled_step.__qualname__
-        key = repr((key, step_name, list(functions), dimension, continuous, terminal, sign))
+        kind = (dimension, continuous, terminal, has_horizon, sign)
+        key = repr((key, step_name, list(functions), kind))
     compiled_loop: Any = kernel(loop, key)
     compiled_loop.compile(signature)
     return compiled_loop

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from rarecore.jit.compiling import inlined, package_kernel
-from rarecore.jit.intrinsics import greater
+from rarecore.jit.intrinsics import greater, rarely
 from rarecore.paths.simulation.particles import Columns
 from rarecore.util.arrays import Floats, Integers
 
@@ -27,11 +27,15 @@ _LOG_2_LOW = 1.9082149292705877e-10
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13))
 # Adding this rounds a float to a whole number, which then stands in the lowest bits of the sum.
 _ROUNDER = 1.5 * 2.0**52
+_ROUNDER_BITS = np.float64(_ROUNDER).view(np.int64)
 # The layout of a 64-bit float.
 _EXPONENT_BIAS = 1023
 _MANTISSA_BITS = 52
 # At or below this, `_exp` returns 0. A little further down, its power of two would underflow.
 _MIN_EXP_ARGUMENT = -700
+# The copies of a parent that one vector instruction writes. With fewer, the processor would often
+# guess wrongly whether a parent has more.
+_PLACES_AT_ONCE = 4
 
 # This array is freed at once, on purpose. glibc returns free memory to the system when there is
 # more than twice the largest block that it has freed so far. After a block of 30 MiB, it keeps one
@@ -113,17 +117,29 @@ def systematic_resample(
         cumulative[row] = total
     if not (math.isfinite(top) and total >= 1):
         raise FloatingPointError("The particles' weights have no finite, positive sum.")
-    # The parent of a place is the number of rows whose copies end at or before it. So count the
-    # ends at each place, and then take the running sum of those counts.
-    parents = np.zeros(size + 1, np.int64)
+    return _parents(cumulative, uniform), top + math.log(total)
+
+
+@inlined
+def _parents(cumulative: Floats, uniform: float) -> Integers:
+    """Return each place's parent, from the cumulative sums, which it overwrites."""
+    size, total = len(cumulative), cumulative[-1]
     for row in range(size):
-        end = np.int64(cumulative[row] / total * size + uniform)
-        parents[min(np.uint64(end), np.uint64(size))] += 1
-    parent = 0
-    for place in range(size):
-        parent += parents[place]
-        parents[place] = parent
-    return parents[:size], top + math.log(total)
+        cumulative[row] = min(np.floor(cumulative[row] / total * size + uniform), size) + _ROUNDER
+    ends = cumulative.view(np.int64)
+    parents = np.empty(size + _PLACES_AT_ONCE, np.int64)
+    start = 0
+    for row in range(size):
+        # Most rows fill more places than they own, and the next row overwrites the surplus.
+        end = ends[row] - _ROUNDER_BITS
+        while True:
+            for place in range(_PLACES_AT_ONCE):
+                parents[np.uint64(start + place)] = row
+            start += _PLACES_AT_ONCE
+            if not rarely(start < end):
+                break
+        start = end
+    return parents[:size]
 
 
 @inlined

@@ -10,6 +10,7 @@ Read in this order:
 - `traffic.py`: the planned tracks, and the distribution of the position errors.
 - `encounters.py`: which pairs must be simulated, and when.
 - `tables.py`: those encounters as arrays, which the compiled functions of `motion.py` read.
+  `slots.py` places the aircraft in the state, and `prospects.py` serves the importance.
 - `pairs.py`: the pairs that share a risk. `first_pair.py` finds the one that has lost separation.
 - For collisions, `navigation.py` has the errors, and `stretches.py` the geometry.
   `swept_volumes.py` samples the errors that lead to one, with the tilts of `saddle_points.py`.

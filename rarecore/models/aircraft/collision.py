@@ -10,10 +10,10 @@ from scipy import special
 
 from rarecore.core.result import Result
 from rarecore.models.aircraft.navigation import KINDS, NavigationErrors
-from rarecore.models.aircraft.pairs import Pairs
+from rarecore.models.aircraft.pairs import Pairs, overlapping, periods
 from rarecore.models.aircraft.plan import Flight
 from rarecore.models.aircraft.stretches import Stretches, find_stretches
-from rarecore.models.aircraft.swept_volumes import Volumes, find_volumes
+from rarecore.models.aircraft.swept_volumes import Volumes, find_volumes, prune_pairs
 from rarecore.models.aircraft.traffic import open_plan, warn_of_notes
 from rarecore.stats.cautions import Caution
 from rarecore.util import validate
@@ -50,6 +50,7 @@ class Collision(SampledUnion):
         pair_of: The index of each one's pair.
         volumes: Their swept volumes.
         choices: The probability of picking each volume.
+        cumulative: Their running sum, which `rng.choice` would take anew for every block.
         log_pruned_bound: Bounds the log probability of the collisions that are left out.
     """
 
@@ -60,15 +61,14 @@ class Collision(SampledUnion):
     pair_of: Integers
     volumes: Volumes
     choices: Floats
+    cumulative: Floats
     log_pruned_bound: float = -math.inf
 
     def __init__(
         self, flights: Sequence[Flight], errors: NavigationErrors, diameter: float, height: float
     ) -> None:
         super().__init__()
-        stretches = find_stretches(flights)
-        keys = np.unique(stretches.aircraft @ [len(flights), 1])
-        pairs = Pairs(flights, np.column_stack(np.divmod(keys, len(flights))))
+        pairs = Pairs(flights, overlapping(periods(flights)))
         self._set(pairs=pairs, errors=errors, size=(diameter, height))
         self.with_labels(
             event=pairs.names,
@@ -76,18 +76,23 @@ class Collision(SampledUnion):
         )
         if self.is_impossible:
             return
-        volumes, log_pruned_bound = find_volumes(stretches, errors, diameter, height)
+        is_kept, log_pairs_bound = prune_pairs(pairs, errors, diameter, height)
+        stretches = find_stretches(flights, pairs.aircraft[is_kept])
+        volumes, log_volumes_bound = find_volumes(stretches, errors, diameter, height)
         kept, places = np.unique(volumes.stretch, return_inverse=True)
         volumes, pair_of = (
             replace(volumes, stretch=places),
             pairs.index_of(stretches.aircraft[kept]),
         )
+        choices = _choice_probabilities(volumes, pair_of)
+        cumulative = np.cumsum(choices)
         self._set(
             stretches=stretches[kept],
             pair_of=pair_of,
             volumes=volumes,
-            choices=_choice_probabilities(volumes, pair_of),
-            log_pruned_bound=log_pruned_bound,
+            choices=choices,
+            cumulative=cumulative / cumulative[-1],
+            log_pruned_bound=float(np.logaddexp(log_pairs_bound, log_volumes_bound)),
         )
 
     @property
@@ -110,7 +115,7 @@ class Collision(SampledUnion):
         errors = self.errors.draw(size, len(self.pairs.flights), rng)
         log_weights = np.zeros(size)
         if conditional:
-            chosen = rng.choice(len(self.choices), size, p=self.choices)
+            chosen = np.searchsorted(self.cumulative, rng.random(size), side="right")
             volumes = self.volumes[chosen]
             aircraft = self.stretches.aircraft[volumes.stretch]
             errors[np.arange(size)[:, np.newaxis], aircraft], log_weights = volumes.draw(rng)

@@ -11,6 +11,7 @@ from rarecore.models.aircraft import motion, zones
 from rarecore.models.aircraft import tables as columns
 from rarecore.models.aircraft.encounters import find_encounters
 from rarecore.models.aircraft.motion import Covariance
+from rarecore.models.aircraft.slots import hand_over
 from rarecore.models.aircraft.tables import Tables, lay_out
 from rarecore.models.aircraft.traffic import Traffic
 from rarecore.models.aircraft.zones import NOWHERE, TOP, Vector
@@ -30,6 +31,7 @@ _MAX_RADIUS = 4.5  # A distant pair can be in a zone that looks ahead, and none 
 @compiled
 def _step(x: Floats, t: int, rng: np.random.Generator, tables: Tables) -> Floats:
     """Advance the position errors by a step, and put the step's highest conflict level in x[0]."""
+    hand_over(x, t, tables.handovers, tables.sources)
     motion.advance_errors(x, t, rng, tables)
     x[0] = NOWHERE
     for row in range(tables.watch_starts[t], tables.watch_starts[t + 1]):

@@ -3,6 +3,9 @@
 An interval is dropped when an upper bound on its probability is negligible beside a lower bound on
 the whole event's. The bounds are taken for nested zones, from the smallest to the one that the plan
 itself enters, so that the score's whole tail is right and not only its value at the threshold.
+
+A pair's intervals are looked at only if a cruder bound, from the boxes that hold its two tracks,
+leaves room for one that matters. So that bound drops nothing that the finer ones would keep.
 """
 
 import math
@@ -20,6 +23,12 @@ from rarecore.util.arrays import Floats
 _NEGLIGIBLE = 1e-6
 # Without this allowance, rounding could leave out a pair that flies exactly at the zone's height.
 _FEET_OF_ROUNDING = 1e-6
+# An upper bound with a lower logarithm counts as 0. Otherwise, where no error leaves a lower bound,
+# every pair would be simulated.
+_LEAST_LOG_BOUND = -1e6
+# Tuned: the pairs whose boxes are judged at once. More would be judged by older, lower bounds, and
+# fewer take longer. benchmarks/sector_scaling.py times it.
+_PAIRS_IN_A_BLOCK = 100
 
 
 class Zone(NamedTuple):
@@ -58,6 +67,11 @@ class RelativeTrack:
     def __init__(self, first: Track, second: Track) -> None:
         self.tracks = first, second
 
+    @staticmethod
+    def of(traffic: Traffic, pair: tuple[int, int]) -> "RelativeTrack":
+        """Return that of two of the traffic's aircraft."""
+        return RelativeTrack(traffic.tracks[pair[0]], traffic.tracks[pair[1]])
+
     def position(self, times: Floats) -> Floats:
         """Return the planned relative x, y and altitude at each time."""
         return self.tracks[0].position(times) - self.tracks[1].position(times)
@@ -89,32 +103,46 @@ def find_encounters(traffic: Traffic, zone: Zone, nested_zones: list[Zone]) -> l
     """Return the encounters that matter to `zone` or to `nested_zones`, whose first is smallest."""
     zones = np.array([*nested_zones, zone])
     rows = max(len(track.times) for track in traffic.tracks)
-    log_negligible = math.log(_NEGLIGIBLE / (len(traffic.pairs) * (len(traffic.grid) + 6 * rows)))
-    lower_bounds = np.full(len(zones), -np.inf)
-    needed = np.ones(len(zones), np.bool_)
+    log_negligible = math.log(_NEGLIGIBLE / (traffic.n_watched * (len(traffic.grid) + 6 * rows)))
+    # For each zone, the log of the upper bound that an interval must exceed to matter
+    floors = np.full(len(zones), -np.inf)
 
-    def matters(upper_bounds: Floats) -> NDArray[np.bool_]:
-        """Tell, for each zone and interval, whether its upper bound is not negligible."""
-        return needed[:, np.newaxis] & (upper_bounds > lower_bounds[:, np.newaxis] + log_negligible)
+    distances, heights = traffic.pairs.box_gaps(zones[:, 2].max())
+    # The trace of an error's last covariance exceeds its variance in any direction, at any time.
+    traces = [track.covariance(track.times[-1:])[0, ::2].sum() for track in traffic.tracks]
+    deviations = np.sqrt(np.take(traces, traffic.pairs.aircraft).sum(axis=1) + 1e-30)
+    # The nearest pairs come first, as they raise the floors the most.
+    order = np.flatnonzero(heights <= zones[:, 1].max())
+    order = order[np.argsort(distances[order], kind="stable")]
 
-    found = []
-    for pair in traffic.pairs:
-        relative = RelativeTrack(*(traffic.tracks[index] for index in pair))
-        starts, ends = _intervals(traffic, relative, zone, widest=nested_zones[-1])
-        if not len(starts):
-            continue
-        upper_bounds, entered = _log_upper_bounds(relative, starts, ends, zones)
-        lower_bounds = np.maximum(
-            lower_bounds, _log_lower_bounds(relative, starts, ends, zones).max(axis=1)
-        )
-        if entered[:-1].any():
-            needed[int(entered.argmax()) + 1 : -1] = False
-        keep = matters(upper_bounds).any(axis=0)
-        found.append((pair, starts[keep], ends[keep], upper_bounds[:, keep]))
+    found = {}
+    for start in range(0, len(order), _PAIRS_IN_A_BLOCK):
+        block = order[start : start + _PAIRS_IN_A_BLOCK]
+        # This inverts the bound of `_log_upper_bounds`.
+        reach = -special.ndtri_exp(np.maximum(floors, _LEAST_LOG_BOUND) - math.log(2))
+        may_matter = distances[block] - zones[:, :1] <= np.outer(reach, deviations[block])
+        may_matter &= heights[block] <= zones[:, 1:2]
+        for first, second in traffic.pairs.aircraft[block[may_matter.any(axis=0)]].tolist():
+            relative = RelativeTrack.of(traffic, (first, second))
+            starts, ends = _intervals(traffic, relative, zone, widest=nested_zones[-1])
+            if not len(starts):
+                continue
+            upper_bounds, entered = _log_upper_bounds(relative, starts, ends, zones)
+            keep = (upper_bounds > floors[:, np.newaxis]).any(axis=0)
+            if not keep.any():
+                continue
+            starts, ends = starts[keep], ends[keep]
+            found[first, second] = starts, ends, upper_bounds[:, keep]
+            lower_bounds = _log_lower_bounds(relative, starts, ends, zones).max(axis=1)
+            floors = np.maximum(floors, lower_bounds + log_negligible)
+            if entered[:-1].any():  # The score is sure to pass the wider ones.
+                needed = np.r_[: entered.argmax() + 1, -1]
+                zones, floors = zones[needed], floors[needed]
 
     encounters = []
-    for pair, starts, ends, upper_bounds in found:  # Later pairs have raised the lower bounds.
-        relevant = matters(upper_bounds)
+    for pair, (starts, ends, upper_bounds) in sorted(found.items()):
+        # Later pairs have raised the floors.
+        relevant = upper_bounds[np.r_[: len(zones) - 1, -1]] > floors[:, np.newaxis]
         keep = relevant.any(axis=0)
         if keep.any():
             encounters.append(Encounter(pair, starts[keep], ends[keep], relevant[-1, keep]))
@@ -129,7 +157,8 @@ def _intervals(
     last = snap(np.array(min(track.last for track in relative.tracks)))
     if first > last:
         return np.empty(0), np.empty(0)
-    starts = ends = traffic.grid[(traffic.grid >= first) & (traffic.grid <= last)]
+    grid = traffic.grid
+    starts = ends = grid[np.searchsorted(grid, first) : np.searchsorted(grid, last, side="right")]
     if traffic.continuous:
         rows = snap(np.concatenate([track.times for track in relative.tracks]))
         cuts = np.union1d(starts, rows[(rows >= first) & (rows <= last)])
@@ -170,7 +199,7 @@ def predicted_segments(
     return first, span[..., np.newaxis] * velocity, exists
 
 
-def _nearest(first: Floats, span: Floats) -> tuple[Floats, Floats]:
+def nearest_points(first: Floats, span: Floats) -> tuple[Floats, Floats]:
     """Return the distance from the origin to each segment, and the unit vector toward it."""
     fraction = -(first * span).sum(axis=-1) / np.maximum((span * span).sum(axis=-1), 1e-300)
     point = first + np.clip(fraction, 0, 1)[..., np.newaxis] * span
@@ -178,7 +207,7 @@ def _nearest(first: Floats, span: Floats) -> tuple[Floats, Floats]:
     return distance, point / np.maximum(distance, 1e-300)[..., np.newaxis]
 
 
-def _quadratic(covariance: Floats, x: Floats, y: Floats) -> Floats:
+def quadratic_form(covariance: Floats, x: Floats, y: Floats) -> Floats:
     """Return the quadratic form of each covariance at (x, y)."""
     return covariance[:, 0] * x * x + 2 * covariance[:, 1] * x * y + covariance[:, 2] * y * y
 
@@ -193,11 +222,13 @@ def _log_upper_bounds(
     2 Phi(-gap / deviation). It also returns, for each zone, whether the plan itself enters it.
     """
     first, span, exists = predicted_segments(relative, starts, ends, zones, at_end=False)
-    distance, toward = _nearest(first, span)
+    distance, toward = nearest_points(first, span)
     gap = np.maximum(distance - zones[:, 0:1], 0.0)
-    variance = _quadratic(relative.covariance(ends), toward[..., 0], toward[..., 1])
+    variance = quadratic_form(relative.covariance(ends), toward[..., 0], toward[..., 1])
     bounds = math.log(2) + special.log_ndtr(-gap / np.sqrt(np.maximum(variance, 1e-30)))
-    return np.where(exists & (bounds > -1e6), bounds, -np.inf), (exists & (gap == 0)).any(axis=1)
+    return np.where(exists & (bounds > _LEAST_LOG_BOUND), bounds, -np.inf), (
+        exists & (gap == 0)
+    ).any(axis=1)
 
 
 def _log_lower_bounds(
@@ -208,7 +239,7 @@ def _log_lower_bounds(
     The bound is the area of a small disc inside the zone, times the least density on that disc.
     """
     first, span, exists = predicted_segments(relative, starts, ends, zones, at_end=True)
-    distance, toward = _nearest(first, span)
+    distance, toward = nearest_points(first, span)
     covariance = relative.covariance(ends)
     xx, xy, yy = covariance.T
     determinant = xx * yy - xy * xy
@@ -216,7 +247,7 @@ def _log_lower_bounds(
     determinant = np.where(regular, determinant, 1.0)
     least = np.sqrt(determinant / np.where(regular, xx + yy, 1.0))  # At most the smaller deviation
     per_mile = np.sqrt(
-        np.abs(_quadratic(covariance, -toward[..., 1], toward[..., 0])) / determinant
+        np.abs(quadratic_form(covariance, -toward[..., 1], toward[..., 0])) / determinant
     )
     zone_radius = zones[:, 0:1]
     radius = np.minimum(zone_radius, least / np.maximum((distance - zone_radius) * per_mile, 1.0))

@@ -9,7 +9,7 @@ from rarecore.models.aircraft.encounters import Encounter
 from rarecore.models.aircraft.pairs import Pairs
 from rarecore.models.aircraft.stretches import least_lengths
 from rarecore.models.aircraft.tables import Tables
-from rarecore.models.aircraft.traffic import Traffic, snap
+from rarecore.models.aircraft.traffic import Traffic
 from rarecore.util.arrays import Floats, Integers, Table
 
 
@@ -30,13 +30,9 @@ class FirstPair:
     @staticmethod
     def of(traffic: Traffic, encounters: list[Encounter], tables: Tables) -> "FirstPair":
         """Return the parts of the model that has these encounters and tables."""
-        watched = np.array(traffic.pairs)
-        firsts, lasts = snap(np.array([[track.first, track.last] for track in traffic.tracks])).T
-        overlaps = firsts[watched].max(axis=1) <= lasts[watched].min(axis=1)
-        pairs = Pairs(traffic.flights, watched[overlaps])
-        simulated = np.unique([encounter.pair for encounter in encounters]).astype(np.int64)
-        places = tables.watches[:, [columns.FIRST, columns.SECOND]].astype(np.int64)
-        return FirstPair(pairs, tables, pairs.index_of(simulated[places // 2]))
+        aircraft = np.array([encounter.pair for encounter in encounters], np.int64).reshape(-1, 2)
+        encounter_of = tables.watches[:, columns.ENCOUNTER].astype(np.int64)
+        return FirstPair(traffic.pairs, tables, traffic.pairs.index_of(aircraft)[encounter_of])
 
     @property
     def names(self) -> list[str]:

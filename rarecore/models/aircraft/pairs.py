@@ -1,5 +1,6 @@
 """The pairs among which a risk is shared: their names, and what a map of them needs."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,8 @@ from rarecore.util.arrays import Floats, Integers, Table
 
 # Every run stores the tracks, so a surveillance track is thinned to this many points for the map.
 _MAX_TRACK_POINTS = 30
+# In nautical miles and feet. Without them, rounding could put a position outside its track's box.
+_BOX_MARGINS = (1e-3, 1e-3, 0.1)
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,31 @@ class Pairs:
     flights: Sequence[Flight]
     aircraft: Integers
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         """Each pair's name, such as "A and B"."""
-        return [f"{self.flights[a].name} and {self.flights[b].name}" for a, b in self.aircraft]
+        names = np.array([flight.name for flight in self.flights], object)
+        return [
+            f"{first} and {second}" for first, second in zip(*names[self.aircraft.T], strict=True)
+        ]
+
+    def box_gaps(self, look_ahead: float = 0.0) -> tuple[Floats, Floats]:
+        """Return a distance and a height that each pair's planned positions are never within.
+
+        They are the gaps between the boxes that hold the two tracks, and all the points that an
+        aircraft would reach by flying straight on for `look_ahead` minutes.
+        """
+        lows, highs = np.empty((2, 3, len(self.flights)))
+        for index, flight in enumerate(self.flights):
+            ahead = flight.points[-len(flight.velocities) :] + look_ahead * flight.velocities
+            points = np.vstack([flight.points, ahead])
+            lows[:, index], highs[:, index] = points.min(axis=0), points.max(axis=0)
+        first, second = self.aircraft.T
+        east, north, up = (
+            np.maximum(np.maximum(low[first] - high[second], low[second] - high[first]) - margin, 0)
+            for low, high, margin in zip(lows, highs, _BOX_MARGINS, strict=True)
+        )
+        return np.hypot(east, north), up
 
     def index_of(self, aircraft: Integers) -> Integers:
         """Return the index of each row's pair, which must be one of these."""
@@ -56,6 +80,29 @@ class Pairs:
             "pair_x": places[:, 0],
             "pair_y": places[:, 1],
         }
+
+
+def periods(flights: Sequence[Flight]) -> Floats:
+    """Return a row for each flight, with its first time and its last."""
+    return np.array([flight.times[[0, -1]] for flight in flights])
+
+
+def overlapping(periods: Floats) -> Integers:
+    """Return the pairs of periods that share at least an instant, as `Pairs.aircraft` has them."""
+    order = np.argsort(periods[:, 0], kind="stable")
+    begins, ends = periods[order].T
+    # Each period meets the later ones that begin before it ends.
+    earlier, later = expand(np.arange(len(order)) + 1, np.searchsorted(begins, ends, side="right"))
+    one, other = order[earlier], order[later]
+    keys = np.sort(np.minimum(one, other) * len(order) + np.maximum(one, other))
+    return np.column_stack(np.divmod(keys, len(order)))
+
+
+def expand(starts: Integers, stops: Integers) -> tuple[Integers, Integers]:
+    """Return, for every integer in each of these ranges, the range's index and the integer."""
+    counts = stops - starts
+    indices = np.repeat(np.arange(len(counts)), counts)
+    return indices, np.arange(len(indices)) + (stops - np.cumsum(counts))[indices]
 
 
 def _thin(points: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """Read a flight plan: from a CSV file to flights that aircraft could fly, with notes on them."""
 
+import functools
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +12,11 @@ from rarecore.models.aircraft.plan_file import PlanFile
 from rarecore.models.aircraft.reports import HORIZONTAL, VERTICAL, Aircraft, Reports
 from rarecore.util.arrays import Floats, Integers
 from rarecore.util.errors import InputError
+from rarecore.util.textfiles import read_text
 
 _TRUE = {"true", "t", "yes", "1", "1.0"}
+# A process keeps this many prepared plans, so that a sweep over a few of them reads each once.
+_KEPT_PLANS = 8
 
 
 class PlanWarning(UserWarning):
@@ -30,6 +34,13 @@ class Flight:
     times: Floats
     points: Floats
     aliases: tuple[str, ...] = ()
+
+    @property
+    def velocities(self) -> Floats:
+        """The velocity on each leg. A flight of one row has one leg, and stands still."""
+        if len(self.times) == 1:
+            return np.zeros((1, 3))
+        return kinematics.velocities(self.times, self.points)
 
 
 @dataclass(frozen=True)
@@ -59,12 +70,22 @@ def crossing() -> FlightPlan:
 
 def read_plan(path: Path) -> list[Flight]:
     """Return the flights of `load_plan`, without its notes."""
-    return load_plan(path).flights
+    return list(load_plan(path).flights)
 
 
 def load_plan(path: Path) -> FlightPlan:
-    """Read and clean a plan, or raise an `InputError` that names a row and what is wrong."""
-    reports = Reports(PlanFile(path))
+    """Read and clean a plan, or raise an `InputError` that names a row and what is wrong.
+
+    The file is read at every call, so that a change is never missed and a study sees that its
+    builder has read it. The rest is done once for each text, so the result must not be changed.
+    """
+    return _prepare(path, read_text(path, "flight plan"))
+
+
+@functools.lru_cache(maxsize=_KEPT_PLANS)
+def _prepare(path: Path, text: str) -> FlightPlan:
+    """Return the plan that a file's text holds. The path serves the messages alone."""
+    reports = Reports(PlanFile(path, text))
     airborne = _airborne_rows(reports)
     is_timed = ~np.isnan(reports.times[airborne])
     fleet = identities.group_rows(reports, airborne[is_timed])
@@ -173,6 +194,7 @@ def _flights(reports: Reports, fleet: list[Aircraft]) -> list[Flight]:
             reports.note("Numbered the flights that share a name", rows[:1], name)
         points = cleaning.fill(times[rows], reports.points[rows])
         flights.append(Flight(name, times[rows], points, tuple(aircraft.names)))
+        points.flags.writeable = flights[-1].times.flags.writeable = False  # Models share them.
     return sorted(flights, key=lambda flight: flight.name)
 
 

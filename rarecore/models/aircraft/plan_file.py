@@ -11,7 +11,6 @@ import numpy as np
 
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
-from rarecore.util.textfiles import read_text
 
 METRES_PER_NMI = 1852.0
 METRES_PER_FOOT = 0.3048
@@ -58,9 +57,9 @@ class PlanFile:
         total_lines: The lines that were left out, as they hold a spreadsheet's totals.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: str) -> None:
         self.path = path
-        lines = read_text(path, "flight plan").split("\n")
+        lines = text.split("\n")
         first, self._delimiter, header, self.headings = self._find_header(lines)
         self._position = {column: header.index(name) for column, name in self.headings.items()}
         self.lines: list[int] = []

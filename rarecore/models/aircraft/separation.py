@@ -10,6 +10,7 @@ from rarecore.jit.compiling import compiled, inlined
 from rarecore.models.aircraft import motion
 from rarecore.models.aircraft.encounters import Zone, find_encounters
 from rarecore.models.aircraft.first_pair import FirstPair
+from rarecore.models.aircraft.slots import hand_over
 from rarecore.models.aircraft.tables import Tables, lay_out
 from rarecore.models.aircraft.traffic import Traffic
 from rarecore.models.paths.linear_importance import first_coordinate
@@ -26,6 +27,7 @@ _FAR = 1e9  # The distance in a step that watches no pair
 @compiled
 def _step(x: Floats, t: int, rng: np.random.Generator, tables: Tables) -> Floats:
     """Advance the position errors by a step, and put the step's least distance in x[0]."""
+    hand_over(x, t, tables.handovers, tables.sources)
     motion.advance_errors(x, t, rng, tables)
     x[0] = _least_distance(x, t, rng, tables)
     return x
@@ -107,7 +109,8 @@ def _event(traffic: Traffic, vertical: float, separation: float) -> HittingEvent
         horizon=len(display.times) - 1,
         importance=motion.look_ahead,
     )
-    event.with_parts(FirstPair.of(traffic, encounters, tables))
+    # The process has its own copy of the tables, which are too large to be held twice.
+    event.with_parts(FirstPair.of(traffic, encounters, event.process.params))
     return event.with_notes(traffic.notes).with_hooks(
         for_threshold=functools.partial(_event_for_threshold, traffic, vertical), view=display
     )

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from rarecore.models.aircraft.navigation import UP
+from rarecore.models.aircraft.pairs import expand
 from rarecore.models.aircraft.plan import Flight
 from rarecore.models.aircraft.traffic import headings
 from rarecore.util.arrays import Flags, Floats, Integers
@@ -98,20 +99,26 @@ class Stretches:
         return matrix, (self.start[:, :2] * normals).sum(axis=1)
 
 
-def find_stretches(flights: Sequence[Flight]) -> Stretches:
-    """Return every stretch of every pair that flies at the same time, if only for an instant."""
+def find_stretches(flights: Sequence[Flight], aircraft: Integers) -> Stretches:
+    """Return every stretch of these pairs, if only of an instant, in the order of their legs."""
     legs = [_legs(index, flight) for index, flight in enumerate(flights)]
     columns = [np.concatenate(column) for column in zip(*legs, strict=True)]
     order = np.argsort(columns[0], kind="stable")
     begins, ends, is_last, owners, points, velocities, directions = (c[order] for c in columns)
 
-    # Each leg meets the later ones that begin before it ends. Only a last leg includes its end.
-    stops = np.where(
-        is_last, np.searchsorted(begins, ends, side="right"), np.searchsorted(begins, ends)
-    )
-    counts = stops - np.arange(len(begins)) - 1
-    earlier = np.repeat(np.arange(len(begins)), counts)
-    later = earlier + 1 + np.arange(len(earlier)) - np.repeat(np.cumsum(counts) - counts, counts)
+    # A stretch begins with a leg of either aircraft, and meets the other's latest leg before that.
+    by_owner = np.argsort(owners, kind="stable")
+    starts = np.searchsorted(owners[by_owner], np.arange(len(flights) + 1))
+    own, others = aircraft.ravel(), aircraft[:, ::-1].ravel()
+    sides, places = expand(starts[own], starts[own + 1])
+    later, others = by_owner[places], others[sides]
+    keys = owners[by_owner] * len(owners) + by_owner
+    latest = np.searchsorted(keys, others * len(owners) + later) - 1
+    earlier = by_owner[latest]
+    # Only a last leg includes its end.
+    meets = (begins[later] < ends[earlier]) | (is_last[earlier] & (begins[later] == ends[earlier]))
+    meets &= latest >= starts[others]
+    earlier, later = np.divmod(np.sort((earlier * len(owners) + later)[meets]), len(owners))
     pairs = np.column_stack([earlier, later])
     pairs = np.where((owners[earlier] < owners[later])[:, np.newaxis], pairs, pairs[:, ::-1])
 
@@ -130,10 +137,8 @@ def _legs(index: int, flight: Flight) -> tuple[np.ndarray, ...]:
 
     A flight of one row has one leg, of no duration.
     """
-    count = max(len(flight.times) - 1, 1)
-    velocities = np.zeros((1, 3))
-    if len(flight.times) > 1:
-        velocities = np.diff(flight.points, axis=0) / np.diff(flight.times)[:, np.newaxis]
+    velocities = flight.velocities
+    count = len(velocities)
     return (
         flight.times[:count],
         flight.times[-count:],

@@ -21,11 +21,17 @@ import numpy as np
 
 from rarecore.models.aircraft import saddle_points
 from rarecore.models.aircraft.navigation import ACROSS, LAPLACE, UNIFORM, UP, NavigationErrors
-from rarecore.models.aircraft.stretches import Stretches, to_the_left
+from rarecore.models.aircraft.pairs import Pairs
+from rarecore.models.aircraft.stretches import Stretches, find_stretches, to_the_left
 from rarecore.util.arrays import Flags, Floats, Integers
 
 # Each of three rounds of pruning may drop this fraction of the approximate risk, by its bounds.
 _NEGLIGIBLE = 3e-7
+# A round before those drops whole pairs, and may take this. All four stay under a millionth.
+_NEGLIGIBLE_PAIRS = 1e-7
+# Tuned: the pairs with the greatest bounds, which are always cut into stretches. With fewer, the
+# riskiest may not be among them, and less is pruned. benchmarks/sector_scaling.py times that.
+_LEADING_PAIRS = 1000
 # Tuned: the stretches with the greatest bounds, which give the first approximate risk. With fewer,
 # it may be far too low, so that less is pruned and the model takes longer to build.
 _LEADING_STRETCHES = 200
@@ -79,16 +85,31 @@ class Volumes:
         return errors.reshape(-1, 2, 3), log_weights + self.log_factors
 
 
+def prune_pairs(
+    pairs: Pairs, errors: NavigationErrors, diameter: float, height: float
+) -> tuple[Flags, float]:
+    """Flag the pairs that may matter, and return the log of a bound on the risk of all others.
+
+    A pair has fewer stretches than its two flights have rows, and in none is it nearer than the
+    boxes that hold its tracks. So the bound of a stretch at those gaps, times the rows, holds.
+    """
+    if len(pairs.aircraft) <= _LEADING_PAIRS:
+        return np.ones(len(pairs.aircraft), np.bool_), -math.inf
+    log_bounds = _log_gap_bounds(pairs.box_gaps(), errors, diameter, height)
+    is_leading = log_bounds >= np.partition(log_bounds, -_LEADING_PAIRS)[-_LEADING_PAIRS]
+    stretches = find_stretches(pairs.flights, pairs.aircraft[is_leading])
+    log_risk = _leading_volumes(stretches, errors, diameter, height)[0].log_risks.max()
+    n_rows = np.array([len(flight.times) for flight in pairs.flights])
+    log_bounds += np.log(n_rows[pairs.aircraft].sum(axis=1))
+    is_kept = is_leading | _needed(log_bounds, math.log(_NEGLIGIBLE_PAIRS) + log_risk)
+    return is_kept, float(np.logaddexp.reduce(log_bounds[~is_kept]))
+
+
 def find_volumes(
     stretches: Stretches, errors: NavigationErrors, diameter: float, height: float
 ) -> tuple[Volumes, float]:
     """Return the volumes that matter, and the log of a bound on the probability of all others."""
-    distances, heights = stretches.least_gaps()
-    log_bounds = errors.log_tail_bounds(
-        np.maximum(distances - diameter, 0), np.maximum(heights - height, 0)
-    )
-    leading = np.argsort(-log_bounds, kind="stable")[:_LEADING_STRETCHES]
-    first_volumes = _tilt_volumes(stretches, leading, errors, diameter, height, -math.inf)
+    first_volumes, log_bounds = _leading_volumes(stretches, errors, diameter, height)
     # Many stretches may stand for one collision, so the greatest risk is taken and not their sum.
     log_allowance = math.log(_NEGLIGIBLE) + first_volumes.log_risks.max()
     is_kept = _needed(log_bounds, log_allowance)
@@ -106,6 +127,25 @@ def find_volumes(
     matters = _needed(volumes.log_bounds, log_allowance)
     dropped.append(volumes.log_bounds[~matters])
     return volumes[matters], float(np.logaddexp.reduce(np.concatenate(dropped)))
+
+
+def _log_gap_bounds(
+    gaps: tuple[Floats, Floats], errors: NavigationErrors, diameter: float, height: float
+) -> Floats:
+    """Bound the log probability of a collision in stretches with these distances and heights."""
+    distances, heights = gaps
+    return errors.log_tail_bounds(
+        np.maximum(distances - diameter, 0), np.maximum(heights - height, 0)
+    )
+
+
+def _leading_volumes(
+    stretches: Stretches, errors: NavigationErrors, diameter: float, height: float
+) -> tuple[Volumes, Floats]:
+    """Return the volumes of the stretches with the greatest bounds, and every stretch's bound."""
+    log_bounds = _log_gap_bounds(stretches.least_gaps(), errors, diameter, height)
+    leading = np.argsort(-log_bounds, kind="stable")[:_LEADING_STRETCHES]
+    return _tilt_volumes(stretches, leading, errors, diameter, height, -math.inf), log_bounds
 
 
 def _needed(log_bounds: Floats, log_allowance: float) -> Flags:

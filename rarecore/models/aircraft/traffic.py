@@ -1,6 +1,6 @@
 """The flights of a plan, the distribution of their position errors, and the pairs to watch."""
 
-import itertools
+import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from rarecore.models.aircraft.pairs import Pairs, overlapping, periods
 from rarecore.models.aircraft.plan import Flight, FlightPlan, PlanWarning, crossing, load_plan
 from rarecore.util import validate
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Flags, Floats
 from rarecore.util.errors import InputError
 
 _MAX_STEPS = 1_000_000  # A plan with times in the wrong unit could otherwise fill the memory.
@@ -26,9 +27,7 @@ class Track:
     def __init__(self, flight: Flight, along: float, cross: float) -> None:
         self.times, self._points = flight.times, flight.points
         self.first, self.last = float(flight.times[0]), float(flight.times[-1])
-        self._velocities = np.zeros((max(len(self.times) - 1, 1), 3))
-        if len(self.times) > 1:
-            self._velocities = np.diff(self._points, axis=0) / np.diff(self.times)[:, np.newaxis]
+        self._velocities = flight.velocities
         east, north = headings(self._velocities[:, :2]).T
         self._rates = np.column_stack(
             [
@@ -78,8 +77,9 @@ class Traffic:
     """The checked arguments that the aircraft models share.
 
     Attributes:
-        flights, tracks: The plan's flights, and the same with their errors.
-        pairs: The watched pairs, as indices into `tracks`.
+        tracks: The plan's flights, with their errors.
+        pairs: The watched pairs that fly at the same time.
+        n_watched: The number of all the watched pairs.
         grid: The multiples of `dt`, from the plan's first row to its last.
         notes: What was read from the plan, and what was cleaned in it.
     """
@@ -98,10 +98,9 @@ class Traffic:
         self.dt = validate.number("dt", dt, above=0)
         self.continuous = validate.flag("continuous", continuous)
         loaded = open_plan(plan)
-        self.flights = loaded.flights
         self.notes = [loaded.summary, *loaded.notes]
         self.tracks = [Track(flight, along, cross) for flight in loaded.flights]
-        self.pairs = _select_pairs(loaded.flights, aircraft)
+        self.pairs, self.n_watched = _select_pairs(loaded.flights, aircraft)
         duration = max(track.last for track in self.tracks)
         if duration / self.dt > _MAX_STEPS:
             raise InputError(
@@ -126,29 +125,37 @@ def warn_of_notes(plan: FlightPlan, stacklevel: int) -> None:
         warnings.warn("\n  ".join(lines), PlanWarning, stacklevel=stacklevel + 1)
 
 
-def _select_pairs(
-    flights: list[Flight], aircraft: str | Sequence[str] | None
-) -> list[tuple[int, int]]:
-    """Return the pairs that the argument `aircraft` selects. A name means all its flights."""
-    flights_of: dict[str, set[int]] = {}
-    for index, flight in enumerate(flights):
-        for name in (flight.name, *flight.aliases):
-            flights_of.setdefault(name, set()).add(index)
-    everyone = list(itertools.combinations(range(len(flights)), 2))
-    if aircraft is None or (aircraft == "all" and "all" not in flights_of):
-        return everyone
+def _select_pairs(flights: list[Flight], aircraft: str | Sequence[str] | None) -> tuple[Pairs, int]:
+    """Return the selected pairs that fly at the same time, and the number of all selected ones."""
+    ones, others = _select_sides(flights, aircraft)
+    n_both = int((ones & others).sum())
+    count = int(ones.sum() * others.sum()) - math.comb(n_both + 1, 2)
+    if not count:
+        assert aircraft is not None
+        raise InputError(
+            f"{aircraft[0]} and {aircraft[1]} are one aircraft. Name two different ones."
+        )
+    together = overlapping(snap(periods(flights)))
+    is_selected = (ones[together] & others[together[:, ::-1]]).any(axis=1)
+    return Pairs(flights, together[is_selected]), count
+
+
+def _select_sides(flights: list[Flight], aircraft: str | Sequence[str] | None) -> Flags:
+    """Flag, in two rows, the flights that may be a pair's one aircraft and its other.
+
+    A name in the argument `aircraft` means all the flights that have it.
+    """
+    names_of = [(flight.name, *flight.aliases) for flight in flights]
+    known = dict.fromkeys(name for names in names_of for name in names)
+    sides = np.ones((2, len(flights)), np.bool_)
+    if aircraft is None or (aircraft == "all" and "all" not in known):
+        return sides
     names = list(aircraft) if isinstance(aircraft, list | tuple) else [aircraft]
     if len(names) not in (1, 2) or names[1:] == names[:1]:
         raise InputError(f"aircraft must be one name or two different ones, not {aircraft!r}.")
-    validate.known_names(map(str, names), flights_of, "The plan", "aircraft")
-    ones = flights_of[str(names[0])]
-    others = flights_of[str(names[1])] if len(names) == 2 else set(range(len(flights)))
-    pairs = [
-        (a, b) for a, b in everyone if (a in ones and b in others) or (b in ones and a in others)
-    ]
-    if not pairs:
-        raise InputError(f"{names[0]} and {names[1]} are one aircraft. Name two different ones.")
-    return pairs
+    validate.known_names(map(str, names), known, "The plan", "aircraft")
+    sides[: len(names)] = [[str(name) in own for own in names_of] for name in names]
+    return sides
 
 
 def snap(times: Floats) -> Floats:

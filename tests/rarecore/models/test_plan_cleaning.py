@@ -159,7 +159,7 @@ def test_a_reused_callsign_is_two_flights(tmp_path, every, direction):
     with pytest.warns(UserWarning, match="Began another flight"):
         traffic = Traffic(save(tmp_path, first + second + between), "A", 0.25, 0.2, 0.05, True)
     assert [(t.first, t.last) for t in traffic.tracks] == [(0, 20), (180, 200), (90, 110)]
-    assert {(0, 2), (1, 2)} <= set(traffic.pairs)
+    assert traffic.n_watched == 3  # The name selects both of its flights.
 
 
 def test_an_address_keeps_an_aircraft_whole_under_both_callsigns(tmp_path):
@@ -169,7 +169,8 @@ def test_an_address_keeps_an_aircraft_whole_under_both_callsigns(tmp_path):
     assert_same_flights(plan, load(tmp_path, geographic(tracked_crossing())))
     assert "A becomes A2" in notes_of(plan)
     with pytest.warns(UserWarning, match="callsign changes"):
-        assert Traffic(save(tmp_path, rows), ["A2", "4b1842"], 1, 1, 1, True).pairs == [(0, 1)]
+        traffic = Traffic(save(tmp_path, rows), ["A2", "4b1842"], 1, 1, 1, True)
+    assert traffic.pairs.aircraft.tolist() == [[0, 1]]
     with pytest.raises(rc.InputError, match="A and A2 are one aircraft"):
         aircraft_separation(save(tmp_path, rows), aircraft=["A", "A2"])
 

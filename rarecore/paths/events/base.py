@@ -16,6 +16,7 @@ from rarecore.paths.events.parts import Parts
 from rarecore.paths.processes.base import Process, SteppedProcess, checked_params
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.importance_table import CommittorTable, Importance, log_committor
+from rarecore.paths.simulation.long_horizon import check_horizon
 from rarecore.paths.simulation.numpy_propagator import NumpyPropagator
 from rarecore.paths.simulation.particles import (
     MAX_HEIGHT,
@@ -273,6 +274,7 @@ class PathEvent(Event):
 
     def smoke_test(self) -> int:
         """Run a few paths to their ends, so that a model's faults show at once. Return the cost."""
+        check_horizon(self.event_spec("model"))
         particles = self.launch(_SMOKE_TEST_PATHS, np.random.default_rng(0))
         spec = StageSpec(level=math.inf, importance="model")
         return self.propagate(particles, spec, Stream.from_seed(0).generator()).evaluations

@@ -11,6 +11,7 @@ The terms, such as height and peak, are defined in `rarecore/paths/__init__.py`.
 - `kernel_propagator.py` and `numba_heights.py`: how that one calls its loop, and its `heights.py`.
 - `numpy_jumps.py` and `numba_jumps.py`: the same two propagators for a jump process.
 - `runaway.py`: how the first of those finds a path that will not end.
+- `long_horizon.py`: how a horizon of too many steps is refused.
 - `propagators.py`: the choice among the four.
 - `importance_table.py`: an importance function that is interpolated from a table.
 - `trials.py`: the states on which `core/independence` checks the user's functions.

@@ -30,7 +30,7 @@ def fixed_settings(event_spec: EventSpec) -> tuple[Any, ...]:
         event_spec.sign,
         event_spec.dt,
         OVERSHOOT * math.sqrt(event_spec.dt),
-        NO_STEP_LIMIT if event_spec.last_step is None else event_spec.last_step,
+        min(event_spec.last_step or NO_STEP_LIMIT, NO_STEP_LIMIT),
         event_spec.max_steps if event_spec.last_step is None else NO_STEP_LIMIT,
         not callable(event_spec.process.start),
     )

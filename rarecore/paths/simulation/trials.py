@@ -21,6 +21,7 @@ from rarecore.paths.processes.base import Times
 from rarecore.paths.processes.jump import JumpProcess
 from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.paths.simulation.event_spec import EventSpec
+from rarecore.paths.simulation.long_horizon import check_horizon
 from rarecore.paths.simulation.particles import JumpParticles, Particles, StageSpec
 from rarecore.paths.simulation.propagators import numpy_propagator, particles_at
 from rarecore.stats.cautions import Caution
@@ -35,7 +36,8 @@ _MIN_ROWS = 8
 
 
 def check_path_functions(event_spec: EventSpec) -> set[Caution]:
-    """Check the start and every function, on paths that share their time. Return the warnings."""
+    """Check the horizon, the start and every function, at shared times. Return the warnings."""
+    check_horizon(event_spec)
     process = event_spec.process
     found: set[Caution] = set()
     for function in (*event_spec.functions.values(), process.start):

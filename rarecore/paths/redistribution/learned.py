@@ -224,12 +224,11 @@ def _committor_potential(curves: tuple[Curve, ...], schedule: Schedule) -> Poten
         particles = population.particles
         alive = particles.alive
         selection = schedule.finished_stages(particles) - 1
-        log_weights = population.log_weights[alive]
-        if selection >= len(curves):  # Paths that outlive the whole pilot all get equal copies.
-            return exponential_potential(population, -log_weights, 1.0)
-        log_committors = _interpolate(curves[selection], particles.heights[alive])
-        log_mixture = defensive_mixture(log_committors, log_weights)
-        return exponential_potential(population, log_mixture, 1.0)
+        values = -population.log_weights  # Paths that outlive the whole pilot get equal copies.
+        if selection < len(curves):
+            log_committors = _interpolate(curves[selection], particles.heights[alive])
+            values[alive] = defensive_mixture(log_committors, population.log_weights[alive])
+        return exponential_potential(population, values, 1.0)
 
     return log_potentials
 

@@ -13,7 +13,7 @@ from rarecore.paths.events import PathEvent
 from rarecore.paths.redistribution.alpha_search import Pilot, next_alpha
 from rarecore.paths.redistribution.schedule import Schedule
 from rarecore.paths.simulation.particles import Particles
-from rarecore.paths.smc import kernels, system
+from rarecore.paths.smc import kept, kernels, system
 from rarecore.paths.smc.base import ParticleMethod
 from rarecore.paths.smc.system import Population, Potential, SMCState
 from rarecore.stats.ancestry import Lineages
@@ -184,16 +184,14 @@ class WeightedRedistribution(ParticleMethod[_State]):
         """Return whether V is the greatest score so far, in place of the present height."""
         return not event.is_terminal and event.importance_is_score(self.importance)
 
-    def _living_values(self, event: PathEvent, particles: Particles) -> Floats:
-        """Return V for the particles that are alive."""
-        values = particles.scores if self._uses_running_maximum(event) else particles.heights
-        alive = particles.alive
-        return values if alive.all() else values.compress(alive)
+    def _values(self, event: PathEvent, particles: Particles) -> Floats:
+        """Return V, which means something only for the particles that are alive."""
+        return particles.scores if self._uses_running_maximum(event) else particles.heights
 
     def _potential(self, event: PathEvent, alpha: float) -> Potential:
         """Return the potential G = exp(alpha * V)."""
         return lambda population: exponential_potential(
-            population, self._living_values(event, population.particles), alpha
+            population, self._values(event, population.particles), alpha
         )
 
     def _tune(self, run: Run[PathEvent], state: _State) -> _State:
@@ -222,7 +220,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
         while not (smc := self._run_stage(run, smc, state.alpha)).done:
             particles = smc.population.particles
             if state.alpha == 0 and particles.alive.any():
-                values = self._living_values(run.problem, particles)
+                values = self._values(run.problem, particles).compress(particles.alive)
                 values = values.clip(-kernels.MAX_MAGNITUDE, kernels.MAX_MAGNITUDE)
                 spreads.append(np.quantile(values, _SPREAD_QUANTILE) - np.median(values))
         positive = [spread for spread in spreads if spread > 0]
@@ -249,21 +247,18 @@ def exponential_potential(population: Population, values: Floats, alpha: float) 
 
     Args:
         population: The particles after a propagation.
-        values: V, for those that are alive.
+        values: V for each. Only those of the living count.
         alpha: The strength of the selection.
     """
     particles = population.particles
     log_weights = population.log_weights
-    of_living = kernels.compute_log_potentials(values, float(alpha), _MAX_LOG_POTENTIAL_GAP)
-    if len(of_living) == len(particles):
-        return of_living
-    alive = particles.alive
-    hit = particles.hit
-    log_potentials = np.full(len(particles), -np.inf)
-    log_potentials[alive] = of_living
-    if hit.any():
+    log_potentials, has_hits = kernels.compute_log_potentials(
+        values, kept.coarse_heights(particles), float(alpha), _MAX_LOG_POTENTIAL_GAP
+    )
+    if has_hits:
         # Further copies of a finished path would add nothing. So a hit's weight times potential is
         # set to the mean over all the other particles, which gives it exactly one copy.
-        log_total = log_sum(log_weights[alive] + of_living)
+        hit = particles.hit
+        log_total = log_sum((log_weights + log_potentials).compress(particles.alive))
         log_potentials[hit] = log_total - math.log((~hit).sum()) - log_weights[hit]
     return log_potentials

@@ -18,7 +18,7 @@ from rarecore.paths.processes.base import Compiled
 from rarecore.paths.processes.numba_steps import Fault, WrongShapeError
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.numpy_propagator import BatchPropagator
-from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
+from rarecore.paths.simulation.particles import Copies, Particles, Propagated, StageSpec
 from rarecore.util import clock
 from rarecore.util.errors import ModelError
 
@@ -51,11 +51,16 @@ class KernelPropagator(abc.ABC):
         """Simulate each particle until `spec` stops it, or it hits the event or dies."""
         event_spec = self._event_spec
         threshold = event_spec.threshold if spec.threshold is None else spec.threshold
-        dimension = particles.states.shape[1]
-        moved = particles.empty_like()
+        if isinstance(particles, Copies):
+            originals, rows = particles.originals, particles.rows
+        else:
+            originals, rows = particles, np.arange(len(particles))
+        dimension = originals.states.shape[1]
+        moved = originals.empty_like(len(rows))
         peaks = np.empty(len(moved))
         arguments = (
-            tuple(map(_as_plain_array, particles.columns)),
+            tuple(map(_as_plain_array, originals.columns)),
+            _as_plain_array(rows),
             moved.columns,
             peaks,
             *self._stage_arguments(spec, dimension),

@@ -25,7 +25,7 @@ from rarecore.paths.simulation.kernel_propagator import KernelPropagator
 from rarecore.paths.simulation.numba_heights import make_evaluate, make_importance
 from rarecore.paths.simulation.numpy_jumps import NumpyJumpPropagator
 from rarecore.paths.simulation.particles import MAX_HEIGHT, JumpParticles, StageSpec
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Floats, Integers
 from rarecore.util.errors import ModelError
 
 
@@ -100,6 +100,7 @@ def _compile_loop(
 
     def loop(
         before: Any,
+        rows: Integers,
         after: Any,
         peaks: Floats,
         scratch: tuple[Floats, Floats],
@@ -112,7 +113,7 @@ def _compile_loop(
         params: Any,
         importance_params: Any,
     ) -> tuple[int, int, int]:
-        """Simulate the particles of `before` one by one, and write them to `after` and `peaks`.
+        """Simulate these `rows` of `before` one by one, and write them to `after` and `peaks`.
 
         Return the fault, the row of `after` that holds the state at fault, and the steps taken.
         """
@@ -128,13 +129,14 @@ def _compile_loop(
         fault = Fault.NONE
         evaluations = 0
         for row in range(len(steps)):
-            step = old_steps[row]
-            height = old_heights[row]
-            best_score = old_scores[row]
-            t = old_times[row]
-            jump_time = old_jump_times[row]
+            source = np.uint64(rows[row])
+            step = old_steps[source]
+            height = old_heights[source]
+            best_score = old_scores[source]
+            t = old_times[source]
+            jump_time = old_jump_times[source]
             for i in range(dimension):
-                x[i] = old_states[row, i]
+                x[i] = old_states[source, i]
             if math.isnan(height):
                 fault, height, best_score = evaluate(x, x, x, 0.0, settings, data)
             peak = height
@@ -170,7 +172,7 @@ def _compile_loop(
                 peak = height if height > peak else peak
             for i in range(dimension):
                 states[row, i] = x[i]
-            evaluations += step - old_steps[row]
+            evaluations += step - old_steps[source]
             steps[row] = step
             heights[row] = height
             scores[row] = best_score

@@ -130,6 +130,7 @@ def _compile_loop(
 
     def loop(
         before: Columns,
+        rows: Integers,
         after: Columns,
         peaks: Floats,
         scratch: Floats,
@@ -141,7 +142,7 @@ def _compile_loop(
         params: Any,
         importance_params: Any,
     ) -> tuple[int, int, int]:
-        """Simulate the particles of `before` one by one, and write them to `after` and `peaks`.
+        """Simulate these `rows` of `before` one by one, and write them to `after` and `peaks`.
 
         Return the fault, the row of `after` that holds the state at fault, and the steps taken.
         """
@@ -159,21 +160,24 @@ def _compile_loop(
         width = dimension or len(x)
         evaluations = 0
         for row in range(len(steps)):
-            step = old_steps[row]
-            height = old_heights[row]
-            best_score = old_scores[row]
+            source = np.uint64(rows[row])
+            step = old_steps[source]
+            height = old_heights[source]
+            best_score = old_scores[source]
             for i in range(width):
-                x[i] = old_states.flat[np.uint64(row * width + i)]
+                x[i] = old_states.flat[np.uint64(rows[row] * width + i)]
             if rarely(math.isnan(height)):
                 fault, height, best_score = evaluate_new(x, spare, steepest, 0, rules, data)
                 if fault != Fault.NONE:
                     return _report(fault, row, x, step, states, steps)
             evaluations -= step
             peak = height
-            fast_peak = -np.inf  # The greatest score of the steps that were not fully evaluated
-            step_limit = step + stage_steps if has_horizon else min(step + stage_steps, max_steps)
+            fast_peak = -np.inf  # The greatest score on the fast path
+            step_limit = step + stage_steps
+            if not has_horizon:
+                step_limit = min(step_limit, max(max_steps, step))
             fast_step_limit = min(step_limit, last_step)
-            while step < step_limit and -np.inf < height < level:
+            while step != step_limit and -np.inf < height < level:
                 # Take one step or, on the fast path, all up to one that may stop the particle.
                 while True:
                     fault = advance(x, spare, step * dt, dt, rng, process_data)
@@ -183,9 +187,9 @@ def _compile_loop(
                     if not has_fast_path or step >= fast_step_limit:
                         break
                     score = fast_score(x, spare, steepest, step, rules, data)
+                    fast_peak = score if score > fast_peak else fast_peak
                     if rarely(not score < fast_bound):  # Written so that NaN leaves it too
                         break
-                    fast_peak = score if score > fast_peak else fast_peak
                 fault, height, score = evaluate(x, spare, steepest, step, rules, data)
                 if rarely(fault != Fault.NONE):
                     return _report(fault, row, x, step, states, steps)

@@ -9,6 +9,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from rarecore.core.keeping import Gatherable
 from rarecore.paths.simulation.importance_table import Importance
 from rarecore.util.arrays import Floats, Integers
 
@@ -60,9 +61,17 @@ class Particles:
         """Return the particles that a slice, a mask or an array of rows picks."""
         return type(self)(*(column[index] for column in self.columns))
 
-    def empty_like(self) -> Self:
-        """Return uninitialised arrays for as many particles."""
-        return type(self)(*(np.empty(column.shape, column.dtype) for column in self.columns))
+    def take(self, rows: Integers) -> "Particles":
+        """Return the particles in these rows, which may repeat, without copying them yet."""
+        return (_JumpCopies if isinstance(self, JumpParticles) else Copies)(self, rows)
+
+    def gather(self) -> "Particles":
+        """Return the particles as plain arrays, which these already are."""
+        return self
+
+    def empty_like(self, size: int) -> Self:
+        """Return uninitialised arrays for this many particles of the same kind."""
+        return type(self)(*(np.empty((size, *c.shape[1:]), c.dtype) for c in self.columns))
 
     def copy(self) -> Self:
         """Return the same particles in arrays of their own."""
@@ -117,6 +126,57 @@ class JumpParticles(Particles):
     def columns(self) -> tuple[Any, ...]:
         """The arrays, in the order of the fields."""
         return *super().columns, self.times, self.jump_times
+
+
+class Copies(Particles, Gatherable):
+    """The result of a selection, which can be read as any particles are.
+
+    A column is copied only when it is read. The compiled loops read the originals instead,
+    which saves a tenth of the time of a short stage.
+
+    Attributes:
+        originals: The particles before the selection.
+        rows: The row of each copy's original.
+    """
+
+    originals: Particles
+    rows: Integers
+
+    def __init__(self, originals: Particles, rows: Integers) -> None:
+        vars(self).update(originals=originals, rows=rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getattr__(self, name: str) -> NDArray[Any]:
+        """Return the column of this name, and cache it."""
+        if name not in self.__dataclass_fields__:
+            raise AttributeError(name)
+        return vars(self).setdefault(name, getattr(self.originals, name).take(self.rows, axis=0))
+
+    def __getitem__(self, index: Any) -> Any:
+        """Return the chosen particles: for a slice, as `Copies` again."""
+        chosen = type(self)(self.originals, self.rows[index])
+        return chosen if isinstance(index, slice) else chosen.gather()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as plain particles, so that a batch does not carry all the originals."""
+        return type(self.originals), self.columns
+
+    def take(self, rows: Integers) -> Particles:
+        """Return the particles in these rows, as copies of the same originals."""
+        return self.originals.take(self.rows[rows])
+
+    def gather(self) -> Any:
+        """Return the particles in arrays of their own."""
+        originals = self.originals
+        return type(originals)(*(column.take(self.rows, axis=0) for column in originals.columns))
+
+    copy = gather
+
+
+class _JumpCopies(Copies, JumpParticles):
+    """The same for a jump process, with its further columns."""
 
 
 @dataclass(frozen=True)

@@ -70,15 +70,25 @@ def count_survivors(heights: Floats, ancestors: Integers) -> tuple[int, int, int
 
 
 @package_kernel
-def compute_log_potentials(values: Floats, alpha: float, max_gap: float) -> Floats:
-    """Return `alpha * (values - max(values))`, raised to `-max_gap` wherever it is lower."""
-    top = -np.inf
+def compute_log_potentials(
+    values: Floats, heights: Floats, alpha: float, max_gap: float
+) -> tuple[Floats, bool]:
+    """Return log potentials, and whether any particle has hit the event.
+
+    For the living they are `alpha * (values - max(values))`, raised to `-max_gap` wherever that is
+    lower. For the others they are -inf, whatever their values.
+    """
+    top = top_height = -np.inf
     for row in range(len(values)):
-        top = greater(top, _clip(values[row]))
+        value, height = values[row], heights[row]
+        top = greater(top, min(value, np.inf if abs(height) < np.inf else -np.inf))
+        top_height = greater(top_height, height)
+    top = _clip(top)
     log_potentials = np.empty(len(values))
     for row in range(len(values)):
-        log_potentials[row] = greater(alpha * (_clip(values[row]) - top), -max_gap)
-    return log_potentials
+        of_living = greater(alpha * (_clip(values[row]) - top), -max_gap)
+        log_potentials[row] = of_living if abs(heights[row]) < np.inf else -np.inf
+    return log_potentials, top_height == np.inf
 
 
 @inlined
@@ -199,3 +209,31 @@ def copy_offspring(
         new_log_weights[row] = log_mean - log_potentials[parent]
         new_ancestors[row] = ancestors[parent]
     return (new_states, new_steps, new_heights, new_scores), new_log_weights, new_ancestors
+
+
+@package_kernel
+def weigh_offspring(
+    parents: Integers, ancestors: Integers, log_potentials: Floats, log_mean: float
+) -> tuple[Floats, Integers]:
+    """Return the log weights and the ancestors of the population after a selection.
+
+    Row i is a copy of row `parents[i]`. Its weight is `exp(log_mean)`, the old population's mean
+    of weight times potential, divided by its parent's potential.
+    """
+    new_log_weights = np.empty(len(parents))
+    new_ancestors = np.empty_like(ancestors)
+    for row in range(len(parents)):
+        parent = np.uint64(parents[row])
+        new_log_weights[row] = log_mean - log_potentials[parent]
+        new_ancestors[row] = ancestors[parent]
+    return new_log_weights, new_ancestors
+
+
+@package_kernel
+def count_reached(levels: Floats, scores: Floats) -> Integers:
+    """Return how many of a few levels each score reaches, which is faster than a binary search."""
+    counts = np.zeros(len(scores), np.int64)
+    for level in levels:
+        for row in range(len(scores)):
+            counts[row] += scores[row] >= level
+    return counts

@@ -10,6 +10,7 @@ from scipy import stats
 
 import rarecore as rc
 from rarecore.paths.simulation.numba_propagator import NumbaPropagator, _compile_loop
+from rarecore.util.streams import Stream
 
 # Each compiled model takes seconds to compile.
 both = pytest.mark.parametrize(
@@ -197,3 +198,18 @@ def test_a_stop_that_holds_at_the_start_is_an_error():
     event = rc.HittingEvent(rc.Diffusion(0, -1, 1, 0.1), first, 5, stop=lambda x, t: -x[:, 0])
     with pytest.raises(rc.ModelError, match="already holds at the start"):
         rc.estimate(event, FEW)
+
+
+@pytest.mark.slow
+def test_a_compiled_step_may_change_its_argument_and_return_a_view_of_it():
+    @rc.compiled
+    def step(x, t, rng, params):
+        x[0] += 1 if t < 3 else np.nan
+        return x[::-1]
+
+    event = rc.HittingEvent(rc.MarkovChain([0, 10], step), compiled_first, 99, horizon=5)
+    rng = Stream.from_seed(0).generator()
+    moved = event.advance(event.launch(2, rng), rng, steps=3).particles
+    assert moved.states.tolist() == [[11, 2], [11, 2]]
+    with pytest.raises(rc.ModelError, match=r"NaN at x=\[11\.?, +2\.?\], t=3"):
+        event.advance(moved, rng)

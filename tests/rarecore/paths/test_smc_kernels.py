@@ -50,3 +50,12 @@ def test_the_census_counts_the_living_the_survivors_and_their_families(rows):
     survived = heights > -np.inf
     expected = np.isfinite(heights).sum(), survived.sum(), len(set(ancestors[survived]))
     assert kernels.count_survivors(heights, ancestors) == expected
+
+
+def test_only_the_living_have_a_potential_and_set_its_scale():
+    values = np.array([np.inf, 1.0, 9.0, 3.0, -np.inf])
+    heights = np.array([np.inf, 0.0, -np.inf, 0.0, 0.0])
+    found, has_hits = kernels.compute_log_potentials(values, heights, 2.0, 1000.0)
+    assert found.tolist() == [-np.inf, -4.0, -np.inf, 0.0, -1000.0]
+    assert has_hits
+    assert not kernels.compute_log_potentials(values[1:], heights[1:], 2.0, 1000.0)[1]

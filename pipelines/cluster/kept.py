@@ -5,7 +5,6 @@ nothing needs it, and computes it again if its worker is lost. That chain of dep
 to the run's last checkpoint, since a job that resumes from one starts from plain data.
 """
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,19 +12,21 @@ from typing import Any
 from distributed import Future, get_worker
 from numpy.typing import NDArray
 
+from pipelines.cluster.bundles import WorkerLost
 from pipelines.cluster.graph import Call
 from pipelines.cluster.serialize import PackedBatches
 
-# The result of a task that keeps values: those values, its reply to the driver, and a checksum of
-# the arrays in that reply.
+# The result of a task that keeps values: those values, its reply to the driver, and the values'
+# checksum.
 Holding = tuple[PackedBatches, PackedBatches, int]
 
 
-class NotRepeated(Exception):
-    """A lost value was computed again, and came out otherwise than the driver had been told.
+class NotRepeated(WorkerLost):
+    """A lost value was computed again, and came out otherwise than the first time.
 
     That happens on a processor that rounds differently, and with a model that draws from a
-    generator of its own. To go on would give some particles the weights of others.
+    generator of its own. To go on would give some particles the weights of others. So the dispatcher
+    starts the job again, from its checkpoint.
     """
 
 
@@ -36,7 +37,7 @@ class Holder:
     Attributes:
         task: Its future, whose result is a `Holding`.
         worker: The address of the worker that ran it.
-        checksum: That of the reply which the driver has seen.
+        checksum: That of the values about which the driver has been told.
     """
 
     task: Future
@@ -105,8 +106,8 @@ def unpack_batches(
 
 def hold(values: Sequence[Any], reply: Any) -> Holding:
     """Return the result of a task that keeps these values."""
-    packed = PackedBatches.pack(reply)
-    return PackedBatches.pack(values), packed, zlib.crc32(packed.block.data)
+    packed = PackedBatches.pack(values)
+    return packed, PackedBatches.pack(reply), packed.checksum()
 
 
 def reply_of(holder: Call) -> Call:

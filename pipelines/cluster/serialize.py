@@ -70,6 +70,14 @@ class PackedBatches:
             unpickler.persistent_load = look_up  # type: ignore[method-assign, assignment]
         return unpickler.load()
 
+    def checksum(self) -> int:
+        """Return the sum of the block's words, which almost any change to an array alters.
+
+        The pickle is left out, since equal values may give different ones. So are strided arrays,
+        which NumPy puts in the pickle.
+        """
+        return int(self.block.view(np.uint64).sum())
+
     def __dask_tokenize__(self) -> str:
         return self.token
 

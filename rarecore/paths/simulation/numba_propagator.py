@@ -155,9 +155,10 @@ def _compile_loop(
         process_data = borrow(process)
         data = (process_data, borrow(params), borrow(importance_params))
         threshold, _, dt, shift, last_step, max_steps, has_fixed_start = settings
+        # The settings again, with the sign as a constant
         rules = (threshold, sign, dt, shift, last_step, max_steps, has_fixed_start)
         fast_bound = min(level, threshold)  # A score below this does not stop the particle.
-        width = dimension or len(x)
+        width = dimension or len(x)  # As a constant, it makes flat indices faster than pairs.
         evaluations = 0
         for row in range(len(steps)):
             source = np.uint64(rows[row])

@@ -69,8 +69,9 @@ class Particles:
         """Return the particles as plain arrays, which these already are."""
         return self
 
-    def empty_like(self, size: int) -> Self:
-        """Return uninitialised arrays for this many particles of the same kind."""
+    def empty_like(self, size: int | None = None) -> Self:
+        """Return uninitialised arrays for as many particles, or else for `size` of them."""
+        size = len(self) if size is None else size
         return type(self)(*(np.empty((size, *c.shape[1:]), c.dtype) for c in self.columns))
 
     def copy(self) -> Self:
@@ -132,7 +133,7 @@ class Copies(Particles, Gatherable):
     """The result of a selection, which can be read as any particles are.
 
     A column is copied only when it is read. The compiled loops read the originals instead,
-    which saves a tenth of the time of a short stage.
+    which saves up to a tenth of the time of a short stage.
 
     Attributes:
         originals: The particles before the selection.

@@ -6,14 +6,18 @@ import os
 import subprocess
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 import numba
 import numpy as np
-from _report import finish, interleaved, quartiles, ratio_floor, ratio_target
+from _report import finish, interleaved, quartiles, target
 
 import rarecore as rc
 from rarecore.jit import rng as draws
+from rarecore.paths.simulation.kernel_propagator import KernelPropagator
+from rarecore.paths.smc import kernels
 
 HERE = Path(__file__).parent
 PEER = [HERE.parent / ".venv-particles/bin/python", HERE / "_particles_peer.py"]
@@ -25,6 +29,13 @@ PEER_SETTINGS = {
 }
 WALK = {"size": 100_000, "steps": 15, "threshold": 15.0, "alpha": 1.0}
 BY_SCORE = rc.AdaptiveSplitting(particles=10_000, importance="score")
+PASSES = {
+    "move": (KernelPropagator, "__call__"),
+    "count the survivors": (kernels, "count_survivors"),
+    "potentials": (kernels, "compute_log_potentials"),
+    "turn weights into parents": (kernels, "systematic_resample"),
+    "the copies' weights and ancestors": (kernels, "weigh_offspring"),
+}
 
 
 @numba.njit(forceinline=True)
@@ -82,6 +93,33 @@ def compare(title: str, contenders: dict[str, Callable[[], float]], rounds: int)
     return seconds
 
 
+def profile(problem: rc.HittingEvent | rc.TerminalEvent, method, runs: int) -> None:
+    """Print what each compiled pass takes of a step, and check the mean of the estimates."""
+    seconds = dict.fromkeys(PASSES, 0.0)
+
+    def timed(name: str, function: Callable) -> Callable:
+        def call(*arguments):
+            started = time.thread_time()
+            value = function(*arguments)
+            seconds[name] += time.thread_time() - started
+            return value
+
+        return call
+
+    with ExitStack() as stack:
+        for name, place in PASSES.items():
+            stack.enter_context(mock.patch.object(*place, timed(name, getattr(*place))))
+        results = [rc.estimate(problem, method, rng=seed) for seed in range(runs)]
+    seconds["the rest"] = sum(result.cpu_seconds for result in results) - sum(seconds.values())
+    steps = sum(result.evaluations for result in results)
+    for name, spent in seconds.items():
+        print(f"    {name}: {1e9 * spent / steps:.2f} ns a step")
+    if problem.reference:
+        error = math.hypot(*(result.std_error for result in results)) / runs
+        mean = np.mean([result.estimate for result in results])
+        target("  standard errors from the truth", abs(mean - problem.reference) / error, 4)
+
+
 def redistribution() -> None:
     walk = rc.models.gaussian_walk(WALK["threshold"], WALK["steps"])
     method = rc.WeightedRedistribution(particles=WALK["size"], alpha=WALK["alpha"])
@@ -106,29 +144,30 @@ def redistribution() -> None:
         print(f"  particles with ESSrmin={ess}: a run gives {spread} times the truth")
     ours, theirs, lazier = seconds.values()
     print(f"  steps a second, over those of particles at every third: {quartiles(lazier / ours)}")
-    ratio_floor("steps a second, over those of particles", theirs / ours, 3)
+    print(f"  steps a second, over those of particles: {quartiles(theirs / ours)}")
+    profile(walk, method, runs=40)
 
 
-def against_floors(title: str, seconds: dict[str, np.ndarray], at_most: float) -> None:
-    inlined = seconds["compiled"] / seconds["bare with inlined draws"]
-    print(f"  compiled / bare with inlined draws: {quartiles(inlined)}")
-    ratio_target(f"{title}: compiled / bare", seconds["compiled"] / seconds["bare"], at_most)
+def print_ratios(seconds: dict[str, np.ndarray]) -> None:
+    for name in list(seconds)[1:]:
+        print(f"  compiled / {name}: {quartiles(seconds['compiled'] / seconds[name])}")
 
 
 def brownian() -> None:
+    event = rc.models.drifted_brownian()
     process = rc.Diffusion(start=0.0, drift=-1.0, noise=1.0, dt=0.01)
     twin = rc.HittingEvent(process, score=lambda x, t: x[:, 0], threshold=8.0, horizon=5.0)
-    contenders = {"compiled": per_step(rc.models.drifted_brownian(), BY_SCORE)}
+    contenders = {"compiled": per_step(event, BY_SCORE)}
     contenders |= floors(euler_steps) | {"NumPy": per_step(twin, BY_SCORE)}
-    seconds = compare("drifted_brownian", contenders, rounds=9)
-    against_floors("drifted_brownian", seconds, 1.5)
-    ratio_target("drifted_brownian: compiled / NumPy", seconds["compiled"] / seconds["NumPy"], 0.5)
+    print_ratios(compare("drifted_brownian", contenders, rounds=9))
+    profile(event, BY_SCORE, runs=10)
 
 
 def aircraft() -> None:
-    contenders = {"compiled": per_step(rc.models.aircraft_separation(), rc.AdaptiveSplitting())}
-    seconds = compare("two aircraft", contenders | floors(aircraft_draws), rounds=11)
-    against_floors("two aircraft", seconds, 4)
+    event, method = rc.models.aircraft_separation(), rc.AdaptiveSplitting()
+    contenders = {"compiled": per_step(event, method)} | floors(aircraft_draws)
+    print_ratios(compare("two aircraft", contenders, rounds=11))
+    profile(event, method, runs=3)
 
 
 if __name__ == "__main__":

@@ -45,9 +45,8 @@ class Parcel:
         is_new = np.zeros(len(particles), np.bool_)
         is_new[:1] = True
         for column in particles.columns:
-            bits = column.reshape(len(column), -1).view(
-                np.int64
-            )  # As floats, NaN differs from NaN.
+            # Their bits are compared, since a height of NaN would differ from itself.
+            bits = column.reshape(len(column), -1).view(np.int64)
             is_new[1:] |= (bits[1:] != bits[:-1]).any(axis=1)
         return Parcel([particles[is_new]], _narrowed(np.cumsum(is_new) - 1))
 
@@ -194,16 +193,6 @@ class KeptParticles(Particles, Gatherable):
 
 class KeptJumpParticles(KeptParticles, JumpParticles):
     """The same for a jump process, with its further columns."""
-
-
-def take(particles: Particles, rows: Integers) -> Particles:
-    """Return `particles[rows]`, but leave them on their workers if they are there."""
-    return particles.take(rows) if isinstance(particles, KeptParticles) else particles[rows]
-
-
-def gather(particles: Particles) -> Particles:
-    """Return the particles as arrays in this process, wherever they are."""
-    return particles.gather() if isinstance(particles, KeptParticles) else particles
 
 
 def survived(particles: Particles) -> NDArray[np.bool_]:

@@ -68,9 +68,11 @@ def has_plateau(sample: Sample) -> bool:
     bottom pass it.
     """
     particles = sample.particles
-    heights, counts = np.unique(particles.heights.compress(particles.alive), return_counts=True)
-    if counts.max(initial=0) < max(_MIN_COUNT, _MIN_TIED_FRACTION * len(particles)):
-        return False
+    ranked = np.sort(particles.heights)
+    span = math.ceil(max(_MIN_COUNT, _MIN_TIED_FRACTION * len(ranked))) - 1
+    if not np.isfinite(ranked[span:][ranked[span:] == ranked[:-span]]).any():
+        return False  # No tie among the living is large enough.
+    heights, counts = np.unique(ranked[np.isfinite(ranked)], return_counts=True)
     tied_height = heights[counts.argmax()]
 
     if tied_height == sample.bound:

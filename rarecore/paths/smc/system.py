@@ -127,20 +127,12 @@ def select(state: SMCState, log_potentials: Floats, stream: Stream) -> SMCState:
     uniform = stream.generator().random()
     parents, log_total = kernels.systematic_resample(old.log_weights, log_potentials, uniform)
     log_mean = log_total - math.log(len(old))
-    particles: Particles
-    if isinstance(old.particles, kept.KeptParticles):
-        particles = old.particles.take(parents)
-        log_weights = log_mean - log_potentials[parents]
-        ancestors = old.ancestors[parents]
-    else:
-        states, steps, heights, scores, *clocks = old.particles.columns
-        columns, log_weights, ancestors = kernels.copy_offspring(
-            parents, (states, steps, heights, scores), old.ancestors, log_potentials, log_mean
-        )
-        particles = type(old.particles)(*columns, *(clock[parents] for clock in clocks))
+    log_weights, ancestors = kernels.weigh_offspring(
+        parents, old.ancestors, log_potentials, log_mean
+    )
     return replace(
         state,
-        population=Population(particles, log_weights, ancestors),
+        population=Population(old.particles.take(parents), log_weights, ancestors),
         genealogy=None if state.genealogy is None else state.genealogy.extended(parents),
     )
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from rarecore.jit.compiling import inlined, package_kernel
 from rarecore.paths.simulation.particles import Particles
-from rarecore.paths.smc import kept
+from rarecore.paths.smc import kept, kernels
 from rarecore.stats.ancestry import lineage_error_bar
 from rarecore.stats.tail_curve import Outcomes, TailCurve, make_row
 from rarecore.util.arrays import Floats, Integers
@@ -86,7 +86,7 @@ def add_stage(
 
 def _count_levels(levels: Floats, scores: Floats) -> NDArray[np.unsignedinteger]:
     """Return how many of the rising levels each score reaches, in the smallest type for that."""
-    return levels.searchsorted(scores, side="right").astype(np.min_scalar_type(len(levels)))
+    return kernels.count_reached(levels, scores).astype(np.min_scalar_type(len(levels)))
 
 
 def _make_rows(

@@ -20,7 +20,7 @@ from rarecore.core.result import Result
 from rarecore.core.run import Run, with_problem
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import StageSpec
-from rarecore.paths.smc import kept, system
+from rarecore.paths.smc import system
 from rarecore.paths.smc.base import diagnostic_tables
 from rarecore.paths.smc.system import SMCState
 from rarecore.stats import tail_curve
@@ -168,7 +168,7 @@ def _start_particles(run: Run[PathEvent], size: int) -> SMCState:
 def _resume_past_threshold(run: Run[PathEvent], smc: SMCState) -> SMCState:
     """Resample the particles that have hit the switch threshold, and let them go further."""
     smc = system.select(smc, system.survival_potential(smc.population), run.stream.child("beyond"))
-    resumed = run.problem.resume(kept.gather(smc.population.particles), math.inf)
+    resumed = run.problem.resume(smc.population.particles.gather(), math.inf)
     return replace(smc, population=replace(smc.population, particles=resumed), done=False)
 
 

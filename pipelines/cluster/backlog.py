@@ -1,10 +1,12 @@
 """The replicates that wait to be dispatched, and how many of them one task is given."""
 
 import collections
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from pipelines.cluster.batch_map import TASK_SECONDS
+from pipelines.cluster.bundles import Bundle
 from pipelines.cluster.executors import CaseCache
 from pipelines.worker.jobs import Case, Job
 
@@ -20,6 +22,9 @@ _REPORTS_PER_SECOND = 20.0
 _MIN_REPORT_SECONDS = 2.0
 _MAX_REPORT_SECONDS = 10.0
 _MAX_BUNDLE_SECONDS = 30.0
+# A bundle gets at most this part of a thread's share of the work that waits. With more, a poor
+# guess at its time would leave one worker far behind. With less, a round's end takes more tasks.
+_SHARE = 0.8
 # A bundle may take this many times what its runs should, before it hands back the rest.
 _OVERRUN = 1.5
 _MIN_REPLICATE_SECONDS = 1e-4  # A measured duration of 0 would read as "not measured".
@@ -46,6 +51,13 @@ class Pace:
     def checkpoint_seconds(self) -> float:
         """The time after which a replicate returns a checkpoint, at the end of its stage."""
         return max(self.bundle_seconds, _MIN_REPORT_SECONDS)
+
+    def bundle(self, name: str, token: str, worker: str, jobs: list[Job], seconds: float) -> Bundle:
+        """Return the bundle of some jobs that are expected to take this long."""
+        limit = max(_OVERRUN * seconds, _MIN_REPORT_SECONDS)
+        return Bundle(
+            name, token, worker, jobs, limit, self.checkpoint_seconds, self.report_seconds
+        )
 
 
 @dataclass(eq=False)
@@ -125,17 +137,15 @@ class Queue:
         """Return the wall time that one of a case's replicates should take, if that is known."""
         return backlog.replicate_seconds or self._seconds_by_method.get(backlog.case.cell[0])
 
-    def take_bundle(
-        self, is_wide: bool, pace: Pace, n_bundles: int
-    ) -> tuple[list[tuple[Backlog, Job]], float]:
-        """Take the jobs of one bundle. Return them, and the time that it may take.
+    def take_bundle(self, is_wide: bool, pace: Pace) -> tuple[list[tuple[Backlog, Job]], float]:
+        """Take the jobs of one bundle. Return them, and their expected time, or infinity.
 
-        It gets at most its share of the work that waits, among the `n_bundles` that can be under
-        way at once. So bundles shrink toward the end of a round, and the workers finish together.
-        That is guided self-scheduling (Polychronopoulos and Kuck, 1987).
+        It gets less than a thread's share of the work that waits. So bundles shrink toward the end
+        of a round, and the workers finish together. That is guided self-scheduling.
         """
         costs = self._seconds_by_method
-        share = sum(n * costs.get(method, 0) for method, n in self._n_waiting.items()) / n_bundles
+        waiting_seconds = sum(n * costs.get(method, 0) for method, n in self._n_waiting.items())
+        share = _SHARE * waiting_seconds / pace.n_threads
         jobs: list[tuple[Backlog, Job]] = []
         n_runs = 0
         seconds = 0.0
@@ -146,7 +156,7 @@ class Queue:
             if jobs and (begins_bundle or not cost):
                 break
             if not cost or backlog.is_suspect:
-                return [(backlog, self.take_job(backlog, 1))], 0.0
+                return [(backlog, self.take_job(backlog, 1))], cost or math.inf
             wanted = max((pace.bundle_seconds - seconds) / cost, _MIN_RUNS - n_runs)
             size = int(min(wanted, (min(share, _MAX_BUNDLE_SECONDS) - seconds) / cost))
             if jobs and size < 1:
@@ -157,7 +167,7 @@ class Queue:
             seconds += cost * len(job.replicates)
             if job.checkpoint:  # It will most likely end the bundle with another.
                 break
-        return jobs, max(_OVERRUN * seconds, _MIN_REPORT_SECONDS)
+        return jobs, seconds
 
     def take_job(self, backlog: Backlog, size: int) -> Job:
         """Take up to `size` replicates of a case. One with a checkpoint gets a job of its own."""

@@ -17,9 +17,9 @@ from distributed import KilledWorker
 from pipelines.cluster.backlog import Backlog, Pace, Queue
 from pipelines.cluster.bundles import WorkerLost
 from pipelines.cluster.connection import ClusterConnection, Report
-from pipelines.cluster.executors import DriverStalled, DriverThreads, Started, start_on_worker
+from pipelines.cluster.executors import DriverStalled, DriverThreads, Started, start_on_workers
 from pipelines.cluster.health import Health
-from pipelines.cluster.placing import driver_capacity, free_threads, is_wide, spreads_batches
+from pipelines.cluster.placing import Loads, driver_capacity, is_wide, spreads_batches
 from pipelines.cluster.quarantine import Quarantine
 from pipelines.study.settings import Settings
 from pipelines.worker.imports import Imports
@@ -31,9 +31,6 @@ from rarecore.util.errors import StoppedError
 
 # Tuned: the longest wait for a job, after which the caller can store results or stop the study.
 _TICK_SECONDS = 0.25
-# Tuned: with a second bundle queued behind the first, a worker's thread does not idle while the
-# driver collects a result. benchmarks/sweep_overhead.py measures the overhead of dispatching.
-_BUNDLES_PER_THREAD = 2
 _KILLED = "The run killed its worker several times. Look for a crash, or use fewer particles."
 _STALL_FIX = "Look for a hang in the model, or raise --stall-timeout."
 
@@ -49,6 +46,7 @@ class _Running:
         jobs: Each with the backlog that its unfinished replicates go back to.
         started: Their future, and the means to stop them.
         worker: The address of their worker, or None if they run in the driver.
+        seconds: The time that they were expected to take.
         pending: The backlog of each replicate that has given no outcome yet, by its cell.
         is_ending: Whether they have been asked to end early.
     """
@@ -56,6 +54,7 @@ class _Running:
     jobs: Sequence[tuple[Backlog, Job]]
     started: Started
     worker: str | None
+    seconds: float
     pending: dict[tuple[int, ...], Backlog] = field(init=False)
     is_ending: bool = False
 
@@ -137,11 +136,11 @@ class Dispatcher:
                     next_look = time.monotonic() + _TICK_SECONDS
                 self._dispatch()
                 try:
-                    arrived = self._arrived.get(timeout=_TICK_SECONDS)
+                    yield self._collect(self._arrived.get(timeout=_TICK_SECONDS))
                 except Empty:
                     yield []
-                else:
-                    yield self._collect(arrived)
+                for _ in range(self._arrived.qsize()):  # Their workers then get work together.
+                    yield self._collect(self._arrived.get())
         finally:
             for running in self._running.values():
                 running.started.cancel()
@@ -156,7 +155,7 @@ class Dispatcher:
             self._note(connection.notes.get())
         if connection.has_hung:
             self._quarantine_all()
-        if not self._queue and next(free_threads(connection.threads, self._loads(), 1), None):
+        if not self._queue and any(self._loads(connection.threads).idle()):
             pace = Pace(len(connection.threads))
             for name, running in self._running.items():
                 costs = [self._queue.cost(backlog) or 0 for backlog in running.pending.values()]
@@ -166,45 +165,57 @@ class Dispatcher:
                     running.is_ending = True
                     connection.end_early(name, running.worker)
 
-    def _loads(self) -> collections.Counter[str | None]:
-        """Return the number of bundles on each worker, and under None of jobs in the driver."""
-        return collections.Counter(running.worker for running in self._running.values())
+    def _loads(self, threads: Sequence[str]) -> Loads:
+        """Return the bundles that each worker has."""
+        loads = Loads(threads)
+        for running in self._running.values():
+            if running.worker:
+                loads.add(running.worker, running.seconds)
+        return loads
 
     def _dispatch(self) -> None:
         """Start jobs until the workers and the driver are full, or no replicate waits."""
         connection = self._connection
         threads = connection.threads if connection else []
-        capacity = _BUNDLES_PER_THREAD * len(threads)
-        is_full = len(self._running) >= capacity and self._n_runs >= capacity
-        if not self._queue or (connection and is_full and self._fan_out != "batches"):
+        if not self._queue or (connection and not threads):
             return
-        if connection and not threads:
-            return
-        loads = self._loads()
-        places = free_threads(threads, loads, _BUNDLES_PER_THREAD)
+        pace = Pace(len(threads))
+        loads = self._loads(threads)
+        places = loads.with_room()
+        bundles = []
         for wide in (False, True):
             while backlog := self._queue.first(wide):
-                name = next(self._names)
-                worker = None
                 if not connection or spreads_batches(
                     backlog, self._fan_out, self._n_runs, len(threads)
                 ):
-                    if loads[None] >= driver_capacity(backlog, len(threads)):
+                    if not self._start_in_driver(backlog, pace):
                         break
-                    job = self._queue.take_job(backlog, 1)
-                    jobs = [(backlog, job)]
-                    started = self._threads.start(job, backlog.cache, Pace(1).checkpoint_seconds)
                 elif worker := next(places, None):
-                    pace = Pace(len(threads))
-                    jobs, seconds = self._queue.take_bundle(wide, pace, capacity)
-                    times = (seconds, pace.checkpoint_seconds, pace.report_seconds)
-                    with_caches = [(job, backlog.cache) for backlog, job in jobs]
-                    started = start_on_worker(connection, name, worker, with_caches, *times)
+                    jobs, seconds = self._queue.take_bundle(wide, pace)
+                    loads.add(worker, seconds)
+                    arguments = (connection.token, worker, [job for _, job in jobs], seconds)
+                    bundles.append((pace.bundle(next(self._names), *arguments), jobs, seconds))
                 else:
                     break
-                loads[worker] += 1
-                self._running[name] = _Running(jobs, started, worker)
-                started.future.add_done_callback(lambda _, name=name: self._arrived.put(name))  # type: ignore[misc]
+        if connection and bundles:
+            cached = [(bundle, [b.cache for b, _ in jobs]) for bundle, jobs, _ in bundles]
+            all_started = start_on_workers(connection, cached)
+            for (bundle, jobs, seconds), started in zip(bundles, all_started, strict=True):
+                self._track(bundle.name, _Running(jobs, started, bundle.worker, seconds))
+
+    def _start_in_driver(self, backlog: Backlog, pace: Pace) -> bool:
+        """Start a case's next replicate in the driver if that has room, and return whether."""
+        n_running = sum(running.worker is None for running in self._running.values())
+        if has_room := n_running < driver_capacity(backlog, pace.n_threads):
+            job = self._queue.take_job(backlog, 1)
+            started = self._threads.start(job, backlog.cache, Pace(1).checkpoint_seconds)
+            self._track(next(self._names), _Running([(backlog, job)], started, None, 0.0))
+        return has_room
+
+    def _track(self, name: str, running: _Running) -> None:
+        """Wait for jobs that have been started."""
+        self._running[name] = running
+        running.started.future.add_done_callback(lambda _: self._arrived.put(name))
 
     def _collect(self, arrived: Report | str) -> list[Outcome]:
         """Return the outcomes of a report or of ended jobs, and requeue what those left undone."""

@@ -57,18 +57,17 @@ class DriverStalled(watchdog.Interrupted):
     """The watchdog has abandoned a job in the driver."""
 
 
-def start_on_worker(
-    connection: ClusterConnection,
-    name: str,
-    worker: str,
-    with_caches: Sequence[tuple[Job, CaseCache]],
-    *times: float,
-) -> Started:
-    """Submit some jobs as one `Bundle`, whose last arguments are the `times`."""
-    bundle = Bundle(name, connection.token, worker, [job for job, _ in with_caches], *times)
-    prepared = [_precompute_task(connection, job, cache, worker) for job, cache in with_caches]
-    task = connection.submit(run_bundle, bundle, *prepared, worker=worker)
-    return Started(connection.fetch(task, pickle.loads), task.release)
+def start_on_workers(
+    connection: ClusterConnection, bundles: Sequence[tuple[Bundle, Sequence[CaseCache]]]
+) -> list[Started]:
+    """Submit bundles, each given with the cache of each of its jobs, in one message."""
+    calls = []
+    for bundle, caches in bundles:
+        pairs = zip(bundle.jobs, caches, strict=True)
+        prepared = [_precompute_task(connection, job, cache, bundle.worker) for job, cache in pairs]
+        calls.append(connection.call(run_bundle, bundle, *prepared, worker=bundle.worker))
+    tasks = connection.submit_graph(calls)
+    return [Started(connection.fetch(task, pickle.loads), task.release) for task in tasks]
 
 
 def _precompute_task(

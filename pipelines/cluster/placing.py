@@ -1,7 +1,7 @@
 """Decide where a case's replicates run: whole on a worker, or with their stages in the driver."""
 
 import collections
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 from pipelines.cluster.backlog import Backlog
 from pipelines.worker.jobs import Case
@@ -15,6 +15,10 @@ _CONCURRENT_SIMULATOR_JOBS = 4
 # replicates would, since the workers then wait for each other and for the driver.
 # benchmarks/scaling.py measures that loss.
 _MIN_GAIN = 2
+# Tuned: behind a bundle that is shorter than this a second one is queued, so that the thread does
+# not idle while the driver collects a result. Behind a long one, it could keep another thread idle.
+# benchmarks/sweep_overhead.py measures the throughput.
+_SHORT_SECONDS = 1.0
 _MIN_WIDE_BATCHES = 4  # A wide case is taken to have at least this many, whatever its sample size.
 
 
@@ -40,19 +44,37 @@ def driver_capacity(backlog: Backlog, n_threads: int) -> int:
     return 1
 
 
-def free_threads(
-    threads: Sequence[str], loads: Mapping[str | None, int], per_thread: int
-) -> Iterator[str]:
-    """Yield a worker's address for each bundle that it has room for, and idle workers first.
+class Loads:
+    """The bundles that each worker has.
 
     Args:
         threads: The address of each thread's worker.
-        loads: The number of bundles that each worker has. The caller may add to it meanwhile.
-        per_thread: The number of bundles that a thread has room for.
     """
-    room: collections.Counter[str] = collections.Counter()
-    for _ in range(per_thread):
-        for address in threads:
-            room[address] += 1
-            if loads.get(address, 0) < room[address]:
+
+    def __init__(self, threads: Sequence[str]) -> None:
+        self._threads = threads
+        self._n_bundles: collections.Counter[str] = collections.Counter()
+        self._n_long: collections.Counter[str] = collections.Counter()
+
+    def add(self, worker: str, seconds: float) -> None:
+        """Note that a worker has a bundle of this expected time."""
+        self._n_bundles[worker] += 1
+        if seconds >= _SHORT_SECONDS:
+            self._n_long[worker] += 1
+
+    def idle(self) -> Iterator[str]:
+        """Yield a worker's address for each of its threads that has no bundle."""
+        seen: collections.Counter[str] = collections.Counter()
+        for address in self._threads:
+            seen[address] += 1
+            if self._n_bundles[address] < seen[address]:
+                yield address
+
+    def with_room(self) -> Iterator[str]:
+        """Yield the idle threads, and then those with one short bundle. `add` what each gets."""
+        yield from self.idle()
+        seen = collections.Counter(self._threads)
+        for address in self._threads:
+            seen[address] += 1
+            if self._n_bundles[address] + self._n_long[address] < seen[address]:
                 yield address

@@ -11,10 +11,12 @@ Read in this order:
 - `expected_files.py`: compares the files that the code reads with the driver's.
 - `journal.py`: how a run reaches the store's journal, through the driver.
 - `heartbeat.py`: how a run shows progress, and learns that it is cancelled.
-- `isolation.py`: the subprocess for a case that may kill its worker.
+- `watchdog.py`: abandons a run that hangs, in its thread from `model_thread.py`.
+- `isolation.py`: the subprocess for a case that may hang or kill its worker. `child.py` runs in it,
+  and `processes.py` ends it.
 - `baseline_cost.py`: the cost of a path of plain Monte Carlo, for comparison.
 - `versions.py`: the check that every process has the same rarecore.
 
 It may import `rarecore`, and no other folder of `pipelines`. It never imports `storage`, which a
-user's own `storage.py` may hide on a worker. Only `isolation.py` uses Dask, and loads it on demand.
+user's own `storage.py` may hide on a worker. Nothing in it uses Dask.
 """

@@ -30,6 +30,7 @@ from rarecore.vectors.diagnostics.failed_calls import allowing_failures
 from rarecore.vectors.diagnostics.sensitivity.table import asking_for_sensitivity
 
 # A process keeps this many built problems, since a builder may take seconds and a sweep has many.
+# It keeps more if it runs many at once, or each run would push out another's problem.
 _KEPT_PROBLEMS = 8
 _problems: collections.OrderedDict[tuple[str, str], "_Built"] = collections.OrderedDict()
 _lock = RevocableLock()
@@ -184,7 +185,7 @@ class Model:
             if key not in _problems:
                 with clock.uncharged(), clock.one_blas_thread():
                     _problems[key] = self._build(arguments)
-                if len(_problems) > _KEPT_PROBLEMS:
+                if len(_problems) > max(_KEPT_PROBLEMS, 2 * ModelThread.count()):
                     _problems.popitem(last=False)
             _problems.move_to_end(key)
             built = _problems[key]

@@ -65,6 +65,12 @@ class ModelThread(threading.Thread):
         thread.start()
         return thread
 
+    @classmethod
+    def count(cls) -> int:
+        """Return the number of these threads that are at work."""
+        threads = [thread for thread in threading.enumerate() if isinstance(thread, cls)]
+        return sum(not thread.is_abandoned for thread in threads) - len(_idle)
+
     @staticmethod
     def end_idle() -> None:
         """End the threads that are not in use, and so free what they hold."""

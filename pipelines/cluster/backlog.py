@@ -110,8 +110,15 @@ class Queue:
         """Return the next backlog among the wide ones or among the others, or None."""
         return next(iter(self._lines[is_wide]), None)
 
+    def add(self, case: Case, is_wide: bool, replicates: Sequence[int]) -> Backlog:
+        """Put a case's replicates behind all others, and return their backlog."""
+        backlog = Backlog(case, is_wide)
+        self.put(backlog, replicates, None)
+        self.defer(backlog)
+        return backlog
+
     def put(self, backlog: Backlog, replicates: Sequence[int], checkpoint: bytes | None) -> None:
-        """Put replicates ahead of all others. The checkpoint is the first one's."""
+        """Put replicates ahead of their case's others. The checkpoint is the first one's."""
         if not replicates:
             return
         line = self._lines[backlog.is_wide]

@@ -8,6 +8,7 @@ import collections
 import concurrent.futures
 import itertools
 import time
+import weakref
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
@@ -98,7 +99,7 @@ class Dispatcher:
         self._health = Health(connection, self._threads, settings)
         self._queue = Queue(seed, read_checkpoint)
         self._quarantine = Quarantine()
-        self._backlogs: list[Backlog] = []
+        self._backlogs = weakref.WeakSet[Backlog]()  # One that is done frees its precomputation.
         self._n_runs = 0
         self._running: dict[str, _Running] = {}  # By name
         self._names = map(str, itertools.count())
@@ -116,14 +117,12 @@ class Dispatcher:
         Raises:
             StoppedError: If the cluster is lost, has no worker for too long, or makes no progress.
         """
-        self._backlogs = []
         for case, replicates in work:
             if case.failure:
                 yield [Outcome((*case.cell, index), case.failure) for index in replicates]
             else:
-                self._backlogs.append(Backlog(case, bool(self._connection) and is_wide(case)))
-                self._queue.put(self._backlogs[-1], replicates, None)
-                self._queue.defer(self._backlogs[-1])
+                wide = bool(self._connection) and is_wide(case)
+                self._backlogs.add(self._queue.add(case, wide, replicates))
         self._quarantine.apply(self._backlogs)
         self._n_runs = len(self._queue)
         self._health.note_progress()
@@ -225,31 +224,32 @@ class Dispatcher:
         self._health.note_progress()
         if isinstance(arrived, Report):
             running.worker = arrived.worker
-            return self._accept(running, arrived.outcomes)
+            return self._accept(name, arrived.outcomes, is_last=False)
         try:
-            outcomes = self._accept(running, running.started.future.result())
+            outcomes = running.started.future.result()
         except (KilledWorker, WorkerLost, Interrupted) as fault:
             return self._recover(name, fault)
         except (concurrent.futures.CancelledError, OSError) as error:
             raise self._connection.lost_error() if self._connection else error from None
-        self._withdraw(name)
-        return outcomes
+        return self._accept(name, outcomes, is_last=True)
 
-    def _accept(self, running: _Running, outcomes: list[Outcome]) -> list[Outcome]:
-        """Return those outcomes that are new, and requeue the replicates that gave checkpoints."""
-        new = [outcome for outcome in outcomes if outcome.cell in running.pending]
+    def _accept(self, name: str, outcomes: list[Outcome], is_last: bool) -> list[Outcome]:
+        """Return those outcomes that are new. After the last, requeue what is unfinished."""
+        pending = self._running[name].pending
+        new = [(pending.pop(each.cell), each) for each in outcomes if each.cell in pending]
+        if is_last:
+            self._withdraw(name)
         seconds = collections.defaultdict(list)
-        for outcome in new:
-            backlog = running.pending.pop(outcome.cell)
+        for backlog, outcome in new:
             self._quarantine.note_progress(outcome.cell)
-            if isinstance(outcome.result, bytes):
+            if isinstance(outcome.result, bytes):  # It goes ahead of those that have not begun.
                 self._queue.put(backlog, outcome.cell[-1:], outcome.result)
             if isinstance(outcome.result, str):  # Its next run may take a whole timeout to fail.
                 self._queue.defer(backlog)
             seconds[backlog].append(outcome.seconds)
         for backlog, times in seconds.items():
             self._queue.note_times(backlog, times)
-        return new
+        return [outcome for _, outcome in new]
 
     def _withdraw(self, name: str) -> None:
         """Stop waiting for some jobs, and requeue their replicates that have given no outcome."""

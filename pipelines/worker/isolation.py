@@ -23,6 +23,8 @@ from rarecore.util.errors import ModelError
 Output = TypeVar("Output")
 
 _POLL_SECONDS = 0.1  # How often the parent checks for cancellation, and the child's memory
+# An older status no longer holds: the child has gone on into code that keeps the GIL.
+_STALE_SECONDS = 1.0
 _local = threading.local()
 
 
@@ -108,10 +110,15 @@ class _Child:
         """Return the child's output, or raise `ModelError` if it ends or passes a limit."""
         limits = watchdog.current_limits()
         clock = watchdog.StallClock()
+        last_heard = time.monotonic()
         while True:
             try:
                 message = self._messages.get(timeout=_POLL_SECONDS)
-            except queue.Empty:  # If it has ended, its forks may still hold the pipe open.
+                last_heard = time.monotonic()
+            except queue.Empty:
+                if self._status.beats and time.monotonic() > last_heard + _STALE_SECONDS:
+                    self._status = self._status._replace(is_loading=False, place="")
+                # If it has ended, its forks may still hold the pipe open.
                 message = self._status if self._process.poll() is None else None
             if isinstance(message, child.Answer):
                 return message.output

@@ -69,16 +69,17 @@ soak: $(READY)
 # Each dependency at the lowest version that pyproject.toml allows, and theirs at the newest.
 lowest: LOWEST := .venv-lowest
 lowest: export PREFECT_HOME := $(CURDIR)/.venv-lowest/prefect
-lowest: export PREFECT_API_URL :=
+lowest: export PYTHONDONTWRITEBYTECODE :=
 lowest: $(READY)
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
 	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct \
 		--editable '.[jobqueue,s3]'
 	$(LOWEST)/bin/rarecore run --help > /dev/null
-	$(LOWEST)/bin/rarecore run examples/crossing.toml --replicates 2 --workers 1 --out $(LOWEST)/a.zarr
-	$(LOWEST)/bin/rarecore run examples/series_system.toml --replicates 2 --workers 0 --no-prefect \
-		--out $(LOWEST)/b.zarr
-	$(LOWEST)/bin/rarecore report $(LOWEST)/b.zarr --out $(LOWEST)/b.html
+	env -u PREFECT_API_URL $(LOWEST)/bin/rarecore run examples/series_system.toml --replicates 1 \
+		--workers 1 --fan-out replicates --out $(LOWEST)/vectors.zarr
+	$(LOWEST)/bin/rarecore run .ci/lowest.toml --workers 2 --fan-out batches --no-prefect \
+		--out $(LOWEST)/paths.zarr
+	$(LOWEST)/bin/rarecore report $(LOWEST)/paths.zarr --out $(LOWEST)/paths.html
 
 options: $(READY)
 	$(BIN)/python -c 'from flows.listing import manual_page as p; print(p(), end="")' > docs/options.md

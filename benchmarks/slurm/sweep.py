@@ -32,7 +32,7 @@ def small_example(folder: Path) -> Path:
         "cores": 1,
         "processes": 1,
         "memory": "'2GB'",
-        "shared_temp_directory": f"'{folder}'",
+        "shared_temp_directory": f"'{folder.parent}'",  # Dask removes its files after the folder.
         "scheduler_options": "{ host = '127.0.0.1', dashboard_address = '127.0.0.1:0' }",
     }
     for key, value in keys.items():

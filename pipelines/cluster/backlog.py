@@ -1,4 +1,4 @@
-"""The replicates that wait to be dispatched, and how many of them one task is given."""
+"""The replicates that wait or are under way, and how many of them one task is given."""
 
 import collections
 import math
@@ -7,21 +7,22 @@ from dataclasses import dataclass, field
 
 from pipelines.cluster.batch_map import TASK_SECONDS
 from pipelines.cluster.bundles import Bundle
-from pipelines.cluster.executors import CaseCache
+from pipelines.cluster.executors import CaseCache, Started
 from pipelines.worker.jobs import Case, Job
 
 # These are tuned, and benchmarks/sweep_overhead.py measures what they cost.
 # A bundle holds at least this many runs, so that each bears a small part of the task's cost.
 _MIN_RUNS = 12
-# The whole cluster returns about this many bundles or checkpoints a second, and sends about this
-# many messages. With more, a large cluster would wait for the driver.
-_BUNDLES_PER_SECOND = 4.0
+# The whole cluster returns about this many checkpoints a second, and sends about this many reports
+# of outcomes. With more, a large cluster would wait for the driver.
+_CHECKPOINTS_PER_SECOND = 4.0
 _REPORTS_PER_SECOND = 20.0
-# A worker that dies, or Ctrl-C, loses the runs since the last message and the work since the last
+# A worker that dies, or Ctrl-C, loses the runs since the last report and the work since the last
 # checkpoint. These bound both times.
-_MIN_REPORT_SECONDS = 2.0
+_MIN_INTERVAL_SECONDS = 2.0
 _MAX_REPORT_SECONDS = 10.0
-_MAX_BUNDLE_SECONDS = 30.0
+_MAX_CHECKPOINT_SECONDS = 30.0
+_MAX_BUNDLE_SECONDS = 120.0  # Longer ones would save next to nothing.
 # A bundle gets at most this part of a thread's share of the work that waits. With more, a poor
 # guess at its time would leave one worker far behind. With less, a round's end takes more tasks.
 _SHARE = 0.8
@@ -38,23 +39,24 @@ class Pace:
 
     @property
     def bundle_seconds(self) -> float:
-        """The work that a bundle of quick runs holds."""
-        return min(max(self.n_threads / _BUNDLES_PER_SECOND, TASK_SECONDS), _MAX_BUNDLE_SECONDS)
+        """The work that a bundle of quick runs holds. A cluster of any size ends few a second."""
+        return min(TASK_SECONDS * max(self.n_threads - 1, 1), _MAX_BUNDLE_SECONDS)
 
     @property
     def report_seconds(self) -> float:
         """The time after which a bundle sends its outcomes."""
         seconds = self.n_threads / _REPORTS_PER_SECOND
-        return min(max(seconds, _MIN_REPORT_SECONDS), _MAX_REPORT_SECONDS)
+        return min(max(seconds, _MIN_INTERVAL_SECONDS), _MAX_REPORT_SECONDS)
 
     @property
     def checkpoint_seconds(self) -> float:
         """The time after which a replicate returns a checkpoint, at the end of its stage."""
-        return max(self.bundle_seconds, _MIN_REPORT_SECONDS)
+        seconds = self.n_threads / _CHECKPOINTS_PER_SECOND
+        return min(max(seconds, _MIN_INTERVAL_SECONDS), _MAX_CHECKPOINT_SECONDS)
 
     def bundle(self, name: str, token: str, worker: str, jobs: list[Job], seconds: float) -> Bundle:
         """Return the bundle of some jobs that are expected to take this long."""
-        limit = max(_OVERRUN * seconds, _MIN_REPORT_SECONDS)
+        limit = max(_OVERRUN * seconds, _MIN_INTERVAL_SECONDS)
         return Bundle(
             name, token, worker, jobs, limit, self.checkpoint_seconds, self.report_seconds
         )
@@ -83,6 +85,35 @@ class Backlog:
     replicate_seconds: float | None = None
     is_suspect: bool = False
     stays_whole: bool = False
+
+
+@dataclass(eq=False)
+class Running:
+    """Jobs that have been dispatched together, and have not yet ended.
+
+    Attributes:
+        jobs: Each with the backlog that its unfinished replicates go back to.
+        started: Their future, and the means to stop them.
+        worker: The address of their worker, or None if they run in the driver.
+        seconds: The time that they were expected to take.
+        pending: The backlog of each replicate that has given no outcome yet, by its cell.
+        is_ending: Whether they have been asked to end early.
+    """
+
+    jobs: Sequence[tuple[Backlog, Job]]
+    started: Started
+    worker: str | None
+    seconds: float
+    pending: dict[tuple[int, ...], Backlog] = field(init=False)
+    is_ending: bool = False
+
+    def __post_init__(self) -> None:
+        self.pending = {(*j.case.cell, index): b for b, j in self.jobs for index in j.replicates}
+
+    @property
+    def is_quarantined(self) -> bool:
+        """Whether they all run in subprocesses."""
+        return all(job.case.is_quarantined for _, job in self.jobs)
 
 
 class Queue:

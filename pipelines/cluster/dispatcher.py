@@ -10,21 +10,20 @@ import itertools
 import time
 import weakref
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 
 from distributed import KilledWorker
 
-from pipelines.cluster.backlog import Backlog, Pace, Queue
+from pipelines.cluster.backlog import Backlog, Pace, Queue, Running
 from pipelines.cluster.bundles import WorkerLost
 from pipelines.cluster.connection import ClusterConnection, Report
-from pipelines.cluster.executors import DriverStalled, DriverThreads, Started, start_on_workers
+from pipelines.cluster.executors import DriverStalled, DriverThreads, start_on_workers
 from pipelines.cluster.health import Health
 from pipelines.cluster.placing import Loads, driver_capacity, is_wide, spreads_batches
 from pipelines.cluster.quarantine import Quarantine
 from pipelines.study.settings import Settings
 from pipelines.worker.imports import Imports
-from pipelines.worker.jobs import Case, Job, Outcome
+from pipelines.worker.jobs import Case, Outcome
 from pipelines.worker.journal import Ask
 from pipelines.worker.model import Model
 from pipelines.worker.watchdog import Interrupted
@@ -37,35 +36,6 @@ _STALL_FIX = "Look for a hang in the model, or raise --stall-timeout."
 
 # Cases, each with the indices of the replicates that are to be run
 Work = Sequence[tuple[Case, Sequence[int]]]
-
-
-@dataclass(eq=False)
-class _Running:
-    """Jobs that have been dispatched together, and have not yet ended.
-
-    Attributes:
-        jobs: Each with the backlog that its unfinished replicates go back to.
-        started: Their future, and the means to stop them.
-        worker: The address of their worker, or None if they run in the driver.
-        seconds: The time that they were expected to take.
-        pending: The backlog of each replicate that has given no outcome yet, by its cell.
-        is_ending: Whether they have been asked to end early.
-    """
-
-    jobs: Sequence[tuple[Backlog, Job]]
-    started: Started
-    worker: str | None
-    seconds: float
-    pending: dict[tuple[int, ...], Backlog] = field(init=False)
-    is_ending: bool = False
-
-    def __post_init__(self) -> None:
-        self.pending = {(*j.case.cell, index): b for b, j in self.jobs for index in j.replicates}
-
-    @property
-    def is_quarantined(self) -> bool:
-        """Whether they all run in subprocesses."""
-        return all(job.case.is_quarantined for _, job in self.jobs)
 
 
 class Dispatcher:
@@ -101,7 +71,7 @@ class Dispatcher:
         self._quarantine = Quarantine()
         self._backlogs = weakref.WeakSet[Backlog]()  # One that is done frees its precomputation.
         self._n_runs = 0
-        self._running: dict[str, _Running] = {}  # By name
+        self._running: dict[str, Running] = {}  # By name
         self._names = map(str, itertools.count())
         # The reports of bundles that are under way, and the names of jobs that have ended
         self._arrived: SimpleQueue[Report | str] = SimpleQueue()
@@ -200,7 +170,7 @@ class Dispatcher:
             cached = [(bundle, [b.cache for b, _ in jobs]) for bundle, jobs, _ in bundles]
             all_started = start_on_workers(connection, cached)
             for (bundle, jobs, seconds), started in zip(bundles, all_started, strict=True):
-                self._track(bundle.name, _Running(jobs, started, bundle.worker, seconds))
+                self._track(bundle.name, Running(jobs, started, bundle.worker, seconds))
 
     def _start_in_driver(self, backlog: Backlog, pace: Pace) -> bool:
         """Start a case's next replicate in the driver if that has room, and return whether."""
@@ -208,10 +178,10 @@ class Dispatcher:
         if has_room := n_running < driver_capacity(backlog, pace.n_threads):
             job = self._queue.take_job(backlog, 1)
             started = self._threads.start(job, backlog.cache, Pace(1).checkpoint_seconds)
-            self._track(next(self._names), _Running([(backlog, job)], started, None, 0.0))
+            self._track(next(self._names), Running([(backlog, job)], started, None, 0.0))
         return has_room
 
-    def _track(self, name: str, running: _Running) -> None:
+    def _track(self, name: str, running: Running) -> None:
         """Wait for jobs that have been started."""
         self._running[name] = running
         running.started.future.add_done_callback(lambda _: self._arrived.put(name))

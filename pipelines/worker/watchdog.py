@@ -126,6 +126,7 @@ def call(
         ):
             return function()
 
+    checks_memory = checks_memory and limits.memory_bytes < math.inf
     future = thread.submit(work)
     while not concurrent.futures.wait([future], TICK_SECONDS).done:
         is_loading, place = locate(thread)

@@ -14,7 +14,7 @@ from studies import WALK_STUDY, assert_same_bits, walk_study, write
 from pipelines import run_study
 
 MODEL = """
-    import ctypes, multiprocessing, os, subprocess, threading, time
+    import multiprocessing, os, subprocess, threading, time
     import rarecore as rc
 
     LOCK = threading.Lock()
@@ -22,6 +22,10 @@ MODEL = """
 
     def double(x):
         return 2 * x
+
+    def use_a_pool():
+        with multiprocessing.Pool(1) as pool:
+            assert pool.map(double, [1]) == [2]
 
     def run_a_program():
         program = subprocess.Popen(["sleep", "1000"])
@@ -113,9 +117,7 @@ def test_a_run_that_fills_a_worker_without_a_nanny_fails_alone(tmp_path, cluster
 
 
 def test_a_pool_works_on_our_own_workers_and_names_its_fix_on_others(tmp_path, scheduler):
-    fault = "with multiprocessing.Pool(1) as pool: assert t[0] or pool.map(double, [1]) == [2]"
-    fault = fault.replace("with", "if not t[0]:\n" + 24 * " " + "with")
-    study = faulty_study(tmp_path, fault)
+    study = faulty_study(tmp_path, "t[0] or use_a_pool()")
     [line] = run_study(study, tmp_path / "theirs", scheduler=scheduler).failures
     assert "DASK_DISTRIBUTED__WORKER__DAEMON=False" in line
     assert not run_study(study, tmp_path / "ours", workers=1, stall_timeout=60).failures

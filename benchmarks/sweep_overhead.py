@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import logging
 import multiprocessing
+import os
 import sys
 import tempfile
 import time
@@ -26,6 +27,7 @@ from storage.damage import find_damage
 from storage.location import Location
 
 WORKERS, PROCESSES = 100, 2
+IDLE_SECONDS = 6
 MODEL = """
 import os, time
 import rarecore as rc
@@ -132,51 +134,47 @@ def sweep(
             study, store, scheduler=address, progress=lambda *_: calls.append(time.monotonic())
         )
         spent = clocks() - before
+        some = thresholds[:: -(-points // 5)]  # A point's numbers do not depend on the others.
+        study.write_text(STUDY.format(replicates=replicates, thresholds=some))
         run_study(study, Path(name, "here"), workers=0)
         there, here = xr.open_zarr(store), xr.open_zarr(Path(name, "here"))
         is_done = (there["status"] == 1).all() and not find_damage(Location(store))
-        if not is_done or not there["estimate"].equals(here["estimate"]):
+        if not is_done or not there["estimate"].sel(threshold=some).equals(here["estimate"]):
             sys.exit("The store is not whole, or differs from that of a run without workers.")
     return Measured(points * replicates, *spent, max(np.diff(calls)))
 
 
 def set_sleep(seconds: float) -> None:
-    import os
-
     os.environ["SLEEP_SECONDS"] = str(seconds)
 
 
-def print_costs(name: str, small: Measured, large: Measured) -> None:
-    """Print what each further run costs, from two sweeps that differ in their number of runs."""
-    runs, _, driver, scheduler, _ = np.subtract(large, small)
-    print(
-        f"{name}: one more run costs {1e3 * (driver + scheduler) / runs:.2f} ms "
-        f"(driver {1e3 * driver / runs:.2f}, scheduler {1e3 * scheduler / runs:.2f}). With all "
-        f"fixed costs, each of {large.runs:,} costs "
-        f"{1e3 * (large.driver + large.scheduler) / large.runs:.2f} ms.",
-        flush=True,
+def describe(measured: Measured) -> str:
+    """Return a sweep's throughput and its costs, all from the call of `run_study` to its return."""
+    each = 1e3 * (measured.driver + measured.scheduler) / measured.runs
+    return (
+        f"{measured.runs / WORKERS / measured.wall:.1%} of the ideal throughput over "
+        f"{measured.wall:.0f} s, {each:.2f} ms a run with all fixed costs, progress at least every "
+        f"{measured.longest_gap:.1f} s"
     )
 
 
 def main() -> None:
-    with cluster(WORKERS) as both:
-        sweep(*both, 4, 50, 0.0)  # Every process imports what it needs.
-        small, large = sweep(*both, 100, 15, 1.0), sweep(*both, 100, 90, 1.0)
-        print_costs(f"Runs of 1 s on {WORKERS} workers", small, large)
-        print(
-            f"Their throughput is {large.runs / WORKERS / large.wall:.1%} of the ideal, over "
-            f"{large.wall:.0f} s from the call to its return, and "
-            f"{small.runs / WORKERS / small.wall:.1%} over {small.wall:.0f} s. Progress was "
-            f"reported at least every {large.longest_gap:.1f} s.",
-            flush=True,
-        )
-        idle = sum(both[1].cpu_times()[:2])
-        time.sleep(4)
-        idle = (sum(both[1].cpu_times()[:2]) - idle) / 4
-        print(f"Of the scheduler's part, {1e3 * idle / WORKERS:.2f} ms is spent when idle too.")
-        small, large = sweep(*both, 100, 15, 0.0), sweep(*both, 1000, 2, 0.0)
-        extra = large.driver + large.scheduler - small.driver - small.scheduler
-        print(f"One more point of the sweep costs {1e3 * extra / 900:.1f} ms.")
+    print(f"Runs of 1 s on {WORKERS} workers. The costs are the driver's and the scheduler's.")
+    with cluster(WORKERS) as (client, scheduler):
+        sweep(client, scheduler, 4, 50, 0.0)  # Every process imports what it needs.
+        sweeps = []
+        for points, replicates in ((100, 15), (100, 80), (1000, 2)):
+            sweeps.append(sweep(client, scheduler, points, replicates, 1.0))
+            print(f"{points} points of {replicates} runs: {describe(sweeps[-1])}", flush=True)
+        before = sum(scheduler.cpu_times()[:2])
+        time.sleep(IDLE_SECONDS)
+        idle = (sum(scheduler.cpu_times()[:2]) - before) / IDLE_SECONDS
+    runs, wall, driver, scheduled, _ = np.subtract(sweeps[1], sweeps[0])
+    print(
+        f"One more run costs {1e3 * (driver + scheduled) / runs:.2f} ms: {1e3 * driver / runs:.2f} "
+        f"in the driver and {1e3 * scheduled / runs:.2f} in the scheduler, which spends "
+        f"{1e3 * idle * wall / runs:.2f} of that when idle too."
+    )
     print(f"The driver holds {psutil.Process().memory_info().rss / 1e9:.2f} GB.")
 
 

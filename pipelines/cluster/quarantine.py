@@ -40,6 +40,7 @@ class Quarantine:
             is_held = self.holds_all or backlog.case.cell in self._cells
             if is_held and not backlog.case.is_quarantined:
                 backlog.case = replace(backlog.case, is_quarantined=True)
+                backlog.cache.precompute_task = None  # Dask could run it again outside quarantine.
 
     def note_loss(self, backlog: Backlog, worker: str | None) -> None:
         """Note that a case had a task on a worker that was lost, or with None on several."""

@@ -126,12 +126,11 @@ class Task:
 
     def _allow_multiprocessing(self) -> None:
         """Let a model start processes as it does in the driver, unless the operator forbids it."""
-        process = multiprocessing.current_process()
         if self.is_own_worker:
-            process.daemon = False
-        if not process.daemon:  # Only a fork has the model's modules, and a nanny sets "spawn".
-            with contextlib.suppress(ValueError):  # This system has no such method.
-                multiprocessing.set_start_method(self.start_method, force=True)
+            multiprocessing.current_process().daemon = False
+        # Only a fork has the model's modules, and a nanny has chosen "spawn".
+        with contextlib.suppress(ValueError):  # This system has no such method.
+            multiprocessing.set_start_method(self.start_method, force=True)
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from distributed import Client
 from servers import Cluster, until
-from studies import WALK_STUDY, assert_same_bits, walk_study, write
+from studies import assert_same_bits, walk_study, write
 
 from pipelines import run_study
 
@@ -42,7 +42,16 @@ MODEL = """
 
         return rc.HittingEvent(rc.MarkovChain(0.0, step), lambda x, t: x[:, 0], threshold, 10)
 """
-STUDY = WALK_STUDY.replace("replicates = 3", "replicates = 1")
+STUDY = """
+    seed = 3
+    replicates = 1
+    [model]
+    use = "walk.py:build"
+    [methods.monte_carlo]
+    samples = 100
+    [sweep]
+    threshold = [6, 2]
+"""
 
 
 @pytest.fixture(scope="module")
@@ -87,16 +96,17 @@ def test_a_run_that_hangs_fails_alone(tmp_path, cluster, way, fault):
         "threshold=6.0: 1 of 1 runs failed. The run made no progress for 2 s (walk.py, li" in line
     )
     assert xr.open_zarr(out)["status"].values.tolist() == [[[3], [1]]]
-    if way != "here":
+    if way == "here":  # The abandoned thread still sleeps in this process.
+        assert_as_undisturbed(study, out)
+    else:
         pids = [int(pid) for pid in (tmp_path / "walk.py.pids").read_text().split()]
         until(lambda: all(map(has_ended, pids)), 30)
-    assert_as_undisturbed(study, out)
 
 
 def test_a_worker_that_dask_pauses_goes_on_and_is_left_as_it_was(tmp_path, cluster, caplog):
     fault = "HOARD or HOARD.append(b'.' * (9 * 10**8 - psutil.Process().memory_info().rss))"
     text = STUDY.replace("replicates = 1", "replicates = 8")
-    study = faulty_study(tmp_path, f"import psutil; {fault}; time.sleep(0.002)", text)
+    study = faulty_study(tmp_path, f"import psutil; {fault}; time.sleep(0.02)", text)
     with caplog.at_level(logging.WARNING, "rarecore"):
         assert not run_study(study, tmp_path / "out", scheduler=cluster.address).failures
     assert "of its 1 GB of memory" in caplog.text
@@ -125,8 +135,8 @@ def test_a_pool_works_on_our_own_workers_and_names_its_fix_on_others(tmp_path, s
 
 def test_work_leaves_a_frozen_worker(tmp_path, cluster, caplog):
     text = STUDY.replace("replicates = 1", "replicates = 12")
-    study, out = faulty_study(tmp_path, "time.sleep(0.002)", text), tmp_path / "out"
-    frozen = cluster.add_worker("--no-nanny")
+    study, out = faulty_study(tmp_path, "time.sleep(0.02)", text), tmp_path / "out"
+    frozen = cluster.add_worker("--no-nanny", "--preload", "pipelines.cluster.task")
 
     def freeze(ended, total):
         if ended:

@@ -26,7 +26,7 @@ from pipelines import run_study
 from storage.damage import find_damage
 from storage.location import Location
 
-WORKERS, PROCESSES = 100, 2
+WORKERS, PROCESSES = 100, 4
 IDLE_SECONDS = 6
 MODEL = """
 import os, time
@@ -80,7 +80,7 @@ def serve_workers(address: str, count: int) -> None:
         await asyncio.gather(*(worker.finished() for worker in workers))
 
     logging.disable(logging.WARNING)
-    # Fifty workers that each watch their process would fill a core. The scheduler sees no change.
+    # Workers that each watch their shared process would fill a core. The scheduler sees no change.
     dask.config.set(
         {
             "distributed.worker.profile.enabled": False,

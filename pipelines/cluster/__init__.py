@@ -12,6 +12,7 @@ Read in this order:
 - `executors.py`: the two places where a job can run. `bundles.py`: the task of whole replicates.
 - `quarantine.py`: what follows a lost worker or a hang. `health.py`: when a study stops.
 - `batch_map.py`: spread the batches of one stage. `serialize.py` packs them for sending.
+- `kept.py`: outputs that stay on their workers. `graph.py` submits a stage's tasks together.
 - `connection.py`: submit tasks, and keep track of the workers and their versions.
 - `task.py`: what surrounds each task on a worker. `events.py`: what it tells the driver.
 - `worker_watch.py`: on the scheduler, the care of workers that are frozen or paused.

@@ -65,7 +65,7 @@ class Task:
         flags = [each.is_quarantined for each in arguments if hasattr(each, "is_quarantined")]
         if not flags:
             return self.function(*arguments)
-        if worker.state.nthreads > 1:
+        if worker.state.nthreads > 1 or not worker.nanny:  # Workers may share a process too.
             _limit_blas_threads_permanently()
         self._allow_multiprocessing()
         try:

@@ -107,8 +107,7 @@ class ModelThread(threading.Thread):
         self._kill_programs()
         before = self._cpu_seconds()
         self.join(_UNWINDING_SECONDS)
-        if self.is_alive():
-            revoke_locks(self.ident)
+        revoke_locks(self.ident)
         is_busy = self._cpu_seconds() > before
         if is_busy and sys.platform == "linux":  # Elsewhere a priority is the whole process's.
             with contextlib.suppress(OSError):

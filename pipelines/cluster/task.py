@@ -65,7 +65,7 @@ class Task:
         flags = [each.is_quarantined for each in arguments if hasattr(each, "is_quarantined")]
         if not flags:
             return self.function(*arguments)
-        if worker.state.nthreads > 1:
+        if worker.state.nthreads > 1 or not worker.nanny:  # Workers may share a process too.
             _limit_blas_threads_permanently()
         self._allow_multiprocessing()
         try:
@@ -126,12 +126,11 @@ class Task:
 
     def _allow_multiprocessing(self) -> None:
         """Let a model start processes as it does in the driver, unless the operator forbids it."""
-        process = multiprocessing.current_process()
         if self.is_own_worker:
-            process.daemon = False
-        if not process.daemon:  # Only a fork has the model's modules, and a nanny sets "spawn".
-            with contextlib.suppress(ValueError):  # This system has no such method.
-                multiprocessing.set_start_method(self.start_method, force=True)
+            multiprocessing.current_process().daemon = False
+        # Only a fork has the model's modules, and a nanny has chosen "spawn".
+        with contextlib.suppress(ValueError):  # This system has no such method.
+            multiprocessing.set_start_method(self.start_method, force=True)
 
 
 @functools.cache

@@ -105,7 +105,7 @@ def all_traffic(folder: Path, scheduler: str, expected: bytes) -> None:
     traffic("adaptive_splitting", folder, scheduler, MILLION)
     traffic("weighted_splitting", folder, scheduler, MILLION // 4, "weighted_splitting")
     method = ("weighted_redistribution", "alpha = 2.0")
-    traffic("weighted_redistribution", folder, scheduler, MILLION // 4, *method)
+    traffic("weighted_redistribution", folder, scheduler, MILLION // 10, *method)
 
 
 def brownian(dt: float, compiled: bool) -> rc.HittingEvent:

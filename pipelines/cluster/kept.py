@@ -25,8 +25,8 @@ class NotRepeated(WorkerLost):
     """A lost value was computed again, and came out otherwise than the first time.
 
     That happens on a processor that rounds differently, and with a model that draws from a
-    generator of its own. To go on would give some particles the weights of others. So the dispatcher
-    starts the job again, from its checkpoint.
+    generator of its own. To go on would give some particles the weights of others. So the
+    dispatcher starts the job again, from its checkpoint.
     """
 
 

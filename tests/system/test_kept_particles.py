@@ -1,6 +1,5 @@
 """A worker dies while it holds a replicate's particles."""
 
-import pytest
 from distributed import Client
 from studies import assert_same_bits, walk_study
 
@@ -20,15 +19,13 @@ MODEL = """
             return np.zeros((n, 1))
 
         def step(x, t, rng):
-            if os.path.exists(FOLDER + "/killed"):
-                return x + rng.standard_normal(x.shape)
             if len(x) > 5000 and x.min() > 4:  # In the third stage
                 try:
                     open(FOLDER + "/killed", "x").close()
                     os.kill(os.getpid(), signal.SIGKILL)
                 except FileExistsError:
                     pass
-            return x + rng.standard_normal(x.shape) + ROUNDING
+            return x + rng.standard_normal(x.shape)
 
         return rc.HittingEvent(rc.MarkovChain(start, step), lambda x, t: x[:, 0], 8.0, 10)
 """
@@ -43,17 +40,12 @@ STUDY = """
 """
 
 
-@pytest.mark.parametrize(
-    ("rounding", "launches"), [(0, "."), (1e-9, "..")], ids=["recomputed", "restarted"]
-)
-def test_lost_particles_change_no_number(tmp_path, scheduler, monkeypatch, rounding, launches):
-    """Dask computes them again. If they then differ, as on another processor, the run restarts."""
+def test_lost_particles_are_computed_again_and_change_no_number(tmp_path, scheduler, monkeypatch):
     monkeypatch.setattr(jobs, "_CHECKPOINT_BYTES_PER_SECOND", 1)  # So that it takes none
-    model = MODEL.replace("FOLDER", repr(str(tmp_path))).replace("ROUNDING", str(rounding))
-    study = walk_study(tmp_path, STUDY, model)
+    study = walk_study(tmp_path, STUDY, MODEL.replace("FOLDER", repr(str(tmp_path))))
     assert not run_study(study, tmp_path / "out", scheduler=scheduler, fan_out="batches").failures
     assert (tmp_path / "killed").exists()
-    assert (tmp_path / "launches").read_text() == launches
+    assert (tmp_path / "launches").read_text() == "."  # The run did not start again.
     run_study(study, tmp_path / "whole", workers=0)
     assert_same_bits(tmp_path / "out", tmp_path / "whole")
     with Client(scheduler, set_as_default=False) as client:

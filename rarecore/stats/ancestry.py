@@ -59,17 +59,20 @@ class Lineages:
 
     def error_bar(self) -> tuple[LogStudent, tuple[Caution, ...]]:
         """Return the total weight, which must not be zero, with its error and any warning."""
-        size = len(self._sums)
-        ess = self.ess
-        between_lineages = size / (size - 1) * (1 / ess - 1 / size)
-        # Lineages of equal weight do not prove a variance of zero: one more might have died out.
-        one_particle = 1 / size**2
-        variance = max(
-            between_lineages - self._resampling_variance, self._resampling_variance, one_particle
-        )
         log_total = self._log_scale + math.log(self._sums.sum())
-        warnings = (Caution.FEW_ANCESTORS,) if ess < FEW_ANCESTORS else ()
-        return LogStudent(log_total, math.sqrt(variance), max(ess - 1, 1.0)), warnings
+        return lineage_error_bar(log_total, self.ess, len(self._sums), self._resampling_variance)
+
+
+def lineage_error_bar(
+    log_total: float, ess: float, launched: int, resampling_variance: float = 0.0
+) -> tuple[LogStudent, tuple[Caution, ...]]:
+    """Return what `Lineages.error_bar` does, from the lineages' total weight and their ESS."""
+    between_lineages = launched / (launched - 1) * (1 / ess - 1 / launched)
+    # Lineages of equal weight do not prove a variance of zero: one more might have died out.
+    one_particle = 1 / launched**2
+    variance = max(between_lineages - resampling_variance, resampling_variance, one_particle)
+    warnings = (Caution.FEW_ANCESTORS,) if ess < FEW_ANCESTORS else ()
+    return LogStudent(log_total, math.sqrt(variance), max(ess - 1, 1.0)), warnings
 
 
 def error_bar(

@@ -1,7 +1,7 @@
 """The risk of a collision between aircraft whose position errors have heavy tails."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from rarecore.models.aircraft.swept_volumes import Volumes, find_volumes, prune_
 from rarecore.models.aircraft.traffic import open_plan, warn_of_notes
 from rarecore.stats.cautions import Caution
 from rarecore.util import validate
-from rarecore.util.arrays import Floats, Integers
+from rarecore.util.arrays import Floats, Integers, Table
 from rarecore.vectors.problems.sampled_union import SampledUnion, UnionHits
 
 # Cited: ICAO's target level of safety counts a collision as two fatal accidents.
@@ -109,6 +109,11 @@ class Collision(SampledUnion):
     def block_size(self) -> int:
         """The most draws to make at once."""
         return math.ceil(_NUMBERS_IN_A_BLOCK / (len(self.stretches) + self.ndim))
+
+    @property
+    def label_tables(self) -> Mapping[str, Table]:
+        """The table "labels", which has "event_name" even if there is no pair to name."""
+        return {"labels": {"event_name": np.empty(0, str), **super().label_tables["labels"]}}
 
     def draw(self, size: int, rng: np.random.Generator, conditional: bool) -> UnionHits:
         """Draw every aircraft's errors, and return the draws that have a collision."""

@@ -68,7 +68,7 @@ class Pairs:
             "track_x": points[:, 0],
             "track_y": points[:, 1],
         }
-        if shares is None:
+        if shares is None or not (shares > 0).any():
             return table
         places = np.full((len(self.aircraft), 2), np.nan)
         for index in np.flatnonzero(shares > 0):

@@ -97,8 +97,9 @@ class DisplayTransform:
         for index, (track, position) in enumerate(zip(self.tracks, positions, strict=True)):
             begin, end = self.slots.spans[index]
             rows = np.flatnonzero((last_steps >= begin) & (last_steps < end))
-            slots = self.slots.of(index, last_steps[rows])
-            position[rows, :2] += states[rows[:, np.newaxis], 2 * slots[:, np.newaxis] + [1, 2]]
+            places = 1 + 2 * self.slots.of(index, last_steps[rows])
+            position[rows, 0] += states[rows, places]
+            position[rows, 1] += states[rows, places + 1]
             position[(times < track.first - _ROUNDING) | (times > track.last + _ROUNDING)] = np.nan
         return np.hstack(positions), times
 

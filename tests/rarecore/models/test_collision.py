@@ -195,6 +195,21 @@ def test_aircraft_that_never_fly_together_cannot_collide(plan):
     problem = aircraft_collision(plan(EAST + "B,61,240,0,35000 B,99,-60,0,35000"))
     result = rc.estimate(problem, rng=0)
     assert (result.estimate, result.std_error, result.warnings) == (0, 0, ())
+    union = result.tables["union"]
+    assert union["union_bound"] == 0
+    assert union["risk_share"].shape == result.tables["labels"]["event_name"].shape == (0,)
+
+
+def test_without_a_hit_the_pairs_have_no_shares():
+    with pytest.warns(UserWarning, match="NO_HITS"):
+        union = rc.estimate(aircraft_collision(), rc.MonteCarlo(samples=100), rng=0).tables["union"]
+    assert np.isnan(union["risk_share"]).tolist() == [True]
+    assert union["event_probability"].tolist() == [0]
+
+
+def test_sensitivity_is_refused_with_what_to_do_instead():
+    with pytest.raises(rc.InputError, match=r"sweep the sizes of the errors .* horizontal_error"):
+        rc.estimate(aircraft_collision(), sensitivity=True)
 
 
 @pytest.mark.parametrize(

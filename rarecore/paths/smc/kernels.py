@@ -13,7 +13,6 @@ import numpy as np
 
 from rarecore.jit.compiling import inlined, package_kernel
 from rarecore.jit.intrinsics import greater, rarely
-from rarecore.paths.simulation.particles import Columns
 from rarecore.util.arrays import Floats, Integers
 
 # Heights and scores are clipped to plus or minus this, so that their differences stay finite.
@@ -172,43 +171,6 @@ def _exp(x: float) -> float:
     biased_exponent = np.float64(k + _ROUNDER).view(np.int64) + _EXPONENT_BIAS
     two_to_the_k = np.int64(biased_exponent << _MANTISSA_BITS).view(np.float64)
     return (low + (middle + high * r4) * r4) * two_to_the_k if x > _MIN_EXP_ARGUMENT else 0.0
-
-
-@package_kernel
-def copy_offspring(
-    parents: Integers,
-    columns: Columns,
-    ancestors: Integers,
-    log_potentials: Floats,
-    log_mean: float,
-) -> tuple[Columns, Floats, Integers]:
-    """Return the columns, log weights and ancestors of the population after a selection.
-
-    Row i is a copy of row `parents[i]`. Its weight is `exp(log_mean)`, the old population's mean
-    of weight times potential, divided by its parent's potential.
-    """
-    states, steps, heights, scores = columns
-    new_states = np.empty_like(states)
-    new_steps = np.empty_like(steps)
-    new_heights = np.empty_like(heights)
-    new_scores = np.empty_like(scores)
-    new_log_weights = np.empty(len(parents))
-    new_ancestors = np.empty_like(ancestors)
-    if states.shape[1] == 1:  # A common case, which is faster without the inner loop
-        for row in range(len(parents)):
-            new_states[row, 0] = states[np.uint64(parents[row]), 0]
-    else:
-        for row in range(len(parents)):
-            for i in range(states.shape[1]):
-                new_states[row, i] = states[np.uint64(parents[row]), i]
-    for row in range(len(parents)):
-        parent = np.uint64(parents[row])
-        new_steps[row] = steps[parent]
-        new_heights[row] = heights[parent]
-        new_scores[row] = scores[parent]
-        new_log_weights[row] = log_mean - log_potentials[parent]
-        new_ancestors[row] = ancestors[parent]
-    return (new_states, new_steps, new_heights, new_scores), new_log_weights, new_ancestors
 
 
 @package_kernel

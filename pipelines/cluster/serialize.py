@@ -67,7 +67,7 @@ class PackedBatches:
         views = _array_views(words.view(np.uint8), self.sizes)
         unpickler = pickle.Unpickler(io.BytesIO(self.pickled), buffers=views)
         if look_up:
-            unpickler.persistent_load = look_up  # type: ignore[method-assign, assignment]
+            unpickler.persistent_load = look_up  # type: ignore[method-assign]
         return unpickler.load()
 
     def checksum(self) -> int:

@@ -232,6 +232,6 @@ def _extract(event: object, batch: tuple[Particles, Sequence[str]]) -> Extract:
     return Extract.of(*batch)
 
 
-def _return_batch(event: object, particles: Particles) -> Particles:
+def _return_batch(event: object, particles: Any) -> Particles:
     """Return kept particles as an ordinary output, which comes back. This runs on a worker."""
     return particles

@@ -42,7 +42,7 @@ MoreReplicates = Annotated[
     int, Option(help="If the store exists, give each point this many more than it has.")
 ]
 WorkerTimeout = Annotated[float, Option(help="Stop after this many seconds without a worker.")]
-StallTimeout = Annotated[float, Option(help="Stop after this many seconds without progress.")]
+StallTimeout = Annotated[float, Option(help="Fail a run after this many seconds without progress.")]
 
 
 @app.command()

@@ -96,7 +96,7 @@ def _study(
         add_replicates: If the store exists, give each point this many more than it has.
         dated: Write a new store within out, named by the study and the run's scheduled time.
         worker_timeout: Stop after this many seconds without a worker.
-        stall_timeout: Stop after this many seconds in which no batch has ended.
+        stall_timeout: A run fails if no batch, stage or call of it ends for this many seconds.
     """
     settings = Settings.among(locals())
     safe_path.end()

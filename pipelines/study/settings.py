@@ -29,7 +29,7 @@ class Settings:
         replicates: Overrides the study file's, or its `relative_error`.
         add_replicates: If the store exists, give each point this many more than it has.
         worker_timeout: Stop after this many seconds without a worker.
-        stall_timeout: Stop after this many seconds in which no batch has ended.
+        stall_timeout: A run fails if no batch, stage or call of it ends for this many seconds.
     """
 
     workers: int | None = None

@@ -104,6 +104,7 @@ class Site(contextlib.ExitStack):
         return found[0].json()[0]["state_type"]
 
     def kill_worker(self, study: Study, rng: random.Random) -> bool:
+        """Kill a worker, which its nanny replaces."""
         if worker := self._working(study, rng):
             worker.kill()
         return bool(worker)
@@ -117,12 +118,14 @@ class Site(contextlib.ExitStack):
         return bool(worker)
 
     def kill_driver(self, study: Study, rng: random.Random) -> bool:
+        """Kill the driver, which leaves its lock and its drafts behind."""
         driver, self.driver = self.driver, None
         with driver:
             driver.kill()
         return True
 
     def kill_scheduler(self, study: Study, rng: random.Random) -> bool:
+        """Kill the scheduler, and once the driver has stopped, start a new cluster."""
         self._cluster.scheduler.kill()
         has_stopped = self.end_driver("scheduler at")
         self._cluster.close()
@@ -130,6 +133,7 @@ class Site(contextlib.ExitStack):
         return has_stopped
 
     def restart_prefect(self, study: Study, rng: random.Random) -> bool:
+        """Kill Prefect's server, and start it again on the same port and database."""
         self._server.__exit__()  # By `kill -9`
         self._server = self._start_server()
         self._wait_for_server()
@@ -160,18 +164,22 @@ class Site(contextlib.ExitStack):
         return found[sorted(found)[int(rng.random() * len(found))]] if found else None
 
     def _start_cluster(self) -> None:
+        """Start a scheduler, and two workers that join it when they are ready."""
         self._cluster = Cluster(self._folder / "cluster").__enter__()
         self._nannies = [self._cluster.add_worker(wait=False) for _ in range(2)]
 
     def _start_server(self) -> Process:
+        """Start Prefect's server, without waiting for it."""
         return prefect_process(self._port, "--no-ui")
 
     def _wait_for_server(self) -> None:
+        """Wait until Prefect's server answers, or raise `Failure` with its log."""
         server, health = self._server, f"{self._api}/health"
         self.wait("Prefect's server", lambda: server.poll() is not None or answers(health))
         if server.returncode is not None:
             raise Failure(f"Prefect's server did not start:\n{server.output[-2000:]}")
 
     def _stop(self) -> None:
+        """End every process of the site."""
         for each in filter(None, (self.driver, self._server, self._cluster)):
             each.__exit__(None, None, None)

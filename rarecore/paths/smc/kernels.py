@@ -12,8 +12,7 @@ import math
 import numpy as np
 
 from rarecore.jit.compiling import inlined, package_kernel
-from rarecore.jit.intrinsics import greater
-from rarecore.paths.simulation.particles import Columns
+from rarecore.jit.intrinsics import greater, rarely
 from rarecore.util.arrays import Floats, Integers
 
 # Heights and scores are clipped to plus or minus this, so that their differences stay finite.
@@ -27,11 +26,15 @@ _LOG_2_LOW = 1.9082149292705877e-10
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13))
 # Adding this rounds a float to a whole number, which then stands in the lowest bits of the sum.
 _ROUNDER = 1.5 * 2.0**52
+_ROUNDER_BITS = np.float64(_ROUNDER).view(np.int64)
 # The layout of a 64-bit float.
 _EXPONENT_BIAS = 1023
 _MANTISSA_BITS = 52
 # At or below this, `_exp` returns 0. A little further down, its power of two would underflow.
 _MIN_EXP_ARGUMENT = -700
+# The copies of a parent that one vector instruction writes. With fewer, the processor would often
+# guess wrongly whether a parent has more.
+_PLACES_AT_ONCE = 4
 
 # This array is freed at once, on purpose. glibc returns free memory to the system when there is
 # more than twice the largest block that it has freed so far. After a block of 30 MiB, it keeps one
@@ -66,15 +69,25 @@ def count_survivors(heights: Floats, ancestors: Integers) -> tuple[int, int, int
 
 
 @package_kernel
-def compute_log_potentials(values: Floats, alpha: float, max_gap: float) -> Floats:
-    """Return `alpha * (values - max(values))`, raised to `-max_gap` wherever it is lower."""
-    top = -np.inf
+def compute_log_potentials(
+    values: Floats, heights: Floats, alpha: float, max_gap: float
+) -> tuple[Floats, bool]:
+    """Return log potentials, and whether any particle has hit the event.
+
+    For the living they are `alpha * (values - max(values))`, raised to `-max_gap` wherever that is
+    lower. For the others they are -inf, whatever their values.
+    """
+    top = top_height = -np.inf
     for row in range(len(values)):
-        top = greater(top, _clip(values[row]))
+        value, height = values[row], heights[row]
+        top = greater(top, min(value, np.inf if abs(height) < np.inf else -np.inf))
+        top_height = greater(top_height, height)
+    top = _clip(top)
     log_potentials = np.empty(len(values))
     for row in range(len(values)):
-        log_potentials[row] = greater(alpha * (_clip(values[row]) - top), -max_gap)
-    return log_potentials
+        of_living = greater(alpha * (_clip(values[row]) - top), -max_gap)
+        log_potentials[row] = of_living if abs(heights[row]) < np.inf else -np.inf
+    return log_potentials, top_height == np.inf
 
 
 @inlined
@@ -113,17 +126,29 @@ def systematic_resample(
         cumulative[row] = total
     if not (math.isfinite(top) and total >= 1):
         raise FloatingPointError("The particles' weights have no finite, positive sum.")
-    # The parent of a place is the number of rows whose copies end at or before it. So count the
-    # ends at each place, and then take the running sum of those counts.
-    parents = np.zeros(size + 1, np.int64)
+    return _parents(cumulative, uniform), top + math.log(total)
+
+
+@inlined
+def _parents(cumulative: Floats, uniform: float) -> Integers:
+    """Return each place's parent, from the cumulative sums, which it overwrites."""
+    size, total = len(cumulative), cumulative[-1]
     for row in range(size):
-        end = np.int64(cumulative[row] / total * size + uniform)
-        parents[min(np.uint64(end), np.uint64(size))] += 1
-    parent = 0
-    for place in range(size):
-        parent += parents[place]
-        parents[place] = parent
-    return parents[:size], top + math.log(total)
+        cumulative[row] = min(np.floor(cumulative[row] / total * size + uniform), size) + _ROUNDER
+    ends = cumulative.view(np.int64)
+    parents = np.empty(size + _PLACES_AT_ONCE, np.int64)
+    start = 0
+    for row in range(size):
+        # Most rows fill more places than they own, and the next row overwrites the surplus.
+        end = ends[row] - _ROUNDER_BITS
+        while True:
+            for place in range(_PLACES_AT_ONCE):
+                parents[np.uint64(start + place)] = row
+            start += _PLACES_AT_ONCE
+            if not rarely(start < end):
+                break
+        start = end
+    return parents[:size]
 
 
 @inlined
@@ -149,37 +174,28 @@ def _exp(x: float) -> float:
 
 
 @package_kernel
-def copy_offspring(
-    parents: Integers,
-    columns: Columns,
-    ancestors: Integers,
-    log_potentials: Floats,
-    log_mean: float,
-) -> tuple[Columns, Floats, Integers]:
-    """Return the columns, log weights and ancestors of the population after a selection.
+def weigh_offspring(
+    parents: Integers, ancestors: Integers, log_potentials: Floats, log_mean: float
+) -> tuple[Floats, Integers]:
+    """Return the log weights and the ancestors of the population after a selection.
 
     Row i is a copy of row `parents[i]`. Its weight is `exp(log_mean)`, the old population's mean
     of weight times potential, divided by its parent's potential.
     """
-    states, steps, heights, scores = columns
-    new_states = np.empty_like(states)
-    new_steps = np.empty_like(steps)
-    new_heights = np.empty_like(heights)
-    new_scores = np.empty_like(scores)
     new_log_weights = np.empty(len(parents))
     new_ancestors = np.empty_like(ancestors)
-    if states.shape[1] == 1:  # A common case, which is faster without the inner loop
-        for row in range(len(parents)):
-            new_states[row, 0] = states[np.uint64(parents[row]), 0]
-    else:
-        for row in range(len(parents)):
-            for i in range(states.shape[1]):
-                new_states[row, i] = states[np.uint64(parents[row]), i]
     for row in range(len(parents)):
         parent = np.uint64(parents[row])
-        new_steps[row] = steps[parent]
-        new_heights[row] = heights[parent]
-        new_scores[row] = scores[parent]
         new_log_weights[row] = log_mean - log_potentials[parent]
         new_ancestors[row] = ancestors[parent]
-    return (new_states, new_steps, new_heights, new_scores), new_log_weights, new_ancestors
+    return new_log_weights, new_ancestors
+
+
+@package_kernel
+def count_reached(levels: Floats, scores: Floats) -> Integers:
+    """Return how many of a few levels each score reaches, which is faster than a binary search."""
+    counts = np.zeros(len(scores), np.int64)
+    for level in levels:
+        for row in range(len(scores)):
+            counts[row] += scores[row] >= level
+    return counts

@@ -12,9 +12,9 @@ from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import IMPOSSIBLE, BarAndWarnings, Binomial
 from rarecore.stats.tail_counts import FEW_HITS
 from rarecore.stats.weight_summary import WeightSummary
-from rarecore.util.arrays import Table, log_sum
+from rarecore.util.arrays import Floats, Integers, Table, log_sum
 from rarecore.vectors.diagnostics.event_samples import EventSummary, RiskShares, WeightedSamples
-from rarecore.vectors.problems.sampled_union import SampledUnion, UnionHits
+from rarecore.vectors.problems.sampled_union import SampledUnion
 
 # Tuned: a run can be saved after this many samples. Changing it changes larger seeded results.
 _STAGE_SIZE = 32 * BATCH_SIZE
@@ -70,12 +70,11 @@ class UnionSampling(Stepper[SampledUnion, _Sums]):
     def finalize(self, run: Run[SampledUnion], state: _Sums) -> Result:
         """Return the mean weight, with each event's share of it."""
         if run.problem.is_impossible:
-            return Result(IMPOSSIBLE, 0)
+            return Result(IMPOSSIBLE, 0, tables={"union": _union_table(run.problem, None)})
         bar, warnings = self._error_bar(state)
         summary = state.event_summary
         tables = {"event_samples": summary.samples.table()} if summary.samples else {}
-        if summary.shares:
-            tables["union"] = _union_table(summary.shares)
+        tables["union"] = _union_table(run.problem, summary.shares)
         return Result(bar, self.samples, warnings, tables)
 
     def _error_bar(self, state: _Sums) -> BarAndWarnings:
@@ -91,46 +90,57 @@ class UnionSampling(Stepper[SampledUnion, _Sums]):
 def _sample(union: SampledUnion, batch: Batch, settings: UnionSampling) -> _Sums:
     """Return the sums over one batch."""
     rng = batch.stream.generator()
-    log_weights, summaries = [], []
+    log_weights, hit_of, event_of, summaries = [], [], [], []
+    n_hits = 0
     for start in range(0, batch.size, union.block_size):
         rows = batch.rows[start : start + union.block_size]
         hits = union.draw(len(rows), rng, settings.conditional)
         log_weights.append(hits.log_weights)
-        if len(hits.rows):
-            summaries.append(_summarise(union, hits, rows.start, settings))
+        hit_of.append(n_hits + hits.hit_of)
+        event_of.append(hits.event_of)
+        n_hits += len(hits.rows)
+        if settings.event_samples and len(hits.rows):
+            scaled = hits.log_weights - math.log(settings.samples)
+            samples = WeightedSamples(hits.points, scaled, rows.start + hits.rows)
+            summaries.append(EventSummary(samples))
     joined = np.concatenate(log_weights)
+    if n_hits:  # Once for the batch, since a union with many events also has many blocks.
+        scaled = joined - math.log(settings.samples)
+        shares = _shares(union, scaled, np.concatenate(hit_of), np.concatenate(event_of))
+        summaries.append(EventSummary(shares=shares))
     return _Sums(
         WeightSummary.of(joined, batch.size, settings.samples),
-        len(joined),
+        n_hits,
         EventSummary.join(summaries, settings.event_samples, batch.stream.child("keep")),
     )
 
 
-def _summarise(
-    union: SampledUnion, hits: UnionHits, first_row: int, settings: UnionSampling
-) -> EventSummary:
-    """Return the hits' weight by event, and the hits themselves if any are to be kept."""
-    log_weights = hits.log_weights - math.log(settings.samples)
+def _shares(
+    union: SampledUnion, log_weights: Floats, hit_of: Integers, event_of: Integers
+) -> RiskShares:
+    """Return the hits' weight by event. The arrays are as in `UnionHits`."""
     log_scale = float(log_weights.max())
-    weights = np.exp(log_weights - log_scale)[hits.hit_of]
-    counts = np.bincount(hits.hit_of)[hits.hit_of]
-    shares = RiskShares(
+    weights = np.exp(log_weights - log_scale)[hit_of]
+    counts = np.bincount(hit_of)[hit_of]
+    return RiskShares(
         log_scale,
-        undivided=np.bincount(hits.event_of, weights, union.n_events).astype(np.float64),
-        divided=np.bincount(hits.event_of, weights / counts, union.n_events).astype(np.float64),
+        undivided=np.bincount(event_of, weights, union.n_events).astype(np.float64),
+        divided=np.bincount(event_of, weights / counts, union.n_events).astype(np.float64),
     )
-    if not settings.event_samples:
-        return EventSummary(shares=shares)
-    return EventSummary(WeightedSamples(hits.points, log_weights, first_row + hits.rows), shares)
 
 
-def _union_table(shares: RiskShares) -> Table:
-    """Return the result's table "union"."""
-    with np.errstate(divide="ignore"):
-        log_probabilities = shares.log_scale + np.log(shares.undivided)
-    log_union_bound = np.array(log_sum(log_probabilities))
+def _union_table(union: SampledUnion, shares: RiskShares | None) -> Table:
+    """Return the result's table "union". Without a hit, the probabilities are 0 and shares NaN."""
+    risk_shares = np.full(union.n_events, np.nan)
+    log_probabilities = np.full(union.n_events, -np.inf)
+    log_union_bound = np.array(-np.inf)
+    if shares:
+        risk_shares = shares.divided / shares.divided.sum()
+        with np.errstate(divide="ignore"):
+            log_probabilities = shares.log_scale + np.log(shares.undivided)
+        log_union_bound = np.array(log_sum(log_probabilities))
     return {
-        "risk_share": shares.divided / shares.divided.sum(),
+        "risk_share": risk_shares,
         "event_probability": np.exp(log_probabilities),
         "log_event_probability": log_probabilities,
         "union_bound": np.array(np.exp(log_union_bound)),

@@ -59,10 +59,14 @@ _MAX_LOG_POTENTIAL_LOSS = 1
 _POINTS_PER_CHAIN = 8
 # Tuned: the moves of a chain. With fewer it would end far from its mode, and misplace a Gaussian.
 _N_MOVES = 40
+# Tuned: chains that find no gradient drift slowly, so those that still seem new make this many.
+# Otherwise the outskirts of a known region would pass for new ones, as on `portfolio_loss` in
+# benchmarks/static_speed.py, and each would enlarge every later round.
+_N_MOVES_IF_FLAT = 100
 # Tuned: the last states that are kept of each chain. Earlier ones are still drifting.
 _N_KEPT_STATES = 12
 # Tuned: after this many moves, chains that have entered a known region are dropped, to save their
-# cost. It must divide `_N_MOVES`.
+# cost. It must divide both numbers of moves.
 _MOVES_PER_CHECK = 10
 # Tuned: one move in this many redraws all but some extreme coordinates.
 _MOVES_PER_REDRAW = 3
@@ -131,21 +135,24 @@ def _search(problem: VectorProblem, search: _Search) -> ParticleSet:
     uses_gradients = can_afford and FEW_INPUTS < latent.shape[1] <= _MAX_GRADIENT_INPUTS
 
     recent: list[tuple[Floats, Floats]] = []
-    for move in range(1, _N_MOVES + 1):
-        if not len(chains.latent):
-            break
+    n_moves = _N_MOVES
+    move = 0
+    while move < n_moves and len(chains.latent):
+        move += 1
         redraws = move % _MOVES_PER_REDRAW == 0
         if uses_gradients:
             if move % _MOVES_PER_CHECK == 1:
-                chains = chains.take_gradients(problem)
-                n_scored += chains.latent.size
+                chains, n_probed = chains.take_gradients(problem, rng)
+                n_scored += n_probed
+                if move == 1 and chains.are_mostly_flat:
+                    n_moves = _N_MOVES_IF_FLAT
             chains = (chains.redraw_inactive if redraws else chains.move_across)(problem, rng)
             n_scored += len(chains.latent)
         chains = chains.redraw(problem, rng) if redraws else chains.move(problem, rng)
         n_scored += len(chains.latent)
         recent = [*recent, (chains.latent, chains.heights)][-_N_KEPT_STATES:]
         if move % _MOVES_PER_CHECK == 0:
-            is_new = _are_new(problem, search if move == _N_MOVES else local, *recent[-1])
+            is_new = _are_new(problem, search if move >= _N_MOVES else local, *recent[-1])
             chains = chains.select(is_new)
             recent = [(points[is_new], values[is_new]) for points, values in recent]
     if recent:
@@ -154,7 +161,7 @@ def _search(problem: VectorProblem, search: _Search) -> ParticleSet:
 
 
 def _most_scored(problem: VectorProblem, n_chains: int) -> int:
-    """Return the most points that so many chains can score, with their gradients."""
+    """Return about the most points that so many chains can score, with their gradients."""
     n_gradients = _N_MOVES // _MOVES_PER_CHECK
     return n_chains * (2 * _N_MOVES + n_gradients * problem.distribution.latent_ndim)
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rarecore.inputs.elliptical import unit_rows
 from rarecore.inputs.univariate.distribution import quietly
 from rarecore.util.arrays import Flags, Floats
 from rarecore.vectors.importance.mixture.clusters import extreme_coordinate
@@ -64,19 +65,35 @@ class Chains:
         step_sizes = _INITIAL_STEP_SIZE * ones, _MAX_ACROSS_STEP_SIZE * ones
         return Chains(latent, heights, *step_sizes, np.zeros_like(latent))
 
+    @property
+    def are_mostly_flat(self) -> bool:
+        """Whether fewer than half of the chains have a normal."""
+        return bool(2 * self.normals.any(axis=1).sum() < len(self.normals))
+
     def select(self, is_kept: Flags) -> "Chains":
         """Return the chains that are flagged."""
         return Chains(*(column[is_kept] for column in vars(self).values()))
 
-    def take_gradients(self, problem: VectorProblem) -> "Chains":
-        """Return the chains with new normals, at the cost of a height for each chain and input."""
-        offsets = _DIFFERENCE_STEP * np.eye(self.latent.shape[1])
-        nearby = np.array([try_heights(problem, point + offsets) for point in self.latent])
+    def take_gradients(
+        self, problem: VectorProblem, rng: np.random.Generator
+    ) -> tuple["Chains", int]:
+        """Return the chains with new normals, and the number of points that were scored.
+
+        A gradient costs a height for each input. So one step in a random direction first shows
+        where the height is flat, as that of a count is, and there none is taken.
+        """
+        size, dimension = self.latent.shape
+        probes = self.latent + _DIFFERENCE_STEP * unit_rows(rng.standard_normal((size, dimension)))
+        sloping = np.flatnonzero(try_heights(problem, probes) != self.heights)
+        offsets = _DIFFERENCE_STEP * np.eye(dimension)
+        nearby = np.repeat(self.heights[:, np.newaxis], dimension, axis=1)
+        for row in sloping:
+            nearby[row] = try_heights(problem, self.latent[row] + offsets)
         with np.errstate(all="ignore"):  # The heights may be flat, infinite or NaN.
             slopes = nearby - self.heights[:, np.newaxis]
             slopes /= abs(slopes).max(axis=1, keepdims=True)
             normals = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
-        return replace(self, normals=np.nan_to_num(normals))
+        return replace(self, normals=np.nan_to_num(normals)), size + len(sloping) * dimension
 
     def move(self, problem: VectorProblem, rng: np.random.Generator) -> "Chains":
         """Make a pCN move of each chain."""

@@ -58,7 +58,8 @@ class Auto(Method[Any, AutoState]):
         n = margin * n_trial * (trial's relative error / relative_error)^2
 
     samples, where the margin is 1.4 for an error of 1% and 2.1 for 5%. n is at least n_trial, and 4
-    to 16 times n_trial if the trial warned of being too small. The budget caps it.
+    to 16 times n_trial if the trial warned of being too small. The budget caps it. Importance
+    sampling of a probability on a random vector draws quasi-random points, and may need fewer.
 
     The trials do not enter the estimate, so choosing by them causes no bias. Three things can:
 

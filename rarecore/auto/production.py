@@ -17,6 +17,7 @@ from rarecore.core.run import Run
 from rarecore.paths.events import PathEvent
 from rarecore.stats.intervals import ErrorBar
 from rarecore.stats.pooling import pool_estimates
+from rarecore.vectors.importance.mixture.method import MixtureImportance
 
 # Extending a run because its error came out too large biases the estimate downward: the runs that
 # get extended are those that drew a large weight, and more samples dilute it. To make that rare,
@@ -28,6 +29,16 @@ _MARGIN_SLOPE = 17.0
 _MAX_MARGIN_PRECISION = 0.1
 _EXTENSION_MARGIN = 1.15  # Replaces that factor when a run must be extended anyway.
 _MAX_ERROR_RATIO = 1e9  # Keeps the predicted size finite when the error is infinite.
+
+# Quasi-random draws need fewer samples, by the gain that their trial has measured. That is noisy,
+# so only this fraction of it counts, or more runs would be extended. benchmarks/scramblings.py
+# checks this constant and the next two.
+_GAIN_FRACTION = 0.8
+# Only the number of samples decides how rare a large weight can be and still show, and how precise
+# shares and sensitivities are. So the plan shrinks by this factor at most.
+_MAX_SAVING = 4.0
+# For the same reason, up to this size it has as many samples as independent draws would need.
+_MIN_SCRAMBLED_SIZE = 16_000
 
 # A run that warns of being too small has an error that predicts little. The size then grows by a
 # factor between these: enough for the warning to go, without spending the budget on a wild guess.
@@ -155,9 +166,17 @@ class Production:
             margin = _EXTENSION_MARGIN if self.runs else first_margin
             error_ratio = min(self.error_bar(run).relative_error / precision, _MAX_ERROR_RATIO)
             growth = margin * error_ratio**2
+            if not self.runs and isinstance(self.trial.method, MixtureImportance):
+                growth = _growth_with_gain(self.trial.method, growth, error_ratio**2)
         if self.largest_run(run).was_too_small:
             return min(max(growth, _MIN_GROWTH_IN_DOUBT), _MAX_GROWTH_IN_DOUBT)
         return growth
+
+
+def _growth_with_gain(method: MixtureImportance, growth: float, without_margin: float) -> float:
+    """Return the first plan's growth for quasi-random draws, given that for independent ones."""
+    saving = min(max(_GAIN_FRACTION * method.gain, 1.0), _MAX_SAVING)
+    return max(growth / saving, min(without_margin, _MIN_SCRAMBLED_SIZE / method.samples))
 
 
 def _max_size_in_memory(method: Method, run: Run[Any]) -> int:

@@ -7,6 +7,7 @@ Read in this order:
 - `cautions.py`: the warnings that say why an error bar may be wrong.
 - `moments.py`: the error bar of a mean of independent samples, as in importance sampling.
 - `ratios.py`: that of a function of several means, such as their ratio.
+- `scrambling.py`: quasi-random points, and the error bar of a mean over them.
 - `ancestry.py`: the error bar of a particle method, from a single run.
 - `pooling.py`: one error bar from several independent runs.
 - `tail_curve.py`: P(outcome >= level) at many levels, and quantiles, from weighted particles.

@@ -88,7 +88,7 @@ def test_certain_and_impossible_events():
 @pytest.mark.parametrize("most", [6000, 20_000, 200_000])
 @pytest.mark.parametrize("problem", [models.linear(threshold=5), unseen.at_the_end([[1]], 9, 4)[0]])
 def test_it_stops_at_the_limit_with_a_warning(problem, most):
-    result = rc.estimate(problem, rc.Auto(relative_error=0.001, max_evaluations=most), rng=0)
+    result = rc.estimate(problem, rc.Auto(relative_error=0.0001, max_evaluations=most), rng=0)
     assert rc.Caution.IMPRECISE in result.warnings
     assert most / 2 < result.evaluations <= most
 

@@ -12,6 +12,7 @@ Read in this order:
 - `projected.py`: the method `ProjectedImportance`, whose proposal is one low-rank Gaussian.
 - `proposals.py`: the proposals, and the defensive mixture that limits their weights.
 - `estimator.py`: drawing and averaging the weights, and the diagnostics of their tail.
+- `scrambled_draws.py`: quasi-random draws from a mixture of Gaussians.
 - `pilot.py`: the ways to get a pilot. `pilot_refinement.py` corrects one that has mixed poorly.
 - `subspace_refinement.py`: a better pilot and defence for a function of few directions, which
   `informed_subspace.py` finds and in which `subspace_mixture.py` fits a mixture.

@@ -10,12 +10,14 @@ from rarecore.core.run import BATCH_SIZE, Batch, Run
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import ErrorBar, LogStudent
 from rarecore.stats.moments import Moments
+from rarecore.stats.scrambling import ScramblingSums
 from rarecore.stats.weight_tail import MAX_TAIL_INDEX, keep_largest, tail_index
 from rarecore.util.arrays import Floats, Integers, Table
 from rarecore.util.streams import Stream
 from rarecore.vectors.diagnostics.event_samples import EventSummary, summarise_hits
 from rarecore.vectors.diagnostics.missed_regions import BOUND_CONFIDENCE, check_missed_regions
 from rarecore.vectors.importance.proposals import Proposal
+from rarecore.vectors.importance.scrambled_draws import draw_scrambled
 from rarecore.vectors.problems.base import VectorProblem
 from rarecore.vectors.problems.events import VectorEvent
 
@@ -39,12 +41,14 @@ class Accumulator:
         largest_log_weights: The logarithms of the greatest of those in size, in rising order.
         event_summary: What the hits show of the event.
         evaluations: What the samples have cost.
+        scramblings: The weights' sum in each scrambling, if the samples are quasi-random.
     """
 
     moments: Moments = Moments()  # noqa: RUF009 (it is frozen)
     largest_log_weights: Floats = field(default_factory=lambda: np.empty(0))
     event_summary: EventSummary = EventSummary()  # noqa: RUF009
     evaluations: int = 0
+    scramblings: ScramblingSums = field(default_factory=ScramblingSums)
 
 
 class WeightedHits(NamedTuple):
@@ -56,6 +60,7 @@ class WeightedHits(NamedTuple):
         heights: The height of each.
         log_weights: The logarithm of potential * normal density / proposal's density.
         payoffs: The payoff of each, or 1 if the problem has none.
+        scramblings: The weights' sum in each scrambling, if the draws are quasi-random.
     """
 
     rows: Integers
@@ -63,6 +68,7 @@ class WeightedHits(NamedTuple):
     heights: Floats
     log_weights: Floats
     payoffs: Floats
+    scramblings: ScramblingSums
 
     @property
     def log_magnitudes(self) -> Floats:
@@ -72,10 +78,16 @@ class WeightedHits(NamedTuple):
 
 
 def draw_weighted(
-    problem: VectorProblem, proposal: Proposal, size: int, stream: Stream
+    problem: VectorProblem, proposal: Proposal, size: int, stream: Stream, n_scramblings: int = 0
 ) -> WeightedHits:
-    """Draw `size` points from the proposal, and return the hits with their weights."""
-    latent = proposal.draw(size, stream.generator())
+    """Draw `size` points from the proposal, and return the hits with their weights.
+
+    The points are independent, or else quasi-random in so many independent scramblings.
+    """
+    if n_scramblings:
+        latent, places = draw_scrambled(proposal, size, n_scramblings, stream.generator())
+    else:
+        latent, places = proposal.draw(size, stream.generator()), np.arange(size)
     heights = problem.heights(latent, problem.score_kind_for(None))
     log_potentials = problem.log_potential(heights)
     rows = np.flatnonzero(log_potentials > -np.inf)
@@ -84,29 +96,50 @@ def draw_weighted(
     if problem.payoff_function:
         payoffs = problem.payoff_function(problem.distribution.from_latent(latent))
     log_weights = log_potentials[rows] - proposal.log_ratios(latent)
-    return WeightedHits(rows, latent, heights[rows], log_weights, payoffs)
+    sums = ScramblingSums.of(log_weights, places[rows], size, n_scramblings)
+    return WeightedHits(rows, latent, heights[rows], log_weights, payoffs, sums)
+
+
+def share_scramblings(n_scramblings: int, batch: Batch, total: int) -> int:
+    """Return a batch's share of the scramblings of `total` samples. None spans two batches."""
+    return min(math.ceil(n_scramblings * batch.size / total), batch.size)
 
 
 def sample_stage(
-    run: Run[VectorProblem], proposal: Proposal, so_far: Accumulator, total: int, keep: int
+    run: Run[VectorProblem],
+    proposal: Proposal,
+    so_far: Accumulator,
+    total: int,
+    keep: int,
+    n_scramblings: int = 0,
 ) -> Accumulator:
-    """Add one stage of a run's `total` samples, keeping at most `keep` samples of the event."""
+    """Add one stage of a run's `total` samples, keeping at most `keep` samples of the event.
+
+    With `n_scramblings`, the whole run has at least so many, or one for each sample.
+    """
     rows = range(so_far.moments.count, total)[:_STAGE_SIZE]
     stream = run.stream.child("samples", rows.start)
-    parts = [so_far, *run.map_batches(_sample, rows, stream, proposal, total, keep)]
+    parts = [so_far, *run.map_batches(_sample, rows, stream, proposal, total, keep, n_scramblings)]
     return Accumulator(
         sum((part.moments for part in parts), Moments()),
         keep_largest(np.concatenate([part.largest_log_weights for part in parts]), total),
         EventSummary.join([part.event_summary for part in parts], keep, stream),
         sum(part.evaluations for part in parts),
+        ScramblingSums.join([part.scramblings for part in parts]),
     )
 
 
 def _sample(
-    problem: VectorProblem, batch: Batch, proposal: Proposal, total: int, keep: int
+    problem: VectorProblem,
+    batch: Batch,
+    proposal: Proposal,
+    total: int,
+    keep: int,
+    n_scramblings: int,
 ) -> Accumulator:
     """Return what is kept of one batch of a run's `total` samples."""
-    hits = draw_weighted(problem, proposal, batch.size, batch.stream)
+    n_own = share_scramblings(n_scramblings, batch, total)
+    hits = draw_weighted(problem, proposal, batch.size, batch.stream, n_own)
     log_contributions = hits.log_weights - math.log(total)
     origins = batch.rows.start + hits.rows
     summary, summary_cost = summarise_hits(
@@ -117,6 +150,7 @@ def _sample(
         keep_largest(hits.log_magnitudes, total),
         EventSummary.join([summary], keep, batch.stream.child("keep")),
         problem.evaluation_cost(batch.size) + summary_cost,
+        hits.scramblings,
     )
 
 
@@ -130,6 +164,8 @@ def diagnose_weights(
     the answer that no sample has seen.
     """
     estimate, warnings = accumulator.moments.error_bar(problem.is_probability)
+    if isinstance(estimate, LogStudent):
+        estimate = accumulator.scramblings.error_bar(estimate)
     largest = accumulator.largest_log_weights
     index = tail_index(largest)
     max_index = MAX_TAIL_INDEX if problem.is_probability else _MAX_UNBOUNDED_TAIL_INDEX

@@ -21,6 +21,7 @@ Read in this order:
 - `initialise.py`, `mode_search.py`, `search_chains.py` and `clusters.py`: the first phase.
 - `gaussians.py`: the mixture that is fitted to the clusters.
 - `adaptation.py`, `cross_entropy.py` and `fit.py`: the second phase, one round, and its verdict.
+- `slopes.py`: the direction in which a cluster's region ends, from a round's heights.
 - `cut_set_clusters.py`: how both phases cluster a system, one cut set at a time.
 - `lost_cut_sets.py`: the search for the cut sets that the first phase's splitting did not reach.
 

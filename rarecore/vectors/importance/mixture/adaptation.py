@@ -28,6 +28,7 @@ from rarecore.vectors.importance.mixture.cross_entropy import RoundSample
 from rarecore.vectors.importance.mixture.fit import Fit, RoundResult
 from rarecore.vectors.importance.mixture.gaussians import MIN_ESS_FOR_COVARIANCE, mass_fractions
 from rarecore.vectors.importance.mixture.initialise import InitialSample, InitState
+from rarecore.vectors.importance.mixture.slopes import add_slopes
 from rarecore.vectors.problems.score_band import restrict_above, restrict_to_target
 
 # Tuned: limits that end an adaptation which does not converge, before it has used all the budget.
@@ -81,6 +82,9 @@ _MIN_SETTLING_PRECISION = 0.01
 # Tuned: a fit is good enough if this many rounds' draws would reach the precision. Another round of
 # adaptation could then save less than it costs.
 _ROUNDS_TO_PRECISION = 2
+# Tuned: a fit to settled clusters has less to gain, so for it this many will do. Without a limit,
+# `quadratic` of benchmarks/static_speed.py at times stops at three times the variance it can reach.
+_ROUNDS_TO_PRECISION_IF_SETTLED = 10
 # Tuned: a fit has missed a point if one draw there would carry this fraction of a round's weight.
 # Far less would count the outskirts of a shell, as in `quadratic_form` of benchmarks/drawn.py.
 _MISSED_WEIGHT_FRACTION = 0.05
@@ -174,7 +178,9 @@ class Adaptation:
         assert fit is not None
         size = self._choose_round_size(run, state)
         stream = run.stream.child(state.n_rounds)
-        sample = cross_entropy.draw_round(restrict_to_target(run), fit.proposal, size, stream)
+        sample = cross_entropy.draw_round(
+            restrict_to_target(run), fit.proposal, size, stream, n_scramblings=fit.n_scramblings
+        )
         state = self._record_round(run, state, fit, sample)
         best = state.best
         assert best is not None
@@ -204,15 +210,16 @@ class Adaptation:
             clusters, has_new_cluster = cross_entropy.cluster_hits(sample, fit.centres, merges)
         is_settled = not has_new_cluster and self._has_reliable_masses(clusters)
         is_stuck = state.n_rounds_without_gain >= _MAX_ROUNDS_WITHOUT_GAIN
-        is_good_enough = best.variance < _ROUNDS_TO_PRECISION * size * self.precision**2
+        rounds_needed = best.variance / (size * self.precision**2)
         has_not_gained = state.n_rounds_without_gain > 0
-        was_settled = state.is_settled
-        is_refit_futile = is_good_enough or has_not_gained or was_settled
+        is_near_enough = state.is_settled and rounds_needed < _ROUNDS_TO_PRECISION_IF_SETTLED
+        is_refit_futile = rounds_needed < _ROUNDS_TO_PRECISION or has_not_gained or is_near_enough
 
         if has_new_cluster:  # Every earlier round missed it, so none was as good as it seemed.
             state = replace(state, best=state.last, is_search_exhausted=False)
         elif is_stuck or (is_settled and is_refit_futile):
             return self._check_best_fit(run, state, clusters, level)
+        clusters = add_slopes(clusters, sample.latent, sample.heights)
         uniform_fraction = _SETTLED_UNIFORM_FRACTION if is_settled else _UNSETTLED_UNIFORM_FRACTION
         fit = Fit.from_clusters(
             run, clusters, state.initial.particles, level, uniform_fraction, state.pooled_weight
@@ -292,6 +299,7 @@ class Adaptation:
         weights = np.exp(sample.log_weights - sample.log_weights.max())
         # The estimate has at least a round's size, so its error may be far below the precision.
         error = min(self.precision, math.sqrt(searched.variance / searched.size))
+        error /= math.sqrt(max(searched.gain, 1.0))
         return bool(weights[is_missed].sum() < _NEGLIGIBLE_PART_OF_ERROR * error * weights.sum())
 
     def _check_best_fit(

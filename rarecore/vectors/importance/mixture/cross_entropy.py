@@ -2,17 +2,18 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from rarecore.core.run import Batch, Run
 from rarecore.stats.moments import Moments
+from rarecore.stats.scrambling import ScramblingSums
 from rarecore.stats.tail_curve import Outcomes
 from rarecore.stats.weight_tail import keep_largest
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
-from rarecore.vectors.importance.estimator import Accumulator, draw_weighted
+from rarecore.vectors.importance.estimator import Accumulator, draw_weighted, share_scramblings
 from rarecore.vectors.importance.mixture import clusters
 from rarecore.vectors.importance.mixture.clusters import Cluster
 from rarecore.vectors.importance.proposals import Proposal
@@ -42,6 +43,7 @@ class RoundSample:
         heights: The height of each.
         log_weights: The logarithm of each |importance weight * payoff|.
         signs: The sign of each payoff, or 1 if the problem has none.
+        scramblings: The weights' sum in each scrambling, if the draws are quasi-random.
     """
 
     size: int
@@ -49,6 +51,7 @@ class RoundSample:
     heights: Floats
     log_weights: Floats
     signs: Floats
+    scramblings: ScramblingSums = field(default_factory=ScramblingSums)
 
     @functools.cached_property
     def accumulator(self) -> Accumulator:
@@ -65,8 +68,13 @@ class RoundSample:
     def above(self, level: float) -> "RoundSample":
         """Return the same round, with the hits below that height counted as misses."""
         rows = np.flatnonzero(self.heights >= level)
-        columns = (self.latent, self.heights, self.log_weights, self.signs)
-        return RoundSample(self.size, *(column[rows] for column in columns))
+        return RoundSample(
+            self.size,
+            self.latent[rows],
+            self.heights[rows],
+            self.log_weights[rows],
+            self.signs[rows],
+        )
 
 
 def draw_round(
@@ -75,20 +83,44 @@ def draw_round(
     size: int,
     stream: Stream,
     keeps_points: bool = True,
+    n_scramblings: int = 0,
 ) -> RoundSample:
-    """Make `size` draws. Without `keeps_points`, `latent` has no columns, which saves memory."""
-    outputs = run.map_batches(_draw, size, stream, proposal, keeps_points)
-    return RoundSample(size, *map(np.concatenate, zip(*outputs, strict=True)))
+    """Make `size` draws. Without `keeps_points`, `latent` has no columns, which saves memory.
+
+    They are independent, or else quasi-random in at least `n_scramblings` scramblings.
+    """
+    parts = run.map_batches(_draw, size, stream, proposal, keeps_points, n_scramblings, size)
+    return RoundSample(
+        size,
+        np.concatenate([part.latent for part in parts]),
+        np.concatenate([part.heights for part in parts]),
+        np.concatenate([part.log_weights for part in parts]),
+        np.concatenate([part.signs for part in parts]),
+        ScramblingSums.join([part.scramblings for part in parts]),
+    )
 
 
 def _draw(
-    problem: VectorProblem, batch: Batch, proposal: Proposal, keeps_points: bool
-) -> tuple[Floats, ...]:
-    """Return one batch's part of each array of a `RoundSample`."""
-    hits = draw_weighted(problem, proposal, batch.size, batch.stream)
+    problem: VectorProblem,
+    batch: Batch,
+    proposal: Proposal,
+    keeps_points: bool,
+    n_scramblings: int,
+    total: int,
+) -> RoundSample:
+    """Return one batch of a round of `total` draws."""
+    n_own = share_scramblings(n_scramblings, batch, total)
+    hits = draw_weighted(problem, proposal, batch.size, batch.stream, n_own)
     latent = hits.latent if keeps_points else np.empty((len(hits.rows), 0))
     rows = np.flatnonzero(hits.payoffs)
-    return latent[rows], hits.heights[rows], hits.log_magnitudes[rows], np.sign(hits.payoffs[rows])
+    return RoundSample(
+        batch.size,
+        latent[rows],
+        hits.heights[rows],
+        hits.log_magnitudes[rows],
+        np.sign(hits.payoffs[rows]),
+        hits.scramblings,
+    )
 
 
 def cluster_hits(

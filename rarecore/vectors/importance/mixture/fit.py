@@ -33,6 +33,9 @@ _MIN_POOLED_CLUSTERS = 3
 # Tuned: the weights that it may have. The clusters keep enough draws to be refitted. Without it,
 # the families `quadratic_form` and `light_terms` of benchmarks/drawn.py cover too rarely.
 _POOLED_WEIGHTS = (0.0, 0.15, 0.3, 0.5, 0.7)
+# Tuned: with fewer scramblings, the standard error is too noisy to be read as a normal one. With
+# more, each has too few points to lower the variance. benchmarks/scramblings.py checks both.
+_N_SCRAMBLINGS = 32
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Fit:
         level: The height at which the event begins, or one somewhat short of a quantile.
         pooled: One Gaussian for all of an event's clusters, if they are many. The proposal may give
             it no weight.
+        n_scramblings: How many scramblings a sample of it has, or 0 if its draws are independent.
     """
 
     proposal: Proposal
@@ -57,6 +61,7 @@ class Fit:
     pilot_log_weights: Floats
     level: float
     pooled: LowRank | None = None
+    n_scramblings: int = 0
 
     @staticmethod
     def from_clusters(
@@ -88,7 +93,12 @@ class Fit:
         log_weights = log_potentials - proposal.log_ratios(pilot.latent)
         pilot_log_weights = log_weights[log_potentials > -np.inf]
         fractions = gaussians.mass_fractions(clusters)
-        return Fit(proposal, mixture, fractions, centres, pilot_log_weights, level, pooled)
+        # Only a probability's weights are bounded. Unbounded ones would skew the scramblings' sums,
+        # and a quantile's bounds count independent samples.
+        n_scramblings = _N_SCRAMBLINGS if run.problem.is_probability and not run.quantile else 0
+        return Fit(
+            proposal, mixture, fractions, centres, pilot_log_weights, level, pooled, n_scramblings
+        )
 
     def choose_pooled_weight(self, sample: RoundSample, present: float) -> float:
         """Return the weight of `pooled` that would have given the weights the least third moment.
@@ -133,9 +143,11 @@ class RoundResult:
     Attributes:
         fit: The fit that was sampled.
         size: The number of draws.
-        result: What they estimate, with their cost.
+        result: What they estimate, with their cost. Its error takes them as independent, so that it
+            is steady enough to compare rounds and methods.
         log_mass: The logarithm of their mean |weight|, which estimates the mass of what was fitted.
         variance: The relative variance of one weight, or infinity if the round is not trusted.
+        gain: How many times less variance its mean has than one of independent draws.
     """
 
     fit: Fit
@@ -143,6 +155,7 @@ class RoundResult:
     result: Result
     log_mass: float
     variance: float
+    gain: float = 1.0
 
     @staticmethod
     def assess(run: Run[Any], fit: Fit, sample: RoundSample) -> "RoundResult":
@@ -168,7 +181,11 @@ class RoundResult:
         variance = math.inf if result.warnings else mean_weight.relative_error**2 * sample.size
         log_mass = accumulator.moments.log_scale + math.log(accumulator.moments.size or 1)
         result = replace(result, evaluations=run.problem.evaluation_cost(sample.size))
-        return RoundResult(fit, sample.size, result, log_mass, variance)
+        gain = 1.0
+        if isinstance(result.error_bar, LogStudent):
+            scrambled = sample.scramblings.error_bar(result.error_bar)
+            gain = (result.relative_error / scrambled.relative_error) ** 2
+        return RoundResult(fit, sample.size, result, log_mass, variance, gain)
 
     @property
     def is_trusted(self) -> bool:

@@ -4,6 +4,7 @@ Each cluster gives three components, its *layers*: the fitted Gaussian, and two 
 One *broad* Gaussian about the origin gets the rest of the mixture's weight.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -47,7 +48,7 @@ _RESIDUAL_ERRORS = 3
 _INFLATION_POINTS = 4
 # Tuned: but no correction takes a variance beyond both 1 and this multiple of the sample's.
 _MAX_INFLATION = 1.1
-# Tuned: a coordinate of the mean stands out if its square, in units of its variance, passes
+# Tuned: a coordinate of a vector stands out if its square, in units of its variance, passes
 # 2 log(dimension) by this much. The largest of that many null coordinates is near 2 log(dimension).
 _STANDOUT_MARGIN = 3
 # Tuned: James-Stein shrinkage gains nothing on a handful of coordinates.
@@ -93,18 +94,9 @@ class GaussianMixture(Mixture):
 
             ((u - m) . d)^2 for each direction d,   u . m,   |u|^2,   1
         """
-        firsts = self.components[:: self.n_layers]
-        n_groups = len(firsts)
-        rank = max(len(first.variances) for first in firsts)
+        vectors, projected_means, coefficients = self._density_terms
+        n_groups, rank = projected_means.shape[:2]
         dimension = points.shape[1]
-        # Each group's directions, padded with zeros to the same rank, and then its mean.
-        vectors = np.zeros((n_groups, rank + 1, dimension))
-        for first, rows in zip(firsts, vectors, strict=True):
-            rows[: len(first.variances)] = first.directions
-            rows[rank] = first.mean
-        means = np.array([first.mean for first in firsts])
-        projected_means = vectors[:, :rank] @ means[:, :, np.newaxis]
-        coefficients = self._feature_coefficients(means, rank)
 
         log_ratios = np.empty(len(points))
         block_size = max(_DENSITIES_PER_BLOCK // len(self.components), _MIN_BLOCK_SIZE)
@@ -124,6 +116,22 @@ class GaussianMixture(Mixture):
             sums = np.exp(log_terms, out=log_terms).sum(axis=0)
             log_ratios[start : start + block_size] = largest + np.log(sums)
         return log_ratios
+
+    @functools.cached_property
+    def _density_terms(self) -> tuple[Floats, Floats, Floats]:
+        """What `log_ratios` needs of each group: its vectors, each m . d, and its coefficients.
+
+        The vectors are its directions, padded with zeros to the same rank, and then its mean.
+        """
+        firsts = self.components[:: self.n_layers]
+        rank = max(len(first.variances) for first in firsts)
+        means = np.array([first.mean for first in firsts])
+        vectors = np.zeros((len(firsts), rank + 1, means.shape[1]))
+        vectors[:, rank] = means
+        for first, rows in zip(firsts, vectors, strict=True):
+            rows[: len(first.variances)] = first.directions
+        projected_means = vectors[:, :rank] @ means[:, :, np.newaxis]
+        return vectors, projected_means, self._feature_coefficients(means, rank)
 
     def _feature_coefficients(self, means: Floats, rank: int) -> Floats:
         """Return the coefficients of the features of `log_ratios`, by group, layer and feature."""
@@ -230,6 +238,8 @@ def _fit_gaussian(cluster: Cluster) -> LowRank:
     typical_variance = max(float(variances.sum() - variances.max()) / dimension, 1.0)
     is_wide = variances > WIDE_MARGIN * typical_variance * cluster.noise_edge
     kept = cluster.spectrum.directions[is_narrow | is_wide]
+    if dimension > FEW_INPUTS and len(kept):
+        kept = _shrink_directions(kept, variances[is_narrow | is_wide], n_independent)
     if (known := cluster.known_directions) is not None and len(known):
         is_other = np.square(kept @ known.T).sum(axis=1) < _MAX_KNOWN_OVERLAP
         kept = orthonormalise(np.vstack([known, kept[is_other]])[:dimension])
@@ -254,20 +264,36 @@ def _fit_gaussian(cluster: Cluster) -> LowRank:
 
 
 def _shrink_mean(cluster: Cluster) -> Floats:
-    """Return the cluster's mean, with James-Stein shrinkage of the coordinates that are small.
+    """Return the cluster's mean, shrunk in all but its known directions.
 
-    The mean's squared error multiplies the weights' second moment by about its exponential. Most
-    inputs matter little, so drawing their coordinates toward their average removes most of it.
+    The mean's squared error multiplies the weights' second moment by about its exponential.
     """
     known = cluster.known_directions
     unshrunk = np.zeros(len(cluster.mean)) if known is None else cluster.mean @ known.T @ known
-    mean = cluster.mean - unshrunk
-    coordinate_variance = 1 / cluster.n_independent
-    is_small = mean**2 < coordinate_variance * (2 * math.log(len(mean)) + _STANDOUT_MARGIN)
+    return _shrink(cluster.mean - unshrunk, 1 / cluster.n_independent) + unshrunk
+
+
+def _shrink_directions(directions: Floats, variances: Floats, n_independent: float) -> Floats:
+    """Return the shrunk eigenvectors of a sample's covariance, given their variances.
+
+    Where the other variances are near 1, each coordinate of an eigenvector with the variance v has
+    a squared error of v / (1 - v)^2 / n. It sets a narrow Gaussian askew to its region.
+    """
+    noises = variances / (1 - variances) ** 2 / n_independent
+    return orthonormalise(np.array(list(map(_shrink, directions, noises))))
+
+
+def _shrink(vector: Floats, coordinate_variance: float) -> Floats:
+    """Return a noisy vector with James-Stein shrinkage of the coordinates that are small.
+
+    Most inputs matter little, so drawing theirs toward their average removes most of the error.
+    """
+    shrunk = vector.copy()
+    is_small = vector**2 < coordinate_variance * (2 * math.log(len(vector)) + _STANDOUT_MARGIN)
     if is_small.sum() >= _MIN_SHRUNK_COORDINATES:
-        average = mean[is_small].mean()
-        offsets = mean[is_small] - average
+        average = vector[is_small].mean()
+        offsets = vector[is_small] - average
         squares = max(float(offsets @ offsets), MIN_VARIANCE)
         factor = max(1 - coordinate_variance * len(offsets) / squares, 0)
-        mean[is_small] = average + factor * offsets
-    return mean + unshrunk
+        shrunk[is_small] = average + factor * offsets
+    return shrunk

@@ -70,6 +70,8 @@ class MixtureImportance(Method[VectorProblem, _State]):
 
         estimate = mean_i(f(u_i) * phi(u_i) / q(u_i))
 
+    For a probability the u_i are quasi-random, and the error comes from independent scramblings.
+
     Without a `fit`, a run finds one. Its result is then that of its best round, which is biased by
     that choice, and serves `auto` as a trial. `with_tuning` gives the method with the fit, whose
     runs sample it afresh and are unbiased. A region that the fit lacks makes the weights heavy, and
@@ -83,6 +85,7 @@ class MixtureImportance(Method[VectorProblem, _State]):
         fit: The proposal to sample, or None to find one.
         event_samples: How many weighted samples of the event to keep, at most.
         has_lost_event: Whether the search for the fit never reached some cut set of a system.
+        gain: How many times less variance the fit's round had than independent draws would have.
 
     Example:
         >>> event = rc.StaticEvent(rc.StandardNormal(2), lambda x: abs(x[:, 0]), threshold=4.0)
@@ -105,6 +108,7 @@ class MixtureImportance(Method[VectorProblem, _State]):
     fit: Fit | None = None
     event_samples: int = 0
     has_lost_event: bool = False
+    gain: float = 1.0
 
     def unsupported_reason(self, problem: VectorProblem, target: Target | None) -> str | None:
         """Refuse a `Density`, whose latent points are not normal."""
@@ -123,8 +127,10 @@ class MixtureImportance(Method[VectorProblem, _State]):
         searched = replace(self, has_lost_event=bool(state.initial.lost))
         if state.best is None:
             return searched, 0
-        tuned = replace(searched, fit=state.best.fit, samples=state.best.size)
-        return tuned, state.evaluations - state.best.result.evaluations
+        best = state.best
+        gain = best.gain if best.is_trusted else 1.0
+        tuned = replace(searched, fit=best.fit, samples=best.size, gain=gain)
+        return tuned, state.evaluations - best.result.evaluations
 
     def init(self, run: Run[VectorProblem]) -> _State:
         """Begin with sampling if there is a fit, and otherwise with initialisation."""
@@ -154,7 +160,12 @@ class MixtureImportance(Method[VectorProblem, _State]):
             )
             return _Sampling(result=RoundResult.assess(run, self.fit, sample).result, done=True)
         accumulator = estimator.sample_stage(
-            on_target, proposal, state.accumulator, self.samples, self.event_samples
+            on_target,
+            proposal,
+            state.accumulator,
+            self.samples,
+            self.event_samples,
+            self.fit.n_scramblings,
         )
         return _Sampling(accumulator, done=accumulator.moments.count == self.samples)
 

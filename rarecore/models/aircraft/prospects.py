@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from rarecore.jit import lanes
 from rarecore.models.aircraft.encounters import (
     Encounter,
     RelativeTrack,
@@ -13,9 +14,6 @@ from rarecore.models.aircraft.encounters import (
 )
 from rarecore.models.aircraft.pairs import expand
 from rarecore.util.arrays import Flags, Floats, Integers
-
-# The processor takes this many prospects at once, so each step's are padded to a multiple.
-_LANES = 8
 
 
 @dataclass(frozen=True)
@@ -78,6 +76,6 @@ def find_prospects(
 def _padded_columns(flags: Flags) -> tuple[Integers, Integers]:
     """Return each row's true columns, repeated up to a multiple of the lanes, and their number."""
     counts = flags.sum(axis=1)
-    padded = -(-counts // _LANES) * _LANES
+    padded = -(-counts // lanes.WIDTH) * lanes.WIDTH  # `motion.py` reads that many at once.
     rows, within = expand(np.zeros_like(padded), padded)
     return np.nonzero(flags)[1][(np.cumsum(counts) - counts)[rows] + within % counts[rows]], padded

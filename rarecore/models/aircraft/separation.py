@@ -40,20 +40,7 @@ def _least_distance(x: Floats, step: int, rng: np.random.Generator, tables: Tabl
     min_radius = min(tables.radius / 2, 1e-3)  # Or a distance of 0 would be subdivided for ever
     for row in range(tables.watch_starts[step], tables.watch_starts[step + 1]):
         here, end, step_covariance = motion.relative_motion(x, row, tables)
-        remaining = 1.0
-        while remaining > 0:
-            scale = max(motion.norm(here), min_radius)
-            fraction, there = motion.draw_sub_step(
-                here, end, remaining, step_covariance, scale, rng
-            )
-            least = min(
-                least,
-                motion.draw_least_distance(
-                    here, there, step_covariance, fraction, rng.standard_exponential()
-                )[0],
-            )
-            here = there
-            remaining -= fraction
+        least = min(least, motion.draw_step_minimum(here, end, step_covariance, min_radius, rng))
     return least
 
 

@@ -135,7 +135,7 @@ def find_encounters(traffic: Traffic, zone: Zone, nested_zones: list[Zone]) -> l
             found[first, second] = starts, ends, upper_bounds[:, keep]
             lower_bounds = _log_lower_bounds(relative, starts, ends, zones).max(axis=1)
             floors = np.maximum(floors, lower_bounds + log_negligible)
-            if entered[:-1].any():  # The score is sure to pass the wider ones.
+            if entered[:-1].any():  # Zones wider than one that the plan enters need no bounds.
                 needed = np.r_[: entered.argmax() + 1, -1]
                 zones, floors = zones[needed], floors[needed]
 
@@ -226,9 +226,8 @@ def _log_upper_bounds(
     gap = np.maximum(distance - zones[:, 0:1], 0.0)
     variance = quadratic_form(relative.covariance(ends), toward[..., 0], toward[..., 1])
     bounds = math.log(2) + special.log_ndtr(-gap / np.sqrt(np.maximum(variance, 1e-30)))
-    return np.where(exists & (bounds > _LEAST_LOG_BOUND), bounds, -np.inf), (
-        exists & (gap == 0)
-    ).any(axis=1)
+    entered = (exists & (gap == 0)).any(axis=1)
+    return np.where(exists & (bounds > _LEAST_LOG_BOUND), bounds, -np.inf), entered
 
 
 def _log_lower_bounds(

@@ -8,22 +8,22 @@ import collections
 import concurrent.futures
 import itertools
 import time
+import weakref
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 
 from distributed import KilledWorker
 
-from pipelines.cluster.backlog import Backlog, Pace, Queue
+from pipelines.cluster.backlog import Backlog, Pace, Queue, Running
 from pipelines.cluster.bundles import WorkerLost
 from pipelines.cluster.connection import ClusterConnection, Report
-from pipelines.cluster.executors import DriverStalled, DriverThreads, Started, start_on_worker
+from pipelines.cluster.executors import DriverStalled, DriverThreads, start_on_workers
 from pipelines.cluster.health import Health
-from pipelines.cluster.placing import driver_capacity, free_threads, is_wide, spreads_batches
+from pipelines.cluster.placing import Loads, driver_capacity, is_wide, spreads_batches
 from pipelines.cluster.quarantine import Quarantine
 from pipelines.study.settings import Settings
 from pipelines.worker.imports import Imports
-from pipelines.worker.jobs import Case, Job, Outcome
+from pipelines.worker.jobs import Case, Outcome
 from pipelines.worker.journal import Ask
 from pipelines.worker.model import Model
 from pipelines.worker.watchdog import Interrupted
@@ -31,41 +31,11 @@ from rarecore.util.errors import StoppedError
 
 # Tuned: the longest wait for a job, after which the caller can store results or stop the study.
 _TICK_SECONDS = 0.25
-# Tuned: with a second bundle queued behind the first, a worker's thread does not idle while the
-# driver collects a result. benchmarks/sweep_overhead.py measures the overhead of dispatching.
-_BUNDLES_PER_THREAD = 2
 _KILLED = "The run killed its worker several times. Look for a crash, or use fewer particles."
 _STALL_FIX = "Look for a hang in the model, or raise --stall-timeout."
 
 # Cases, each with the indices of the replicates that are to be run
 Work = Sequence[tuple[Case, Sequence[int]]]
-
-
-@dataclass(eq=False)
-class _Running:
-    """Jobs that have been dispatched together, and have not yet ended.
-
-    Attributes:
-        jobs: Each with the backlog that its unfinished replicates go back to.
-        started: Their future, and the means to stop them.
-        worker: The address of their worker, or None if they run in the driver.
-        pending: The backlog of each replicate that has given no outcome yet, by its cell.
-        is_ending: Whether they have been asked to end early.
-    """
-
-    jobs: Sequence[tuple[Backlog, Job]]
-    started: Started
-    worker: str | None
-    pending: dict[tuple[int, ...], Backlog] = field(init=False)
-    is_ending: bool = False
-
-    def __post_init__(self) -> None:
-        self.pending = {(*j.case.cell, index): b for b, j in self.jobs for index in j.replicates}
-
-    @property
-    def is_quarantined(self) -> bool:
-        """Whether they all run in subprocesses."""
-        return all(job.case.is_quarantined for _, job in self.jobs)
 
 
 class Dispatcher:
@@ -99,9 +69,9 @@ class Dispatcher:
         self._health = Health(connection, self._threads, settings)
         self._queue = Queue(seed, read_checkpoint)
         self._quarantine = Quarantine()
-        self._backlogs: list[Backlog] = []
+        self._backlogs = weakref.WeakSet[Backlog]()  # One that is done frees its precomputation.
         self._n_runs = 0
-        self._running: dict[str, _Running] = {}  # By name
+        self._running: dict[str, Running] = {}  # By name
         self._names = map(str, itertools.count())
         # The reports of bundles that are under way, and the names of jobs that have ended
         self._arrived: SimpleQueue[Report | str] = SimpleQueue()
@@ -117,14 +87,12 @@ class Dispatcher:
         Raises:
             StoppedError: If the cluster is lost, has no worker for too long, or makes no progress.
         """
-        self._backlogs = []
         for case, replicates in work:
             if case.failure:
                 yield [Outcome((*case.cell, index), case.failure) for index in replicates]
             else:
-                self._backlogs.append(Backlog(case, bool(self._connection) and is_wide(case)))
-                self._queue.put(self._backlogs[-1], replicates, None)
-                self._queue.defer(self._backlogs[-1])
+                wide = bool(self._connection) and is_wide(case)
+                self._backlogs.add(self._queue.add(case, wide, replicates))
         self._quarantine.apply(self._backlogs)
         self._n_runs = len(self._queue)
         self._health.note_progress()
@@ -137,11 +105,11 @@ class Dispatcher:
                     next_look = time.monotonic() + _TICK_SECONDS
                 self._dispatch()
                 try:
-                    arrived = self._arrived.get(timeout=_TICK_SECONDS)
+                    yield self._collect(self._arrived.get(timeout=_TICK_SECONDS))
                 except Empty:
                     yield []
-                else:
-                    yield self._collect(arrived)
+                for _ in range(self._arrived.qsize()):  # Their workers then get work together.
+                    yield self._collect(self._arrived.get())
         finally:
             for running in self._running.values():
                 running.started.cancel()
@@ -156,7 +124,7 @@ class Dispatcher:
             self._note(connection.notes.get())
         if connection.has_hung:
             self._quarantine_all()
-        if not self._queue and next(free_threads(connection.threads, self._loads(), 1), None):
+        if not self._queue and any(self._loads(connection.threads).idle()):
             pace = Pace(len(connection.threads))
             for name, running in self._running.items():
                 costs = [self._queue.cost(backlog) or 0 for backlog in running.pending.values()]
@@ -166,45 +134,57 @@ class Dispatcher:
                     running.is_ending = True
                     connection.end_early(name, running.worker)
 
-    def _loads(self) -> collections.Counter[str | None]:
-        """Return the number of bundles on each worker, and under None of jobs in the driver."""
-        return collections.Counter(running.worker for running in self._running.values())
+    def _loads(self, threads: Sequence[str]) -> Loads:
+        """Return the bundles that each worker has."""
+        loads = Loads(threads)
+        for running in self._running.values():
+            if running.worker:
+                loads.add(running.worker, running.seconds)
+        return loads
 
     def _dispatch(self) -> None:
         """Start jobs until the workers and the driver are full, or no replicate waits."""
         connection = self._connection
         threads = connection.threads if connection else []
-        capacity = _BUNDLES_PER_THREAD * len(threads)
-        is_full = len(self._running) >= capacity and self._n_runs >= capacity
-        if not self._queue or (connection and is_full and self._fan_out != "batches"):
+        if not self._queue or (connection and not threads):
             return
-        if connection and not threads:
-            return
-        loads = self._loads()
-        places = free_threads(threads, loads, _BUNDLES_PER_THREAD)
+        pace = Pace(len(threads))
+        loads = self._loads(threads)
+        places = loads.with_room()
+        bundles = []
         for wide in (False, True):
             while backlog := self._queue.first(wide):
-                name = next(self._names)
-                worker = None
                 if not connection or spreads_batches(
                     backlog, self._fan_out, self._n_runs, len(threads)
                 ):
-                    if loads[None] >= driver_capacity(backlog, len(threads)):
+                    if not self._start_in_driver(backlog, pace):
                         break
-                    job = self._queue.take_job(backlog, 1)
-                    jobs = [(backlog, job)]
-                    started = self._threads.start(job, backlog.cache, Pace(1).checkpoint_seconds)
                 elif worker := next(places, None):
-                    pace = Pace(len(threads))
-                    jobs, seconds = self._queue.take_bundle(wide, pace, capacity)
-                    times = (seconds, pace.checkpoint_seconds, pace.report_seconds)
-                    with_caches = [(job, backlog.cache) for backlog, job in jobs]
-                    started = start_on_worker(connection, name, worker, with_caches, *times)
+                    jobs, seconds = self._queue.take_bundle(wide, pace)
+                    loads.add(worker, seconds)
+                    arguments = (connection.token, worker, [job for _, job in jobs], seconds)
+                    bundles.append((pace.bundle(next(self._names), *arguments), jobs, seconds))
                 else:
                     break
-                loads[worker] += 1
-                self._running[name] = _Running(jobs, started, worker)
-                started.future.add_done_callback(lambda _, name=name: self._arrived.put(name))  # type: ignore[misc]
+        if connection and bundles:
+            cached = [(bundle, [b.cache for b, _ in jobs]) for bundle, jobs, _ in bundles]
+            all_started = start_on_workers(connection, cached)
+            for (bundle, jobs, seconds), started in zip(bundles, all_started, strict=True):
+                self._track(bundle.name, Running(jobs, started, bundle.worker, seconds))
+
+    def _start_in_driver(self, backlog: Backlog, pace: Pace) -> bool:
+        """Start a case's next replicate in the driver if that has room, and return whether."""
+        n_running = sum(running.worker is None for running in self._running.values())
+        if has_room := n_running < driver_capacity(backlog, pace.n_threads):
+            job = self._queue.take_job(backlog, 1)
+            started = self._threads.start(job, backlog.cache, Pace(1).checkpoint_seconds)
+            self._track(next(self._names), Running([(backlog, job)], started, None, 0.0))
+        return has_room
+
+    def _track(self, name: str, running: Running) -> None:
+        """Wait for jobs that have been started."""
+        self._running[name] = running
+        running.started.future.add_done_callback(lambda _: self._arrived.put(name))
 
     def _collect(self, arrived: Report | str) -> list[Outcome]:
         """Return the outcomes of a report or of ended jobs, and requeue what those left undone."""
@@ -214,31 +194,32 @@ class Dispatcher:
         self._health.note_progress()
         if isinstance(arrived, Report):
             running.worker = arrived.worker
-            return self._accept(running, arrived.outcomes)
+            return self._accept(name, arrived.outcomes, is_last=False)
         try:
-            outcomes = self._accept(running, running.started.future.result())
+            outcomes = running.started.future.result()
         except (KilledWorker, WorkerLost, Interrupted) as fault:
             return self._recover(name, fault)
         except (concurrent.futures.CancelledError, OSError) as error:
             raise self._connection.lost_error() if self._connection else error from None
-        self._withdraw(name)
-        return outcomes
+        return self._accept(name, outcomes, is_last=True)
 
-    def _accept(self, running: _Running, outcomes: list[Outcome]) -> list[Outcome]:
-        """Return those outcomes that are new, and requeue the replicates that gave checkpoints."""
-        new = [outcome for outcome in outcomes if outcome.cell in running.pending]
+    def _accept(self, name: str, outcomes: list[Outcome], is_last: bool) -> list[Outcome]:
+        """Return those outcomes that are new. After the last, requeue what is unfinished."""
+        pending = self._running[name].pending
+        new = [(pending.pop(each.cell), each) for each in outcomes if each.cell in pending]
+        if is_last:
+            self._withdraw(name)
         seconds = collections.defaultdict(list)
-        for outcome in new:
-            backlog = running.pending.pop(outcome.cell)
+        for backlog, outcome in new:
             self._quarantine.note_progress(outcome.cell)
-            if isinstance(outcome.result, bytes):
+            if isinstance(outcome.result, bytes):  # It goes ahead of those that have not begun.
                 self._queue.put(backlog, outcome.cell[-1:], outcome.result)
             if isinstance(outcome.result, str):  # Its next run may take a whole timeout to fail.
                 self._queue.defer(backlog)
             seconds[backlog].append(outcome.seconds)
         for backlog, times in seconds.items():
             self._queue.note_times(backlog, times)
-        return new
+        return [outcome for _, outcome in new]
 
     def _withdraw(self, name: str) -> None:
         """Stop waiting for some jobs, and requeue their replicates that have given no outcome."""

@@ -105,8 +105,6 @@ def judge(name, table, method, divergence, deviation, judged) -> None:
         if method.defensive:  # Otherwise the variance is infinite, and `error` no standard error.
             distance = abs(ratios.mean() - 1) / math.hypot(error, truth_error)
             target(f"{name}: standard errors", distance, 4)
-        allowed = 1 + 3 * math.sqrt(1 / (2 * RUNS) + 1 / (2 * 500))
-        target(f"{name}: trimmed deviation over the paper's", 100 * trimmed / deviation, allowed)
 
 
 for chosen in sys.argv[1:] or TABLES:

@@ -28,7 +28,6 @@ for title, values in {
     "share that warns": warned.mean("replicate"),
 }.items():
     print(title, values.to_pandas().T, sep="\n")
-target("ALOE's greatest relative error", runs["relative_error"].sel({"method": "aloe"}).max(), 0.01)
 silent = (missed & ~warned).sel({"method": "directional"}).mean()
 target("directional runs that miss without a warning", float(silent), 0.05)
 

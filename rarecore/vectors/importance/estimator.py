@@ -30,6 +30,10 @@ _STAGE_SIZE = 128 * BATCH_SIZE
 _MAX_UNBOUNDED_TAIL_INDEX = 0.5
 # Tuned: the part of the answer that no sample has seen may be up to this many standard errors.
 _MAX_UNSEEN_ERRORS = 2
+# Tuned: against the scramblings' smaller error, a weight is unseen only if it is twice the largest.
+# Otherwise copies of one pilot point at the weights' bound make 1% of sound runs warn, in
+# benchmarks/scramblings.py.
+_LOG_CLEARLY_UNSEEN = math.log(2)
 
 
 @dataclass(frozen=True)
@@ -163,17 +167,20 @@ def diagnose_weights(
     the optimal density, so the fraction of it that outweighs every sample estimates the fraction of
     the answer that no sample has seen.
     """
-    estimate, warnings = accumulator.moments.error_bar(problem.is_probability)
-    if isinstance(estimate, LogStudent):
-        estimate = accumulator.scramblings.error_bar(estimate)
+    independent, warnings = accumulator.moments.error_bar(problem.is_probability)
+    estimate = independent
+    if isinstance(independent, LogStudent):
+        estimate = accumulator.scramblings.error_bar(independent)
     largest = accumulator.largest_log_weights
     index = tail_index(largest)
     max_index = MAX_TAIL_INDEX if problem.is_probability else _MAX_UNBOUNDED_TAIL_INDEX
     has_heavy_tail = index > max_index
 
-    # One such point is allowed as luck. With a payoff, the pilot's weights are not comparable.
-    n_unseen = 0 if problem.payoff_function else int((pilot_log_weights > largest[-1]).sum()) - 1
-    misses_pilot = n_unseen > _MAX_UNSEEN_ERRORS * estimate.relative_error * len(pilot_log_weights)
+    # With a payoff, the pilot's weights are not comparable.
+    misses_pilot = not problem.payoff_function and (
+        _misses_pilot(pilot_log_weights, largest[-1], independent)
+        or _misses_pilot(pilot_log_weights, largest[-1] + _LOG_CLEARLY_UNSEEN, estimate)
+    )
     if has_heavy_tail or misses_pilot:
         warnings = (Caution.HEAVY_WEIGHTS,)
     table = {
@@ -181,6 +188,12 @@ def diagnose_weights(
         "tail_index": np.array(index),
     }
     return estimate, warnings, table
+
+
+def _misses_pilot(pilot_log_weights: Floats, log_limit: float, estimate: ErrorBar) -> bool:
+    """Return whether more of the pilot outweighs the limit than the estimate's error allows."""
+    n_unseen = int((pilot_log_weights > log_limit).sum()) - 1  # One is allowed as luck.
+    return n_unseen > _MAX_UNSEEN_ERRORS * estimate.relative_error * len(pilot_log_weights)
 
 
 def check_probability(

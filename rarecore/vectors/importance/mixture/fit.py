@@ -93,7 +93,7 @@ class Fit:
         log_weights = log_potentials - proposal.log_ratios(pilot.latent)
         pilot_log_weights = log_weights[log_potentials > -np.inf]
         fractions = gaussians.mass_fractions(clusters)
-        # Only a probability's weights are bounded. Unbounded ones would skew the scramblings' sums,
+        # A payoff or an integrand may be unbounded, which would skew the scramblings' sums,
         # and a quantile's bounds count independent samples.
         n_scramblings = _N_SCRAMBLINGS if run.problem.is_probability and not run.quantile else 0
         return Fit(

@@ -57,6 +57,8 @@ def study(
     if check_mean:
         distance = abs(ratios.mean() - 1) / math.hypot(error, truth_error)
         target(f"{name}: standard errors", distance, 4)
+    else:
+        verdict(f"{name}: nine runs in ten cover the truth or warn", found.is_honest)
     return spread
 
 

@@ -19,6 +19,7 @@ from rarecore.vectors.diagnostics.sensitivity.errors import effective_ancestors,
 from rarecore.vectors.diagnostics.sensitivity.first_order import first_order
 from rarecore.vectors.diagnostics.sensitivity.marginals import normal_scores
 from rarecore.vectors.problems.events import VectorEvent
+from rarecore.vectors.problems.sampled_union import SampledUnion
 
 KINDS = ("shift", "stretch", "first_order")
 
@@ -31,6 +32,12 @@ _MIN_END_POINTS = 5000
 
 def asking_for_sensitivity(problem: Problem) -> Problem:
     """Return the event whose runs keep their hits, or raise `InputError` if it has no use."""
+    if isinstance(problem, SampledUnion):
+        raise InputError(
+            "This model draws its own errors, and gives no sensitivity. Remove sensitivity, and "
+            "sweep the sizes of the errors instead: for aircraft_collision, horizontal_error, "
+            "vertical_error or gross_share."
+        )
     if not isinstance(problem, VectorEvent) or not problem.is_probability:
         fault = "has a payoff" if isinstance(problem, VectorEvent) else "is none of those"
         raise InputError(
@@ -118,11 +125,14 @@ def _estimate(
         odds = math.exp(result.log_estimate) / -math.expm1(result.log_estimate)
         weights = normalised_weights(hits)
         lineages = np.unique(hits.origins, return_inverse=True)[1]
+        # Quasi-random hits bias an index near 1 by less than independent ones' error, but by more
+        # than their own.
+        least_error = max(result.relative_error, effective_ancestors(hits) ** -0.5)
         rng = stream.child("scores").generator()
         for column, scores in enumerate(normal_scores(inputs, hits.points, rng)):
             if scores.values is not None:
                 index, error = first_order(
-                    scores.values, weights, lineages, result.log_estimate, result.relative_error
+                    scores.values, weights, lineages, result.log_estimate, least_error
                 )
                 # The index is a mean of P(event | x) less p, and the scores' error is in that mean.
                 found[:, 2, column] = index, math.hypot(error, (index + odds) * scores.error)

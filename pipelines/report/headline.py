@@ -106,9 +106,10 @@ def _verdict(results: Results) -> str:
     if limit.flight_hour_factors(results.tree) is not None:
         units = "accidents for a flight hour"
     named = f"the limit of {label(limit.stated_limit(results.tree))} {units}".rstrip()
+    by_point = np.moveaxis(verdicts.values, 0, -1)
     counts = collections.Counter[str]()
     for point in results.points:  # Methods that contradict each other leave a point undecided.
-        decided = set(verdicts.values[:, *point]) - {limit.UNDECIDED}
+        decided = set(by_point[point]) - {limit.UNDECIDED}
         counts[str(decided.pop()) if len(decided) == 1 else limit.UNDECIDED] += 1
     if counts.total() > 1:
         return f"Against {named}: {limit_counts(counts, 'point')}."

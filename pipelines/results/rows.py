@@ -77,8 +77,8 @@ def case_rows(
     steps = suggested_steps(tree).isel(places)
     rates = event_rates(tree).isel(places)
     named = named_columns(tree).isel(places)
-    sides = verdicts(tree)
-    sides = None if sides is None else sides.isel(places).values
+    all_sides = verdicts(tree)
+    sides = None if all_sides is None else all_sides.isel(places).values
     status = runs["status"].load().values
     has_failed = status == Status.FAILED
     messages = runs["failure_message"].values if has_failed.any() else None

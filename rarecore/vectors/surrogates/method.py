@@ -146,7 +146,7 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
         }
         tables = {"surrogate": table} | EventSummary(hits=state.hits).hits_table()
         if state.hits:
-            tables[HITS][SURROGATE_ERROR] = np.array(bar.relative_error)
+            tables[HITS] = {**tables[HITS], SURROGATE_ERROR: np.array(bar.relative_error)}
         return Result(bar, state.evaluations, tuple(warnings), tables)
 
     def _budget(self, event: VectorEvent) -> int:

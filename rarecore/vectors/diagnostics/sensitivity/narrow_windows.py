@@ -79,7 +79,8 @@ class NarrowWindows:
         stop where the input would round to its end, at which a model may be undefined.
         """
         every = np.arange(len(fresh.latent))
-        log_masses = LOG_HALF * (self._halvings + 1 + np.arange(round(_LOG_RANGE / LOG_HALF)))
+        halvings = self._halvings + 1 + np.arange(round(_LOG_RANGE / LOG_HALF))
+        log_masses: Floats = LOG_HALF * halvings.astype(np.float64)
         one_line = np.zeros(len(log_masses), np.int64)
         speeds = fresh.axis.speeds(fresh.latent)(_edges(side, log_masses), one_line)
         shifts = speeds[:, 0, np.isin(fresh.axis.columns, fresh.axis.bounded_columns)]

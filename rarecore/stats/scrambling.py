@@ -65,7 +65,9 @@ def scrambling_sizes(size: int, n_scramblings: int) -> Integers:
 @functools.cache
 def sobol_cells(n_digits: int) -> Integers:
     """Return the first 2^n_digits points of Sobol's sequence as columns, times 2^n_digits."""
-    numbers = np.array([_direction_numbers(*each, n_digits) for each in _SOBOL_RECURRENCES])
+    numbers = np.array(
+        [_direction_numbers(lags, firsts, n_digits) for lags, firsts in _SOBOL_RECURRENCES]
+    )
     cells = np.zeros((len(numbers), 1), np.int64)
     for digit in range(n_digits):
         cells = np.hstack([cells, cells ^ (numbers[:, [digit]] << (n_digits - 1 - digit))])

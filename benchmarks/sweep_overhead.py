@@ -1,7 +1,8 @@
 """What a run costs the driver and the scheduler, and how well they feed a hundred workers.
 
 The model sleeps, so that two cores can stand in for a cluster. The workers are Dask's own, with one
-thread each and Dask's default settings, and share a few processes. The scheduler has its own.
+thread each, and share a few processes. The scheduler has its own, and the settings that rarecore
+gives the scheduler of a [cluster].
 """
 
 import asyncio
@@ -23,6 +24,7 @@ import xarray as xr
 from distributed import Client, Scheduler, Worker
 
 from pipelines import run_study
+from pipelines.cluster.start import LIGHT_MONITORING
 from storage.damage import find_damage
 from storage.location import Location
 
@@ -70,6 +72,7 @@ def serve_scheduler(addresses: multiprocessing.Queue) -> None:
             await scheduler.finished()
 
     logging.disable(logging.WARNING)
+    dask.config.set(LIGHT_MONITORING)
     asyncio.run(serve())
 
 
@@ -81,14 +84,7 @@ def serve_workers(address: str, count: int) -> None:
 
     logging.disable(logging.WARNING)
     # Workers that each watch their shared process would fill a core. The scheduler sees no change.
-    dask.config.set(
-        {
-            "distributed.worker.profile.enabled": False,
-            "distributed.admin.tick.interval": "2s",
-            "distributed.admin.system-monitor.interval": "10s",
-            "distributed.admin.system-monitor.gil.enabled": False,
-        }
-    )
+    dask.config.set(LIGHT_MONITORING | {"distributed.admin.system-monitor.interval": "10s"})
     asyncio.run(serve())
 
 

@@ -21,18 +21,22 @@ from rarecore.util.errors import InputError
 from storage.credentials import is_secret, redacted
 
 _CONNECT_SECONDS = 10  # The longest wait for a scheduler, both to connect and to close
+# Dask's settings for what the driver starts. At its defaults, watching itself takes a tenth of a
+# small cluster's processor time.
+LIGHT_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 # Dask's settings for a cluster on this machine
 _LOCAL_CONFIG = {
     # A task that has seen two workers die goes on in a subprocess, so more tries gain nothing.
     "distributed.scheduler.allowed-failures": 1,
     # After this time Dask would forget a dead worker, and stop the nanny that is restarting it.
     "distributed.deploy.lost-worker-timeout": "365d",
-    # At Dask's defaults, watching itself takes a tenth of a small cluster's processor time.
-    "distributed.worker.profile.enabled": False,
     "distributed.worker.memory.monitor-interval": "500ms",
-    "distributed.admin.tick.interval": "500ms",
-    "distributed.admin.system-monitor.interval": "2s",
-    "distributed.admin.system-monitor.gil.enabled": False,
+    **LIGHT_MONITORING,
 }
 
 
@@ -116,7 +120,7 @@ def _study_cluster(cluster: Use) -> Iterator[Any]:
     kind = cluster_class(cluster)
     arguments = dict(cluster.arguments)
     scale = arguments.pop("scale", None)
-    with _without_main(), contextlib.ExitStack() as stack:
+    with _without_main(), dask.config.set(LIGHT_MONITORING), contextlib.ExitStack() as stack:
         try:
             started = stack.enter_context(kind(**arguments))
             if scale:

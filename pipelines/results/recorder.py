@@ -37,6 +37,9 @@ from storage.writer import Cell, Record, Writer
 # benchmarks/sweep_overhead.py measures what a write costs.
 _WRITE_INTERVAL_FACTOR = 25.0
 _MAX_WRITE_INTERVAL = 20.0  # Tuned, in seconds: bounds the work that a crash of the driver loses.
+# Tuned: after a write of this many runs, the next waits the longest. Or writing would cost the
+# driver of a large cluster more than all else.
+_MANY_RUNS = 200
 _MAX_WAITING_BYTES = 100e6  # Tuned: beyond this a write starts early, to spare the driver's memory.
 _RESULT_BYTES = 3000  # Roughly the memory of a result, without the data of its tables
 
@@ -260,6 +263,8 @@ class Recorder:
                 if isinstance(outcome.result, bytes):
                     self._checkpoints.write(self._checkpoint_key(outcome.cell), outcome.result)
         interval = _WRITE_INTERVAL_FACTOR * (time.monotonic() - started)
+        if len(records) >= _MANY_RUNS:
+            interval = _MAX_WRITE_INTERVAL
         self._next_write_time = started + min(interval, _MAX_WRITE_INTERVAL)
 
     def _write_records(self, records: list[Record], group: str, copy: Runs) -> None:

@@ -181,8 +181,9 @@ def _along_axes(
     n_lines = probe.max_points // (_POINTS_PER_LINE * max(sum(bool(a.ends) for a in all_axes), 1))
     if is_bounded.any() and n_lines >= _MIN_LINES:
         hits = hits.thin(n_lines, stream.child("lines"))
+        spare = _POINTS_PER_LINE * (n_lines - len(hits.points))
         for law, points, involved, columns in _plan_lines(inputs, means, all_axes, hits.points):
-            found = _with_ends(involved, replace(hits, points=points), probe, law, rng)
+            found = _with_ends(involved, replace(hits, points=points), probe, spare, law, rng)
             values[:, columns], errors[:, columns] = (part[:, columns] for part in found)
     return np.where(is_moved, values, np.nan), np.where(is_moved, errors, np.nan)
 
@@ -209,6 +210,7 @@ def _with_ends(
     involved: list[axes.Axis],
     hits: WeightedSamples,
     probe: Probe,
+    spare_points: int,
     inputs: Inputs,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
@@ -227,8 +229,8 @@ def _with_ends(
     for axis in involved:
         is_trusted[axis.columns] = axis.has_bounded_density
         lines = Lines(axis, hits.points, weights, lambda u: probe.holds(inputs.from_latent(u)))
-        windows = NarrowWindows(lines, probe.log_probability)
-        terms[:, :, axis.columns] += lines.terms(rng, windows.log_limit)
+        windows = NarrowWindows(lines, probe.log_probability, spare_points)
+        terms[:, :, axis.columns] += lines.terms(rng, windows.log_limits(hits.points))
         if axis.ends:
             narrow[:, :, axis.columns] += windows.estimate(rng)
             speeds = axis.speeds(hits.points)(np.ones(len(rows)), rows)

@@ -74,10 +74,10 @@ class Lines:
         """Each hit's position on its line."""
         return self.latent @ self.axis.direction
 
-    def terms(self, rng: np.random.Generator, log_limit: float) -> Floats:
+    def terms(self, rng: np.random.Generator, log_limits: Floats) -> Floats:
         """Return each hit's term, with the shape of the axis's speeds.
 
-        It is 0 in a window whose log probability is below `log_limit`: see `narrow_windows.py`.
+        It is 0 in a window whose log probability is below its `log_limits`: see `narrow_windows.py`.
         """
         speeds = self.axis.speeds(self.latent)
         positions = self.positions
@@ -85,7 +85,7 @@ class Lines:
         if not self.axis.ends:
             return terms
         sides, log_masses = self.find_windows(positions, self)
-        is_narrow = log_masses < log_limit
+        is_narrow = log_masses < log_limits
         terms[is_narrow] = 0.0
         rows = np.flatnonzero((sides != 0) & ~is_narrow)
         if len(rows):
@@ -109,7 +109,7 @@ class Lines:
         """
         every = np.arange(len(positions))
         log_tails = {side: special.log_ndtr(-side * positions) for side in (-1, 1)}
-        widest = {side: hits._widest_window(side) for side in (-1, 1)}
+        widest = {side: hits.widest_window(side) for side in (-1, 1)}
         is_near = any((side * hits.positions > 0).any() for side in self.axis.ends)
         tries_middle = is_near and min(widest.values()) == LOG_HALF
         at_end = {side: np.zeros(len(every), np.bool_) for side in (-1, 1)}
@@ -144,7 +144,7 @@ class Lines:
             shrink(side, every[is_open & ~in_middle], itertools.count(widest[side], LOG_HALF))
         return sides, log_masses
 
-    def _widest_window(self, side: int) -> float:
+    def widest_window(self, side: int) -> float:
         """Return the log probability of the first window to try: a power of 2, at most 1 / 2."""
         log_tails = special.log_ndtr(-side * self.positions)
         order = np.argsort(log_tails)

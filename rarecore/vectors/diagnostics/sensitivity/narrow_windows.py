@@ -1,48 +1,85 @@
-"""The terms of the windows at an end that are too narrow for the hits to meet.
+"""The terms of the windows at an end that are too narrow for the hits to serve.
 
-A way to fail that needs an input within 1e-9 of its end may add nothing to the probability, so that
-no run samples it. Yet its flux is the density at that end, and can rule the input's derivatives.
+Hits meet a window in proportion to its probability m, but its flux does not shrink. So narrow
+windows give rare and huge terms, and a way to fail that needs an input within 1e-9 of its end is
+never sampled, though it can rule that input's derivatives.
 
-A line whose window has the probability m is met by n hits n m / p times as often as by one fresh
-line, drawn from the inputs' own law. So N fresh lines serve better wherever m < p N / n. They
-estimate the terms of those windows, and `ends.py` leaves them out.
+Such windows are left to N *fresh* lines, which are drawn whatever their windows are. Half of those
+have the inputs' own law, and half are shifted to the hits' mean. If their density is r times that
+law's, n hits meet a line n m / p times for the N r times that they do. So they take over the windows
+with m < p r N / n, and `ends.py` leaves those out.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from rarecore.util.arrays import Floats, Integers
 from rarecore.vectors.diagnostics.sensitivity.ends import LOG_HALF, Lines
 
-# Tuned: N / n. More fresh lines would add to the calls of every bounded input, and with far fewer,
-# windows just above the limit would get too few hits. benchmarks/sensitivity.py checks both.
-_FRESH_SHARE = 1 / 8
-# Tuned: the narrowest window that is looked for, as a fraction of the limit.
-_LOG_RANGE = math.log(1e-9)
-# Tuned: narrowing a window down takes up to 30 calls, so it is done on at most this many lines.
+# Tuned: the limits on N / n. More fresh lines would add to the calls of every bounded input, and
+# with fewer, the largest terms grow. benchmarks/sensitivity.py checks this constant and the next.
+_FRESH_SHARES = (1 / 4, 2)
+# Tuned: the hits keep their widest window, and so many halvings of it. Wide windows often have
+# holes, which the few lines that are measured here would sample poorly.
+_MIN_HALVINGS = 4
+_POINTS_PER_FRESH_LINE = 2  # Derived: one at the end, and perhaps one at the limit
+# Tuned: the narrowest window that is looked for, as a fraction of the event's probability.
+_LOG_RANGE = math.log(1e-10)
+# Tuned: narrowing a window down takes dozens of calls, so it is done on at most this many lines.
 _MAX_MEASURED = 12
 
 
 @dataclass(frozen=True)
 class NarrowWindows:
-    """The narrow windows of one axis.
+    """The narrow windows of one axis. Windows are counted in halvings of the whole line.
 
     Attributes:
         lines: Those through the hits.
         log_probability: The logarithm of the event's estimated probability p.
+        spare_points: The points that the hits' lines leave of the budget.
     """
 
     lines: Lines
     log_probability: float
+    spare_points: float
 
-    @property
-    def log_limit(self) -> float:
-        """The log probability below which a window is narrow. It lies between two powers of 2."""
-        return LOG_HALF * (self._halvings + 0.5) if self._sides else -math.inf
+    def log_limits(self, latent: Floats) -> Floats:
+        """Return the log probability below which each line's window is narrow: no power of 2."""
+        if not self._sides:
+            return np.full(len(latent), -np.inf)
+        return LOG_HALF * (self._halvings(latent) + 0.5)
+
+    def estimate(self, rng: np.random.Generator) -> Floats:
+        """Return their terms and the errors, as (2, shift and stretch, the axis's columns)."""
+        size = math.ceil(self._fresh_share * len(self.lines.latent))
+        latent = rng.standard_normal((size, len(self._shift)))
+        latent += np.outer(rng.random(size) < 0.5, self._shift)
+        fresh = replace(self.lines, latent=latent, weights=np.exp(-self._log_ratios(latent)) / size)
+        found = np.zeros((2, 2, len(fresh.axis.columns)))
+        for side in self._sides:
+            deepest = self._deepest(fresh, side)
+            rows = np.flatnonzero(self._halvings(latent) < deepest)
+            rows = rows[fresh.holds_at(_edges(side, LOG_HALF * deepest), rows)]
+            limits = _edges(side, LOG_HALF * self._halvings(latent[rows]))
+            rows = rows[~fresh.holds_at(limits, rows)]
+            if not len(rows):
+                continue
+            weights = fresh.weights[rows]
+            total = weights.sum()
+            chosen = rng.choice(rows, _MAX_MEASURED, p=weights / total)
+            distinct, places = np.unique(chosen, return_inverse=True)
+            terms = self._measure(fresh, side, distinct, deepest, rng)[places]
+            mean = terms.mean(axis=0)
+            # The number of such lines is taken as uncertain even if it is all of them.
+            variance = mean**2 * (weights @ weights) + total**2 * terms.var(axis=0) / len(distinct)
+            found += np.array([total * mean, np.sqrt(variance)])
+        return found
 
     @property
     def _sides(self) -> Sequence[int]:
@@ -50,71 +87,59 @@ class NarrowWindows:
         return self.lines.axis.ends if len(self.lines.axis.bounded_columns) else ()
 
     @property
-    def _halvings(self) -> int:
-        """The narrowest window that the hits serve has the probability 2 to minus this."""
-        return math.ceil((self.log_probability + math.log(_FRESH_SHARE)) / LOG_HALF)
+    def _fresh_share(self) -> float:
+        """N / n, by what the budget has left."""
+        n_lines = self.spare_points / (_POINTS_PER_FRESH_LINE * max(len(self._sides), 1))
+        return float(np.clip(n_lines / len(self.lines.latent), *_FRESH_SHARES))
 
-    def estimate(self, rng: np.random.Generator) -> Floats:
-        """Return their terms and the errors, as (2, shift and stretch, the axis's columns)."""
-        size = math.ceil(_FRESH_SHARE * len(self.lines.latent))
-        latent = rng.standard_normal((size, self.lines.latent.shape[1]))
-        fresh = replace(self.lines, latent=latent, weights=np.full(size, 1 / size))
-        found = np.zeros((2, 2, len(fresh.axis.columns)))
-        for side in self._sides:
-            rows, log_masses = self._find_lines(fresh, side)
-            if not len(rows):
-                continue
-            terms = self._measure(fresh, side, rows[:_MAX_MEASURED], log_masses, rng)
-            share = len(rows) / size
-            mean = terms.mean(axis=0)
-            # The count of such lines is taken as uncertain even if it is all of them.
-            variance = mean**2 / len(rows) + terms.var(axis=0) / len(terms)
-            found += share * np.array([mean, np.sqrt(variance)])
-        return found
+    @functools.cached_property
+    def _shift(self) -> Floats:
+        """The hits' mean, without its part along the axis."""
+        mean = self.lines.weights @ self.lines.latent
+        return mean - (mean @ self.lines.axis.direction) * self.lines.axis.direction
 
-    def _find_lines(self, fresh: Lines, side: int) -> tuple[Integers, Floats]:
-        """Return the lines on which the event holds at that end, but not at the limit.
+    def _log_ratios(self, latent: Floats) -> Floats:
+        """Return log r for the lines through these points."""
+        return np.logaddexp(0, latent @ self._shift - self._shift @ self._shift / 2) + LOG_HALF
 
-        Also return the log probabilities of the narrow windows to try, from the widest on. They
-        stop where the input would round to its end, at which a model may be undefined.
-        """
-        every = np.arange(len(fresh.latent))
-        halvings = self._halvings + 1 + np.arange(round(_LOG_RANGE / LOG_HALF))
-        log_masses: Floats = LOG_HALF * halvings.astype(np.float64)
-        one_line = np.zeros(len(log_masses), np.int64)
-        speeds = fresh.axis.speeds(fresh.latent)(_edges(side, log_masses), one_line)
+    def _halvings(self, latent: Floats) -> Floats:
+        """Return the narrowest window that the hits serve on each line."""
+        log_limits = self.log_probability + math.log(self._fresh_share) + self._log_ratios(latent)
+        widest = min(self.lines.widest_window(side) for side in self._sides)
+        return np.maximum(np.ceil(log_limits / LOG_HALF), round(widest / LOG_HALF) + _MIN_HALVINGS)
+
+    def _deepest(self, fresh: Lines, side: int) -> int:
+        """Return the narrowest window to try. The input must not round to its end there."""
+        halvings = np.arange(1, round((self.log_probability + _LOG_RANGE) / LOG_HALF) + 1)
+        one_line = np.zeros(len(halvings), np.int64)
+        speeds = fresh.axis.speeds(fresh.latent)(_edges(side, LOG_HALF * halvings), one_line)
         shifts = speeds[:, 0, np.isin(fresh.axis.columns, fresh.axis.bounded_columns)]
-        log_masses = log_masses[np.logical_and.accumulate(np.isfinite(shifts).all(axis=1))]
-        if not len(log_masses):
-            return every[:0], log_masses
-        rows = every[fresh.holds_at(_edges(side, log_masses[-1]), every)]
-        return rows[~fresh.holds_at(_edges(side, LOG_HALF * self._halvings), rows)], log_masses
+        return int(np.logical_and.accumulate(np.isfinite(shifts).all(axis=1)).sum())
 
     def _measure(
-        self, fresh: Lines, side: int, rows: Integers, log_masses: Floats, rng: np.random.Generator
+        self, fresh: Lines, side: int, rows: Integers, deepest: int, rng: np.random.Generator
     ) -> Floats:
         """Return each of these lines' derivative of the probability in its window, over p."""
         # A hole at the limit may lie within a wider window, which the hits serve.
         chosen = replace(fresh, latent=fresh.latent[rows])
-        at_limit = np.full(len(rows), _edges(side, self.log_limit))
-        is_narrow = chosen.find_windows(at_limit, self.lines)[0] == 0
+        at_limits = _edges(side, self.log_limits(chosen.latent))
+        is_narrow = chosen.find_windows(at_limits, self.lines)[0] == 0
 
-        own = np.full(len(rows), log_masses[-1])
+        halvings = self._halvings(chosen.latent) + 1
         left = np.arange(len(rows))
-        for log_mass in log_masses[:-1]:
-            is_found = fresh.holds_at(_edges(side, log_mass), rows[left])
-            own[left[is_found]] = log_mass
-            left = left[~is_found]
+        while len(left := left[halvings[left] < deepest]):
+            left = left[~fresh.holds_at(_edges(side, LOG_HALF * halvings[left]), rows[left])]
+            halvings[left] += 1
+        log_masses = LOG_HALF * halvings
         speeds = fresh.axis.speeds(fresh.latent)
-        terms = fresh.window_terms(speeds, rows, np.full(len(rows), side), own, rng)
+        terms = fresh.window_terms(speeds, rows, np.full(len(rows), side), log_masses, rng)
         # Those terms are for a point of the event, so one that falls into a hole counts as 0.
-        is_hit = fresh.holds_at(_edges(side, own - rng.standard_exponential(len(rows))), rows)
-        return (
-            terms
-            * ((is_narrow & is_hit) * np.exp(own - self.log_probability))[:, np.newaxis, np.newaxis]
-        )
+        trials = _edges(side, log_masses - rng.standard_exponential(len(rows)))
+        counts = is_narrow & fresh.holds_at(trials, rows)
+        factors = np.where(counts, np.exp(log_masses - self.log_probability), 0.0)
+        return terms * factors[:, np.newaxis, np.newaxis]
 
 
-def _edges(side: int, log_masses: Floats | float) -> Floats:
+def _edges(side: int, log_masses: NDArray[np.floating] | float) -> Floats:
     """Return the positions beyond which a line has these log probabilities, toward that side."""
     return np.asarray(-side * special.ndtri_exp(log_masses))

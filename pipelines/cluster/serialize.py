@@ -67,8 +67,16 @@ class PackedBatches:
         views = _array_views(words.view(np.uint8), self.sizes)
         unpickler = pickle.Unpickler(io.BytesIO(self.pickled), buffers=views)
         if look_up:
-            unpickler.persistent_load = look_up  # type: ignore[method-assign, assignment]
+            unpickler.persistent_load = look_up  # type: ignore[method-assign]
         return unpickler.load()
+
+    def checksum(self) -> int:
+        """Return the sum of the block's words, which almost any change to an array alters.
+
+        The pickle is left out, since equal values may give different ones. So are strided arrays,
+        which NumPy puts in the pickle.
+        """
+        return int(self.block.view(np.uint64).sum())
 
     def __dask_tokenize__(self) -> str:
         return self.token

@@ -16,6 +16,7 @@ from rarecore.paths.events.parts import Parts
 from rarecore.paths.processes.base import Process, SteppedProcess, checked_params
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.importance_table import CommittorTable, Importance, log_committor
+from rarecore.paths.simulation.long_horizon import check_horizon
 from rarecore.paths.simulation.numpy_propagator import NumpyPropagator
 from rarecore.paths.simulation.particles import (
     MAX_HEIGHT,
@@ -204,6 +205,8 @@ class PathEvent(Event):
 
     def _check_times(self, particles: Particles, spec: StageSpec) -> None:
         """Check the functions on the first batch in which particles of different times move."""
+        if self.propagator(spec.importance).is_sequential:  # Its functions see one time each.
+            return
         moves = spec.moves(particles)
         steps = particles.steps[moves]
         if len(steps) and steps.min() < steps.max():
@@ -271,6 +274,7 @@ class PathEvent(Event):
 
     def smoke_test(self) -> int:
         """Run a few paths to their ends, so that a model's faults show at once. Return the cost."""
+        check_horizon(self.event_spec("model"))
         particles = self.launch(_SMOKE_TEST_PATHS, np.random.default_rng(0))
         spec = StageSpec(level=math.inf, importance="model")
         return self.propagate(particles, spec, Stream.from_seed(0).generator()).evaluations

@@ -82,7 +82,7 @@ lowest: $(READY)
 	$(LOWEST)/bin/rarecore report $(LOWEST)/paths.zarr --out $(LOWEST)/paths.html
 
 options: $(READY)
-	$(BIN)/python -c 'from flows.listing import manual_page as p; print(p(), end="")' > docs/options.md
+	$(BIN)/python -c 'from flows.listing import manual_page as p; print(p(), end="")' > docs/reference/options.md
 
 constraints: $(READY)
 	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \

@@ -27,9 +27,18 @@ def target(name: str, value: float, at_most: float, note: str = "") -> None:
 
 
 def verdict(line: str, holds: bool) -> None:
-    print(f"{line}: {'holds' if holds else 'MISSED'}", flush=True)
+    print(f"{line}: {'holds' if holds else 'WRONG'}", flush=True)
     if not holds:
         _missed.append(line)
+
+
+def aim(name: str, value: float, at_most: float, note: str = "") -> None:
+    """Like `target`, for a cost or a precision. To miss that is no wrong result, and no failure."""
+    remark(f"{name}: {value:.3g} {note}(at most {at_most:g})", value <= at_most)
+
+
+def remark(line: str, holds: bool) -> None:
+    print(f"{line}: {'holds' if holds else 'missed'}", flush=True)
 
 
 def quartiles(values: np.ndarray) -> str:
@@ -38,11 +47,11 @@ def quartiles(values: np.ndarray) -> str:
 
 
 def ratio_target(name: str, ratios: np.ndarray, at_most: float) -> None:
-    verdict(f"{name}: {quartiles(ratios)} (at most {at_most:g})", np.median(ratios) <= at_most)
+    remark(f"{name}: {quartiles(ratios)} (at most {at_most:g})", np.median(ratios) <= at_most)
 
 
 def ratio_floor(name: str, ratios: np.ndarray, at_least: float) -> None:
-    verdict(f"{name}: {quartiles(ratios)} (at least {at_least:g})", np.median(ratios) >= at_least)
+    remark(f"{name}: {quartiles(ratios)} (at least {at_least:g})", np.median(ratios) >= at_least)
 
 
 def study(

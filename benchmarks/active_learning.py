@@ -20,7 +20,7 @@ import numpy as np
 from _costly_problems import ROWS, Row
 from _coverage import Coverage
 from _drawn_exact import log_uniform
-from _report import finish, target, verdict
+from _report import aim, finish, remark, verdict
 
 import rarecore as rc
 
@@ -78,11 +78,11 @@ def rows(pool, seeds, options):
         )
         verdict(f"{name}: {found.covered.mean():.0%} cover (90%)", found.covered.mean() >= 0.9)
         if row.published_calls:
-            target(f"{name}: calls over the published", np.median(calls) / row.published_calls, 1.5)
+            aim(f"{name}: calls over the published", np.median(calls) / row.published_calls, 1.5)
             fewer += np.median(calls) < row.published_calls
         else:
-            target(f"{name}: most calls", calls.max(), 250)
-    verdict(f"rows with fewer calls than published: {fewer} (at least 2)", fewer >= 2)
+            aim(f"{name}: most calls", calls.max(), 250)
+    remark(f"rows with fewer calls than published: {fewer} (at least 2)", fewer >= 2)
 
 
 def batches(pool, seeds, options):
@@ -92,8 +92,8 @@ def batches(pool, seeds, options):
         rounds = [
             np.median([r.tables["surrogate"]["rounds"] for r in each]) for each in (one, eight)
         ]
-        target(f"{name}: rounds", rounds[1] / rounds[0], 0.25, f"({rounds[1]:g} of {rounds[0]:g}) ")
-        target(f"{name}: calls", np.median(calls_of(eight)) / np.median(calls_of(one)), 1.5)
+        aim(f"{name}: rounds", rounds[1] / rounds[0], 0.25, f"({rounds[1]:g} of {rounds[0]:g}) ")
+        aim(f"{name}: calls", np.median(calls_of(eight)) / np.median(calls_of(one)), 1.5)
 
 
 def drawn(pool, seeds, options):

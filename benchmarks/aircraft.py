@@ -1,6 +1,6 @@
 """The default plan against a separate simulation, and the precision of one small run."""
 
-from _report import finish, study, target
+from _report import aim, finish, study
 
 import rarecore as rc
 
@@ -12,5 +12,5 @@ if __name__ == "__main__":
         problem = rc.models.aircraft_separation(separation=separation)
         name = f"{separation} nmi"
         spread = study(name, problem, rc.AdaptiveSplitting(particles=1000), truth, truth_error)
-        target(f"{name}: relative standard deviation", spread, at_most)
+        aim(f"{name}: relative standard deviation", spread, at_most)
     finish()

@@ -10,7 +10,7 @@ import _unseen
 import numpy as np
 from _coverage import doubts
 from _references import NAMED, PATHS, VECTORS
-from _report import finish, target, verdict
+from _report import aim, finish, verdict
 
 import rarecore as rc
 
@@ -29,7 +29,7 @@ def reaches(rows, precision):
             + "".join(f"; warns of {warning.name}" for warning in result.warnings),
             holds or bool(doubts(result)),
         )
-    target(f"share of the {len(rows)} rows that warn", warned / len(rows), 0.1)
+    aim(f"share of the {len(rows)} rows that warn", warned / len(rows), 0.1)
 
 
 def known(references):
@@ -64,7 +64,7 @@ def calls():
     limits = {"linear threshold=5": 12, "four_branch margin=0": 6, "four_branch margin=2": 15}
     for name, most in limits.items():
         figure, error = work_variance(name, NAMED[name].problem, rc.Auto(relative_error=0.01), 200)
-        target(f"{name}: relative variance times calls", figure, most, f"± {error:.2g} ")
+        aim(f"{name}: relative variance times calls", figure, most, f"± {error:.2g} ")
 
 
 for part in (vectors, paths, calls):

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from _coverage import Coverage
-from _report import finish, target, verdict
+from _report import finish, remark, target, verdict
 
 import rarecore as rc
 from rarecore.models import aircraft_collision
@@ -132,7 +132,7 @@ def own_plan(path: Path, **arguments: float) -> None:
     risk = whole.tables["traffic"]["risk_per_flight_hour"]
     print(f"{name}: {whole}; {problem.n_events} pairs; {risk:.2e} an hour; {seconds:.1f} s")
     reached = whole.relative_error <= 0.05 and whole.evaluations <= 10**6 and not whole.warnings
-    verdict(f"{name}: 5% in a million evaluations, with no warning", reached)
+    remark(f"{name}: 5% in a million evaluations, with no warning", reached)
 
     total = variance = 0.0
     for seed, pair in enumerate(problem.pairs.aircraft, start=1):

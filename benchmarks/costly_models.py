@@ -4,7 +4,7 @@ import math
 import time
 
 import numpy as np
-from _report import finish, target
+from _report import aim, finish, target
 from scipy import stats
 
 import rarecore as rc
@@ -22,8 +22,8 @@ for name, problem, truth, samples, runs in [
     warned = np.mean([bool(result.warnings) for result in results])
     print(f"{name}: {ratios.mean():.3f} ± {error:.3f} of the truth; {warned:.0%} warned")
     target(f"{name}: standard errors", abs(ratios.mean() - 1) / error, 4)
-    target(f"{name}: one run's deviation", ratios.std(ddof=1), 0.05)
-    target(f"{name}: most calls", max(result.evaluations for result in results), 200_000)
+    aim(f"{name}: one run's deviation", ratios.std(ddof=1), 0.05)
+    aim(f"{name}: most calls", max(result.evaluations for result in results), 200_000)
 
 
 def bell(dimension: int, as_density: bool) -> rc.StaticEvent:

@@ -2,7 +2,7 @@
 
 import numpy as np
 from _dependent_problems import TRUTHS
-from _report import finish, target
+from _report import aim, finish, target
 
 import rarecore as rc
 
@@ -20,8 +20,8 @@ def main():
         print(f"{name}: {ratio:.4f} of the truth; medians of {calls:.0f} calls and {seconds:.2f} s")
         distances = [abs(result.estimate - truth) / result.std_error for result in results]
         target(f"{name}: the worst run, in standard errors", max(distances), 4)
-        target(f"{name}: the largest error", max(r.relative_error for r in results), PRECISION)
-        target(f"{name}: runs that warn", sum(bool(result.warnings) for result in results), 0)
+        aim(f"{name}: the largest error", max(r.relative_error for r in results), PRECISION)
+        aim(f"{name}: runs that warn", sum(bool(result.warnings) for result in results), 0)
     finish()
 
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 from _kernels import gaussian_mean_steps
-from _report import finish, target, verdict
+from _report import aim, finish, target, verdict
 from scipy import integrate
 
 import rarecore as rc
@@ -54,8 +54,8 @@ def main():
             print(f"{name}: {result}; {result.cpu_seconds:.1f} s")
             distance = abs(result.estimate - exact[STEP]) / result.std_error
             target(f"{name}: standard errors", distance, 4)
-            target(f"{name}: relative error", result.relative_error, 0.05)
-            target(f"{name}: steps", result.evaluations, 3e8)
+            aim(f"{name}: relative error", result.relative_error, 0.05)
+            aim(f"{name}: steps", result.evaluations, 3e8)
             verdict(f"{name}: no warning", not result.warnings)
     finish()
 

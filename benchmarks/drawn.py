@@ -22,7 +22,7 @@ import _drawn_systems
 import _drawn_vectors
 import numpy as np
 from _drawn_exact import log_uniform
-from _report import finish, target, verdict
+from _report import aim, finish, target, verdict
 from threadpoolctl import threadpool_limits
 
 import rarecore as rc
@@ -164,7 +164,7 @@ def report(outcomes):
     for name, summary in (families | precisions | {"all": whole}).items():
         print(f"{name}: {summary}")
     for name, summary in precisions.items():
-        target(f"{name}, the share that warn", summary.warned, 0.05)
+        aim(f"{name}, the share that warn", summary.warned, 0.05)
         verdict(
             f"{name}, coverage: {summary.coverage:.1%} (93% to 97%)",
             0.93 <= summary.coverage <= 0.97,

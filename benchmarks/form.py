@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import _openturns
 from _costly_problems import ROWS
-from _report import finish, target
+from _report import aim, finish, target
 
 import rarecore as rc
 
@@ -64,7 +64,7 @@ def compare(name, kind):
     )
     target(f"{title}: relative difference", abs(single.estimate / value - 1), 0.01)
     count = len(result.tables["design_points"]["beta"])
-    target(f"{title}: calls at the defaults", all_calls, calls * count, f"for {count} ")
+    aim(f"{title}: calls at the defaults", all_calls, calls * count, f"for {count} ")
 
 
 if __name__ == "__main__":

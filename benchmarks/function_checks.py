@@ -5,7 +5,7 @@ import warnings
 from unittest import mock
 
 import numpy as np
-from _report import finish, ratio_target, target
+from _report import aim, finish, ratio_target
 from scipy import stats
 
 import rarecore as rc
@@ -69,7 +69,7 @@ def seconds(build, seed: int) -> tuple[float, float]:
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "rarecore")
     for count in (1, 2, 3, 12):
-        target(f"extra calls of {count} simulators", extra_calls(count), 10)
+        aim(f"extra calls of {count} simulators", extra_calls(count), 10)
     for name, build in PROBLEMS.items():
         seconds(build, 0)  # Compiles rarecore's own kernels
         checks, runs = np.transpose([seconds(build, seed) for seed in range(ROUNDS)])

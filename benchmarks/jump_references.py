@@ -7,7 +7,7 @@ import argparse
 import math
 
 from _jump_models import MODELS
-from _report import finish, target, verdict
+from _report import aim, finish, verdict
 
 import rarecore as rc
 
@@ -41,5 +41,5 @@ for index, (name, build) in enumerate(MODELS.items()):
         and not result.warnings,
     )
 if MILD in costs and STIFF in costs:
-    target("three kinds, the cost at 0.001 over that at 0.01", costs[STIFF] / costs[MILD], 10)
+    aim("three kinds, the cost at 0.001 over that at 0.01", costs[STIFF] / costs[MILD], 10)
 finish()

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from _references import NAMED
-from _report import finish, target
+from _report import aim, finish
 
 import rarecore as rc
 
@@ -54,7 +54,7 @@ def without_importance():
     for name, pair in pairs.items():
         learned, made = (np.mean([v * n for v, n, _ in runs(each, range(4))]) for each in pair)
         note = f"({learned:.3g} against {made:.3g}) "
-        target(f"{name}: variance times steps, over the hand-made one's", learned / made, 3, note)
+        aim(f"{name}: variance times steps, over the hand-made one's", learned / made, 3, note)
 
 
 def serve():
@@ -83,7 +83,7 @@ def against(folder, names):
         ratio = costs[1:, 0].mean() / costs[1:, 1].mean()
         spreads = costs[1:].std(axis=0, ddof=1) / costs[1:].mean(axis=0)
         note = f"± {ratio * math.hypot(*spreads) / math.sqrt(RUNS):.2g} "
-        target(f"{name}: variance times seconds, over the other checkout's", ratio, 1.2, note)
+        aim(f"{name}: variance times seconds, over the other checkout's", ratio, 1.2, note)
     for server in servers:
         server.communicate()
 

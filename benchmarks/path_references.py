@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from _references import PATHS
-from _report import finish, study, target
+from _report import aim, finish, study, target
 
 import rarecore as rc
 from rarecore.models import (
@@ -49,7 +49,7 @@ def many_defaults():
             means.append(estimates.mean())
             errors.append(estimates.std(ddof=1) / math.sqrt(20) / means[-1])
             print(f"{defaults} defaults, {method.name}: {means[-1]:.3e} ± {errors[-1]:.1%}")
-        target(f"{defaults} defaults: the larger relative error", max(errors), 0.1)
+        aim(f"{defaults} defaults: the larger relative error", max(errors), 0.1)
         distance = abs(math.log(means[0] / means[1])) / math.hypot(*errors)
         target(f"{defaults} defaults: standard errors apart", distance, 4)
 

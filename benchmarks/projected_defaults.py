@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 from _coverage import LEAST_COVERED, Coverage
-from _report import finish, target, verdict
+from _report import aim, finish, target, verdict
 from scipy import integrate, special, stats
 
 import rarecore as rc
@@ -99,8 +99,8 @@ def measure(name, problem, truth, runs):
 if __name__ == "__main__":
     for name, problem in {"quadratic": QUADRATIC, "banana": BANANA}.items():
         if found := measure(name, problem, problem.reference, RUNS):
-            target(f"{name}: one run's deviation", found.ratios.std(ddof=1), 0.14)
-            target(f"{name}: share that warns", found.warned.mean(), 0.1)
+            aim(f"{name}: one run's deviation", found.ratios.std(ddof=1), 0.14)
+            aim(f"{name}: share that warns", found.warned.mean(), 0.1)
             verdict(f"{name}: the others cover", found.quiet_coverage >= LEAST_COVERED)
     for name, (problem, truth) in OTHERS.items():
         if found := measure(name, problem, truth, OTHER_RUNS):

@@ -6,7 +6,7 @@ python benchmarks/sensitivity.py [few_calls]
 import sys
 
 import numpy as np
-from _report import finish, target, verdict
+from _report import aim, finish, target, verdict
 from _sensitivity_problems import (
     KINDS,
     clayton_load,
@@ -50,7 +50,7 @@ def one_run():
     print(f"strength_and_load: {result}\n  {table}")
     errors = [table[f"{kind}_error"] / abs(known.exact[kind]) for kind in KINDS]
     target("  standard errors from the truth", abs(known.distances(result)).max(), 4)
-    target("  relative error", np.max(errors), 0.1)
+    aim("  relative error", np.max(errors), 0.1)
 
 
 def many_calls():

@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from _report import finish, target
+from _report import aim, finish
 
 from pipelines import run_study
 from pipelines.cluster.start import local_cluster
@@ -44,5 +44,5 @@ if __name__ == "__main__":
     with local_cluster(WORKERS) as address:
         idle_share(address, "monte_carlo]\nsamples = 400")  # The workers load SciPy.
         for method in ("subset_simulation]\nparticles = 4000", "lipschitz_bounds]\nbudget = 5000"):
-            target(f"{method.split(']')[0]}: idle share", idle_share(address, method), 0.2)
+            aim(f"{method.split(']')[0]}: idle share", idle_share(address, method), 0.2)
     finish()

@@ -4,7 +4,7 @@ import resource
 import time
 
 import numpy as np
-from _report import finish, interleaved, ratio_target, target
+from _report import aim, finish, interleaved, ratio_target
 from threadpoolctl import threadpool_limits
 
 import rarecore as rc
@@ -28,7 +28,7 @@ def bare_product() -> float:
 
 aloe()
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts kilobytes.
-target("ALOE: the whole process's peak memory, in MB", peak, 500)
+aim("ALOE: the whole process's peak memory, in MB", peak, 500)
 seconds = interleaved({"aloe": aloe, "bare": bare_product}, rounds=3)
 ratio_target("ALOE over the bare matrix product", seconds["aloe"] / seconds["bare"], 2)
 
@@ -63,5 +63,5 @@ results = [rc.estimate(linear, rc.SubsetSimulation(), rng=seed) for seed in rang
 squares = np.array([(result.estimate / linear.reference - 1) ** 2 for result in results])
 squares *= np.mean([result.evaluations for result in results])
 note = f"± {squares.std() / np.sqrt(len(squares)):.0f} "
-target("subset simulation: relative variance times calls", squares.mean(), 1100, note)
+aim("subset simulation: relative variance times calls", squares.mean(), 1100, note)
 finish()

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 from _costly_problems import ROWS
-from _report import finish, target
+from _report import aim, finish, target
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as peer
 from threadpoolctl import threadpool_limits
@@ -77,7 +77,7 @@ for name, event in [
     ("damped_oscillator", ROWS["damped_oscillator"].event),
     ("40 inputs", rough_sum(40)),
 ]:
-    target(f"{name}: seconds for a call at {SIZE} calls", seconds_for_a_call(event), 1)
+    aim(f"{name}: seconds for a call at {SIZE} calls", seconds_for_a_call(event), 1)
 for dimension in (8, 40):
     beside_scikit_learn(dimension)
 for likelihood._MAX_VECTORS, name in ((4, "a fitted metric"), (0, "scikit-learn's lengths alone")):

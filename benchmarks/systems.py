@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 from _drawn_exact import beyond, rotation
 from _drawn_systems import probability
-from _report import finish, target, verdict
+from _report import aim, finish, verdict
 from scipy import special, stats
 
 import rarecore as rc
@@ -55,7 +55,7 @@ def units():
             calls.append(np.mean([result.evaluations for result in results]))
             ratios = ", ".join(f"{result.estimate / truth:.3f}" for result in results)
             print(f"{method.name}, scales to {scales[-1]:g}: {calls[-1]:.3g} calls; {ratios}")
-        target(f"{method.name}, calls in unlike units over equal ones", calls[1] / calls[0], 2)
+        aim(f"{method.name}, calls in unlike units over equal ones", calls[1] / calls[0], 2)
 
 
 def flat():

@@ -1,7 +1,7 @@
 """A model that is another program: it reads a file of inputs, and writes a file with its answer.
 
 Each call gets a folder of its own and a time limit. One that goes wrong is tried again, and then
-fails the run with a message that names the input and the folder. docs/programs.md has more.
+fails the run with a message that names the input and the folder. docs/how-to/programs.md has more.
 """
 
 import sys

@@ -26,7 +26,7 @@ def listing() -> Iterator[str]:
 
 
 def manual_page() -> str:
-    """Return the text of docs/options.md."""
+    """Return the text of docs/reference/options.md."""
     lines = ["# Options", "", "`make options` writes this page from the code."]
     for title, owners in _SECTIONS.items():
         lines += ["", f"## {title}"]

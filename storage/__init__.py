@@ -1,4 +1,4 @@
-"""The Zarr format of rarecore's results. Plain xarray reads it; see docs/store.md.
+"""The Zarr format of rarecore's results. Plain xarray reads it; see docs/reference/store.md.
 
 Read in this order:
 

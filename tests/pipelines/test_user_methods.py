@@ -85,7 +85,7 @@ def test_the_example_is_short_and_uses_public_names_only():
     from_rarecore = {node.attr for node in attributes if ast.unparse(node.value) == "rc"}
     assert from_rarecore <= set(rc.__all__)
     assert "from rarecore" not in METHOD
-    assert f"```python\n{METHOD}```" in (ROOT / "docs/own-method.md").read_text()
+    assert f"```python\n{METHOD}```" in (ROOT / "docs/developer/add-a-method.md").read_text()
 
 
 def test_it_gives_the_same_right_numbers_wherever_it_runs(tmp_path, scheduler):

@@ -5,7 +5,7 @@ READY := .venv/ready
 PACKAGES := --constraint constraints.txt --editable '.[dev,grid,jobqueue,s3]'
 
 .PHONY: demo quick test lint install peers speed benchmarks statistics options constraints ngspice \
-	lowest slurm soak
+	lowest slurm soak docs outputs
 
 demo: $(READY)
 	$(BIN)/rarecore run examples/crossing.toml --out results/crossing.zarr
@@ -32,8 +32,8 @@ benchmarks: SCRIPTS := benchmarks/[a-z]*.py
 benchmarks: ALSO := benchmarks/drawn.py jumps --problems 750 --first-seed 900000
 benchmarks: statistics
 speed benchmarks: peers
-	missed=0; for script in $(SCRIPTS); do $(BIN)/python $$script || missed=1; done; \
-	$(if $(ALSO),$(BIN)/python $(ALSO) || missed=1;) exit $$missed
+	wrong=0; for script in $(SCRIPTS); do $(BIN)/python $$script || wrong=1; done; \
+	$(if $(ALSO),$(BIN)/python $(ALSO) || wrong=1;) exit $$wrong
 
 statistics: $(READY)
 	$(BIN)/pytest benchmarks/long_statistics --numprocesses 2
@@ -80,6 +80,12 @@ lowest: $(READY)
 	$(LOWEST)/bin/rarecore run .ci/lowest.toml --workers 2 --fan-out batches --no-prefect \
 		--out $(LOWEST)/paths.zarr
 	$(LOWEST)/bin/rarecore report $(LOWEST)/paths.zarr --out $(LOWEST)/paths.html
+
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
+
+outputs: $(READY)
+	$(BIN)/python tests/support/manual.py
 
 options: $(READY)
 	$(BIN)/python -c 'from flows.listing import manual_page as p; print(p(), end="")' > docs/reference/options.md

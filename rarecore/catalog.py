@@ -1,6 +1,6 @@
 """The built-in methods and targets, by the names that study files use.
 
-To add a method, add its class to the list below. Study files, `rarecore list` and docs/reference/options.md
+To add a method, add its class to the list below. Study files, `rarecore list` and the manual
 then read its options from its fields and its docstring. The models are listed in `rarecore.models`.
 """
 

@@ -77,7 +77,7 @@ class Lines:
     def terms(self, rng: np.random.Generator, log_limits: Floats) -> Floats:
         """Return each hit's term, with the shape of the axis's speeds.
 
-        It is 0 in a window whose log probability is below its `log_limits`: see `narrow_windows.py`.
+        It is 0 in a window that is narrower than the line's limit: see `narrow_windows.py`.
         """
         speeds = self.axis.speeds(self.latent)
         positions = self.positions

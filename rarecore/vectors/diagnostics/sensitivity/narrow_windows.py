@@ -6,8 +6,8 @@ never sampled, though it can rule that input's derivatives.
 
 Such windows are left to N *fresh* lines, which are drawn whatever their windows are. Half of those
 have the inputs' own law, and half are shifted to the hits' mean. If their density is r times that
-law's, n hits meet a line n m / p times for the N r times that they do. So they take over the windows
-with m < p r N / n, and `ends.py` leaves those out.
+law's, n hits meet a line n m / p times for the N r times that they do. So they take over the
+windows with m < p r N / n, and `ends.py` leaves those out.
 """
 
 import functools

@@ -37,7 +37,7 @@ def headline(results: Results, n_notices: int) -> Headline:
     trust = (
         f"Do not rely on this before you have read the {plural(n_notices, 'warning')} below."
         if n_notices
-        else "No run warned or failed, so this can be relied on as far as the model is right."
+        else "No run warned or failed: given the model, the checks found no reason to doubt this."
     )
     return Headline(_finding(results), _verdict(results), trust, _date(results), n_notices > 0)
 
@@ -59,15 +59,15 @@ def _finding(results: Results) -> str:
         return results.summary["mean"][case], results.summary["log_mean"][case]
 
     least, greatest = (
-        f"{_value(results, case)} at {results.point_title(case[1:])}"
+        f"at {results.point_title(case[1:])}, where it is {_value(results, case)}"
         for case in (min(cases, key=size), max(cases, key=size))
     )
     if len(cases) == 1:
-        return f"Of {n_points:,} points only one has a result: {estimand} is {least}."
+        return f"Of {n_points:,} points only one has a value for {estimand}: that {least}."
     extent = f"the {n_points:,} points of the sweep"
     if len(cases) < n_points:
         extent = f"the {len(cases):,} of its {n_points:,} points that have a result"
-    return f"Over {extent}, {estimand} runs from {least} to {greatest}."
+    return f"Over {extent}, {estimand} is greatest {greatest}. It is least {least}."
 
 
 def _best_cases(results: Results) -> list[Cell]:

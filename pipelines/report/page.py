@@ -1,8 +1,10 @@
 """Write the report: one HTML page that holds its own pictures."""
 
+import html
 import json
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -91,6 +93,11 @@ def _pictures(results: Results, kind: str, along: str | None = None) -> Iterator
         yield _Picture(data_url(canvas.figure), description, canvas.altered_names)
 
 
+def _with_whole_numbers(text: str) -> str:
+    """Return a text as HTML in which no line breaks at the sign of an exponent."""
+    return re.sub(r"[\d.]+e-\d+", r'<span class="number">\g<0></span>', html.escape(text))
+
+
 def _page(results: Results) -> str:
     """Return the page's HTML."""
     axes, labels = results.swept_axes, results.labels["method"]
@@ -113,6 +120,7 @@ def _page(results: Results) -> str:
     record = json.dumps(dict(results.tree.attrs), indent=2, ensure_ascii=False, default=str)
     all_notices = list(notices(results))
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["whole_numbers"] = _with_whole_numbers
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     return environment.from_string(template).render(
         study=results.study,

@@ -63,7 +63,7 @@ def test_one_point_is_stated_with_its_event_units_date_and_trust(tmp_path):
         "The <dyke> overtops in a year. The probability that the score is at least 2 is "
         f"{row['mean']:.4g} a year (95% interval {row['ci_low']:.4g} to {row['ci_high']:.4g}). "
         f"That is under the limit of 0.1 a year. The study was run on {created:%Y-%m-%d at %H:%M} "
-        "UTC. No run warned or failed, so this can be relied on as far as the model is right."
+        "UTC. No run warned or failed: given the model, the checks found no reason to doubt this."
     )
 
 
@@ -73,7 +73,8 @@ def test_only_a_trusted_interval_on_one_side_decides(tmp_path):
     # The second fails, the third's true value is the limit, and the last has no hit.
     assert sides == ["over", "undecided", "undecided", "under", "undecided"]
     text = opening(result.store)
-    assert "the probability that the score is at least its threshold runs from 0 a year" in text
+    assert "the score is at least its threshold is greatest at threshold = 1, where it is" in text
+    assert "It is least at threshold = 6, where it is 0 a year" in text
     assert "1 point under, 1 over, 3 undecided." in text
     assert "Do not rely on this" in text
     keys = {each.get_text() for each in plot(result.store).legends[0].get_texts()}

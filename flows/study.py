@@ -116,13 +116,15 @@ def _study(
     if result is None:
         return Cancelled(message=f"Cancelled. Running it again resumes {location}.")
     _log_doubts(result)
+    if verdict := display.against_limit(result.rows):
+        get_run_logger().info("%s", verdict)
     _publish(_run_name(), _table(result.rows))
     if result.summary["replicates"].any():
         _publish_plot(_run_name(), str(location))
     if result.failures:
         raise RunsFailedError(result)
     warned = display.warned(result.rows)
-    if message := f"{warned} {display.against_limit(result.rows)}".strip():
+    if message := f"{warned} {verdict}".strip():
         # Of the type COMPLETED, since a retry would give the same numbers and the same warnings.
         return Completed(name="Warned" if warned else "Completed", message=message, data=result)
     return result

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pipelines.defaults import MEAN_TIME
 from pipelines.report.data import Cell, Results
 from pipelines.results import limit
 from pipelines.results.provenance import CONTINUED, CREATED, ESTIMAND
 from pipelines.results.text import label, limit_counts, number, plural, span, text_rows
+from rarecore.stats.cautions import Caution
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ def headline(results: Results, n_notices: int) -> Headline:
     trust = (
         f"Do not rely on this before you have read the {plural(n_notices, 'warning')} below."
         if n_notices
-        else "No run warned or failed: given the model, the checks found no reason to doubt this."
+        else "No run warned or failed. A narrow way to the event can still have been missed."
     )
     return Headline(_finding(results), _verdict(results), trust, _date(results), n_notices > 0)
 
@@ -89,6 +92,14 @@ def _value(results: Results, case: Cell) -> str:
     units = f" {results.study['units']}" if "units" in results.study else ""
     value = f"{number(row['mean'], row['log_mean'])}{units}"
     interval = texts["95% interval"]
+    if math.isinf(row["mean"]):
+        return "infinite"
+    if row["warnings"] & Caution.APPROXIMATE.bit:
+        return f"about {value} (an approximation, with no error bar)"
+    if math.isnan(row["std_error"]) and "bounds" in results.tree.children:
+        return f"within the bounds {interval}{units}"
+    if row["warnings"] & Caution.FAILED_CALLS.bit and "mean_if_safe" in row:
+        value = f"{number(row['mean_if_safe'])} to {value}, as its failed calls are counted"
     text = f"{value} ({'with no error bar' if interval == '-' else f'95% interval {interval}'})"
     factors = limit.flight_hour_factors(results.tree)
     if factors is not None and math.isfinite(factor := factors.values[case]):
@@ -106,16 +117,31 @@ def _verdict(results: Results) -> str:
     if limit.flight_hour_factors(results.tree) is not None:
         units = "accidents for a flight hour"
     named = f"the limit of {label(limit.stated_limit(results.tree))} {units}".rstrip()
-    by_point = np.moveaxis(verdicts.values, 0, -1)
-    counts = collections.Counter[str]()
-    for point in results.points:  # Methods that contradict each other leave a point undecided.
-        decided = set(by_point[point]) - {limit.UNDECIDED}
-        counts[str(decided.pop()) if len(decided) == 1 else limit.UNDECIDED] += 1
-    if counts.total() > 1:
-        return f"Against {named}: {limit_counts(counts, 'point')}."
-    if counts[limit.UNDECIDED]:
-        return f"Whether that is under {named} is undecided."
-    return f"That is {next(iter(counts))} {named}."
+    sides = _by_point(results, verdicts.values)
+    counts = collections.Counter(sides)
+    if len(sides) > 1:
+        sentence = f"Against {named}: {limit_counts(counts, 'point')}."
+    elif counts[limit.UNDECIDED]:
+        sentence = f"Whether that is under {named} is undecided."
+    else:
+        sentence = f"That is {sides[0]} {named}."
+    # Or a point that is far over the limit, but has a warning, would hide among the undecided.
+    apparent = _by_point(results, limit.interval_sides(results.tree).values)
+    pairs = collections.Counter(zip(sides, apparent, strict=True))
+    for side in (limit.OVER, limit.UNDER):
+        if count := pairs[limit.UNDECIDED, side]:
+            sentence += f" At {plural(count, 'undecided point')} the interval is {side} it, but"
+            sentence += " runs are missing or have warned."
+    if MEAN_TIME in results.quantities(results.cases):
+        sentence += " Over means a longer time until the event."
+    return sentence
+
+
+def _by_point(results: Results, sides: NDArray[np.str_]) -> list[str]:
+    """Return the side of each point. Methods that contradict each other leave it undecided."""
+    of_methods = np.moveaxis(sides, 0, -1)
+    decided = (set(of_methods[point]) - {limit.UNDECIDED} for point in results.points)
+    return [str(each.pop()) if len(each) == 1 else limit.UNDECIDED for each in decided]
 
 
 def _date(results: Results) -> str:

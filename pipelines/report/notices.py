@@ -43,7 +43,8 @@ def notices(results: Results) -> Iterator[Notice]:
     if pending := pending_runs(results.tree):
         yield Notice(
             f"{plural(pending, 'run')} pending",
-            "The numbers are of the finished runs alone. Run the study again to finish it.",
+            "The numbers are of the finished runs alone. Run the study again to finish it, "
+            "with every sweep value and method that the store has.",
         )
     yield from _warnings(results)
     if points := _disagreements(results):

@@ -47,16 +47,24 @@ def verdicts(tree: xarray.DataTree) -> xarray.DataArray | None:
     """Return `UNDER`, `OVER` or `UNDECIDED` for each case, or None if there is no limit.
 
     A case is decided if it is trusted, and its whole 95% interval lies on one side of the limit.
+    """
+    if stated_limit(tree) is None:
+        return None
+    return interval_sides(tree).where(is_trusted(tree), UNDECIDED)
+
+
+def interval_sides(tree: xarray.DataTree) -> xarray.DataArray:
+    """Return the side of the limit on which each case's interval lies, whether or not it holds.
+
     A limit on collisions is one on the accidents for a flight hour, as regulators state it.
     """
     limit = stated_limit(tree)
-    if limit is None:
-        return None
     factors = flight_hour_factors(tree)
     summary = tree["summary"].dataset
-    low, high = (
-        summary[end] * (1 if factors is None else factors) for end in ("ci_low", "ci_high")
-    )
-    trusted = is_trusted(tree)
-    sides = [(trusted & (high < limit)).values, (trusted & (low > limit)).values]
-    return trusted.copy(data=np.select(sides, [UNDER, OVER], UNDECIDED))
+    factor = 1 if factors is None else factors.values
+    low, high = (summary[end].values * factor for end in ("ci_low", "ci_high"))
+    quantities = find_variable(tree, "summary", "quantity")
+    if quantities is not None and len(set(quantities.values.flat) - {""}) > 1:
+        limit = np.nan  # Earlier studies have left other kinds of answer in the store.
+    sides = np.select([high < limit, low > limit], [UNDER, OVER], UNDECIDED)
+    return xarray.DataArray(sides, dims=summary["mean"].dims)

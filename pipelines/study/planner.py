@@ -158,6 +158,7 @@ def plan_of(study: Study, memory: float) -> Plan:
                     references[cell] = problem.reference
         if all(case.failure for case in cases):
             raise InputError(f"[model]{points[0].title}: {cases[0].failure}")
+        _check_statements(study, cases)
         model = model.as_observed(list(files_by_point.values()))
     resolved = _as_json(study, signature, makers, axes, as_given=True)
     defaults = _as_json(study, signature, makers, axes, as_given=False)
@@ -271,6 +272,17 @@ def _check_case(case: Case, problem: Problem | str, memory: float) -> Case:
         is_simulator=problem.is_simulator,
         allow_failures=isinstance(problem, VectorProblem) and problem.allow_failures,
     )
+
+
+def _check_statements(study: Study, cases: Sequence[Case]) -> None:
+    """Raise `InputError` if one limit or one unit would stand for unlike quantities."""
+    quantities = sorted({case.quantity for case in cases if not case.failure})
+    for key in ("limit", "units"):
+        if key in study.statements and len(quantities) > 1:
+            raise InputError(
+                f"{key} cannot hold for both a {quantities[0]} and a {quantities[1]}. Remove it, "
+                "or write a study for each of them."
+            )
 
 
 def _quantity(problem: Problem, target: Target | None) -> str:

@@ -63,7 +63,7 @@ def test_one_point_is_stated_with_its_event_units_date_and_trust(tmp_path):
         "The <dyke> overtops in a year. The probability that the score is at least 2 is "
         f"{row['mean']:.4g} a year (95% interval {row['ci_low']:.4g} to {row['ci_high']:.4g}). "
         f"That is under the limit of 0.1 a year. The study was run on {created:%Y-%m-%d at %H:%M} "
-        "UTC. No run warned or failed: given the model, the checks found no reason to doubt this."
+        "UTC. No run warned or failed. A narrow way to the event can still have been missed."
     )
 
 
@@ -76,6 +76,7 @@ def test_only_a_trusted_interval_on_one_side_decides(tmp_path):
     assert "the score is at least its threshold is greatest at threshold = 1, where it is" in text
     assert "It is least at threshold = 6, where it is 0 a year" in text
     assert "1 point under, 1 over, 3 undecided." in text
+    assert "At 1 undecided point the interval is under it" in text
     assert "Do not rely on this" in text
     keys = {each.get_text() for each in plot(result.store).legends[0].get_texts()}
     assert {"limit", "no value: warned, or runs failed"} <= keys
@@ -109,6 +110,31 @@ def test_a_limit_on_collisions_is_for_a_flight_hour(tmp_path, pytestconfig):
     [row] = run(tmp_path, f"limit = {between}\n{study}").rows
     assert row["against limit"] == ("under" if risk < probability else "over")
     assert f"or {risk:.3e} accidents for a flight hour" in opening(store)
+
+
+def test_a_point_over_the_limit_does_not_hide_when_it_lacks_runs(tmp_path):
+    run(tmp_path, STUDY + "    [sweep]\n    threshold = [1]")
+    store = run(tmp_path, "    replicates = 2" + STUDY + "    [sweep]\n    threshold = [3]").store
+    assert "0 over, 1 undecided. At 1 undecided point the interval is over it" in opening(store)
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "words"),
+    [
+        ("lipschitz_toy", "lipschitz_bounds", "is within the bounds 2.0"),
+        ("linear", "form", "(an approximation, with no error bar)"),
+    ],
+)
+def test_bounds_and_approximations_are_not_called_intervals(tmp_path, model, method, words):
+    text = opening(run(tmp_path, f'[model]\nuse = "{model}"\n[methods.{method}]').store)
+    assert words in text
+    assert "95%" not in text
+
+
+def test_one_limit_is_refused_for_unlike_quantities(tmp_path):
+    study = 'limit = 1\n[model]\nuse = "repairable_system"\n[sweep]\n'
+    with pytest.raises(rc.InputError, match="both a long-run share and a mean time"):
+        run(tmp_path, study + 'question = ["mean_time", "share"]')
 
 
 def test_a_store_can_be_written_as_netcdf(tmp_path):

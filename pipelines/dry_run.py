@@ -15,6 +15,7 @@ from pipelines.results.records import fault_in_tables
 from pipelines.study.planner import Plan
 from pipelines.worker.jobs import Case, prepare_case, run_replicate
 from pipelines.worker.user_code import describe
+from rarecore.auto.method import Auto
 from rarecore.core.method import Precomputed
 from rarecore.core.result import Result
 from rarecore.stats.cautions import Caution
@@ -125,6 +126,10 @@ def _measure_cost(plan: Plan, case: Case) -> list[tuple[float, ...]]:
     table = result.tables.get("auto") or result.tables.get("draws", {})
     trial_evaluations = table.get("pilot_evaluations", 0)
     fixed = spent * trial_evaluations / max(result.evaluations, 1)
+    if isinstance(case.method, Auto) and result.relative_error > 0:
+        # A coarse run is often more precise than was asked, and so stands for a larger one.
+        worth = full_size * (case.method.relative_error / result.relative_error) ** 2
+        size = round(min(max(worth, size), full_size))
     return [(0, *(spent - fixed) / size), (runs, *(fixed + precomputation))]
 
 

@@ -62,7 +62,7 @@ def plot(
     if not isinstance(store, str | os.PathLike | Result):
         raise InputError(
             "plot takes a store's folder or URL, or a result of rarecore.estimate, and not a value "
-            f"of the type {type(store).__name__}. For the result of run_study, give its `store`."
+            f"of the type {type(store).__name__}. Give its attribute `store`, if it has one."
         )
     whole = Results.of(as_store(store)) if isinstance(store, Result) else Results.open(store)
     results = whole.at(at or {})

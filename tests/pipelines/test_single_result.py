@@ -50,7 +50,7 @@ def test_it_is_plotted_as_a_store_is(result, kind):
 
 
 def test_what_is_no_result_is_refused():
-    with pytest.raises(rc.InputError, match="give its `store`"):
+    with pytest.raises(rc.InputError, match="or a result of rarecore"):
         pipelines.plot(3)
     with pytest.raises(rc.InputError, match="open_store"):
         pipelines.to_xarray("out.zarr")

@@ -107,7 +107,8 @@ class Sweep:
         self.rerun()
         assert not stored & set(self.started())
         assert_same_bits(self.out, self.whole)
-        assert xr.open_zarr(self.out).attrs == xr.open_zarr(self.whole).attrs
+        undated = {"created": None, "continued": None}
+        assert xr.open_zarr(self.out).attrs | undated == xr.open_zarr(self.whole).attrs | undated
         assert files(self.out) == files(self.whole)
 
 

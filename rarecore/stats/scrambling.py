@@ -33,10 +33,10 @@ _SOBOL_RECURRENCES = (
 # The most coordinates that a point can have. A scrambling has too few points to be even in more.
 MAX_DIMENSION = 1 + len(_SOBOL_RECURRENCES)
 
-# Tuned: the error is at least this fraction of what independent points would give. Even points
-# remove the variance of the common weights, but not that of large ones too rare to have been drawn,
-# and the scramblings may even all agree. benchmarks/drawn.py checks the coverage.
-_MIN_ERROR_FRACTION = 0.25
+# Tuned: this fraction of the error of independent points is added to the scramblings' own, in
+# quadrature. Even points remove the variance of the common weights, but not that of large ones too
+# rare to have been drawn. Without it, the copulas of benchmarks/drawn.py cover in 93% of runs.
+_UNSEEN_ERROR_FRACTION = 0.25
 
 
 def scrambled_points(
@@ -146,6 +146,6 @@ class ScramblingSums:
         error = math.sqrt(deviations @ deviations * self.count / (self.count - 1))
         return replace(
             independent,
-            relative_error=max(error, _MIN_ERROR_FRACTION * independent.relative_error),
+            relative_error=math.hypot(error, _UNSEEN_ERROR_FRACTION * independent.relative_error),
             dof=min(independent.dof, self.count - 1),
         )

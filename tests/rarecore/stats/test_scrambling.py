@@ -43,7 +43,7 @@ def error_bars(log_weight, rng):
     return ScramblingSums.of(log_weights[rows], rows, size, 32).error_bar(independent), independent
 
 
-def test_the_error_is_the_true_one_and_far_below_that_of_independent_points():
+def test_the_error_is_the_true_one_with_an_allowance_and_far_below_the_independent_one():
     def in_disc(points):
         return np.where((points**2).sum(axis=1) < 0.5, -700.0, -np.inf)  # Its square underflows.
 
@@ -52,11 +52,14 @@ def test_the_error_is_the_true_one_and_far_below_that_of_independent_points():
     errors = np.expm1([bar.log_estimate + 700 - math.log(math.pi / 8) for bar, _ in pairs])
     claimed = np.sqrt(np.mean([bar.relative_error**2 for bar, _ in pairs]))
     assert abs(errors.mean()) < 4 * claimed / math.sqrt(300)
-    assert errors.std() / claimed == pytest.approx(1, abs=4 / math.sqrt(600))
+    allowance = np.sqrt(np.mean([plain.relative_error**2 for _, plain in pairs])) / 4
+    assert errors.std() / math.sqrt(claimed**2 - allowance**2) == pytest.approx(
+        1, abs=4 / math.sqrt(600)
+    )
     assert claimed < pairs[0][1].relative_error / 2
     assert pairs[0][0].dof == 31
 
 
 def test_scramblings_that_agree_do_not_prove_a_tiny_error():
     bar, independent = error_bars(lambda points: np.log(points[:, 0]), np.random.default_rng(2))
-    assert bar.relative_error == independent.relative_error / 4
+    assert 1 <= bar.relative_error / (independent.relative_error / 4) < 1.01

@@ -165,10 +165,8 @@ def report(outcomes):
         print(f"{name}: {summary}")
     for name, summary in precisions.items():
         aim(f"{name}, the share that warn", summary.warned, 0.05)
-        verdict(
-            f"{name}, coverage: {summary.coverage:.1%} (93% to 97%)",
-            0.93 <= summary.coverage <= 0.97,
-        )
+        verdict(f"{name}, coverage: {summary.coverage:.1%} (93% or more)", summary.coverage >= 0.93)
+        aim(f"{name}, coverage", summary.coverage, 0.97)  # Wider intervals are only wasteful.
         target(
             f"{name}, the size of the mean error in standard errors",
             abs(summary.mean_distance),

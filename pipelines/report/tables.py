@@ -215,12 +215,13 @@ def design_points(results: Results) -> Table:
 def diagnostics(results: Results) -> Table:
     """Return the table of costs, and of the other variables that have one value for a run."""
     finished = results.finished
+    run_dims = results.tree.dataset["status"].dims
     singles = {
         (group, str(name)): results.runs_with(group, str(name))
         for group, node in results.tree.children.items()
         for name, variable in node.dataset.data_vars.items()
-        if variable.ndim == results.status.ndim
-        and schema_name(group) not in (_PILOTS, "failed_calls")
+        if variable.dims == run_dims
+        and schema_name(group) != "failed_calls"
         and not str(name).startswith("log_")
     }
 

@@ -163,8 +163,9 @@ def print_rankings(
         for ranking in own:
             top = ranking.top(_RANKED_VALUES)
             names = (name if name.isprintable() else repr(name) for name in top.names)
-            values = (f"{name} {text}" for name, text in zip(names, top.texts(), strict=True))
-            print(f"  {top.variable.column}: {'; '.join(values)}")
+            parts = [f"{name} {text}" for name, text in zip(names, top.texts(), strict=True)]
+            parts += [top.missing_text] if top.missing else []
+            print(f"  {top.variable.column}: {'; '.join(parts)}")
     if len(rankings) > _RANKED_CASES:
         print(f"\nAnd {plural(len(rankings) - _RANKED_CASES, 'more case')}: see --csv.")
 

@@ -257,6 +257,7 @@ TABLES = {
         "coordinate_name": Variable("name of the input", "str", "", _INPUT),
         "event_name": Variable("name of the event or the part", "str", "", _EVENT),
         "cut_set_name": Variable("name of the cut set", "str", "", ("cut_set",)),
+        "flight_name": Variable("name of the flight", "str", "", ("flight",)),
     },
     "surrogate": {
         "rounds": Variable("batches of calls, one after another", "int64", -1),

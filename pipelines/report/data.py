@@ -109,6 +109,13 @@ class Results:
         return self.study.get("target", {}).get("quantity", "estimate")
 
     @functools.cached_property
+    def units(self) -> str:
+        """The study's units, or "" if earlier studies left other kinds of answer in the store."""
+        named = self.summary.get(QUANTITY)
+        is_mixed = named is not None and len(set(named.flat) - {""}) > 1
+        return "" if is_mixed else self.study.get("units", "")
+
+    @functools.cached_property
     def has_only_long_runs(self) -> bool:
         """Whether every case is a mean time or a long-run share."""
         quantities = self.quantities(self.cases)
@@ -158,13 +165,18 @@ class Results:
 
     def input_name(self, case: Cell, column: int) -> str:
         """Return the user's name for one of a case's inputs, or else one such as "x[0]"."""
-        names = () if self._input_names is None else self._input_names.values[case]
-        return (names[column] if column < len(names) else "") or default_name("coordinate", column)
+        names = self.names("coordinate", case)
+        return names[column] if column < len(names) else default_name("coordinate", column)
+
+    def names(self, dim: str, case: Cell) -> list[str]:
+        """Return the user's names of a case's inputs or flights, or none if the store has none."""
+        names = self._names[dim]
+        return [] if names is None else [name for name in names.values[case] if name]
 
     @functools.cached_property
-    def _input_names(self) -> xarray.DataArray | None:
-        """The names of each case's inputs, if the store has any."""
-        return names_along(self.tree, "coordinate")
+    def _names(self) -> dict[str, xarray.DataArray | None]:
+        """Every case's names along each of those two dimensions."""
+        return {dim: names_along(self.tree, dim) for dim in ("coordinate", "flight")}
 
     def point_title(self, point: Cell, without: str | None = None) -> str:
         """Return a text such as "threshold = 4, dt = 0.1", leaving out the axis `without`."""

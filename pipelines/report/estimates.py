@@ -4,10 +4,19 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator
 
 from pipelines.report.bars import Bars, Scale
 from pipelines.report.data import Cell, Results, spread
-from pipelines.report.figure import GREY, MAX_COLOURS, PanelFigure, colour, count_along, plain
+from pipelines.report.figure import (
+    GREY,
+    MAX_COLOURS,
+    PanelFigure,
+    colour,
+    count_along,
+    plain,
+    set_ticks,
+)
 from pipelines.results.limit import flight_hour_factors, stated_limit
 from pipelines.results.text import shorten
 from rarecore.util.arrays import Floats
@@ -66,7 +75,7 @@ def _limits(results: Results, cases: Sequence[Cell], measure: Measure) -> Bars:
 
 def _units(results: Results, measure: Measure) -> str:
     """Return the units that the study states, if they are those of this measure."""
-    return results.study.get("units", "") if measure is means else ""
+    return results.units if measure is means else ""
 
 
 def estimates(canvas: PanelFigure, results: Results, along: str | None = None) -> None:
@@ -116,16 +125,20 @@ def _by_axis(
     starts = [point for point in results.points if point[slot] == places[0]]
     starts = canvas.at_most(starts, _MAX_PANELS, "combinations of the other axes")
     panels = canvas.panels(len(starts), height=4 if len(starts) == 1 else 3)
-    for start, panel in zip(starts, panels, strict=True):
-        canvas.title(panel, results.point_title(start, without=axis))
+    contents = []
+    for start in starts:
         points = [(*start[:slot], place, *start[slot + 1 :]) for place in places]
         series = [measure(results, [(method, *point) for point in points]) for method in shown]
         cases = [(shown[0], *point) for point in points]
-        truths = _truths(results, cases, measure)
-        limits = _limits(results, cases, measure)
-        everything = [*series, truths, limits]
-        scale = Scale(canvas, panel, everything, name(cases), units=_units(results, measure))
-        across = _lay_axis(panel, results, axis, _MAX_TICKS // min(len(starts), 2))
+        drawn = [*series, _truths(results, cases, measure), _limits(results, cases, measure)]
+        contents.append((name(cases), drawn))
+    for start, panel, (quantity, drawn) in zip(starts, panels, contents, strict=True):
+        canvas.title(panel, results.point_title(start, without=axis))
+        *series, truths, limits = drawn
+        # Panels of one quantity share a scale, so that they can be compared by eye.
+        alike = [bars for other, own in contents if other == quantity for bars in own]
+        scale = Scale(canvas, panel, alike, quantity, units=_units(results, measure))
+        across = _lay_axis(panel, results, axis, _MAX_TICKS // canvas.n_columns)
         for rank, (method, bars) in enumerate(zip(shown, series, strict=True)):
             shift = (rank - (len(shown) - 1) / 2) * min(5, 40 / len(places))
             color = _colour(results, method, rank)
@@ -156,6 +169,10 @@ def _lay_axis(panel: Axes, results: Results, axis: str, max_ticks: int) -> Float
         margin = 0.06 * np.ptp(reach) or 0.1 * abs(reach[0]) or 1
         ends = reach + np.array([-margin, margin])
         panel.set_xlim(*panel.xaxis.get_transform().inverted().transform(ends))
+        set_ticks(panel.xaxis, max_ticks)
+        gaps = np.diff(panel.xaxis.get_transform().transform(across))
+        if (max_ticks * gaps >= np.ptp(reach)).all():  # Each value has room for its own label.
+            panel.xaxis.set_major_locator(FixedLocator(across.tolist()))
         return across
     ticks = spread(range(len(places)), max_ticks)
     names = [plain(shorten(results.name(axis, places[tick]), 24)) for tick in ticks]

@@ -102,7 +102,7 @@ class PanelFigure:
         self.notes: list[str] = []
         self.altered_names: dict[str, str] = {}
         self._keys: dict[str, Line2D] = {}
-        self._columns = 1
+        self.n_columns = 1
 
     def at_most(self, items: Sequence[Item], limit: int, nouns: str) -> list[Item]:
         """Return at most `limit` of the items, and note it if some are left out."""
@@ -131,9 +131,9 @@ class PanelFigure:
     def panels(self, count: int, height: float = 2.7, across: int = 3) -> list[Axes]:
         """Make `count` panels, in rows of at most `across` that are `height` inches high."""
         rows = max(1, math.ceil(count / across))
-        self._columns = math.ceil(count / rows)
+        self.n_columns = math.ceil(count / rows)
         self.figure.set_size_inches(_WIDTH, rows * height)
-        panels = [self.figure.add_subplot(rows, self._columns, i + 1) for i in range(count)]
+        panels = [self.figure.add_subplot(rows, self.n_columns, i + 1) for i in range(count)]
         for panel in panels:
             panel.spines[["top", "right"]].set_visible(False)
             panel.grid(color="#e8e8e8")
@@ -143,7 +143,7 @@ class PanelFigure:
 
     def title(self, panel: Axes, text: str, is_doubtful: bool = False) -> None:
         """Give a panel a title that fits its width, in red if its case is doubtful."""
-        width = _LETTERS_ACROSS // self._columns - 6
+        width = _LETTERS_ACROSS // self.n_columns - 6
         lines = [
             line
             for part in text.split("\n", 1)

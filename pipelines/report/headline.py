@@ -15,6 +15,8 @@ from pipelines.results.provenance import CONTINUED, CREATED, ESTIMAND
 from pipelines.results.text import label, limit_counts, number, plural, span, text_rows
 from rarecore.stats.cautions import Caution
 
+_MAX_NAMED_POINTS = 5  # On each side of the limit. The table of estimates has the others.
+
 
 @dataclass(frozen=True)
 class Headline:
@@ -37,8 +39,9 @@ class Headline:
 
 def headline(results: Results, n_notices: int) -> Headline:
     """Return the headline of a report that has so many reasons for distrust."""
+    warnings = "warning" if n_notices == 1 else plural(n_notices, "warning")
     trust = (
-        f"Do not rely on this before you have read the {plural(n_notices, 'warning')} below."
+        f"Do not rely on this before you have read the {warnings} below."
         if n_notices
         else "No run warned or failed. A narrow way to the event can still have been missed."
     )
@@ -46,7 +49,7 @@ def headline(results: Results, n_notices: int) -> Headline:
 
 
 def _finding(results: Results) -> str:
-    """Return the sentence on the one point's value, or on the least and greatest of a sweep."""
+    """Return the sentences on the one point's value, or on the least and greatest of a sweep."""
     # A store of an earlier release does not say in words what it estimates.
     estimand = results.tree.attrs.get(ESTIMAND) or f"the {results.quantity(results.cases)}"
     cases = _best_cases(results)
@@ -55,22 +58,37 @@ def _finding(results: Results) -> str:
     n_points = len(results.points)
     if n_points == 1:
         return f"{estimand[0].upper()}{estimand[1:]} is {_value(results, cases[0])}."
-    if len(results.quantities(cases)) > 1:
-        return f"The study estimates {estimand}, at {plural(n_points, 'point')}."
+    if len(quantities := results.quantities(cases)) > 1:
+        sentences = [f"The study estimates {estimand}, at {plural(n_points, 'point')}."]
+        for quantity in sorted(quantities):
+            own = [case for case in cases if results.quantities([case]) == {quantity}]
+            sentences.append(f"The {quantity} is {_extremes(results, own)}.")
+        return " ".join(sentences)
+    if len(cases) == 1:
+        place = _place_and_value(results, cases[0])
+        return f"Of {n_points:,} points only one has a value for {estimand}: that {place}."
+    extent = f"the {n_points:,} points of the sweep"
+    if len(cases) < n_points:
+        extent = f"the {len(cases):,} of its {n_points:,} points that have a result"
+    return f"Over {extent}, {estimand} is {_extremes(results, cases)}."
+
+
+def _extremes(results: Results, cases: list[Cell]) -> str:
+    """Return the words on where these cases' value is greatest and least, to follow "it is"."""
+    if len(cases) == 1:
+        return f"{_value(results, cases[0])} at {results.point_title(cases[0][1:])}"
 
     def size(case: Cell) -> tuple[float, float]:
         return results.summary["mean"][case], results.summary["log_mean"][case]
 
-    least, greatest = (
-        f"at {results.point_title(case[1:])}, where it is {_value(results, case)}"
-        for case in (min(cases, key=size), max(cases, key=size))
-    )
-    if len(cases) == 1:
-        return f"Of {n_points:,} points only one has a value for {estimand}: that {least}."
-    extent = f"the {n_points:,} points of the sweep"
-    if len(cases) < n_points:
-        extent = f"the {len(cases):,} of its {n_points:,} points that have a result"
-    return f"Over {extent}, {estimand} is greatest {greatest}. It is least {least}."
+    greatest = _place_and_value(results, max(cases, key=size))
+    least = _place_and_value(results, min(cases, key=size))
+    return f"greatest {greatest}. It is least {least}"
+
+
+def _place_and_value(results: Results, case: Cell) -> str:
+    """Return a phrase such as "at span = 7, where it is 1.248e-04", with the interval."""
+    return f"at {results.point_title(case[1:])}, where it is {_value(results, case)}"
 
 
 def _best_cases(results: Results) -> list[Cell]:
@@ -89,7 +107,7 @@ def _value(results: Results, case: Cell) -> str:
     """Return a case's mean with its units and its interval, and any risk for a flight hour."""
     row = results.row(case)
     [texts] = text_rows([row | {"warnings": []}])
-    units = f" {results.study['units']}" if "units" in results.study else ""
+    units = f" {results.units}" if results.units else ""
     value = f"{number(row['mean'], row['log_mean'])}{units}"
     interval = texts["95% interval"]
     if math.isinf(row["mean"]):
@@ -113,7 +131,7 @@ def _verdict(results: Results) -> str:
     verdicts = limit.verdicts(results.tree)
     if verdicts is None:
         return ""
-    units = results.study.get("units", "")
+    units = results.units
     if limit.flight_hour_factors(results.tree) is not None:
         units = "accidents for a flight hour"
     named = f"the limit of {label(limit.stated_limit(results.tree))} {units}".rstrip()
@@ -132,9 +150,24 @@ def _verdict(results: Results) -> str:
         if count := pairs[limit.UNDECIDED, side]:
             sentence += f" At {plural(count, 'undecided point')} the interval is {side} it, but"
             sentence += " runs are missing or have warned."
+    if len(sides) > 1:
+        sentence += _points_not_under(results, sides)
     if MEAN_TIME in results.quantities(results.cases):
         sentence += " Over means a longer time until the event."
     return sentence
+
+
+def _points_not_under(results: Results, sides: list[str]) -> str:
+    """Return the sentences that name the points over the limit, and the undecided ones."""
+    text = ""
+    for side in (limit.OVER, limit.UNDECIDED):
+        points = [point for point, own in zip(results.points, sides, strict=True) if own == side]
+        titles = [results.point_title(point) for point in points[:_MAX_NAMED_POINTS]]
+        if others := len(points) - len(titles):
+            titles.append(f"and {others:,} more")
+        if titles:
+            text += f" {side.capitalize()}: {'; '.join(titles)}."
+    return text
 
 
 def _by_point(results: Results, sides: NDArray[np.str_]) -> list[str]:

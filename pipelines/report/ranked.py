@@ -18,7 +18,7 @@ from pipelines.results.text import percent
 from rarecore.util.arrays import Floats
 
 # With more than these, a large study's bars would be too many to read.
-_MAX_CASES = 6
+_MAX_CASES = 12
 _MAX_BARS = 12
 _INCHES_A_BAR = 0.22
 _WHISKER = 2.0  # In standard errors, on each side
@@ -78,6 +78,8 @@ def draw_ranking(canvas: PanelFigure, panel: Axes, ranking: Ranking) -> None:
     top = ranking.top(_MAX_BARS)
     if len(ranking.names) > _MAX_BARS:
         canvas.note(f"Only the greatest {_MAX_BARS} of {len(ranking.names):,} values are shown.")
+    if ranking.missing:
+        canvas.note(f"{ranking.variable.column} has {ranking.missing_text}.")
     rows = np.arange(len(top.names))
     panel.barh(rows, top.values, color=[colour(int(value < 0)) for value in top.values])
     low, high = _whiskers(top)
@@ -139,4 +141,6 @@ def _chart(ranking: Ranking) -> Chart:
         if ranking.variable.is_share and math.isclose(ranking.values.sum(), 1, rel_tol=1e-6):
             note += f", with {percent(max(1 - top.values.sum(), 0))} together"
         note += "."
+    if ranking.missing:
+        note = f"{note} There is {ranking.missing_text}.".lstrip()
     return Chart(ranking.variable.title, bars, note)

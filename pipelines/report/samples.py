@@ -1,6 +1,6 @@
 """What the event looks like: its paths, a map of them for aircraft, or its inputs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -40,8 +40,8 @@ def aircraft_map(canvas: PanelFigure, results: Results) -> None:
     """Plot the event's paths on a map. A state holds each aircraft's x, y and altitude."""
     has_paths = results.runs_with(_GROUP, "entrance_time")
     if has_paths and not results.tree[_GROUP].sizes["coordinate"] % 3:
-        for _, panel, table in _panels(canvas, results, _MAX_PATHS, height=4):
-            _draw_map(canvas, panel, table)
+        for case, panel, table in _panels(canvas, results, _MAX_PATHS, height=4):
+            _draw_map(canvas, panel, table, results.names("flight", case))
 
 
 def _panels(
@@ -96,8 +96,8 @@ def _draw_paths(canvas: PanelFigure, panel: Axes, table: Columns) -> None:
     panel.set(xlabel="time", ylabel="state")
 
 
-def _draw_map(canvas: PanelFigure, panel: Axes, table: Columns) -> None:
-    """Draw the aircraft's tracks, with colours for those that matter most."""
+def _draw_map(canvas: PanelFigure, panel: Axes, table: Columns, flights: Sequence[str]) -> None:
+    """Draw the aircraft's tracks, with colours and names for those that matter most."""
     count = len(table["entrance_time"])
     ends = table["entrance_state"].reshape(count, -1, 3)
     paths = table.get("path_state", table["entrance_state"]).reshape(count, -1, *ends.shape[1:])
@@ -107,16 +107,19 @@ def _draw_map(canvas: PanelFigure, panel: Axes, table: Columns) -> None:
     if others.size:
         panel.plot(others[..., 0], others[..., 1], color=GREY, alpha=0.4, linewidth=0.5)
         canvas.key("other aircraft", linestyle="-")
+    starts = []
     for rank, i in enumerate(named):
         color, (x, y, _) = colour(rank), paths[:, :, i].T
         panel.plot(x, y, color=color, alpha=0.35, linewidth=0.7)
         panel.plot(*ends[:, i, :2].T, color=color, linestyle="none", zorder=3, **_ENTRANCE)
         start = paths[0, np.isfinite(paths[0, :, i, 0]), i, :2][:1]
-        panel.plot(*start.T, "s", color=color, markersize=5, label=f"aircraft {i + 1}")
-    panel.legend(fontsize=8, loc="best")
+        starts += panel.plot(*start.T, "s", color=color, markersize=5)
+    names = [canvas.name(flights[i]) if flights else f"aircraft {i + 1}" for i in named]
+    panel.legend(starts, names, fontsize=8, loc="best")
     canvas.key("start", marker="s")
     canvas.key("where each aircraft is as the event begins", **_ENTRANCE)
-    canvas.note("Aircraft are numbered in the order of their names.")
+    if not flights:  # The model is a user's own, or an earlier release wrote the store.
+        canvas.note("Aircraft are numbered in the order of their names.")
     panel.set(xlabel="x, nmi", ylabel="y, nmi")
     panel.set_aspect("equal", adjustable="datalim")
 

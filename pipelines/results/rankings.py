@@ -20,6 +20,7 @@ from storage.writer import Cell
 _UNNAMED = {"coordinate": "x[{}]", "event": "event {}", "cut_set": "cut set {}"}
 # Of each kind and case. The pairs of a day's traffic would be more than a spreadsheet can open.
 _MAX_COLUMNS = 100
+_MAX_MISSING_NAMES = 12
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,14 @@ class Ranking:
         names: The user's name for each value, or else one such as "event 3".
         values: The means over the replicates.
         errors: Their standard errors, or NaN where the runs give none.
+        missing: The names of the inputs that have no value, though one may matter most.
     """
 
     variable: Ranked
     names: list[str]
     values: Floats
     errors: Floats
+    missing: tuple[str, ...] = ()
 
     def top(self, count: int) -> Self:
         """Return the `count` values that are greatest in size, in that order."""
@@ -85,6 +88,13 @@ class Ranking:
             write(value) + ("" if math.isnan(error) else f" ± {self._error_text(error)}")
             for value, error in zip(self.values.tolist(), self.errors.tolist(), strict=True)
         ]
+
+    @property
+    def missing_text(self) -> str:
+        """A phrase such as "no value for depth, span", or "" if every input has one."""
+        names = ", ".join(map(repr, self.missing[:_MAX_MISSING_NAMES]))
+        others = len(self.missing) - _MAX_MISSING_NAMES
+        return names and f"no value for {names}" + (f" and {others:,} more" if others > 0 else "")
 
     def _error_text(self, error: float) -> str:
         """Return a standard error as text."""
@@ -102,11 +112,15 @@ def rankings(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Ranking]:
     names = names_along(tree, variable.dim) if pooled else None
     found = {}
     for case, (values, errors) in pooled.items():
-        given = dict(enumerate([] if names is None else names.values[case]))
+        given = [] if names is None else [name for name in names.values[case] if name]
+        # The cases are padded to one length. Only names show where a case's own inputs end.
+        own = given or [default_name(variable.dim, row) for row in range(len(values))]
         rows = np.flatnonzero(~np.isnan(values)).tolist()
-        shown = [given.get(row) or default_name(variable.dim, row) for row in rows]
+        missing = [name for name, value in zip(own, values, strict=False) if math.isnan(value)]
         if rows:
-            found[case] = Ranking(variable, shown, values[rows], errors[rows])
+            shown = [own[row] for row in rows]
+            lacking = tuple(missing) if variable in SENSITIVITIES else ()
+            found[case] = Ranking(variable, shown, values[rows], errors[rows], lacking)
     return found
 
 

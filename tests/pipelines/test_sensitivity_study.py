@@ -1,12 +1,14 @@
 """`sensitivity = true` in a study."""
 
+import html
+
 import numpy as np
 import pytest
 import xarray as xr
 from studies import WALK_STUDY, walk_study, write
 
 import rarecore as rc
-from pipelines import run_study
+from pipelines import run_study, write_report
 from pipelines.stats.sensitivity import pool_sensitivities
 from storage.schema import Status
 
@@ -51,6 +53,11 @@ def test_the_summary_pools_the_runs_and_grows_with_the_study(tmp_path, scheduler
     assert (abs(shifts[:, :2] - [-SHIFT, SHIFT]) < 4 * errors[:, :2]).all()
     assert (errors[0, :2] < first["shift_error"].values[0, 0]).all()
     assert result.rows[0]["shift[load]"] == shifts[0, 1]
+
+    write_report(out, tmp_path / "page.html")
+    page = html.unescape((tmp_path / "page.html").read_text("utf-8"))
+    assert "<bdi>strength</bdi>" in page
+    assert page.count("There is no value for 'spare 0'.") == 3  # For each figure, at one point
 
     without = write(tmp_path / "study.toml", grown.replace("sensitivity = true", ""))
     with pytest.raises(rc.InputError, match="sensitivity"):

@@ -77,6 +77,7 @@ def test_only_a_trusted_interval_on_one_side_decides(tmp_path):
     assert "It is least at threshold = 6, where it is 0 a year" in text
     assert "1 point under, 1 over, 3 undecided." in text
     assert "At 1 undecided point the interval is under it" in text
+    assert "Over: threshold = 1. Undecided: threshold = 1.5; threshold = 2; threshold = 6." in text
     assert "Do not rely on this" in text
     keys = {each.get_text() for each in plot(result.store).legends[0].get_texts()}
     assert {"limit", "no value: warned, or runs failed"} <= keys
@@ -135,6 +136,15 @@ def test_one_limit_is_refused_for_unlike_quantities(tmp_path):
     study = 'limit = 1\n[model]\nuse = "repairable_system"\n[sweep]\n'
     with pytest.raises(rc.InputError, match="both a long-run share and a mean time"):
         run(tmp_path, study + 'question = ["mean_time", "share"]')
+
+
+def test_unlike_quantities_are_each_quoted_and_get_no_units(tmp_path):
+    study = '[model]\nuse = "repairable_system"\n[sweep]\nquestion = '
+    [share] = run(tmp_path, study + '["share"]').rows
+    result = run(tmp_path, 'units = "hours"\n' + study + '["mean_time"]')
+    text = opening(result.store)
+    assert f"The long-run share is {share['mean']:.3e} (95% interval" in text
+    assert f"The mean time is {result.rows[0]['mean']:.3e} (95% interval" in text
 
 
 def test_a_store_can_be_written_as_netcdf(tmp_path):

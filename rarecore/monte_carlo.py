@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
 
 from rarecore.core.method import Method, Stepper
 from rarecore.core.problem import Event, Problem
@@ -24,10 +23,9 @@ from rarecore.paths.events import PathEvent
 from rarecore.paths.events.parts import share_tables, weigh_parts
 from rarecore.paths.simulation.particles import StageSpec
 from rarecore.stats.cautions import Caution
-from rarecore.stats.intervals import CERTAIN, SIGNIFICANCE_LEVELS, Binomial
+from rarecore.stats.intervals import CERTAIN, Binomial
 from rarecore.stats.moments import Moments
-from rarecore.stats.tail_counts import FEW_HITS, TailCounts
-from rarecore.stats.tail_curve import bracket_quantile
+from rarecore.stats.tail_counts import FEW_HITS, TailCounts, n_kept_for_quantile
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.vectors.diagnostics.event_samples import EventSummary, RiskShares, summarise_hits
@@ -42,12 +40,6 @@ _STAGE_SIZE = 512 * BATCH_SIZE
 _FIRST_STAGE_SIZE = 32 * BATCH_SIZE
 # After that only this many of the greatest outcomes are kept. They give the far end of the curve.
 _KEPT_FOR_CURVE = 1000
-
-# Derived. The number of outcomes beyond a quantile is binomial, and the widest bound in
-# `SIGNIFICANCE_LEVELS` lies 6 of its standard deviations out. So the run keeps the expected number
-# and a margin. With fewer, the quantile's lower bound would be -inf at a high confidence.
-_MARGIN_DEVIATIONS = 7
-_MARGIN_OUTCOMES = 30  # For a small expected number, whose distribution is skewed
 
 
 @dataclass(frozen=True)
@@ -176,9 +168,7 @@ class MonteCarlo(Method[Any, Any]):
         chooses_levels = has_curve and state.stage == 0
         n_kept = _KEPT_FOR_CURVE if has_curve else 0
         if run.quantile:
-            expected = self.samples * run.quantile.probability
-            n_needed = int(expected + _MARGIN_DEVIATIONS * math.sqrt(expected) + _MARGIN_OUTCOMES)
-            n_kept = max(n_kept, n_needed)
+            n_kept = max(n_kept, n_kept_for_quantile(self.samples, run.quantile.probability))
 
         remaining = range(state.outcomes.count, self.samples)
         rows = remaining[: _FIRST_STAGE_SIZE if chooses_levels else _STAGE_SIZE]
@@ -208,7 +198,9 @@ class MonteCarlo(Method[Any, Any]):
             return direct.finalize(run, state)
         event = run.problem
         if run.quantile:
-            result = self._estimate_quantile(event, state, run.quantile.probability)
+            quantile, warnings = state.outcomes.quantile(run.quantile.probability)
+            warnings = event.standing_warnings + warnings
+            result = Result(quantile.signed(event.score_sign), state.evaluations, warnings)
         else:
             result = self._estimate_mean(run, state)
         shares = state.event_summary.shares
@@ -235,29 +227,6 @@ class MonteCarlo(Method[Any, Any]):
             warnings += (Caution.FEW_HITS if state.hits else Caution.NO_HITS,)
         log_factor = run.band.log_factor if run.band else 0.0
         return Result(Binomial(state.hits, self.samples, log_factor), state.evaluations, warnings)
-
-    def _estimate_quantile(self, event: Event, state: _Accumulator, probability: float) -> Result:
-        """Return the ceil(samples * probability)-th greatest outcome, with its confidence bounds.
-
-        The k-th greatest outcome lies beyond the true quantile if at least k samples do. Their
-        number is Binomial(samples, probability), whose quantiles so give the ranks of the bounds.
-        """
-        greatest = state.outcomes.greatest
-        by_rank = np.concatenate([[np.inf], greatest, [-np.inf]])  # The k-th greatest is at k.
-        count_cdf = special.bdtr(np.arange(len(greatest) + 1), self.samples, probability)
-        high_ranks = np.searchsorted(count_cdf, SIGNIFICANCE_LEVELS)
-        low_ranks = np.minimum(
-            np.searchsorted(count_cdf, 1 - SIGNIFICANCE_LEVELS) + 1, len(by_rank) - 1
-        )
-        estimate = float(by_rank[math.ceil(self.samples * probability)])
-        few_hits = (Caution.FEW_HITS,) if self.samples * probability < FEW_HITS else ()
-        # Even the greatest outcome is a valid bound here, so no score counts as out of reach.
-        quantile, warnings = bracket_quantile(
-            estimate, by_rank[low_ranks], by_rank[high_ranks], max_score=np.inf, warnings=few_hits
-        )
-        return Result(
-            quantile.signed(event.score_sign), state.evaluations, event.standing_warnings + warnings
-        )
 
 
 def _sample(

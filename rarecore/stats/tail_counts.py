@@ -1,17 +1,19 @@
-"""The tail curve of plain Monte Carlo, in constant memory.
+"""The tail curve and the quantiles of plain Monte Carlo, without keeping every outcome.
 
 The first stage keeps all its outcomes, which fix a set of levels. Later stages only count how many
 outcomes reach each level, and keep the few greatest, which give the far end of the curve.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from rarecore.stats.cautions import Caution
-from rarecore.stats.intervals import Binomial
-from rarecore.stats.tail_curve import TailCurve, make_row
+from rarecore.stats.intervals import SIGNIFICANCE_LEVELS, Binomial, Bracketed
+from rarecore.stats.tail_curve import TailCurve, bracket_quantile, make_row
 from rarecore.util.arrays import Floats, Integers, Table
 
 # A rule of thumb: with fewer hits the standard error is rough, so the run warns. The text of
@@ -19,6 +21,18 @@ from rarecore.util.arrays import Floats, Integers, Table
 FEW_HITS = 10
 _RANK_RATIO = 10**0.25  # Four levels for each factor of 10 in probability
 _MAX_LEVELS = 48  # Twelve such factors, which is more than any sample spans
+
+# Derived. The number of outcomes beyond a quantile is binomial, and the widest bound in
+# `SIGNIFICANCE_LEVELS` lies 6 of its standard deviations out. So a run keeps the expected number
+# and a margin. With fewer, the quantile's lower bound would be -inf at a high confidence.
+_MARGIN_DEVIATIONS = 7
+_MARGIN_OUTCOMES = 30  # For a small expected number, whose distribution is skewed
+
+
+def n_kept_for_quantile(count: int, probability: float) -> int:
+    """Return how many of the greatest of `count` outcomes `TailCounts.quantile` needs."""
+    expected = count * probability
+    return int(expected + _MARGIN_DEVIATIONS * math.sqrt(expected) + _MARGIN_OUTCOMES)
 
 
 @dataclass(frozen=True)
@@ -72,6 +86,26 @@ class TailCounts:
                 warnings = (Caution.FEW_HITS,) if hits < FEW_HITS else ()
                 rows.append(make_row(level, Binomial(hits, self.count), warnings))
         return TailCurve(rows=tuple(rows)).table(sign)
+
+    def quantile(self, probability: float) -> tuple[Bracketed, tuple[Caution, ...]]:
+        """Return the ceil(count * probability)-th greatest outcome, with bounds, and any warnings.
+
+        The k-th greatest outcome lies beyond the true quantile if at least k outcomes do. Their
+        number is Binomial(count, probability), whose quantiles so give the ranks of the bounds.
+        """
+        by_rank = np.concatenate([[np.inf], self.greatest, [-np.inf]])  # The k-th greatest is at k.
+        k = np.arange(min(len(self.greatest) + 1, self.count))
+        # This is the binomial cdf. `special.bdtr` is silently wrong from 2^31 trials on.
+        cdf = 1 - special.betainc(k + 1, self.count - k, probability)
+        high_ranks = np.searchsorted(cdf, SIGNIFICANCE_LEVELS)
+        low_ranks = np.minimum(np.searchsorted(cdf, 1 - SIGNIFICANCE_LEVELS) + 1, len(by_rank) - 1)
+        expected = self.count * probability
+        estimate = float(by_rank[math.ceil(expected)])
+        warnings = (Caution.FEW_HITS,) if expected < FEW_HITS else ()
+        # Even the greatest outcome is a valid bound here, so no score counts as out of reach.
+        return bracket_quantile(
+            estimate, by_rank[low_ranks], by_rank[high_ranks], max_score=np.inf, warnings=warnings
+        )
 
     def _spaced_levels(self) -> Floats:
         """Return the kept outcomes of rank 10, 18, 32, ..., evenly spaced in log probability."""

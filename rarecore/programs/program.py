@@ -36,18 +36,23 @@ class _Contents:
         templates: Each file's name in the call's folder, and its template.
         copies: The other files there.
         command: The words, with digests in place of paths that may differ between machines.
+        command_inputs: The index of each input in the command, once names have been looked up.
+            It tells a journal when a name has come to stand for another input.
     """
 
     words: tuple[Template, ...] = field(compare=False)
     templates: tuple[tuple[str, Template], ...]
     copies: tuple[Copy, ...]
     command: tuple[str, ...]
+    command_inputs: tuple[int | None, ...] = ()
 
     def with_names(self, names: Sequence[str]) -> "_Contents":
         """Return the contents with an index in place of each input's name."""
+        words = tuple(word.with_names(names) for word in self.words)
         return replace(
             self,
-            words=tuple(word.with_names(names) for word in self.words),
+            words=words,
+            command_inputs=tuple(index for word in words for index in word.indices),
             templates=tuple((file, each.with_names(names)) for file, each in self.templates),
         )
 

@@ -94,9 +94,9 @@ class Template:
         return Template(name, tuple(part for part in (*parts, text[end:]) if part))
 
     @property
-    def indices(self) -> set[int | None]:
-        """The `index` of each placeholder."""
-        return {part.index for part in self.parts if isinstance(part, Placeholder)}
+    def indices(self) -> list[int | None]:
+        """The `index` of each placeholder, in order."""
+        return [part.index for part in self.parts if isinstance(part, Placeholder)]
 
     def with_names(self, names: Sequence[str]) -> "Template":
         """Return the template with an index for each name, or raise `InputError`.
@@ -126,7 +126,9 @@ class Template:
 
     def _check_not_missed(self, text: str, names: Sequence[str]) -> None:
         """Raise `InputError` if a literal text has a name that could not be read as one."""
-        for index, name in enumerate(names if "{{" in text else ()):
+        if "{{" not in text:
+            return
+        for index, name in enumerate(names):
             if match := re.search(rf"\{{\{{\s*{re.escape(name)}\s*(:[^{{}}]*)?\}}+", text):
                 raise InputError(
                     f"{self.name} has {match[0]}, which is no placeholder. One ends with two "
@@ -159,8 +161,10 @@ def check_together(templates: Sequence[Template]) -> None:
 
     A script may have `{x[0]}` for its own reasons, so it is a fault only if that input is unused.
     """
-    used = set().union(*(template.indices for template in templates))
-    for template in templates if None not in used else ():
+    used = {index for template in templates for index in template.indices}
+    if None in used:  # `{{x}}` uses every input, and a name may stand for any.
+        return
+    for template in templates:
         for text in (part for part in template.parts if isinstance(part, str)):
             for match in _SINGLE_BRACES.finditer(text):
                 if int(match[1]) not in used:

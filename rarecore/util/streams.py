@@ -6,6 +6,7 @@ drawn. So a batch gets the same numbers in any order, on any worker, and after a
 
 import hashlib
 import json
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,9 @@ import numpy as np
 from rarecore.util import validate
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+# It writes a NumPy integer as Python's, so that both name the same stream.
+_NAME_ENCODER = json.JSONEncoder(default=operator.index)
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Stream:
         Its key is a hash of the names, keyed by this stream's. `child("a", 1)` differs from
         `child("a").child(1)`.
         """
-        path = json.dumps(names).encode()
+        path = _NAME_ENCODER.encode(names).encode()
         return Stream(hashlib.blake2b(path, key=self._key, digest_size=32).digest())
 
     def generator(self) -> np.random.Generator:

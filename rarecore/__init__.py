@@ -10,7 +10,7 @@ from rarecore.core.method import Method
 from rarecore.core.result import Result
 from rarecore.core.run import Run
 from rarecore.core.targets import Quantile, TailDensity, TailMass
-from rarecore.driver import estimate
+from rarecore.estimation import estimate
 from rarecore.inputs.conditional import Conditional
 from rarecore.inputs.copulas import Copula, GaussianCopula
 from rarecore.inputs.density import Density

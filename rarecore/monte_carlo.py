@@ -70,13 +70,13 @@ class _StageSettings:
     """What all the batches of a stage are told.
 
     Attributes:
-        method: The method, for its options.
+        options: The number of samples, and of those to keep.
         target: What is asked of the problem, or None for its probability or expectation.
         levels: The levels of the tail curve, at which the outcomes are counted.
         n_kept: How many of its greatest outcomes a batch returns.
     """
 
-    method: "MonteCarlo"
+    options: "_Counting"
     target: Target | None
     levels: Floats
     n_kept: int
@@ -147,23 +147,42 @@ class MonteCarlo(Method[Any, Any]):
             return "an Expectation has no event to sample, so remove event_samples"
         return None
 
-    def _direct(self, problem: Problem) -> Stepper | None:
-        """Return what takes the stages of a mean time, a share, or a union that draws its own."""
+    def init(self, run: Run[Any]) -> Any:
+        """Return the state with no sample drawn."""
+        return self._sampler(run.problem).init(run)
+
+    def step(self, run: Run[Any], state: Any) -> Any:
+        """Draw one stage of samples."""
+        return self._sampler(run.problem).step(run, state)
+
+    def finalize(self, run: Run[Any], state: Any) -> Result:
+        """Return the estimate from all the samples."""
+        return self._sampler(run.problem).finalize(run, state)
+
+    def _sampler(self, problem: Problem) -> Stepper[Any, Any]:
+        """Return the stages that sample this kind of problem."""
         if isinstance(problem, SampledUnion):
             return UnionSampling(self.samples, self.event_samples, conditional=False)
         if isinstance(problem, MeanHittingTime):
             return DirectTime(samples=self.samples)
-        return DirectShare(samples=self.samples) if isinstance(problem, LongRunShare) else None
+        if isinstance(problem, LongRunShare):
+            return DirectShare(samples=self.samples)
+        return _Counting(self.samples, self.event_samples)
 
-    def init(self, run: Run[Event]) -> Any:
+
+@dataclass(frozen=True)
+class _Counting(Stepper[Event, _Accumulator]):
+    """The stages of `MonteCarlo`, with its options, for an event or an `Expectation`."""
+
+    samples: int
+    event_samples: int
+
+    def init(self, run: Run[Event]) -> _Accumulator:
         """Return the state with no sample drawn."""
-        direct = self._direct(run.problem)
-        return direct.init(run) if direct else _Accumulator(TailCounts())
+        return _Accumulator(TailCounts())
 
-    def step(self, run: Run[Event], state: Any) -> Any:
+    def step(self, run: Run[Event], state: _Accumulator) -> _Accumulator:
         """Draw one stage of samples, and add them to the counts."""
-        if direct := self._direct(run.problem):
-            return direct.step(run, state)
         has_curve = isinstance(run.problem, VectorEvent)
         chooses_levels = has_curve and state.stage == 0
         n_kept = _KEPT_FOR_CURVE if has_curve else 0
@@ -192,10 +211,8 @@ class MonteCarlo(Method[Any, Any]):
             done=len(rows) == len(remaining),
         )
 
-    def finalize(self, run: Run[Event], state: Any) -> Result:
+    def finalize(self, run: Run[Event], state: _Accumulator) -> Result:
         """Return the mean or the quantile, and for an event on a random vector its tables."""
-        if direct := self._direct(run.problem):
-            return direct.finalize(run, state)
         event = run.problem
         if run.quantile:
             quantile, warnings = state.outcomes.quantile(run.quantile.probability)
@@ -282,9 +299,9 @@ def _sample_vectors(event: VectorEvent, batch: Batch, settings: _StageSettings) 
         inside &= heights < target.end(event.signed_threshold)
     hits = latent[inside]
 
-    log_weight = -math.log(settings.method.samples)
+    log_weight = -math.log(settings.options.samples)
     indices = batch.rows.start + np.flatnonzero(inside)
-    n_samples = settings.method.event_samples
+    n_samples = settings.options.event_samples
     summary, calls = summarise_hits(event, hits, log_weight, indices, n_samples, not target)
     payoffs = np.empty(0)
     if event.payoff_function:

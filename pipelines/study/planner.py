@@ -20,9 +20,9 @@ from pipelines.worker.data_file import DataFile
 from pipelines.worker.jobs import Case
 from pipelines.worker.model import Model, UserFunction, find_model, map_paths
 from pipelines.worker.user_method import UserMethod
+from rarecore.compatibility import check_fit
 from rarecore.core.problem import Problem
 from rarecore.core.targets import Target
-from rarecore.driver import check_fit
 from rarecore.long_runs.problems import LongRunShare, MeanHittingTime
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.textfiles import read_bytes

@@ -17,7 +17,7 @@ from rarecore.inputs.univariate.check import as_univariate, check_resolved
 from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.inputs.univariate.from_scipy import is_distribution
 from rarecore.inputs.univariate.marginals import Marginals
-from rarecore.stats.cautions import Caution
+from rarecore.stats.cautions import Caution, in_order
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError
@@ -75,7 +75,7 @@ class ConditionalChain(Inputs):
                 if marginal := laws.marginal_at(row):
                     laws.check_at(row, marginal, _COMMON_PROBABILITY)
                     self._checked.append((laws, row, marginal))
-        return tuple(caution for caution in Caution if caution in found)
+        return in_order(found)
 
     @property
     def has_discrete_input(self) -> bool:

@@ -12,7 +12,7 @@ from rarecore.core.independence import check
 from rarecore.core.user_functions import describe_function, format_point, real_array
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.dependence.functions import check_rows, check_signature, trial_normals
-from rarecore.stats.cautions import Caution
+from rarecore.stats.cautions import Caution, in_order
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
@@ -46,7 +46,7 @@ class Transformed(validate.Checked, Inputs):
             self._set(ndim=self._call(normals).shape[1])
             self.from_latent(normals[:-1])  # A transposed result changes its width with the batch.
         found = check_rows(self._name, self.from_normal, self.from_latent, normals)
-        self._set(warnings=tuple(caution for caution in Caution if caution in found))
+        self._set(warnings=in_order(found))
 
     @property
     def _name(self) -> str:

@@ -1,7 +1,7 @@
 """The reasons for which a run may not trust its own error bar."""
 
 import enum
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Self
 
 
@@ -162,3 +162,8 @@ def to_bits(cautions: Iterable[Caution]) -> int:
 def from_bits(bits: int) -> tuple[Caution, ...]:
     """Return the warnings in a bit mask, in the order of their bits."""
     return tuple(caution for caution in Caution if bits & caution.bit)
+
+
+def in_order(cautions: Collection[Caution]) -> tuple[Caution, ...]:
+    """Return a set of warnings in the order of their bits, which is the same in every process."""
+    return tuple(sorted(cautions, key=lambda caution: caution.bit))

@@ -11,6 +11,7 @@ from scipy import stats
 import rarecore as rc
 from rarecore.core.run import in_process
 from rarecore.util import clock
+from rarecore.util.blas import one_blas_thread
 
 ROUNDS = 15
 
@@ -49,7 +50,7 @@ def extra_calls(n_scores: int) -> int:
     return len(calls) - result.evaluations
 
 
-@clock.one_blas_thread()
+@one_blas_thread()
 def seconds(build, seed: int) -> tuple[float, float]:
     """The processor time of a new problem's checks, and that of a default run without them.
 

@@ -25,7 +25,7 @@ from pipelines.study.planner import Plan, plan_of
 from pipelines.study.settings import Observer, Progress, Settings
 from pipelines.study.spec import located, read_study
 from rarecore.core.problem import NEARLY_CERTAIN, NEARLY_CERTAIN_ADVICE
-from rarecore.util import clock
+from rarecore.util.blas import one_blas_thread
 from rarecore.util.errors import InputError
 from storage.location import Location
 from storage.lock import sole_writer
@@ -156,7 +156,7 @@ def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) 
     # The stack unwinds in reverse. So even after an error the jobs are cancelled first, then the
     # outcomes that have arrived are stored, and the lock is released after that.
     with contextlib.ExitStack() as stack:
-        stack.enter_context(clock.one_blas_thread())
+        stack.enter_context(one_blas_thread())
         check_lock = stack.enter_context(sole_writer(out))
         placement = place(plan, out, settings.add_replicates)  # Again, now that no one else writes
         connection = None

@@ -19,6 +19,7 @@ from rarecore.monte_carlo import MonteCarlo
 from rarecore.stats.cautions import Caution, from_bits, in_order, to_bits
 from rarecore.util import clock
 from rarecore.util.arrays import Table
+from rarecore.util.blas import one_blas_thread
 from rarecore.util.errors import ModelError
 from rarecore.util.streams import Stream
 from rarecore.vectors.design_points.approximations import Form, Sorm
@@ -44,7 +45,7 @@ def precompute(problem: Problem, method: Method, stream: Stream) -> Precomputed 
     """Compute what all the method's replicates on this problem share, if anything."""
     if not method.needs_precomputation:
         return None
-    with clock.one_blas_thread():
+    with one_blas_thread():
         started = clock.cpu_seconds()
         precomputed = method.precompute(problem, stream.child("shared"))
         return dataclasses.replace(precomputed, cpu_seconds=clock.cpu_seconds() - started)
@@ -94,7 +95,7 @@ def run_stages(
     shared_value = precomputed.value if precomputed else None
     run: Run[Any] = Run(problem, stream, map or in_process(problem), target, shared_value)
     stepper = _build_stepper(problem, method, target)
-    with clock.one_blas_thread():
+    with one_blas_thread():
         started = clock.cpu_seconds() - earlier_seconds
         deadline = time.monotonic() + seconds
         if not checkpoint:

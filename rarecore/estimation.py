@@ -13,8 +13,9 @@ from rarecore.core.result import Result
 from rarecore.core.targets import Target
 from rarecore.driver import charge_precomputation, check_functions, precompute, run_stages
 from rarecore.stats.cautions import Caution
-from rarecore.util import clock, validate
+from rarecore.util import validate
 from rarecore.util.arrays import Table
+from rarecore.util.blas import one_blas_thread
 from rarecore.util.errors import InputError
 from rarecore.util.progress import progress_line
 from rarecore.util.streams import Seed, Stream
@@ -77,7 +78,7 @@ def estimate(
         )
     stream = Stream.from_seed(rng)
     map = None
-    with clock.one_blas_thread(), contextlib.ExitStack() as stack:
+    with one_blas_thread(), contextlib.ExitStack() as stack:
         note_stage = stack.enter_context(
             progress_line(method.name, validate.flag("progress", progress))
         )

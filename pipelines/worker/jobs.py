@@ -30,6 +30,7 @@ from rarecore.monte_carlo import MonteCarlo
 from rarecore.paths.smc.base import ParticleMethod
 from rarecore.util import clock
 from rarecore.util.arrays import Table
+from rarecore.util.blas import one_blas_thread
 from rarecore.util.errors import ModelError
 from rarecore.util.streams import Stream
 
@@ -173,7 +174,7 @@ def run_job(
         size = len(checkpoint) if checkpoint else _BYTES_PER_PARTICLE * n_particles
         seconds = max(checkpoint_seconds, size / _CHECKPOINT_BYTES_PER_SECOND)
         arguments = (job.seed, prepared, replicate, checkpoint, seconds, map)
-        with clock.one_blas_thread():
+        with one_blas_thread():
             result, files = watched(run_replicate, model, job.case, *arguments)
         # A run that fails gives no number, and may be mended by an edit of what it read.
         files = {} if isinstance(result, str) else files
@@ -249,7 +250,7 @@ def run_batches(
     try:
         if not case.is_quarantined:
             model.problem(case.arguments)  # Its building is not timed.
-        with clock.one_blas_thread():
+        with one_blas_thread():
             cpu_start = clock.cpu_seconds()
             wall_start = time.perf_counter()
             if case.is_simulator:

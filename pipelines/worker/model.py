@@ -23,6 +23,7 @@ from rarecore.core import file_reads
 from rarecore.core.problem import Problem
 from rarecore.core.user_functions import check_function
 from rarecore.util import clock, validate
+from rarecore.util.blas import one_blas_thread
 from rarecore.util.errors import InputError, ModelError
 from rarecore.util.locks import RevocableLock
 from rarecore.util.textfiles import read_text
@@ -183,7 +184,7 @@ class Model:
         key = (self._key, repr(arguments))
         with _lock:
             if key not in _problems:
-                with clock.uncharged(), clock.one_blas_thread():
+                with clock.uncharged(), one_blas_thread():
                     _problems[key] = self._build(arguments)
                 if len(_problems) > max(_KEPT_PROBLEMS, 2 * ModelThread.count()):
                     _problems.popitem(last=False)

@@ -14,8 +14,9 @@ import numpy as np
 from rarecore.core.result import Result
 from rarecore.core.targets import Band, Target
 from rarecore.stats.cautions import Caution
-from rarecore.util import clock, validate
+from rarecore.util import validate
 from rarecore.util.arrays import Table
+from rarecore.util.blas import one_blas_thread
 from rarecore.util.errors import InputError
 
 # A greater probability gets the advice below. Its opposite is an event of 5%, about the likeliest
@@ -117,7 +118,7 @@ class Problem(validate.Checked):
         known = vars(self).setdefault("_function_warnings", {})
         key = uses_importance and getattr(self, "importance", None) is not None
         if key not in known:
-            with clock.one_blas_thread():
+            with one_blas_thread():
                 known[key] = self._check_functions(map, key)
         return known[key]
 

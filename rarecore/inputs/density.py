@@ -14,6 +14,7 @@ from rarecore.inputs.density_sampler import Box, DensitySampler, propose_by_diff
 from rarecore.stats.cautions import Caution
 from rarecore.util import clock, validate
 from rarecore.util.arrays import Floats
+from rarecore.util.blas import one_blas_thread
 from rarecore.util.errors import InputError
 
 
@@ -81,7 +82,7 @@ class Density(validate.Checked, Inputs):
     @functools.cached_property
     def _sampler(self) -> DensitySampler:
         """The sampler, which is built at its first use and charged to no run."""
-        with clock.uncharged(), clock.one_blas_thread():
+        with clock.uncharged(), one_blas_thread():
             return DensitySampler(self.box, self.log_density_ratios)
 
     @property

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rarecore.util import clock, validate
+from rarecore.util import validate
 from rarecore.util.arrays import Floats
+from rarecore.util.blas import one_blas_thread
 from rarecore.util.errors import InputError
 
 # Correlations that should be equal may differ by this much, for the rounding of a user's matrix.
@@ -72,7 +73,7 @@ def _pivoted_root(name: str, correlation: Floats) -> Floats:
     from scipy.linalg import lapack  # Slow to load, and seldom needed.
 
     for tolerance in _PIVOT_TOLERANCES:
-        with clock.one_blas_thread():  # The pivots, and so a seed's samples, depend on rounding.
+        with one_blas_thread():  # The pivots, and so a seed's samples, depend on rounding.
             factor, pivots, rank, _ = lapack.dpstrf(correlation, tol=tolerance, lower=True)
         root = np.zeros(correlation.shape)
         root[pivots - 1, :rank] = np.tril(factor)[:, :rank]

@@ -7,6 +7,8 @@ Read in this order:
 - `streams.py`: the tree of random streams that makes a run reproducible bit for bit.
 - `validate.py`: the checks of users' arguments.
 - `clock.py`: the processor time that a run is charged for.
+- `blas.py`: the limit of one thread on linear algebra, without which rounding would vary.
+- `progress.py`: the line that shows a long run's progress.
 - `locks.py`: a lock that can be taken from a thread that hangs.
 - `textfiles.py`: reading users' text files, in whatever encoding.
 - `source.py`: the digest of the package's source.

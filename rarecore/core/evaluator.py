@@ -9,13 +9,12 @@ import numpy as np
 
 from rarecore.core.user_functions import (
     SHAPE_ERRORS,
-    check_function,
+    check_numpy_function,
     describe_function,
     format_point,
     real_array,
     succeeds,
 )
-from rarecore.jit.compiling import is_compiled
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import InputError, ModelError
@@ -61,11 +60,7 @@ class Evaluator:
     columns: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        if is_compiled(self.function):
-            raise InputError(
-                f"@compiled is for paths. Write {self.role} with NumPy, for a batch x."
-            )
-        check_function(self.role, self.function, "x")
+        check_numpy_function(self.role, self.function, "x")
         validate.flag("vectorized", self.vectorized)
         validate.count("retries", self.retries, at_least=0)
         if self._is_program and self._could_be_simulator:

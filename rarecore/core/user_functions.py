@@ -42,6 +42,15 @@ def check_function(name: str, function: Any, arguments: str) -> None:
         raise InputError(f"{name} must take ({arguments}), but takes {signature}.{hint}") from None
 
 
+def check_numpy_function(name: str, function: Any, argument: str) -> None:
+    """Raise `InputError` unless it is a function of this one argument, and is not `@compiled`."""
+    if is_compiled(function):
+        raise InputError(
+            f"@compiled is for paths. Write {name} with NumPy, for a batch {argument}."
+        )
+    check_function(name, function, argument)
+
+
 def succeeds(function: Any, *arguments: Any) -> bool:
     """Return whether a call raises nothing. It serves to explain another call that has failed."""
     try:

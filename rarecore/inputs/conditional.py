@@ -7,12 +7,18 @@ from typing import Any
 import numpy as np
 
 from rarecore.core.independence import check
-from rarecore.core.user_functions import describe_function
+from rarecore.core.user_functions import check_numpy_function, describe_function
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.constants import WithConstants
-from rarecore.inputs.dependence.functions import check_rows, check_signature, trial_normals
+from rarecore.inputs.dependence.functions import check_rows, trial_normals
 from rarecore.inputs.dependence.row_laws import RowLaws
-from rarecore.inputs.named import entry_name, is_constant, names_and_laws
+from rarecore.inputs.named import (
+    constants_of,
+    entry_name,
+    is_constant,
+    names_and_laws,
+    random_columns_of,
+)
 from rarecore.inputs.univariate.check import as_univariate, check_resolved
 from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.inputs.univariate.from_scipy import is_distribution
@@ -39,15 +45,16 @@ class ConditionalChain(Inputs):
     """
 
     def __init__(self, names: tuple[str, ...] | None, laws: list[Any]) -> None:
-        self._columns = [column for column, law in enumerate(laws) if not is_constant(law)]
+        self._columns = random_columns_of(laws)
         self.ndim = len(self._columns)
         self._template = np.array([law if is_constant(law) else np.nan for law in laws])
         fixed: dict[int, Univariate] = {}
         self._varying: dict[int, RowLaws] = {}  # Both are by latent coordinate.
         for index, column in enumerate(self._columns):
-            law, name = laws[column], entry_name("laws", names, column)
+            law = laws[column]
+            name = entry_name("laws", names, column)
             if callable(law) and not is_distribution(law):
-                check_signature(name, law, "x")
+                check_numpy_function(name, law, "x")
                 if not column:
                     raise InputError(
                         f"{name} is a function, but has no input before it. Give a distribution."
@@ -137,6 +144,5 @@ class Conditional(validate.Checked, WithConstants):
 
     def __post_init__(self) -> None:
         names, laws = names_and_laws(self.laws, "laws")
-        constants = {column: law for column, law in enumerate(laws) if is_constant(law)}
         chain = ConditionalChain(names, laws)
-        self._set(_random=chain, names=names, constants=constants, ndim=len(laws))
+        self._set(_random=chain, names=names, constants=constants_of(laws), ndim=len(laws))

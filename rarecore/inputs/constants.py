@@ -13,7 +13,7 @@ import numpy as np
 
 from rarecore.inputs.base import Inputs
 from rarecore.inputs.elliptical import Gaussian
-from rarecore.inputs.named import is_constant
+from rarecore.inputs.named import constants_of
 from rarecore.inputs.radii import gaussian_radius
 from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.stats.cautions import Caution
@@ -27,7 +27,7 @@ def with_names_and_constants(
 
     `random` has a column for each law that is no constant, and a standard normal latent vector.
     """
-    constants = {column: float(law) for column, law in enumerate(laws) if is_constant(law)}
+    constants = constants_of(laws)
     if not constants:
         whole = copy.copy(random)
     elif isinstance(random, Gaussian):

@@ -13,7 +13,13 @@ from rarecore.inputs.dependence import archimedean
 from rarecore.inputs.dependence.correlations import normal_correlation
 from rarecore.inputs.dependence.student import StudentScores
 from rarecore.inputs.matrices import CORRELATION_TOLERANCE, matrix_root
-from rarecore.inputs.named import entry_name, is_constant, names_and_laws, random_marginals
+from rarecore.inputs.named import (
+    constants_of,
+    entry_name,
+    names_and_laws,
+    random_columns_of,
+    random_marginals,
+)
 from rarecore.inputs.univariate.check import check_resolved
 from rarecore.inputs.univariate.distribution import Univariate
 from rarecore.inputs.univariate.marginals import Marginals
@@ -122,7 +128,7 @@ class GaussianCopula(validate.Checked):
         correlation = _as_matrix(self.correlation, names)
         among_random, root = _correlation_and_root(correlation, laws)
         if self.kind != "normal":
-            labels = [entry_name("marginals", names, column) for column in _random_columns(laws)]
+            labels = [entry_name("marginals", names, column) for column in random_columns_of(laws)]
             implied = normal_correlation(marginals, labels, among_random, self.kind)
             root = _implied_root(implied, self.kind)
         joined = JoinedMarginals(marginals, root)
@@ -167,8 +173,7 @@ class Copula(validate.Checked, WithConstants):
             random = CopulaMarginals(marginals, self._student(names, laws), len(marginals) + 1)
         else:
             random = CopulaMarginals(marginals, self._archimedean(len(marginals)), len(marginals))
-        constants = {column: law for column, law in enumerate(laws) if is_constant(law)}
-        self._set(_random=random, names=names, constants=constants, ndim=len(laws))
+        self._set(_random=random, names=names, constants=constants_of(laws), ndim=len(laws))
 
     def _student(self, names: Sequence[str] | None, laws: list[Any]) -> StudentScores:
         """Check the arguments of Student's copula, and return its map to normal scores."""
@@ -191,18 +196,12 @@ class Copula(validate.Checked, WithConstants):
         name = f"The parameter of {title} for {dimension} inputs"
         if self.family == "clayton":
             theta = validate.number(name, self.parameter, above=-1 / (dimension - 1))
+        elif self.family == "frank" and dimension == 2:
+            theta = validate.number(name, self.parameter)
         else:
-            is_free = self.family == "frank" and dimension == 2
-            theta = validate.number(
-                name, self.parameter, at_least=None if is_free else independence
-            )
+            theta = validate.number(name, self.parameter, at_least=independence)
         self._set(parameter=theta)
         return np.asarray if theta == independence else functools.partial(scores, theta)
-
-
-def _random_columns(laws: list[Any]) -> list[int]:
-    """Return the places of the marginals that are no constants."""
-    return [column for column, law in enumerate(laws) if not is_constant(law)]
 
 
 def _as_matrix(correlation: Any, names: Sequence[str] | None) -> Floats:
@@ -221,7 +220,7 @@ def _as_matrix(correlation: Any, names: Sequence[str] | None) -> Floats:
 
 def _correlation_and_root(correlation: Floats, laws: list[Any]) -> tuple[Floats, Floats]:
     """Return the checked correlation of the random inputs, and its square root."""
-    columns = _random_columns(laws)
+    columns = random_columns_of(laws)
     if correlation.shape == (len(laws), len(laws)):
         tied = correlation - np.diag(np.diag(correlation))
         if np.delete(tied, columns, axis=0).any() or np.delete(tied, columns, axis=1).any():

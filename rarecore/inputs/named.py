@@ -1,7 +1,7 @@
 """Read a user's list or dict of inputs: their names, their distributions and the constants."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,16 @@ def is_constant(law: Any) -> bool:
     if isinstance(law, np.ndarray) and law.ndim == 0:
         law = law.item()
     return isinstance(law, numbers.Real) and not isinstance(law, bool)
+
+
+def constants_of(laws: Sequence[Any]) -> dict[int, float]:
+    """Return the value of each entry that is a constant, by its column."""
+    return {column: float(law) for column, law in enumerate(laws) if is_constant(law)}
+
+
+def random_columns_of(laws: Sequence[Any]) -> list[int]:
+    """Return the columns of the other entries."""
+    return [column for column, law in enumerate(laws) if not is_constant(law)]
 
 
 def entry_name(argument: str, names: tuple[str, ...] | None, column: int) -> str:

@@ -9,9 +9,14 @@ import numpy as np
 from scipy import special
 
 from rarecore.core.independence import check
-from rarecore.core.user_functions import describe_function, format_point, real_array
+from rarecore.core.user_functions import (
+    check_numpy_function,
+    describe_function,
+    format_point,
+    real_array,
+)
 from rarecore.inputs.base import Inputs
-from rarecore.inputs.dependence.functions import check_rows, check_signature, trial_normals
+from rarecore.inputs.dependence.functions import check_rows, trial_normals
 from rarecore.stats.cautions import Caution, in_order
 from rarecore.util import validate
 from rarecore.util.arrays import Floats
@@ -40,7 +45,7 @@ class Transformed(validate.Checked, Inputs):
 
     def __post_init__(self) -> None:
         self._set(dimension=validate.count("dimension", self.dimension))
-        check_signature("from_normal", self.from_normal, "z")
+        check_numpy_function("from_normal", self.from_normal, "z")
         normals = trial_normals(self.dimension)
         with check.unobtrusively():
             self._set(ndim=self._call(normals).shape[1])

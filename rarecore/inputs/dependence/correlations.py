@@ -27,16 +27,16 @@ from rarecore.util.errors import InputError, ModelError
 
 # The normal scores are integrated out to the first of these that holds nearly all the variance.
 _REACHES = (8, 12, 18, 26, 36)
-# "Nearly all" leaves this share of the variance in the last unit, or no more can be resolved.
-_NEGLIGIBLE_SHARE = 1e-10
+# "Nearly all" leaves this fraction of the variance in the last unit, or no more can be resolved.
+_NEGLIGIBLE_FRACTION = 1e-10
 # If the last unit that can be resolved holds more than this, the variance counts as infinite.
-_INFINITE_SHARE = 1e-5
+_INFINITE_FRACTION = 1e-5
 # Gauss and Legendre's rule on these panels resolves the polynomials up to `_MAX_TERMS`.
 _PANELS_PER_UNIT = 32
 _NODES_PER_PANEL = 4
 # A discrete input's steps are edges of panels too, unless it has so many that it is nearly smooth.
 _MAX_STEPS = 2000
-# The series ends when it lacks this share of each variance. A step function never gets there.
+# The series ends when it lacks this fraction of each variance. A step function never does.
 _SERIES_TOLERANCE = 1e-10
 _MAX_TERMS = 1000
 # The rest of the series is then given this multiple of the last power. For a step function, whose
@@ -84,9 +84,7 @@ def _invert(
     }
     nodes, root_weights = _quadrature(list(distinct.values()), max(reaches.values()))
     curves = {
-        key: _standardised(
-            marginal, np.clip(nodes, -reaches[key], reaches[key]), root_weights, kind
-        )
+        key: _standardise(marginal, np.clip(nodes, -reaches[key], reaches[key]), root_weights, kind)
         for key, marginal in distinct.items()
     }
     values = np.array([curves[id(marginal)] for marginal in marginals])
@@ -105,7 +103,8 @@ def _invert(
 def _reach(marginal: Univariate) -> int:
     """Return how far the normal score must go to hold the variance, or raise `InputError`."""
     transform = Marginals([marginal])
-    share, resolved = math.inf, 0
+    fraction = math.inf  # Of the variance, in the last unit of the normal score
+    resolved = 0
     for reach in _REACHES:
         if resolved and not _is_resolved(marginal, reach):
             break
@@ -114,11 +113,11 @@ def _reach(marginal: Univariate) -> int:
             values = transform(normals[:, np.newaxis])[:, 0] - marginal.median
             values *= np.exp(-(normals**2) / 4)
             squares = (values / abs(values).max()) ** 2 if values.any() else values
-        share = squares[abs(normals) > reach - 1].sum() / max(squares.sum(), 1.0)
+        fraction = squares[abs(normals) > reach - 1].sum() / max(squares.sum(), 1.0)
         resolved = reach
-        if share < _NEGLIGIBLE_SHARE:
+        if fraction < _NEGLIGIBLE_FRACTION:
             break
-    if not share < _INFINITE_SHARE:
+    if not fraction < _INFINITE_FRACTION:
         raise InputError(
             f"{marginal.name} has no finite variance, or one that lies too far in its tail to be "
             "computed, so it has no Pearson correlation. Give a rank correlation, with "
@@ -152,7 +151,7 @@ def _quadrature(marginals: Sequence[Univariate], reach: int) -> tuple[Floats, Fl
     return np.append(-nodes[::-1], nodes), np.append(roots[::-1], roots)
 
 
-def _standardised(marginal: Univariate, nodes: Floats, root_weights: Floats, kind: str) -> Floats:
+def _standardise(marginal: Univariate, nodes: Floats, root_weights: Floats, kind: str) -> Floats:
     """Return g at the nodes, times the roots of their weights. It has the length 1."""
     values = Marginals([marginal])(nodes[:, np.newaxis])[:, 0]
     if kind == "spearman":  # Equal values share their mean rank.

@@ -6,22 +6,13 @@ import numpy as np
 
 from rarecore.core.independence import check
 from rarecore.core.independence.subject import Subject
-from rarecore.core.user_functions import check_function
-from rarecore.jit.compiling import is_compiled
 from rarecore.stats.cautions import Caution
 from rarecore.util.arrays import Floats
-from rarecore.util.errors import InputError, ModelError
+from rarecore.util.errors import ModelError
 
 # A fault may show only in the tails, so half of the rows are spread over this many standard
 # deviations on either side. Much further out, sound models begin to fail.
 _REACH = 4.0
-
-
-def check_signature(name: str, function: object, argument: str) -> None:
-    """Raise `InputError` unless it is a plain function of one argument."""
-    if is_compiled(function):
-        raise InputError(f"@compiled is for paths. Write {name} with NumPy, for a batch.")
-    check_function(name, function, argument)
 
 
 def trial_normals(dimension: int) -> Floats:
@@ -31,7 +22,8 @@ def trial_normals(dimension: int) -> Floats:
     """
     rng = np.random.default_rng(0)
     half = check.N_ROWS // 2
-    samples = rng.standard_normal((half + (dimension == check.N_ROWS), dimension))
+    n_samples = half + 1 if dimension == check.N_ROWS else half
+    samples = rng.standard_normal((n_samples, dimension))
     spread = np.tile(np.linspace(-_REACH, _REACH, half)[:, np.newaxis], dimension)
     return np.vstack([samples, rng.permuted(spread, axis=0)])
 

@@ -13,18 +13,20 @@ import numpy as np
 from scipy import special
 
 from rarecore.inputs.univariate.bisection import LARGEST, bisect_between
-from rarecore.inputs.univariate.check import as_univariate, check_resolved, checked
+from rarecore.inputs.univariate.check import as_univariate, check_distribution, check_resolved
 from rarecore.inputs.univariate.closed_forms import CLOSED_FORMS
 from rarecore.inputs.univariate.distribution import Curve, Univariate, quietly
 from rarecore.inputs.univariate.from_scipy import (
     classic_parameters,
     curves_of,
     is_builtin_family,
+    is_classic,
     is_discrete,
     is_distribution,
     read_one_row,
 )
 from rarecore.inputs.univariate.marginals import Marginals
+from rarecore.inputs.univariate.quantiles import NEAR_FLOATS, UNDERFLOW, USABLE
 from rarecore.inputs.univariate.tables import SmoothTable, StepTable
 from rarecore.util.arrays import Flags, Floats
 from rarecore.util.errors import ModelError
@@ -32,10 +34,6 @@ from rarecore.util.errors import ModelError
 # A quantile is kept if its log tail probability is this near. With less, quantiles that are sound
 # but not exact would each cost a bisection. tests/rarecore/inputs/test_conditional.py checks these.
 _ACCURATE = 1e-7
-# A tail that is off by this share counts as unresolved, as for an input with fixed parameters.
-_USABLE = 1e-2
-_FLOATS = 16  # No quantile need be nearer than this many floats, or than `_UNDERFLOW`.
-_UNDERFLOW = 1e-290
 _MAX_TABLES = 16  # For a function that returns another fixed shape at each call
 
 
@@ -56,9 +54,9 @@ class RowLaws:
         """Return the input for each row of `x` and its standard normal, or raise `ModelError`."""
         law = self._law(x)
         with np.errstate(all="ignore"):
-            values = self._standardised(law, x, normals)
+            values = self._from_standard_form(law, x, normals)
             if values is None:
-                values = self._inverted(law, x, normals)
+                values = self._invert_tails(law, x, normals)
         self._require(~np.isnan(values), x)
         return values
 
@@ -68,8 +66,8 @@ class RowLaws:
         if _closed_form(law):
             return None
         name = f"{self.name} at x={row.tolist()!r:.80}"
-        if not hasattr(law, "isf"):
-            return checked(read_one_row(law, name))
+        if not is_classic(law):
+            return check_distribution(read_one_row(law, name))
         numbers = {key: np.ravel(value)[0] for key, value in classic_parameters(law).items()}
         if not numbers.get("scale", 1):
             return None
@@ -85,7 +83,7 @@ class RowLaws:
         sides = np.array([[1.0], [-1.0]])
         normals, *ends = (
             (sides * special.ndtri(tails * factor)).ravel()
-            for factor in (1, 1 - _USABLE, 1 + _USABLE)
+            for factor in (1, 1 - USABLE, 1 + USABLE)
         )
         transform = StepTable(marginal) if marginal.discrete else SmoothTable(marginal).exact
         low, high = np.sort(transform(np.concatenate(ends)).reshape(2, -1), axis=0)
@@ -108,7 +106,7 @@ class RowLaws:
                 f"stats.norm(x[:, 0], 1), not {law!r:.80}."
             )
         allowed: list[tuple[int, ...]] = [(), (len(x),)]
-        if hasattr(law, "isf"):
+        if is_classic(law):
             shapes = [np.shape(value) for value in classic_parameters(law).values()]
             allowed.append((len(x), 1))
         else:
@@ -131,10 +129,10 @@ class RowLaws:
                 "it, far into their tails: keep a scale positive, for example."
             )
 
-    def _standardised(self, law: Any, x: Floats, normals: Floats) -> Floats | None:
+    def _from_standard_form(self, law: Any, x: Floats, normals: Floats) -> Floats | None:
         """Return location + scale * the standard variable, or None if that has no quick form."""
         family = _closed_form(law)
-        if not hasattr(law, "isf"):
+        if not is_classic(law):
             if family == "norm":
                 return law.mean() + law.standard_deviation() * normals
             return law.a + (law.b - law.a) * special.ndtr(normals) if family else None
@@ -156,7 +154,7 @@ class RowLaws:
             table = self._tables[key] = Marginals([as_univariate(law.dist(*shapes), self.name)])
         return location + scale * table(normals[:, np.newaxis])[:, 0]
 
-    def _inverted(self, law: Any, x: Floats, normals: Floats) -> Floats:
+    def _invert_tails(self, law: Any, x: Floats, normals: Floats) -> Floats:
         """Return each quantile from the smaller tail, by the distribution's own functions."""
         values = np.empty(len(x))
         for upper in (False, True):
@@ -173,7 +171,7 @@ class RowLaws:
                 found = tail.bisect()
                 # If the tail probability is rounded off, the quantile function may yet be right.
                 is_inside = (guesses - tail.inner_end) * (tail.outer_end - guesses) > 0
-                values[rows] = np.where(is_inside & ~tail.confirms(found, _USABLE), guesses, found)
+                values[rows] = np.where(is_inside & ~tail.confirms(found, USABLE), guesses, found)
         return values
 
 
@@ -181,7 +179,7 @@ class _Tail:
     """One tail of a distribution with parameters for each row, and the log probabilities wanted."""
 
     def __init__(self, law: Any, upper: bool, wanted: Floats) -> None:
-        if hasattr(law, "isf") and any(np.ndim(p) > 1 for p in classic_parameters(law).values()):
+        if is_classic(law) and any(np.ndim(p) > 1 for p in classic_parameters(law).values()):
             law = law.dist(**_flat_parameters(law))
         ppf, isf, logcdf, logsf = curves_of(law)
         self.wanted = wanted
@@ -246,7 +244,7 @@ def _in_rows(curve: Curve, values: Floats) -> Floats:
 
 def _slack(points: Floats) -> Floats:
     """Return the distance within which floats can hardly tell another point from each."""
-    return np.fmax(_FLOATS * np.spacing(np.minimum(abs(points), LARGEST / 2)), _UNDERFLOW)
+    return np.fmax(NEAR_FLOATS * np.spacing(np.minimum(abs(points), LARGEST / 2)), UNDERFLOW)
 
 
 def _flat_parameters(law: Any) -> dict[str, Any]:
@@ -259,7 +257,7 @@ def _closed_form(law: Any) -> str:
     """Return the name of the distribution's family if that has a closed form, or else ""."""
     from scipy import stats  # Slow to load, but whoever has a distribution has loaded it.
 
-    if hasattr(law, "isf"):
+    if is_classic(law):
         has_form = is_builtin_family(law.dist) and law.dist.name in CLOSED_FORMS
         return law.dist.name if has_form else ""
     return {stats.Normal: "norm", stats.Uniform: "uniform"}.get(type(law), "")

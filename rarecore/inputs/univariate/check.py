@@ -32,8 +32,8 @@ _APPROXIMATION = 1e-3
 _INTEGRAL_ERROR = 1e-9  # A shortfall of mass that is below this cannot be told from none.
 # On a narrower interval, the closed form of a truncated normal loses the digits of its tails.
 _NARROW = 1e-4
-# An estimate stands if every input's tails are resolved down to this share of it.
-_UNRESOLVED_SHARE = 0.1
+# An estimate stands if every input's tails are resolved down to this fraction of it.
+_UNRESOLVED_FRACTION = 0.1
 
 # The checked distributions of SciPy's own families, since a sweep gives the same ones many times
 _checked: dict[tuple[object, ...], Univariate] = {}
@@ -42,11 +42,11 @@ _MAX_CACHED = 256
 
 def as_univariate(given: Any, name: str) -> Univariate:
     """Return the checked `Univariate` for a SciPy distribution, or raise `InputError`."""
-    return checked(read_distribution(given, name))
+    return check_distribution(read_distribution(given, name))
 
 
-def checked(distribution: Univariate) -> Univariate:
-    """Return the same for one that has been read."""
+def check_distribution(distribution: Univariate) -> Univariate:
+    """Return a distribution that has been read, ready for its transform, or raise `InputError`."""
     if distribution.discrete:
         return _with_central_atom(distribution)
     if distribution.family == "truncnorm" and np.ptp(distribution.parameters[:2]) < _NARROW:
@@ -57,20 +57,20 @@ def checked(distribution: Univariate) -> Univariate:
         return distribution
     # The parameters of levy_stable do not say all, since it also has settings.
     if distribution.family in ("", "levy_stable"):
-        return check_distribution(distribution)
+        return _choose_source(distribution)
     key = (distribution.family, distribution.parameters)
     if (known := _checked.get(key)) is None:
         if len(_checked) >= _MAX_CACHED:
             _checked.clear()
-        known = _checked[key] = check_distribution(distribution)
-    return known if known.name == distribution.name else _changed(known, name=distribution.name)
+        known = _checked[key] = _choose_source(distribution)
+    return known if known.name == distribution.name else _replace(known, name=distribution.name)
 
 
 def check_resolved(distributions: Iterable[Univariate], probability: float) -> None:
     """Raise `ModelError` if a probability is so small that an unresolved tail could change it."""
     if not probability > 0:
         return
-    log_tail = math.log(probability) + math.log(_UNRESOLVED_SHARE)
+    log_tail = math.log(probability) + math.log(_UNRESOLVED_FRACTION)
     for distribution in distributions:
         if log_tail >= distribution.log_checked:
             continue
@@ -83,7 +83,7 @@ def check_resolved(distributions: Iterable[Univariate], probability: float) -> N
                 )
 
 
-def check_distribution(distribution: Univariate) -> Univariate:
+def _choose_source(distribution: Univariate) -> Univariate:
     """Return a continuous or mixed distribution with its `source` chosen, or raise `InputError`."""
     formulas = distribution.formulas
     distribution = replace(distribution, log_checked=math.log(0.5), log_accurate=math.inf)
@@ -91,7 +91,7 @@ def check_distribution(distribution: Univariate) -> Univariate:
         if "density" in formulas:
             # Its own quantiles are then kept, wherever the integral confirms them.
             source: Source = "own" if "quantile" in formulas else "density"
-            return _changed(_from_density(distribution), source=source)
+            return _replace(_from_density(distribution), source=source)
         if "quantile" in formulas and math.isfinite(distribution.median):
             return replace(distribution, source="quantile")
         raise InputError(f"{distribution.name} has no formula. Define its _pdf or its _cdf.")
@@ -145,7 +145,7 @@ def _reconcile(distribution: Univariate, consistent: bool) -> Univariate:
     if consistent and not has_atoms and not difference:
         return distribution
     if not integral or has_atoms or lacks_mass:
-        return _changed(_with_median_of_tail(searched), source="tail")
+        return _replace(_with_median_of_tail(searched), source="tail")
     if distribution.is_users and difference > _APPROXIMATION:
         raise InputError(
             f"{distribution.name} has a pdf and a cdf that describe different distributions: the "
@@ -168,7 +168,7 @@ def _from_density(distribution: Univariate) -> Univariate:
         )
     median = float(integral.quantiles(PROBES[:1], upper=False)[0])
     logcdf, logsf = (partial(integral.log_tails, upper=upper) for upper in (False, True))
-    return _changed(distribution, source="density", median=median, logcdf=logcdf, logsf=logsf)
+    return _replace(distribution, source="density", median=median, logcdf=logcdf, logsf=logsf)
 
 
 def _with_median_of_tail(distribution: Univariate) -> Univariate:
@@ -183,7 +183,7 @@ def _with_median_of_tail(distribution: Univariate) -> Univariate:
     log_tail = distribution.logsf if upper else distribution.logcdf
     median = float(bisect(log_tail, PROBES[:1], start, high if upper else low, scale)[0])
     median = float(snap_to_atoms(log_tail, np.array([median]), low, high)[0][0])
-    distribution = _changed(
+    distribution = _replace(
         distribution, median=median, formulas=distribution.formulas - {"quantile"}
     )
     if distribution.is_users:
@@ -193,16 +193,16 @@ def _with_median_of_tail(distribution: Univariate) -> Univariate:
 
 def _check_cdf(distribution: Univariate) -> None:
     """Raise `InputError` unless a user's cdf rises from 0 to 1."""
-    ends = []
+    sides = []
     for upper, end in ((False, distribution.low), (True, distribution.high)):
         points = DistributionTail(distribution, upper).guesses(PROBES[BODY])
-        ends.append(points if upper else points[::-1])
+        sides.append(points if upper else points[::-1])
         if not (abs(points) < 1e300).all():
             raise InputError(
-                f"{distribution.name} has a cdf that does not reach {upper:d} toward {end:g}. "
-                "Correct it."
+                f"{distribution.name} has a cdf that does not reach {1 if upper else 0} toward "
+                f"{end:g}. Correct it."
             )
-    quantiles = np.concatenate(ends)
+    quantiles = np.concatenate(sides)
     points = np.sort(np.linspace(quantiles[:-1], quantiles[1:], 8).ravel())
     cdf = np.nan_to_num(np.exp(quietly(distribution.logcdf, points)))
     falls = np.flatnonzero(np.diff(cdf) < -BODY_ACCURATE)
@@ -229,7 +229,7 @@ def _with_central_atom(distribution: Univariate) -> Univariate:
     return replace(distribution, median=central_atom(distribution))
 
 
-def _changed(distribution: Univariate, **changes: Any) -> Univariate:
+def _replace(distribution: Univariate, **changes: Any) -> Univariate:
     """Return a copy with these fields changed, which keeps the integral if that is known."""
     changed = replace(distribution, **changes)
     if "integral" in vars(distribution):

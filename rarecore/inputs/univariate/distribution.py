@@ -19,6 +19,8 @@ Source = Literal["own", "quantile", "tail", "density"]
 # A density whose integral is further from 1 is not all of the distribution, or is wrong. With less,
 # a normalising constant that was typed to four digits would be refused.
 MASS_TOLERANCE = 1e-3
+# Tuned: the body of a distribution is where the log tail probability is above this.
+LOG_BODY = math.log(1e-5)
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Univariate:
     is_users: bool = False
     is_truncated: bool = False
     log_checked: float = -math.inf
-    log_accurate: float = math.log(1e-5)
+    log_accurate: float = LOG_BODY
 
     @functools.cached_property
     def integral(self) -> DensityIntegral | None:

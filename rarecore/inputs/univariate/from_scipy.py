@@ -37,13 +37,18 @@ _LOG_HISTOGRAM_RESOLVED = math.log(1e-13)
 
 def is_distribution(given: Any) -> bool:
     """Return whether it looks like a univariate SciPy distribution, of either kind."""
-    return hasattr(given, "support") and (hasattr(given, "isf") or hasattr(given, "iccdf"))
+    return hasattr(given, "support") and (is_classic(given) or hasattr(given, "iccdf"))
+
+
+def is_classic(given: Any) -> bool:
+    """Return whether a SciPy distribution is of the classic kind, and not of the newer."""
+    return hasattr(given, "isf")
 
 
 def read_distribution(given: Any, name: str) -> Univariate:
     """Return a SciPy distribution as it describes itself, or raise `InputError`.
 
-    The median is NaN if it has no quick formula. `check_distribution` then finds it.
+    The median is NaN if it has no quick formula. `check.py` then finds it.
     """
     if not is_distribution(given) or isinstance(given, type):
         raise InputError(
@@ -54,7 +59,7 @@ def read_distribution(given: Any, name: str) -> Univariate:
         if given.numargs:
             raise InputError(f"{name} needs its parameters, as in {given.name}({given.shapes}).")
         given = given.freeze()
-    classic = hasattr(given, "isf")
+    classic = is_classic(given)
     name += f" ({given.dist.name if classic else type(given).__name__})"
     with np.errstate(all="ignore"):
         low, high = given.support()
@@ -76,7 +81,7 @@ def read_one_row(given: Any, name: str) -> Univariate:
 
 def is_discrete(given: Any) -> bool:
     """Return whether a SciPy distribution of either kind is discrete."""
-    if hasattr(given, "isf"):
+    if is_classic(given):
         return not hasattr(given, "pdf")
     # SciPy does not export the base class, and this kind always has both a `pdf` and a `pmf`.
     return any(base.__name__ == "DiscreteDistribution" for base in type(given).__mro__)
@@ -105,9 +110,8 @@ def curves_of(given: Any) -> tuple[Curve | None, Curve | None, Curve, Curve]:
 
     The first two are None where SciPy would search for each quantile on its own.
     """
-    if not hasattr(given, "isf"):
-        ppf = partial(_newer_quantiles, given.icdf, given.iccdf)
-        isf = partial(_newer_quantiles, given.iccdf, given.icdf)
+    if not is_classic(given):
+        ppf, isf = _newer_quantile_functions(given)
         if is_discrete(given):  # Between two atoms, this kind may interpolate its tails.
             return (
                 ppf,
@@ -117,7 +121,7 @@ def curves_of(given: Any) -> tuple[Curve | None, Curve | None, Curve, Curve]:
             )
         return ppf, isf, given.logcdf, given.logccdf
     if not type(given.dist).__module__.startswith("scipy."):
-        given = _vectorized(given)
+        given = _vectorize(given)
     logcdf, logsf = _classic_log_tails(given, is_discrete(given))
     if not _defines(given.dist, "_ppf"):
         return None, None, logcdf, logsf
@@ -151,14 +155,20 @@ def _read_classic(given: Any, name: str, low: float, high: float) -> Univariate:
 
     is_users = not type(kind).__module__.startswith("scipy.")
     if is_users:
-        given = _vectorized(given)
-    curves = [given.ppf, given.isf, *_classic_log_tails(given, discrete)]
-    curves.append(given.logpmf if discrete else given.logpdf)
+        given = _vectorize(given)
+    logcdf, logsf = _classic_log_tails(given, discrete)
     effort = ORDINARY if is_builtin else THOROUGH
-    ppf, isf, logcdf, logsf, log_density = curves
-    median = float(quietly(ppf, 0.5)) if "quantile" in formulas else math.nan
+    median = float(quietly(given.ppf, 0.5)) if "quantile" in formulas else math.nan
     distribution = Univariate(
-        *(name, ppf, isf, logcdf, logsf, log_density, low, median, high),
+        name,
+        ppf=given.ppf,
+        isf=given.isf,
+        logcdf=logcdf,
+        logsf=logsf,
+        log_density=given.logpmf if discrete else given.logpdf,
+        low=low,
+        median=median,
+        high=high,
         discrete=discrete,
         family=kind.name if has_family else "",
         parameters=tuple(float(values[key]) for key in names) if has_family else (),
@@ -226,23 +236,22 @@ def _read_newer(given: Any, name: str, low: float, high: float) -> Univariate:
     is_builtin |= type(inner).__module__ == stats.Normal.__module__
     # SciPy integrates at every point for a tail that has no formula. A user's cdf is kept even so,
     # since it may have atoms.
-    tails = [_has_formula(inner, key, f"log{key}") for key in ("cdf", "ccdf")]
-    has_tails = all(tails) if is_builtin and not discrete else any(tails)
-    formulas = {"density"}
-    if not origins & (_SLOW_TAILS | _SLOW_DENSITIES):
-        if has_tails and not origins & _SLOW_FAR_TAILS:
-            formulas |= {"quantile", "tail"}
-        elif _has_formula(inner, "icdf") and _has_formula(inner, "iccdf"):
-            formulas.add("quantile")
+    formulas = _newer_formulas(inner, origins, needs_both_tails=is_builtin and not discrete)
     effort = ORDINARY if is_builtin else THOROUGH
     costly = bool(origins & _SLOW_DENSITIES)
-    ppf = partial(_newer_quantiles, given.icdf, given.iccdf)
-    isf = partial(_newer_quantiles, given.iccdf, given.icdf)
+    ppf, isf = _newer_quantile_functions(given)
     # Given a lone number, some of these fail in SciPy 1.17.
     median = float(quietly(ppf, np.array([0.5]))[0]) if "quantile" in formulas else math.nan
     return Univariate(
-        *(name, ppf, isf, given.logcdf, given.logccdf),
-        *(given.logpmf if discrete else given.logpdf, low, median, high),
+        name,
+        ppf=ppf,
+        isf=isf,
+        logcdf=given.logcdf,
+        logsf=given.logccdf,
+        log_density=given.logpmf if discrete else given.logpdf,
+        low=low,
+        median=median,
+        high=high,
         discrete=discrete,
         family=family,
         parameters=parameters,
@@ -250,6 +259,14 @@ def _read_newer(given: Any, name: str, low: float, high: float) -> Univariate:
         effort=COSTLY if costly else effort,
         is_users=not is_builtin and not isinstance(inner, stats.Mixture),
         is_truncated=is_truncated and is_builtin,
+    )
+
+
+def _newer_quantile_functions(given: Any) -> tuple[Curve, Curve]:
+    """Return the ppf and the isf of a distribution of the newer kind."""
+    return (
+        partial(_newer_quantiles, given.icdf, given.iccdf),
+        partial(_newer_quantiles, given.iccdf, given.icdf),
     )
 
 
@@ -263,6 +280,19 @@ def _newer_quantiles(curve: Curve, other: Curve, probabilities: Floats) -> Any:
         return curve(probabilities)
     except TypeError:
         return other(1 - probabilities)
+
+
+def _newer_formulas(given: Any, families: set[str], needs_both_tails: bool) -> set[str]:
+    """Return the `formulas` of a newer distribution, which borrows from these classic families."""
+    if families & (_SLOW_TAILS | _SLOW_DENSITIES):
+        return {"density"}
+    tails = [_has_formula(given, key, f"log{key}") for key in ("cdf", "ccdf")]
+    has_tails = all(tails) if needs_both_tails else any(tails)
+    if has_tails and not families & _SLOW_FAR_TAILS:
+        return {"density", "quantile", "tail"}
+    if _has_formula(given, "icdf") and _has_formula(given, "iccdf"):
+        return {"density", "quantile"}
+    return {"density"}
 
 
 def _has_formula(given: Any, *functions: str) -> bool:
@@ -280,7 +310,7 @@ def _defines(kind: Any, *hooks: str) -> bool:
     return any(getattr(type(kind), hook, None) is not getattr(base, hook, None) for hook in hooks)
 
 
-def _vectorized(given: Any) -> Any:
+def _vectorize(given: Any) -> Any:
     """Return a copy of a classic distribution whose formulas take arrays.
 
     Users often write them for one number, with `if` or `math.exp`, which SciPy's `cdf` accepts.

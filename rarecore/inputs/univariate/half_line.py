@@ -23,7 +23,7 @@ _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(6)
 _NEWTON_STEPS = 5
 _MIN_CELLS = 4
 _MAX_CELLS = 2048
-# A panel's error counts if it is over this share of the whole tail from that panel on.
+# A panel's error counts if it is over this fraction of the whole tail from that panel on.
 _MATERIAL_ERROR = 1e-3
 # A panel this narrow in t holds a jump, which is then placed as well as floats allow.
 _JUMP_WIDTH = 1e-13
@@ -35,7 +35,7 @@ class Effort:
 
     Attributes:
         pieces: Into how many pieces each of the first panels is cut, to find narrow modes.
-        patience: That of `fit_panels`.
+        patience: How often in a row `fit_panels` halves both halves of a panel before it stops.
         search: The t up to which more mass is sought, even after the density has vanished.
         log_floor: The log integrand at which it counts as vanished.
     """
@@ -55,7 +55,7 @@ class HalfLine:
 
     Attributes:
         log_mass: The logarithm of the whole mass.
-        log_doubt: That of the mass which could not be placed, as where the density is noise.
+        log_error: That of the mass which could not be placed, as where the density is noise.
     """
 
     def __init__(
@@ -175,10 +175,10 @@ class HalfLine:
         self._log_beyond = np.logaddexp.accumulate(np.append(log_masses, rest)[::-1])[::-1]
         self.log_mass = float(self._log_beyond[0])
 
-        material = panels.log_doubts > self._log_beyond[firsts] + math.log(_MATERIAL_ERROR)
-        is_jump = (panels.widths < _JUMP_WIDTH) & (panels.log_doubts < math.log(_JUMP_WIDTH))
-        doubts = [LOG_NEGLIGIBLE, log_beyond_edges, *panels.log_doubts[material & ~is_jump]]
-        self.log_doubt = float(np.logaddexp.reduce(doubts))
+        material = panels.log_errors > self._log_beyond[firsts] + math.log(_MATERIAL_ERROR)
+        is_jump = (panels.widths < _JUMP_WIDTH) & (panels.log_errors < math.log(_JUMP_WIDTH))
+        errors = [LOG_NEGLIGIBLE, log_beyond_edges, *panels.log_errors[material & ~is_jump]]
+        self.log_error = float(np.logaddexp.reduce(errors))
 
     def _log_rest_of_cell(self, cells: Integers, t: Floats) -> Floats:
         """Return the log mass from each t to the outer edge of its cell."""

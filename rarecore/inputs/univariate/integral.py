@@ -59,9 +59,9 @@ class DensityIntegral:
         points[~outer] = self._halves[not upper].invert(others + self.log_total)
         return points
 
-    def log_doubt(self, upper: bool) -> float:
+    def log_error(self, upper: bool) -> float:
         """Return the log probability by which a far tail may be wrong."""
-        return self._halves[upper].log_doubt - self.log_total
+        return self._halves[upper].log_error - self.log_total
 
 
 def integrate_density(
@@ -74,7 +74,7 @@ def integrate_density(
     """Return the integral of a density, or None if no mass is found.
 
     It starts from the three `quartiles`, which may be rough or NaN. While the integral is not 1, it
-    looks for the bulk itself, ever more closely, until two attempts agree.
+    looks for the bulk itself, up to twice and ever more closely. It returns the one nearest to 1.
     """
 
     def attempts() -> Iterator[tuple[Floats, Effort]]:
@@ -116,8 +116,8 @@ def _find_quartiles(
         log_masses = np.where(np.isfinite(logs), logs, -np.inf) + np.log(np.gradient(points))
         if log_masses.max() == -np.inf:
             return np.full(3, np.nan)
-        shares = np.cumsum(np.exp(log_masses - log_masses.max()))
-        places = np.searchsorted(shares / shares[-1], [0.25, 0.5, 0.75])
+        cumulative = np.cumsum(np.exp(log_masses - log_masses.max()))
+        places = np.searchsorted(cumulative / cumulative[-1], [0.25, 0.5, 0.75])
         quartiles = points[places]
         around = np.clip([places[0] - 2, places[2] + 2], 0, len(points) - 1)
         added = np.linspace(points[around[0]], points[around[1]], _ZOOM_POINTS)

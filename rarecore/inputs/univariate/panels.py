@@ -34,13 +34,13 @@ class Panels:
         starts: The left end of each panel.
         widths: The width of each.
         coefficients: The Chebyshev coefficients of the log integrand, a column for each panel.
-        log_doubts: For each, the logarithm of an estimate of the error in its integral.
+        log_errors: For each, the logarithm of an estimate of the error in its integral.
     """
 
     starts: Floats
     widths: Floats
     coefficients: Floats
-    log_doubts: Floats
+    log_errors: Floats
 
     def at(self, panels: Integers, points: Floats) -> Floats:
         """Return the log integrand at points, whose last axis runs along `panels`."""
@@ -83,9 +83,9 @@ def fit_panels(log_integrand: Callable[[Floats], Floats], edges: Floats, patienc
         wild = errors > _WILD
         coefficients[:, wild] = 0
         coefficients[0, wild] = np.median(values[:, wild], axis=0)
-        doubts = peaks + np.log(widths * np.clip(errors, 1e-16, 1))
+        log_errors = peaks + np.log(widths * np.clip(errors, 1e-16, 1))
         keep = ~halve & (peaks > LOG_NEGLIGIBLE)
-        finished.append(np.vstack([starts, widths, doubts, coefficients])[:, keep])
+        finished.append(np.vstack([starts, widths, log_errors, coefficients])[:, keep])
 
         starts = np.concatenate([starts[halve], starts[halve] + widths[halve] / 2])
         widths = np.tile(widths[halve] / 2, 2)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from rarecore.inputs.univariate.distribution import Univariate, quietly
+from rarecore.inputs.univariate.distribution import LOG_BODY, Univariate, quietly
 from rarecore.inputs.univariate.quantiles import BODY_ACCURATE, DistributionTail
 from rarecore.util.arrays import Flags, Floats
 
@@ -14,12 +14,12 @@ from rarecore.util.arrays import Flags, Floats
 
 # The log tail probabilities at which each tail is probed, from the median to 6e-16
 PROBES = special.log_ndtr(-np.arange(0, 8.1, 0.5))
-BODY = math.log(1e-5) < PROBES
+BODY = LOG_BODY < PROBES
 # Above 1e-12, rounding cannot put a quantile's tail probability off by `_GROSS`. An atom can.
 _UNROUNDED = math.log(1e-12) < PROBES
 _GROSS = 1e-2
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
-# Two probabilities agree if they differ by at most this share.
+# Two probabilities agree if they differ by at most this fraction.
 AGREEMENT = 1e-5
 
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from rarecore.inputs.univariate.bisection import LARGEST, bisect, snap_to_atoms
-from rarecore.inputs.univariate.distribution import Curve, Univariate, quietly
+from rarecore.inputs.univariate.distribution import LOG_BODY, Curve, Univariate, quietly
 from rarecore.inputs.univariate.panels import LOG_NEGLIGIBLE
 from rarecore.util.arrays import Flags, Floats
 
@@ -17,13 +17,14 @@ from rarecore.util.arrays import Flags, Floats
 _ACCURATE = 1e-8
 # The same in the body, where a larger error matters to no estimate, and is common
 BODY_ACCURATE = 1e-6
-_LOG_BODY = math.log(1e-5)
 # The error that is still accepted from the last resort. Beyond it, the quantile is unresolved.
-_USABLE = 1e-2
+USABLE = 1e-2
 _NEWTON_STEPS = 3
 # A quantile within this fraction of a bounded support from its end counts as resolved.
 _NEAR_THE_END = 1e-12
-_UNDERFLOW = 1e-290
+# No quantile need be nearer to a point than this many floats, or than the distance `UNDERFLOW`.
+NEAR_FLOATS = 16
+UNDERFLOW = 1e-290
 
 # A tail probability that was computed as 1 - cdf is a whole multiple of 2^-53. Between these
 # limits, one that is nearly such a multiple has probably lost digits in that way.
@@ -60,9 +61,8 @@ class DistributionTail:
     def resolves(self, log_tail: float) -> bool:
         """Return whether the quantile with this log tail probability is accurate."""
         formulas = self._distribution.formulas
-        solve = (
-            self._from_density if "density" in formulas and "tail" not in formulas else self._solve
-        )
+        has_only_density = "density" in formulas and "tail" not in formulas
+        solve = self._from_density if has_only_density else self._solve
         points, resolved = solve(np.array([log_tail]))
         span = self._distribution.high - self._distribution.low
         near_the_end = math.isfinite(span) and abs(points[0] - self._end) < _NEAR_THE_END * span
@@ -107,7 +107,7 @@ class DistributionTail:
             # SciPy computes `isf(q)` as `ppf(1 - q)`, which is the end of the support for a tiny q.
             least = math.log(_MAX_ROUNDING_ERROR) if self._upper else LOG_NEGLIGIBLE
             points = self.guesses(np.maximum(log_tails, least))
-            return points, log_tails > least - math.log(_USABLE)
+            return points, log_tails > least - math.log(USABLE)
         return self._from_own(log_tails)
 
     def _from_own(self, log_tails: Floats) -> tuple[Floats, Flags]:
@@ -121,7 +121,7 @@ class DistributionTail:
         resolved = np.ones(len(points), np.bool_)
         # `rows` holds the points that have not passed yet.
         rows = np.flatnonzero((log_tails < distribution.log_accurate) | ~np.isfinite(points))
-        tolerances = np.where(log_tails[rows] < _LOG_BODY, _ACCURATE, BODY_ACCURATE)
+        tolerances = np.where(log_tails[rows] < LOG_BODY, _ACCURATE, BODY_ACCURATE)
         rows = rows[~self._is_accurate(points[rows], log_tails[rows], tolerances)]
         near = rows[np.isfinite(points[rows])]
         if len(near) and "density" in distribution.formulas:
@@ -145,7 +145,7 @@ class DistributionTail:
         """Invert the integral of the density."""
         integral = self._distribution.integral
         assert integral
-        resolved = log_tails + math.log(_USABLE) > integral.log_doubt(self._upper)
+        resolved = log_tails + math.log(USABLE) > integral.log_error(self._upper)
         return integral.quantiles(log_tails, self._upper), resolved
 
     def _from_tail_and_density(self, log_tails: Floats) -> tuple[Floats, Flags]:
@@ -157,8 +157,8 @@ class DistributionTail:
         resolved = np.zeros(len(log_tails), np.bool_)
         far = np.flatnonzero(log_tails < math.log(_MAX_ROUNDED_TAIL))
         if len(far) and (integral := self._distribution.integral):
-            shares = np.minimum(log_tails[far] - integral.log_total, 0)
-            points[far], resolved[far] = self._from_density(shares)
+            normalised = np.minimum(log_tails[far] - integral.log_total, 0)
+            points[far], resolved[far] = self._from_density(normalised)
             own = np.nan_to_num(np.exp(quietly(self._log_tail, points[far])))
             tails = np.exp(log_tails[far])
             resolved[far] &= abs(own - tails) < _MAX_ROUNDING_ERROR + BODY_ACCURATE * tails
@@ -174,14 +174,14 @@ class DistributionTail:
         found = self._bisect(log_tail, log_tails)
         points, is_atom = snap_to_atoms(log_tail, found, distribution.low, distribution.high)
         with np.errstate(all="ignore"):
-            close = abs(quietly(log_tail, found) - log_tails) < _USABLE
-        return points, is_atom | close | self._is_accurate(found, log_tails, _USABLE)
+            close = abs(quietly(log_tail, found) - log_tails) < USABLE
+        return points, is_atom | close | self._is_accurate(found, log_tails, USABLE)
 
     def _is_at_the_end(self, points: Floats) -> Flags:
         """Return whether floats can hardly tell each point from the end, as for gamma(0.01)."""
         if math.isinf(self._end):
             return np.zeros(len(points), np.bool_)
-        return abs(points - self._end) < max(_UNDERFLOW, 16 * math.ulp(self._end))
+        return abs(points - self._end) < max(UNDERFLOW, NEAR_FLOATS * math.ulp(self._end))
 
     def _is_interior(self, points: Floats) -> Flags:
         """Return whether each point lies strictly inside the support."""
@@ -209,7 +209,7 @@ class DistributionTail:
             steep = (log_nearer >= wanted) & (log_nearer - log_gaps < math.log(100))
             # The error is that of moving the point by a few floats.
             rounded = errors < 8 * np.exp(log_gaps - wanted)
-            # A heavy tail that goes on past the largest float
+            # The point is the largest float, and a heavy tail goes on past it.
             last = (abs(points) >= LARGEST) & (log_nearer >= wanted) & (log_nearer < log_gaps + 50)
         return np.isfinite(points) & (close | steep | rounded | last)
 

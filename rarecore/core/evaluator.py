@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rarecore.core.user_functions import (
     SHAPE_ERRORS,
@@ -151,21 +152,38 @@ class Evaluator:
         try:
             returned = self.function(x.copy())
         except SHAPE_ERRORS as error:
-            if isinstance(error, IndexError) and str(error).startswith("only integers, slices"):
-                raise ModelError(
-                    f"{self.name} failed with IndexError: {error}. If it asks x for an input by "
-                    "name, use the input's place instead: x is an array, in which "
-                    f"{'x[:, 0]' if x.ndim > 1 else 'x[0]'} is the first."
-                ) from error
-            if x.ndim == 1 or self.lenient or not self._takes_one_point(x[0]):
-                raise
-            fix = ", or set vectorized=False" if self._could_be_simulator else ""
-            raise ModelError(
-                f"{self.name} takes one point, but got a batch x of shape {x.shape} and failed "
-                f"with {type(error).__name__}: {str(error).rstrip('. ')}. Write it for a batch, "
-                f"in which x[:, 0] is the first input{fix}."
-            ) from error
-        values = real_array(returned, self.role, self.function)
+            if explanation := self._explain_error(error, x):
+                raise ModelError(explanation) from error
+            raise
+        values = self._check_shape(real_array(returned, self.role, self.function), x)
+        is_bad = np.isnan(values)
+        for infinity in self.refused:
+            is_bad |= values == infinity
+        if not is_bad.any():
+            return values
+        if self.lenient:
+            return np.where(is_bad, np.nan, values)
+        raise self._bad_value_error(values, is_bad, x)
+
+    def _explain_error(self, error: Exception, x: Floats) -> str | None:
+        """Return a message if the function failed on `x` by one of the usual mistakes."""
+        if isinstance(error, IndexError) and str(error).startswith("only integers, slices"):
+            return (
+                f"{self.name} failed with IndexError: {error}. If it asks x for an input by "
+                "name, use the input's place instead: x is an array, in which "
+                f"{'x[:, 0]' if x.ndim > 1 else 'x[0]'} is the first."
+            )
+        if x.ndim == 1 or self.lenient or not self._takes_one_point(x[0]):
+            return None
+        fix = ", or set vectorized=False" if self._could_be_simulator else ""
+        return (
+            f"{self.name} takes one point, but got a batch x of shape {x.shape} and failed "
+            f"with {type(error).__name__}: {str(error).rstrip('. ')}. Write it for a batch, "
+            f"in which x[:, 0] is the first input{fix}."
+        )
+
+    def _check_shape(self, values: NDArray[Any], x: Floats) -> Floats:
+        """Return the values as floats in the shape that `x` asks for, or raise `ModelError`."""
         shape = x.shape[:-1] + self.columns
         is_scalar_for_one_row = shape == (1,) and values.shape == ()  # As SciPy's logpdf gives
         if values.shape not in (shape, (*shape, 1)) and not is_scalar_for_one_row:
@@ -175,20 +193,16 @@ class Evaluator:
                 f"{self.name} returned shape {values.shape} for x of shape {x.shape}, "
                 f"but must return {shape or 'one number'}.{hint}"
             )
-        values = values.reshape(shape).astype(np.float64, copy=False)
-        bad = np.isnan(values)
-        for infinity in self.refused:
-            bad |= values == infinity
-        if bad.any() and self.lenient:
-            return np.where(bad, np.nan, values)
-        if bad.any():
-            value = values[bad][0]
-            bad = bad.any(axis=-1) if self.columns else bad
-            advice = self._failures_advice if self.vectorized else ""  # `simulate` gives its own.
-            raise ModelError(
-                f"{self.name} returned {'NaN' if np.isnan(value) else value} at "
-                f"x={format_point(x[bad][0])}. "
-                "It must return a number for every value of the inputs."
-                + (f" Fix it there{advice}." if advice else "")
-            )
-        return values
+        return values.reshape(shape).astype(np.float64, copy=False)
+
+    def _bad_value_error(self, values: Floats, is_bad: Any, x: Floats) -> ModelError:
+        """Return the error for the first value that is NaN, or an infinity that is refused."""
+        value = values[is_bad][0]
+        bad_rows = is_bad.any(axis=-1) if self.columns else is_bad
+        advice = self._failures_advice if self.vectorized else ""  # `simulate` gives its own.
+        return ModelError(
+            f"{self.name} returned {'NaN' if np.isnan(value) else value} at "
+            f"x={format_point(x[bad_rows][0])}. "
+            "It must return a number for every value of the inputs."
+            + (f" Fix it there{advice}." if advice else "")
+        )

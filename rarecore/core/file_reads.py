@@ -90,15 +90,17 @@ def _take_digests(watch: Watch, started: float, is_run: bool) -> None:
     """Fill in the `files` of a watch that began at this time, and has ended."""
     for name in watch.read | watch.written:
         path = _source_of(Path(name))
-        if (name in watch.read or path == Path(name)) and is_users(path, watch.own_folders):
-            with contextlib.suppress(OSError, ValueError):  # It has gone, or was never a file.
-                is_new = path.stat().st_ctime >= started
-                if name in watch.written or (is_new and watch.may_write_unseen and not is_run):
-                    digest: str | None = WRITTEN
-                else:
-                    digest = CHANGED if is_new and is_run else digest_of(path)
-                if digest and path.is_file():
-                    merge(watch.files, {str(path): digest})
+        only_wrote_its_cache = name not in watch.read and path != Path(name)
+        if only_wrote_its_cache or not is_users(path, watch.own_folders):
+            continue
+        with contextlib.suppress(OSError, ValueError):  # It has gone, or was never a file.
+            is_new = path.stat().st_ctime >= started
+            if name in watch.written or (is_new and watch.may_write_unseen and not is_run):
+                digest: str | None = WRITTEN
+            else:
+                digest = CHANGED if is_new and is_run else digest_of(path)
+            if digest and path.is_file():
+                merge(watch.files, {str(path): digest})
 
 
 def current_watch() -> Watch | None:

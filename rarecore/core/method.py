@@ -121,7 +121,8 @@ class Method(validate.Checked, Stepper[ProblemT, StateT]):
     @classmethod
     def check_class(cls) -> None:
         """Raise `InputError` if a user's subclass of `Method` has one of the usual faults."""
-        name, annotated = cls.__name__, inspect.get_annotations(cls)
+        name = cls.__name__
+        annotated = inspect.get_annotations(cls)
         options = [option.name for option in dataclasses.fields(cls)]
         if any(
             "ClassVar" not in str(hint) and key not in options for key, hint in annotated.items()
@@ -226,6 +227,7 @@ def keeps_hits(problem: Problem) -> bool:
 
 
 def _are_subclasses(classes: Any, base: type) -> bool:
+    """Return whether it is a tuple or a list of subclasses of `base`."""
     return isinstance(classes, tuple | list) and all(
         isinstance(kind, type) and issubclass(kind, base) for kind in classes
     )

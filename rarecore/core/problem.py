@@ -116,11 +116,11 @@ class Problem(validate.Checked):
             ModelError: If their rows are not independent, so that an estimate would be wrong.
         """
         known = vars(self).setdefault("_function_warnings", {})
-        key = uses_importance and getattr(self, "importance", None) is not None
-        if key not in known:
+        checks_importance = uses_importance and getattr(self, "importance", None) is not None
+        if checks_importance not in known:
             with one_blas_thread():
-                known[key] = self._check_functions(map, key)
-        return known[key]
+                known[checks_importance] = self._check_functions(map, checks_importance)
+        return known[checks_importance]
 
     def _check_functions(self, map: Any, uses_importance: bool) -> set[Caution]:
         """Give each of the user's functions to `core/independence`, and return its warnings."""

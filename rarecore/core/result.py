@@ -91,7 +91,8 @@ class Result:
         if "chosen_method" in self.tables.get("auto", {}):
             rows["chosen method"] = str(self.tables["auto"]["chosen_method"])
         rows |= {f"⚠ {caution.name}": str(caution) for caution in self.warnings}
-        rows |= {} if self.warnings else {"warnings": "none"}
+        if not self.warnings:
+            rows["warnings"] = "none"
         rows["tables"] = ", ".join(self.tables) or "none"
         cell = 'style="text-align: left"'
         lines = (

@@ -26,8 +26,6 @@ _PLAIN = (type(None), bool, int, float, complex, str)
 class _NoKeyError(Exception):
     """Something that goes into the kernel cannot be identified across processes."""
 
-    pass
-
 
 def kernel_key(functions: Sequence[Callable[..., Any]], signature: Sequence[Any]) -> str | None:
     """Return the key of a kernel that inlines these functions and takes these types, or None."""

@@ -39,7 +39,8 @@ class FrozenGlobals:
         """Return whether the values are still the same, in the functions that it calls too."""
         for get, value, content in self._values:
             now = get()
-            if now is not value and not (type(now) is type(value) in _PLAIN and now == value):
+            is_same_plain_type = type(now) is type(value) and type(now) in _PLAIN
+            if now is not value and not (is_same_plain_type and now == value):
                 return False
             if content is not None and _content(now) != content:
                 return False
@@ -86,7 +87,8 @@ def _reads(function: Any) -> Iterator[Callable[[], Any]]:
     getters += [functools.partial(_cell_value, cell) for cell in function.__closure__ or ()]
     seen = set()
     while getters:
-        yield (get := getters.pop())
+        get = getters.pop()
+        yield get
         module = get()
         if isinstance(module, ModuleType) and not _is_library(module.__name__):
             if module not in seen:
@@ -110,9 +112,9 @@ def _cell_value(cell: Any) -> Any:
 
 def _items(value: Any) -> list[Any]:
     """Return the value, or all that it holds at any depth if it is a tuple."""
-    return (
-        [leaf for item in value for leaf in _items(item)] if isinstance(value, tuple) else [value]
-    )
+    if isinstance(value, tuple):
+        return [leaf for item in value for leaf in _items(item)]
+    return [value]
 
 
 def _content(value: Any) -> list[bytes] | None:

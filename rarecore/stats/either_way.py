@@ -7,6 +7,9 @@ import numpy as np
 
 from rarecore.stats.intervals import ErrorBar, log
 
+# Of the intervals by which the two estimates are compared, whatever the user later asks for
+_CONFIDENCE = 0.95
+
 
 @dataclass(frozen=True)
 class EitherWay:
@@ -34,7 +37,7 @@ class EitherWay:
     def _is_sum(self) -> bool:
         """Whether the sum is the estimate."""
         has_failed = self.failing.log_estimate > -math.inf
-        return has_failed and self._log_sum >= log(self.in_event.interval(0.95)[0])
+        return has_failed and self._log_sum >= log(self.in_event.interval(_CONFIDENCE)[0])
 
     @property
     def counts_in_event(self) -> bool:
@@ -43,7 +46,7 @@ class EitherWay:
         Otherwise it is left aside, or a method that does poorly on infinite heights would widen a
         sound interval.
         """
-        sum_high = self.safe.interval(0.95)[1] + self.failing.interval(0.95)[1]
+        sum_high = self.safe.interval(_CONFIDENCE)[1] + self.failing.interval(_CONFIDENCE)[1]
         return not self._is_sum or self.in_event.estimate > sum_high
 
     @property

@@ -65,7 +65,11 @@ class JointMoments:
         return float(total**2 / self.products[index, index]) if total else 0.0
 
     def relative_error(self, elasticities: Mapping[str, float]) -> float:
-        """Return that of a function whose logarithm has these slopes in the means' logarithms."""
+        """Return the relative standard error of a function f of the columns' means.
+
+        Args:
+            elasticities: d log f / d log mean, for each column on which f depends.
+        """
         slopes = np.array([elasticities.get(name, 0.0) for name in self.names])
         weights = np.divide(slopes, self.sums, out=np.zeros(len(slopes)), where=self.sums > 0)
         variance = self.count * (weights @ self.products @ weights) - (weights @ self.sums) ** 2

@@ -153,7 +153,9 @@ def _unnamed_options_error(kind: Any, values: tuple[Any, ...]) -> InputError:
         return InputError(
             f"{kind.__name__} got an argument too many, {values[0]!r:.40}. Remove it."
         )
-    size_option, own = getattr(kind, "size_option", None), inspect.get_annotations(kind)
+    size_option = getattr(kind, "size_option", None)
+    own = inspect.get_annotations(kind)
+    # The option for the size comes first, and inherited options come last.
     names.sort(key=lambda name: (name != size_option, name not in own))
     return InputError(
         f"{kind.__name__} takes its options by keyword, as in {names[0]}={values[0]!r:.40}. "

@@ -20,7 +20,7 @@ from rarecore.stats.cautions import Caution
 from rarecore.util.arrays import Flags, Floats
 
 # The rows on which a batch function is tried, twice each if it is sound. More would show a fault
-# that few rows have, but would weigh on a costly model. benchmarks/function_checks.py has the cost.
+# that few rows have, but would slow a costly model. benchmarks/function_checks.py has the cost.
 N_ROWS = 24
 
 # The rows of a small part, when the batch is cut up. A part this small differs clearly from the
@@ -31,10 +31,10 @@ _DISCRETE_REPEATS = 3
 # A dependence must show in this many rows. A step function can turn a solver's small error into a
 # large one, but only in the odd row that lies at the step.
 _MIN_ROWS_CHANGED = 3
-# A row whose value jumps when its inputs change by this fraction is at the mercy of rounding, as in
-# a chaotic system, and proves nothing.
+# A row whose value jumps when its inputs change by this fraction may differ by rounding alone, as
+# in a chaotic system, and proves nothing.
 _NUDGE = 1e-6
-_SENSITIVE_SHARE = 0.1  # A jump is this share of the difference that is to be explained.
+_SENSITIVE_FRACTION = 0.1  # A jump is this fraction of the difference that is to be explained.
 _MAX_NOISY_ROWS = 4  # The rows at which a noisy function is tested for a shared draw
 
 
@@ -134,7 +134,7 @@ def _sensitive_rows(subject: Subject, rows: Floats, values: Floats, gaps: Floats
     """Return the rows whose values move by much of these gaps when their inputs barely do."""
     nudges = _NUDGE * np.random.default_rng(0).standard_normal(rows.shape) * rows
     moves = np.fmax(*(abs(subject(rows + sign * nudges) - values) for sign in (1, -1)))
-    return np.logical_or.reduce((gaps > 0) & (moves >= _SENSITIVE_SHARE * gaps), axis=1)
+    return np.logical_or.reduce((gaps > 0) & (moves >= _SENSITIVE_FRACTION * gaps), axis=1)
 
 
 def _judge_seed(subject: Subject, rows: Floats, observed: seeds.Observation) -> set[Caution]:

@@ -56,7 +56,9 @@ def check_random_function(subject: Subject, rows: Floats) -> set[Caution]:
     """
     refuse_common_draws(subject, rows[0])
     found = compare_among_others(subject, rows)
-    return found | _check_sources(subject, rows[0]) if subject.takes_rng else found
+    if subject.takes_rng:
+        found |= _check_sources(subject, rows[0])
+    return found
 
 
 def compare_among_others(subject: Subject, rows: Floats) -> set[Caution]:
@@ -69,7 +71,8 @@ def compare_among_others(subject: Subject, rows: Floats) -> set[Caution]:
     mixed = rows[np.repeat([distances.argmax(), *range(len(rows)), 0], repeats)]
     alone = subject(np.repeat(rows[:1], len(mixed), axis=0), _Generator())[-_N_PAIRS:]
     values = subject(mixed, _Generator())
-    among, others = values[-_N_PAIRS:], values[_N_PAIRS // 2 : -_N_PAIRS]
+    among = values[-_N_PAIRS:]
+    others = values[_N_PAIRS // 2 : -_N_PAIRS]
     if not _differ(alone, among, NEGLIGIBLE, others):
         return set()
     if _differ(alone, among, GROSS, others):

@@ -131,7 +131,8 @@ def global_draws_in(function: Any) -> set[Caution]:
 
     numba keeps generators of its own behind `np.random` and `random`, so only the code can tell.
     """
-    waiting, seen = [function], {function}
+    waiting = [function]
+    seen = {function}
     while waiting:
         plain = waiting.pop().py_func
         if (plain.__module__ or "").startswith("rarecore."):  # Reading their code is slow.

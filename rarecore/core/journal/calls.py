@@ -62,6 +62,7 @@ class ReusingMap:
         self._map = map
         self._recall = recall
         self._allow_failures = allow_failures
+        # By whether they are the check's calls, and then by their keys
         self._kept: dict[bool, dict[Any, collections.deque[Call]]] = {}
 
     def __call__(self, function: Callable[[Any, Any], Any], batches: Sequence[Any]) -> list[Any]:

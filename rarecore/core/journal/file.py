@@ -126,11 +126,11 @@ class JournalFile:
             database.transaction(self._database, waits_for_disk=is_costly or not self._has_called),
         ):
             if not self._has_called:  # At once, since a killed run does not reach `close`.
-                self._set_aside(now := Identity(self._functions))
+                now = Identity(self._functions)
+                self._set_aside(now)
                 if self._is_new:
-                    self._record(
-                        _FILE, dict.fromkeys(_changed(self._identity.files, now.files), WRITTEN)
-                    )
+                    outputs = _changed(self._identity.files, now.files)
+                    self._record(_FILE, dict.fromkeys(outputs, WRITTEN))
             self._record(_FILE, dict(files.items() - self._files.items()))
             if allow_failures or not call.failure:
                 database.add_call(self._database, call)

@@ -140,7 +140,8 @@ class LineSampling(Method[ScoredEvent, LineState]):
         if not state.search.points:
             return replace(state, done=True)
 
-        test_calls = _TEST_POINTS * count_scores(event)
+        # The test calls all of a system's scores, even those of parts that are in no cut set.
+        test_calls = _TEST_POINTS * max(count_scores(event), event.calls_per_point("score"))
         has_test = test_calls <= _TEST_SHARE * (limit - state.search.evaluations)
         left = limit - state.evaluations - (test_calls if has_test else 0)
         drawn = len(state.log_values)

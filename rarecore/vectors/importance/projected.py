@@ -232,14 +232,16 @@ class ProjectedImportance(Method[VectorProblem, _State]):
         separate_cost = state.separate.particles.evaluations if state.separate else 0
         pilot_cost = pilot.evaluations + separate_cost
         spent = pilot_cost + accumulator.evaluations
-        short = (Caution.SHORT_PILOT,) if state.pilot.fell_short else ()
+        earlier_warnings = problem.standing_warnings
+        if state.pilot.fell_short:
+            earlier_warnings += (Caution.SHORT_PILOT,)
 
         if not accumulator.moments.size:  # No sample hit.
             # Only draws of the inputs themselves, with no hit, put a bound on the probability.
             has_bound = self.source == "rejection" and not len(pilot.latent)
             n_draws = pilot.evaluations // problem.evaluation_cost(1) if has_bound else 1
             no_hits = Binomial(0, n_draws) if problem.is_probability else UNKNOWN
-            return Result(no_hits, spent, (*short, Caution.NO_HITS))
+            return Result(no_hits, spent, (*earlier_warnings, Caution.NO_HITS))
 
         assert state.proposal is not None
         pilot_log_ratios = state.proposal.log_ratios(pilot.latent)
@@ -250,7 +252,7 @@ class ProjectedImportance(Method[VectorProblem, _State]):
         missed, test_cost = estimator.check_probability(run, estimate, accumulator.evaluations)
         table = {**state.fit_table, **weights_table, "pilot_evaluations": np.array(pilot_cost)}
         tables = {"proposal": table, **accumulator.event_summary.tables(problem)}
-        return Result(estimate, spent + test_cost, short + warnings + missed, tables)
+        return Result(estimate, spent + test_cost, earlier_warnings + warnings + missed, tables)
 
     def _pilot_size(self, problem: VectorProblem) -> int:
         """Return `pilot`, or its default."""

@@ -166,7 +166,8 @@ class _UnionStepper(Stepper[VectorEvent, _State]):
             no_hits = Binomial(0, size, min(log_extinct_bound + math.log(size), 0.0))
             reached_event = any(term.probability.mean for term in terms)
             warning = Caution.NO_HITS if reached_event else Caution.EXTINCT
-            return Result(UNKNOWN if event.payoff_function else no_hits, spent, (warning,), tables)
+            bar = UNKNOWN if event.payoff_function else no_hits
+            return Result(bar, spent, (*event.standing_warnings, warning), tables)
 
         probability, _ = _add_terms([term.probability for term in terms])
         value, few_ancestors = _add_terms([term.value for term in terms])

@@ -12,8 +12,13 @@ from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import IMPOSSIBLE, BarAndWarnings, Binomial
 from rarecore.stats.tail_counts import FEW_HITS
 from rarecore.stats.weight_summary import WeightSummary
-from rarecore.util.arrays import Floats, Integers, Table, log_sum
-from rarecore.vectors.diagnostics.event_samples import EventSummary, RiskShares, WeightedSamples
+from rarecore.util.arrays import Floats, Integers
+from rarecore.vectors.diagnostics.event_samples import (
+    EventSummary,
+    RiskShares,
+    WeightedSamples,
+    union_table,
+)
 from rarecore.vectors.problems.sampled_union import SampledUnion
 
 # Tuned: a run can be saved after this many samples. Changing it changes larger seeded results.
@@ -70,11 +75,11 @@ class UnionSampling(Stepper[SampledUnion, _Sums]):
     def finalize(self, run: Run[SampledUnion], state: _Sums) -> Result:
         """Return the mean weight, with each event's share of it."""
         if run.problem.is_impossible:
-            return Result(IMPOSSIBLE, 0, tables={"union": _union_table(run.problem, None)})
+            return Result(IMPOSSIBLE, 0, tables={"union": union_table(run.problem.n_events, None)})
         bar, warnings = self._error_bar(state)
         summary = state.event_summary
         tables = {"event_samples": summary.samples.table()} if summary.samples else {}
-        tables["union"] = _union_table(run.problem, summary.shares)
+        tables["union"] = union_table(run.problem.n_events, summary.shares)
         return Result(bar, self.samples, warnings, tables)
 
     def _error_bar(self, state: _Sums) -> BarAndWarnings:
@@ -90,7 +95,10 @@ class UnionSampling(Stepper[SampledUnion, _Sums]):
 def _sample(union: SampledUnion, batch: Batch, settings: UnionSampling) -> _Sums:
     """Return the sums over one batch."""
     rng = batch.stream.generator()
-    log_weights, hit_of, event_of, summaries = [], [], [], []
+    log_weights = []
+    hit_of = []
+    event_of = []
+    summaries = []
     n_hits = 0
     for start in range(0, batch.size, union.block_size):
         rows = batch.rows[start : start + union.block_size]
@@ -127,22 +135,3 @@ def _shares(
         undivided=np.bincount(event_of, weights, union.n_events).astype(np.float64),
         divided=np.bincount(event_of, weights / counts, union.n_events).astype(np.float64),
     )
-
-
-def _union_table(union: SampledUnion, shares: RiskShares | None) -> Table:
-    """Return the result's table "union". Without a hit, the probabilities are 0 and shares NaN."""
-    risk_shares = np.full(union.n_events, np.nan)
-    log_probabilities = np.full(union.n_events, -np.inf)
-    log_union_bound = np.array(-np.inf)
-    if shares:
-        risk_shares = shares.divided / shares.divided.sum()
-        with np.errstate(divide="ignore"):
-            log_probabilities = shares.log_scale + np.log(shares.undivided)
-        log_union_bound = np.array(log_sum(log_probabilities))
-    return {
-        "risk_share": risk_shares,
-        "event_probability": np.exp(log_probabilities),
-        "log_event_probability": log_probabilities,
-        "union_bound": np.array(np.exp(log_union_bound)),
-        "log_union_bound": log_union_bound,
-    }

@@ -6,8 +6,8 @@ is a height less the threshold.
 
 Read in this order:
 
-1. `limit_state.py`: margins and their gradients, with a count of the calls. `roots.py`: where lines
-   cross the surface.
+1. `directions.py`: unit vectors and bases. `limit_state.py`: margins and their gradients, with a
+   count of the calls. `roots.py`: where lines cross the surface.
 2. `tangents.py`, `local_state.py`, `corners.py` and `local_search.py`: from one start to one design
    point. `curvature.py`: the surface around it.
 3. `probes.py`: where to start again. `search_state.py` and `search.py`: all the design points.

@@ -17,13 +17,8 @@ from rarecore.util import validate
 from rarecore.util.errors import InputError, ModelError
 from rarecore.vectors.design_points import search as searching
 from rarecore.vectors.design_points.curvature import DesignPoint
-from rarecore.vectors.design_points.limit_state import ScoredEvent, has_discrete_input
-from rarecore.vectors.design_points.line_sampling import (
-    MAX_DESIGN_POINTS,
-    LineSampling,
-    LineState,
-    search_warnings,
-)
+from rarecore.vectors.design_points.limit_state import ScoredEvent
+from rarecore.vectors.design_points.line_sampling import MAX_DESIGN_POINTS, LineSampling, LineState
 from rarecore.vectors.design_points.probes import probe_radius
 from rarecore.vectors.design_points.search_state import Search, Settings
 from rarecore.vectors.design_points.series import design_table, log_system_probability
@@ -55,7 +50,7 @@ class _Approximation(Method[ScoredEvent, LineState]):
             raise InputError("lines must be 0, or at least 2 for an error bar. Try 50.")
 
     def unsupported_reason(self, problem: ScoredEvent, target: Target | None) -> str | None:
-        if has_discrete_input(problem):
+        if problem.distribution.has_discrete_input:
             return "it needs a gradient, which a discrete input does not have"
         return searching.unsupported_inputs(problem)
 
@@ -83,7 +78,11 @@ class _Approximation(Method[ScoredEvent, LineState]):
         log_tails = np.array([_log_tail(design) for design in points])
         bar = Approximate(log_system_probability(points, log_tails))
         table = design_table(event.distribution, points)
-        warnings = [*event.standing_warnings, Caution.APPROXIMATE, *search_warnings(event, search)]
+        warnings = [
+            *event.standing_warnings,
+            Caution.APPROXIMATE,
+            *searching.find_warnings(event, search),
+        ]
         if any(not design.has_converged for design in _points_that_count(search)):
             warnings.append(Caution.MISSED_REGION)
         if self.lines:

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rarecore.vectors.design_points.limit_state import LimitState, beside, unit
+from rarecore.vectors.design_points.directions import beside, unit
+from rarecore.vectors.design_points.limit_state import LimitState
 from rarecore.vectors.design_points.local_state import (
     NOISY_TOLERANCE,
     ROOT_TOLERANCES,

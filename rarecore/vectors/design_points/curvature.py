@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rarecore.util.arrays import Flags, Floats
-from rarecore.vectors.design_points.limit_state import LimitState, generic_direction, tangent_basis
+from rarecore.vectors.design_points.directions import generic_direction, tangent_basis
+from rarecore.vectors.design_points.limit_state import LimitState
 
 # Tuned: the step of the second differences, in standard deviations. Their noise grows as its
 # inverse square, so a much shorter one fails on a solver that prints 6 digits. test_form.py checks.

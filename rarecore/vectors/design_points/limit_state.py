@@ -8,6 +8,7 @@ import numpy as np
 from rarecore.inputs.base import Inputs
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
+from rarecore.vectors.design_points.directions import beside, generic_direction
 from rarecore.vectors.problems.base import ScoreKind
 from rarecore.vectors.problems.events import StaticEvent, UnionEvent
 from rarecore.vectors.problems.system_event import SystemEvent
@@ -22,9 +23,6 @@ _DIFFERENCE_STEP = 0.01
 _DISCRETE_STEP = 1.0
 # Derived: the rounding of a score that is printed with 6 digits, as a fraction of it.
 _ROUNDING = 5e-6
-# Tuned: how far `beside` moves each coordinate. It is a few steps of the differences, so that they
-# do not straddle the kink that the least of several equal strengths has at the origin.
-_OFFSET = 0.03
 # Tuned: the step by which the inputs' transform is differentiated. Its tables hold to 1e-7.
 _TRANSFORM_STEP = 1e-3
 # Tuned: a user's gradient is refused if it is off by this fraction of its length. With less, an
@@ -58,21 +56,20 @@ class LimitState:
 
     Attributes:
         event: The problem.
-        index: Which of a union's scores it is, or None for the event as a whole.
+        index: Which of a union's scores it is. It is 0 for an event of one score.
         calls: Where the evaluations are counted.
         side: With -1 the margin is negated, so that a search from within the event looks for the
             nearest safe point.
     """
 
     event: ScoredEvent
-    index: int | None
+    index: int
     calls: Calls
     side: float = 1.0
 
     def __call__(self, latent: Floats) -> Floats:
         """Return the margin at each row, from one batch of calls."""
-        is_part = not isinstance(self.event, StaticEvent) and self.index is not None
-        kind: ScoreKind = int(self.index or 0) if is_part else "score"
+        kind: ScoreKind = "score" if isinstance(self.event, StaticEvent) else self.index
         self.calls.spend(len(latent) * self.event.calls_per_point(kind))
         if not len(latent):
             return np.empty(0)
@@ -90,14 +87,14 @@ class LimitState:
     @property
     def difference_step(self) -> float:
         """The step of the finite differences, unless a search has to widen it."""
-        return _DISCRETE_STEP if has_discrete_input(self.event) else _DIFFERENCE_STEP
+        return _DISCRETE_STEP if self.event.distribution.has_discrete_input else _DIFFERENCE_STEP
 
     @property
     def rounding(self) -> float:
         """How far a score near its threshold is off, if it is printed with 6 digits."""
         if isinstance(self.event, StaticEvent):
             return _ROUNDING * abs(self.event.threshold)
-        index = self.index or 0
+        index = self.index
         if isinstance(self.event, SystemEvent):
             [index] = self.event.structure.cut_sets[index]
         return _ROUNDING * abs(float(self.event.thresholds[index]))
@@ -177,40 +174,8 @@ def _input_of(inputs: Inputs, coordinate: int) -> str:
     return repr(inputs.names[column]) if inputs.names else str(column)
 
 
-def has_discrete_input(event: ScoredEvent) -> bool:
-    """Return whether the score is a step function of some latent coordinate."""
-    return event.distribution.has_discrete_input
-
-
 def jacobian(inputs: Inputs, point: Floats) -> Floats:
     """Return the derivative of each input (a row) by each latent coordinate. It calls no score."""
     steps = _TRANSFORM_STEP * np.eye(len(point))
     differences = inputs.from_latent(point + steps) - inputs.from_latent(point - steps)
     return differences.T / (2 * _TRANSFORM_STEP)
-
-
-def generic_direction(dimension: int) -> Floats:
-    """Return a unit vector that no symmetry of a model singles out. It is the same in every run."""
-    return unit(np.random.default_rng(0).standard_normal(dimension))
-
-
-def beside(point: Floats) -> Floats:
-    """Return a point close by, at which a symmetric score has neither a kink nor a zero slope."""
-    return point + _OFFSET * math.sqrt(len(point)) * generic_direction(len(point))
-
-
-def unit(vector: Floats) -> Floats:
-    """Return the vector over its length, which may be as small as 1e-200. Zeros stay zeros."""
-    return vector / (math.hypot(*vector) or 1.0)
-
-
-def tangent_basis(normal: Floats) -> Floats:
-    """Return orthonormal rows that span the plane orthogonal to a unit vector.
-
-    They are Householder's reflection of the axes, so an axis that lies in the plane stays a row.
-    """
-    pivot = int(abs(normal).argmax())
-    mirror = normal.copy()
-    mirror[pivot] += math.copysign(1.0, normal[pivot])
-    reflection = np.eye(len(normal)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror)
-    return np.delete(reflection, pivot, axis=0)

@@ -179,7 +179,7 @@ class LineSampling(Method[ScoredEvent, LineState]):
         """Return the mean of the lines so far, and the reasons to distrust its error."""
         search = state.search
         count = len(state.log_values)
-        warnings = search_warnings(event, search)
+        warnings = searching.find_warnings(event, search)
         if search.points and count < self.lines:
             warnings.append(Caution.IMPRECISE)
         moments = Moments.of(state.log_values, 1.0, count)
@@ -192,18 +192,6 @@ class LineSampling(Method[ScoredEvent, LineState]):
         if is_heavy or is_small or _has_undrawn_lines(search) or _has_corner(search):
             warnings.append(Caution.HEAVY_WEIGHTS)
         return bar, tuple(warnings)
-
-
-def search_warnings(event: ScoredEvent, search: Search) -> list[Caution]:
-    """Return the reasons to think that a search has left out design points."""
-    warnings = []
-    if search.is_out_of_calls or not search.points:
-        warnings.append(Caution.SHORT_PILOT)
-    elif len({design.index for design in search.points}) < count_scores(event):
-        warnings.append(Caution.LOST_EVENT)
-    if search.has_left_points:
-        warnings.append(Caution.MISSED_REGION)
-    return warnings
 
 
 def _has_corner(search: Search) -> bool:

@@ -13,7 +13,8 @@ import numpy as np
 
 from rarecore.util.arrays import Floats
 from rarecore.vectors.design_points.corners import add_cutting_plane, start_cutting
-from rarecore.vectors.design_points.limit_state import LimitState, beside
+from rarecore.vectors.design_points.directions import beside
+from rarecore.vectors.design_points.limit_state import LimitState
 from rarecore.vectors.design_points.local_state import (
     MAX_STEP,
     NOISY_TOLERANCE,

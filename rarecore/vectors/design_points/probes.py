@@ -14,13 +14,8 @@ import numpy as np
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
 from rarecore.vectors.design_points.curvature import DesignPoint
-from rarecore.vectors.design_points.limit_state import (
-    LimitState,
-    beside,
-    generic_direction,
-    tangent_basis,
-    unit,
-)
+from rarecore.vectors.design_points.directions import beside, generic_direction, tangent_basis, unit
+from rarecore.vectors.design_points.limit_state import LimitState
 
 # Tuned: the probes reach design points that are this much less likely than the best. Further out,
 # a model may be undefined, and more searches are spent on points that do not count.
@@ -81,7 +76,7 @@ def hits(limit: LimitState, points: Floats) -> tuple[Probe, ...]:
     margins = limit(points)
     order = np.argsort(-margins, kind="stable")
     return tuple(
-        Probe(limit.index or 0, points[row], float(margins[row]))
+        Probe(limit.index, points[row], float(margins[row]))
         for row in order
         if margins[row] > 0 or (margins[row] == 0 and limit.side > 0)
     )
@@ -111,12 +106,12 @@ def opposite_probes(
     point = beside(-radius * unit(total))
     margin = limit.at(point)
     if margin > 0:
-        return (Probe(limit.index or 0, point, margin),)
+        return (Probe(limit.index, point, margin),)
     gradient = limit.gradient(point, margin, known[0].difference_step)
     if not 0 < math.hypot(*gradient) < math.inf or is_known(gradient, known):
         return ()
     point = radius * unit(gradient)
-    return (Probe(limit.index or 0, point, limit.at(point)),)
+    return (Probe(limit.index, point, limit.at(point)),)
 
 
 def screening_probes(limit: LimitState, design: DesignPoint, radius: float) -> tuple[Probe, ...]:

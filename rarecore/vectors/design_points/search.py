@@ -10,14 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rarecore.inputs.elliptical import Elliptical
+from rarecore.stats.cautions import Caution
 from rarecore.vectors.design_points import probes
 from rarecore.vectors.design_points.curvature import DesignPoint, measure_curvatures
+from rarecore.vectors.design_points.directions import generic_direction
 from rarecore.vectors.design_points.limit_state import (
     Calls,
     LimitState,
     OutOfCallsError,
     ScoredEvent,
-    generic_direction,
 )
 from rarecore.vectors.design_points.local_search import iterate, return_along_ray
 from rarecore.vectors.design_points.local_state import LocalSearch, Status
@@ -29,6 +30,7 @@ from rarecore.vectors.design_points.search_state import (
     count_scores,
     design_point_of,
 )
+from rarecore.vectors.problems.base import reason_to_refuse_density
 from rarecore.vectors.problems.system_event import SystemEvent
 
 # Tuned: up to this dimension, probes on all the axes cost so little that every search has them.
@@ -55,11 +57,9 @@ def unsupported_inputs(event: ScoredEvent) -> str | None:
     """Say why the search cannot find the event's design points, or return None."""
     if isinstance(event, SystemEvent) and not event.structure.is_series:
         return "it takes a system only in series, since other cut sets have corners"
-    if not event.distribution.is_normal:
-        return "it needs inputs that are a function of standard normals, which a Density is not"
     if isinstance(event.distribution, Elliptical):
         return "Elliptical inputs are undefined at the origin, where its search starts"
-    return None
+    return reason_to_refuse_density(event)
 
 
 def begin(event: ScoredEvent) -> Search:
@@ -79,6 +79,18 @@ def advance(event: ScoredEvent, search: Search, settings: Settings) -> Search:
             search = replace(search, points=(*search.points, design))
         search = replace(search, is_out_of_calls=True)
     return replace(search, evaluations=stage.calls.count)
+
+
+def find_warnings(event: ScoredEvent, search: Search) -> list[Caution]:
+    """Return the reasons to think that a search has left out design points."""
+    warnings = []
+    if search.is_out_of_calls or not search.points:
+        warnings.append(Caution.SHORT_PILOT)
+    elif len({design.index for design in search.points}) < count_scores(event):
+        warnings.append(Caution.LOST_EVENT)
+    if search.has_left_points:
+        warnings.append(Caution.MISSED_REGION)
+    return warnings
 
 
 @dataclass(frozen=True)

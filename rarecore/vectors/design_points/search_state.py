@@ -8,7 +8,8 @@ import numpy as np
 
 from rarecore.util.arrays import Floats
 from rarecore.vectors.design_points.curvature import DesignPoint
-from rarecore.vectors.design_points.limit_state import ScoredEvent, unit
+from rarecore.vectors.design_points.directions import unit
+from rarecore.vectors.design_points.limit_state import ScoredEvent
 from rarecore.vectors.design_points.local_state import Corner, LocalSearch, Status
 from rarecore.vectors.design_points.probes import Probe
 from rarecore.vectors.problems.events import Union

@@ -9,7 +9,8 @@ from scipy import special
 from rarecore.inputs.base import Inputs
 from rarecore.util.arrays import Floats, Table, log_sum
 from rarecore.vectors.design_points.curvature import DesignPoint
-from rarecore.vectors.design_points.limit_state import jacobian, unit
+from rarecore.vectors.design_points.directions import unit
+from rarecore.vectors.design_points.limit_state import jacobian
 
 # Tuned: the samples in each half-space, which call no score. They give the union to about 0.1%.
 _SAMPLES = 2**14

@@ -151,23 +151,35 @@ class EventSummary:
             tables["system"] = self.system.table(event.structure)
         if isinstance(event, SystemEvent) or not isinstance(event, Union):
             return tables
-        log_probabilities = event.log_probabilities
-        risk_shares = np.full(event.n_events, np.nan)
-        if self.shares:
-            risk_shares = self.shares.divided / self.shares.divided.sum()
-            if log_probabilities is None:  # No formula gives them, so the hits estimate them.
-                with np.errstate(divide="ignore"):
-                    log_probabilities = self.shares.log_scale + np.log(self.shares.undivided)
-        if log_probabilities is not None:
-            log_union_bound = np.array(log_sum(log_probabilities))
-            tables["union"] = {
-                "risk_share": risk_shares,
-                "event_probability": np.exp(log_probabilities),
-                "log_event_probability": log_probabilities,
-                "union_bound": np.array(np.exp(log_union_bound)),
-                "log_union_bound": log_union_bound,
-            }
+        if self.shares or event.log_probabilities is not None:
+            tables["union"] = union_table(event.n_events, self.shares, event.log_probabilities)
         return tables
+
+
+def union_table(
+    n_events: int, shares: RiskShares | None, log_probabilities: Floats | None = None
+) -> Table:
+    """Return the result's table "union".
+
+    The hits estimate the events' probabilities, unless a formula gives `log_probabilities`. Without
+    a hit, those estimates are 0 and the risk shares are NaN.
+    """
+    risk_shares = np.full(n_events, np.nan)
+    log_estimates = np.full(n_events, -np.inf)
+    if shares:
+        risk_shares = shares.divided / shares.divided.sum()
+        with np.errstate(divide="ignore"):
+            log_estimates = shares.log_scale + np.log(shares.undivided)
+    if log_probabilities is None:
+        log_probabilities = log_estimates
+    log_union_bound = np.array(log_sum(log_probabilities))
+    return {
+        "risk_share": risk_shares,
+        "event_probability": np.exp(log_probabilities),
+        "log_event_probability": log_probabilities,
+        "union_bound": np.array(np.exp(log_union_bound)),
+        "log_union_bound": log_union_bound,
+    }
 
 
 def _join_hits(parts: Sequence[WeightedSamples], stream: Stream) -> WeightedSamples | None:

@@ -13,7 +13,6 @@ from rarecore.stats.moments import Moments
 from rarecore.stats.scrambling import ScramblingSums
 from rarecore.stats.weight_tail import MAX_TAIL_INDEX, keep_largest, tail_index
 from rarecore.util.arrays import Floats, Integers, Table
-from rarecore.util.streams import Stream
 from rarecore.vectors.diagnostics.event_samples import EventSummary, summarise_hits
 from rarecore.vectors.diagnostics.missed_regions import BOUND_CONFIDENCE, check_missed_regions
 from rarecore.vectors.importance.proposals import Proposal
@@ -82,16 +81,21 @@ class WeightedHits(NamedTuple):
 
 
 def draw_weighted(
-    problem: VectorProblem, proposal: Proposal, size: int, stream: Stream, n_scramblings: int = 0
+    problem: VectorProblem, batch: Batch, proposal: Proposal, total: int, n_scramblings: int
 ) -> WeightedHits:
-    """Draw `size` points from the proposal, and return the hits with their weights.
+    """Draw one batch of `total` points from the proposal, and return the hits with their weights.
 
-    The points are independent, or else quasi-random in so many independent scramblings.
+    The points are independent if `n_scramblings` is 0. Otherwise they are quasi-random, and the
+    batch gets its share of that many independent scramblings. None spans two batches.
     """
-    if n_scramblings:
-        latent, places = draw_scrambled(proposal, size, n_scramblings, stream.generator())
+    size = batch.size
+    rng = batch.stream.generator()
+    n_own = min(math.ceil(n_scramblings * size / total), size)
+    if n_own:
+        latent, places = draw_scrambled(proposal, size, n_own, rng)
     else:
-        latent, places = proposal.draw(size, stream.generator()), np.arange(size)
+        latent = proposal.draw(size, rng)
+        places = np.arange(size)
     heights = problem.heights(latent, problem.score_kind_for(None))
     log_potentials = problem.log_potential(heights)
     rows = np.flatnonzero(log_potentials > -np.inf)
@@ -100,13 +104,8 @@ def draw_weighted(
     if problem.payoff_function:
         payoffs = problem.payoff_function(problem.distribution.from_latent(latent))
     log_weights = log_potentials[rows] - proposal.log_ratios(latent)
-    sums = ScramblingSums.of(log_weights, places[rows], size, n_scramblings)
+    sums = ScramblingSums.of(log_weights, places[rows], size, n_own)
     return WeightedHits(rows, latent, heights[rows], log_weights, payoffs, sums)
-
-
-def share_scramblings(n_scramblings: int, batch: Batch, total: int) -> int:
-    """Return a batch's share of the scramblings of `total` samples. None spans two batches."""
-    return min(math.ceil(n_scramblings * batch.size / total), batch.size)
 
 
 def sample_stage(
@@ -142,8 +141,7 @@ def _sample(
     n_scramblings: int,
 ) -> Accumulator:
     """Return what is kept of one batch of a run's `total` samples."""
-    n_own = share_scramblings(n_scramblings, batch, total)
-    hits = draw_weighted(problem, proposal, batch.size, batch.stream, n_own)
+    hits = draw_weighted(problem, batch, proposal, total, n_scramblings)
     log_contributions = hits.log_weights - math.log(total)
     origins = batch.rows.start + hits.rows
     summary, summary_cost = summarise_hits(

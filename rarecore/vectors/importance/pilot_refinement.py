@@ -55,5 +55,5 @@ def refine(
 
 def _draw(problem: VectorProblem, batch: Batch, proposal: Proposal) -> tuple[Floats, Floats]:
     """Return the latent points and log weights of one batch's hits."""
-    hits = draw_weighted(problem, proposal, batch.size, batch.stream)
+    hits = draw_weighted(problem, batch, proposal, batch.size, n_scramblings=0)
     return hits.latent, hits.log_weights

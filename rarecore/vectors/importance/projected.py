@@ -30,7 +30,7 @@ from rarecore.vectors.importance.proposals import (
     defensive_mixture,
 )
 from rarecore.vectors.importance.subspace_refinement import refine_in_subspace
-from rarecore.vectors.problems.base import VectorProblem
+from rarecore.vectors.problems.base import VectorProblem, reason_to_refuse_density
 from rarecore.vectors.problems.events import VectorEvent
 
 _COVARIANCES = ("optimal", "mean", "full", "vmfn")
@@ -162,8 +162,8 @@ class ProjectedImportance(Method[VectorProblem, _State]):
 
     def unsupported_reason(self, problem: VectorProblem, target: Target | None) -> str | None:
         """Refuse a `Density`, and options that do not suit the problem."""
-        if not problem.distribution.is_normal:
-            return "it needs inputs that are a function of standard normals, so no Density"
+        if reason := reason_to_refuse_density(problem):
+            return reason
         if self.source == "rejection" and not isinstance(problem, VectorEvent):
             return 'source="rejection" needs an event. Use "adaptive", "mcmc" or your own sampler'
         if callable(self.source) and not _has_standard_normal_inputs(problem):

@@ -21,6 +21,7 @@ from rarecore.util import validate
 from rarecore.util.arrays import Floats, Integers
 from rarecore.vectors.lipschitz import masses, metropolis
 from rarecore.vectors.lipschitz.constant_check import check_constant
+from rarecore.vectors.lipschitz.layers import called_log_masses, sum_leaves
 from rarecore.vectors.lipschitz.tree import Cells, Grid
 from rarecore.vectors.problems.events import StaticEvent
 
@@ -265,8 +266,8 @@ def _estimate_bounds(
     in_lower = np.where(state.labels == _INSIDE, 0.0, -np.inf)
     in_upper = np.where(state.labels == _OUTSIDE, -np.inf, 0.0)
     layers = metropolis.estimate_layers(run, grid, state.called, in_upper, samples)
-    lower = metropolis.sum_leaves(layers, state.called, in_lower, log_uncalled=-math.inf)
-    upper = metropolis.sum_leaves(layers, state.called, in_upper, log_uncalled=0.0)
+    lower = sum_leaves(layers, state.called, in_lower, log_uncalled=-math.inf)
+    upper = sum_leaves(layers, state.called, in_upper, log_uncalled=0.0)
     mixing_error = sum(
         layer.mixing_errors @ contributions
         for layer, contributions in zip(layers, upper.contributions, strict=True)
@@ -278,4 +279,4 @@ def _estimate_bounds(
     if no_chain_in_undecided_cells:
         warnings += (Caution.NO_HITS,)
     bounds = Bounded(lower.log_mass, upper.log_mass, lower.relative_error, upper.relative_error)
-    return metropolis.log_masses(layers, state.called)[:-1], bounds, warnings
+    return called_log_masses(layers, state.called)[:-1], bounds, warnings

@@ -1,9 +1,8 @@
-"""The masses of a tree's cells under a `Density`, by section 4 of Bernard et al. (2022).
+"""Estimate P(child | cell) under a `Density`, by section 4 of Bernard et al. (2022).
 
 In each cell that was split, independent Metropolis chains sample the density, with proposals that
-are uniform on the cell. The fraction that ends in each child estimates P(child | cell), and a
-leaf's mass is the product of these conditional probabilities from the whole box down. None of this
-calls the score.
+are uniform on the cell. The fraction that ends in each child is the estimate. None of this calls
+the score.
 
 Beyond the paper, a pilot of uniform points first decides three things for each cell:
 
@@ -22,6 +21,7 @@ import numpy as np
 from rarecore.core.run import Run
 from rarecore.util.arrays import Floats, Integers
 from rarecore.util.streams import Stream
+from rarecore.vectors.lipschitz.layers import Layer, sum_leaves
 from rarecore.vectors.lipschitz.tree import Cells, Grid
 from rarecore.vectors.problems.events import StaticEvent
 
@@ -46,41 +46,6 @@ _MIN_PILOT_POINTS = 8  # The same, for the pilot's points
 _UNLIKELY_FRACTION = 0.1
 # The chains that share one random stream. Changing it changes seeded results.
 _BATCH_SIZE = 2**15
-
-
-@dataclass(frozen=True)
-class Layer:
-    """The cells of one depth that were split: a row for each, and a column for each child.
-
-    Attributes:
-        cells: The cells.
-        calls: The index of the call at each one's centre, in rising order; -1 for the whole box.
-        log_conditionals: The logarithm of P(child | cell).
-        counts: The number of chains that ended in each child.
-        mixing_errors: For each cell, a bound on its chains' distance from their target in total
-            variation, by the flatness of the points that they proposed.
-    """
-
-    cells: Cells
-    calls: Integers
-    log_conditionals: Floats
-    counts: Floats
-    mixing_errors: Floats
-
-
-@dataclass(frozen=True)
-class LeafMass:
-    """The total mass of a set of leaves.
-
-    Attributes:
-        log_mass: Its logarithm.
-        relative_error: Its standard error over itself.
-        contributions: For each layer, the fraction of the mass that lies in each of its cells.
-    """
-
-    log_mass: float
-    relative_error: float
-    contributions: list[Floats]
 
 
 @dataclass(frozen=True)
@@ -172,9 +137,7 @@ def _estimate_layer(
         allotted: The number of chains that each cell's contribution earns it.
     """
     n_children = log_means.shape[1]
-    log_tilts = np.minimum(pilot.log_conditionals + math.log(n_children), 0)
-    log_tilts[log_tilts == -np.inf] = 0  # The pilot found no density there to raise.
-    log_tilts[log_tilts.min(axis=1) > math.log(_UNLIKELY_FRACTION)] = 0
+    log_tilts = _choose_tilts(pilot.log_conditionals)
 
     flatness = _flatness(log_means - log_tilts, log_peaks - log_tilts)
     # The pilot misses the top of a sharp peak, so the flatness is lowered by up to a half.
@@ -191,17 +154,28 @@ def _estimate_layer(
     stream = run.stream.child("chains", int(pilot.cells.depths[0]))
     chains = _Chains(grid, pilot.cells, n_chains, n_moves, log_tilts, stream)
     counts, log_sums, log_peaks = _run_in_batches(run, chains)
-    with np.errstate(divide="ignore"):
-        log_conditionals = _normalise(np.log(counts) + log_tilts)
-    # With tilts each probability is a self-normalised ratio. This removes its bias, to first order.
-    conditionals = np.exp(log_conditionals)
-    weights = conditionals / np.maximum(counts, 1)  # Of one chain in each child
-    with np.errstate(divide="ignore"):
-        log_conditionals += np.log1p(weights - (conditionals * weights).sum(axis=1, keepdims=True))
-
+    log_conditionals = _estimate_conditionals(counts, log_tilts)
     n_proposed = n_chains * (n_moves + 1)
     flatness = _flatness(log_sums - np.log(n_proposed)[:, np.newaxis], log_peaks)
     return Layer(pilot.cells, pilot.calls, log_conditionals, counts, (1 - flatness) ** n_moves)
+
+
+def _choose_tilts(log_conditionals: Floats) -> Floats:
+    """Return the log tilts that raise each cell's unlikely children to an equal probability."""
+    log_tilts = np.minimum(log_conditionals + math.log(log_conditionals.shape[1]), 0)
+    log_tilts[log_tilts == -np.inf] = 0  # The pilot found no density there to raise.
+    log_tilts[log_tilts.min(axis=1) > math.log(_UNLIKELY_FRACTION)] = 0
+    return log_tilts
+
+
+def _estimate_conditionals(counts: Floats, log_tilts: Floats) -> Floats:
+    """Return the logarithm of P(child | cell), from the chains that ended in each child."""
+    with np.errstate(divide="ignore"):
+        logs = _normalise(np.log(counts) + log_tilts)
+        # With tilts each probability is a self-normalised ratio. This removes its first-order bias.
+        conditionals = np.exp(logs)
+        weights = conditionals / np.maximum(counts, 1)  # Of one chain in each child
+        return logs + np.log1p(weights - (conditionals * weights).sum(axis=1, keepdims=True))
 
 
 def _flatness(log_means: Floats, log_peaks: Floats) -> Floats:
@@ -291,63 +265,3 @@ def _run_chains(event: StaticEvent, chains: _Chains) -> tuple[Floats, Floats, Fl
     with np.errstate(divide="ignore"):
         found = counts, np.log(sums) + log_peaks, np.where(sums > 0, log_peaks, -np.inf)
     return tuple(values.reshape(log_tilts.shape) for values in found)  # type: ignore[return-value]
-
-
-def log_masses(layers: list[Layer], called: Cells) -> Floats:
-    """Return the log mass of each called cell, and last that of the whole box, at index -1."""
-    logs = np.zeros(len(called) + 1)
-    for depth, layer in enumerate(layers):
-        calls, entries = _called_children(layer, called, depth)
-        logs[calls] = logs[called.parents[calls]] + layer.log_conditionals[entries]
-    return logs
-
-
-def sum_leaves(
-    layers: list[Layer], called: Cells, log_counted: Floats, log_uncalled: float
-) -> LeafMass:
-    """Return the total mass of a set of leaves, with its error.
-
-    The variance is that of theorem 4.4 of Bernard et al. (2022). Its double sum over the leaves
-    equals a single sum over the cells that were split, which takes linear time. Each adds its
-    squared mass, times the variance among its children of the fraction that counts, divided by its
-    number of chains.
-
-    Args:
-        layers: The conditional probabilities.
-        called: The cells at whose centres the score was called.
-        log_counted: For each call, 0 if its cell counts as a leaf, and -inf if it does not.
-        log_uncalled: The same, for all the children that were never called.
-    """
-    log_cell_masses = log_masses(layers, called)
-    # The fraction of each cell's mass that counts, filled in from the deepest layer to the box
-    log_fractions = np.append(log_counted, 0.0)
-    log_contributions: list[Floats] = []
-    terms = []
-    for depth, layer in reversed(list(enumerate(layers))):
-        calls, entries = _called_children(layer, called, depth)
-        log_child_fractions = np.full(layer.log_conditionals.shape, log_uncalled)
-        log_child_fractions[entries] = log_fractions[calls]
-        log_by_child = layer.log_conditionals + log_child_fractions
-        log_fractions[layer.calls] = np.logaddexp.reduce(log_by_child, axis=1)
-        log_contributions.insert(0, log_cell_masses[layer.calls] + log_fractions[layer.calls])
-        terms.append((layer, log_by_child))
-    log_total = float(log_fractions[-1])
-    if log_total == -math.inf:
-        return LeafMass(log_total, 0.0, [np.zeros(len(logs)) for logs in log_contributions])
-
-    variance = 0.0  # Relative to the squared total
-    for layer, log_by_child in terms:
-        by_child = np.exp(log_cell_masses[layer.calls, np.newaxis] + log_by_child - log_total)
-        gaps = by_child - np.exp(layer.log_conditionals) * by_child.sum(axis=1, keepdims=True)
-        n_chains = np.maximum(layer.counts.sum(axis=1, keepdims=True), 2)
-        variance += float((gaps**2 / np.maximum(layer.counts, 1) * n_chains / (n_chains - 1)).sum())
-    contributions = [np.exp(logs - log_total) for logs in log_contributions]
-    return LeafMass(log_total, math.sqrt(variance), contributions)
-
-
-def _called_children(
-    layer: Layer, called: Cells, depth: int
-) -> tuple[Integers, tuple[Integers, Integers]]:
-    """Return the indices of the calls at a layer's children, and their rows and columns in it."""
-    calls = np.flatnonzero(called.depths == depth + 1)
-    return calls, (np.searchsorted(layer.calls, called.parents[calls]), called.slots[calls])

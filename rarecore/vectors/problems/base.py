@@ -155,6 +155,13 @@ class VectorProblem(Problem):
         return size * self.calls_per_point("score")
 
 
+def reason_to_refuse_density(problem: VectorProblem) -> str | None:
+    """Say why a method that needs normal latent points cannot take the problem, or return None."""
+    if problem.distribution.is_normal:
+        return None
+    return "it needs inputs that are a function of standard normals, so no Density"
+
+
 def _check_batch_functions(problem: VectorProblem, batch: None) -> set[Caution]:
     """Check all the problem's functions, as one batch for a run's `map`."""
     payoffs = [problem.payoff_function] if problem.payoff_function else []

@@ -13,6 +13,7 @@ from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import Binomial
 from rarecore.util import validate
 from rarecore.vectors.diagnostics.event_samples import HITS, SURROGATE_ERROR, EventSummary
+from rarecore.vectors.problems.base import reason_to_refuse_density
 from rarecore.vectors.problems.events import VectorEvent
 from rarecore.vectors.surrogates import design
 from rarecore.vectors.surrogates.planning import MAX_USEFUL_ERROR, LearningState, Planner
@@ -85,8 +86,8 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
 
     def unsupported_reason(self, problem: VectorEvent, target: Target | None) -> str | None:
         """Refuse a `Density`, too many inputs, and a budget that could not pay for a surrogate."""
-        if not problem.distribution.is_normal:
-            return "it needs inputs that are a function of standard normals, so no Density"
+        if reason := reason_to_refuse_density(problem):
+            return reason
         if problem.normal_dimension > _MAX_DIMENSION:
             return f"its surrogate takes at most {_MAX_DIMENSION} inputs"
         least = (problem.normal_dimension + _MIN_SPARE_POINTS) * Scores(problem).calls_per_point

@@ -18,9 +18,11 @@ check the constants together; no benchmark checks one alone.
 Read in this order:
 
 - `method.py`: the class `MixtureImportance`, which passes through the phases.
-- `initialise.py`, `mode_search.py`, `search_chains.py` and `clusters.py`: the first phase.
+- `initialise.py`: the first points. `regions.py` turns them into the clusters of `clusters.py`, and
+  adds those that `mode_search.py` and its `search_chains.py` find.
 - `gaussians.py`: the mixture that is fitted to the clusters.
-- `adaptation.py`, `cross_entropy.py` and `fit.py`: the second phase, one round, and its verdict.
+- `adaptation.py`: the second phase. A round samples a `fit.py` by `cross_entropy.py`, and
+  `round_result.py` judges it.
 - `slopes.py`: the direction in which a cluster's region ends, from a round's heights.
 - `cut_set_clusters.py`: how both phases cluster a system, one cut set at a time.
 - `lost_cut_sets.py`: the search for the cut sets that the first phase's splitting did not reach.

@@ -22,12 +22,19 @@ import numpy as np
 from rarecore.core.run import Run
 from rarecore.stats import tail_curve
 from rarecore.stats.cautions import Caution
-from rarecore.vectors.importance.mixture import cross_entropy, cut_set_clusters, initialise
+from rarecore.vectors.importance.mixture import (
+    cross_entropy,
+    cut_set_clusters,
+    initialise,
+    regions,
+    round_result,
+)
 from rarecore.vectors.importance.mixture.clusters import Cluster
 from rarecore.vectors.importance.mixture.cross_entropy import RoundSample
-from rarecore.vectors.importance.mixture.fit import Fit, RoundResult
+from rarecore.vectors.importance.mixture.fit import Fit
 from rarecore.vectors.importance.mixture.gaussians import MIN_ESS_FOR_COVARIANCE, mass_fractions
 from rarecore.vectors.importance.mixture.initialise import InitialSample, InitState
+from rarecore.vectors.importance.mixture.round_result import RoundResult
 from rarecore.vectors.importance.mixture.slopes import add_slopes
 from rarecore.vectors.problems.score_band import restrict_above, restrict_to_target
 
@@ -53,22 +60,9 @@ _MAX_ROUND_NUMBERS = 10**7
 # Tuned: no round is smaller, even if that passes the budget.
 _MIN_ROUND_SIZE = 20
 
-# Judging a round.
 # Tuned: a round gains only if it lowers the variance, or raises the effective sample size, by this
 # factor. A smaller change may be noise.
 _GAIN_FACTOR = 1.25
-# Tuned: with a greater relative variance, a round that gave no warning may only have been lucky.
-_MAX_STEADY_VARIANCE = 50.0
-# Tuned: a round has missed a region if it finds less than splitting did by more than this, in
-# logarithms. Splitting's estimate is rough, but not by a factor of 4 down to the probability
-# exp(-15) = 3e-7. Beyond, the allowance grows as splitting's error does, with sqrt(log(1 / p)).
-_LOG_SHORTFALL = math.log(4)
-_SHORTFALL_LOG_RANGE = 15
-# Derived: a cut set's run has a quarter of the particles, and so twice the error. Without this
-# factor, sound fits are given up in 1% of the family `system` of benchmarks/drawn.py.
-_CUT_SET_SHORTFALL_FACTOR = 2
-# Tuned: a round that exceeds the best by this many standard errors shows that the best missed mass.
-_CONTRADICTION_ERRORS = 3
 
 # Refitting and ending.
 # Tuned: the fraction of the draws that goes to all clusters alike, before and after they are
@@ -85,12 +79,6 @@ _ROUNDS_TO_PRECISION = 2
 # Tuned: a fit to settled clusters has less to gain, so for it this many will do. Without a limit,
 # `quadratic` of benchmarks/static_speed.py at times stops at three times the variance it can reach.
 _ROUNDS_TO_PRECISION_IF_SETTLED = 10
-# Tuned: a fit has missed a point if one draw there would carry this fraction of a round's weight.
-# Far less would count the outskirts of a shell, as in `quadratic_form` of benchmarks/drawn.py.
-_MISSED_WEIGHT_FRACTION = 0.05
-# Tuned: what it has missed does not matter if its fraction of the answer is below this part of the
-# relative error. No further search is then made.
-_NEGLIGIBLE_PART_OF_ERROR = 0.2
 # Tuned: beyond this relative variance, a search asks proportionally more weight of a new hit. Such
 # a fit gives large weights within its own regions, which would otherwise seem new.
 _SEARCH_VARIANCE_SCALE = 5
@@ -158,7 +146,7 @@ class Adaptation:
             return AdaptationState(initial, spent, done=True)
         # Splitting's particles fill the whole tail, of which a band may hold very few.
         tail_run = restrict_above(run, initial.level, open_ended=True)
-        clusters, cost, unreached = initialise.find_clusters(
+        clusters, cost, unreached = regions.find_clusters(
             tail_run, initial, self.size, (self.budget - spent) // 2
         )
         n_points = len(initial.particles.heights)
@@ -182,8 +170,6 @@ class Adaptation:
             restrict_to_target(run), fit.proposal, size, stream, n_scramblings=fit.n_scramblings
         )
         state = self._record_round(run, state, fit, sample)
-        best = state.best
-        assert best is not None
 
         level = fit.level
         if run.quantile:  # The next fit is to the tail beyond this round's own estimate.
@@ -198,26 +184,13 @@ class Adaptation:
             return self._check_best_fit(run, state, [], level)
 
         state = replace(state, pooled_weight=fit.choose_pooled_weight(sample, state.pooled_weight))
-        # A light region beside a heavy one is drawn toward it, merged and lost. Once a search has
-        # had to restore a region, merging would only lose it again.
-        merges = state.n_searches == 0
-        if cut_set_clusters.has_own_clusters(run.problem):
-            clusters, has_new_cluster, cost = cut_set_clusters.cluster_hits(
-                run, sample, fit.centres, merges
-            )
-            state = replace(state, evaluations=state.evaluations + cost)
-        else:
-            clusters, has_new_cluster = cross_entropy.cluster_hits(sample, fit.centres, merges)
+        clusters, has_new_cluster, cost = _cluster_round(run, state, fit, sample)
+        state = replace(state, evaluations=state.evaluations + cost)
         is_settled = not has_new_cluster and self._has_reliable_masses(clusters)
         is_stuck = state.n_rounds_without_gain >= _MAX_ROUNDS_WITHOUT_GAIN
-        rounds_needed = best.variance / (size * self.precision**2)
-        has_not_gained = state.n_rounds_without_gain > 0
-        is_near_enough = state.is_settled and rounds_needed < _ROUNDS_TO_PRECISION_IF_SETTLED
-        is_refit_futile = rounds_needed < _ROUNDS_TO_PRECISION or has_not_gained or is_near_enough
-
         if has_new_cluster:  # Every earlier round missed it, so none was as good as it seemed.
             state = replace(state, best=state.last, is_search_exhausted=False)
-        elif is_stuck or (is_settled and is_refit_futile):
+        elif is_stuck or (is_settled and self._is_refit_futile(state, size)):
             return self._check_best_fit(run, state, clusters, level)
         clusters = add_slopes(clusters, sample.latent, sample.heights)
         uniform_fraction = _SETTLED_UNIFORM_FRACTION if is_settled else _UNSETTLED_UNIFORM_FRACTION
@@ -249,12 +222,19 @@ class Adaptation:
         tolerance = max(self.precision, _MIN_SETTLING_PRECISION)
         return _UNRELIABLE_MASS_FACTOR * unreliable_fraction < tolerance
 
+    def _is_refit_futile(self, state: AdaptationState, round_size: int) -> bool:
+        """Return whether the last round gained nothing, or the best fit is good enough already."""
+        assert state.best is not None
+        rounds_needed = state.best.variance / (round_size * self.precision**2)
+        limit = _ROUNDS_TO_PRECISION_IF_SETTLED if state.is_settled else _ROUNDS_TO_PRECISION
+        return state.n_rounds_without_gain > 0 or rounds_needed < limit
+
     def _record_round(
         self, run: Run[Any], state: AdaptationState, fit: Fit, sample: RoundSample
     ) -> AdaptationState:
         """Return the state with a new round as its last, and perhaps as its best."""
         latest = RoundResult.assess(run, fit, sample)
-        if _falls_short_of_splitting(run, latest, state.initial):
+        if round_result.falls_short_of_splitting(run, latest, state.initial):
             latest = latest.distrust(Caution.MISSED_REGION)
         ess = sample.accumulator.moments.ess
 
@@ -268,13 +248,15 @@ class Adaptation:
                 previous_ess = previous.size / state.draws_per_ess
                 if not best.is_trusted and ess > _GAIN_FACTOR * previous_ess:
                     has_gained = True
-                latest = _distrust_if_unsteady(latest)
-                best = _distrust_if_unsteady(best)
-        if best is None or _is_better(latest, best):
+                latest = round_result.distrust_if_unsteady(latest)
+                best = round_result.distrust_if_unsteady(best)
+        if best is None or round_result.is_better(latest, best):
             best = latest
 
         if state.searched and len(sample.latent):
-            is_exhausted = self._has_missed_little(state.searched, fit, sample)
+            is_exhausted = round_result.has_missed_little(
+                state.searched, fit, sample, self.precision
+            )
             state = replace(state, is_search_exhausted=is_exhausted)
         return replace(
             state,
@@ -286,21 +268,6 @@ class Adaptation:
             draws_per_ess=sample.size / max(ess, 1),
             evaluations=state.evaluations + latest.result.evaluations,
         )
-
-    def _has_missed_little(self, searched: RoundResult, fit: Fit, sample: RoundSample) -> bool:
-        """Return whether a round of `fit` shows that the searched fit missed little of the answer.
-
-        A search also finds the far outskirts of a known region, so its clusters prove nothing.
-        """
-        latent = sample.latent
-        log_ratios = fit.proposal.log_ratios(latent) - searched.fit.proposal.log_ratios(latent)
-        log_limit = searched.log_mass + math.log(_MISSED_WEIGHT_FRACTION * searched.size)
-        is_missed = sample.log_weights + log_ratios > log_limit
-        weights = np.exp(sample.log_weights - sample.log_weights.max())
-        # The estimate has at least a round's size, so its error may be far below the precision.
-        error = min(self.precision, math.sqrt(searched.variance / searched.size))
-        error /= math.sqrt(max(searched.gain, 1.0))
-        return bool(weights[is_missed].sum() < _NEGLIGIBLE_PART_OF_ERROR * error * weights.sum())
 
     def _check_best_fit(
         self, run: Run[Any], state: AdaptationState, known: list[Cluster], level: float
@@ -323,7 +290,7 @@ class Adaptation:
         is_whole_event = run.problem.is_probability and not run.band
         is_thorough = is_whole_event and best.variance > _THOROUGH_SEARCH_VARIANCE
         remaining = self.budget - state.evaluations
-        new, cost = initialise.find_new_clusters(
+        new, cost = regions.find_new_clusters(
             search_run, best.fit.mixture, log_mass, self.size, remaining, proposal, is_thorough
         )
         state = replace(
@@ -336,7 +303,7 @@ class Adaptation:
             return replace(state, best=best.distrust(Caution.MISSED_REGION), done=True)
 
         log_heaviest = max(cluster.log_mass for cluster in known)
-        new = [c.scale_mass(log_heaviest).scale_mass(initialise.NEW_CLUSTERS_LOG_MASS) for c in new]
+        new = [c.scale_mass(log_heaviest).scale_mass(regions.NEW_CLUSTERS_LOG_MASS) for c in new]
         fit = Fit.from_clusters(
             run,
             known + new,
@@ -355,26 +322,14 @@ class Adaptation:
         )
 
 
-def _falls_short_of_splitting(run: Run[Any], latest: RoundResult, initial: InitialSample) -> bool:
-    """Return whether a round finds far less probability than the initialisation did, if any."""
-    estimates_same_mass = not run.target and not run.problem.payoff_function
-    allowance = _LOG_SHORTFALL * max(1, math.sqrt(abs(initial.log_mass) / _SHORTFALL_LOG_RANGE))
+def _cluster_round(
+    run: Run[Any], state: AdaptationState, fit: Fit, sample: RoundSample
+) -> tuple[list[Cluster], bool, int]:
+    """Return the clusters of a round's hits, whether one of them is new, and the cost."""
+    # A light region beside a heavy one is drawn toward it, merged and lost. Once a search has had
+    # to restore a region, merging would only lose it again.
+    merges = state.n_searches == 0
     if cut_set_clusters.has_own_clusters(run.problem):
-        allowance *= _CUT_SET_SHORTFALL_FACTOR
-    return estimates_same_mass and latest.log_mass < initial.log_mass - allowance
-
-
-def _distrust_if_unsteady(result: RoundResult) -> RoundResult:
-    """Distrust a round of high variance. It is for use when a neighbouring round has warned."""
-    is_unsteady = result.variance > _MAX_STEADY_VARIANCE
-    return result.distrust(Caution.HEAVY_WEIGHTS) if is_unsteady else result
-
-
-def _is_better(latest: RoundResult, best: RoundResult) -> bool:
-    """Return whether the latest round has no more variance than the best, or finds clearly more.
-
-    A round that found clearly less has missed something, however steady its weights were.
-    """
-    if latest.variance <= best.variance:
-        return True
-    return latest.result.exceeds(best.result, _CONTRADICTION_ERRORS)
+        return cut_set_clusters.cluster_hits(run, sample, fit.centres, merges)
+    clusters, has_new_cluster = cross_entropy.cluster_hits(sample, fit.centres, merges)
+    return clusters, has_new_cluster, 0

@@ -30,6 +30,9 @@ _MIN_SPREAD = 1e-9
 _TARGET_ESS_FRACTION = 0.1
 _TARGET_ESS = 100
 _TARGET_ESS_PER_INPUT = 3
+# Tuned: a cluster with less than this fraction of the mass is dropped. It would take samples from
+# the others, and add nothing that shows. The family `system` of benchmarks/drawn.py checks it.
+_LOG_NEGLIGIBLE_FRACTION = math.log(1e-5)
 
 # Splitting by axis.
 # Tuned: a coordinate is extreme if a standard normal vector has one as large with this probability.
@@ -96,11 +99,6 @@ class Cluster:
         weights = np.exp(power * (log_weights - log_weights.max()))
         return Cluster(points, weights / weights.sum(), log_sum(log_weights), power=power)
 
-    @staticmethod
-    def from_chain_states(points: Floats, log_mass: float) -> "Cluster":
-        """Return the cluster of equally weighted states of Markov chains."""
-        return Cluster(points, np.full(len(points), 1 / len(points)), log_mass, from_chains=True)
-
     @cached_property
     def mean(self) -> Floats:
         """The weighted mean of the points."""
@@ -161,6 +159,24 @@ class Cluster:
                 )
                 parts.append(part.scale_mass(math.log(fraction)))
         return parts
+
+
+def cluster_chain_states(points: Floats, log_mass: float) -> list[Cluster]:
+    """Divide equally weighted states of Markov chains into compact clusters, of that total mass."""
+    whole = Cluster(points, np.full(len(points), 1 / len(points)), log_mass, from_chains=True)
+    return merge_near(bisect_wide(split_by_axis(whole)))
+
+
+def drop_negligible(clusters: Sequence[Cluster], log_total: float) -> list[Cluster]:
+    """Return the clusters that hold enough of a total mass to matter.
+
+    Weights that needed tempering may put a mass far too low, so it is then judged leniently.
+    """
+    return [
+        cluster
+        for cluster in clusters
+        if (cluster.log_mass - log_total) * cluster.power**2 > _LOG_NEGLIGIBLE_FRACTION
+    ]
 
 
 def group_rows(labels: Integers) -> list[Integers]:

@@ -13,15 +13,12 @@ from rarecore.stats.tail_curve import Outcomes
 from rarecore.stats.weight_tail import keep_largest
 from rarecore.util.arrays import Floats, log_sum
 from rarecore.util.streams import Stream
-from rarecore.vectors.importance.estimator import Accumulator, draw_weighted, share_scramblings
+from rarecore.vectors.importance.estimator import Accumulator, draw_weighted
 from rarecore.vectors.importance.mixture import clusters
 from rarecore.vectors.importance.mixture.clusters import Cluster
 from rarecore.vectors.importance.proposals import Proposal
 from rarecore.vectors.problems.base import VectorProblem
 
-# Tuned: a cluster with less than this fraction of the mass is dropped. It would take samples from
-# the others, and add nothing that shows.
-_LOG_NEGLIGIBLE_FRACTION = math.log(1e-5)
 # Tuned: a lone hit far from every centre starts a new cluster, if it has this fraction of the total
 # weight. Otherwise it would drag the nearest cluster's fit toward itself.
 _LOG_HEAVY_FRACTION = math.log(0.02)
@@ -109,8 +106,7 @@ def _draw(
     total: int,
 ) -> RoundSample:
     """Return one batch of a round of `total` draws."""
-    n_own = share_scramblings(n_scramblings, batch, total)
-    hits = draw_weighted(problem, proposal, batch.size, batch.stream, n_own)
+    hits = draw_weighted(problem, batch, proposal, total, n_scramblings)
     latent = hits.latent if keeps_points else np.empty((len(hits.rows), 0))
     rows = np.flatnonzero(hits.payoffs)
     return RoundSample(
@@ -123,9 +119,7 @@ def _draw(
     )
 
 
-def cluster_hits(
-    sample: RoundSample, centres: Floats, merges: bool = True
-) -> tuple[list[Cluster], bool]:
+def cluster_hits(sample: RoundSample, centres: Floats, merges: bool) -> tuple[list[Cluster], bool]:
     """Return the clusters of a round's hits, and whether a lone heavy hit has started a new one.
 
     Hits go to the nearest of the last fit's `centres`. Each cluster's weights are tempered apart
@@ -145,12 +139,8 @@ def cluster_hits(
     is_new = is_heavy & is_far
     labels[heaviest[is_new]] = len(centres) + np.arange(is_new.sum())
 
-    found = []
-    for rows in clusters.group_rows(labels):
-        cluster = Cluster.from_weighted(latent[rows], log_weights[rows])
-        # Weights that needed tempering may put the mass far too low, so it is judged leniently.
-        log_fraction = (cluster.log_mass - log_total) * cluster.power**2
-        if log_fraction > _LOG_NEGLIGIBLE_FRACTION:
-            found.append(cluster)
+    groups = clusters.group_rows(labels)
+    found = [Cluster.from_weighted(latent[rows], log_weights[rows]) for rows in groups]
+    found = clusters.drop_negligible(found, log_total)
     found = clusters.bisect_wide(found)
     return clusters.merge_near(found) if merges else found, bool(is_new.any())

@@ -6,7 +6,6 @@ parts then give the directions in which a cluster is narrow, which its points al
 they far outnumber the inputs.
 """
 
-import math
 from dataclasses import replace
 from typing import TypeGuard
 
@@ -17,7 +16,7 @@ from rarecore.inputs.univariate.distribution import quietly
 from rarecore.stats.covariance import orthonormalise
 from rarecore.util.arrays import Flags, Floats, log_sum
 from rarecore.vectors.importance.mixture import cross_entropy
-from rarecore.vectors.importance.mixture.clusters import Cluster, nearest_centres
+from rarecore.vectors.importance.mixture.clusters import Cluster, drop_negligible, nearest_centres
 from rarecore.vectors.importance.mixture.cross_entropy import RoundSample
 from rarecore.vectors.problems.structures import MAX_CUT_SETS
 from rarecore.vectors.problems.system_event import SystemEvent
@@ -33,9 +32,6 @@ _LINE_START = 1e-3
 # Tuned: with fewer bisections, the boundary's place would be too rough for its differences.
 # benchmarks/systems.py checks it.
 _N_BISECTIONS = 14
-# Tuned: a cut set with less than this fraction of the mass is dropped, as any cluster is. It would
-# take samples from the others. The family `system` of benchmarks/drawn.py checks the coverage.
-_LOG_NEGLIGIBLE_FRACTION = math.log(1e-5)
 
 
 def has_own_clusters(problem: object) -> TypeGuard[SystemEvent]:
@@ -76,11 +72,7 @@ def cluster_hits(
         if not len(own_centres):
             own_centres = own.latent.mean(axis=0, keepdims=True)
         clusters, is_new = cross_entropy.cluster_hits(own, own_centres, merges)
-        found[index] = [
-            cluster
-            for cluster in clusters
-            if (cluster.log_mass - log_total) * cluster.power**2 > _LOG_NEGLIGIBLE_FRACTION
-        ]
+        found[index] = drop_negligible(clusters, log_total)
         has_new_cluster |= is_new and bool(found[index])
     directed, cost = add_directions(run, found)
     return directed, has_new_cluster, cost + run.problem.evaluation_cost(len(holds))

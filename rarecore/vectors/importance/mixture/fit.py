@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rarecore.core.result import Result
 from rarecore.core.run import Run
-from rarecore.stats import tail_curve
 from rarecore.stats.cautions import Caution
 from rarecore.stats.intervals import UNKNOWN, Binomial, LogStudent
 from rarecore.util.arrays import Floats, log_sum
@@ -134,68 +133,6 @@ class Fit:
             estimate = estimate.scaled(run.band.log_factor)
         table = {**weights_table, "region_share": np.sort(self.mass_fractions)[::-1]}
         return Result(estimate, 0, warnings, {"auto": table})
-
-
-@dataclass(frozen=True)
-class RoundResult:
-    """How well a fit did in one round.
-
-    Attributes:
-        fit: The fit that was sampled.
-        size: The number of draws.
-        result: What they estimate, with their cost. Its error takes them as independent, so that it
-            is steady enough to compare rounds and methods.
-        log_mass: The logarithm of their mean |weight|, which estimates the mass of what was fitted.
-        variance: The relative variance of one weight, or infinity if the round is not trusted.
-        gain: How many times less variance its mean has than one of independent draws.
-    """
-
-    fit: Fit
-    size: int
-    result: Result
-    log_mass: float
-    variance: float
-    gain: float = 1.0
-
-    @staticmethod
-    def assess(run: Run[Any], fit: Fit, sample: RoundSample) -> "RoundResult":
-        """Return the result of a round. It is trusted if it has no warning.
-
-        For a quantile, the weights that are checked are those of the tail beyond it.
-        """
-        if run.quantile:
-            quantile, warnings = tail_curve.quantile(
-                sample.outcomes, run.quantile.probability, sample.size
-            )
-            # The tail must hold all of the pilot, with whose weights it is compared.
-            accumulator = sample.above(min(quantile.estimate, fit.level)).accumulator
-            mean_weight = fit.make_result(replace(run, target=None), accumulator)
-            result = replace(
-                mean_weight,
-                error_bar=quantile.signed(run.problem.score_sign),
-                warnings=warnings + mean_weight.warnings,
-            )
-        else:
-            accumulator = sample.accumulator
-            result = mean_weight = fit.make_result(run, accumulator)
-        variance = math.inf if result.warnings else mean_weight.relative_error**2 * sample.size
-        log_mass = accumulator.moments.log_scale + math.log(accumulator.moments.size or 1)
-        result = replace(result, evaluations=run.problem.evaluation_cost(sample.size))
-        gain = 1.0
-        if isinstance(result.error_bar, LogStudent):
-            scrambled = sample.scramblings.error_bar(result.error_bar)
-            gain = (result.relative_error / scrambled.relative_error) ** 2
-        return RoundResult(fit, sample.size, result, log_mass, variance, gain)
-
-    @property
-    def is_trusted(self) -> bool:
-        """Whether its variance can be believed."""
-        return self.variance != math.inf
-
-    def distrust(self, reason: Caution) -> "RoundResult":
-        """Return the round as one that is not trusted, with that warning unless it has another."""
-        warnings = self.result.warnings or (reason,)
-        return replace(self, result=replace(self.result, warnings=warnings), variance=math.inf)
 
 
 def result_without_hits(run: Run[Any]) -> Result:

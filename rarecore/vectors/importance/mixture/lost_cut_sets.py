@@ -13,10 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rarecore.core.run import Run, in_process
-from rarecore.inputs.univariate.distribution import quietly
 from rarecore.util.arrays import Floats
 from rarecore.util.streams import Stream
-from rarecore.vectors.importance.mixture.search_chains import Chains
+from rarecore.vectors.importance.mixture.search_chains import (
+    Chains,
+    answer_log_range,
+    search_reach,
+    try_heights,
+)
 from rarecore.vectors.problems.base import ScoreKind
 from rarecore.vectors.problems.events import VectorEvent
 from rarecore.vectors.problems.system_event import SystemEvent
@@ -24,13 +28,8 @@ from rarecore.vectors.splitting import system
 from rarecore.vectors.splitting.subset_simulation import SubsetSimulation
 
 # The constants are checked by the pass-or-fail systems of benchmarks/systems.py.
-# Tuned: the search reaches parts this much rarer than the answer, in log probability. Rarer ones
-# add too little to matter.
-_LOG_RANGE_BEYOND_ANSWER = math.log(1e3)
-# Tuned: stands in for the answer's log probability if no cut set was reached.
-_DEFAULT_LOG_PROBABILITY = math.log(1e-14)
-# Tuned: the rarest of those parts is then this many widened deviations out. With more, the
-# particles would tie again.
+# Tuned: a part at the search's reach is this many widened deviations out. With more, the particles
+# would tie again.
 _WIDENED_DISTANCE = 2.0
 # Tuned: the particles and the stages of one search, which limit what an impossible cut set costs.
 _MAX_PARTICLES = 500
@@ -74,12 +73,7 @@ class _WidenedCutSet(VectorEvent):
 
     def heights(self, latent: Floats, score_kind: ScoreKind = "score") -> Floats:
         """Return the event's heights, or minus infinity where a batch function fails."""
-        try:
-            heights = quietly(lambda u: self._event.heights(u, self._index), self.widen(latent))
-        except Exception:
-            if self.is_simulator:
-                raise
-            return np.full(len(latent), -np.inf)
+        heights = try_heights(self._event, self.widen(latent), self._index)
         return np.where(np.isnan(heights), -np.inf, heights)
 
 
@@ -107,8 +101,7 @@ def search_lost(
 
     `log_mass` is the logarithm of the probability of the likeliest that was reached, or NaN.
     """
-    log_probability = _DEFAULT_LOG_PROBABILITY if math.isnan(log_mass) else min(log_mass, 0.0)
-    reach = math.sqrt(2 * (_LOG_RANGE_BEYOND_ANSWER - log_probability))
+    reach = search_reach(answer_log_range(log_mass))
     points_per_particle = _MAX_STAGES + _N_MOVES // _PARTICLES_PER_CHAIN
     particle_cost = points_per_particle * sum(map(run.problem.calls_per_point, lost))
     size = min(max(budget // particle_cost, _MIN_PARTICLES), _MAX_PARTICLES)

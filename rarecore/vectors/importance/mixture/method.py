@@ -13,9 +13,10 @@ from rarecore.vectors.importance import estimator
 from rarecore.vectors.importance.estimator import Accumulator
 from rarecore.vectors.importance.mixture import cross_entropy, initialise
 from rarecore.vectors.importance.mixture.adaptation import Adaptation, AdaptationState
-from rarecore.vectors.importance.mixture.fit import Fit, RoundResult, result_without_hits
+from rarecore.vectors.importance.mixture.fit import Fit, result_without_hits
 from rarecore.vectors.importance.mixture.initialise import InitState
-from rarecore.vectors.problems.base import VectorProblem
+from rarecore.vectors.importance.mixture.round_result import RoundResult
+from rarecore.vectors.problems.base import VectorProblem, reason_to_refuse_density
 from rarecore.vectors.problems.score_band import restrict_to_target
 
 # Tuned: initialisation stops early unless the budget still covers this many heights for each of its
@@ -112,9 +113,7 @@ class MixtureImportance(Method[VectorProblem, _State]):
 
     def unsupported_reason(self, problem: VectorProblem, target: Target | None) -> str | None:
         """Refuse a `Density`, whose latent points are not normal."""
-        if not problem.distribution.is_normal:
-            return "it needs inputs that are a function of standard normals, so no Density"
-        return None
+        return reason_to_refuse_density(problem)
 
     def memory_estimate(self, problem: Problem) -> int:
         """Count what a quantile holds, which is the most. Other samples are summed as they come."""

@@ -25,17 +25,17 @@ from rarecore.util.streams import Stream
 from rarecore.vectors.diagnostics.missed_regions import LOG_TAIL_MARGIN, TailProposal
 from rarecore.vectors.importance.mixture.clusters import FEW_INPUTS
 from rarecore.vectors.importance.mixture.gaussians import GaussianMixture
-from rarecore.vectors.importance.mixture.search_chains import Chains, try_heights
+from rarecore.vectors.importance.mixture.search_chains import (
+    Chains,
+    answer_log_range,
+    search_reach,
+    try_heights,
+)
 from rarecore.vectors.importance.proposals import Proposal
 from rarecore.vectors.mcmc.rejuvenation import ParticleSet
 from rarecore.vectors.problems.base import VectorProblem
 
 # Where the points are scattered.
-# Tuned: the search reaches regions this much rarer than the answer, in log probability. Rarer ones
-# add too little to matter.
-_LOG_RANGE_BEYOND_ANSWER = math.log(1e3)
-# Tuned: stands in for the answer's log probability where there is none, as for an integrand.
-_DEFAULT_LOG_PROBABILITY = math.log(1e-14)
 # Tuned: the standard deviations of the scaled normals, as fractions of the reach. They put about
 # one point in forty into any half-space that is as likely as the answer, whatever the dimension.
 _SCALE_RANGE = (0.25, 0.6)
@@ -80,7 +80,7 @@ _BUDGET_FRACTION = 0.1
 
 @dataclass(frozen=True)
 class _Search:
-    """One mode search, which is a single batch. `search_modes` describes the attributes."""
+    """One mode search, which is a single batch. The attributes are those of `search_modes`."""
 
     size: int
     known: GaussianMixture | None
@@ -96,26 +96,24 @@ def search_modes(
     size: int,
     known: GaussianMixture | None,
     log_mass: float,
-    stream: Stream,
-    budget: int = 0,
-    proposal: Proposal | None = None,
-    is_thorough: bool = False,
+    budget: int,
+    proposal: Proposal | None,
+    is_thorough: bool,
 ) -> ParticleSet:
     """Return hits near modes that the mixture would seldom draw, with the cost. There may be none.
 
     Args:
-        run: Its problem is the one to search.
+        run: Its problem is the one to search, and its stream is the search's own.
         size: The number of scattered points, not counting those along the axes.
         known: The mixture so far. If it is None, every hit is new.
         log_mass: The logarithm of the answer so far, or NaN.
-        stream: The source of the search's random numbers.
         budget: The evaluations that are left, which say what the search can afford.
         proposal: What is sampled, if that has more components than `known`.
         is_thorough: Whether to search thoroughly, if the budget allows.
     """
-    n_scored = _THOROUGH_SIZE_FACTOR * size + _most_scored(run.problem, size // _POINTS_PER_CHAIN)
+    n_scored = _THOROUGH_SIZE_FACTOR * size + _max_scored(run.problem, size // _POINTS_PER_CHAIN)
     is_thorough = is_thorough and _is_affordable(run.problem, n_scored, budget)
-    search = _Search(size, known, log_mass, stream, budget, proposal, is_thorough)
+    search = _Search(size, known, log_mass, run.stream, budget, proposal, is_thorough)
     [found] = run.map(_search, [search])
     return found
 
@@ -124,14 +122,14 @@ def _search(problem: VectorProblem, search: _Search) -> ParticleSet:
     """Scatter the points, and run a chain from each of the new hits."""
     rng = search.stream.generator()
     if not problem.is_simulator:
-        problem = problem.with_evaluators([replace(f, lenient=True) for f in problem.evaluators])
+        problem = problem.with_lenient_calls()
     # The wide components cover any point that is far enough out, but not the mode that its chain
     # would reach. So they are left out until the chains' last check.
     known = search.known.without_broad if search.known else None
     local = replace(search, known=None if search.is_thorough else known, proposal=None)
     latent, heights, n_scored = _find_starts(problem, local, rng)
     chains = Chains.start(latent, heights)
-    can_afford = _is_affordable(problem, _most_scored(problem, len(latent)), search.budget)
+    can_afford = _is_affordable(problem, _max_scored(problem, len(latent)), search.budget)
     uses_gradients = can_afford and FEW_INPUTS < latent.shape[1] <= _MAX_GRADIENT_INPUTS
 
     recent: list[tuple[Floats, Floats]] = []
@@ -160,7 +158,7 @@ def _search(problem: VectorProblem, search: _Search) -> ParticleSet:
     return ParticleSet(latent, heights, problem.evaluation_cost(n_scored))
 
 
-def _most_scored(problem: VectorProblem, n_chains: int) -> int:
+def _max_scored(problem: VectorProblem, n_chains: int) -> int:
     """Return about the most points that so many chains can score, with their gradients."""
     n_gradients = _N_MOVES // _MOVES_PER_CHECK
     return n_chains * (2 * _N_MOVES + n_gradients * problem.distribution.latent_ndim)
@@ -201,16 +199,15 @@ def _find_starts(
 def _scatter(problem: VectorProblem, search: _Search, rng: np.random.Generator) -> Floats:
     """Return latent points far out: some along each half-axis, and `size` scaled normals.
 
-    No coordinate exceeds the *reach*, the distance of the rarest half-space that is looked for.
+    No coordinate exceeds the search's reach.
     """
     dimension = problem.distribution.latent_ndim
     size = search.size * (_THOROUGH_SIZE_FACTOR if search.is_thorough else 1)
-    knows_probability = math.inf > search.log_mass and problem.is_probability  # False for NaN
-    log_range = -min(search.log_mass, 0.0) if knows_probability else -_DEFAULT_LOG_PROBABILITY
+    log_range = answer_log_range(search.log_mass if problem.is_probability else math.nan)
     if problem.is_simulator:
         return TailProposal(dimension, log_range + LOG_TAIL_MARGIN).draw(size, rng)
 
-    reach = math.sqrt(2 * (log_range + _LOG_RANGE_BEYOND_ANSWER))
+    reach = search_reach(log_range)
     n_half_axes = 2 * dimension
     n_axial = max(min(size // 2, _MAX_POINTS_PER_HALF_AXIS * n_half_axes), n_half_axes)
     latent = rng.standard_normal((size + n_axial, dimension))

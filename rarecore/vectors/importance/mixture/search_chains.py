@@ -9,6 +9,7 @@ For a rotated region, one moves across the chain's own gradient of the score, an
 but the span of all the chains' gradients, which serves a corner where several limits meet.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +18,13 @@ from rarecore.inputs.elliptical import unit_rows
 from rarecore.inputs.univariate.distribution import quietly
 from rarecore.util.arrays import Flags, Floats
 from rarecore.vectors.importance.mixture.clusters import extreme_coordinate
-from rarecore.vectors.problems.base import VectorProblem
+from rarecore.vectors.problems.base import ScoreKind, VectorProblem
+
+# Tuned: a search reaches regions this much rarer than the answer, in log probability. Rarer ones
+# add too little to matter.
+_LOG_RANGE_BEYOND_ANSWER = math.log(1e3)
+# Tuned: stands in for the answer's log probability where there is none, as for an integrand.
+_DEFAULT_LOG_PROBABILITY = math.log(1e-14)
 
 # Tuned: each chain has its own pCN step size, which grows on acceptance and shrinks on rejection.
 # These factors balance at an acceptance rate of 35%.
@@ -62,8 +69,13 @@ class Chains:
     def start(latent: Floats, heights: Floats) -> "Chains":
         """Return chains at these hits."""
         ones = np.ones((len(latent), 1))
-        step_sizes = _INITIAL_STEP_SIZE * ones, _MAX_ACROSS_STEP_SIZE * ones
-        return Chains(latent, heights, *step_sizes, np.zeros_like(latent))
+        return Chains(
+            latent,
+            heights,
+            step_sizes=_INITIAL_STEP_SIZE * ones,
+            across_step_sizes=_MAX_ACROSS_STEP_SIZE * ones,
+            normals=np.zeros_like(latent),
+        )
 
     @property
     def are_mostly_flat(self) -> bool:
@@ -141,10 +153,26 @@ class Chains:
         return replace(self, latent=latent, heights=heights), accepted[:, np.newaxis]
 
 
-def try_heights(problem: VectorProblem, latent: Floats) -> Floats:
-    """Return the heights, with NaN where a vectorised model fails, or everywhere if it raises."""
+def answer_log_range(log_probability: float) -> float:
+    """Return minus the log probability of the answer so far, or a default if that is NaN."""
+    return -min(log_probability if math.isfinite(log_probability) else _DEFAULT_LOG_PROBABILITY, 0)
+
+
+def search_reach(log_range: float) -> float:
+    """Return the *reach*: the distance of the rarest half-space that a search looks for."""
+    return math.sqrt(2 * (log_range + _LOG_RANGE_BEYOND_ANSWER))
+
+
+def try_heights(
+    problem: VectorProblem, latent: Floats, score_kind: ScoreKind | None = None
+) -> Floats:
+    """Return the heights, with NaN where a vectorised model fails, or everywhere if it raises.
+
+    By default they are of the kind that a run without a target uses.
+    """
+    kind = problem.score_kind_for(None) if score_kind is None else score_kind
     try:
-        return quietly(lambda points: problem.heights(points, problem.score_kind_for(None)), latent)
+        return quietly(lambda points: problem.heights(points, kind), latent)
     except Exception:
         if problem.is_simulator:
             raise

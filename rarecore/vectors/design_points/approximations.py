@@ -66,14 +66,17 @@ class _Approximation(Method[ScoredEvent, LineState]):
             return LineSampling(lines=self.lines).step(run, state)
         is_thorough = self._has_curvatures or self.lines > 0
         curvature_calls = math.inf if self._has_curvatures else 0
-        settings = Settings(self.max_design_points, is_thorough, curvature_calls, math.inf)
+        settings = Settings(
+            self.max_design_points, is_thorough, curvature_calls, max_evaluations=math.inf
+        )
         search = searching.advance(run.problem, state.search, settings)
         if search.done:
             self._check(run.problem, search)
         return LineState(search, search.evaluations, done=search.done and not self.lines)
 
     def finalize(self, run: Run[ScoredEvent], state: LineState) -> Result:
-        event, search = run.problem, state.search
+        event = run.problem
+        search = state.search
         points = [design for design in search.points if design.has_converged]
         log_tails = np.array([_log_tail(design) for design in points])
         bar = Approximate(log_system_probability(points, log_tails))
@@ -89,8 +92,11 @@ class _Approximation(Method[ScoredEvent, LineState]):
             check = LineSampling(lines=self.lines).finalize(run, state)
             bar = replace(bar, check=check.error_bar)
             warnings.extend(check.warnings)
-            columns = {"line_estimate": check.estimate, "line_std_error": check.std_error}
-            table = {**table, **{name: np.array(value) for name, value in columns.items()}}
+            table = {
+                **table,
+                "line_estimate": np.array(check.estimate),
+                "line_std_error": np.array(check.std_error),
+            }
         return Result(
             bar, state.evaluations, tuple(dict.fromkeys(warnings)), {"design_points": table}
         )

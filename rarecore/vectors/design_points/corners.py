@@ -11,8 +11,8 @@ import numpy as np
 from rarecore.vectors.design_points.directions import beside, unit
 from rarecore.vectors.design_points.limit_state import LimitState
 from rarecore.vectors.design_points.local_state import (
+    FINE_ROOT_TOLERANCE,
     NOISY_TOLERANCE,
-    ROOT_TOLERANCES,
     Corner,
     LocalSearch,
     restart,
@@ -57,7 +57,7 @@ def add_cutting_plane(limit: LimitState, search: LocalSearch, plane: Tangent) ->
         return search
     ray = unit(point)
     limits = (-_CORNER_GAP, _CORNER_GAP)
-    root = root_on_line(limit, point, ray, slope / 2, limits, ROOT_TOLERANCES[0], search.margin)
+    root = root_on_line(limit, point, ray, slope / 2, limits, FINE_ROOT_TOLERANCE, search.margin)
     if not root.found[0]:
         return search
     search = replace(search, point=point + root.positions[0] * ray, margin=float(root.margins[0]))

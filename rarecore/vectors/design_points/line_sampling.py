@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -130,41 +130,41 @@ class LineSampling(Method[ScoredEvent, LineState]):
         return LineState(searching.begin(run.problem))
 
     def step(self, run: Run[ScoredEvent], state: LineState) -> LineState:
+        """Take the next stage: of the search, of the lines, or the test for a missed region."""
         event = run.problem
         limit = self.max_evaluations or math.inf
         if not state.search.done:
-            curvature_calls = min(_CURVATURE_CALLS_PER_LINE * self.lines, _CURVATURE_SHARE * limit)
-            settings = Settings(MAX_DESIGN_POINTS, True, curvature_calls, _SEARCH_SHARE * limit)
+            settings = Settings(
+                MAX_DESIGN_POINTS,
+                is_thorough=True,
+                curvature_calls=min(
+                    _CURVATURE_CALLS_PER_LINE * self.lines, _CURVATURE_SHARE * limit
+                ),
+                max_evaluations=_SEARCH_SHARE * limit,
+            )
             search = searching.advance(event, state.search, settings)
             return LineState(search, search.evaluations)
         if not state.search.points:
             return replace(state, done=True)
-
         # The test calls all of a system's scores, even those of parts that are in no cut set.
         test_calls = _TEST_POINTS * max(count_scores(event), event.calls_per_point("score"))
         has_test = test_calls <= _TEST_SHARE * (limit - state.search.evaluations)
-        left = limit - state.evaluations - (test_calls if has_test else 0)
-        drawn = len(state.log_values)
-        size = int(min(self.lines - drawn, _STAGE_SIZE, left / max_calls_per_line(event)))
-        if size:
-            calls = Calls(state.evaluations)
-            rng = run.stream.child("lines", drawn).generator()
-            values, hits = sample_lines(event, LineDesign.of(state.search.points), size, rng, calls)
-            if keeps_hits(event) and len(hits.points):
-                new = EventSummary(hits=replace(hits, origins=drawn + hits.origins))
-                summary = EventSummary.join([state.event_summary, new], 0, run.stream.child(drawn))
-                state = replace(state, event_summary=summary)
-            log_values = np.concatenate([state.log_values, values])
-            return replace(state, log_values=log_values, evaluations=calls.count)
+        calls_left = limit - state.evaluations - (test_calls if has_test else 0)
+        lines_left = self.lines - len(state.log_values)
+        if size := int(min(lines_left, _STAGE_SIZE, calls_left / max_calls_per_line(event))):
+            return _add_lines(run, state, size)
+        return replace(self._test_estimate(run, state) if has_test else state, done=True)
 
-        bar = self.error_bar(event, state)[0]
-        if not has_test or not isinstance(bar, LogStudent):
-            return replace(state, done=True)
+    def _test_estimate(self, run: Run[Any], state: LineState) -> LineState:
+        """Return the state after the test for a missed region, if some line has met the event."""
+        bar, _ = self.error_bar(run.problem, state)
+        if not isinstance(bar, LogStudent):
+            return state
         spent = 0 if self.max_evaluations else state.evaluations  # With 0 it has its least size.
         log_bound = bar.log_high(BOUND_CONFIDENCE)
-        level = event.signed_threshold
-        warnings, cost = check_missed_regions(cast(Run[Any], run), "score", level, log_bound, spent)
-        return replace(state, warnings=warnings, evaluations=state.evaluations + cost, done=True)
+        level = run.problem.signed_threshold
+        warnings, cost = check_missed_regions(run, "score", level, log_bound, spent)
+        return replace(state, warnings=warnings, evaluations=state.evaluations + cost)
 
     def finalize(self, run: Run[ScoredEvent], state: LineState) -> Result:
         event = run.problem
@@ -192,6 +192,21 @@ class LineSampling(Method[ScoredEvent, LineState]):
         if is_heavy or is_small or _has_undrawn_lines(search) or _has_corner(search):
             warnings.append(Caution.HEAVY_WEIGHTS)
         return bar, tuple(warnings)
+
+
+def _add_lines(run: Run[ScoredEvent], state: LineState, size: int) -> LineState:
+    """Return the state with the values of so many more lines, and their hits if those are kept."""
+    event = run.problem
+    n_drawn = len(state.log_values)
+    calls = Calls(state.evaluations)
+    rng = run.stream.child("lines", n_drawn).generator()
+    values, hits = sample_lines(event, LineDesign.of(state.search.points), size, rng, calls)
+    summary = state.event_summary
+    if keeps_hits(event) and len(hits.points):
+        new = EventSummary(hits=replace(hits, origins=n_drawn + hits.origins))
+        summary = EventSummary.join([summary, new], 0, run.stream.child(n_drawn))
+    log_values = np.concatenate([state.log_values, values])
+    return replace(state, log_values=log_values, evaluations=calls.count, event_summary=summary)
 
 
 def _has_corner(search: Search) -> bool:

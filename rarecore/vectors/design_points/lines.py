@@ -6,9 +6,10 @@ within the point's cell is a half-line t >= a. With c the root that was found, t
 
     phi(z) / q(z) * [Phi(-c) * I(t1) + I(t2) * (a <= t2 < c) * phi(t2) / r(t2)] / share
 
-where I is the event's indicator, q the density of z, and share the chance of that design point. The
-position t1 is a normal draw beyond c, and t2 has a density r that covers both tails. So the mean is
-the event's probability whatever c is: a rough root, a second one or none costs only variance.
+where I is the event's indicator, q the density of z, and share the probability that a line goes to
+that design point. The position t1 is a normal draw beyond c, and t2 has a density r that covers
+both tails. So the mean is the event's probability whatever c is: a rough root, a second one or none
+costs only variance.
 """
 
 import math
@@ -58,7 +59,7 @@ class LineDesign:
 
     Attributes:
         points: The design points that get lines.
-        shares: The chance that a line goes to each.
+        shares: The probability that a line goes to each.
         log_probability: The logarithm of the sum of their approximate probabilities.
     """
 
@@ -73,9 +74,9 @@ class LineDesign:
             [special.log_ndtr(-each.beta) - np.log(_precisions(each)).sum() / 2 for each in points]
         )
         total = log_sum(logs)
-        counts = logs - total > math.log(_NEGLIGIBLE)
-        shares = (1 - _EQUAL_SHARE) * special.softmax(logs[counts]) + _EQUAL_SHARE / counts.sum()
-        kept = tuple(design for design, flag in zip(points, counts, strict=True) if flag)
+        matters = logs - total > math.log(_NEGLIGIBLE)
+        shares = (1 - _EQUAL_SHARE) * special.softmax(logs[matters]) + _EQUAL_SHARE / matters.sum()
+        kept = tuple(design for design, flag in zip(points, matters, strict=True) if flag)
         return LineDesign(kept, shares, min(total, 0.0))
 
     @property
@@ -156,7 +157,8 @@ def sample_lines(
     points = points_at(lines, np.concatenate([beyond[has_tail], before[is_before]]))
     log_terms = np.concatenate([log_tails[has_tail], log_ratios[is_before]])
     holds = _holds(event, points, indices[lines], calls)
-    lines, log_terms = lines[holds], log_terms[holds]
+    lines = lines[holds]
+    log_terms = log_terms[holds]
     log_sums = np.full(size, -np.inf)
     np.logaddexp.at(log_sums, lines, log_terms)
     log_weights = design.log_weights(cells, feet)
@@ -166,9 +168,9 @@ def sample_lines(
 
 def _precisions(design: DesignPoint) -> Floats:
     """Return the inverse variance of z along each principal axis, as a paraboloid would have it."""
-    precisions = np.nan_to_num(design.precisions, nan=1.0)
-    is_rare = design.side > 0
-    return np.clip(precisions, _MIN_PRECISION, _MAX_PRECISION) if is_rare else precisions**0
+    if design.side < 0:  # The event holds at the origin, so plain draws of z serve.
+        return np.ones(len(design.curvatures))
+    return np.clip(np.nan_to_num(design.precisions, nan=1.0), _MIN_PRECISION, _MAX_PRECISION)
 
 
 def _mixture_precisions(design: DesignPoint) -> Floats:

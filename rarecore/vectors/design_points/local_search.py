@@ -16,9 +16,10 @@ from rarecore.vectors.design_points.corners import add_cutting_plane, start_cutt
 from rarecore.vectors.design_points.directions import beside
 from rarecore.vectors.design_points.limit_state import LimitState
 from rarecore.vectors.design_points.local_state import (
+    FINE_ROOT_TOLERANCE,
     MAX_STEP,
     NOISY_TOLERANCE,
-    ROOT_TOLERANCES,
+    ROUGH_ROOT_TOLERANCE,
     Corner,
     LocalSearch,
     Status,
@@ -38,6 +39,8 @@ _MAX_RADIUS = 38.0
 # Tuned: the search has converged when a step promises to lower beta^2 / 2, which is about the
 # logarithm of the probability, by less than this. benchmarks/form.py checks values and calls.
 _TOLERANCE = 2e-3
+# Tuned: a last step that promises less is not worth its call.
+_MIN_POLISHED_GAIN = _TOLERANCE / 100
 # Tuned: the damped oscillator of benchmarks/form.py takes a quarter of these iterations.
 _MAX_ITERATIONS = 80
 # Tuned: how far one gradient is followed toward the surface. On the damped oscillator, the first
@@ -68,7 +71,7 @@ def return_along_ray(limit: LimitState, search: LocalSearch, origin_margin: floa
     slope = (search.margin - origin_margin) / radius
     ray = search.point / radius
     root = root_on_line(
-        limit, search.point, ray, slope, (-radius, 0), ROOT_TOLERANCES[1], search.margin
+        limit, search.point, ray, slope, (-radius, 0), ROUGH_ROOT_TOLERANCE, search.margin
     )
     point = search.point + root.positions[0] * ray
     return replace(
@@ -84,7 +87,8 @@ def iterate(limit: LimitState, search: LocalSearch) -> LocalSearch:
     """Take the gradient at the search's point, and move to the next point."""
     if search.iterations >= _MAX_ITERATIONS:
         return replace(search, status=Status.FAILED)
-    point, margin = search.point, search.margin
+    point = search.point
+    margin = search.margin
     if not point.any():
         point = beside(point)
         margin = margin if limit.has_gradient else limit.at(point)
@@ -114,11 +118,12 @@ def iterate(limit: LimitState, search: LocalSearch) -> LocalSearch:
 
 def _tangent_at(limit: LimitState, search: LocalSearch, normal: Floats, slope: float) -> Tangent:
     """Return the tangent at the search's point, moved the last small way to the surface."""
-    point, margin = search.point, search.margin
+    point = search.point
+    margin = search.margin
     offset = -margin / slope
-    if abs(offset) > ROOT_TOLERANCES[1]:  # As at a corner, or at a jump of the score
+    if abs(offset) > ROUGH_ROOT_TOLERANCE:  # As at a corner, or at a jump of the score
         limits = (-MAX_STEP, MAX_STEP)
-        root = root_on_line(limit, point, normal, slope, limits, ROOT_TOLERANCES[0], margin)
+        root = root_on_line(limit, point, normal, slope, limits, FINE_ROOT_TOLERANCE, margin)
         offset = float(root.roots[0]) if root.found[0] else 0.0
     if search.corner is Corner.FOUND:
         # A steep face's slope would accept false roots on the others.
@@ -145,7 +150,8 @@ def _approach(limit: LimitState, search: LocalSearch, normal: Floats, slope: flo
     Earlier linearisations that still lie above the margin are heeded too. Without them, the search
     would go back and forth across a ridge of the score.
     """
-    point, margin = search.point, search.margin
+    point = search.point
+    margin = search.margin
     planes = planes_above(search.planes, point, margin) if margin < 0 else []
     planes.append(Tangent(point - margin / slope * normal, normal, slope))
     distance = abs(margin) / slope
@@ -154,13 +160,15 @@ def _approach(limit: LimitState, search: LocalSearch, normal: Floats, slope: flo
         distance = math.hypot(*step)
         if not 0 < distance < math.inf:
             return replace(search, status=Status.FAILED)
-        normal, slope = step / distance, -margin / distance
+        normal = step / distance
+        slope = -margin / distance
     along = float(point @ normal)
     half_chord = math.sqrt(max(_MAX_RADIUS**2 - float(point @ point) + along**2, 0.0))
     reach = max(_MAX_APPROACH, math.hypot(*point) / 2)
     limits = (max(-along - half_chord, -reach), min(-along + half_chord, reach))
-    root = root_on_line(limit, point, normal, slope, limits, ROOT_TOLERANCES[1], margin)
-    position, margin = float(root.positions[0]), float(root.margins[0])
+    root = root_on_line(limit, point, normal, slope, limits, ROUGH_ROOT_TOLERANCE, margin)
+    position = float(root.positions[0])
+    margin = float(root.margins[0])
     if not root.found[0] and search.iterations >= _MAX_APPROACH_ITERATIONS:
         return replace(search, status=Status.FAILED)
     if not (position or root.found[0]):  # No point was better, so the gradient there is needed.
@@ -185,24 +193,24 @@ def _descend(limit: LimitState, search: LocalSearch) -> LocalSearch:
         is_sharp = search.hessian is not None and search.hessian.diagonal().max() > _SHARP_HESSIAN
         if is_sharp and not (search.is_central or limit.has_gradient):
             return restart(limit, replace(search, is_central=True))
-        return _converged(search, _polish(limit, best, step, gain))
+        return _end_at(search, _polish(limit, best, step, gain))
     if search.corner is Corner.UNTRIED and (search.has_stalled or search.setbacks >= _MAX_SETBACKS):
         return start_cutting(limit, search)
     if not search.has_stalled:
         return _line_search(limit, search, step, gain)
     if search.corner is Corner.FOUND or min(gain, plain_gain) < NOISY_TOLERANCE:
-        return _converged(search, best.point)
+        return _end_at(search, best.point)
     return _widen(limit, search)
 
 
-def _converged(search: LocalSearch, point: Floats) -> LocalSearch:
+def _end_at(search: LocalSearch, point: Floats) -> LocalSearch:
     """Return the search as ended at this design point."""
     return replace(search, point=point, hessian=None, status=Status.CONVERGED)
 
 
 def _polish(limit: LimitState, best: Tangent, step: Floats, gain: float) -> Floats:
     """Return the point after a last step, which costs one call and needs no further gradient."""
-    if gain < _TOLERANCE / 100:
+    if gain < _MIN_POLISHED_GAIN:
         return best.point
     point = best.point + step
     point = point - limit.at(point) / best.slope * best.normal
@@ -220,7 +228,8 @@ def _line_search(limit: LimitState, search: LocalSearch, step: Floats, gain: flo
     setbacks = search.setbacks + 1
     for halvings in range(_MAX_HALVINGS + 1):
         trial = best.point + fraction * step
-        tolerance = float(np.clip(fraction * gain / (1 + 2 * best.cost) ** 0.5, *ROOT_TOLERANCES))
+        promised = fraction * gain / (1 + 2 * best.cost) ** 0.5  # The gain, as a distance
+        tolerance = float(np.clip(promised, FINE_ROOT_TOLERANCE, ROUGH_ROOT_TOLERANCE))
         limits = (-MAX_STEP, MAX_STEP)
         root = root_on_line(
             limit, trial, best.normal, best.slope, limits, tolerance, None, _MAX_RETURN_CALLS

@@ -19,8 +19,9 @@ NOISY_TOLERANCE = 0.02
 # sooner on a sharply bent surface, such as the damped oscillator's in test_form.py.
 _CENTRAL_RESOLUTION = 0.1
 # Tuned: the limits on a root's tolerance, which follows the gain that its step promises.
-ROOT_TOLERANCES = (1e-3, 0.03)
-# Tuned: enough calls to walk out to `MAX_RADIUS` and then bisect.
+FINE_ROOT_TOLERANCE = 1e-3
+ROUGH_ROOT_TOLERANCE = 0.03
+# Tuned: enough calls to walk out to where a normal tail underflows, and then bisect.
 _MAX_ROOT_CALLS = 24
 
 

@@ -19,7 +19,7 @@ from rarecore.vectors.design_points.limit_state import LimitState
 
 # Tuned: the probes reach design points that are this much less likely than the best. Further out,
 # a model may be undefined, and more searches are spent on points that do not count.
-_LEAST_SHARE = 0.005
+_MIN_RELATIVE_PROBABILITY = 0.005
 # Tuned: directions with a greater cosine belong to one design point. Two half-spaces that are so
 # alike have a union that is little more than either.
 SAME_COSINE = 0.98
@@ -68,10 +68,10 @@ class Probe:
 
 def probe_radius(distance: float) -> float:
     """Return the radius within which a design point counts, beside one at this distance."""
-    return math.sqrt(distance**2 - 2 * math.log(_LEAST_SHARE))
+    return math.sqrt(distance**2 - 2 * math.log(_MIN_RELATIVE_PROBABILITY))
 
 
-def hits(limit: LimitState, points: Floats) -> tuple[Probe, ...]:
+def _keep_hits(limit: LimitState, points: Floats) -> tuple[Probe, ...]:
     """Call the score at the points. Return those beyond the surface, the deepest first."""
     margins = limit(points)
     order = np.argsort(-margins, kind="stable")
@@ -129,7 +129,7 @@ def screening_probes(limit: LimitState, design: DesignPoint, radius: float) -> t
     if aside.any() and design.distance:
         turned = math.cos(_SADDLE_ANGLE) * direction + math.sin(_SADDLE_ANGLE) * aside
         points.append(design.distance * turned)
-    return hits(limit, np.reshape(points, (-1, len(direction))))
+    return _keep_hits(limit, np.reshape(points, (-1, len(direction))))
 
 
 def axis_probes(
@@ -145,15 +145,15 @@ def axis_probes(
     elif not known:
         axes = np.vstack([axes, unit(np.ones(dimension))])
     points = [point for point in radius * np.vstack([axes, -axes]) if not is_known(point, known)]
-    return hits(limit, np.reshape(points, (-1, dimension)))
+    return _keep_hits(limit, np.reshape(points, (-1, dimension)))
 
 
 def far_probes(limit: LimitState, known: Sequence[DesignPoint], radius: float) -> tuple[Probe, ...]:
     """Probe where all the inputs are extreme at once, but short of the known tangent planes.
 
     A way to fail that depends on many inputs is far from every axis, and a gradient does not show
-    it if its score is steeper than the others'. Each of these points is beyond it with a chance of
-    about one in ten, in any number of dimensions.
+    it if its score is steeper than the others'. Each of these points is beyond it with a
+    probability of about one in ten, in any number of dimensions.
     """
     dimension = limit.event.normal_dimension
     pairs = min(_FAR_PAIRS_PER_INPUT * dimension, _MAX_FAR_PAIRS)
@@ -170,7 +170,8 @@ def far_probes(limit: LimitState, known: Sequence[DesignPoint], radius: float) -
             np.errstate(all="ignore"),
         ):
             is_new = [not is_explained(point, known) for point in scale * points]
-            return tuple(replace(hit, is_far=True) for hit in hits(limit, scale * points[is_new]))
+            hits = _keep_hits(limit, scale * points[is_new])
+            return tuple(replace(hit, is_far=True) for hit in hits)
     return ()
 
 
@@ -191,7 +192,8 @@ def is_behind_ridge(limit: LimitState, point: Floats, known: Sequence[DesignPoin
     direction, or if that point is further out. This hill-valley test takes two calls, and uses only
     their signs, so it holds if the ways to fail have unlike units.
     """
-    direction, radius = unit(point), math.hypot(*point)
+    direction = unit(point)
+    radius = math.hypot(*point)
     nearest = max(known, key=lambda design: design.direction @ direction)
     if nearest.direction @ direction < -SAME_COSINE or radius < nearest.distance - _RIDGE_HEIGHT:
         return True

@@ -62,7 +62,8 @@ def find_roots(
     slope = np.broadcast_to(slopes, size).astype(float)
     roots = np.clip(starts, low, high)
     found = np.zeros(size, np.bool_)
-    safe, inside = np.full(size, -np.inf), np.full(size, np.inf)  # The bracket
+    safe = np.full(size, -np.inf)  # The bracket's ends: the latest positions outside the event
+    inside = np.full(size, np.inf)  # and within it
     last, last_margins, best, best_margins = np.full((4, size), np.nan)
     last_moves = np.full(size, np.inf)
     rows = np.arange(size)

@@ -46,7 +46,7 @@ _SEARCHES_PER_POINT = 2
 # Tuned: it gets none after so many have failed to converge. On a sum of discrete inputs, they would
 # otherwise take tens of thousands of calls.
 _MAX_FAILURES = 3
-# Tuned: a thorough search takes no more chances after so many local searches in a row have found
+# Tuned: a thorough search follows no unpromising probe after so many local searches in a row found
 # nothing new. benchmarks/line_sampling.py checks the coverage, and benchmarks/form.py the calls.
 _MAX_FRUITLESS = 2
 # Derived: the calls with which `measure_curvatures` decides what to measure.
@@ -158,8 +158,8 @@ class _Stage:
         design = design_point_of(local, index, limit.side)
         limit.check_gradient(design.point)
         nearest = min(each.distance for each in (design, *search.points))
-        counts = design.has_converged and design.distance < probes.probe_radius(nearest)
-        if counts and self.settings.curvature_calls:
+        matters = design.has_converged and design.distance < probes.probe_radius(nearest)
+        if matters and self.settings.curvature_calls:
             left = self.calls.limit - self.calls.count - _SPARE_CALLS
             design = measure_curvatures(limit, design, min(self.settings.curvature_calls, left))
         if design.is_saddle and self._may_search(search, index):
@@ -201,11 +201,11 @@ class _Stage:
 
     def _may_search(self, search: Search, index: int) -> bool:
         """Return whether the limits allow another local search on this score."""
-        most = self.settings.max_points
+        max_points = self.settings.max_points
         known = search.points_of(index)
         failures = sum(not design.has_converged for design in known)
-        has_room = len(known) + len(search.starts) < most and failures < _MAX_FAILURES
-        return has_room and search.searched.count(index) < _SEARCHES_PER_POINT * most
+        has_room = len(known) + len(search.starts) < max_points and failures < _MAX_FAILURES
+        return has_room and search.searched.count(index) < _SEARCHES_PER_POINT * max_points
 
     def _follow(self, search: Search, probe: Probe) -> Search:
         """Start a local search from a probe, if it promises another design point.
@@ -216,18 +216,18 @@ class _Stage:
         limit = self._limit(search, index)
         known = search.points_of(index)
         if self.settings.is_thorough:
-            has_chance = probe.margin < 0 or not probes.is_explained(probe.point, known)
+            may_lead_elsewhere = probe.margin < 0 or not probes.is_explained(probe.point, known)
         else:
-            has_chance = probe.margin < 0 and probes.is_remote(probe.point, known)
-        is_worth_a_try = has_chance and search.fruitless.count(index) < _MAX_FRUITLESS
-        is_telling = probe.margin >= 0 and not probe.is_far
+            may_lead_elsewhere = probe.margin < 0 and probes.is_remote(probe.point, known)
+        is_worth_a_try = may_lead_elsewhere and search.fruitless.count(index) < _MAX_FRUITLESS
+        is_near_hit = probe.margin >= 0 and not probe.is_far
         is_spent = search.has_left_points and not self._may_search(search, index)
-        if is_spent or probes.is_known(probe.point, known) or not (is_telling or is_worth_a_try):
+        if is_spent or probes.is_known(probe.point, known) or not (is_near_hit or is_worth_a_try):
             return search
         local = LocalSearch(probe.point, probe.margin, limit.difference_step)
         if probe.margin >= 0:
             local = return_along_ray(limit, local, -abs(search.origin_margins[index]))
-        is_promising = is_telling and (
+        is_promising = is_near_hit and (
             not known or probes.is_behind_ridge(limit, local.point, known)
         )
         if not self._may_search(search, index):

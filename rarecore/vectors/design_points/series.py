@@ -41,7 +41,8 @@ def _log_union(normals: Floats, log_tails: Floats) -> float:
     distribution function does not.
     """
     order = np.argsort(-log_tails, kind="stable")[: max(np.isfinite(log_tails).sum(), 1)]
-    normals, log_tails = normals[order], log_tails[order]
+    normals = normals[order]
+    log_tails = log_tails[order]
     if len(normals) == 1:
         return float(log_tails[0])
     from scipy.stats import qmc  # Slow to load.

@@ -27,7 +27,8 @@ SURROGATE_ERROR = "surrogate_error"
 # Tuned: the hits that are kept hold at most this many numbers (32 MB), within these limits on their
 # count. More would make checkpoints large, and fewer would limit the sensitivities' precision.
 _MAX_HIT_NUMBERS = 4 * 10**6
-_KEPT_HITS = (2000, 100_000)
+_MIN_KEPT_HITS = 2000
+_MAX_KEPT_HITS = 100_000
 
 
 @dataclass(frozen=True)
@@ -186,7 +187,9 @@ def _join_hits(parts: Sequence[WeightedSamples], stream: Stream) -> WeightedSamp
     """Return as many of the parts' hits as are kept, or None if there are no parts."""
     if not parts:
         return None
-    count = int(np.clip(_MAX_HIT_NUMBERS // parts[0].points.shape[1], *_KEPT_HITS))
+    count = int(
+        np.clip(_MAX_HIT_NUMBERS // parts[0].points.shape[1], _MIN_KEPT_HITS, _MAX_KEPT_HITS)
+    )
     return WeightedSamples.concatenate(parts).thin(count, stream.child("hits"))
 
 

@@ -25,7 +25,7 @@ from rarecore.util.arrays import Flags, Floats
 from rarecore.vectors.problems.base import VectorProblem
 
 # The search reaches half-spaces this many times rarer than the event. Rarer ones hardly matter.
-_RARITY = 100.0
+_RANGE_BEYOND_EVENT = 100.0
 _DEFAULT_PROBABILITY = 1e-9  # It stands for the event's, if the run has no upper bound on that.
 # The search's scale over its reach. With less, few points get that far. With more, most are cut.
 _SCALE_OVER_REACH = 0.8
@@ -82,7 +82,7 @@ class RegionSearch:
     ) -> "RegionSearch":
         """Plan the search beside a run that found this probability with so many calls."""
         probability = probability if 0 < probability < 1 else _DEFAULT_PROBABILITY
-        reach = -float(special.ndtri(probability / _RARITY))
+        reach = -float(special.ndtri(probability / _RANGE_BEYOND_EVENT))
         origin = np.zeros((1, problem.distribution.latent_ndim))
         search = RegionSearch(reach, spent // _CALLS_SPENT_PER_POINT, limit, origin, np.ones(1))
         # The tails of a `Density` are unknown.
@@ -103,20 +103,26 @@ class RegionSearch:
         called = latent if is_final else latent.clip(-self.reach, self.reach)
         failed = latent[_find_failures(run, called)]
         if not len(failed):
-            if is_final:
-                return replace(self, error_bar=IMPOSSIBLE, warnings=(Caution.SHORT_PILOT,))
-            if len(self.axis_centres):
-                return self._sampling(self.axis_centres, np.ones(len(self.axis_centres)))
-            return replace(self, stage=self.stage + 1, error_bar=None if self.stage else IMPOSSIBLE)
+            return self._go_on_without_failures()
         # The density of a centred normal of this scale, over that of the mixture
         shifts = (failed @ self.centres.T - (self.centres**2).sum(axis=1) / 2) / scale**2
         log_weights = -special.logsumexp(shifts, b=self.shares, axis=1)
         if is_final:
-            error_bar, warnings = Moments.of(log_weights, 1.0, size).error_bar(True)
+            error_bar, warnings = Moments.of(log_weights, 1.0, size).error_bar(is_probability=True)
             return replace(self, error_bar=error_bar, warnings=warnings)
-        return self._sampling(*_fit(failed, np.exp(_TEMPERING * (log_weights - log_weights.max()))))
+        tempered = np.exp(_TEMPERING * (log_weights - log_weights.max()))
+        return self._move_to(*_fit(failed, tempered))
 
-    def _sampling(self, centres: Floats, masses: Floats) -> "RegionSearch":
+    def _go_on_without_failures(self) -> "RegionSearch":
+        """Return what follows a stage in which no call failed."""
+        assert self.axis_centres is not None
+        if self.stage > _N_ROUNDS:  # Earlier stages met a region, which the rounds have lost.
+            return replace(self, error_bar=IMPOSSIBLE, warnings=(Caution.SHORT_PILOT,))
+        if len(self.axis_centres):
+            return self._move_to(self.axis_centres, np.ones(len(self.axis_centres)))
+        return replace(self, stage=self.stage + 1, error_bar=None if self.stage else IMPOSSIBLE)
+
+    def _move_to(self, centres: Floats, masses: Floats) -> "RegionSearch":
         """Return the next stage, which samples these centres, the origin and those on half-axes."""
         assert self.axis_centres is not None
         n_axes = len(self.axis_centres)
@@ -128,14 +134,12 @@ class RegionSearch:
     def _stage_size(self) -> int:
         """Return the number of points of the next stage."""
         dimension = self.centres.shape[1]
+        max_size = max(_MAX_NUMBERS_IN_ROUND // dimension, _MIN_SEARCH_SIZE)
         if self.stage == 0:
-            least = _MIN_SEARCH_SIZE
-        else:
-            least = _MIN_ROUND_SIZE + _POINTS_PER_INPUT * dimension
-        most = max(_MAX_NUMBERS_IN_ROUND // dimension, _MIN_SEARCH_SIZE)
-        size = min(max(self.size, least), most)
-        if self.stage:  # Too few points make the weights warn.
-            size = max(int(min(size, self.limit / (_N_ROUNDS + _FINAL_SIZE_IN_ROUNDS))), 1)
+            return min(max(self.size, _MIN_SEARCH_SIZE), max_size)
+        size = min(max(self.size, _MIN_ROUND_SIZE + _POINTS_PER_INPUT * dimension), max_size)
+        # The budget may leave too few points, and the weights then warn.
+        size = max(int(min(size, self.limit / (_N_ROUNDS + _FINAL_SIZE_IN_ROUNDS))), 1)
         return size * _FINAL_SIZE_IN_ROUNDS if self.stage > _N_ROUNDS else size
 
 
@@ -145,7 +149,7 @@ def _find_failures(run: Run[VectorProblem], latent: Floats) -> Flags:
 
 
 def _has_failed(problem: VectorProblem, latent: Floats) -> Flags:
-    """Return the same for one batch."""
+    """Return at which points of one batch a call fails."""
     return np.isnan(problem.heights(latent, "score"))
 
 

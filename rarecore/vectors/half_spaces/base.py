@@ -184,8 +184,8 @@ def _sample(
 def _to_latent(inputs: EllipticalInputs, spherical: Floats, stream: Stream) -> Floats:
     """Return a latent point for each spherical one.
 
-    For an `Elliptical` it is drawn from the conditional law. For a Student-t the chi variable is
-    put at its median, since the sensitivities read only the spherical vector there.
+    For an `Elliptical` it is drawn from the conditional distribution. For a Student-t the chi
+    variable is put at its median, since the sensitivities read only the spherical vector there.
     """
     if isinstance(inputs, Gaussian):
         return spherical

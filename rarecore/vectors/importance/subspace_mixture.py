@@ -112,11 +112,11 @@ def _partition(
     spectrum = Spectrum.of(covariance)
     whitened = centred @ spectrum.directions.T / np.sqrt(spectrum.variances)
     squares: list[Floats] = []
-    chances = weights
-    while len(squares) < n_parts and chances.any():
-        centre = rng.choice(whitened, p=chances / chances.sum())
+    seed_weights = weights
+    while len(squares) < n_parts and seed_weights.any():
+        centre = rng.choice(whitened, p=seed_weights / seed_weights.sum())
         squares.append(((whitened - centre) ** 2).sum(axis=1))
-        chances = weights * np.min(squares, axis=0)
+        seed_weights = weights * np.min(squares, axis=0)
     return np.eye(len(squares))[:, np.argmin(squares, axis=0)]
 
 

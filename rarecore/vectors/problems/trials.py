@@ -92,8 +92,8 @@ def _check_where_it_varies(
     found: set[Caution] = set()
     if is_normal:
         with contextlib.suppress(CallFailedError):
-            found, is_telling = check.check_batches(subject, rows_at(_REACH))
-            if not is_telling:
+            found, is_conclusive = check.check_batches(subject, rows_at(_REACH))
+            if not is_conclusive:
                 found |= check.check_batches(subject, rows_at(_FAR_REACH))[0]
             return found
     with contextlib.suppress(CallFailedError):

@@ -5,10 +5,10 @@ Let pi(u) = Phi(index) be the surrogate's probability that u lies in the event F
     P(F) = E[pi] + E[1_F - pi]
 
 The first term takes no call. The second is sampled from the density phi(u) m(u) / M, where
-m = Phi(-|index| / WIDENING) is the chance that the wider surrogate misclassifies u, and M = E[m].
-Since m is positive everywhere, the mean of M (1_F - pi) / m is unbiased for any surrogate. This is
-the idea of Dubourg, Sudret and Deheeger (2013), with a difference in place of their ratio, so that
-the calls go to the boundary alone.
+m = Phi(-|index| / WIDENING) is the probability that the wider surrogate misclassifies u, and
+M = E[m]. Since m is positive everywhere, the mean of M (1_F - pi) / m is unbiased for any
+surrogate. This is the idea of Dubourg, Sudret and Deheeger (2013), with a difference in place of
+their ratio, so that the calls go to the boundary alone.
 
 A few calls cannot estimate their own variance: most agree with the surrogate. But they do show how
 far the margins are from their predictions. So the variance is the greater of the sample's own, and
@@ -49,12 +49,16 @@ _INTEGRATION_ERROR_SHARE = 0.4
 _FINAL_PARTICLES = 2000
 _FIRST_DRAWS = 10_000
 _MAX_COORDINATES = 2 * 10**7
+# Tuned for speed: the limits on further draws, as a multiple of those so far. Fewer would take many
+# steps, and the error that asks for more is noisy.
+_MIN_ADDED_DRAWS = 0.25
+_MAX_ADDED_DRAWS = 3
 # Derived: a state holds the correction's points, so no more are drawn whatever the budget.
 _MAX_CORRECTION_POINTS = 100_000
 
 
 def log_doubts(log_weights: Floats, indices: Floats) -> Floats:
-    """Return the logarithm of each point's term in M."""
+    """Return the logarithm of each point's *doubt*, which is its term in M."""
     return log_weights + special.log_ndtr(-abs(indices) / WIDENING)
 
 
@@ -116,14 +120,14 @@ def integrate(
     if proposal is None:
         return None
     points = draw_population(surrogate, proposal, _FIRST_DRAWS, stream.child(0))
-    most = _MAX_COORDINATES // (surrogate.calls.latent.shape[1] + 1)
+    max_draws = _MAX_COORDINATES // (surrogate.calls.latent.shape[1] + 1)
     while len(points.latent):
         integrals = Integrals.of(points, points.indices)
         reachable = max(precision, math.sqrt(integrals.variance() / max(n_calls, 1)))
         shortfall = integrals.error / (_INTEGRATION_ERROR_SHARE * reachable)
-        if shortfall <= 1 or points.n_draws >= most:
+        if shortfall <= 1 or points.n_draws >= max_draws:
             return points
-        more = int(points.n_draws * np.clip(shortfall**2 - 1, 0.25, 3))
+        more = int(points.n_draws * np.clip(shortfall**2 - 1, _MIN_ADDED_DRAWS, _MAX_ADDED_DRAWS))
         points += draw_population(surrogate, proposal, more, stream.child(points.n_draws))
     return None
 
@@ -153,7 +157,8 @@ class Correction:
         size = min(size, _MAX_CORRECTION_POINTS)
         rows = stream.generator().choice(len(logs), size, p=np.exp(logs - log_sum(logs)))
         integrals = Integrals.of(population, population.indices)
-        latent, indices = population.latent[rows], population.indices[rows]
+        latent = population.latent[rows]
+        indices = population.indices[rows]
         return Correction(integrals, latent, indices, np.empty(0, np.bool_), np.empty(0))
 
     @property

@@ -16,23 +16,23 @@ FIRST_RADIUS = 4.0
 _OFF_AXIS_POINTS = 4
 # Tuned for speed: the candidates among which a round's points are chosen.
 CANDIDATES = 300
+# Derived: any tiny number, since the points that were chosen leave others no variance to divide by.
+_MIN_VARIANCE = 1e-6
 
 
-def first_design(dimension: int, most: int, stream: Stream) -> Floats:
+def first_design(dimension: int, max_points: int, stream: Stream) -> Floats:
     """Return the origin, both ends of each axis, and a few points in other directions.
 
     The axes show each input's own effect, and find the failures that one extreme input causes. To
-    keep to `most` points it drops lower ends, but never what a linear function needs.
+    keep to `max_points` it drops lower ends, but never what a linear function needs.
     """
     rng = stream.child("design").generator()
     axes = np.eye(dimension)
     others = unit_rows(rng.standard_normal((CANDIDATES, dimension)))
     known = np.r_[axes, -axes]
     others = most_distant(others, known, _OFF_AXIS_POINTS) if dimension > 1 else known / 2
-    return (
-        FIRST_RADIUS
-        * np.r_[np.zeros((1, dimension)), axes, others, -axes][: max(most, dimension + 2)]
-    )
+    points = np.r_[np.zeros((1, dimension)), axes, others, -axes]
+    return FIRST_RADIUS * points[: max(max_points, dimension + 2)]
 
 
 def learning_points(
@@ -48,7 +48,7 @@ def learning_points(
     Args:
         surrogate: The present one.
         latent: The population's points.
-        log_doubts: The logarithm of each one's weight times its chance of being misclassified.
+        log_doubts: The logarithm of each one's weight times its probability of being misclassified.
         count: How many to choose. Fewer are returned if the doubt lies on fewer.
         stream: For the choice of the candidates.
     """
@@ -57,7 +57,7 @@ def learning_points(
     covariances = surrogate.correlations(candidates, surrogate.indices(candidates)[1])
     chosen: list[int] = []
     for _ in range(min(count, len(rows))):
-        variances = np.maximum(covariances.diagonal(), 1e-6)
+        variances = np.maximum(covariances.diagonal(), _MIN_VARIANCE)
         gains = doubts @ covariances**2 / variances
         gains[chosen] = -1
         best = int(gains.argmax())

@@ -22,6 +22,7 @@ from rarecore.vectors.surrogates.likelihood import Hyperparameters
 
 # Tuned for speed: the covariances of this many pairs are computed at once, within the cache.
 _PAIRS_PER_BLOCK = 2**15
+_MIN_BLOCK_SIZE = 64  # With fewer points in a block, the time would go to Python.
 
 
 class GaussianProcess:
@@ -64,7 +65,7 @@ class GaussianProcess:
         """
         size = len(points.latent)
         means, explained, factors = np.empty((3, size))
-        block_size = max(_PAIRS_PER_BLOCK // len(self._whitened), 64)
+        block_size = max(_PAIRS_PER_BLOCK // len(self._whitened), _MIN_BLOCK_SIZE)
         for start in range(0, size, block_size):
             block = slice(start, start + block_size)
             projections, nearest = self._project(points.select(block))

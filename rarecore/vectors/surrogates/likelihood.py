@@ -153,8 +153,9 @@ def negative_log_posterior(
 
 
 def _negative_log_prior(values: Floats, dimension: int) -> tuple[float, Floats]:
-    """Return that of the log lengths and the vectors' entries, and its gradient."""
-    log_lengths, entries = values[:dimension], values[dimension:] / _VECTOR_DEVIATION
+    """Return minus the log prior of the log lengths and the vectors' entries, and its gradient."""
+    log_lengths = values[:dimension]
+    entries = values[dimension:] / _VECTOR_DEVIATION
     mean = log_lengths.mean()
     deviations = (log_lengths - mean) / _LOG_LENGTH_DEVIATION
     offset = (mean - math.log(_USUAL_LENGTH * math.sqrt(dimension))) / _MEAN_LOG_LENGTH_DEVIATION

@@ -38,7 +38,7 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
     As in AK-MCS (Echard, Gayton and Lemaire, 2011), the model is called where the surrogate may
     misclassify the most probability, until little doubt is left. Far probes then look for regions
     that it has missed. Last, fresh true calls correct its probability (after Dubourg, Sudret and
-    Deheeger, 2013). With the surrogate's chance pi(u) that u lies in the event F,
+    Deheeger, 2013). With the surrogate's probability pi(u) that u lies in the event F,
 
         P(F) = E[pi] + E[1_F - pi]
 
@@ -90,9 +90,9 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
             return reason
         if problem.normal_dimension > _MAX_DIMENSION:
             return f"its surrogate takes at most {_MAX_DIMENSION} inputs"
-        least = (problem.normal_dimension + _MIN_SPARE_POINTS) * Scores(problem).calls_per_point
-        if self.max_evaluations < least:
-            return f"it needs max_evaluations of at least {least} for these inputs"
+        min_calls = (problem.normal_dimension + _MIN_SPARE_POINTS) * Scores(problem).calls_per_point
+        if self.max_evaluations < min_calls:
+            return f"it needs max_evaluations of at least {min_calls} for these inputs"
         return None
 
     def memory_estimate(self, problem: VectorEvent) -> int:
@@ -103,8 +103,9 @@ class ActiveLearning(Method[VectorEvent, LearningState]):
         """Queue the first design."""
         dimension = run.problem.normal_dimension
         none = Calls(np.empty((0, dimension)), np.empty((0, Scores(run.problem).count)))
-        most = int(_DESIGN_SHARE * self._budget(run.problem))
-        return LearningState(none, none, design.first_design(dimension, most, run.stream))
+        max_points = int(_DESIGN_SHARE * self._budget(run.problem))
+        waiting = design.first_design(dimension, max_points, run.stream)
+        return LearningState(calls=none, new=none, waiting=waiting)
 
     def step(self, run: Run[VectorEvent], state: LearningState) -> LearningState:
         """Call one batch of the waiting points. If there are none, plan some first."""

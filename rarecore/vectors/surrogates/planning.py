@@ -179,9 +179,10 @@ class Planner:
     def _continue_correction(
         self, state: LearningState, correction: Correction
     ) -> LearningState | None:
-        """End the run, or queue more of the correction. Return None if learning is the better."""
+        """End the run, or queue more of the correction. Return None to go back to learning."""
         state = replace(state, correction=correction)
-        made, left = len(state.new), len(correction.latent) - len(state.new)
+        made = len(state.new)
+        left = len(correction.latent) - made
         error = correction.sampling_error
         allowed = self._allowed_error(correction.integrals.error)
         if error <= allowed or not left:
@@ -222,15 +223,22 @@ class Planner:
 
         if probing := self._probe(state, surrogate, probe_radius(integrals.log_probability)):
             return probing
+        return self._begin_correction(state, surrogate, points, affordable)
+
+    def _begin_correction(
+        self, state: LearningState, surrogate: Surrogate, points: Population, first_size: float
+    ) -> LearningState:
+        """Integrate the surrogate precisely, draw a correction, and queue its first points."""
+        left = self.budget - state.n_points
         has_outliers = len(surrogate.outliers(SURPRISING_SHARE)) > 0
         state = replace(state, is_unexplored=state.surprises is None or has_outliers)
-        final = integrate(surrogate, self.precision, left, self.stream.child("integral"))
-        correction = Correction.draw(final or points, left, self.stream.child("correction"))
+        final = integrate(surrogate, self.precision, left, self.stream.child("integral")) or points
+        correction = Correction.draw(final, left, self.stream.child("correction"))
         if keeps_hits(self.scores.event):
             count = math.ceil(_HITS_PER_INVERSE_VARIANCE / self.precision**2)
-            hits = (final or points).hits().thin(count, self.stream.child("hits"))
+            hits = final.hits().thin(count, self.stream.child("hits"))
             state = replace(state, hits=hits)
-        first = correction.latent[: self._fill_rounds(affordable)]
+        first = correction.latent[: self._fill_rounds(first_size)]
         return replace(
             state, correction=correction, purpose=Purpose.CORRECTING, waiting=first, done=not left
         )
@@ -240,8 +248,8 @@ class Planner:
     ) -> LearningState | None:
         """Queue the probes that are due, far ones at this radius. Return None if none are."""
         due = Probing(surrogate, state.population, state.surprises)
-        most = int(_PROBING_SHARE * (self.budget - state.n_points))
-        count = min(self._fill_rounds(due.wanted), most)
+        max_probes = int(_PROBING_SHARE * (self.budget - state.n_points))
+        count = min(self._fill_rounds(due.wanted), max_probes)
         if count <= 0 or state.n_probings == _MAX_PROBINGS:
             return None
         probes = due.points(count, radius, self.stream.child("probes"))

@@ -87,7 +87,7 @@ class Population:
         return Population(latent, np.concatenate(shares), np.r_[self.indices, other.indices], total)
 
     def hits(self) -> WeightedSamples:
-        """Return the points as samples of the event, weighted by their chance to lie in it."""
+        """Return the points as samples of the event, weighted by the probability that they hit."""
         log_weights = self.log_weights + special.log_ndtr(self.indices)
         return WeightedSamples(self.latent, log_weights, np.arange(len(log_weights)))
 

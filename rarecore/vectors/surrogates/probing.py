@@ -46,7 +46,7 @@ _NEGLIGIBLE_SHARE = 0.005
 _COORDINATE_SHARE = 0.6
 # Tuned: a point near a surprise lies at least this share of the way out to it, and has this much
 # noise in each coordinate. Further away, most would not show what caused it.
-_LEAST_CONTRACTION = 0.7
+_MIN_CONTRACTION = 0.7
 _SPREAD_AROUND = 0.7
 
 
@@ -143,5 +143,5 @@ def _probes_around(surprises: Floats, count: int, stream: Stream) -> Floats:
     """
     rng = stream.generator()
     centres = surprises[np.resize(rng.permutation(len(surprises)), count)]
-    factors = rng.uniform(_LEAST_CONTRACTION, 1, (count, 1))
+    factors = rng.uniform(_MIN_CONTRACTION, 1, (count, 1))
     return factors * centres + _SPREAD_AROUND * rng.standard_normal(centres.shape)

@@ -72,7 +72,7 @@ class SurrogateFit:
         points = Points(calls.latent, (x - centres) / scales)
         starts = previous.hyperparameters if previous else [None] * calls.margins.shape[1]
         fitted = [
-            fit_hyperparameters(points, _regular(margins, margins), start, restarts)
+            fit_hyperparameters(points, _regularise(margins, margins), start, restarts)
             for margins, start in zip(calls.margins.T, starts, strict=True)
         ]
         return SurrogateFit(tuple(fitted), centres, scales, len(calls))
@@ -80,7 +80,7 @@ class SurrogateFit:
     def covers(self, calls: Calls) -> bool:
         """Return whether the warps are defined at all these calls' margins."""
         pairs = zip(self.hyperparameters, calls.margins.T, strict=True)
-        return all(fitted.warp.covers(_regular(margins, margins)) for fitted, margins in pairs)
+        return all(fitted.warp.covers(_regularise(margins, margins)) for fitted, margins in pairs)
 
 
 class Surrogate:
@@ -101,7 +101,7 @@ class Surrogate:
         self.inflation = inflation
         points = self._points(calls.latent)
         self._processes = [
-            GaussianProcess(points, _regular(margins, margins), fitted)
+            GaussianProcess(points, _regularise(margins, margins), fitted)
             for margins, fitted in zip(calls.margins.T, fit.hyperparameters, strict=True)
         ]
         # A typical warped margin of each score, by which unlike scores can be compared
@@ -141,7 +141,9 @@ class Surrogate:
         """
         means, deviations = self.predict(new.latent)
         columns = zip(self._processes, new.margins.T, self.calls.margins.T, strict=True)
-        warped = np.array([each.warp(_regular(margins, known)) for each, margins, known in columns])
+        warped = np.array(
+            [each.warp(_regularise(margins, known)) for each, margins, known in columns]
+        )
         scores = self._decide(np.maximum(means, warped) / deviations)[1]
         return ((warped - means) / deviations)[scores, np.arange(len(new))]
 
@@ -163,11 +165,11 @@ def is_surprise(indices: Floats, residuals: Floats, share: float) -> Flags:
 
     That is how another way to fail first shows.
     """
-    least = np.maximum(-share * indices, _SURPRISING_RESIDUAL)
-    return (indices < -_SURPRISING_RESIDUAL) & (residuals > least)
+    min_residuals = np.maximum(-share * indices, _SURPRISING_RESIDUAL)
+    return (indices < -_SURPRISING_RESIDUAL) & (residuals > min_residuals)
 
 
-def _regular(margins: Floats, known: Floats) -> Floats:
+def _regularise(margins: Floats, known: Floats) -> Floats:
     """Return margins with the same signs that are finite and not 0, in the units of `known` ones.
 
     An infinite margin becomes the greatest known one of its sign. A margin of 0, which a count or
@@ -179,5 +181,6 @@ def _regular(margins: Floats, known: Floats) -> Floats:
         return np.where(margins >= 0, 1.0, -1.0)
     typical = float(np.median(abs(finite)))
     step = abs(finite).min()
-    low, high = finite.min(initial=-typical), finite.max(initial=typical)
+    low = finite.min(initial=-typical)
+    high = finite.max(initial=typical)
     return np.where(margins == 0, step / 2, np.nan_to_num(margins, posinf=high, neginf=low))

@@ -12,7 +12,7 @@ import numpy as np
 from rarecore.util.arrays import Floats
 
 # Derived: a margin at or beyond a pole is mapped as if this fraction of the way short of it.
-_LEAST_GAP = 1e-15
+_MIN_GAP = 1e-15
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Warp:
     def __call__(self, margins: Floats) -> Floats:
         """Return the warped margins."""
         rising, falling = (
-            np.log1p(np.maximum(ratios, _LEAST_GAP - 1))
+            np.log1p(np.maximum(ratios, _MIN_GAP - 1))
             for ratios in (margins / self.below, -margins / self.above)
         )
         return rising - falling

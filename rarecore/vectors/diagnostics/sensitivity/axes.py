@@ -106,7 +106,7 @@ class MarginalAxis(Axis):
 
     Args:
         column: The input's index.
-        marginal: Its law.
+        marginal: Its distribution.
         mean: Its mean.
         row: Its normal score is `row @ latent`.
         velocity: That of the latent point which raises this score by 1, and changes no other.
@@ -197,8 +197,9 @@ class CoordinateAxis(Axis):
 
         def changes(rows: Integers, coordinate: int) -> Floats:
             after, before = (latent[rows] + side * steps[coordinate] for side in (1, -1))
-            ends = self._inputs.from_latent(after), self._inputs.from_latent(before)
-            return np.array([ends[0] - x[rows], x[rows] - ends[1]])
+            forward = self._inputs.from_latent(after) - x[rows]
+            backward = x[rows] - self._inputs.from_latent(before)
+            return np.array([forward, backward])
 
         after, before = changes(np.arange(len(x)), self._coordinate)
         is_uneven = abs(after - before) > (abs(after) + abs(before)) / 2

@@ -170,35 +170,43 @@ def _along_axes(
 
     values, errors = _unknown(inputs)
     if (is_plain := is_moved & ~is_bounded).any():
-        rows = np.arange(len(hits.points))
-        terms = np.zeros((len(rows), 2, inputs.ndim))
-        for axis in all_axes:
-            if is_plain[axis.columns].any():
-                speeds, positions = axis.speeds(hits.points), hits.points @ axis.direction
-                terms[:, :, axis.columns] += likelihood_ratios(speeds, positions, rows)
-        values[:, is_plain], errors[:, is_plain] = _mean(terms[:, :, is_plain], hits)
-
-    n_lines = probe.max_points // (_POINTS_PER_LINE * max(sum(bool(a.ends) for a in all_axes), 1))
+        terms = _plain_terms(all_axes, hits.points, is_plain)
+        values[:, is_plain], errors[:, is_plain] = _mean(terms, hits)
+    axes_with_ends = [axis for axis in all_axes if axis.ends]
+    n_lines = probe.max_points // (_POINTS_PER_LINE * max(len(axes_with_ends), 1))
     if is_bounded.any() and n_lines >= _MIN_LINES:
         hits = hits.thin(n_lines, stream.child("lines"))
         spare = _POINTS_PER_LINE * (n_lines - len(hits.points))
-        for law, points, involved, columns in _plan_lines(inputs, means, all_axes, hits.points):
-            found = _with_ends(involved, replace(hits, points=points), probe, spare, law, rng)
+        for reordered, points, involved, columns in _plan_lines(
+            inputs, means, all_axes, hits.points
+        ):
+            found = _with_ends(involved, replace(hits, points=points), probe, spare, reordered, rng)
             values[:, columns], errors[:, columns] = (part[:, columns] for part in found)
     return np.where(is_moved, values, np.nan), np.where(is_moved, errors, np.nan)
+
+
+def _plain_terms(all_axes: list[axes.Axis], latent: Floats, is_plain: Flags) -> Floats:
+    """Return the likelihood ratios of the flagged inputs, which need no term for an end."""
+    rows = np.arange(len(latent))
+    terms = np.zeros((len(latent), 2, len(is_plain)))
+    for axis in all_axes:
+        if is_plain[axis.columns].any():
+            positions = latent @ axis.direction
+            terms[:, :, axis.columns] += likelihood_ratios(axis.speeds(latent), positions, rows)
+    return terms[:, :, is_plain]
 
 
 def _plan_lines(
     inputs: Inputs, means: Floats, all_axes: list[axes.Axis], latent: Floats
 ) -> Iterator[tuple[Inputs, Floats, list[axes.Axis], list[int]]]:
-    """Yield a form of the inputs, the hits in its latent space, its axes, and whom they serve."""
+    """Yield a form of the inputs, the hits in its latent space, its axes, and their columns."""
     bounded = sorted({column for axis in all_axes for column in axis.bounded_columns})
     if is_exchangeable(inputs):
         last = inputs.ndim - 1
         for column in bounded:
-            law, points = with_last(inputs, column, latent)
-            axis = axes.CoordinateAxis(law, np.array([last]), last, means, points)
-            yield law, points, [axis], [column]
+            reordered, points = with_last(inputs, column, latent)
+            axis = axes.CoordinateAxis(reordered, np.array([last]), last, means, points)
+            yield reordered, points, [axis], [column]
         return
     unsound = {column for axis in all_axes for column in axis.unsound_columns(latent)}
     if columns := [column for column in bounded if column not in unsound]:

@@ -6,10 +6,10 @@ Integration by parts turns this into the mean over the event of the likelihood r
 
     s(w) = w a(w) - a'(w)
 
-if the flux vanishes at both ends of the line. At the end of a uniform law it does not, and at that
-of a Weibull law of shape near 1 it vanishes so slowly that s has no variance. So if the event holds
-at an end, further calls find a *window*, from that end to some position c, that lies in the event.
-A hit in the window gets the term
+if the flux vanishes at both ends of the line. At the end of a uniform distribution it does not, and
+at that of a Weibull distribution of shape near 1 it vanishes so slowly that s has no variance. So
+if the event holds at an end, further calls find a *window*, from that end to some position c, that
+lies in the event. A hit in the window gets the term
 
     flux(c) / P(window)
 
@@ -49,7 +49,8 @@ LOG_HALF = float(special.log_ndtr(0.0))
 
 def likelihood_ratios(speeds: Speeds, positions: Floats, rows: Integers) -> Floats:
     """Return s at these positions, on the lines through those rows."""
-    before, after = speeds(positions - STEP, rows), speeds(positions + STEP, rows)
+    before = speeds(positions - STEP, rows)
+    after = speeds(positions + STEP, rows)
     return _per_row(positions) * (before + after) / 2 - (after - before) / (2 * STEP)
 
 

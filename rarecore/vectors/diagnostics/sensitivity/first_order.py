@@ -1,4 +1,4 @@
-"""The first-order Sobol index of the event's indicator, from the law of an input given the event.
+"""The first-order Sobol index of the event's indicator, from an input's values at the hits.
 
 With the density f of the input, and g given the event (Perrin and Defaux 2019),
 
@@ -75,7 +75,8 @@ def _pair_terms(
     bins = ranks * n_bins // len(values)
     firsts = -(-np.arange(1, n_bins) * len(values) // n_bins)
     # Each edge lies half a spacing beyond a hit. The outermost ones mirror the nearest spacing.
-    lowest, highest = values[0] - (values[1] - values[0]) / 2, (3 * values[-1] - values[-2]) / 2
+    lowest = values[0] - (values[1] - values[0]) / 2
+    highest = (3 * values[-1] - values[-2]) / 2
     edges = np.r_[lowest, (values[firsts - 1] + values[firsts]) / 2, highest]
     factors = np.exp(log_probability - _log_masses(edges[:-1], edges[1:]))
 

@@ -1,4 +1,4 @@
-"""Each input's own law, as far as the inputs tell it: its mean, and its distribution function."""
+"""Each input's mean and distribution function, as far as the inputs tell them."""
 
 import functools
 import math
@@ -17,7 +17,7 @@ from rarecore.vectors.diagnostics.sensitivity.errors import has_heavy_tail
 from rarecore.vectors.diagnostics.sensitivity.sampled_marginals import SampledMarginals, Scores
 
 # A mean is integrated over the normals up to the first of these sizes at which the integrand has
-# died away. Most laws need only the first, and quantiles further out can be slow to find.
+# died away. Most distributions need only the first, and quantiles further out can be slow to find.
 _REACHES = (7, 14, 36)
 _NODES_PER_UNIT = 128  # With fewer, a gap in the support would move the mean noticeably.
 _NEGLIGIBLE_INTEGRAND = 1e-6  # As a fraction of its peak
@@ -33,7 +33,7 @@ PROBES = 500
 
 
 def stated_marginals(inputs: Inputs) -> Sequence[Univariate] | None:
-    """Return the law of each input, if the inputs were given by those. A chain may have some."""
+    """Return the marginals, if all the inputs were given by theirs. A `Conditional` states some."""
     marginals = getattr(inputs, "marginal_distributions", ())
     return marginals if len(marginals) == inputs.ndim else None
 
@@ -58,7 +58,7 @@ def find_means(inputs: Inputs, rng: np.random.Generator) -> tuple[Floats, Floats
 
 @functools.lru_cache(maxsize=256)
 def _integrate_mean(marginal: Univariate) -> float:
-    """Return a continuous law's mean by the trapezoidal rule, or NaN if that does not converge."""
+    """Return a continuous input's mean by the trapezoidal rule, or NaN if that diverges."""
     for reach in () if marginal.discrete else _REACHES:
         normals = np.linspace(-reach, reach, 2 * reach * _NODES_PER_UNIT + 1)
         densities = np.exp(-(normals**2) / 2)
@@ -86,7 +86,8 @@ def find_dependence(inputs: Inputs, latent: Floats, rng: np.random.Generator) ->
 
 def normal_score(marginal: Univariate, x: Floats) -> Floats:
     """Return Phi^-1(F(x)), from the smaller tail."""
-    below, above = quietly(marginal.logcdf, x), quietly(marginal.logsf, x)
+    below = quietly(marginal.logcdf, x)
+    above = quietly(marginal.logsf, x)
     return np.sign(above - below) * special.ndtri_exp(np.minimum(below, above))
 
 

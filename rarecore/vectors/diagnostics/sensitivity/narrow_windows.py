@@ -5,9 +5,9 @@ windows give rare and huge terms, and a way to fail that needs an input within 1
 never sampled, though it can rule that input's derivatives.
 
 Such windows are left to N *fresh* lines, which are drawn whatever their windows are. Half of those
-have the inputs' own law, and half are shifted to the hits' mean. If their density is r times that
-law's, n hits meet a line n m / p times for the N r times that they do. So they take over the
-windows with m < p r N / n, and `ends.py` leaves those out.
+have the inputs' own distribution, and half are shifted to the hits' mean. If their density is r
+times that distribution's, n hits meet a line n m / p times for the N r times that they do. So they
+take over the windows with m < p r N / n, and `ends.py` leaves those out.
 """
 
 import functools
@@ -50,7 +50,10 @@ class NarrowWindows:
     spare_points: float
 
     def log_limits(self, latent: Floats) -> Floats:
-        """Return the log probability below which each line's window is narrow: no power of 2."""
+        """Return the log probability below which each line's window is narrow.
+
+        It lies halfway between two of the windows that are tried, so that rounding decides nothing.
+        """
         if not self._sides:
             return np.full(len(latent), -np.inf)
         return LOG_HALF * (self._halvings(latent) + 0.5)

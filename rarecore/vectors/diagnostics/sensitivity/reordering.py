@@ -22,7 +22,7 @@ def is_exchangeable(inputs: Inputs) -> bool:
 
 
 def with_last(inputs: Inputs, column: int, latent: Floats) -> tuple[Inputs, Floats]:
-    """Return the same law with that input on the last latent axis, and the same points under it."""
+    """Return the inputs with that one on the last latent axis, and the points in that form."""
     assert isinstance(inputs, CopulaMarginals)
     last = inputs.ndim - 1
     if column == last:

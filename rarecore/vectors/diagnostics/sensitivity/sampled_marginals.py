@@ -67,7 +67,8 @@ class SampledMarginals:
         from scipy import interpolate  # Slow to load, and seldom needed.
 
         order = np.argsort(self.x[:, column])
-        x, weights = self.x[order, column], self.weights[order]
+        x = self.x[order, column]
+        weights = self.weights[order]
         if not len(x):
             return Scores(None)
         below = np.cumsum(weights) - weights / 2

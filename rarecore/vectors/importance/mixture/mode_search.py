@@ -80,7 +80,7 @@ _BUDGET_FRACTION = 0.1
 
 @dataclass(frozen=True)
 class _Search:
-    """One mode search, which is a single batch. The attributes are those of `search_modes`."""
+    """One mode search, which is a single batch. `search_modes` describes the attributes."""
 
     size: int
     known: GaussianMixture | None

@@ -17,13 +17,8 @@ from rarecore.util import validate
 from rarecore.util.errors import InputError, ModelError
 from rarecore.vectors.design_points import search as searching
 from rarecore.vectors.design_points.curvature import DesignPoint
-from rarecore.vectors.design_points.limit_state import ScoredEvent, has_discrete_input
-from rarecore.vectors.design_points.line_sampling import (
-    MAX_DESIGN_POINTS,
-    LineSampling,
-    LineState,
-    search_warnings,
-)
+from rarecore.vectors.design_points.limit_state import ScoredEvent
+from rarecore.vectors.design_points.line_sampling import MAX_DESIGN_POINTS, LineSampling, LineState
 from rarecore.vectors.design_points.probes import probe_radius
 from rarecore.vectors.design_points.search_state import Search, Settings
 from rarecore.vectors.design_points.series import design_table, log_system_probability
@@ -55,7 +50,7 @@ class _Approximation(Method[ScoredEvent, LineState]):
             raise InputError("lines must be 0, or at least 2 for an error bar. Try 50.")
 
     def unsupported_reason(self, problem: ScoredEvent, target: Target | None) -> str | None:
-        if has_discrete_input(problem):
+        if problem.distribution.has_discrete_input:
             return "it needs a gradient, which a discrete input does not have"
         return searching.unsupported_inputs(problem)
 
@@ -71,27 +66,37 @@ class _Approximation(Method[ScoredEvent, LineState]):
             return LineSampling(lines=self.lines).step(run, state)
         is_thorough = self._has_curvatures or self.lines > 0
         curvature_calls = math.inf if self._has_curvatures else 0
-        settings = Settings(self.max_design_points, is_thorough, curvature_calls, math.inf)
+        settings = Settings(
+            self.max_design_points, is_thorough, curvature_calls, max_evaluations=math.inf
+        )
         search = searching.advance(run.problem, state.search, settings)
         if search.done:
             self._check(run.problem, search)
         return LineState(search, search.evaluations, done=search.done and not self.lines)
 
     def finalize(self, run: Run[ScoredEvent], state: LineState) -> Result:
-        event, search = run.problem, state.search
+        event = run.problem
+        search = state.search
         points = [design for design in search.points if design.has_converged]
         log_tails = np.array([_log_tail(design) for design in points])
         bar = Approximate(log_system_probability(points, log_tails))
         table = design_table(event.distribution, points)
-        warnings = [*event.standing_warnings, Caution.APPROXIMATE, *search_warnings(event, search)]
+        warnings = [
+            *event.standing_warnings,
+            Caution.APPROXIMATE,
+            *searching.find_warnings(event, search),
+        ]
         if any(not design.has_converged for design in _points_that_count(search)):
             warnings.append(Caution.MISSED_REGION)
         if self.lines:
             check = LineSampling(lines=self.lines).finalize(run, state)
             bar = replace(bar, check=check.error_bar)
             warnings.extend(check.warnings)
-            columns = {"line_estimate": check.estimate, "line_std_error": check.std_error}
-            table = {**table, **{name: np.array(value) for name, value in columns.items()}}
+            table = {
+                **table,
+                "line_estimate": np.array(check.estimate),
+                "line_std_error": np.array(check.std_error),
+            }
         return Result(
             bar, state.evaluations, tuple(dict.fromkeys(warnings)), {"design_points": table}
         )

@@ -9,7 +9,8 @@ from scipy import special
 from rarecore.inputs.base import Inputs
 from rarecore.util.arrays import Floats, Table, log_sum
 from rarecore.vectors.design_points.curvature import DesignPoint
-from rarecore.vectors.design_points.limit_state import jacobian, unit
+from rarecore.vectors.design_points.directions import unit
+from rarecore.vectors.design_points.limit_state import jacobian
 
 # Tuned: the samples in each half-space, which call no score. They give the union to about 0.1%.
 _SAMPLES = 2**14
@@ -40,7 +41,8 @@ def _log_union(normals: Floats, log_tails: Floats) -> float:
     distribution function does not.
     """
     order = np.argsort(-log_tails, kind="stable")[: max(np.isfinite(log_tails).sum(), 1)]
-    normals, log_tails = normals[order], log_tails[order]
+    normals = normals[order]
+    log_tails = log_tails[order]
     if len(normals) == 1:
         return float(log_tails[0])
     from scipy.stats import qmc  # Slow to load.

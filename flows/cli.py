@@ -67,7 +67,8 @@ def run(
     from pipelines.study.settings import Observer, Settings
     from storage.location import Location
 
-    location, settings = Location(out), Settings.among(context.params)
+    location = Location(out)
+    settings = Settings.among(context.params)
     plan = prepare(study, location, settings)
     display.say(f"{plan.study.name}: {display.extent(plan)}")
     display.say_notes(plan.notes)
@@ -115,7 +116,8 @@ def serve(
     from storage.destination import check_holds_stores
     from storage.location import Location
 
-    location, settings = Location(out), Settings.among(context.params)
+    location = Location(out)
+    settings = Settings.among(context.params)
     plan = prepare(study, location if add_replicates else None, settings)
     if not add_replicates:
         check_holds_stores(location)
@@ -161,7 +163,7 @@ def show(
     """Print a store's summary."""
     from flows import display
     from pipelines.results.rankings import named_rankings
-    from pipelines.results.rows import case_rows, failure_lines, pending_runs
+    from pipelines.results.rows import pending_runs, read_cases
     from pipelines.results.text import plural
     from rarecore.util.errors import InputError
     from storage.location import Location
@@ -172,15 +174,17 @@ def show(
     location = Location(store)
     tree, damage = read_store(location)
     with location.failing_as(InputError, "read", READ_FIX):
-        runs = tree.to_dataset()
-        rows = case_rows(tree)
+        summary, failures, rows = read_cases(tree)
         rankings = {} if as_json or as_csv else named_rankings(tree)
-        failures = failure_lines(runs)
         pending = pending_runs(tree)
     display.say_notes(tree.attrs.get("model_notes", ()))
-    write = display.print_json if as_json else display.print_csv if as_csv else display.print_table
-    write(rows)
-    display.print_rankings(rows, runs["status"].shape[:-1], rankings)
+    if as_json:
+        display.print_json(rows)
+    elif as_csv:
+        display.print_csv(rows)
+    else:
+        display.print_table(rows)
+    display.print_rankings(rows, summary["mean"].shape, rankings)
     display.say_warned(rows)
     display.say_failures(failures)
     if damage:
@@ -226,7 +230,7 @@ def _terminated_as_by_ctrl_c() -> Iterator[None]:
 
 def main() -> None:
     """Run the command, and turn rarecore's errors into a message and an exit code."""
-    # The libraries are objects that never die. Searching them for garbage as they load,
+    # The libraries' objects live as long as the process. Searching them for garbage as they load,
     # and again at the exit, would take a sixth of a small study's time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

@@ -15,9 +15,9 @@ from pipelines.cluster.dispatcher import Dispatcher
 from pipelines.cluster.start import cluster_class, connect, local_workers
 from pipelines.defaults import PROBABILITY, STALL_TIMEOUT, WORKER_TIMEOUT
 from pipelines.results.journal import StoreJournal
-from pipelines.results.placement import Placement, place
+from pipelines.results.placement import place
 from pipelines.results.recorder import Recorder
-from pipelines.results.rows import Row, case_rows, failure_lines, summary_of
+from pipelines.results.rows import Row, read_cases
 from pipelines.results.text import FAILED_RUNS, SUGGESTED_STEP
 from pipelines.rounds import fixed_round, rounds_to_precision
 from pipelines.study import limits
@@ -194,7 +194,9 @@ def run_plan(plan: Plan, out: Location, settings: Settings, observer: Observer) 
                     ended += newly_ended
                     observer.progress(ended, total)
                 observer.tick()
-    result = _read_result(out, placement, max([max_replicates, *recorder.lost.values()]))
+    # The store may hold other cases and further replicates, which are not this study's.
+    replicates = max([max_replicates, *recorder.lost.values()])
+    result = StudyResult(out.given, *read_cases(open_unchecked(out), placement.places, replicates))
     _note_nearly_certain(plan, result, observer)
     return result
 
@@ -207,12 +209,3 @@ def _note_nearly_certain(plan: Plan, result: StudyResult, observer: Observer) ->
     if titles:
         others = f" and {len(titles) - 1} more" if titles[1:] else ""
         observer.note(f"For {titles[0]}{others}, the event is {NEARLY_CERTAIN_ADVICE}")
-
-
-def _read_result(out: Location, placement: Placement, replicates: int) -> StudyResult:
-    """Read the results of the study's own cases, in its order. The store may hold others too."""
-    tree = open_unchecked(out)
-    runs = tree.to_dataset().isel(placement.places | {"replicate": slice(replicates)})
-    summary = summary_of(tree).isel(placement.places)
-    rows = case_rows(tree, placement.places, replicates)
-    return StudyResult(out.given, summary, failure_lines(runs), rows)

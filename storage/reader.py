@@ -71,7 +71,7 @@ def open_store(path: str | os.PathLike[str], *, for_netcdf: bool = False) -> xar
     with location.failing_as(InputError, "read", READ_FIX):
         summary = tree["summary"].dataset if "summary" in tree.children else {}
         bits = summary["warnings"].values if "warnings" in summary else np.zeros(0, int)
-        steps = suggested_steps(tree).values
+        steps = suggested_steps(tree)
         tree = with_names_as_coordinates(tree)
     failed = int(np.count_nonzero(tree["status"].values == Status.FAILED))
     if doubts := describe_doubts(location, bits, failed, steps):
@@ -140,11 +140,11 @@ def open_unchecked(location: Location, groups: list[str] | None = None) -> xarra
                 return tree
 
 
-def suggested_steps(tree: xarray.DataTree) -> xarray.DataArray:
+def suggested_steps(tree: xarray.DataTree) -> NDArray[np.float64]:
     """Return the smallest time step that each case's runs suggest, or NaN where none does."""
     if (steps := find_variable(tree, "auto", "suggested_dt")) is not None:
-        return steps.load().reduce(np.fmin.reduce, "replicate")
-    return xarray.full_like(tree.dataset["status"], np.nan, float).load().isel(replicate=0)
+        return np.fmin.reduce(steps.values, axis=-1)
+    return np.full(tree.dataset["status"].shape[:-1], np.nan)
 
 
 def describe_doubts(

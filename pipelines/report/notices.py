@@ -60,7 +60,7 @@ def _warnings(results: Results) -> Iterator[Notice]:
     """Yield a notice for each kind of warning that some case has."""
     bits, finished = results.summary["warnings"], results.finished
     own = np.where(finished, results.tree.dataset["warnings"].values, 0)
-    steps = suggested_steps(results.tree).values
+    steps = suggested_steps(results.tree)
     known = [
         (caution.name.lower(), advice_on_runs(caution.name), caution.bit) for caution in Caution
     ]

@@ -84,16 +84,16 @@ def _by_point(results: Results) -> Callable[[Cell], int]:
 
 def estimates(results: Results) -> Table:
     """Return the table of means, intervals, rates of the event and warnings."""
-    steps = suggested_steps(results.tree).values
+    steps = suggested_steps(results.tree)
     rates = event_rates(results.tree)
-    has_rates = np.isfinite(rates["mean"].values).any()
+    has_rates = np.isfinite(rates["mean"]).any()
     sides = verdicts(results.tree)
 
     def numbers(case: Cell) -> dict[str, Any]:
         row: dict[str, Any] = results.row(case) | {"warnings": []}
         if has_rates:
-            row[EVENT_RATE] = rates["mean"].values[case]
-            row[EVENT_RATE_ERROR] = rates["std_error"].values[case]
+            row[EVENT_RATE] = rates["mean"][case]
+            row[EVENT_RATE_ERROR] = rates["std_error"][case]
         if sides is not None:
             row[AGAINST_LIMIT] = sides.values.item(case)
         return row

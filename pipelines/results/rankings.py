@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 import xarray
+from numpy.typing import NDArray
 
 from pipelines.results.text import number, percent
 from pipelines.stats.summary import MIN_RUNS_FOR_SPREAD, pool_ratios
@@ -168,7 +169,7 @@ def named_rankings(tree: xarray.DataTree) -> dict[Cell, list[Ranking]]:
     return dict(sorted(found.items()))
 
 
-def named_columns(tree: xarray.DataTree) -> xarray.DataArray:
+def named_columns(tree: xarray.DataTree) -> NDArray[np.object_]:
     """Return `named_rankings` as further columns of a summary's rows, in a dict for each case.
 
     A column is called as in "risk_share[left bolt]" or "shift_error[load]". It is left out unless
@@ -180,8 +181,7 @@ def named_columns(tree: xarray.DataTree) -> xarray.DataArray:
         for ranking in own
     ]
     wanted = {(each.variable, name) for _, each in found for name in each.top(_MAX_COLUMNS).names}
-    status = tree.dataset["status"]
-    shape = status.shape[:-1]
+    shape = tree.dataset["status"].shape[:-1]
     columns = np.array([{} for _ in np.ndindex(shape)], object).reshape(shape)
     for case, ranking in found:
         column = ranking.variable.column
@@ -190,7 +190,7 @@ def named_columns(tree: xarray.DataTree) -> xarray.DataArray:
                 columns[case][f"{column}[{name}]"] = float(value)
                 if not math.isnan(error):
                     columns[case][f"{column}_error[{name}]"] = float(error)
-    return xarray.DataArray(columns, dims=status.dims[:-1])
+    return columns
 
 
 def _distinct(names: list[str]) -> list[str]:

@@ -1,8 +1,12 @@
-"""A store's summary and failures, as plain rows."""
+"""A store's summary and failures, as plain rows.
+
+The columns are plain NumPy arrays. Making an xarray object from one would import `dask.array`,
+which slows a small study by a twentieth. benchmarks/start_up.py measures that time.
+"""
 
 import collections
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
@@ -26,6 +30,60 @@ from storage.reader import suggested_steps
 from storage.schema import FINISHED, SUMMARY, Status
 
 Row = dict[str, Any]
+Columns = dict[str, NDArray[Any]]
+
+
+class CaseResults(NamedTuple):
+    """What a store holds of some cases.
+
+    Attributes:
+        summary: Their part of the store's summary.
+        failures: One line for each case that has failed runs.
+        rows: One row for each case, with its summary and the runs that its mean leaves out. If some
+            case has a time step to try, every row has a column for that too. So it is with the rate
+            of the event, the verdict on a limit, and each value of `named_columns`.
+    """
+
+    summary: xarray.Dataset
+    failures: tuple[str, ...]
+    rows: list[Row]
+
+
+def read_cases(
+    tree: xarray.DataTree,
+    places: Mapping[str, list[int]] | None = None,
+    replicates: int | None = None,
+) -> CaseResults:
+    """Return the results of a store's cases.
+
+    Args:
+        tree: The store.
+        places: The positions to take along `method` and each axis, in order. By default all.
+        replicates: Only so many runs of each case count as failed or pending. By default all.
+    """
+    places = places or {}
+    runs = tree.to_dataset().isel({**places, "replicate": slice(replicates)})
+    summary = summary_of(tree).isel(places)
+    chosen = np.ix_(*places.values())
+
+    columns: Columns = {}
+    rates = event_rates(tree)
+    if np.isfinite(rates["mean"][chosen]).any():
+        columns[EVENT_RATE] = rates["mean"][chosen]
+        columns[EVENT_RATE_ERROR] = rates["std_error"][chosen]
+    if (sides := verdicts(tree)) is not None:
+        columns[AGAINST_LIMIT] = sides.values[chosen]
+    columns |= _missing_run_columns(runs, summary)
+    if np.isfinite(steps := suggested_steps(tree)[chosen]).any():
+        columns[SUGGESTED_STEP] = steps
+    named = named_columns(tree)[chosen]
+    blanks = dict.fromkeys((name for own in named.flat for name in own), np.nan)
+
+    rows = _summary_rows(summary)
+    for row, cell in zip(rows, np.ndindex(named.shape), strict=True):
+        row |= {name: values.item(cell) for name, values in columns.items()}
+        row |= blanks | named[cell]
+    return CaseResults(summary, failure_lines(runs), rows)
 
 
 def summary_of(tree: xarray.DataTree) -> xarray.Dataset:
@@ -33,7 +91,7 @@ def summary_of(tree: xarray.DataTree) -> xarray.Dataset:
     return tree["summary"].to_dataset().drop_vars("replicate").load()
 
 
-def summary_columns(summary: xarray.Dataset) -> dict[str, NDArray[Any]]:
+def summary_columns(summary: xarray.Dataset) -> Columns:
     """Return a summary's variables, in order and by their names in a row, which no axis has."""
     stored = {name: stored_name(name, summary.dims) for name in SUMMARY}
     return {
@@ -43,7 +101,7 @@ def summary_columns(summary: xarray.Dataset) -> dict[str, NDArray[Any]]:
     }
 
 
-def summary_rows(summary: xarray.Dataset) -> list[Row]:
+def _summary_rows(summary: xarray.Dataset) -> list[Row]:
     """Return one row for each method and point: its coordinates, then its variables."""
     coordinates = {str(dim): summary[dim].values.tolist() for dim in summary["mean"].dims}
     variables = summary_columns(summary)
@@ -56,61 +114,23 @@ def summary_rows(summary: xarray.Dataset) -> list[Row]:
     return rows
 
 
-def case_rows(
-    tree: xarray.DataTree,
-    places: Mapping[str, list[int]] | None = None,
-    replicates: int | None = None,
-) -> list[Row]:
-    """Return the rows of `summary_rows`, each with the runs that its mean leaves out.
-
-    If some case has a time step to try, every row has a column for that too. So it is with the rate
-    of the event, the verdict on a limit, and each value of `named_columns`.
-
-    Args:
-        tree: The store.
-        places: The positions to take along `method` and each axis. By default all.
-        replicates: Only so many runs of each case count as failed or pending. By default all.
-    """
-    places = places or {}
-    runs = tree.to_dataset().isel({**places, "replicate": slice(replicates)})
-    summary = summary_of(tree).isel(places)
-    steps = suggested_steps(tree).isel(places)
-    rates = event_rates(tree).isel(places)
-    named = named_columns(tree).isel(places)
-    all_sides = verdicts(tree)
-    sides = None if all_sides is None else all_sides.isel(places).values
-    status = runs["status"].load().values
+def _missing_run_columns(runs: xarray.Dataset, summary: xarray.Dataset) -> Columns:
+    """Return each case's numbers of failed and of pending runs, and its first failure's message."""
+    status = runs["status"].values
     has_failed = status == Status.FAILED
-    messages = runs["failure_message"].values if has_failed.any() else None
-    failed = has_failed.sum(axis=-1)
-    pending = count_pending(status, summary["replicates"].values)
-    rows = summary_rows(summary)
-    has_steps = np.isfinite(steps.values).any()
-    has_rates = np.isfinite(rates["mean"].values).any()
-    names = dict.fromkeys((name for own in named.values.flat for name in own), np.nan)
-    for row, cell in zip(rows, np.ndindex(failed.shape), strict=True):
-        if has_rates:
-            row[EVENT_RATE] = rates["mean"].values.item(cell)
-            row[EVENT_RATE_ERROR] = rates["std_error"].values.item(cell)
-        if sides is not None:
-            row[AGAINST_LIMIT] = sides.item(cell)
-        row[FAILED_RUNS] = int(failed[cell])
-        row[PENDING_RUNS] = int(pending[cell])
-        row["failure_message"] = (
-            "" if messages is None else _first(messages[cell], has_failed[cell])
-        )
-        if has_steps:
-            row[SUGGESTED_STEP] = float(steps.values[cell])
-        row |= names | named.values[cell]
-    return rows
+    first_messages = np.full(status.shape[:-1], "", object)
+    if has_failed.any():  # Otherwise the messages need not be read.
+        messages = runs["failure_message"].values
+        for cell in map(tuple, np.argwhere(has_failed.any(axis=-1))):
+            first_messages[cell] = str(messages[cell][has_failed[cell].argmax()])
+    return {
+        FAILED_RUNS: has_failed.sum(axis=-1),
+        PENDING_RUNS: _count_pending(status, summary["replicates"].values),
+        "failure_message": first_messages,
+    }
 
 
-def _first(messages: NDArray[Any], has_failed: NDArray[np.bool_]) -> str:
-    """Return the message of a case's first failed run, or else ""."""
-    return str(messages[has_failed.argmax()]) if has_failed.any() else ""
-
-
-def count_pending(status: NDArray[Any], summarised: NDArray[Any]) -> NDArray[np.int64]:
+def _count_pending(status: NDArray[Any], summarised: NDArray[Any]) -> NDArray[np.int64]:
     """Return each case's pending runs, with any finished ones that its summary does not yet count.
 
     Args:
@@ -123,7 +143,7 @@ def count_pending(status: NDArray[Any], summarised: NDArray[Any]) -> NDArray[np.
 
 def failure_lines(runs: xarray.Dataset) -> tuple[str, ...]:
     """Return a line for each case with failed runs: how many, and the first one's message."""
-    status = runs["status"].load()
+    status = runs["status"]
     failed = collections.defaultdict(list)
     for index in np.argwhere(status.values == Status.FAILED):
         failed[tuple(index[:-1])].append(index[-1])
@@ -144,4 +164,4 @@ def failure_lines(runs: xarray.Dataset) -> tuple[str, ...]:
 def pending_runs(tree: xarray.DataTree) -> int:
     """Return the number of a store's runs that are still pending."""
     summarised = tree["summary"].dataset["replicates"].values
-    return int(count_pending(tree.dataset["status"].values, summarised).sum())
+    return int(_count_pending(tree.dataset["status"].values, summarised).sum())

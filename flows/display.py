@@ -29,7 +29,7 @@ from pipelines.results.text import (
 
 if TYPE_CHECKING:
     from pipelines.results.rankings import Ranking
-    from pipelines.study.planner import Plan
+    from pipelines.study.plan import Plan
     from pipelines.study.settings import Settings
     from pipelines.study.spec import Use
 

@@ -25,7 +25,7 @@ from pipelines.defaults import STALL_TIMEOUT, WORKER_TIMEOUT
 from pipelines.results.rows import Row
 from pipelines.results.text import AGAINST_LIMIT, advice_on_runs, remarks, text_rows, title
 from pipelines.runner import StudyResult, prepare, run_plan
-from pipelines.study.planner import Plan
+from pipelines.study.plan import Plan
 from pipelines.study.settings import Settings
 from pipelines.study.spec import read_study
 from rarecore.util.errors import InputError, RarecoreError

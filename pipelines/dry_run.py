@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipelines.results.records import fault_in_tables
-from pipelines.study.planner import Plan
+from pipelines.study.plan import Plan
 from pipelines.worker.jobs import Case, prepare_case, run_replicate
 from pipelines.worker.user_code import describe
 from rarecore.auto.method import Auto

@@ -21,7 +21,8 @@ from pipelines.results.rows import Row, read_cases
 from pipelines.results.text import FAILED_RUNS, SUGGESTED_STEP
 from pipelines.rounds import fixed_round, rounds_to_precision
 from pipelines.study import limits
-from pipelines.study.planner import Plan, plan_of
+from pipelines.study.plan import Plan
+from pipelines.study.planner import plan_of
 from pipelines.study.settings import Observer, Progress, Settings
 from pipelines.study.spec import located, read_study
 from rarecore.core.problem import NEARLY_CERTAIN, NEARLY_CERTAIN_ADVICE

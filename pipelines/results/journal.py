@@ -16,7 +16,7 @@ from typing import Any
 
 from pipelines.results.placement import Placement
 from pipelines.study import files_read, masking
-from pipelines.study.planner import Plan
+from pipelines.study.plan import Plan
 from pipelines.worker.jobs import Case, Outcome
 from pipelines.worker.journal import Keep, Recall
 from rarecore.core.file_reads import WRITTEN, absolute, digest_of, merge

@@ -12,7 +12,7 @@ import numpy as np
 from pipelines.results import provenance
 from pipelines.results.provenance import Attributes
 from pipelines.study import files_read, limits
-from pipelines.study.planner import Plan
+from pipelines.study.plan import Plan
 from pipelines.study.sweep import canonical
 from rarecore.core.file_reads import merge
 from rarecore.util.errors import InputError

@@ -9,7 +9,7 @@ from typing import Any
 
 import rarecore
 from pipelines.study import files_read, masking
-from pipelines.study.planner import Plan, method_file_suffix
+from pipelines.study.plan import PATH_SUFFIX, Plan, method_file_suffix
 from pipelines.study.spec import MAX_SEED
 from pipelines.worker import versions
 from rarecore.catalog import METHODS
@@ -53,7 +53,8 @@ def difference(stored: Attributes, new: Attributes, plan: Plan) -> str | None:
     """Say what first keeps the plan's numbers from standing beside the store's, or return None."""
     if MASKED_DIGESTS not in stored:
         new = new | {"study": masking.masked_without_digests(plan.unmasked)}
-    old, now = _identity(stored), _identity(new)
+    old = _identity(stored)
+    now = _identity(new)
     for label, options in list(now["methods"].items()):
         if label not in old["methods"]:
             del now["methods"][label]  # A new method changes no other's numbers.
@@ -63,11 +64,10 @@ def difference(stored: Attributes, new: Attributes, plan: Plan) -> str | None:
             _allow_raised_budget(old["methods"][label], options)
             _allow_new_options(old["methods"][label], options, plan.defaults["methods"][label])
     _allow_new_options(old["model"], now["model"], plan.defaults["model"])
-    # A data file comes and goes with the sweep's values. A new module would hide an installed one.
-    names = [name for name in now["file"] if name in old["file"] or name not in plan.model.files]
+    names = [name for name in now["file"] if name in old["file"] or not _may_be_new(name, plan)]
     old["file"] = {name: old["file"].get(name) for name in names}
     now["file"] = {name: now["file"][name] for name in names}
-    for sentence in _differences(old, now, ""):
+    if sentence := next(_differences(old, now, ""), None):
         return redacted(sentence)
     for place, digest in stored.get(MASKED_DIGESTS, {}).items():
         if new[MASKED_DIGESTS].get(place) != digest:
@@ -101,8 +101,17 @@ def _identity(attributes: Attributes) -> dict[str, Any]:
     }
 
 
+def _may_be_new(file: str, plan: Plan) -> bool:
+    """Return whether a study may have a fingerprint that its store lacks.
+
+    A data file comes and goes with the sweep's values, and an earlier release listed no file by its
+    path. Any other is a new module, which would hide an installed one.
+    """
+    return file in plan.model.files or file.endswith(PATH_SUFFIX)
+
+
 def _allow_raised_budget(old: dict[str, Any], new: dict[str, Any]) -> None:
-    """A run with a larger budget starts with the stored calls, and so may take their place."""
+    """Give the old options a budget that was raised: the new runs start with the stored calls."""
     kind = METHODS.get(new["use"])  # A user's own method is not there.
     if not kind or not kind.reuses_calls:
         return
@@ -112,7 +121,7 @@ def _allow_raised_budget(old: dict[str, Any], new: dict[str, Any]) -> None:
 
 
 def _allow_new_options(old: dict[str, Any], new: dict[str, Any], defaults: dict[str, Any]) -> None:
-    """An earlier release's store lacks the options added since, whose defaults change nothing."""
+    """Give the old options those that were added since, if they have their harmless defaults."""
     old |= {key: new[key] for key in new.keys() - old.keys() if new[key] == defaults.get(key)}
 
 

@@ -18,7 +18,7 @@ from pipelines.stats.efficiency import Runs
 from pipelines.stats.sensitivity import pool_sensitivities
 from pipelines.stats.summary import REFERENCE_VARIABLES, summarise
 from pipelines.study import files_read
-from pipelines.study.planner import Plan
+from pipelines.study.plan import Plan
 from pipelines.worker import versions
 from pipelines.worker.jobs import Case, Outcome
 from rarecore.core.result import Result

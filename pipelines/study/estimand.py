@@ -51,8 +51,8 @@ def _describe(problem: Problem, target: Target | None, model: str, *, has_number
         has_numbers: Whether to quote the threshold and the like, which a sweep may change.
     """
     if isinstance(target, Quantile):
-        chance = f"probability {target.probability:.6g}" if has_numbers else "the given probability"
-        return f"the level that the score reaches with {chance}"
+        given = f"probability {target.probability:.6g}" if has_numbers else "the given probability"
+        return f"the level that the score reaches with {given}"
     threshold = getattr(problem, "threshold", None)
     level = f"{threshold:.6g}" if has_numbers and isinstance(threshold, float) else "its threshold"
     if isinstance(target, TailDensity):

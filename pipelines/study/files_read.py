@@ -4,13 +4,11 @@ A store names each by its path from the study's folder, so that the two can be m
 file with a known digest is the same file under any name, as after an install elsewhere.
 """
 
-import contextlib
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from pipelines.study.planner import Plan
+from pipelines.study.plan import Plan
 from pipelines.worker.jobs import Outcome
 from rarecore.core.file_reads import CHANGED, WRITTEN, absolute, digest_of, merge
 from rarecore.util.errors import StoppedError
@@ -47,7 +45,8 @@ def changes(
     at_start = stored.get(AT_START, {})
     old = dict(at_start)
     merge(old, stored.get(IN_RUNS, {}))
-    known_before, known_now = set(old.values()), set(now.values())
+    known_before = set(old.values())
+    known_now = set(now.values())
     for name, digest in old.items():
         if digest == WRITTEN or (name not in now and digest in known_now):
             continue
@@ -101,9 +100,4 @@ def after_runs(
 
 def by_name(plan: Plan, files: Mapping[str, str]) -> dict[str, str]:
     """Return digests by their files' names in a store, in place of their absolute paths."""
-    named = {}
-    for path, digest in sorted(files.items()):
-        with contextlib.suppress(ValueError):  # On Windows, it may be on another drive.
-            path = os.path.relpath(path, plan.study.path.parent)
-        named[Path(path).as_posix()] = digest
-    return named
+    return {plan.name_of(path): digest for path, digest in sorted(files.items())}

@@ -4,22 +4,22 @@ import dataclasses
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from pipelines.defaults import MEAN_TIME, PROBABILITY, SHARE
-from pipelines.study import limits, masking
+from pipelines.study import limits
 from pipelines.study.arguments import Signature
 from pipelines.study.estimand import Estimands
 from pipelines.study.options import Maker
+from pipelines.study.plan import Plan
 from pipelines.study.spec import Arguments, Study, Use, located, read_study
-from pipelines.study.sweep import Axis, canonical, resolve_axis
+from pipelines.study.sweep import Axis, Point, points_of, resolve_axis
 from pipelines.worker.data_file import DataFile
 from pipelines.worker.jobs import Case
-from pipelines.worker.model import Model, UserFunction, find_model, map_paths
-from pipelines.worker.user_method import UserMethod
+from pipelines.worker.model import Model, find_model, map_paths
 from rarecore.core.problem import Problem
 from rarecore.core.targets import Target
 from rarecore.driver import check_fit
@@ -29,80 +29,6 @@ from rarecore.util.textfiles import read_bytes
 from rarecore.vectors.problems.base import VectorProblem
 from storage.credentials import redacted
 from storage.schema import Layout
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A study, checked and ready to run.
-
-    Attributes:
-        study: The file's content.
-        model: The builder of its problems.
-        layout: The dimensions of its store.
-        cases: Each method at each point of the sweep.
-        references: The true value of each case that knows one, by its cell.
-        unmasked: The study with its defaults filled in, as plain JSON. It may hold credentials.
-        defaults: The same, as if the study gave no argument or option.
-        notes: The `Problem.notes` of all the points, each once.
-        files_by_point: The digests of the files that the builder read, by each point's index.
-        estimand: What is estimated, in words that hold at all its points.
-        general_estimand: The same without numbers, so that it also holds at other points.
-    """
-
-    study: Study
-    model: Model
-    layout: Layout
-    cases: list[Case]
-    references: dict[tuple[int, ...], float]
-    unmasked: dict[str, Any] = dataclasses.field(repr=False)
-    defaults: dict[str, Any] = dataclasses.field(repr=False)
-    notes: tuple[str, ...]
-    files_by_point: dict[tuple[int, ...], Mapping[str, str]]
-    estimand: str
-    general_estimand: str
-
-    @property
-    def resolved(self) -> dict[str, Any]:
-        """The study as a store records it: with its defaults, and without credentials."""
-        return masking.masked(self.unmasked)
-
-    @property
-    def runs(self) -> int:
-        """The number of replicates, over all cases."""
-        return math.prod(self.layout.shape)
-
-    @property
-    def fingerprints(self) -> dict[str, str]:
-        """The SHA-256 digest of each of the user's files that bears on the numbers, by its name."""
-        digests = dict(self.model.fingerprints)
-        for label, home, is_method in self.method_code():
-            suffix = method_file_suffix(label) if is_method else ""
-            digests |= {name + suffix: digest for name, digest in home.fingerprints.items()}
-        return digests
-
-    def method_code(self) -> Iterator[tuple[str, Model, bool]]:
-        """Yield the user's code in each case: its label, its source, and if it is a method's."""
-        labels = list(self.study.methods)
-        for case in self.cases:
-            if isinstance(case.method, UserMethod):
-                homes = [case.method.home, *_function_homes(case.method.options)]
-            else:
-                homes = _function_homes(vars(case.method))
-            for home in homes:
-                yield labels[case.cell[0]], home, isinstance(case.method, UserMethod)
-
-
-def method_file_suffix(label: str) -> str:
-    """Return what follows the name of a file of the user's method that has this label.
-
-    It keeps that file apart from a model's file of the same name in another folder.
-    """
-    return f" (of methods.{label})"
-
-
-def _function_homes(options: Mapping[str, Any]) -> list[Model]:
-    """Return the sources of the user's functions among a method's options."""
-    return [value.home for value in options.values() if isinstance(value, UserFunction)]
 
 
 def plan_study(path: Path) -> Plan:
@@ -132,50 +58,40 @@ def plan_of(study: Study, memory: float) -> Plan:
         layout = Layout(list(study.methods), labels, study.replicates)
         limits.check_size(layout, study.precision)
 
-        points = list(_points(axes))
+        points = list(points_of(axes))
         model, arguments = _bind(study, model, signature, points)
 
-        cases, references = [], {}
-        notes: list[str] = []
-        files_by_point = {}
-        estimands = Estimands(study.model.name)
+        found = _Findings(Estimands(study.model.name))
         for point, given in zip(points, arguments, strict=True):
-            problem = _problem(model, point, given)
-            with located(f"[target]{point.title}"):
-                target = makers.target.make(point.of("target")) if makers.target else None
-                if isinstance(problem, Problem):
-                    problem.check_target(target)
-                    estimands.add(problem, target)
-                    notes += map(redacted, problem.notes)
-                    files_by_point[point.index] = model.files_read(given)
-            for index, (label, maker) in enumerate(makers.methods.items()):
-                cell, title = (index, *point.index), label + point.title
-                with located(f"[methods.{label}]{point.title}"):
-                    method = maker.make(point.of("method"))
-                    case = Case(cell, point.key(label), title, given, method, target)
-                    cases.append(_check_case(case, problem, memory))
-                if isinstance(problem, Problem) and problem.reference is not None and not target:
-                    references[cell] = problem.reference
-        if all(case.failure for case in cases):
-            raise InputError(f"[model]{points[0].title}: {cases[0].failure}")
-        _check_statements(study, cases)
-        model = model.as_observed(list(files_by_point.values()))
-    resolved = _as_json(study, signature, makers, axes, as_given=True)
-    defaults = _as_json(study, signature, makers, axes, as_given=False)
-    distinct = tuple(dict.fromkeys(notes))
+            _check_point(found, model, makers, point, given, memory)
+        if all(case.failure for case in found.cases):
+            raise InputError(f"[model]{points[0].title}: {found.cases[0].failure}")
+        _check_statements(study, found.cases)
+        model = model.as_observed(list(found.files_by_point.values()))
     return Plan(
-        study,
-        model,
-        layout,
-        cases,
-        references,
-        resolved,
-        defaults,
-        distinct,
-        files_by_point,
-        estimands.specific,
-        estimands.general,
+        study=study,
+        model=model,
+        layout=layout,
+        cases=found.cases,
+        references=found.references,
+        unmasked=_as_json(study, signature, makers, axes, as_given=True),
+        defaults=_as_json(study, signature, makers, axes, as_given=False),
+        notes=tuple(dict.fromkeys(found.notes)),
+        files_by_point=found.files_by_point,
+        estimand=found.estimands.specific,
+        general_estimand=found.estimands.general,
     )
+
+
+@dataclass
+class _Findings:
+    """What the points that have been checked so far add to a `Plan`, under its names."""
+
+    estimands: Estimands
+    cases: list[Case] = field(default_factory=list)
+    references: dict[tuple[int, ...], float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    files_by_point: dict[tuple[int, ...], Mapping[str, str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -195,48 +111,12 @@ class _Makers:
         return cls(methods, Maker.of(study.target, study) if study.target else None)
 
 
-@dataclass(frozen=True)
-class _Point:
-    """A point of the sweep: the index of one value on each axis."""
-
-    axes: Sequence[Axis]
-    index: tuple[int, ...]
-
-    @property
-    def _values(self) -> list[tuple[Axis, Any]]:
-        """Each axis with its value here."""
-        return [(axis, axis.values[i]) for axis, i in zip(self.axes, self.index, strict=True)]
-
-    @property
-    def title(self) -> str:
-        """The point as messages name it, such as " at threshold=5"."""
-        values = ", ".join(f"{axis.name}={value!r}" for axis, value in self._values)
-        return f" at {values}" if values else ""
-
-    def of(self, owner: str) -> Arguments:
-        """Return the values that go to the "model", the "method" or the "target"."""
-        return {axis.argument: value for axis, value in self._values if axis.owner == owner}
-
-    def key(self, label: str) -> str:
-        """Return the name of a method's random streams at this point.
-
-        It goes by values and not by position, so that a longer sweep keeps the numbers it had.
-        """
-        values = {f"{axis.owner}.{axis.argument}": value for axis, value in self._values}
-        return json.dumps([label, canonical(values)], sort_keys=True)
-
-
-def _points(axes: Sequence[Axis]) -> Iterator[_Point]:
-    """Yield every combination of the axes' values."""
-    for index in itertools.product(*(range(len(axis.values)) for axis in axes)):
-        yield _Point(axes, index)
-
-
 def _bind(
-    study: Study, model: Model, signature: Signature, points: Sequence[_Point]
+    study: Study, model: Model, signature: Signature, points: Sequence[Point]
 ) -> tuple[Model, list[Arguments]]:
     """Return the model with its data files, and the builder's arguments at each point."""
-    arguments, files = [], dict[str, DataFile]()
+    arguments = []
+    files: dict[str, DataFile] = {}
     for point in points:
         with located(f"[model]{point.title}"):
             arguments.append(signature.bind(study.model.arguments | point.of("model")))
@@ -244,7 +124,29 @@ def _bind(
     return dataclasses.replace(model, files=files), arguments
 
 
-def _problem(model: Model, point: _Point, given: Arguments) -> Problem | str:
+def _check_point(
+    found: _Findings, model: Model, makers: _Makers, point: Point, given: Arguments, memory: float
+) -> None:
+    """Build the problem at a point, check the target and each method on it, and add the cases."""
+    problem = _problem(model, point, given)
+    with located(f"[target]{point.title}"):
+        target = makers.target.make(point.of("target")) if makers.target else None
+        if isinstance(problem, Problem):
+            problem.check_target(target)
+            found.estimands.add(problem, target)
+            found.notes += map(redacted, problem.notes)
+            found.files_by_point[point.index] = model.files_read(given)
+    for index, (label, maker) in enumerate(makers.methods.items()):
+        cell = (index, *point.index)
+        with located(f"[methods.{label}]{point.title}"):
+            method = maker.make(point.of("method"))
+            case = Case(cell, point.key(label), label + point.title, given, method, target)
+            found.cases.append(_check_case(case, problem, memory))
+        if isinstance(problem, Problem) and problem.reference is not None and not target:
+            found.references[cell] = problem.reference
+
+
+def _problem(model: Model, point: Point, given: Arguments) -> Problem | str:
     """Return the problem at a point, or the message of the builder's own fault.
 
     Such a fault fails its point alone. What rarecore refuses is bad input, and stops the study.

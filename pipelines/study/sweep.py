@@ -1,8 +1,9 @@
-"""The axes of a sweep: what each one sets, and how the store labels its values."""
+"""The axes and the points of a sweep: what each axis sets, and how a store labels its values."""
 
+import itertools
 import json
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +36,43 @@ class Axis:
         if {type(value) for value in values} in ({float}, {bool}):
             return values
         return [v if isinstance(v, str) else json.dumps(v, default=str) for v in self.values]
+
+
+@dataclass(frozen=True)
+class Point:
+    """A point of the sweep: the index of one value on each axis."""
+
+    axes: Sequence[Axis]
+    index: tuple[int, ...]
+
+    @property
+    def _values(self) -> list[tuple[Axis, Any]]:
+        """Each axis with its value here."""
+        return [(axis, axis.values[i]) for axis, i in zip(self.axes, self.index, strict=True)]
+
+    @property
+    def title(self) -> str:
+        """The point as messages name it, such as " at threshold=5"."""
+        values = ", ".join(f"{axis.name}={value!r}" for axis, value in self._values)
+        return f" at {values}" if values else ""
+
+    def of(self, owner: str) -> dict[str, Any]:
+        """Return the values that go to the "model", the "method" or the "target"."""
+        return {axis.argument: value for axis, value in self._values if axis.owner == owner}
+
+    def key(self, label: str) -> str:
+        """Return the name of a method's random streams at this point.
+
+        It goes by values and not by position, so that a longer sweep keeps the numbers it had.
+        """
+        values = {f"{axis.owner}.{axis.argument}": value for axis, value in self._values}
+        return json.dumps([label, canonical(values)], sort_keys=True)
+
+
+def points_of(axes: Sequence[Axis]) -> Iterator[Point]:
+    """Yield every combination of the axes' values."""
+    for index in itertools.product(*(range(len(axis.values)) for axis in axes)):
+        yield Point(axes, index)
 
 
 def canonical(value: Any) -> Any:

@@ -20,6 +20,7 @@ from pipelines.results.text import (
     AGAINST_LIMIT,
     FAILED_RUNS,
     PENDING_RUNS,
+    Row,
     advice_on_runs,
     limit_counts,
     plural,
@@ -32,8 +33,6 @@ if TYPE_CHECKING:
     from pipelines.study.plan import Plan
     from pipelines.study.settings import Settings
     from pipelines.study.spec import Use
-
-Row = dict[str, Any]
 
 _LISTED_FAILURES = 10
 _LISTED_NOTES = 30
@@ -91,18 +90,23 @@ def say_notes(notes: Sequence[str]) -> None:
 
 def say_warned(rows: Sequence[Row]) -> None:
     """Print how many estimates warned, if any did. It is seen even if the table goes to a file."""
-    if line := warned(rows):
+    if line := describe_warnings(rows):
         say(f"Warning: {line}")
 
 
-def warned(rows: Sequence[Row]) -> str:
+def warning_names(rows: Sequence[Row]) -> list[str]:
+    """Return the name of each warning that some row has, in alphabetical order."""
+    return sorted({name for row in rows for name in row["warnings"]})
+
+
+def describe_warnings(rows: Sequence[Row]) -> str:
     """Return a sentence such as "2 of 6 estimates came with warnings: few_hits.", or else ""."""
     count = sum(bool(row["warnings"]) for row in rows)
-    names = ", ".join(sorted({name for row in rows for name in row["warnings"]}))
+    names = ", ".join(warning_names(rows))
     return f"{count:,} of {len(rows):,} estimates came with warnings: {names}." if count else ""
 
 
-def against_limit(rows: Sequence[Row]) -> str:
+def describe_verdicts(rows: Sequence[Row]) -> str:
     """Return a sentence on how many estimates lie on each side of the study's limit, or else ""."""
     counts = collections.Counter(row[AGAINST_LIMIT] for row in rows if AGAINST_LIMIT in row)
     return f"Against the limit: {limit_counts(counts, 'estimate')}." if counts else ""
@@ -148,7 +152,7 @@ def print_table(rows: Sequence[Row]) -> None:
         table.add_row(*text.values())
     # Wider than any terminal, since a number cut short to fit would be a wrong number.
     Console(width=10_000, markup=False, highlight=False, emoji=False).print(table)
-    for name in sorted({name for row in rows for name in row["warnings"]}):
+    for name in warning_names(rows):
         print(f"\n{name}: {advice_on_runs(name)}")
 
 
@@ -181,7 +185,7 @@ def print_json(rows: Sequence[Row]) -> None:
 def print_csv(rows: Sequence[Row]) -> None:
     """Print a summary's rows as CSV. The column of warnings also marks a mean that lacks runs."""
     lines = [list(rows[0])]
-    lines += [list((row | {"warnings": _warning_words(row)}).values()) for row in rows]
+    lines += [list({**row, "warnings": _warning_words(row)}.values()) for row in rows]
     # Before Python 3.13 a carriage return goes unquoted, and what follows it would start a row.
     has_return = any("\r" in str(cell) for line in lines for cell in line)
     quoting: Any = csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL

@@ -29,11 +29,12 @@ def run_flow(study: Study, out: Location, settings: Settings) -> StudyResult:
         count = cluster.local_workers(settings, study.cluster)
         # Both take seconds to start, so the cluster starts beside the server.
         with safe_path.while_starting(), ThreadPoolExecutor(1) as beside:
-            starting = count and beside.submit(stack.enter_context, cluster.local_cluster(count))
+            if count:
+                starting = beside.submit(stack.enter_context, cluster.local_cluster(count))
             from flows import server
 
             server.reach(", or pass --no-prefect")
-        if starting:
+        if count:
             settings = dataclasses.replace(settings, workers=None, scheduler=starting.result())
 
         from prefect.exceptions import CancelledRun

@@ -45,7 +45,8 @@ def serve_flow(
             "PREFECT_API_URL=http://127.0.0.1:4200/api."
         )
     server.reach()
-    path, place = study.path.absolute(), str(out.folder or out)
+    path = study.path.absolute()
+    place = str(out.folder or out)
     is_dated = not settings.add_replicates
     if name:
         name = Path(name).stem if Path(name).is_file() else name  # As Prefect's own `serve` does
@@ -127,7 +128,7 @@ async def _run_through_outages(runner: Runner) -> None:
     """Run the runner with a client whose requests wait while the server is down."""
     is_down = False
 
-    def repeated(request: Callable[..., Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
+    def keep_trying(request: Callable[..., Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
         async def until_answered(*arguments: Any, **keywords: Any) -> Any:
             nonlocal is_down
             while True:
@@ -150,7 +151,7 @@ async def _run_through_outages(runner: Runner) -> None:
 
     async with AsyncClientContext() as context:  # The runner takes its client from here.
         for name in _REPEATED_REQUESTS:
-            setattr(context.client, name, repeated(getattr(context.client, name)))
+            setattr(context.client, name, keep_trying(getattr(context.client, name)))
         await runner.start()
 
 

@@ -116,14 +116,14 @@ def _study(
     if result is None:
         return Cancelled(message=f"Cancelled. Running it again resumes {location}.")
     _log_doubts(result)
-    if verdict := display.against_limit(result.rows):
+    if verdict := display.describe_verdicts(result.rows):
         get_run_logger().info("%s", verdict)
     _publish(_run_name(), _table(result.rows))
     if result.summary["replicates"].any():
         _publish_plot(_run_name(), str(location))
     if result.failures:
         raise RunsFailedError(result)
-    warned = display.warned(result.rows)
+    warned = display.describe_warnings(result.rows)
     if message := f"{warned} {verdict}".strip():
         # Of the type COMPLETED, since a retry would give the same numbers and the same warnings.
         return Completed(name="Warned" if warned else "Completed", message=message, data=result)
@@ -141,10 +141,10 @@ def _log_doubts(result: StudyResult) -> None:
     log = get_run_logger()
     for line in result.failures[:_CASES_IN_THE_LOG]:
         log.error("%s", line)
-    if warned := display.warned(result.rows):
+    if warned := display.describe_warnings(result.rows):
         log.warning("%s", warned)
     rows = [row for row in result.rows if row["warnings"]]
-    for name in sorted({name for row in rows for name in row["warnings"]}):
+    for name in display.warning_names(rows):
         log.warning("%s: %s", name, advice_on_runs(name))
     for row in rows[:_CASES_IN_THE_LOG]:
         log.warning("%s: %s", title(row), remarks(row))

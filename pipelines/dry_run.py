@@ -13,8 +13,9 @@ import numpy as np
 
 from pipelines.results.records import fault_in_tables
 from pipelines.study.plan import Plan
-from pipelines.worker.jobs import Case, prepare_case, run_replicate
-from pipelines.worker.user_code import describe
+from pipelines.worker.jobs import prepare_case, run_replicate
+from pipelines.worker.tracebacks import describe
+from pipelines.worker.work import Case
 from rarecore.auto.method import Auto
 from rarecore.core.method import Precomputed
 from rarecore.core.result import Result

@@ -18,7 +18,7 @@ from pipelines.results.recorder import Recorder
 from pipelines.stats.efficiency import Runs
 from pipelines.stats.stopping_rule import Precision
 from pipelines.stats.summary import summarise
-from pipelines.worker.jobs import Case, pilot_replicate
+from pipelines.worker.work import Case, pilot_replicate
 from storage.schema import FINISHED
 
 

@@ -8,12 +8,13 @@ Read in this order:
 - `manifest.py`: the checksums of its chunks. `damage.py` checks the files in `contents.py` against
   them, or else against the rules of `consistency.py`, and `repair.py` drops what is damaged.
 - `destination.py` and `lock.py`: whether a study may write to a place, and alone.
-- `checkpoints.py`: the states of unfinished runs. `journal.py`: the calls of a simulator.
+- `checkpoints.py`: the states of unfinished runs. `journal.py`: the calls of a simulator, which
+  `calls.py` gives as one table.
 
 Of rarecore, it may import only the errors and the cautions.
 """
 
-from storage.journal import open_calls
+from storage.calls import open_calls
 from storage.reader import open_store
 from storage.schema import FORMAT_VERSION, Status
 

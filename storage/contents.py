@@ -2,7 +2,6 @@
 
 import functools
 import json
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,6 @@ METADATA = "zarr.json"
 # known by their sizes alone. Otherwise opening a store at a URL might download gigabytes of paths.
 _MAX_TABLE_BYTES = 100e6
 _MAX_KEPT_BYTES = 10_000  # A chunk this small is decoded only once. Larger ones would fill memory.
-_CONCURRENT_REQUESTS = 16  # At a URL, where one at a time would take a round trip for each file
 
 
 class Contents:
@@ -50,8 +48,8 @@ class Contents:
         first_manifest = location.read(MANIFEST)
         root = json.loads(location.read(METADATA) or b"")
         for folder in ("summary", "status", "pilots/status"):
-            self._read([name for name in location.sizes(folder) if _is_zarrs(name)])
-        rest = {name: size for name, size in location.sizes().items() if _is_zarrs(name)}
+            self._read([name for name in location.sizes(folder) if _is_zarr_file(name)])
+        rest = {name: size for name, size in location.sizes().items() if _is_zarr_file(name)}
         earlier = ("summary/", "status/", "pilots/status/")
         self._read_within_limit({n: size for n, size in rest.items() if not n.startswith(earlier)})
         self._read([MANIFEST])
@@ -177,17 +175,12 @@ class Contents:
 
     def _read(self, names: list[str]) -> None:
         """Read those of the files that exist."""
-        if self._location.folder:
-            contents = list(map(self._location.read, names))
-        else:
-            with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as threads:
-                contents = list(threads.map(self._location.read, names))
-        for name, data in zip(names, contents, strict=True):
+        for name, data in zip(names, self._location.read_many(names), strict=True):
             if data is not None:
                 self.data[name] = data
                 self.sizes[name] = len(data)
 
 
-def _is_zarrs(name: str) -> bool:
+def _is_zarr_file(name: str) -> bool:
     """Tell whether a file is a chunk, or the metadata of a group or an array below the root."""
     return is_chunk(name) or name.endswith(f"/{METADATA}")

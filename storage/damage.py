@@ -68,6 +68,11 @@ class Damage:
         return self.lost("", *(group for group in self.contents.tables if group != "pilots"))
 
     @property
+    def runs_to_repeat(self) -> NDArray[np.bool_]:
+        """Whether each run is lost and was in use, so that a repair makes it pending."""
+        return self.lost_runs & (self.contents.values("status") != Status.UNUSED)
+
+    @property
     def lost_summaries(self) -> NDArray[np.bool_]:
         """Whether each case has lost its summary, or a run that this counts."""
         return np.asarray((self.lost_runs | self.lost("summary")).any(axis=-1))

@@ -6,7 +6,8 @@ import os
 import re
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import fsspec
@@ -19,6 +20,7 @@ from rarecore.util.errors import InputError, RarecoreError
 from storage.credentials import redacted, refuse_credentials
 
 PARTIAL = ".partial"  # Ends the name of a file that is still being written
+_CONCURRENT_REQUESTS = 16  # At a URL, one at a time would take a round trip for each file.
 _NO_LISTING_CACHE = {"use_listings_cache": False}
 # If it may split a read, s3fs first asks for the size: two or three requests for each small file.
 _UNSPLIT_READS = {"max_concurrency": 1}
@@ -100,6 +102,13 @@ class Location:
             return self._files.cat_file(self._path(name))
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
+
+    def read_many(self, names: Sequence[str]) -> list[bytes | None]:
+        """Return what `read` does for each of these files."""
+        if self.folder:
+            return list(map(self.read, names))
+        with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as threads:
+            return list(threads.map(self.read, names))
 
     def write(self, name: str, data: bytes) -> None:
         """Write a file atomically: a reader finds the old content or the new, never a part."""

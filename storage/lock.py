@@ -108,13 +108,13 @@ def _has_ended(process_id: int) -> bool:
 def _remove_if_dead(location: Location, name: str) -> None:
     """Remove another writer's lock if that writer is dead, and otherwise raise `InputError`."""
     path = f"{WORK}/{name}"
-    here, address, this, _ = _this_writer(location)
+    here, address, this_process, _ = _this_writer(location)
     machine, store, process, started, _ = name.split("_")
     signature = location.read(path)
     is_here = (machine, store) == (here, address)
     if machine == here and _has_ended(int(process)):
         is_alive = False
-    elif is_here and process == this:
+    elif is_here and process == this_process:
         is_alive = name in _held
     elif is_here and str(_start_of(int(process))) == started:
         is_alive = True

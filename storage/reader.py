@@ -36,7 +36,8 @@ def stored_attributes(location: Location) -> dict[str, Any] | None:
             ) from None
     try:
         attributes = root["attributes"]
-        version, _ = attributes["format_version"], attributes["library_versions"]["rarecore"]
+        version = attributes["format_version"]
+        _ = attributes["library_versions"]["rarecore"]  # Another program's store would lack it.
     except (KeyError, TypeError):
         return None
     if version != FORMAT_VERSION:
@@ -45,6 +46,14 @@ def stored_attributes(location: Location) -> dict[str, Any] | None:
             f"{FORMAT_VERSION}. Upgrade rarecore."
         )
     return attributes
+
+
+def check_is_store(location: Location) -> None:
+    """Raise `InputError` unless the place is one of rarecore's stores."""
+    if stored_attributes(location) is None:
+        exists = location.names() or location.is_file()
+        what = "is not a rarecore store" if exists else "does not exist, or is empty"
+        raise InputError(f"{location} {what}. Give the folder that `rarecore run --out` wrote.")
 
 
 def open_store(path: str | os.PathLike[str], *, for_netcdf: bool = False) -> xarray.DataTree:
@@ -100,10 +109,7 @@ def read_store(location: Location) -> tuple[xarray.DataTree, str]:
         The tree, without any table that is damaged, and a message on damage or else "".
     """
     with location.failing_as(InputError, "read", READ_FIX):
-        if stored_attributes(location) is None:
-            exists = location.names() or location.is_file()
-            what = "is not a rarecore store" if exists else "does not exist, or is empty"
-            raise InputError(f"{location} {what}. Give the folder that `rarecore run --out` wrote.")
+        check_is_store(location)
         damage = find_damage(location)
         found = f"{location} is damaged: {damage}."
         tables = set(damage.contents.tables)

@@ -34,8 +34,7 @@ def sound_labels(location: Location, damage: Damage, dim: str) -> NDArray[Any]:
 def status_after_repair(damage: Damage) -> NDArray[np.uint8]:
     """Return each run's status, in which a run that has lost a value is pending."""
     status = damage.contents.values("status")
-    is_reset = damage.lost_runs & (status != Status.UNUSED)
-    return np.where(is_reset, Status.PENDING, status).astype(np.uint8)
+    return np.where(damage.runs_to_repeat, Status.PENDING, status).astype(np.uint8)
 
 
 def repair(location: Location, damage: Damage) -> None:
@@ -73,7 +72,7 @@ def repair(location: Location, damage: Damage) -> None:
         lost_summaries = damage.lost_summaries
         for name in contents.variables["summary"]:
             reset(f"summary/{name}", lost_summaries)
-        reset("status", damage.lost_runs & (contents.values("status") != Status.UNUSED))
+        reset("status", damage.runs_to_repeat)
         reset("pilots/status", damage.lost("pilots"))
         for name in contents.variables["bounds"]:  # Or a run would reuse calls that are half there.
             reset(f"bounds/{name}", damage.lost("bounds"))

@@ -107,8 +107,7 @@ class Writer:
             for name in list(self._groups):
                 self._require(name, [])
             self._groups[""]["status"][..., before:] = Status.UNUSED.value
-            study = self._attributes["study"] | {"replicates": replicates}
-            self._consolidate(self._attributes | {"study": study})
+            self._consolidate(self.attributes)
 
     @property
     def attributes(self) -> Mapping[str, Any]:
@@ -150,7 +149,8 @@ class Writer:
         """Replace the summary's variables. The count of replicates goes last, as a status does."""
         arrays = self._groups["summary"]
         with self.writing():
-            if any([_resize(arrays[name], summary[name].shape) for name in arrays]):  # noqa: C419
+            has_changed = [_resize(arrays[name], summary[name].shape) for name in arrays]
+            if any(has_changed):
                 self._consolidate()
             for name in sorted(arrays, key=lambda name: name == "replicates"):
                 arrays[name][...] = summary[name]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pipelines.cluster.batch_map import TASK_SECONDS
 from pipelines.cluster.bundles import Bundle
 from pipelines.cluster.executors import CaseCache, Started
-from pipelines.worker.jobs import Case, Job
+from pipelines.worker.work import Case, Job
 
 # These are tuned, and benchmarks/sweep_overhead.py measures what they cost.
 # A bundle holds at least this many runs, so that each bears a small part of the task's cost.
@@ -25,7 +25,7 @@ _MAX_CHECKPOINT_SECONDS = 30.0
 _MAX_BUNDLE_SECONDS = 120.0  # Longer ones would save next to nothing.
 # A bundle gets at most this part of a thread's share of the work that waits. With more, a poor
 # guess at its time would leave one worker far behind. With less, a round's end takes more tasks.
-_SHARE = 0.8
+_MAX_FRACTION_OF_SHARE = 0.8
 # A bundle may take this many times what its runs should, before it hands back the rest.
 _OVERRUN = 1.5
 _MIN_REPLICATE_SECONDS = 1e-4  # A measured duration of 0 would read as "not measured".
@@ -183,7 +183,7 @@ class Queue:
         """
         costs = self._seconds_by_method
         waiting_seconds = sum(n * costs.get(method, 0) for method, n in self._n_waiting.items())
-        share = _SHARE * waiting_seconds / pace.n_threads
+        share = _MAX_FRACTION_OF_SHARE * waiting_seconds / pace.n_threads
         jobs: list[tuple[Backlog, Job]] = []
         n_runs = 0
         seconds = 0.0

@@ -13,8 +13,8 @@ from pipelines.cluster.connection import ClusterConnection
 from pipelines.cluster.graph import Call
 from pipelines.cluster.serialize import PackedBatches
 from pipelines.worker import heartbeat, jobs
-from pipelines.worker.jobs import Case
 from pipelines.worker.model import Model
+from pipelines.worker.work import Case
 from rarecore.core import file_reads
 from rarecore.core.run import equal_slices
 from rarecore.util import clock
@@ -175,7 +175,7 @@ def run_batches(
     """Call `jobs.run_batches` on a worker, and return its result and its files, packed."""
     batches = kept.unpack_batches(*part)
     return PackedBatches.pack(
-        jobs.watched(jobs.run_batches, model, case, replicate, function, batches)
+        jobs.call_watching_files(jobs.run_batches, model, case, replicate, function, batches)
     )
 
 
@@ -184,7 +184,7 @@ def run_and_keep_batches(
 ) -> kept.Holding:
     """Do the same for a function that returns pairs, and set their first items apart."""
     batches = kept.unpack_batches(*part)
-    (pairs, *seconds), files = jobs.watched(
+    (pairs, *seconds), files = jobs.call_watching_files(
         jobs.run_batches, model, case, replicate, function, batches
     )
     values, outputs = zip(*pairs, strict=True)

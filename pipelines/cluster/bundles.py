@@ -16,8 +16,9 @@ from distributed.utils import sync
 
 from pipelines.cluster import events
 from pipelines.worker import heartbeat
-from pipelines.worker.jobs import Job, Outcome, Prepared, run_job
+from pipelines.worker.jobs import Prepared, run_job
 from pipelines.worker.model import Model
+from pipelines.worker.work import Job, Outcome
 
 # Tuned: outcomes larger than this end their bundle, and are fetched as its result. The scheduler
 # keeps the last thousand messages.

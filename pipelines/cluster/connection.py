@@ -25,6 +25,7 @@ from pipelines.cluster.task import Task
 from pipelines.worker import jobs, processes, versions
 from pipelines.worker.journal import Ask
 from pipelines.worker.model import Model
+from pipelines.worker.work import Outcome
 from rarecore.util.errors import InputError, StoppedError
 
 _POLL_SECONDS = 1.0  # Tuned: how soon the driver notices that a worker has joined or left
@@ -42,7 +43,7 @@ class Report(NamedTuple):
 
     name: str
     worker: str
-    outcomes: list[jobs.Outcome]
+    outcomes: list[Outcome]
 
 
 class ClusterConnection:

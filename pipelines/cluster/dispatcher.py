@@ -23,10 +23,10 @@ from pipelines.cluster.placing import Loads, driver_capacity, is_wide, spreads_b
 from pipelines.cluster.quarantine import Quarantine
 from pipelines.study.settings import Settings
 from pipelines.worker.imports import Imports
-from pipelines.worker.jobs import Case, Outcome
 from pipelines.worker.journal import Ask
 from pipelines.worker.model import Model
 from pipelines.worker.watchdog import Interrupted
+from pipelines.worker.work import Case, Outcome
 from rarecore.util.errors import StoppedError
 
 # Tuned: the longest wait for a job, after which the caller can store results or stop the study.
@@ -96,13 +96,13 @@ class Dispatcher:
         self._quarantine.apply(self._backlogs)
         self._n_runs = len(self._queue)
         self._health.note_progress()
-        next_look = 0.0
+        next_check = 0.0
         try:
             while self._queue or self._running:
                 # Results that have arrived come before any fault.
-                if self._arrived.empty() and time.monotonic() >= next_look:
-                    self._look_around()
-                    next_look = time.monotonic() + _TICK_SECONDS
+                if self._arrived.empty() and time.monotonic() >= next_check:
+                    self._tend_cluster()
+                    next_check = time.monotonic() + _TICK_SECONDS
                 self._dispatch()
                 try:
                     yield self._collect(self._arrived.get(timeout=_TICK_SECONDS))
@@ -115,7 +115,7 @@ class Dispatcher:
                 running.started.cancel()
             self._threads.wait()
 
-    def _look_around(self) -> None:
+    def _tend_cluster(self) -> None:
         """Check the cluster's health, pass on its news, and find work for idle workers."""
         self._health.check(job.case for each in self._running.values() for _, job in each.jobs)
         if not (connection := self._connection):

@@ -15,8 +15,8 @@ from pipelines.cluster.batch_map import ClusterFault, ClusterMap
 from pipelines.cluster.bundles import Bundle, run_bundle
 from pipelines.cluster.connection import ClusterConnection
 from pipelines.worker import heartbeat, jobs, journal, watchdog
-from pipelines.worker.jobs import Job, Outcome
 from pipelines.worker.model import Model
+from pipelines.worker.work import Job, Outcome
 
 # Tuned: how long a stopping study waits for its threads. One that hangs is left behind.
 _SHUTDOWN_SECONDS = 2.0

@@ -7,8 +7,8 @@ from pipelines.cluster.connection import ClusterConnection
 from pipelines.cluster.executors import DriverThreads
 from pipelines.cluster.task import HEARTBEAT_SECONDS
 from pipelines.study.settings import Settings
-from pipelines.worker.jobs import Case
 from pipelines.worker.watchdog import StallClock
+from pipelines.worker.work import Case
 from rarecore.util.errors import StoppedError
 
 # A run that hangs takes one stall timeout to be noticed, and another to fail in quarantine. The

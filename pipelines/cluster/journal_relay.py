@@ -37,9 +37,8 @@ def serve(client: Client, token: str, ask: Ask) -> None:
 
     async def send(address: str, ticket: str, answer: bytes) -> None:
         for _ in range(_DELIVERY_TRIES):
-            with contextlib.suppress(
-                Exception
-            ):  # If the worker has died, Dask runs its task again.
+            # If the worker has died, Dask runs its task again.
+            with contextlib.suppress(Exception):
                 await client.run(_deliver, ticket, answer, workers=[address])
                 return
 

@@ -4,7 +4,7 @@ import collections
 from collections.abc import Iterator, Sequence
 
 from pipelines.cluster.backlog import Backlog
-from pipelines.worker.jobs import Case
+from pipelines.worker.work import Case
 from rarecore.core.run import BATCH_SIZE
 
 # Tuned: a simulator's stages leave the driver mostly idle, so it runs at least this many replicates
@@ -29,8 +29,12 @@ def is_wide(case: Case) -> bool:
 
 def spreads_batches(backlog: Backlog, fan_out: str, n_runs: int, n_threads: int) -> bool:
     """Return whether a case's stages run in the driver, in a round of so many runs."""
-    if backlog.stays_whole or fan_out != "auto" or not backlog.is_wide:
-        return fan_out == "batches" and not backlog.stays_whole
+    if backlog.stays_whole:
+        return False
+    if fan_out != "auto":
+        return fan_out == "batches"
+    if not backlog.is_wide:
+        return False
     if backlog.case.is_simulator:
         return n_runs < 2 * n_threads and n_runs <= driver_capacity(backlog, n_threads)
     n_batches = max(backlog.case.method.sample_size // BATCH_SIZE, _MIN_WIDE_BATCHES)

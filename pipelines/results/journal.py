@@ -15,10 +15,11 @@ from pathlib import Path
 from typing import Any
 
 from pipelines.results.placement import Placement
+from pipelines.results.records import MAX_MESSAGE_LENGTH
 from pipelines.study import files_read, masking
 from pipelines.study.plan import Plan
-from pipelines.worker.jobs import Case, Outcome
 from pipelines.worker.journal import Keep, Recall
+from pipelines.worker.work import Case, Outcome
 from rarecore.core.file_reads import WRITTEN, absolute, digest_of, merge
 from rarecore.core.journal.calls import Call
 from rarecore.util.errors import StoppedError
@@ -31,7 +32,6 @@ _THREADS = 8  # Tuned: with one, each worker would wait for the others' writes t
 # each call. The limit grows with the run, so that merging stays a small part of the writing.
 _MIN_SEGMENTS_TO_MERGE = 200
 _CALLS_PER_SEGMENT_TO_MERGE = 200
-_MAX_MESSAGE_LENGTH = 2000
 
 
 @dataclass
@@ -53,6 +53,11 @@ class _Kept:
     files: dict[str, str] = field(default_factory=dict)
     segments: set[str] = field(default_factory=set)
     lock: threading.Lock = field(default_factory=threading.Lock)
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """Its files, without those that the model writes."""
+        return {name: digest for name, digest in self.files.items() if digest != WRITTEN}
 
 
 class StoreJournal:
@@ -123,39 +128,33 @@ class StoreJournal:
         """Return the calls that a request asks for, and the files that they read."""
         kept = self._open(request.cell, request.is_check)
         with kept.lock:
-            calls = [
-                c for c in self._calls(kept).values() if request.first <= c.order <= request.last
-            ]
-            files = {name: digest for name, digest in kept.files.items() if digest != WRITTEN}
+            all_calls = self._calls(kept).values()
+            calls = [call for call in all_calls if request.first <= call.order <= request.last]
+            files = kept.inputs
         return calls, {self._path(name): digest for name, digest in files.items() if calls}
 
     def _keep(self, request: Keep) -> None:
         """Write a request's calls as a segment."""
         kept = self._open(request.cell, request.calls[0].check is not None)
-        calls = [
-            call._replace(failure=redacted(call.failure)[:_MAX_MESSAGE_LENGTH])
-            if call.failure
-            else call
-            for call in request.calls
-        ]
+        calls = list(map(_without_credentials, request.calls))
         files = files_read.by_name(self._plan, request.files)
         with kept.lock:
-            self._calls(kept)
+            self._calls(kept)  # Reads the stored segments, if that is yet to be done
             if _differing(kept.files, files):  # An edit: the earlier calls are another model's.
-                kept.calls, kept.files, kept.segments = {}, {}, set()
+                kept.calls = {}
+                kept.files = {}
+                kept.segments = set()
             merge(kept.files, files)
             # Each segment names all the inputs, since the model may have read them only once.
-            files |= {name: digest for name, digest in kept.files.items() if digest != WRITTEN}
+            files |= kept.inputs
             into = kept.segments
         name = self._segments.write(kept.name, replace(kept.header, files=files, calls=calls))
         with kept.lock:
-            if into is kept.segments:
+            if into is kept.segments:  # No other thread has seen an edit meanwhile.
                 self._calls(kept).update({_identify(call): call for call in calls})
                 kept.segments.add(name)
-            limit = max(
-                len(self._calls(kept)) // _CALLS_PER_SEGMENT_TO_MERGE, _MIN_SEGMENTS_TO_MERGE
-            )
-        if len(kept.segments) > limit:
+            n_calls = len(self._calls(kept))
+        if len(kept.segments) > max(n_calls // _CALLS_PER_SEGMENT_TO_MERGE, _MIN_SEGMENTS_TO_MERGE):
             self._merge(kept)
 
     def _merge(self, kept: _Kept) -> None:
@@ -164,7 +163,7 @@ class StoreJournal:
             if len(kept.segments) < 2:
                 return
             calls = [call for _, call in sorted(self._calls(kept).items())]
-            files = {name: digest for name, digest in kept.files.items() if digest != WRITTEN}
+            files = kept.inputs
             name = self._segments.write(kept.name, replace(kept.header, files=files, calls=calls))
             self._segments.remove(kept.name, kept.segments - {name})
             kept.segments.clear()
@@ -221,6 +220,13 @@ class StoreJournal:
     def _path(self, name: str) -> str:
         """Return the absolute path of a file that the store names."""
         return absolute(self._plan.study.path.parent / name)
+
+
+def _without_credentials(call: Call) -> Call:
+    """Return the call with the message of its failure, if any, masked and cut short."""
+    if not call.failure:
+        return call
+    return call._replace(failure=redacted(call.failure)[:MAX_MESSAGE_LENGTH])
 
 
 def _identify(call: Call) -> tuple[Any, ...]:

@@ -3,7 +3,7 @@
 import collections
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray
@@ -169,7 +169,7 @@ def named_rankings(tree: xarray.DataTree) -> dict[Cell, list[Ranking]]:
     return dict(sorted(found.items()))
 
 
-def named_columns(tree: xarray.DataTree) -> NDArray[np.object_]:
+def named_columns(tree: xarray.DataTree) -> NDArray[Any]:
     """Return `named_rankings` as further columns of a summary's rows, in a dict for each case.
 
     A column is called as in "risk_share[left bolt]" or "shift_error[load]". It is left out unless

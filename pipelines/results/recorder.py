@@ -9,20 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from pipelines.defaults import LONG_RUNS
 from pipelines.results import provenance
-from pipelines.results.failed_calls import span_both_ways
 from pipelines.results.placement import Placement
 from pipelines.results.records import as_pilot, to_record
+from pipelines.results.store_summary import StoreSummary, summary_variables
 from pipelines.stats.efficiency import Runs
-from pipelines.stats.sensitivity import pool_sensitivities
-from pipelines.stats.summary import REFERENCE_VARIABLES, summarise
 from pipelines.study import files_read
 from pipelines.study.plan import Plan
 from pipelines.worker import versions
-from pipelines.worker.jobs import Case, Outcome
+from pipelines.worker.work import Case, Outcome
 from rarecore.core.result import Result
-from rarecore.stats.cautions import Caution
 from rarecore.util.errors import StoppedError
 from storage.checkpoints import Checkpoints
 from storage.credentials import redacted
@@ -30,7 +26,7 @@ from storage.damage import find_damage
 from storage.destination import clear, remove_drafts
 from storage.location import Location
 from storage.repair import repair
-from storage.schema import FINISHED, RUNS, SUMMARY, TABLES, Status
+from storage.schema import FINISHED, RUNS, Status
 from storage.writer import Cell, Record, Writer
 
 # Tuned: a write costs much the same for few results as for many. So the next starts only after this
@@ -76,16 +72,8 @@ class Recorder:
         cases = [replace(case, cell=placement.cell(case.cell)) for case in plan.cases]
         self._cases = {case.cell: case for case in cases}
         self._precision = plan.study.precision
-        self._references = {placement.cell(cell): true for cell, true in plan.references.items()}
         self.repairs = ""
         self.lost: dict[Cell, int] = {}
-        variables = [name for name in SUMMARY if plan.references or name not in REFERENCE_VARIABLES]
-        if not any(case.quantity in LONG_RUNS for case in cases):
-            variables.remove("quantity")
-        if not any(case.allow_failures for case in cases):
-            variables.remove("mean_if_safe")
-        if plan.study.sensitivity:
-            variables += TABLES["sensitivity"]
         with self._writing():
             remove_drafts(out)
             if placement.continues:
@@ -93,20 +81,13 @@ class Recorder:
             else:
                 clear(out)
             attributes = _with_notes(placement, plan)
+            variables = summary_variables(plan)
             self._writer = Writer(
                 out, placement.layout, attributes, variables, bool(self._precision)
             )
             self._checkpoints = Checkpoints(out)
             self._read_runs()
-            self._summary = self._writer.read("summary")
-            # On paths, replicate 0 measures the cost of a plain sample, and may be stored already.
-            steps = self._writer.read("plain_paths").get("evaluations")
-            self._sample_costs = {
-                cell: case.sample_cost
-                if steps is None
-                else np.fmax(case.sample_cost, steps[cell][0])
-                for cell, case in self._cases.items()
-            }
+            self._summary = StoreSummary(plan, placement, self._writer)
             # The last writer may have died just before its summary.
             self._update_summary(self._cases)
         self._waiting: dict[Cell, Outcome] = {}
@@ -216,9 +197,9 @@ class Recorder:
         """Drop what is damaged in the store, so that the runs that it has lost are pending."""
         with self._reading():
             damage = find_damage(self._out)
-        lost = damage.lost_runs & (damage.contents.values("status") != Status.UNUSED)
+        lost = np.argwhere(damage.runs_to_repeat).tolist()
         repair(self._out, damage)
-        self.lost = {tuple(cell): replicate + 1 for *cell, replicate in np.argwhere(lost).tolist()}
+        self.lost = {tuple(cell): replicate + 1 for *cell, replicate in lost}
         if damage:
             self.repairs = f"{self._out} was damaged: {damage}. It has been repaired"
             self.repairs += ", and the lost runs are computed again." if self.lost else "."
@@ -280,45 +261,14 @@ class Recorder:
         for record in records:
             for name, values in copy.items():
                 values[record.cell] = record.values.get(name, RUNS[name].fill)
-            if plain := record.tables.get("plain_paths"):
-                self._sample_costs[record.cell[:-1]] = float(plain["evaluations"])
+            self._summary.note_sample_cost(record)
 
     def _update_summary(self, cells: Iterable[Cell]) -> None:
         """Summarise these cases anew, and write the whole summary."""
         for cell in cells:
-            reference = self._references.get(cell)
             case = self._cases[cell]
-            runs = self.runs(case)
-            pilot_cost = 0.0
-            if pilots := self.pilots(case):
-                pilot_cost = float(pilots["evaluations"][np.isin(pilots["status"], FINISHED)].sum())
-            costs = (self._sample_costs[cell], pilot_cost)
-            found: dict[str, Any] = summarise(
-                runs, reference, case.target, case.ceiling, *costs, case.averages_inverses
-            )
-            if case.allow_failures:
-                table = self._writer.read("failed_calls", cell, leave_out="failed_input")
-                found |= span_both_ways(found, runs, table)
-            found["quantity"] = case.quantity
-            is_over = "mean" in found and Status.PENDING not in runs["status"]
-            if self._precision and is_over and not self._precision.is_met(found):
-                found["warnings"] = int(found["warnings"]) | Caution.IMPRECISE.bit
-            for name in self._summary.keys() & SUMMARY.keys():
-                self._summary[name][cell] = found.get(name, SUMMARY[name].fill)
-            if self._plan.study.sensitivity:
-                self._update_sensitivities(cell, runs)
-        self._writer.write_summary(self._summary)
-
-    def _update_sensitivities(self, cell: Cell, runs: Runs) -> None:
-        """Pool a case's sensitivities into the summary, which grows to the number of inputs."""
-        pooled = pool_sensitivities(runs, self._writer.read("sensitivity", cell))
-        for name in TABLES["sensitivity"]:
-            values = pooled.get(name, np.empty(0))
-            if (more := len(values) - self._summary[name].shape[-1]) > 0:
-                widths = [*[(0, 0)] * len(cell), (0, more)]
-                self._summary[name] = np.pad(self._summary[name], widths, constant_values=np.nan)
-            self._summary[name][cell] = np.nan
-            self._summary[name][cell][: len(values)] = values
+            self._summary.update(case, self.runs(case), self.pilots(case))
+        self._summary.write()
 
     def _checkpoint_key(self, cell: Cell) -> str:
         """Return the key of a run's checkpoint, which changes with the budget and the versions.
@@ -356,6 +306,6 @@ def _with_notes(placement: Placement, plan: Plan) -> dict[str, Any]:
     stored = attributes.pop("model_notes", [])
     has_other_points = placement.layout.shape[1:-1] != plan.layout.shape[1:-1]
     notes = [*stored, *plan.notes] if has_other_points else plan.notes
-    return attributes | (
-        {"model_notes": list(dict.fromkeys(map(redacted, notes)))} if notes else {}
-    )
+    if notes:
+        attributes["model_notes"] = list(dict.fromkeys(map(redacted, notes)))
+    return attributes

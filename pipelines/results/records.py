@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pipelines.worker.jobs import pilot_replicate
+from pipelines.worker.work import pilot_replicate
 from rarecore.core.result import Result
 from rarecore.stats.cautions import to_bits
 from storage.credentials import redacted
 from storage.schema import TABLES, Status
 from storage.writer import Cell, Record
 
-_MAX_MESSAGE_LENGTH = 2000  # Of a failure, in characters. An exception may quote a whole array.
+MAX_MESSAGE_LENGTH = 2000  # Of a failure, in characters. An exception may quote a whole array.
 # Derived: an unbounded interval on the log scale ends at exp(709), only since floats end there. It
 # would show as a bound, and squeeze all else in its plot.
 _LARGEST_BOUND = 1e307
@@ -59,7 +59,7 @@ def run_values(result: Result) -> dict[str, Any]:
 
 def _storable(message: str) -> str:
     """Return a message without its credentials, and without what UTF-8 cannot encode."""
-    return redacted(message)[:_MAX_MESSAGE_LENGTH].encode(errors="replace").decode()
+    return redacted(message)[:MAX_MESSAGE_LENGTH].encode(errors="replace").decode()
 
 
 def as_pilot(record: Record) -> Record:

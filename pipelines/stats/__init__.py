@@ -6,6 +6,7 @@ Read in this order:
   `long_runs.py` adds the rules for mean times, and for runs that did not settle.
 - `efficiency.py`: how well their variance is known, and the gain over plain Monte Carlo.
 - `stopping_rule.py`: how many replicates a given relative error needs.
+- `sensitivity.py`: the pooled sensitivities of the inputs.
 
 It may import `rarecore` and `storage.schema`. It reads no store, and imports no other folder of
 `pipelines`.

@@ -88,4 +88,4 @@ def mean_without_error(runs: Runs) -> dict[str, float]:
 
 def _warns(runs: Runs, caution: Caution) -> Flags:
     """Return whether each run has this warning."""
-    return runs["warnings"] & caution.bit != 0
+    return (runs["warnings"] & caution.bit) != 0

@@ -184,7 +184,7 @@ def _is_futile(summary: Summary) -> bool:
     error = summary["std_error"]
     is_unbounded = error == math.inf and summary["log_mean"] != -math.inf
     is_infinite = summary["mean"] == math.inf
-    is_unsettled = error == math.inf and int(summary["warnings"]) & Caution.UNSETTLED.bit != 0
+    is_unsettled = error == math.inf and bool(int(summary["warnings"]) & Caution.UNSETTLED.bit)
     is_unknown = math.isnan(error) or is_unbounded or is_unsettled
     return is_unknown or is_infinite or _is_exactly_zero(summary)
 

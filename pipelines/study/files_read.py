@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pipelines.study.plan import Plan
-from pipelines.worker.jobs import Outcome
+from pipelines.worker.work import Outcome
 from rarecore.core.file_reads import CHANGED, WRITTEN, absolute, digest_of, merge
 from rarecore.util.errors import StoppedError
 

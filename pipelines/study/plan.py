@@ -12,9 +12,9 @@ from typing import Any
 
 from pipelines.study import masking
 from pipelines.study.spec import Study
-from pipelines.worker.jobs import Case
 from pipelines.worker.model import Model, UserFunction
 from pipelines.worker.user_method import UserMethod
+from pipelines.worker.work import Case
 from storage.schema import Layout
 
 # Follows the path of a source file whose name another folder has too

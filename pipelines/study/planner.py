@@ -18,8 +18,8 @@ from pipelines.study.plan import Plan
 from pipelines.study.spec import Arguments, Study, Use, located, read_study
 from pipelines.study.sweep import Axis, Point, points_of, resolve_axis
 from pipelines.worker.data_file import DataFile
-from pipelines.worker.jobs import Case
 from pipelines.worker.model import Model, find_model, map_paths
+from pipelines.worker.work import Case
 from rarecore.core.problem import Problem
 from rarecore.core.targets import Target
 from rarecore.driver import check_fit

@@ -2,10 +2,10 @@
 
 Read in this order:
 
-- `jobs.py`: a case, a job of its replicates, and the functions that run them.
+- `work.py`: a case, a job of its replicates, and their outcomes. `jobs.py` runs them.
 - `model.py`: a study's model, in a form that any process can build. `user_method.py` does the same
   for a user's own method, and `user_code.py` carries the source of both. `data_file.py` carries a
-  file that an argument names.
+  file that an argument names, and `tracebacks.py` words the errors of the user's code.
 - `imports.py`: a fresh import of the user's code for each study, and for each point if
   `module_state.py` finds that the builder sets globals. `installed.py` finds the code on the path.
 - `expected_files.py`: compares the files that the code reads with the driver's.

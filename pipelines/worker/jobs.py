@@ -1,4 +1,4 @@
-"""What a worker is asked to do: some seconds of whole replicates, or some batches of one stage.
+"""Run what a worker is given: some seconds of whole replicates, or some batches of one stage.
 
 A replicate's random numbers depend only on the seed, its case's key and its index. So its result is
 the same bit for bit in any job, on any worker, and after any number of checkpoints.
@@ -8,28 +8,25 @@ import contextlib
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pipelines.defaults import MEAN_TIME
 from pipelines.worker import heartbeat, isolation, journal
 from pipelines.worker.baseline_cost import with_baseline_cost
 from pipelines.worker.model import Model
-from pipelines.worker.user_code import describe
+from pipelines.worker.tracebacks import describe
+from pipelines.worker.work import Case, Job, Outcome
 from rarecore.core import file_reads
 from rarecore.core.journal.calls import Call
-from rarecore.core.method import Method, Precomputed
+from rarecore.core.method import Precomputed
 from rarecore.core.result import Result
 from rarecore.core.run import Map
-from rarecore.core.targets import Target
 from rarecore.driver import charge_precomputation, precompute, run_stages
-from rarecore.monte_carlo import MonteCarlo
 from rarecore.paths.smc.base import ParticleMethod
 from rarecore.util import clock
-from rarecore.util.arrays import Table
 from rarecore.util.errors import ModelError
 from rarecore.util.streams import Stream
 
@@ -40,106 +37,10 @@ _CHECKPOINT_BYTES_PER_SECOND = 1e6
 _BYTES_PER_PARTICLE = 48
 
 
-@dataclass(frozen=True)
-class Case:
-    """One method at one point of the sweep.
-
-    Attributes:
-        cell: The index of the method, then of the value on each axis.
-        key: The method's label and the point's values, which name its random streams.
-        title: The same, as messages show it.
-        arguments: The arguments of the model's builder at this point.
-        method: The method, with its options at this point.
-        target: What is asked of the problem, or None for its probability or expectation.
-        quantity: What its estimate is, such as "probability", "mean time" or the target's name.
-        ceiling: The most that the true value can be.
-        sample_cost: The evaluations of one sample of plain Monte Carlo. It is NaN on paths, where
-            the first replicate measures it.
-        is_simulator: Whether its model takes one point at a time.
-        allow_failures: Whether its problem has that option.
-        failure: If set, its replicates are not run, and fail with this message. It comes from a
-            builder that raised, or from a pilot that failed.
-        calls: The table "bounds" that the store holds from a smaller budget, for its calls.
-        is_quarantined: Whether it runs in a subprocess, since it may hang or end its process.
-    """
-
-    cell: tuple[int, ...]
-    key: str
-    title: str
-    arguments: Mapping[str, Any]
-    method: Method
-    target: Target | None
-    quantity: str = ""
-    ceiling: float = 1.0
-    sample_cost: float = math.nan
-    is_simulator: bool = False
-    allow_failures: bool = False
-    failure: str | None = None
-    calls: Table | None = None
-    is_quarantined: bool = False
-
-    @property
-    def gives_bounds(self) -> bool:
-        """Whether its method gives bounds, which more replicates do not narrow."""
-        return self.method.gives_bounds
-
-    @property
-    def averages_inverses(self) -> bool:
-        """Whether its runs give mean times as ratios, so that their inverses are to be averaged."""
-        return self.quantity == MEAN_TIME and not isinstance(self.method, MonteCarlo)
-
-
-@dataclass(frozen=True)
-class Job:
-    """Some replicates of one case, to be run in turn.
-
-    Attributes:
-        case: The case.
-        seed: The study's seed.
-        replicates: Their indices. Those of pilots are negative: see `pilot_replicate`.
-        checkpoint: The saved state of the first of them, if it has begun.
-    """
-
-    case: Case
-    seed: int
-    replicates: Sequence[int]
-    checkpoint: bytes | None = None
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What a job reports about one replicate.
-
-    Attributes:
-        cell: The case's cell, then the replicate's index.
-        result: Its result, the message of its failure, or its checkpoint if it is unfinished.
-        files_read: The digests of the files that the model read during the run, by absolute path.
-        seconds: The wall time that it took in this job.
-    """
-
-    cell: tuple[int, ...]
-    result: Result | str | bytes
-    files_read: Mapping[str, str] = field(default_factory=dict)
-    seconds: float = 0.0
-
-    @property
-    def has_ended(self) -> bool:
-        """Whether the replicate has finished or failed."""
-        return not isinstance(self.result, bytes)
-
-
 # What a case's replicates share, if anything, or the message of the failure to compute it.
 Prepared = Precomputed | str | None
 
 _root_stream = functools.lru_cache(Stream.from_seed)
-
-
-def pilot_replicate(index: int) -> int:
-    """Return the replicate index under which a pilot runs. The function is its own inverse.
-
-    The pilots 0, 1, ... run as the replicates -1, -2, ..., and so have streams of their own.
-    """
-    return -1 - index
 
 
 def prepare_case(model: Model, case: Case, seed: int) -> Prepared:
@@ -174,8 +75,8 @@ def run_job(
         seconds = max(checkpoint_seconds, size / _CHECKPOINT_BYTES_PER_SECOND)
         arguments = (job.seed, prepared, replicate, checkpoint, seconds, map)
         with clock.one_blas_thread():
-            result, files = watched(run_replicate, model, job.case, *arguments)
-        # A run that fails gives no number, and may be mended by an edit of what it read.
+            result, files = call_watching_files(run_replicate, model, job.case, *arguments)
+        # A run that fails gives no number, and may be fixed by an edit of what it read.
         files = {} if isinstance(result, str) else files
         yield Outcome((*job.case.cell, replicate), result, files, time.monotonic() - started)
         checkpoint = None
@@ -256,7 +157,7 @@ def run_batches(
                 with _simulator_map(model, case, replicate, None, batches[-1].order) as map:
                     outputs = map(function, batches)
             elif case.is_quarantined:
-                outputs = _map_here(None, lambda _, b: _isolated(model, case, function, b), batches)
+                outputs = _map_here(None, lambda _, b: _isolate(model, case, function, b), batches)
             else:
                 outputs = _map_here(model.problem(case.arguments), function, batches)
             return outputs, clock.cpu_seconds() - cpu_start, time.perf_counter() - wall_start
@@ -266,7 +167,9 @@ def run_batches(
     raise ModelError(message)
 
 
-def watched(function: Callable[..., Any], model: Model, *rest: Any) -> tuple[Any, dict[str, str]]:
+def call_watching_files(
+    function: Callable[..., Any], model: Model, *rest: Any
+) -> tuple[Any, dict[str, str]]:
     """Return `function(model, *rest)`, and the files that it reads but for those that travel."""
     with file_reads.watching(is_run=True) as watch:
         output = function(model, *rest)
@@ -302,7 +205,7 @@ def _simulator_map(
     problem = None if case.is_quarantined else model.problem(case.arguments)
 
     def make(function: Callable[[Any, Call], Call], call: Call) -> Call:
-        return function(problem, call) if problem else _isolated(model, case, function, call)
+        return function(problem, call) if problem else _isolate(model, case, function, call)
 
     keeping = journal.KeepingMap(make, cell)
     try:
@@ -311,7 +214,7 @@ def _simulator_map(
         keeping.flush()
 
 
-def _isolated(model: Model, case: Case, function: Callable[[Any, Any], Any], batch: Any) -> Any:
+def _isolate(model: Model, case: Case, function: Callable[[Any, Any], Any], batch: Any) -> Any:
     """Compute one batch in a subprocess. A crash names a simulator's input, and fails that call."""
     where = f" at x={list(batch.point)}" if case.is_simulator else ""
     # The subprocess has no journal, so the replicate does not matter.
@@ -331,6 +234,6 @@ def _in_subprocess(
 ) -> Any:
     """Call a function of this module in a subprocess, which must not start another in its turn."""
     case = replace(case, is_quarantined=False)
-    output, files = isolation.call(watched, function, model, case, *rest, where=where)
+    output, files = isolation.call(call_watching_files, function, model, case, *rest, where=where)
     file_reads.report(files)
     return output

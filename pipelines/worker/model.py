@@ -17,7 +17,8 @@ from pipelines.worker.expected_files import ExpectedFiles
 from pipelines.worker.imports import Imports, forget_imports
 from pipelines.worker.model_thread import ModelThread
 from pipelines.worker.module_state import state_checksum
-from pipelines.worker.user_code import Sources, describe, fingerprint, gather, local_module
+from pipelines.worker.tracebacks import describe
+from pipelines.worker.user_code import Sources, fingerprint, gather, local_module
 from rarecore import models
 from rarecore.core import file_reads
 from rarecore.core.problem import Problem

@@ -13,25 +13,17 @@ import importlib
 import importlib.abc
 import importlib.machinery
 import importlib.util
-import os
 import sys
-import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from rarecore.util.errors import InputError, RarecoreError
-from rarecore.util.source import package_folder
+from rarecore.util.errors import InputError
 from rarecore.util.textfiles import read_text
 
 PACKAGE_PREFIX = "_rarecore_model_"
-_DAEMON_FIX = (
-    ". The model uses multiprocessing, which Dask forbids on this cluster's workers. Start them "
-    "with DASK_DISTRIBUTED__WORKER__DAEMON=False, or have rarecore start them by --workers or "
-    "[cluster]."
-)
 
 
 @dataclass(frozen=True)
@@ -96,35 +88,6 @@ def local_module(folder: Path, dotted: str) -> dict[str, str]:
     if has_init or (not paths and inner.is_file()):
         paths = sorted((folder / top).rglob("*.py"))
     return {path.relative_to(folder).as_posix(): read_text(path, "model file") for path in paths}
-
-
-def describe(error: BaseException) -> str:
-    """Return the message for any error.
-
-    One of rarecore's own stays as it is. Another gets its type, and the innermost line of the
-    user's code in its traceback.
-    """
-    if isinstance(error, RarecoreError):
-        return str(error)
-    frames = traceback.extract_tb(error.__traceback__)
-    place = place_in_user_code([(frame.filename, frame.lineno) for frame in frames])
-    fix = _DAEMON_FIX if "daemonic processes are not allowed" in str(error) else ""
-    return f"{type(error).__name__}: {error}{place}{fix}"
-
-
-def place_in_user_code(lines: Sequence[tuple[str, int | None]]) -> str:
-    """Return the last of these files and lines that is the user's, as " (model.py, line 3)"."""
-    for file, line in reversed(lines):
-        if not file.startswith((*_own_folders(), "<")) and "site-packages" not in file:
-            return f" ({Path(file).name}, line {line})"
-    return ""
-
-
-@functools.cache
-def _own_folders() -> tuple[str, ...]:
-    """Return the folders of rarecore and of the standard library, each with a final separator."""
-    folders = (package_folder("rarecore"), package_folder("pipelines"), Path(ast.__file__).parent)
-    return tuple(f"{folder}{os.sep}" for folder in folders)
 
 
 def is_reserved(top: str) -> bool:

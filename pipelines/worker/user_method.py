@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 
 from pipelines.worker.model import Model, find_model
-from pipelines.worker.user_code import describe
+from pipelines.worker.tracebacks import describe
 from rarecore.core import checkpoints
 from rarecore.core.method import Method, Precomputed, Stepper
 from rarecore.core.problem import Problem

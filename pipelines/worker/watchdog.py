@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 from pipelines.worker import heartbeat, journal, processes
 from pipelines.worker.model_thread import ModelThread
-from pipelines.worker.user_code import place_in_user_code
+from pipelines.worker.tracebacks import place_in_user_code
 
 Output = TypeVar("Output")
 

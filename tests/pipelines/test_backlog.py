@@ -6,7 +6,7 @@ import pytest
 
 import rarecore as rc
 from pipelines.cluster.backlog import Pace, Queue
-from pipelines.worker.jobs import Case
+from pipelines.worker.work import Case
 
 
 @pytest.mark.parametrize(("points", "replicates"), [(1, 20_000), (10_000, 2)])

@@ -13,7 +13,8 @@ from studies import write
 from pipelines import StoppedError, run_study
 from pipelines.results.placement import place
 from pipelines.study.planner import plan_study
-from pipelines.worker.jobs import Job, run_job
+from pipelines.worker.jobs import run_job
+from pipelines.worker.work import Job
 from rarecore import InputError, ModelError
 from storage.location import Location
 

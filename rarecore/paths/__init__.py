@@ -5,16 +5,16 @@ as `splitting/adaptive.py`. The folders, from the top down:
 
 - `splitting/`, `redistribution/`: the methods, which select particles at levels or at fixed times.
 - `importance/`: the method that steers a model's own draws.
-- `smc/`: the particle system on which the first two run.
-- `jumps/`: how it steers a jump process, by the known rates.
+- `smc/`: the particle system on which splitting and redistribution run.
+- `jumps/`: importance sampling of a jump process, by its known rates.
 - `committor/`: tables of the best importance function.
 - `events/`: `HittingEvent` and `TerminalEvent`, the problems that users state.
 - `draws/`: a model as a function of standard normals, by a generator that stands in for NumPy's.
 - `simulation/`: the particles, and the code that moves them.
 - `processes/`: `MarkovChain`, `Diffusion` and `JumpProcess`.
 
-Each may import those below it, and the base layers (`util`, `jit`, `stats`, `core`). None imports
-`vectors` or `inputs`.
+Each may import the base layers (`util`, `jit`, `stats`, `core`), and says which of those below it.
+None imports `vectors` or `inputs`.
 
 These terms are used throughout:
 

@@ -14,7 +14,7 @@ from rarecore.paths.redistribution.alpha_search import Pilot, next_alpha
 from rarecore.paths.redistribution.schedule import Schedule
 from rarecore.paths.simulation.particles import Particles
 from rarecore.paths.smc import kept, kernels, system
-from rarecore.paths.smc.base import ParticleMethod
+from rarecore.paths.smc.base import ParticleMethod, PilotedState
 from rarecore.paths.smc.system import Population, Potential, SMCState
 from rarecore.stats.ancestry import Lineages
 from rarecore.stats.cautions import Caution
@@ -46,33 +46,16 @@ _MAX_LOG_POTENTIAL_GAP = 1000.0
 
 
 @dataclass(frozen=True)
-class _State:
+class _State(PilotedState):
     """The method between two stages.
 
     Attributes:
         alpha: The next pilot's or, once `smc` has started, the final one.
-        smc: The particle system that gives the estimate, or None while pilots still run.
         pilots: The finished pilots.
     """
 
     alpha: float
-    smc: SMCState | None = None
     pilots: tuple[Pilot, ...] = ()
-
-    @property
-    def done(self) -> bool:
-        """Whether the particle system has finished."""
-        return self.smc is not None and self.smc.done
-
-    @property
-    def tuning_cost(self) -> int:
-        """The evaluations of the pilots."""
-        return sum(pilot.evaluations for pilot in self.pilots)
-
-    @property
-    def evaluations(self) -> int:
-        """The particle steps so far, with those of the pilots."""
-        return self.tuning_cost + (self.smc.evaluations if self.smc else 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,7 +127,7 @@ class WeightedRedistribution(ParticleMethod[_State]):
         """Start the particles if alpha is given, and otherwise the search for it, from 0."""
         if self.alpha is None:
             return _State(alpha=0.0)
-        return _State(self.alpha, self.initial_state(run))
+        return _State(self.alpha, smc=self.initial_state(run))
 
     def step(self, run: Run[PathEvent], state: _State) -> _State:
         """Run one whole pilot or, after the pilots, one stage."""
@@ -200,14 +183,16 @@ class WeightedRedistribution(ParticleMethod[_State]):
         uses_maximum = self._uses_running_maximum(run.problem)
         hit_range = _HIT_RANGE_FOR_MAXIMUM if uses_maximum else _HIT_RANGE
         alpha, is_final = next_alpha(pilots, hit_range)
+        state = _State(alpha, pilots, tuning_cost=sum(pilot.evaluations for pilot in pilots))
         if is_final:
-            return _State(alpha, self.initial_state(run), pilots)
+            return replace(state, smc=self.initial_state(run))
         if len(pilots) < _MAX_PILOTS:
-            return _State(alpha, None, pilots)
+            return state
         best = max(pilots, key=lambda pilot: pilot.effective_ancestors)
         any_acceptable = any(pilot.is_acceptable(hit_range) for pilot in pilots)
         warnings = () if any_acceptable else (Caution.TUNING_LIMIT,)
-        return _State(best.alpha, replace(self.initial_state(run), warnings=warnings), pilots)
+        smc = replace(self.initial_state(run), warnings=warnings)
+        return replace(state, alpha=best.alpha, smc=smc)
 
     def _run_pilot(self, run: Run[PathEvent], state: _State) -> Pilot:
         """Run a small particle system to its end, with the state's alpha."""

@@ -30,6 +30,29 @@ _TABLE_KINDS = ("pde", "grid")
 
 
 @dataclass(frozen=True, kw_only=True)
+class PilotedState:
+    """The state, between two stages, of a method that runs pilots before its particle system.
+
+    Attributes:
+        smc: The particle system that gives the estimate, or None while pilots still run.
+        tuning_cost: The pilots' evaluations.
+    """
+
+    smc: SMCState | None = None
+    tuning_cost: int = 0
+
+    @property
+    def done(self) -> bool:
+        """Whether the particle system has finished."""
+        return self.smc is not None and self.smc.done
+
+    @property
+    def evaluations(self) -> int:
+        """The particle steps so far, with those of the pilots."""
+        return self.tuning_cost + (self.smc.evaluations if self.smc else 0)
+
+
+@dataclass(frozen=True, kw_only=True)
 class ParticleMethod(Method[PathEvent, StateT], abc.ABC):
     """The base class of the methods that run on the particle system of `system.py`.
 

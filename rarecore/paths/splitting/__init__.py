@@ -8,5 +8,5 @@ The terms, such as height, stage and pilot, are defined in `rarecore/paths/__ini
 - `weighted.py`: `WeightedSplitting`, which gives some survivors more copies than others.
 - `quantile.py`: the search for a quantile, by the stages of the last two.
 
-It may import the base layers, and all of `paths` but `redistribution`.
+It may import the base layers, and all of `paths` but `redistribution` and `importance`.
 """

@@ -21,7 +21,7 @@ from rarecore.core.run import Run, with_problem
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.particles import StageSpec
 from rarecore.paths.smc import system
-from rarecore.paths.smc.base import diagnostic_tables
+from rarecore.paths.smc.base import PilotedState, diagnostic_tables
 from rarecore.paths.smc.system import SMCState
 from rarecore.stats import tail_curve
 from rarecore.stats.tail_curve import Outcomes, TailCurve
@@ -45,30 +45,16 @@ _BY_SCORE = StageSpec(math.inf, "score", threshold=math.inf)
 
 
 @dataclass(frozen=True)
-class _SearchState:
+class _SearchState(PilotedState):
     """The search between two stages.
 
     Attributes:
         switch_threshold: The present choice of it, or None if the score ranks throughout.
-        smc: The particle system that gives the estimate, or None while pilots still run.
         n_pilots: The number of finished pilots.
-        tuning_cost: Their evaluations.
     """
 
     switch_threshold: float | None
-    smc: SMCState | None = None
     n_pilots: int = 0
-    tuning_cost: int = 0
-
-    @property
-    def done(self) -> bool:
-        """Whether the particle system has finished."""
-        return self.smc is not None and self.smc.done
-
-    @property
-    def evaluations(self) -> int:
-        """The particle steps so far, with those of the pilots."""
-        return self.tuning_cost + (self.smc.evaluations if self.smc else 0)
 
 
 @dataclass(frozen=True)
@@ -92,7 +78,7 @@ class QuantileSearch(Stepper[PathEvent, _SearchState]):
         event = run.problem
         if event.for_threshold and not event.importance_is_score(self.importance):
             return _SearchState(switch_threshold=event.threshold)
-        return _SearchState(None, _start_particles(run, self.particles))
+        return _SearchState(switch_threshold=None, smc=_start_particles(run, self.particles))
 
     def step(self, run: Run[PathEvent], state: _SearchState) -> _SearchState:
         """Run one whole pilot or, after the pilots, one stage."""

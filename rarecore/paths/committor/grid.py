@@ -8,17 +8,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from rarecore.paths.events import PathEvent
 from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.paths.simulation.importance_table import CommittorTable
 from rarecore.paths.simulation.particles import StageSpec
-from rarecore.util.arrays import Floats, Integers
+from rarecore.util.arrays import Flags, Floats, Integers
 from rarecore.util.errors import ModelError
-
-Mask = NDArray[np.bool_]
 
 # The first box holds this many plain paths.
 _N_PLAIN_PATHS = 64
@@ -101,7 +98,7 @@ class GridEvaluator:
         count = min(intervals, self.last_step) + 1
         return np.linspace(0, self.last_step, count).round().astype(np.int64)
 
-    def classify(self, nodes: Floats, step: int) -> tuple[Mask, Mask]:
+    def classify(self, nodes: Floats, step: int) -> tuple[Flags, Flags]:
         """Return which nodes are in the event at this step, and which end a path without it."""
         event = self.event
         t = np.full(len(nodes), step * event.time_step)

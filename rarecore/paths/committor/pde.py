@@ -19,9 +19,9 @@ import numpy as np
 from scipy import ndimage
 
 from rarecore.jit.compiling import package_kernel
-from rarecore.paths.committor.grid import Grid, GridEvaluator, Mask
+from rarecore.paths.committor.grid import Grid, GridEvaluator
 from rarecore.paths.simulation.importance_table import CommittorTable, interpolate_slice
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Flags, Floats
 
 
 class _Resolution(NamedTuple):
@@ -83,7 +83,7 @@ def _quadrature(order: int, dimension: int) -> tuple[Floats, Floats]:
     return points[rows], (weights / weights.sum())[rows].prod(axis=1)
 
 
-def _terminal_values(grid: Grid, hit: Mask) -> Floats:
+def _terminal_values(grid: Grid, hit: Flags) -> Floats:
     """Return log q at the horizon, as minus the squared distance to the event, in nodes.
 
     The true q is 0 outside the event. This steep fall stands for that, and still ranks the states.
@@ -93,7 +93,7 @@ def _terminal_values(grid: Grid, hit: Mask) -> Floats:
     return -np.square(ndimage.distance_transform_edt(~hit.reshape(grid.shape))).ravel()
 
 
-def _fill_dead_nodes(grid: Grid, values: Floats, dead: Mask) -> Floats:
+def _fill_dead_nodes(grid: Grid, values: Floats, dead: Flags) -> Floats:
     """Give each dead node the value of the nearest other node, less `_DEAD_NODE_DROP`."""
     if dead.any() and not dead.all():
         nearest = ndimage.distance_transform_edt(
@@ -105,7 +105,7 @@ def _fill_dead_nodes(grid: Grid, values: Floats, dead: Mask) -> Floats:
 
 def _euler_moments(
     evaluator: GridEvaluator, nodes: Floats, t: float, dt: float
-) -> tuple[Floats, Floats, Mask]:
+) -> tuple[Floats, Floats, Flags]:
     """Return the normal distribution of the state after an Euler step from each node.
 
     Returns:

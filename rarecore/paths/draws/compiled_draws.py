@@ -9,8 +9,7 @@ import numpy as np
 from numba.core.errors import NumbaError
 
 from rarecore.jit import rng as jit_rng
-from rarecore.jit.cache_keys import kernel_key
-from rarecore.jit.compiling import Keyless, explaining_numba, inlined, is_compiled, kernel
+from rarecore.jit.compiling import Keyless, explaining_numba, inlined, is_compiled
 from rarecore.jit.frozen_globals import FrozenGlobals, refresh
 from rarecore.jit.intrinsics import borrow, scratch_vector
 from rarecore.paths.draws.compiled_generator import (
@@ -26,6 +25,7 @@ from rarecore.paths.processes.base import Compiled
 from rarecore.paths.processes.numba_steps import Fault
 from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.paths.simulation.event_spec import EventSpec
+from rarecore.paths.simulation.loops import as_kernel_array, compile_loop
 from rarecore.util import clock
 from rarecore.util.arrays import Floats, Integers
 from rarecore.util.errors import ModelError
@@ -44,13 +44,6 @@ def has_compiled_step(event_spec: EventSpec) -> bool:
     """Return whether the process has functions, all of which are `@compiled`."""
     functions = _process_functions(event_spec).values()
     return bool(functions) and all(map(is_compiled, functions))
-
-
-def as_kernel_array(values: Any, dtype: type) -> Any:
-    """Return an array in the one form that the kernels are compiled for."""
-    if values.dtype == dtype and values.flags.carray:
-        return values
-    return np.array(values, dtype, order="C")
 
 
 class CompiledDraws:
@@ -84,7 +77,8 @@ class CompiledDraws:
         self, x: Floats, steps: Integers, z: Floats, rng: np.random.Generator, strict: bool
     ) -> Floats:
         """Return the next states. A row at fault is NaN, or raises `ModelError` if `strict`."""
-        event_spec, tally = self._event_spec, self._tally
+        event_spec = self._event_spec
+        tally = self._tally
         moved = np.empty(x.shape)
         arguments = (
             as_kernel_array(x, np.float64),
@@ -100,8 +94,11 @@ class CompiledDraws:
         )
         frozen = tuple(map(refresh, self._functions.values()))
         if self._loop is None or frozen != self._globals:
-            self._loop, self._globals = self._compile(arguments, frozen), frozen
-        tally[_ROW], tally[LIMIT], tally[PLAIN] = 0, self.max_draws, 0
+            self._loop = self._compile(arguments, frozen)
+            self._globals = frozen
+        tally[_ROW] = 0
+        tally[LIMIT] = self.max_draws
+        tally[PLAIN] = 0
         while True:
             try:
                 fault = self._loop(*arguments)
@@ -117,25 +114,24 @@ class CompiledDraws:
             self.plain.add(ALL_DRAWS)
         elif bits := int(tally[PLAIN]):
             self.plain |= {name for index, name in enumerate(NAMES) if bits >> index & 1}
-        if fault:
-            row = tally[_ROW]
-            if fault == Fault.SHAPE:  # The batch functions name the one at fault.
-                calls, t = BatchFunctions(event_spec), steps * event_spec.dt
-                calls.check_coefficients(x[row:], t[row:])
-                event_spec.stepped_process.batch_step(calls, x, t, event_spec.dt, rng)
-                raise event_spec.varying_shape_error()
-            if fault == Fault.OVERFLOW:
-                raise event_spec.overflow_error(x[row], steps[row] * event_spec.dt)
-            raise event_spec.nan_error(
-                Fault(fault).name.lower(), x[row], steps[row] * event_spec.dt
-            )
-        return moved
+        if fault == Fault.NONE:
+            return moved
+        row = tally[_ROW]
+        t = steps * event_spec.dt
+        if fault == Fault.SHAPE:  # The batch functions name the one at fault.
+            calls = BatchFunctions(event_spec)
+            calls.check_coefficients(x[row:], t[row:])
+            event_spec.stepped_process.batch_step(calls, x, t, event_spec.dt, rng)
+            raise event_spec.varying_shape_error()
+        if fault == Fault.OVERFLOW:
+            raise event_spec.overflow_error(x[row], t[row])
+        raise event_spec.nan_error(Fault(fault).name.lower(), x[row], t[row])
 
     def _compile(self, arguments: tuple[Any, ...], frozen: tuple[FrozenGlobals, ...]) -> Compiled:
         """Return the kernel for these arguments, with the latent generator if it can have that."""
         process = self._event_spec.stepped_process
-        compile_loop = functools.partial(
-            _compile_loop,
+        make_loop = functools.partial(
+            _make_loop,
             process.compiled_step,
             tuple(self._functions.items()),
             process.compiled_dimension(arguments[0].shape[1]),
@@ -143,9 +139,9 @@ class CompiledDraws:
             frozen,
         )
         with clock.uncharged(), explaining_numba():
-            loop = None if self.is_steered is False else compile_loop(True)
+            loop = None if self.is_steered is False else make_loop(True)
             self.is_steered = loop is not None
-            return loop or compile_loop(False)
+            return loop or make_loop(False)
 
 
 def _process_functions(event_spec: EventSpec) -> dict[str, Compiled]:
@@ -159,7 +155,7 @@ _unsteered: Compiled = inlined(lambda ordinary, z, tally: ordinary)
 
 
 @functools.lru_cache(maxsize=128)
-def _compile_loop(
+def _make_loop(
     compiled_step: Callable[[Mapping[str, Compiled], int], Compiled],
     roles: tuple[tuple[str, Compiled], ...],
     dimension: int,
@@ -208,15 +204,10 @@ def _compile_loop(
                 moved[row, i] = x[i] if fault == Fault.NONE else np.nan
         return Fault.NONE.value
 
-    key = kernel_key(list(functions.values()), signature)
-    if key is not None:
-        step_name = compiled_step.__qualname__
-        key = repr((__name__, key, step_name, list(functions), dimension, is_steered))
-    compiled_loop: Any = kernel(loop, key)
+    constants = (compiled_step.__qualname__, dimension, is_steered)
     try:
-        compiled_loop.compile(signature)
+        return compile_loop(loop, functions, signature, constants)
     except (NumbaError, TypeError):  # A helper with a fixed signature may raise either.
         if is_steered:
             return None
         raise
-    return compiled_loop

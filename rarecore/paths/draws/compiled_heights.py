@@ -7,17 +7,18 @@ from typing import Any
 import numba
 import numpy as np
 
-from rarecore.jit.cache_keys import kernel_key
-from rarecore.jit.compiling import Keyless, explaining_numba, is_compiled, kernel
+from rarecore.jit.compiling import Keyless, explaining_numba, is_compiled
 from rarecore.jit.frozen_globals import FrozenGlobals, refresh
 from rarecore.jit.intrinsics import borrow, scratch_vector
-from rarecore.paths.draws.compiled_draws import DOMAIN_ERRORS, as_kernel_array
+from rarecore.paths.draws.compiled_draws import DOMAIN_ERRORS
 from rarecore.paths.processes import numba_steps
 from rarecore.paths.processes.base import Compiled
 from rarecore.paths.processes.numba_steps import Fault
+from rarecore.paths.processes.numba_values import WrongShapeError
 from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.heights import evaluate
+from rarecore.paths.simulation.loops import as_kernel_array, compile_loop
 from rarecore.paths.simulation.numba_heights import fixed_settings, make_evaluate, make_signed
 from rarecore.util import clock
 from rarecore.util.arrays import Floats, Integers
@@ -39,8 +40,9 @@ class CompiledHeights:
             process = event_spec.stepped_process.compiled_data(
                 event_spec.process_params, event_spec.dt
             )
+        has_fixed_start = False  # `LatentModel` itself refuses a `stop` that holds at the start.
         self._constants = (
-            (float(event_spec.threshold), *fixed_settings(event_spec)[:-1], False),
+            (float(event_spec.threshold), *fixed_settings(event_spec)[:-1], has_fixed_start),
             process,
             event_spec.event_params,
             event_spec.importance_params if event_spec.importance else (),
@@ -70,7 +72,7 @@ class CompiledHeights:
         frozen = tuple(map(refresh, self._functions.values()))
         if self._loop is None or frozen != self._globals:
             with clock.uncharged(), explaining_numba():
-                self._loop = _compile_loop(
+                self._loop = _make_loop(
                     tuple(self._functions.items()),
                     event_spec.stepped_process.compiled_dimension(x.shape[1]),
                     event_spec.continuous,
@@ -83,7 +85,7 @@ class CompiledHeights:
             try:
                 fault = self._loop(*arguments)
                 break
-            except numba_steps.WrongShapeError:  # The batch functions name the one at fault.
+            except WrongShapeError:  # The batch functions name the one at fault.
                 calls = BatchFunctions(event_spec, lenient=True)
                 evaluate(event_spec, calls, x, steps, event_spec.threshold, False)
                 raise event_spec.varying_shape_error() from None
@@ -109,7 +111,7 @@ def _event_functions(event_spec: EventSpec) -> dict[str, Compiled]:
 
 
 @functools.lru_cache(maxsize=128)
-def _compile_loop(
+def _make_loop(
     roles: tuple[tuple[str, Compiled], ...],
     dimension: int,
     continuous: bool,
@@ -174,9 +176,4 @@ def _compile_loop(
             results[1, row] = score
         return Fault.NONE.value
 
-    key = kernel_key(list(functions.values()), signature)
-    if key is not None:
-        key = repr((__name__, key, list(functions), dimension, continuous, terminal))
-    compiled_loop: Any = kernel(loop, key)
-    compiled_loop.compile(signature)
-    return compiled_loop
+    return compile_loop(loop, functions, signature, (dimension, continuous, terminal))

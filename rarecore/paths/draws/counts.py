@@ -26,7 +26,7 @@ _MAX_SUMMED_Z = 4.5
 # Above this mean the search is faster than the sum, whose first term would at last underflow.
 _MAX_SUMMED_MEAN = 100.0
 _MAX_TERMS = 1000  # A law with a long tail is left to the search after this many.
-_MIN_LOG_TERM = -600.0
+_MIN_LOG_TERM = -600.0  # So is one whose first term is nearer than this to underflow.
 
 
 def count_quantile(law: int, z: Any, n: Any, p: Any) -> Any:
@@ -61,16 +61,26 @@ def _fill(law: int, arguments: Floats, counts: Any) -> None:
 @register_jitable(error_model="numpy")
 def _quantile(law: int, z: float, n: float, p: float) -> float:
     """Return one quantile. Each law obeys Panjer's recursion, P(k) = P(k - 1) (a + b / k)."""
+    # The dispersion is the variance over the mean, and `log_first` is log P(0).
     if law == POISSON:
-        mean, dispersion, log_first, a, b = n, 1.0, -n, 0.0, n
+        mean = n
+        dispersion = 1.0
+        log_first = -n
+        a, b = 0.0, n
     elif law == BINOMIAL:
         if p == 1:
             return n
         odds = p / (1 - p)
-        mean, dispersion, log_first, a, b = n * p, 1 - p, n * math.log1p(-p), -odds, (n + 1) * odds
+        mean = n * p
+        dispersion = 1 - p
+        log_first = n * math.log1p(-p)
+        a, b = -odds, (n + 1) * odds
     else:
         q = 1 - p
-        mean, dispersion, log_first, a, b = n * q / p, 1 / p, n * math.log(p), q, (n - 1) * q
+        mean = n * q / p
+        dispersion = 1 / p
+        log_first = n * math.log(p)
+        a, b = q, (n - 1) * q
     if not mean > 0 or math.isnan(z):
         return 0.0
     if z < _MAX_SUMMED_Z and mean < _MAX_SUMMED_MEAN and log_first > _MIN_LOG_TERM:
@@ -87,12 +97,16 @@ def _quantile(law: int, z: float, n: float, p: float) -> float:
     low, high = -1.0, n if law == BINOMIAL else MAX_COUNT
     guess = mean + math.sqrt(mean * dispersion) * z + (2 * dispersion - 1) * (z * z - 1) / 6
     k = np.floor(guess + 0.5)
-    k = k if 0 <= k < high else (0.0 if k < 0 else np.floor(high * (1 - 2e-16)))
+    if k < 0:
+        k = 0.0
+    elif not k < high:
+        k = np.floor(high * (1 - 2e-16))  # A huge `high`, less 1, would round to itself.
     tail = normal_cdf(-abs(z))
     stride = 1.0
     while low < k < high:
         probability = _tail_probability(law, k, n, p, z > 0)
-        if probability <= tail if z > 0 else probability >= tail:
+        is_reached = probability <= tail if z > 0 else probability >= tail
+        if is_reached:
             high = k
             k -= stride
         else:

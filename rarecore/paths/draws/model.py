@@ -60,7 +60,8 @@ def find_layout(event_spec: EventSpec, rng: np.random.Generator) -> tuple[DrawLa
     if has_compiled_step(event_spec):
         step = trials.try_compiled_step(event_spec, starts, heights, rng)
     elif isinstance(event_spec.process, Diffusion):
-        calls, t = BatchFunctions(event_spec, lenient=True), np.zeros(len(starts))
+        calls = BatchFunctions(event_spec, lenient=True)
+        t = np.zeros(len(starts))
         calls.check_coefficients(starts, t)
         step = trials.Findings(count_noise_sources(calls.coefficient("noise", starts, t), starts))
     else:
@@ -110,7 +111,8 @@ class LatentModel:
         call = functools.partial(process.draw_starts, len(z))
         states, source = NumpyDraws(self._layout.start_sites)(call, z, rng)
         self.plain |= source.plain
-        for _, message in source.refused:
+        if source.refused:
+            _, message = source.refused[0]
             raise RefusedDrawError(message)
         return states
 
@@ -183,7 +185,8 @@ class LatentModel:
             return moved
         if isinstance(event_spec.process, Diffusion):
             self.evaluations += len(x)
-            calls, dt = self._strict_calls if strict else self._lenient_calls, event_spec.dt
+            calls = self._strict_calls if strict else self._lenient_calls
+            dt = event_spec.dt
             moved = event_spec.process.euler_step(calls, x, steps * dt, dt, lambda shape: z)
             is_invalid = ~np.isfinite(moved)
         else:
@@ -216,13 +219,13 @@ def _for_valid_rows(
     """
     if len(x) and strict:
         return function(slice(None))
-    valid = None if len(x) and not np.isnan(x).any() else np.flatnonzero(~np.isnan(x).any(axis=1))
-    if valid is None:
-        try:
+    if len(x) and not np.isnan(x).any():
+        try:  # The usual case, which copies no rows
             return function(slice(None))
         except (RefusedDrawError, *DOMAIN_ERRORS):
-            pending = np.array_split(np.arange(len(x)), 2) if len(x) > 1 else []
+            pending = _halve(np.arange(len(x)))
     else:
+        valid = np.flatnonzero(~np.isnan(x).any(axis=1))
         pending = [valid] if len(valid) else []
     results = tuple(np.full(shape, np.nan) for shape in shapes)
     while pending:
@@ -230,11 +233,16 @@ def _for_valid_rows(
         try:
             found = function(rows)
         except (RefusedDrawError, *DOMAIN_ERRORS):
-            pending += np.array_split(rows, 2) if len(rows) > 1 else []
+            pending += _halve(rows)
             continue
         for result, values in zip(results, found, strict=True):
             result[rows] = values
     return results
+
+
+def _halve(rows: Integers) -> list[Integers]:
+    """Return the two halves of the rows, or none if there is only one row."""
+    return np.array_split(rows, 2) if len(rows) > 1 else []
 
 
 def _check_latent(z: Floats, n_rows: int, n_slots: int) -> None:

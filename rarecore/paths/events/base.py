@@ -17,7 +17,6 @@ from rarecore.paths.processes.base import Process, SteppedProcess, checked_param
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.importance_table import CommittorTable, Importance, log_committor
 from rarecore.paths.simulation.long_horizon import check_horizon
-from rarecore.paths.simulation.numpy_propagator import NumpyPropagator
 from rarecore.paths.simulation.particles import (
     MAX_HEIGHT,
     NO_STEP_LIMIT,
@@ -28,7 +27,11 @@ from rarecore.paths.simulation.particles import (
     StageSpec,
 )
 from rarecore.paths.simulation.propagators import make_propagator, particles_at
-from rarecore.paths.simulation.trials import check_mixed_times, check_path_functions
+from rarecore.paths.simulation.trials import (
+    check_mixed_times,
+    check_path_functions,
+    has_boolean_stop,
+)
 from rarecore.stats.cautions import Caution
 from rarecore.util import clock, validate
 from rarecore.util.arrays import Floats, Integers
@@ -290,7 +293,7 @@ class PathEvent(Event):
         event_spec = self.event_spec("score")
         if event_spec.continuous and self.stop is not None:
             start = self.process.draw_starts(_TRIAL_STARTS, np.random.default_rng(0))
-            if NumpyPropagator(event_spec).stop_is_boolean(start):
+            if has_boolean_stop(event_spec, start):
                 return (Caution.BOOLEAN_STOP,)
         return ()
 

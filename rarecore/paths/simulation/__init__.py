@@ -9,6 +9,7 @@ The terms, such as height and peak, are defined in `rarecore/paths/__init__.py`.
 - `batch_calls.py`: how that one calls the user's functions, and checks what they return.
 - `numba_propagator.py`: the propagator for models whose functions are all `@compiled`.
 - `kernel_propagator.py` and `numba_heights.py`: how that one calls its loop, and its `heights.py`.
+- `loops.py`: how every loop that inlines a model's functions is compiled and cached.
 - `numpy_jumps.py` and `numba_jumps.py`: the same two propagators for a jump process.
 - `runaway.py`: how the first of those finds a path that will not end.
 - `long_horizon.py`: how a horizon of too many steps is refused.

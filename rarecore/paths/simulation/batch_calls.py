@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rarecore.core.user_functions import SHAPE_ERRORS, real_array, succeeds
-from rarecore.jit.cache_keys import kernel_key
-from rarecore.jit.compiling import Keyless, explaining_numba, inlined, is_compiled, kernel
+from rarecore.jit.compiling import Keyless, explaining_numba, inlined, is_compiled
 from rarecore.jit.frozen_globals import FrozenGlobals, refresh
 from rarecore.jit.intrinsics import item_of, read_only, shape_of
 from rarecore.jit.rng_arguments import checked
 from rarecore.paths.processes.base import Times
 from rarecore.paths.simulation.event_spec import EventSpec
+from rarecore.paths.simulation.loops import compile_loop
 from rarecore.util import clock
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
@@ -232,7 +232,4 @@ def _compile_row_loop(
                 flat[row, index] = item_of(value, index)
         return values, first
 
-    key = kernel_key([function], signature)
-    compiled_loop: Any = kernel(loop, None if key is None else repr((__name__, key, takes_rng)))
-    compiled_loop.compile(signature)
-    return compiled_loop
+    return compile_loop(loop, {"function": function}, signature, (takes_rng,))

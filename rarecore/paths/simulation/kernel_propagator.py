@@ -9,14 +9,15 @@ from typing import Any, ClassVar
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
 
 from rarecore.jit import rng as jit_rng
 from rarecore.jit.compiling import explaining_numba
 from rarecore.jit.frozen_globals import FrozenGlobals, refresh
 from rarecore.paths.processes.base import Compiled
-from rarecore.paths.processes.numba_steps import Fault, WrongShapeError
+from rarecore.paths.processes.numba_steps import Fault
+from rarecore.paths.processes.numba_values import WrongShapeError
 from rarecore.paths.simulation.event_spec import EventSpec
+from rarecore.paths.simulation.loops import as_kernel_array
 from rarecore.paths.simulation.numpy_propagator import BatchPropagator
 from rarecore.paths.simulation.particles import Copies, Particles, Propagated, StageSpec
 from rarecore.util import clock
@@ -59,8 +60,8 @@ class KernelPropagator(abc.ABC):
         moved = originals.empty_like(len(rows))
         peaks = np.empty(len(moved))
         arguments = (
-            tuple(map(_as_plain_array, originals.columns)),
-            _as_plain_array(rows),
+            tuple(map(as_kernel_array, originals.columns)),
+            as_kernel_array(rows),
             moved.columns,
             peaks,
             *self._stage_arguments(spec, dimension),
@@ -105,8 +106,3 @@ class KernelPropagator(abc.ABC):
     @abc.abstractmethod
     def _error(self, fault: Fault, particle: Any) -> ModelError:
         """Return the error for a fault that the loop met at this one particle."""
-
-
-def _as_plain_array(column: NDArray[Any]) -> NDArray[Any]:
-    """Copy a strided or read-only array, for which numba would compile the loop again."""
-    return column if column.flags.carray else column.copy()

@@ -19,6 +19,7 @@ from rarecore.jit.intrinsics import is_finite, rarely, read_only
 from rarecore.paths.processes import numba_steps
 from rarecore.paths.processes.base import Compiled
 from rarecore.paths.processes.numba_steps import Fault
+from rarecore.paths.processes.numba_values import as_number
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.particles import MAX_HEIGHT, NO_STEP_LIMIT, OVERSHOOT
 from rarecore.util.arrays import Floats
@@ -86,7 +87,7 @@ def make_importance(functions: dict[str, Compiled]) -> Compiled:
     """Return the importance function as one that gives a float, or a stand-in if there is none."""
     if "importance" not in functions:
         return _no_importance
-    return numba_steps.as_number(functions["importance"], "importance")
+    return as_number(functions["importance"], "importance")
 
 
 def make_fast_score(
@@ -124,7 +125,7 @@ def make_signed(
     function: Compiled, role: str, noise_at: Compiled | None, dimension: int
 ) -> Compiled:
     """Return `sign` times the score or `stop`, corrected for continuity if given the noise."""
-    number = numba_steps.as_number(function, role)
+    number = as_number(function, role)
     if noise_at is None:
         return inlined(
             lambda sign, x, spare, steepest, t, shift, process, params: (

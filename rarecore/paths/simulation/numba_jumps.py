@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 
 from rarecore.jit import rng as jit_rng
-from rarecore.jit.cache_keys import kernel_key
-from rarecore.jit.compiling import Keyless, inlined, kernel
+from rarecore.jit.compiling import Keyless, inlined
 from rarecore.jit.frozen_globals import FrozenGlobals
 from rarecore.jit.intrinsics import borrow, long_scratch_vector, rarely, read_only, shape_of
 from rarecore.paths.processes.base import Compiled
 from rarecore.paths.processes.direct_method import accumulate, choose
-from rarecore.paths.processes.numba_steps import Fault, count_rows
+from rarecore.paths.processes.numba_steps import Fault
+from rarecore.paths.processes.numba_values import count_rows
 from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.kernel_propagator import KernelPropagator
+from rarecore.paths.simulation.loops import compile_loop
 from rarecore.paths.simulation.numba_heights import make_evaluate, make_importance
 from rarecore.paths.simulation.numpy_jumps import NumpyJumpPropagator
 from rarecore.paths.simulation.particles import MAX_HEIGHT, JumpParticles, StageSpec
@@ -35,7 +36,8 @@ class NumbaJumpPropagator(KernelPropagator):
     _numpy_kind = NumpyJumpPropagator
 
     def __init__(self, event_spec: EventSpec) -> None:
-        dt, shift = 1.0, 0.0
+        dt = 1.0
+        shift = 0.0  # Nothing happens between jumps, so there is no continuity correction.
         limits = event_spec.horizon, event_spec.max_jumps
         settings = (event_spec.sign, dt, shift, *limits, not callable(event_spec.process.start))
         super().__init__(event_spec, settings, (event_spec.process_params, event_spec.changes))
@@ -52,7 +54,7 @@ class NumbaJumpPropagator(KernelPropagator):
         event_spec = self._event_spec
         roles = tuple(event_spec.functions.items())
         n_jumps = len(event_spec.changes)
-        return _compile_loop(roles, n_jumps, dimension, event_spec.terminal, signature, frozen)
+        return _make_loop(roles, n_jumps, dimension, event_spec.terminal, signature, frozen)
 
     def _error(self, fault: Fault, particle: JumpParticles) -> ModelError:
         """Return the error for a fault that the loop met at this one particle."""
@@ -80,7 +82,7 @@ def _make_total_rate(rates_at: Compiled, n_jumps: int) -> Compiled:
 
 
 @functools.lru_cache(maxsize=128)
-def _compile_loop(
+def _make_loop(
     roles: tuple[tuple[str, Compiled], ...],
     n_jumps: int,
     dimension: int,
@@ -183,10 +185,4 @@ def _compile_loop(
                 return fault.value, row, evaluations
         return Fault.NONE.value, 0, evaluations
 
-    # The key of the disk cache must name all that the loop closes over. None keeps it off the disk.
-    key = kernel_key(list(functions.values()), signature)
-    if key is not None:
-        key = repr((key, __name__, list(functions), n_jumps, dimension, terminal))
-    compiled_loop: Any = kernel(loop, key)
-    compiled_loop.compile(signature)
-    return compiled_loop
+    return compile_loop(loop, functions, signature, (n_jumps, dimension, terminal))

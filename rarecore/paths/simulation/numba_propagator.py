@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from rarecore.jit import rng as jit_rng
-from rarecore.jit.cache_keys import kernel_key
-from rarecore.jit.compiling import Keyless, inlined, kernel
+from rarecore.jit.compiling import Keyless, inlined
 from rarecore.jit.frozen_globals import FrozenGlobals
 from rarecore.jit.intrinsics import borrow, rarely, scratch_vector
 from rarecore.paths.processes import numba_steps
@@ -22,13 +21,10 @@ from rarecore.paths.processes.base import Compiled
 from rarecore.paths.processes.numba_steps import Fault
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.kernel_propagator import KernelPropagator
+from rarecore.paths.simulation.loops import compile_loop
 from rarecore.paths.simulation.numba_heights import fixed_settings, make_evaluate, make_fast_score
 from rarecore.paths.simulation.numpy_propagator import NumpyPropagator
-from rarecore.paths.simulation.particles import (
-    Columns,
-    Particles,
-    StageSpec,
-)
+from rarecore.paths.simulation.particles import Columns, Particles, StageSpec
 from rarecore.util.arrays import Floats, Integers
 from rarecore.util.errors import ModelError
 
@@ -56,7 +52,7 @@ class NumbaPropagator(KernelPropagator):
         """Return the loop for arguments of these types."""
         event_spec = self._event_spec
         process = event_spec.stepped_process
-        return _compile_loop(
+        return _make_loop(
             process.compiled_step,
             tuple(event_spec.functions.items()),
             process.compiled_dimension(dimension),
@@ -91,7 +87,7 @@ def _report(
 
 
 @functools.lru_cache(maxsize=128)
-def _compile_loop(
+def _make_loop(
     compiled_step: Callable[[Mapping[str, Compiled], int], Compiled],
     roles: tuple[tuple[str, Compiled], ...],
     dimension: int,
@@ -207,12 +203,5 @@ def _compile_loop(
             peaks[row] = max(peak, fast_peak)
         return Fault.NONE.value, 0, evaluations
 
-    # The key of the disk cache must name all that the loop closes over. None keeps it off the disk.
-    key = kernel_key(list(functions.values()), signature)
-    if key is not None:
-        step_name = compiled_step.__qualname__
-        kind = (dimension, continuous, terminal, has_horizon, sign)
-        key = repr((key, step_name, list(functions), kind))
-    compiled_loop: Any = kernel(loop, key)
-    compiled_loop.compile(signature)
-    return compiled_loop
+    constants = (compiled_step.__qualname__, dimension, continuous, terminal, has_horizon, sign)
+    return compile_loop(loop, functions, signature, constants)

@@ -8,11 +8,7 @@ import numpy as np
 from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.paths.simulation.event_spec import EventSpec
 from rarecore.paths.simulation.heights import evaluate
-from rarecore.paths.simulation.particles import (
-    Particles,
-    Propagated,
-    StageSpec,
-)
+from rarecore.paths.simulation.particles import Particles, Propagated, StageSpec
 from rarecore.util.arrays import Floats
 
 
@@ -38,10 +34,6 @@ class BatchPropagator(abc.ABC):
             steps_before = int(particles.steps.sum())
             self._simulate(particles, peaks, spec, threshold, rng)
         return Propagated(particles, peaks, int(particles.steps.sum()) - steps_before)
-
-    def stop_is_boolean(self, states: Floats) -> bool:
-        """Return whether `stop` gives booleans for these states at time 0."""
-        return self._calls.raw("stop", states, np.zeros(len(states))).dtype == np.bool_
 
     def _evaluate_new(self, particles: Particles, threshold: float) -> None:
         """Fill in the heights and scores of the particles that have just been started."""

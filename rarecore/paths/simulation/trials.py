@@ -78,6 +78,11 @@ def check_mixed_times(event_spec: EventSpec, particles: Particles) -> None:
                     check.check_batches(_subject(event_spec, role), rows)
 
 
+def has_boolean_stop(event_spec: EventSpec, starts: Floats) -> bool:
+    """Return whether `stop` gives booleans for these states at time 0."""
+    return BatchFunctions(event_spec).raw("stop", starts, np.zeros(len(starts))).dtype == np.bool_
+
+
 def _batch_roles(event_spec: EventSpec) -> Collection[str]:
     """Return the roles of the functions that take batches."""
     return [role for role, function in event_spec.functions.items() if not is_compiled(function)]
@@ -99,7 +104,7 @@ def _reached_rows(event_spec: EventSpec) -> tuple[Floats, Floats]:
     """Return rows for some starts, and for paths that are still alive a few steps later."""
     process = event_spec.process
     rng = Stream.from_seed(0).generator()
-    most_steps = min(_WARM_UP_STEPS, (event_spec.last_step or math.inf) - 1)
+    max_steps = int(min(_WARM_UP_STEPS, (event_spec.last_step or math.inf) - 1))
     try:
         started = particles_at(process, process.draw_starts(2 * check.N_ROWS, rng))
         starts = _as_rows(started)[: check.N_ROWS]
@@ -108,7 +113,8 @@ def _reached_rows(event_spec: EventSpec) -> tuple[Floats, Floats]:
         if isinstance(process, JumpProcess):
             later = _rows_after_jumps(plain, started, rng)
             return starts, later if len(later) >= _MIN_ROWS else starts
-        for steps in sorted({int(most_steps), min(int(most_steps), 1)} - {0}, reverse=True):
+        lengths = {max_steps, 1} if max_steps else set()  # If too few survive, one step must do.
+        for steps in sorted(lengths, reverse=True):
             moved = numpy_propagator(plain)(started, StageSpec(math.inf, "score", steps), rng)
             alive = moved.particles[moved.particles.alive][: check.N_ROWS]
             if len(alive) >= _MIN_ROWS:

@@ -66,9 +66,10 @@ def design(
         index, fractions = _invert(own, law_of_draw[:, slot], uniforms[:, slot])
         drawn[:, :, slot] = index
         z[:, :, slot] = bins.quantiles(rows[:, [slot]], index, fractions)
-        chances = own.reshape(len(own), -1).take(cells * own.shape[2] + index, axis=1)
-        ratios *= chances[_FOCUS:_EVEN] / chances[_NORMAL]
-        single += chances[_EVEN] / chances[_BASE] / n_slots
+        probabilities = own.reshape(len(own), -1).take(cells * own.shape[2] + index, axis=1)
+        ratios *= probabilities[_FOCUS:_EVEN] / probabilities[_NORMAL]
+        single += probabilities[_EVEN] / probabilities[_BASE] / n_slots
+    # A point's weight is the normal's density over the mixture's, up to a constant.
     weights = 1 / (1 + ratios[0] + ratios[1] + ratios[2] * single)
     weights /= weights.sum(axis=1, keepdims=True)
     limit = _MAX_RAKING if n_slots > 1 else np.inf
@@ -121,6 +122,7 @@ def _points(n_points: int, n_slots: int) -> tuple[Floats, Integers]:
 
     rng = np.random.default_rng(0)
     uniforms = qmc.Sobol(n_slots, rng=rng).random_base2((n_points - 1).bit_length())[:n_points]
+    # Each of the mixture's four laws gets a quarter of the points, which its slots take in turn.
     law, slot = np.divmod(np.arange(n_points)[:, np.newaxis] * 4 * n_slots // n_points, n_slots)
     laws = np.where((law == _BASE) & (slot == np.arange(n_slots)), _EVEN, law)
     order = rng.permutation(n_points)  # So that each of a cell's states meets all kinds of point

@@ -3,6 +3,8 @@
 It is a weighted ensemble (Huber and Kim, 1996). Now and then the paths are sorted by a coordinate
 into strata of like rarity, and each stratum gets equally many copies. Some draws come from far in
 the tails, so that it also meets the states to which a rare draw leads.
+
+The constants are tuned. After a change, rerun benchmarks/user_models.py.
 """
 
 from dataclasses import dataclass
@@ -13,14 +15,9 @@ from scipy import special
 from rarecore.paths.importance.proposal import Coordinate
 from rarecore.paths.importance.simulator import START, Simulator
 from rarecore.paths.importance.tails import Tails
+from rarecore.paths.importance.visits import Schedule, Visits
 from rarecore.util.arrays import Floats, Integers
 
-# A period is at most this fraction of the horizon, and of the time that is left. The best law of
-# the draws changes fast near the horizon. Shorter periods cost more to tabulate.
-_PERIODS_PER_HORIZON = 32
-_PERIODS_PER_TIME_LEFT = 4
-# Paths are resampled, and their states noted, about this often in a horizon. More takes longer.
-_SELECTIONS = 80
 # The strata have this width on the scale of the normal quantile. Wider ones are seldom crossed.
 _STRATUM_WIDTH = 0.5
 # They go out to this quantile, or to the event's and a margin if that is further. Without a limit,
@@ -31,46 +28,9 @@ _MAX_DEPTH = 36.0  # Beyond it a weight underflows.
 # Below the median a height leads away from the event, so those strata end here.
 _DEPTH_OF_LOW_HEIGHTS = 4.0
 _TAIL_DRAWS = 0.25  # The mean number of a path's draws from the tails between two selections
-_KEPT_STATES = 256  # At one time. It bounds the memory.
 # With no horizon, the pilot goes on for this many times the steps to its first hit, and some more.
 _STEPS_PER_FIRST_HIT = 3
 _MIN_STEPS = 30
-
-
-@dataclass(frozen=True)
-class Visits:
-    """Some states of living paths, in the order of their step counts.
-
-    Attributes:
-        x: The states.
-        steps: The step count of each.
-        coordinates: The `Coordinate` of each.
-    """
-
-    x: Floats
-    steps: Integers
-    coordinates: Floats
-
-    @staticmethod
-    def of(x: Floats, heights: Floats, step: int) -> "Visits":
-        """Return some of these paths, evenly spaced in the order of their coordinates."""
-        coordinates = Coordinate()(x, heights)
-        ranks = np.linspace(0, len(x) - 1, min(len(x), _KEPT_STATES)).round().astype(int)
-        rows = np.argsort(coordinates, kind="stable")[ranks]
-        return Visits(x[rows], np.full(len(rows), step), coordinates[rows])
-
-    @staticmethod
-    def join(parts: list["Visits"]) -> "Visits":
-        """Concatenate the visits of several times."""
-        if not parts:
-            return Visits(np.empty((0, 1)), np.empty(0, np.int64), np.empty(0))
-        columns = ((part.x, part.steps, part.coordinates) for part in parts)
-        return Visits(*map(np.concatenate, zip(*columns, strict=True)))
-
-    def between(self, first: int, end: int | None) -> "Visits":
-        """Return the visits from step `first` up to, but without, `end`."""
-        rows = slice(*np.searchsorted(self.steps, [first, np.inf if end is None else end]))
-        return Visits(self.x[rows], self.steps[rows], self.coordinates[rows])
 
 
 @dataclass(frozen=True)
@@ -88,44 +48,19 @@ class Exploration:
     mean_length: float
 
 
-def period_starts(last_step: int | None) -> list[int]:
-    """Return the first step of each period. The last step has one of its own."""
-    if last_step is None:
-        return [0]
-    firsts = [last_step]
-    while firsts[-1] > 0:
-        time_left = last_step - firsts[-1]
-        length = min(last_step // _PERIODS_PER_HORIZON, time_left // _PERIODS_PER_TIME_LEFT)
-        firsts.append(max(firsts[-1] - max(length, 1), 0))
-    return firsts[:0:-1]
-
-
-class Schedule:
-    """Says at which steps paths are resampled and their states noted: in every period, at least."""
-
-    def __init__(self, last_step: int | None) -> None:
-        self._last_step = last_step
-        self._firsts = set(period_starts(last_step))
-
-    def spacing(self, step: int) -> int:
-        """Return the usual number of steps between two such times. With no horizon, it grows."""
-        return 1 << max((self._last_step or step) // _SELECTIONS, 1).bit_length() - 1
-
-    def __contains__(self, step: int) -> bool:
-        return step in self._firsts or step % self.spacing(step) == 0
-
-
 def explore(simulator: Simulator, tails: Tails, size: int, max_steps: int) -> Exploration:
     """Run `size` paths to the horizon or, without one, for at most `max_steps` steps."""
     event, rng = simulator.event, simulator.rng
     schedule = Schedule(event.last_step)
-    x, weights = np.zeros((size, 1)), np.full(size, 1 / size)
+    x = np.zeros((size, 1))  # A placeholder, until the first move draws the starts
+    weights = np.full(size, 1 / size)
     visits: list[Visits] = []
     hit_weight = mean_length = 0.0
     spacing = 0
     step = START
     while len(x) and step < (event.last_step or max_steps):
-        if spacing != (spacing := schedule.spacing(step)):
+        if schedule.spacing(step) != spacing:
+            spacing = schedule.spacing(step)
             tails = tails.with_rate(_TAIL_DRAWS / spacing / max(simulator.layout.step_slots, 1))
         z = simulator.normals(len(x), step)
         tails.redraw(step, z, np.ones(len(x), bool), rng)
@@ -143,9 +78,8 @@ def explore(simulator: Simulator, tails: Tails, size: int, max_steps: int) -> Ex
         mean_length += weights.sum()
         if len(x) and step in schedule:
             event_weight = hit_weight + weights[scores >= event.signed_threshold].sum()
-            rows, weights = _resample(
-                Coordinate()(x, heights), weights, event_weight, size, simulator
-            )
+            coordinates = Coordinate()(x, heights)
+            rows, weights = _resample(coordinates, weights, event_weight, size, simulator)
             x, heights = x[rows], heights[rows]
             visits.append(Visits.of(x, heights, step))
     # A `stop` that ends most of a full ensemble at one step is a horizon. Weights that underflow
@@ -160,8 +94,10 @@ def _resample(
 ) -> tuple[Integers, Floats]:
     """Return the rows of `size` copies, equally many from each stratum, and their weights."""
     order = np.argsort(coordinates, kind="stable")
-    coordinates, total = coordinates[order], weights.sum()
+    coordinates = coordinates[order]
+    total = weights.sum()
     shares = weights[order] / total
+    # A path's stratum goes by the normal quantile of its coordinate, taken from the nearer tail.
     at_most = np.cumsum(shares)[np.searchsorted(coordinates, coordinates, "right") - 1]
     at_least = np.cumsum(shares[::-1])[::-1][np.searchsorted(coordinates, coordinates)]
     rarities = -special.ndtri(np.minimum(np.minimum(at_most, at_least), 0.5))
@@ -170,6 +106,7 @@ def _resample(
     low_depth = depth if simulator.event.ndim == 1 else _DEPTH_OF_LOW_HEIGHTS
     quantiles = np.where(at_most < at_least, -rarities, rarities).clip(-low_depth, depth)
     strata = ((quantiles + _MAX_DEPTH) / _STRATUM_WIDTH).astype(np.int64)
+    # Systematic resampling, by weight over the stratum's total weight
     masses = np.bincount(strata, shares)[strata]
     cumulative = np.cumsum(np.divide(shares, masses, out=np.zeros(len(masses)), where=masses > 0))
     positions = (np.arange(size) + simulator.rng.random()) * cumulative[-1] / size

@@ -46,7 +46,8 @@ class JumpMeasure:
         """Return the measure that `size` starts and about `budget` jumps give, and its cost."""
         # Plain paths show at once if the process explodes before the horizon.
         cost = event.smoke_test() if event.horizon is not None else 0
-        goal, start_law = Goal(event), None
+        goal = Goal(event)
+        start_law = None
         starts = event.process.draw_starts(1, rng)
         if callable(event.process.start):
             start_law = StartLaw.of(event, rng)
@@ -62,7 +63,8 @@ class JumpMeasure:
 
     def sample(self, event: PathEvent, size: int, rng: np.random.Generator) -> JumpSample:
         """Simulate `size` first paths, and their copies."""
-        goal, event_spec = Goal(event), event.event_spec("model")
+        goal = Goal(event)
+        event_spec = event.event_spec("model")
         starts, log_weights = draw_starts(self.start_law, goal, self.values, size, rng)
         max_moves = event_spec.max_jumps
         if event.horizon is None and self.is_approximate:

@@ -6,7 +6,7 @@ After a first exploration, each kind of proposal that may suit the model is fitt
     --------  ----------------------------------------------  --------------
     states    The states are discrete, and few enough         states.py
     linear    There is a horizon, or a `Receding` is given    look_ahead.py
-    grid      That model is not exact: on its distance        grid.py
+    grid      That model is not exact, but gives a distance   grid.py
     grid      Always; first, if the state has one dimension   grid.py
 
 A kind is fitted again to the paths of its own trial while that helps. The search ends at the first
@@ -121,7 +121,9 @@ def learn(
     if simulator.event.ndim == 1:
         kinds = [learner.fit_grid, learner.fit_states, learner.fit_linear]
     trials = learner.trials
-    for fit in kinds if len(learner.explored.visits.x) else ():
+    if not len(learner.explored.visits.x):  # Every path ends at its start.
+        kinds = []
+    for fit in kinds:
         learner.try_kind(fit)
         if trials and _best(trials).ends_search:
             break

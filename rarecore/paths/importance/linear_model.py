@@ -21,6 +21,7 @@ _LINES_PER_DIMENSION = 12
 _SEARCH_ROUNDS = 3
 _RADII = np.geomspace(0.25, 40, 16)  # The distances that it tries first, in standard deviations
 _BISECTIONS = 12
+_NUDGE = 1e-3  # The step of a finite difference, in standard deviations
 # A model counts as linear if, this many standard deviations out, it errs by under this fraction of
 # one. Without that test, a shock that the regression has never met would go unnoticed.
 _FAR = 7.5
@@ -50,11 +51,22 @@ class LinearModel:
     loadings: tuple[Floats, ...]
     residuals: tuple[Floats, ...]
 
+    def at_step(self, step: int) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return A, b, B and R for a path that has taken this many steps, or for `START`."""
+        index = step - START
+        return (
+            self.transitions[index],
+            self.intercepts[index],
+            self.loadings[index],
+            self.residuals[index],
+        )
+
     def moments(self) -> tuple[Floats, Floats]:
         """Return the state's mean and covariance after each number of steps."""
         dimension = len(self.intercepts[0])
         means, covariances = [np.zeros(dimension)], [np.zeros((dimension, dimension))]
-        for a, b, loading, residual in zip(*vars(self).values(), strict=True):
+        for step in range(START, START + len(self.transitions)):
+            a, b, loading, residual = self.at_step(step)
             means.append(a @ means[-1] + b)
             covariances.append(a @ covariances[-1] @ a.T + loading @ loading.T + residual)
         return np.array(means[1:]), np.array(covariances[1:])
@@ -69,7 +81,8 @@ def linearise(
     """
     proposal = proposal.prepared()
     x = np.zeros((size, simulator.event.ndim))
-    everyone, heights = np.ones(size, bool), np.zeros(size)
+    everyone = np.ones(size, bool)
+    heights = np.zeros(size)  # Only a table would look at them.
     fits = []
     for step in range(START, last_step):
         z = simulator.normals(size, step)
@@ -87,9 +100,11 @@ def linearise(
 def _regress(x: Floats, z: Floats, moved: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """Return A, b, B and R by least squares."""
     inputs = np.column_stack([x, z])
-    centre, spreads = inputs.mean(axis=0), inputs.std(axis=0)
+    centre = inputs.mean(axis=0)
+    spreads = inputs.std(axis=0)
     spreads[spreads <= _MIN_RELATIVE_SPREAD * abs(centre)] = np.inf
-    scaled, change = (inputs - centre) / spreads, moved - moved.mean(axis=0)
+    scaled = (inputs - centre) / spreads
+    change = moved - moved.mean(axis=0)
     fitted = np.linalg.lstsq(scaled, change, rcond=_MIN_RELATIVE_SPREAD)[0]
     errors = change - scaled @ fitted
     slopes = fitted.T / spreads
@@ -108,7 +123,7 @@ def holds_far_out(
         np.zeros(means.shape[1]), covariances[step], len(z), check_valid="ignore"
     )
     x = means[step] + _FAR / 2 * spread
-    a, b, loading, _ = (each[step - START] for each in vars(model).values())
+    a, b, loading, _ = model.at_step(step)
     errors = simulator.next_states(x, step, z) - (x @ a.T + b + z @ loading.T)
     scales = np.sqrt(np.diag(covariances[step + 1])) + _MIN_RELATIVE_SPREAD * abs(means[step + 1])
     return bool((abs(errors) <= _MAX_FAR_ERROR * scales).all())
@@ -131,10 +146,10 @@ def find_normals(simulator: Simulator, mean: Floats, covariance: Floats, step: i
     for _ in range(_SEARCH_ROUNDS):
         normals, rays = standardise(normals, covariance)
         radii = distances_to_event(simulator, mean, rays, np.full(len(rays), step))
-        points = (
-            mean + np.where(np.isfinite(radii), radii, _RADII[len(_RADII) // 2])[:, None] * rays
-        )
-        gradients = _gradients(simulator, points, 1e-3 * spreads, step)
+        # On a ray that misses the event, the gradient may still point the way.
+        radii[~np.isfinite(radii)] = _RADII[len(_RADII) // 2]
+        points = mean + radii[:, np.newaxis] * rays
+        gradients = _gradients(simulator, points, _NUDGE * spreads, step)
         is_sloped = np.isfinite(gradients).all(axis=1) & (gradients != 0).any(axis=1)
         normals[is_sloped] = gradients[is_sloped]
         tried.append(normals)
@@ -142,9 +157,9 @@ def find_normals(simulator: Simulator, mean: Floats, covariance: Floats, step: i
     normals, rays = standardise(np.concatenate(tried), covariance)
     radii = distances_to_event(simulator, mean, rays, np.full(len(rays), step))
     kept: list[int] = []
-    most = _MAX_TERMINAL_HALF_SPACES if simulator.event.is_terminal else _MAX_HALF_SPACES
+    limit = _MAX_TERMINAL_HALF_SPACES if simulator.event.is_terminal else _MAX_HALF_SPACES
     for row in np.argsort(radii, kind="stable")[: np.isfinite(radii).sum()]:
-        if len(kept) < most and not (normals[kept] @ rays[row] > _SAME_DIRECTION).any():
+        if len(kept) < limit and not (normals[kept] @ rays[row] > _SAME_DIRECTION).any():
             kept.append(row)
     return normals[kept]
 

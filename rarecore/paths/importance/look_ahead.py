@@ -31,13 +31,12 @@ _MAX_TARGETS = 4000
 # With fewer, its sum would be noisy. All of them would make it several times as slow.
 _NEAR_STEPS = 12
 _SAMPLED_BY_SHARE = 24  # About this many more are taken for their share of the probability.
-_GOLDEN_RATIO = (
-    1 + math.sqrt(5)
-) / 2  # Its multiples choose that sample, so that it has no period.
+# Its multiples choose that sample, so that it has no period.
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _MIN_TARGET_SHARE = 1e-5  # A target is left out if it is this much less probable than another.
 _LOG_NEGLIGIBLE = 7.0  # A step ignores the terms that are this far below the greatest.
 _FAR_AWAY = 1e6  # Stands for beta when no target is left.
-_ROWS_AT_ONCE = 1024
+_ROWS_AT_ONCE = 1024  # With more, their distances to the targets would not stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -91,21 +90,24 @@ class LookAhead(Proposal):
             gaps[ahead] -= slopes[ahead] @ model.intercepts[index]
             slopes[ahead] = slopes[ahead] @ model.transitions[index]
 
+            # Sample the targets, and weigh each by one over its probability of being taken.
             nearness = _NEAR_STEPS / (self.steps[ahead] - self.steps[ahead][:1] + 1)
-            chances = np.minimum(nearness + _SAMPLED_BY_SHARE * step_shares[ahead], 1.0)
-            taken = np.flatnonzero(uniforms[ahead] < chances)
+            probabilities = np.minimum(nearness + _SAMPLED_BY_SHARE * step_shares[ahead], 1.0)
+            taken = np.flatnonzero(uniforms[ahead] < probabilities)
             rows = ahead.start + taken
             # The normals are standardised, so this floor is relative. It keeps beta finite.
             scales = np.maximum(variances[rows, np.newaxis], 1e-12) ** -0.5
             beta_slopes = np.ascontiguousarray(-(scales * slopes[rows]).T)
             intercepts = scales[:, 0] * gaps[rows]
-            tables.append((beta_slopes, intercepts, scales * effects[taken], 1 / chances[taken]))
+            tables.append(
+                (beta_slopes, intercepts, scales * effects[taken], 1 / probabilities[taken])
+            )
         return replace(self, tables=tuple(reversed(tables)))
 
     def log_committors(self, step: int, x: Floats, heights: Floats) -> Floats:
         """Return the log of the expected number of targets that each path will reach."""
         nothing = np.empty((len(x), 0))
-        return self._visit(step, x, nothing, np.full(len(x), np.nan))[0]
+        return self._mix_in_parts(step, x, nothing, np.full(len(x), np.nan))[0]
 
     def nearness(self, step: int, x: Floats) -> Floats:
         """Return minus the least beta. It foresees a velocity, whatever the law of the noise."""
@@ -123,10 +125,12 @@ class LookAhead(Proposal):
     ) -> Floats:
         """Shift the chosen rows toward a target each, but for the plain share."""
         picks = (rng.random(len(z)) - PLAIN_SHARE) / (1 - PLAIN_SHARE)
-        return self._visit(step, x, z, np.where(chosen, picks, -1.0))[1]
+        return self._mix_in_parts(step, x, z, np.where(chosen, picks, -1.0))[1]
 
-    def _visit(self, step: int, x: Floats, z: Floats, picks: Floats) -> tuple[Floats, Floats]:
-        """Call the kernel on a few rows at a time, so that their distances stay in the cache."""
+    def _mix_in_parts(
+        self, step: int, x: Floats, z: Floats, picks: Floats
+    ) -> tuple[Floats, Floats]:
+        """Call the kernel on a few rows at a time. Return what `_mix` does."""
         slopes, intercepts, effects, weights = self.tables[step - START]
         found = np.empty((2, len(x)))
         if step == START:
@@ -152,7 +156,7 @@ def fit_look_ahead(simulator: Simulator, earlier: Proposal, last_step: int) -> L
     times = np.array([last_step]) if event.is_terminal else np.arange(last_step + 1)
     if not np.isfinite(covariances).all():
         return None
-
+    # The event's sides are sought at the horizon and, if none is found there, at earlier times.
     sides = np.empty((0, event.ndim))
     for step in np.unique(times[[len(times) // 4, len(times) // 2, -1]])[::-1]:
         if not len(sides):
@@ -163,16 +167,17 @@ def fit_look_ahead(simulator: Simulator, earlier: Proposal, last_step: int) -> L
     steps = np.repeat(times, len(sides))
     normals, rays = normals.reshape(len(steps), -1), rays.reshape(len(steps), -1)
     radii = linear_model.distances_to_event(simulator, means[steps], rays, steps)
-    chances = special.log_ndtr(-radii)
-    kept = np.flatnonzero(chances > chances.max() + math.log(_MIN_TARGET_SHARE))
+    log_probabilities = special.log_ndtr(-radii)
+    kept = np.flatnonzero(log_probabilities > log_probabilities.max() + math.log(_MIN_TARGET_SHARE))
     if not len(kept):
         return None
-    most = min(_MAX_TARGETS, max(_MAX_FLOPS / last_step / n_unknowns**2 / 10, len(sides)))
-    stride = math.ceil(len(kept) / most)
+    # Carrying the targets back through the model may take a tenth of the regressions' limit.
+    max_targets = min(_MAX_TARGETS, max(_MAX_FLOPS / last_step / n_unknowns**2 / 10, len(sides)))
+    stride = math.ceil(len(kept) / max_targets)
     kept = kept[(steps[kept[-1]] - steps[kept]) % stride == 0]
     offsets = radii[kept] + (normals[kept] * means[steps[kept]]).sum(axis=1)
     is_exact = linear_model.holds_far_out(simulator, model, means, covariances)
-    shares = special.softmax(chances[kept])
+    shares = special.softmax(log_probabilities[kept])
     return LookAhead(model, steps[kept], normals[kept], offsets, shares, is_exact)
 
 
@@ -202,6 +207,7 @@ def _mix(
         if not least < 1e100:  # No target is left, or the state is not finite.
             found[0, row] = -np.inf
             continue
+        # Each target's term is its weight times Phi(-beta), in units of exp(log_top).
         log_top = -(max(least, 0.0) ** 2) / 2
         limit = math.sqrt(2 * (_LOG_NEGLIGIBLE - log_top))
         count = 0
@@ -211,9 +217,9 @@ def _mix(
             if beta <= max(limit, least):
                 density = math.exp(min(-beta * beta / 2 - log_top, 0.0)) / math.sqrt(2 * math.pi)
                 tail = density / _hazard(abs(beta))
-                chance = tail if beta >= 0 else 1 - tail
-                terms[count] = weights[target] * chance
-                shifts[count] = min(density / chance, 40.0)  # Further, nothing is left.
+                probability = tail if beta >= 0 else 1 - tail
+                terms[count] = weights[target] * probability
+                shifts[count] = min(density / probability, 40.0)  # Further, nothing is left.
                 targets[count] = target
                 total += terms[count]
                 count += 1
@@ -229,7 +235,7 @@ def _mix(
                 left -= terms[index]
             for slot in range(z.shape[1]):
                 z[row, slot] += shifts[index] * effects[targets[index], slot]
-        ratio = 0.0
+        ratio = 0.0  # The mixture's density over the normal's, times `total`
         for index in range(count):
             exponent = 0.0
             for slot in range(z.shape[1]):

@@ -103,8 +103,8 @@ class _ProductFit:
         """Return the product whose marginals are those of the points with these weights."""
         # Any probability that a bin's points do not cover counts at the cell's mean.
         covered = np.maximum(self._covered, self.masses)
-        means = values.sum(axis=1)[:, np.newaxis, np.newaxis]
-        sums = self._sum_by_bin(values) + (covered - self._covered) * means
+        cell_means = values.sum(axis=1)[:, np.newaxis, np.newaxis]
+        sums = self._sum_by_bin(values) + (covered - self._covered) * cell_means
         means = np.where(self.masses > 0, sums / np.maximum(covered, 1e-300), 0.0)
         if self._is_ordered.any():
             means = np.where(self._is_ordered, _fill(means, self.masses), means)

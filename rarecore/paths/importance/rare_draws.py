@@ -78,7 +78,7 @@ def search(
         if not rows.any():
             break
         log_total = log_sum(rare.log_weights)
-        tails = tails.adapted(draws, np.exp(rare.log_weights - log_total), measure.mean_length)
+        tails = tails.adapt_to(draws, np.exp(rare.log_weights - log_total), measure.mean_length)
         if log_total < log_needed:
             break
         log_needed = log_total + math.log(_MIN_GROWTH)

@@ -9,10 +9,10 @@ from rarecore.paths.importance.proposal import Proposal
 from rarecore.paths.importance.simulator import START
 from rarecore.util.arrays import Flags, Floats
 
-# It looks ahead to the first step at which the event has this fraction of its greatest chance. If
-# it looked further, paths would put off their rise, and mostly stop before it. If less far, it
+# It looks ahead to the first step at which the event has this fraction of its greatest probability.
+# If it looked further, paths would put off their rise, and mostly stop before it. If less far, it
 # would miss the likeliest, slow rises. benchmarks/long_run_coverage.py checks it on oscillators.
-_MIN_CHANCE = 0.7
+_MIN_PROBABILITY_RATIO = 0.7
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Receding(Proposal):
         Its own early targets are left out if they are far from its start, but a later state may be
         near them.
         """
-        chances = np.bincount(look_ahead.steps, look_ahead.shares)
-        n_steps = max(int(np.argmax(chances >= _MIN_CHANCE * chances.max())), 1)
+        step_shares = np.bincount(look_ahead.steps, look_ahead.shares)
+        n_steps = max(int(np.argmax(step_shares >= _MIN_PROBABILITY_RATIO * step_shares.max())), 1)
         is_last = look_ahead.steps == look_ahead.steps[-1]
         look_ahead = replace(
             look_ahead,

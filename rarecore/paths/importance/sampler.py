@@ -16,10 +16,10 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from rarecore.paths.importance.exploration import Schedule, Visits
 from rarecore.paths.importance.proposal import Proposal
 from rarecore.paths.importance.simulator import START, Simulator
 from rarecore.paths.importance.tails import Tails
+from rarecore.paths.importance.visits import Schedule, Visits
 from rarecore.stats.weight_window import expected_copies
 from rarecore.util.arrays import Flags, Floats, Integers, log_sum, positive_log_group_sums
 
@@ -28,7 +28,7 @@ _MIN_RARE_RATIO = 100.0  # A draw counts as rare if the defensive law makes it t
 # defensive path that had one is this many times the usual length, it plays roulette whenever
 # its length doubles.
 _PATIENCE = 64
-_STRAGGLER_SURVIVAL = 0.125
+_STRAGGLER_SURVIVAL = 0.125  # Under 1/2, so that the expected cost is finite
 # A path on which the model gives NaN is an error if plain sampling might meet it, or if it had this
 # much of the mean expected contribution. Otherwise it is dropped: a draw from far in a tail takes
 # many a sound model out of its domain.
@@ -55,9 +55,9 @@ class Measure:
     importance: Proposal | None = None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Paths:
-    """Some paths, one in each row.
+    """Some paths, one in each row. They are changed in place, for speed.
 
     Attributes:
         x: The states.
@@ -91,6 +91,11 @@ class Paths:
 
     def __getitem__(self, rows: Integers) -> "Paths":
         return Paths(*(column.take(rows, axis=0) for column in vars(self).values()))
+
+    @property
+    def had_rare_draw(self) -> Flags:
+        """Which paths have had a draw that the defensive law makes far likelier."""
+        return self.log_rarest > math.log(_MIN_RARE_RATIO)
 
     def log_weights(self, defensive_share: float) -> Floats:
         """Return the logarithm of each path's weight."""
@@ -143,74 +148,146 @@ def sample(
     to the paths that have had a rare draw. `starts` gives the first states, none of which may end a
     path, and their log weights. By default the process draws them.
     """
-    event, rng, share = simulator.event, simulator.rng, measure.defensive_share
-    proposal = measure.proposal.prepared()
-    simulator = simulator.with_importance(measure.importance)
-    schedule = Schedule(event.last_step)
-    paths = _first_paths(rng.random(size) < share)
-    step = START
-    if starts is not None:
-        step = 0
-        heights, _ = simulator.evaluate(starts[0], np.zeros(size, np.int64))
-        paths = replace(paths, x=starts[0], heights=heights, log_factors=starts[1].copy())
-    hits = [paths[np.empty(0, np.int64)]]
-    hit_steps = [0]
-    visits = []
-    log_banked = log_undefined = -math.inf  # The first is what the hits were expected to give.
-    log_mean = math.inf
+    batch = _Batch(simulator, measure, size, starts)
+    schedule = Schedule(simulator.event.last_step)
+    model = simulator.model
     max_steps, max_evaluations = simulator.limits or (math.inf, math.inf)
-    max_evaluations += simulator.model.evaluations
-    while len(paths) and step < max_steps and simulator.model.evaluations <= max_evaluations:
-        if event.last_step is None and step >= event.max_steps:
-            raise event.event_spec("model").max_steps_error(paths.x[0])
-        z = simulator.normals(len(paths), step)
-        _steer(paths, step, z, proposal, measure.tails, rng)
-        before = paths.x
-        x, heights, scores = simulator.move(before, step, z)
-        vars(paths).update(x=x, heights=heights)
+    max_evaluations += model.evaluations
+    while len(batch.paths) and batch.step < max_steps and model.evaluations <= max_evaluations:
+        batch.move()
+        batch.thin_stragglers()
+        if len(batch.paths) and batch.step in schedule:
+            batch.apply_window()
+            if keep_visits:
+                batch.note_visits()
+    return batch.as_sample()
 
-        if not (alive := np.isfinite(heights)).all():
-            if len(rows := np.flatnonzero(np.isnan(heights))):
-                log_weights = paths[rows].log_weights(share)
-                log_undefined = np.logaddexp(log_undefined, log_sum(log_weights))
-                if len(rows := rows[_matter(paths[rows], log_weights, log_mean)]):
-                    simulator.raise_model_error(before[rows], step, z[rows])
-            if len(rows := np.flatnonzero(heights == np.inf)):
-                hits.append(paths[rows])
-                hit_steps.append(step + 1)
-                states = x[rows] if starts else np.empty((len(rows), 1))
-                vars(hits[-1]).update(x=states, heights=scores[rows])
-                log_banked = np.logaddexp(log_banked, log_sum(hits[-1].log_expected))
-            paths = paths[np.flatnonzero(alive)]
-        step += 1
-        if (
-            event.last_step is None
-            and step.bit_count() == 1
-            and step > _PATIENCE * measure.mean_length
-        ):
-            is_straggler = paths.is_defensive & (paths.log_rarest > math.log(_MIN_RARE_RATIO))
-            paths = _branch(paths, np.where(is_straggler, _STRAGGLER_SURVIVAL, 1.0), rng)
-        if len(paths) and step in schedule:
-            log_committors = proposal.log_committors(step, paths.x, paths.heights)
-            is_known = ~np.isnan(log_committors)
-            paths.log_expected[is_known] = (paths.log_weights(share) + log_committors)[is_known]
-            log_mean = np.logaddexp(log_banked, log_sum(paths.log_expected)) - math.log(size)
-            if share == 1:
-                is_known &= paths.log_rarest > math.log(_MIN_RARE_RATIO)
-            if log_mean > -math.inf:
-                paths = _apply_window(paths, log_mean, is_known, rng)
-            if keep_visits and (steered := ~paths.is_spared).any():
-                visits.append(Visits.of(paths.x[steered], paths.heights[steered], step))
-    columns = ([getattr(part, field.name) for part in hits] for field in fields(Paths))
-    joined = Paths(*map(np.concatenate, columns))
-    return Sample(
-        joined,
-        joined.log_weights(share),
-        float(log_undefined),
-        Visits.join(visits),
-        np.repeat(hit_steps, list(map(len, hits))),
-        log_sum(paths.log_weights(share)),
-    )
+
+class _Batch:
+    """The paths of one call of `sample`, which take their steps together.
+
+    Attributes:
+        paths: The living ones.
+        step: The steps that they have taken.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        measure: Measure,
+        size: int,
+        starts: tuple[Floats, Floats] | None,
+    ) -> None:
+        self._simulator = simulator.with_importance(measure.importance)
+        self._measure = replace(measure, proposal=measure.proposal.prepared())
+        self._size = size
+        self._keeps_states = starts is not None
+        self.paths = _first_paths(simulator.rng.random(size) < measure.defensive_share)
+        self.step = START
+        if starts is not None:
+            x, log_weights = starts
+            heights, _ = self._simulator.evaluate(x, np.zeros(size, np.int64))
+            self.paths = replace(self.paths, x=x, heights=heights, log_factors=log_weights.copy())
+            self.step = 0
+        self._hits = [self.paths[np.empty(0, np.int64)]]  # So that there is something to join
+        self._hit_steps = [0]
+        self._visits: list[Visits] = []
+        self._log_undefined = -math.inf
+        self._log_expected_of_hits = -math.inf  # What the hits were expected to contribute
+        self._log_mean = math.inf  # The mean expected contribution of a first path, once known
+
+    def move(self) -> None:
+        """Take one step, and remove the paths that end in it."""
+        simulator, paths = self._simulator, self.paths
+        event = simulator.event
+        if event.last_step is None and self.step >= event.max_steps:
+            raise event.event_spec("model").max_steps_error(paths.x[0])
+        z = simulator.normals(len(paths), self.step)
+        _steer(paths, self.step, z, self._measure.proposal, self._measure.tails, simulator.rng)
+        before = paths.x
+        paths.x, paths.heights, scores = simulator.move(before, self.step, z)
+        alive = np.isfinite(paths.heights)
+        if not alive.all():
+            self._note_undefined(before, z)
+            self._note_hits(scores)
+            self.paths = paths[np.flatnonzero(alive)]
+        self.step += 1
+
+    def thin_stragglers(self) -> None:
+        """Play roulette with the paths that a rare draw has sent far away: see `_PATIENCE`."""
+        is_long = self.step > _PATIENCE * self._measure.mean_length
+        has_doubled = self.step.bit_count() == 1
+        if self._simulator.event.last_step is None and is_long and has_doubled:
+            is_straggler = self.paths.is_defensive & self.paths.had_rare_draw
+            expected = np.where(is_straggler, _STRAGGLER_SURVIVAL, 1.0)
+            self.paths = _branch(self.paths, expected, self._simulator.rng)
+
+    def apply_window(self) -> None:
+        """Split the paths above the weight window, and play roulette with those below it."""
+        paths = self.paths
+        log_committors = self._measure.proposal.log_committors(self.step, paths.x, paths.heights)
+        is_known = ~np.isnan(log_committors)
+        paths.log_expected[is_known] = (self._log_weights(paths) + log_committors)[is_known]
+        log_total = np.logaddexp(self._log_expected_of_hits, log_sum(paths.log_expected))
+        self._log_mean = log_total - math.log(self._size)
+        if self._log_mean > -math.inf:
+            only_defensive = self._measure.defensive_share == 1
+            may_split = is_known & paths.had_rare_draw if only_defensive else is_known
+            levels = np.exp(paths.log_expected - self._log_mean)
+            expected = expected_copies(levels, may_split, may_split & ~paths.is_spared)
+            self.paths = _branch(paths, expected, self._simulator.rng)
+
+    def note_visits(self) -> None:
+        """Keep some present states, of the paths on which the window acts in full."""
+        paths = self.paths
+        rows = ~paths.is_spared
+        if rows.any():
+            self._visits.append(Visits.of(paths.x[rows], paths.heights[rows], self.step))
+
+    def as_sample(self) -> Sample:
+        """Return what has been found. Paths that are still alive count as cut short."""
+        columns = ([getattr(part, field.name) for part in self._hits] for field in fields(Paths))
+        hits = Paths(*map(np.concatenate, columns))
+        return Sample(
+            hits=hits,
+            log_weights=self._log_weights(hits),
+            log_undefined=float(self._log_undefined),
+            visits=Visits.join(self._visits),
+            hit_steps=np.repeat(self._hit_steps, list(map(len, self._hits))),
+            log_unfinished=log_sum(self._log_weights(self.paths)),
+        )
+
+    def _log_weights(self, paths: Paths) -> Floats:
+        """Return the log weights of some paths, under the batch's measure."""
+        return paths.log_weights(self._measure.defensive_share)
+
+    def _note_undefined(self, before: Floats, z: Floats) -> None:
+        """Add up the paths on which this step gave NaN, or raise `ModelError` if one matters."""
+        rows = np.flatnonzero(np.isnan(self.paths.heights))
+        if not len(rows):
+            return
+        undefined = self.paths[rows]
+        log_weights = self._log_weights(undefined)
+        self._log_undefined = np.logaddexp(self._log_undefined, log_sum(log_weights))
+        is_common = log_weights > math.log(_MAX_UNDEFINED_WEIGHT)
+        was_promising = undefined.log_expected > self._log_mean + math.log(_MAX_UNDEFINED_SHARE)
+        at_fault = rows[is_common | (was_promising & ~undefined.is_defensive)]
+        if len(at_fault):
+            self._simulator.raise_model_error(before[at_fault], self.step, z[at_fault])
+
+    def _note_hits(self, scores: Floats) -> None:
+        """Keep the paths that have hit the event in this step."""
+        rows = np.flatnonzero(self.paths.heights == np.inf)
+        if not len(rows):
+            return
+        hits = self.paths[rows]
+        hits.heights = scores[rows]
+        if not self._keeps_states:
+            hits.x = np.empty((len(rows), 1))
+        self._hits.append(hits)
+        self._hit_steps.append(self.step + 1)
+        log_expected = log_sum(hits.log_expected)
+        self._log_expected_of_hits = np.logaddexp(self._log_expected_of_hits, log_expected)
 
 
 def _first_paths(is_defensive: Flags) -> Paths:
@@ -238,28 +315,11 @@ def _steer(
     if not z.shape[1]:
         return
     tails.redraw(step, z, paths.is_defensive, rng)
-    paths.log_proposal[:] += proposal.steer(
-        step, paths.x, paths.heights, z, ~paths.is_defensive, rng
-    )
+    paths.log_proposal += proposal.steer(step, paths.x, paths.heights, z, ~paths.is_defensive, rng)
     log_ratios, rarest = tails.log_ratios(step, z)
-    paths.log_defensive[:] += log_ratios
+    paths.log_defensive += log_ratios
     np.putmask(paths.rarest_draws, log_ratios > paths.log_rarest, rarest)
     np.maximum(paths.log_rarest, log_ratios, out=paths.log_rarest)
-
-
-def _matter(paths: Paths, log_weights: Floats, log_mean: float) -> Flags:
-    """Return for which of these paths the model's NaN is an error."""
-    was_promising = paths.log_expected > log_mean + math.log(_MAX_UNDEFINED_SHARE)
-    is_common = log_weights > math.log(_MAX_UNDEFINED_WEIGHT)
-    return is_common | (was_promising & ~paths.is_defensive)
-
-
-def _apply_window(
-    paths: Paths, log_mean: float, is_known: Flags, rng: np.random.Generator
-) -> Paths:
-    """Split the paths above the window, and play roulette with those below it."""
-    levels = np.exp(paths.log_expected - log_mean)
-    return _branch(paths, expected_copies(levels, is_known, is_known & ~paths.is_spared), rng)
 
 
 def _branch(paths: Paths, expected: Floats, rng: np.random.Generator) -> Paths:
@@ -268,9 +328,9 @@ def _branch(paths: Paths, expected: Floats, rng: np.random.Generator) -> Paths:
         return paths
     counts = (expected + rng.random(len(paths))).astype(np.int64)
     log_expected_counts = np.log(expected)
-    paths.log_factors[:] -= log_expected_counts
-    paths.log_expected[:] -= log_expected_counts
+    paths.log_factors -= log_expected_counts
+    paths.log_expected -= log_expected_counts
     rows = np.repeat(np.arange(len(paths)), counts)
     paths = paths[rows]
-    paths.is_spared[1:] &= rows[1:] != rows[:-1]
+    paths.is_spared[1:] &= rows[1:] != rows[:-1]  # Only the first copy is still spared.
     return paths

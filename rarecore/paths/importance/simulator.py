@@ -64,15 +64,7 @@ class Simulator:
 
     def evaluate(self, moved: Floats, after: Integers) -> tuple[Floats, Floats]:
         """Return the heights and the signed scores of paths that have taken these steps."""
-        at_start = bool(after[0] == 0)
-        if not np.isnan(moved).any():
-            heights, scores = self.model.evaluate(moved, after, at_start)
-        else:
-            heights, scores = np.full((2, len(moved)), np.nan)
-            if len(rows := np.flatnonzero(~np.isnan(moved).any(axis=1))):
-                heights[rows], scores[rows] = self.model.evaluate(
-                    moved[rows], after[rows], at_start
-                )
+        heights, scores = self.model.evaluate(moved, after, at_start=bool(after[0] == 0))
         if self.importance:
             for step in np.unique(after):
                 rows = np.flatnonzero((after == step) & np.isfinite(heights))

@@ -19,7 +19,8 @@ from rarecore.util.arrays import Floats
 # A path picks its start from this many, by their weights and values. With fewer, a rare start that
 # decides the answer would seldom be among them.
 _CANDIDATES = 32
-_PLAIN_CHOICE_SHARE = 0.1  # Of the picks go by the weights alone, in case the values are wrong.
+# This share of the picks goes by the weights alone, in case the values are wrong.
+_PLAIN_CHOICE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class StartLaw:
     def draw(self, event: PathEvent, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Return some starts, and their log weights."""
         simulator = Simulator(_start_alone(event), self.layout, rng)
-        z, log_weights = simulator.normals(size, START), np.zeros(size)
+        z = simulator.normals(size, START)
+        log_weights = np.zeros(size)
         if z.shape[1]:
             self.tails.redraw(START, z, np.ones(size, np.bool_), rng)
             log_weights -= self.tails.log_ratios(START, z)[0]
@@ -56,10 +58,10 @@ def draw_starts(
     x, log_weights = law.draw(goal.event, size * _CANDIDATES, rng)
     by_value = normalise((log_weights + values.at_starts(goal, x)).reshape(size, -1))[0]
     by_weight = normalise(log_weights.reshape(size, -1))[0]
-    chances = (1 - _PLAIN_CHOICE_SHARE) * by_value + _PLAIN_CHOICE_SHARE * by_weight
-    chances /= chances.sum(axis=1, keepdims=True)
-    rows = np.arange(size) * _CANDIDATES + choose(chances, rng)
-    return x[rows], log_weights[rows] - np.log(chances.ravel()[rows]) - math.log(_CANDIDATES)
+    probabilities = (1 - _PLAIN_CHOICE_SHARE) * by_value + _PLAIN_CHOICE_SHARE * by_weight
+    probabilities /= probabilities.sum(axis=1, keepdims=True)
+    rows = np.arange(size) * _CANDIDATES + choose(probabilities, rng)
+    return x[rows], log_weights[rows] - np.log(probabilities.ravel()[rows]) - math.log(_CANDIDATES)
 
 
 def _start_alone(event: PathEvent) -> PathEvent:

@@ -11,17 +11,18 @@ from typing import ClassVar
 import numpy as np
 
 from rarecore.paths.importance.breakpoints import find_bins
-from rarecore.paths.importance.exploration import Exploration, Visits, period_starts
+from rarecore.paths.importance.exploration import Exploration
 from rarecore.paths.importance.histograms import REGULAR_EDGES
 from rarecore.paths.importance.proposal import Coordinate
 from rarecore.paths.importance.simulator import Simulator, state_keys
 from rarecore.paths.importance.table import TableProposal, solve
 from rarecore.paths.importance.transitions import plan_effort, tabulate
+from rarecore.paths.importance.visits import Visits, period_starts
 from rarecore.util.arrays import Flags, Floats, Integers
 
 # A dimension is discrete if at most this fraction of some plain moves give it different values.
 _MAX_DISTINCT_FRACTION = 0.5
-_TRIAL_MOVES = 128
+_TRIAL_MOVES = 128  # From each of the trial states
 _TRIAL_STATES = 16
 # States are rounded to this fraction of their spread, since sums of 0.1 differ by their order.
 _RESOLUTION = 2.0**-24
@@ -30,11 +31,12 @@ _MAX_LAYERS = 24
 _SEARCH_DRAWS = REGULAR_EDGES[::4]  # Each slot takes these in turn, beside some plain moves.
 _SEARCH_MOVES = 32
 _STEPS_PER_SLOT = 200  # About what it costs to find a slot's breakpoints
+_BINS_OF_A_LONE_SLOT = 8  # A guess. Such a slot needs only one bin for each outcome.
 _MAX_RATIOS = 4e6  # Bounds the size of the histograms, which go to every worker.
 # With more slots, each state's few points miss most moves in which several draws are rare, and a
 # table that lacks much of the event can look sound in its trial.
 _MAX_SLOTS = 6
-_MAX_TRIAL_TIMES = 50
+_MAX_TRIAL_TIMES = 50  # At which moves are compared, to see if the model changes with time
 
 
 @dataclass(frozen=True)
@@ -62,24 +64,22 @@ def fit_states(simulator: Simulator, explored: Exploration, budget: int) -> Tabl
     visits, last_step = explored.visits, explored.last_step
     if simulator.layout.step_slots > _MAX_SLOTS:
         return None
-    spreads = np.quantile(abs(visits.x), 0.75, axis=0)
+    spreads = np.quantile(abs(visits.x), 0.75, axis=0)  # The greatest would follow a rare draw.
     units = _RESOLUTION * 2.0 ** np.ceil(np.log2(np.where(spreads > 0, spreads, 1.0)))
     trial = visits.x[np.linspace(0, len(visits.x) - 1, _TRIAL_STATES).astype(int)]
     units[~_are_discrete(simulator, trial)] = np.inf
     x = visits.x[np.unique(_keys(visits.x, units), return_index=True)[1]]
     firsts = period_starts(last_step)
-    n_slots = max(simulator.layout.step_slots, 1)
-    cost = n_slots * _STEPS_PER_SLOT * (2 if n_slots > 1 else 1)
-    bins_per_slot = 8 if n_slots == 1 else len(REGULAR_EDGES)
-    most = int(min(budget / cost, _MAX_RATIOS / (len(firsts) * n_slots * bins_per_slot)))
-    if not 1 < len(x) <= most or not _suffice(simulator, visits, units):
+    max_states = _affordable_states(simulator, len(firsts), budget)
+    if not 1 < len(x) <= max_states or not _discrete_dimensions_suffice(simulator, visits, units):
         return None
     if not _is_homogeneous(simulator, trial, last_step or int(visits.steps[-1]) + 2):
         return None
 
-    x = _search(simulator, x, units, most)
+    x = _search(simulator, x, units, max_states)
     keys = _keys(x, units)
-    x, index = x[np.argsort(keys)], StateIndex(units, np.sort(keys))
+    x = x[np.argsort(keys)]
+    index = StateIndex(units, np.sort(keys))
     origins = np.arange(len(x))[:, np.newaxis]
     bins = find_bins(simulator, x, np.zeros(len(x), np.int64))
     n_points, n_rounds = plan_effort(simulator, bins, 1, budget // len(x))
@@ -105,6 +105,15 @@ def fit_states(simulator: Simulator, explored: Exploration, budget: int) -> Tabl
     return table
 
 
+def _affordable_states(simulator: Simulator, n_periods: int, budget: int) -> int:
+    """Return how many states a table may have, within the budget and `_MAX_RATIOS`."""
+    n_slots = max(simulator.layout.step_slots, 1)
+    cost_per_state = n_slots * _STEPS_PER_SLOT * (2 if n_slots > 1 else 1)
+    bins_per_slot = _BINS_OF_A_LONE_SLOT if n_slots == 1 else len(REGULAR_EDGES)
+    ratios_per_state = n_periods * n_slots * bins_per_slot
+    return int(min(budget / cost_per_state, _MAX_RATIOS / ratios_per_state))
+
+
 def _keys(x: Floats, units: Floats) -> np.ndarray:
     """Return the hashes of the rounded states."""
     return state_keys(np.rint(x / units))
@@ -118,7 +127,7 @@ def _are_discrete(simulator: Simulator, x: Floats) -> Flags:
     return n_changes <= _MAX_DISTINCT_FRACTION * len(x)
 
 
-def _suffice(simulator: Simulator, visits: Visits, units: Floats) -> bool:
+def _discrete_dimensions_suffice(simulator: Simulator, visits: Visits, units: Floats) -> bool:
     """Return whether the continuous dimensions affect neither the discrete ones nor the event."""
     is_left_out = np.isinf(units)
     if not is_left_out.any():
@@ -148,8 +157,8 @@ def _is_homogeneous(simulator: Simulator, x: Floats, last_step: int) -> bool:
     return bool(simulator.layout.plain) or bool((keys == keys[0]).all())
 
 
-def _search(simulator: Simulator, x: Floats, units: Floats, most: int) -> Floats:
-    """Return the states, and those of living paths that a few moves reach, up to `most` in all."""
+def _search(simulator: Simulator, x: Floats, units: Floats, max_states: int) -> Floats:
+    """Return the states, and those of living paths that a few moves reach, up to `max_states`."""
     n_slots = simulator.layout.step_slots
     singles = np.kron(np.eye(n_slots), _SEARCH_DRAWS[:, np.newaxis])
     found, frontier, keys = [x], x, _keys(x, units)
@@ -160,7 +169,7 @@ def _search(simulator: Simulator, x: Floats, units: Floats, most: int) -> Floats
         moved = moved[np.isfinite(heights)]
         new_keys, rows = np.unique(_keys(moved, units), return_index=True)
         is_new = ~np.isin(new_keys, keys)
-        frontier = moved[rows[is_new]][: most - len(keys)]
+        frontier = moved[rows[is_new]][: max_states - len(keys)]
         if not len(frontier):
             break
         found.append(frontier)

@@ -32,6 +32,9 @@ _MAX_TERMS = 3e8  # Or once it has summed this many terms, which takes about two
 # The start has one cell only, so it can afford many points.
 _START_POINTS = 8192
 _START_REPEATS = 4  # The points in each bin of a single slot
+# What `_locate` gives in place of a node's index, for a path that has ended
+_HIT = -1
+_DEAD = -2
 
 
 @dataclass(frozen=True)
@@ -175,8 +178,10 @@ def _solve_without_horizon(
 
 def _start_law(simulator: Simulator, coordinate: Coordinate, period: Period) -> Mixture:
     """Return the law of the start's draws that suits the committor at time 0."""
-    nowhere, steps = np.zeros((1, 1)), np.array([START])
-    origins, bins = np.zeros((1, 1), np.int64), find_bins(simulator, nowhere, steps)
+    nowhere = np.zeros((1, 1))  # A start depends on no state.
+    steps = np.array([START])
+    origins = np.zeros((1, 1), np.int64)
+    bins = find_bins(simulator, nowhere, steps)
     n_points, n_rounds = plan_effort(simulator, bins, _START_REPEATS, _START_POINTS)
 
     def describe(rows: Integers, x: Floats, heights: Floats, scores: Floats) -> Floats:
@@ -190,10 +195,6 @@ def _start_law(simulator: Simulator, coordinate: Coordinate, period: Period) -> 
         law = fit_mixture(transitions, _interpolate(period.log_committors[0], *places), True)
         focus = law.ratios
     return law
-
-
-_HIT = -1  # In place of a node's index
-_DEAD = -2
 
 
 def _locate(nodes: Floats, coordinates: Floats) -> tuple[Integers, Floats]:

@@ -27,18 +27,18 @@ _TRIAL_STATES = 4  # The states from which breakpoints are sought
 
 @dataclass(frozen=True)
 class Tails:
-    """The law.
+    """The defensive law of the draws of a start and of a step.
 
     Attributes:
         bins: The bins of the start's slots, and of a step's.
-        chances: For each of those, how often a draw from the tails takes each slot and bin. They
-            are relative to an even spread, under which a slot's chances sum to 1.
+        frequencies: For each of those, how often a draw from the tails takes each slot and bin.
+            They are relative to an even spread, under which those of a slot sum to 1.
         rate: The probability that a draw comes from the tails, under an even spread.
         laws: The resulting histograms of the start and of a step.
     """
 
     bins: tuple[Bins, Bins]
-    chances: tuple[Floats, Floats]
+    frequencies: tuple[Floats, Floats]
     rate: float = 0.0
     laws: tuple[Histograms, ...] = ()
 
@@ -52,21 +52,21 @@ class Tails:
             pool_bins(find_bins(simulator, nowhere[:1], np.array([START])), 1, keep_regular=True),
             pool_bins(find_bins(simulator, x, np.zeros(len(x), np.int64)), 1, keep_regular=True),
         )
-        return Tails(bins, (_even_chances(bins[0]), _even_chances(bins[1])))
+        return Tails(bins, (_even_frequencies(bins[0]), _even_frequencies(bins[1])))
 
     def with_rate(self, rate: float) -> Self:
         """Return the law with this rate of draws from the tails."""
         laws = []
-        for bins, chances in zip(self.bins, self.chances, strict=True):
+        for bins, frequencies in zip(self.bins, self.frequencies, strict=True):
             masses = bins.cell_masses
-            values = np.divide(chances, masses, out=np.zeros(masses.shape), where=masses > 0)
-            rates = np.minimum(rate * chances.sum(axis=2, keepdims=True), _MAX_RATE)
+            values = np.divide(frequencies, masses, out=np.zeros(masses.shape), where=masses > 0)
+            rates = np.minimum(rate * frequencies.sum(axis=2, keepdims=True), _MAX_RATE)
             laws.append(Histograms.of(bins, values, 1 - rates))
         return replace(self, rate=rate, laws=tuple(laws))
 
     def for_paths_of(self, mean_length: float) -> Self:
         """Return the law under which a path of this many steps has one draw from the tails."""
-        start_slots, step_slots = (chances.shape[1] for chances in self.chances)
+        start_slots, step_slots = (frequencies.shape[1] for frequencies in self.frequencies)
         return self.with_rate(1 / max(start_slots + step_slots * mean_length, 1))
 
     def redraw(self, step: int, z: Floats, chosen: Flags, rng: np.random.Generator) -> None:
@@ -76,36 +76,36 @@ class Tails:
     def log_ratios(self, step: int, z: Floats) -> tuple[Floats, Integers]:
         """Return the log of each row's density over the normal's, and its rarest draw.
 
-        That draw is given by the index of its bin among all the `chances`.
+        That draw is given by the index of its bin among all the `frequencies`.
         """
         law = self.laws[0 if step == START else 1]
         log_ratios, rarest = law.log_ratios(np.zeros(len(z), np.int64), z)
-        return log_ratios, rarest + (0 if step == START else self.chances[0].size)
+        return log_ratios, rarest + (0 if step == START else self.frequencies[0].size)
 
     def masses_of(self, draws: Integers) -> Floats:
         """Return the probability of the bins with these indices, which `log_ratios` has given."""
         return np.concatenate([bins.cell_masses.ravel() for bins in self.bins] + [[1.0]])[draws]
 
-    def adapted(self, draws: Integers, weights: Floats, mean_length: float) -> Self:
+    def adapt_to(self, draws: Integers, weights: Floats, mean_length: float) -> Self:
         """Return the law that favours these draws, which led to the event with these weights."""
-        sizes = [chances.size for chances in self.chances]
+        sizes = [frequencies.size for frequencies in self.frequencies]
         shares = np.bincount(draws, weights / weights.sum(), sum(sizes))
         parts = np.split(shares, sizes[:1])
-        parts = [part.reshape(old.shape) for part, old in zip(parts, self.chances, strict=True)]
+        parts = [part.reshape(old.shape) for part, old in zip(parts, self.frequencies, strict=True)]
         n_slots_hit = sum(int(part.any(axis=2).sum()) for part in parts)
-        n_draws = self.chances[0].shape[1] + self.chances[1].shape[1] * mean_length
+        n_draws = self.frequencies[0].shape[1] + self.frequencies[1].shape[1] * mean_length
         adapted = []
         for bins, part, n_uses in zip(self.bins, parts, (1, mean_length), strict=True):
-            even = _even_chances(bins)
+            even = _even_frequencies(bins)
             padded = np.pad(part, [(0, 0), (0, 0), (1, 1)])
             smooth = (padded[:, :, :-2] + part + padded[:, :, 2:]) / 3 * (even > 0)
             by_slot = even * part.any(axis=2, keepdims=True) / n_slots_hit
             learned = _LEARNED_SHARE * smooth + _SLOT_SHARE * by_slot
             adapted.append(_EVEN_SHARE * even + learned * n_draws / n_uses)
-        return replace(self, chances=(adapted[0], adapted[1])).for_paths_of(mean_length)
+        return replace(self, frequencies=(adapted[0], adapted[1])).for_paths_of(mean_length)
 
 
-def _even_chances(bins: Bins) -> Floats:
-    """Return the chances under which each slot falls in each of its bins equally often."""
+def _even_frequencies(bins: Bins) -> Floats:
+    """Return the frequencies under which each slot falls in each of its bins equally often."""
     exists = bins.cell_masses > 0
     return exists / exists.sum(axis=2, keepdims=True)

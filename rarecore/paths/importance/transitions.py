@@ -37,7 +37,7 @@ Describe = Callable[[Integers, Floats, Floats, Floats], Floats]
 
 @dataclass(frozen=True)
 class Transitions:
-    """The quadrature.
+    """The quadrature of one step from each of some cells.
 
     Attributes:
         bins: The bins of the draws.

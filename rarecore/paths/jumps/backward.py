@@ -19,8 +19,8 @@ from rarecore.util.arrays import Floats
 
 _MAX_STATES = 1000  # The time of a fit is in proportion.
 _FIRST_NEWTON_STEPS = 12  # In the last period, which has no values to begin from
-_NEWTON_STEPS = 3
-_TOLERANCE = 0.1  # In the log values
+_NEWTON_STEPS = 3  # In each other period, which begins from the values of the next
+_TOLERANCE = 0.1  # A step that changes no log value by this much is a period's last.
 _MAX_CHANGE = 2.0  # A later step changes no log value by more, since a greater one may diverge.
 _PERIODS_ALIKE = 8  # The model is taken not to change within this many, which saves most calls.
 _PENALTY_SHARE = 0.01  # The basis's penalty acts in every period, and in full would flatten it.
@@ -43,9 +43,10 @@ def fit_backward(
         rng: Picks among the states, if they are too many.
     """
     x, counts = np.unique(visits, axis=0, return_counts=True)
-    chances = np.minimum(np.sqrt(counts) * _MAX_STATES / np.sqrt(counts).sum(), 1.0)
-    is_kept = rng.random(len(x)) < chances
-    x, weights = x[is_kept], (np.sqrt(counts) / chances)[is_kept]
+    probabilities = np.minimum(np.sqrt(counts) * _MAX_STATES / np.sqrt(counts).sum(), 1.0)
+    is_kept = rng.random(len(x)) < probabilities
+    x = x[is_kept]
+    weights = (np.sqrt(counts) / probabilities)[is_kept]
     is_hat = np.arange(len(basis.penalty)) < sum(map(len, basis.knots))
     for of_hats, of_powers in _PULLS:
         pulls = np.where(is_hat, of_hats, of_powers)
@@ -55,7 +56,11 @@ def fit_backward(
 def _induct(
     goal: Goal, basis: Basis, x: Floats, weights: Floats, first: Policy, pulls: Floats
 ) -> Floats:
-    """Return each period's coefficients, from these weighted states."""
+    """Return each period's coefficients, from these weighted states.
+
+    `here` and `ahead` hold the basis's functions at the states, and at their moves' destinations.
+    A jump's destination takes the coefficients `now`, and the next period those that are `later`.
+    """
     coefficients = np.zeros((goal.n_periods + 1, len(pulls)))
     penalty = _PENALTY_SHARE * weights.sum() * basis.penalty
     for period in reversed(range(goal.n_periods)):
@@ -73,17 +78,21 @@ def _induct(
         for count in range(_FIRST_NEWTON_STEPS if is_last else _NEWTON_STEPS):
             listed = np.where(is_jump, ahead @ now, ahead @ later)
             logs = log_probabilities + moves.log_values(listed)
-            shares = normalise(first(places, moves) if is_last and not count else logs)[0]
+            is_first_step = is_last and count == 0
+            shares = normalise(first(places, moves) if is_first_step else logs)[0]
+            # The right side of the backward equation, under the policy that has these shares
             gains = np.where(shares > 0, shares * (logs - np.log(shares)), 0.0).sum(axis=1)
+            # The differences between the sides are made orthogonal to these weighted functions.
             tests = (here * (weights * shares.any(axis=1))[:, np.newaxis]).T
-            slopes = here - sum_over_moves(
-                moves, shares[moves.rows, moves.columns] * is_jump, ahead
-            )
+            jump_shares = shares[moves.rows, moves.columns] * is_jump
+            slopes = here - sum_over_moves(moves, jump_shares, ahead)
             pull = pulls * (0.0 if is_last else weights @ shares[:, NEXT_PERIOD])
             vector = tests @ (gains - here @ now) - penalty @ now - pull * (now - later)
             step = np.linalg.solve(tests @ slopes + penalty + np.diag(pull), vector)
             change = abs(here @ step).max()
-            now = now + step * (min(_MAX_CHANGE / change, 1.0) if count and not is_last else 1.0)
+            if count > 0 and not is_last:
+                step *= min(_MAX_CHANGE / change, 1.0)
+            now = now + step
             if change < _TOLERANCE:
                 break
         coefficients[period] = now

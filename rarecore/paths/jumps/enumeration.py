@@ -104,7 +104,8 @@ class Enumeration:
             count = min(int(_ROUND_FRACTION * len(self._costs)), size - len(self.states))
             count = min(max(count, _MIN_ROUND), len(self._costs))
             order = np.argpartition(self._costs, count - 1)
-            taken, left = order[:count][np.argsort(self._costs[order[:count]])], order[count:]
+            taken, left = order[:count], order[count:]
+            taken = taken[np.argsort(self._costs[taken])]
             x = self.states[self._origins[taken]] + goal.changes[self._jumps[taken]]
             costs = self._costs[taken]
             self._origins, self._jumps = self._origins[left], self._jumps[left]

@@ -25,28 +25,28 @@ from rarecore.paths.jumps.rollouts import Places, Policy, Rollouts, roll_out
 from rarecore.paths.jumps.values import Values
 from rarecore.util.arrays import Floats, log_sum
 
-_POWERS = (1.0, 0.0)  # Those of the simple policies, and their pushes
+# The simple policies are `Pushed` ones, with every pair of these powers and pushes.
+_POWERS = (1.0, 0.0)
 _PUSHES = (0.0, 0.3, 1.0, 3.0, 9.0)
-_FIRST_PATHS = 16  # For each of them
+_FIRST_PATHS = 16  # For each simple policy
 _FIRST_MOVES = (250, 1000, 4000, 16_000)  # The limits on their length, until a policy is sound
 # For a terminal event they push in the first of these numbers of last periods, and the best few of
 # them then try the others.
 _LAST_PERIODS = (20, 8, 14, 28, 40)
 _N_RETIMED = 3
-
-_MAX_TARGETS = 48
-_TARGET_PATHS = 4
-_TARGET_PUSH = 12.0
-_MAX_REDUCTIONS = 1000
+_MAX_TARGETS = 48  # Paths go to every target after each formula, so the cost is in proportion.
+_TARGET_PATHS = 4  # To each target
+_TARGET_PUSH = 12.0  # So strong that those paths hardly ever turn aside
+_MAX_REDUCTIONS = 1000  # The jumps by which a path's end is brought nearer to the start
 _MAX_FORMULAS = 12  # Each takes seconds to fit, and adds to the time of every jump.
 # A way is underrated if its paths' weights are this many times the answer, on the log scale.
 _LOG_UNDERRATING = 4.0
 # The straight paths to a target show only a part of its probability, so they are compared with
-# those to all the targets. A way may have many, so it gets a formula if one has this log share. The
-# run warns if the targets that are still underrated in the end have the second share.
+# those to all the targets. A way may have many, so it gets a formula if one has this log share.
 _LOG_SHARE_TO_FIT = -16.0
-_SHARE_TO_WARN = 0.005
-_MAX_LOG_GAP = 2.0  # Of a mass over the mean return, or one freak weight would set the priors.
+_SHARE_TO_WARN = 0.005  # The run warns if the targets that stay underrated have this share.
+# A log mass exceeds its mean return by this at most, or one freak weight would set the priors.
+_MAX_LOG_GAP = 2.0
 _LOG_NEGLIGIBLE_SHARE = -9.0  # A further formula whose paths earn less would only waste paths.
 
 
@@ -66,17 +66,16 @@ def add_formulas(
     tried = _try_simple_policies(goal, origins, budget, rng)
     seed: Rollouts | None = max(tried, key=lambda paths: paths.merit)
     if not seed or not len(seed.finished):
-        return values.missing_a_way()
+        return replace(values, misses_a_way=True)
     targets = _find_targets(goal, origins, Places.join([paths.ends for paths in tried]), rng)
     max_moves = int(seed.mean_moves) + _FIRST_MOVES[0]
     to_targets = [_toward(target, cast(Pushed, seed.policy).onset) for target in targets]
     used: list[Policy] = []
     negligible: list[Policy] = []
     has_converged = True
-    while seed:
+    while seed:  # Each round fits a formula from the seed, and takes an underrated way as the next.
         if fit := iterate_policy(goal, origins, seed, budget, rng):
-            log_mass = log_sum(fit.paths.returns) - math.log(len(fit.paths.returns))
-            log_mass = min(log_mass, fit.paths.mean_return + _MAX_LOG_GAP)
+            log_mass = _log_mass(fit.paths)
             if values.formulas and log_mass < values.log_mass + _LOG_NEGLIGIBLE_SHARE:
                 negligible.append(seed.policy)
             else:
@@ -99,7 +98,13 @@ def add_formulas(
         np.array([paths.mean_return for paths in underrated if paths.policy not in negligible])
     )
     has_missed = log_missed > log_total + math.log(_SHARE_TO_WARN) or not values.formulas
-    return values.missing_a_way() if has_missed or not has_converged else values
+    return replace(values, misses_a_way=True) if has_missed or not has_converged else values
+
+
+def _log_mass(paths: Rollouts) -> float:
+    """Return the log of what these paths earn on average, within `_MAX_LOG_GAP`."""
+    log_mean = log_sum(paths.returns) - math.log(len(paths.returns))
+    return min(log_mean, paths.mean_return + _MAX_LOG_GAP)
 
 
 def _try_simple_policies(
@@ -117,11 +122,12 @@ def _try_simple_policies(
     policies = [
         Pushed(power, push, measure, onsets[0])
         for push, power, measure in itertools.product(_PUSHES[::-1], _POWERS, measures)
-        if push or measure is measures[0]
+        if push or measure is measures[0]  # With no push, the measure makes no difference.
     ]
     tried: list[Rollouts] = []
     for max_moves, policy in itertools.product(_FIRST_MOVES, policies):
-        is_found = policy is policies[0] and any(paths.is_sound for paths in tried)
+        is_new_limit = policy is policies[0]
+        is_found = is_new_limit and any(paths.is_sound for paths in tried)
         if is_found or (tried and goal.evaluations > budget):
             break
         tried.append(roll_out(goal, policy, origins.draw(_FIRST_PATHS, rng), max_moves, rng))
@@ -146,7 +152,8 @@ def _find_targets(goal: Goal, origins: Places, ends: Places, rng: np.random.Gene
         allowed = _reductions(goal, x, t, origin)
         goes_on = allowed.any(axis=1)
         reduced.append(x[~goes_on])
-        x, t = (x + changes[choose(allowed, rng)])[goes_on], t[goes_on]
+        x = x + changes[choose(allowed, rng)]
+        x, t = x[goes_on], t[goes_on]
     return rng.permutation(np.unique(np.concatenate([x, *reduced]), axis=0))[:_MAX_TARGETS]
 
 

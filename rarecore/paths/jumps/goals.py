@@ -60,11 +60,13 @@ class Goal:
 
     def log_payoffs(self, x: Floats, t: Floats, *, strict: bool = False) -> Floats:
         """Return the log of what a path earns as it ends in each state, or NaN if it goes on."""
-        event, calls = self.event, self._strict if strict else self._lenient
+        event = self.event
+        calls = self._strict if strict else self._lenient
         at_horizon = t >= (event.horizon or math.inf)
         log_payoffs = np.where(at_horizon, -np.inf, np.nan)
         is_inside = self.is_inside(x, t, strict=strict)
-        log_payoffs[is_inside & at_horizon if event.is_terminal else is_inside] = 0.0
+        hits = is_inside & at_horizon if event.is_terminal else is_inside
+        log_payoffs[hits] = 0.0
         if event.stop is not None:
             log_payoffs[calls.numbers("stop", x, t) >= 0] = -np.inf
         return log_payoffs

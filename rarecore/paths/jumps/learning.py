@@ -16,7 +16,7 @@ from rarecore.paths.jumps.values import Values
 from rarecore.util.arrays import Floats
 
 _FIRST_SIZE = 1000  # Enough to hold all of a small model, with its rarest states
-_GROWTH = 4
+_GROWTH = 4  # The factor between two sizes. With less, more of the time goes to tables in between.
 # The limits on a table: its values in all periods, which go to every worker, and the numbers in
 # all its states' destinations, which decide the time that it takes.
 _MAX_STATES = 64_000
@@ -58,7 +58,7 @@ def tabulate(goal: Goal, starts: Floats, found: Enumeration, budget: float) -> T
         found: The search, which this extends.
         budget: The goal's evaluations after which the table grows no further.
     """
-    most = min(
+    max_states = min(
         _MAX_STATES, _MAX_VALUES / goal.n_periods, _MAX_DESTINATION_NUMBERS / goal.changes.size
     )
     size = int(min(_FIRST_SIZE, budget / _GROWTH**2))
@@ -70,19 +70,21 @@ def tabulate(goal: Goal, starts: Floats, found: Enumeration, budget: float) -> T
         rows, is_listed = states.find(starts)
         rows = rows[is_listed]
         suffices = bool(is_listed.all()) and _suffices(goal, solution, rows)
-        limit = most / _VARYING_COST if varies else most
+        limit = max_states / _VARYING_COST if varies else max_states
         is_at_limit = len(found.states) >= int(limit) or _GROWTH * goal.evaluations > budget
         if suffices or is_at_limit or found.is_exhausted:
-            if not suffices:  # A state with an invalid rate may be the cause, and is then an error.
-                times = goal.times_in(np.zeros(len(found.states), np.int64))
-                goal.rates(found.states, times, strict=not varies)
-                solution = solve(goal, found.states, states, varies, reflects=True)
-            value = solution.values[rows].sum()
-            mean_moves = solution.moves[rows].sum() / value if value > 0 else 1.0
-            log_mass = float(np.log(value / len(starts)))
-            values = Values(solution.table, (), (log_mass,), max(float(mean_moves), 1.0))
-            return Tabulated(values, suffices, varies)
+            break
         size = int(min(_GROWTH * len(found.states), limit))
+    if not suffices:
+        # A state with an invalid rate may be the cause, and this call then raises the error.
+        times = goal.times_in(np.zeros(len(found.states), np.int64))
+        goal.rates(found.states, times, strict=not varies)
+        solution = solve(goal, found.states, states, varies, reflects=True)
+    value = solution.values[rows].sum()
+    mean_moves = solution.moves[rows].sum() / value if value > 0 else 1.0
+    log_mass = float(np.log(value / len(starts)))
+    values = Values(solution.table, (), (log_mass,), max(float(mean_moves), 1.0))
+    return Tabulated(values, suffices, varies)
 
 
 @np.errstate(all="ignore")
@@ -102,5 +104,5 @@ def _suffices(goal: Goal, solution: Solution, rows: np.ndarray) -> bool:
     and it is taken to earn no more than one from the best of the listed states.
     """
     leaving, value = solution.leaving[rows].sum(), solution.values[rows].sum()
-    most = 1.0 if goal.is_probability else solution.values.max()
-    return bool(leaving == 0 or leaving * most < _NEGLIGIBLE_SHARE * value)
+    max_payoff = 1.0 if goal.is_probability else solution.values.max()
+    return bool(leaving == 0 or leaving * max_payoff < _NEGLIGIBLE_SHARE * value)

@@ -52,6 +52,7 @@ class Pushed:
         if len(rows := moves.rows):
             gains = self.progress(moves.states, places.periods[rows]) - self.progress(*places)[rows]
             signs[rows, moves.columns] = np.sign(np.nan_to_num(gains))
-        log_rates, has_begun = np.log(moves.rates), places.periods[:, np.newaxis] >= self.onset
+        log_rates = np.log(moves.rates)
+        has_begun = places.periods[:, np.newaxis] >= self.onset
         logs = np.where(has_begun, self.power * log_rates + self.push * signs, log_rates)
         return np.where((moves.rates > 0) & (signs > -np.inf), logs, -np.inf)

@@ -27,16 +27,17 @@ from rarecore.paths.jumps.policies import greedy
 from rarecore.paths.jumps.quadratic import Basis, Quadratic, sum_over_moves
 from rarecore.paths.jumps.rollouts import Places, Rollouts, make_moves, moves_from, roll_out
 
-_MAX_ROUNDS = 30
+_MAX_ROUNDS = 30  # Ends an iteration that does not settle.
 # On long paths the equations are nearly singular, and their solution may be wild. A fit that lowers
 # the mean return is repeated with more damping: the last formula then stands in for the rest of a
 # path, from a random move on. These are how often that happens in a path of the mean length.
 _DAMPINGS = (0.0, 0.3, 1.5, 6.0)
-_MAX_STALLED_ROUNDS = 3
-_MIN_GAIN = 0.05  # In the mean return
+# A round has stalled if it raises the best mean return by no more than this.
+_MIN_GAIN = 0.05
+_MAX_STALLED_ROUNDS = 3  # In a row. One may stall by chance.
+_GOOD_VARIANCE = 0.1  # If the returns vary less than this, one stalled round is enough.
 _CHANCE_ERRORS = 2.0  # A loss within this many of its standard errors is put down to chance.
-_FIRST_LOSS = 1.0  # So is this against the first policy, which is the luckiest of many.
-_GOOD_VARIANCE = 0.1  # Of the returns
+_FIRST_LOSS = 1.0  # So is this loss against the first policy, which is the luckiest of many.
 _VISITS_PER_ROLLOUT = 3000  # This sets the number of paths, within the next two limits.
 _MIN_PATHS = 60
 _MAX_PATHS = 300
@@ -44,16 +45,16 @@ _MAX_PATHS = 300
 _LENGTH_RATIO = 5
 _MOVES_PER_PERIOD = 4
 _EXTRA_MOVES = 30
-_FITTED_VISITS = 8000
-_VISITS_AT_ONCE = 1000
+_FITTED_VISITS = 8000  # The time of a fit is in proportion.
+_VISITS_AT_ONCE = 1000  # Bounds the memory of the functions at their moves' destinations.
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A formula.
+    """The outcome of policy iteration.
 
     Attributes:
-        formula: It.
+        formula: The best that was found.
         paths: Those of its policy, from the true starts.
         has_converged: Whether further rounds would gain nothing. Until then a policy lacks whole
             kinds of path, such as those that come to the event late, and its weights hide that.
@@ -72,14 +73,15 @@ def iterate_policy(
     Returns:
         The best fit, or None if no formula did about as well as the first policy.
     """
-    paths, stalled = first, 0
+    paths = first
+    stalled = 0  # The number of rounds in a row that have gained next to nothing
     last: Quadratic | None = None
     best: Fit | None = None
     for _ in range(_MAX_ROUNDS):
         size = int(np.clip(_VISITS_PER_ROLLOUT / paths.mean_moves, _MIN_PATHS, _MAX_PATHS))
         max_moves = int(_LENGTH_RATIO * paths.mean_moves) + _EXTRA_MOVES
         max_moves += _MOVES_PER_PERIOD * goal.n_periods
-        visits = _visit(goal, origins, paths, size, max_moves, rng)
+        visits = _sample_visits(goal, origins, paths, size, max_moves, rng)
         basis = Basis.around(goal, origins.x.mean(axis=0), *visits)
         if goal.event.horizon is None:
             candidates = _evaluate_policy(goal, basis, paths, visits, last)
@@ -91,10 +93,11 @@ def iterate_policy(
             if _is_no_worse(tried, paths, _MIN_GAIN if last else _FIRST_LOSS):
                 gain = tried.mean_return - (best.paths if best else first).mean_return
                 paths, last = tried, formula
-                best = Fit(formula, tried) if not best or tried.merit > best.paths.merit else best
+                if not best or tried.merit > best.paths.merit:
+                    best = Fit(formula, tried)
                 break
         stalled = 0 if gain > _MIN_GAIN else stalled + 1
-        is_good = stalled and paths.is_sound and paths.finished.var() < _GOOD_VARIANCE
+        is_good = stalled > 0 and paths.is_sound and paths.finished.var() < _GOOD_VARIANCE
         if best and (is_good or stalled >= _MAX_STALLED_ROUNDS):
             return Fit(best.formula, best.paths, has_converged=best.paths.is_sound)
         if stalled >= _MAX_STALLED_ROUNDS or goal.evaluations > budget:
@@ -110,7 +113,7 @@ def _is_no_worse(tried: Rollouts, last: Rollouts, least_loss: float) -> bool:
     return tried.mean_return > last.mean_return - max(_CHANCE_ERRORS * error, least_loss)
 
 
-def _visit(
+def _sample_visits(
     goal: Goal,
     origins: Places,
     paths: Rollouts,
@@ -120,8 +123,8 @@ def _visit(
 ) -> Places:
     """Return states on which to evaluate the policy of these paths.
 
-    More paths start one evenly drawn move from theirs. Without
-    those, the values would be unknown where the policy does not go, and it could not learn to.
+    Further paths start one evenly drawn move away from the states that these have visited. Without
+    them, the values would be unknown where the policy does not go, and it could not learn to.
     """
     moves = moves_from(goal, paths.visits.draw(2 * size, rng))
     beside = make_moves(moves, choose(np.sign(moves.rates), rng))[1]
@@ -135,6 +138,8 @@ def _evaluate_policy(
     goal: Goal, basis: Basis, paths: Rollouts, visits: Places, last: Quadratic | None
 ) -> Iterator[Quadratic]:
     """Yield formulas for the mean return of the paths' policy, each nearer to the last one."""
+    # The equations are matrix @ coefficients = vector. Damping adds gram @ coefficients = anchor,
+    # which are the normal equations of a fit to the last formula.
     matrix = len(visits.x) / paths.mean_moves * basis.penalty
     gram = np.zeros(matrix.shape)
     vector, anchor = np.zeros((2, len(matrix)))

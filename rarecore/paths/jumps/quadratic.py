@@ -77,7 +77,7 @@ class Basis:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The formula.
+    """A formula for the log value, as a linear combination of functions of the state.
 
     Attributes:
         basis: Its functions.
@@ -96,7 +96,8 @@ class Quadratic:
 
 def sum_over_moves(moves: Moves, weights: Floats, functions: Floats) -> Floats:
     """Return each state's weighted sum of the functions at the ends of its listed moves."""
-    places, shape = (moves.rows, np.arange(len(weights))), (len(moves.rates), len(weights))
+    places = (moves.rows, np.arange(len(weights)))
+    shape = (len(moves.rates), len(weights))
     return sparse.csr_array((weights, places), shape) @ functions
 
 

@@ -67,7 +67,7 @@ class Rollouts:
 
     @property
     def finished(self) -> Floats:
-        """The returns of the paths that earned something, but for the least of them.
+        """The returns of the paths that earned something, without the lowest tenth of all.
 
         A few paths that stray cost a sampler little, and would swamp the mean.
         """
@@ -113,30 +113,45 @@ def roll_out(
     rivals: Sequence[Policy] = (),
 ) -> Rollouts:
     """Follow the policy from each start, until the path ends or has made `max_moves` moves."""
-    size, n_jumps = len(starts.x), len(goal.changes)
-    log_weights, log_payoffs = np.zeros((size, 1 + len(rivals))), np.full(size, -np.inf)
-    living, places = np.arange(size), starts
+    size = len(starts.x)
+    log_weights = np.zeros((size, 1 + len(rivals)))
+    log_payoffs = np.full(size, -np.inf)
+    living = np.arange(size)
+    places = starts
     visits: list[Places] = []
     ends = []
     while len(living) and len(visits) < max_moves:
         visits.append(places)
         moves = moves_from(goal, places)
         shares = [normalise(each(places, moves))[0] for each in (policy, *rivals)]
-        rows, columns = np.arange(len(living)), choose(shares[0], rng)
+        rows = np.arange(len(living))
+        columns = choose(shares[0], rng)
         can_move = (shares[0][rows, columns] > 0) & (moves.totals > 0)
-        chances = np.column_stack([each[rows, columns] for each in shares])
-        own_chances = moves.rates[rows, columns] / moves.totals
-        log_weights[living] += np.log(own_chances[:, np.newaxis] / chances)
+        probabilities = np.column_stack([each[rows, columns] for each in shares])
+        own_probabilities = moves.rates[rows, columns] / moves.totals
+        log_weights[living] += np.log(own_probabilities[:, np.newaxis] / probabilities)
         log_payoffs[living] = np.where(can_move, moves.log_payoffs[rows, columns], -np.inf)
 
         earners = np.flatnonzero(log_payoffs[living] > -np.inf)
-        x, periods = places.take(earners)
-        has_jumped = columns[earners] < n_jumps
-        x[has_jumped] += goal.changes[columns[earners][has_jumped]]
-        ends.append(Places(x, periods))
+        ends.append(_after_last_moves(goal, places.take(earners), columns[earners]))
         rows, places = make_moves(moves, np.where(can_move, columns, -1))
         living = living[rows]
-    returns = np.fmax(log_weights + log_payoffs[:, np.newaxis], -np.inf)
+    returns = np.fmax(log_weights + log_payoffs[:, np.newaxis], -np.inf)  # NaN becomes -inf.
     joined = Places.join(visits)
-    lengths = len(joined.x) / size, 1 - len(living) / size
-    return Rollouts(policy, returns[:, 0], returns[:, 1:], *lengths, joined, Places.join(ends))
+    return Rollouts(
+        policy,
+        returns=returns[:, 0],
+        rival_returns=returns[:, 1:],
+        mean_moves=len(joined.x) / size,
+        ended_share=1 - len(living) / size,
+        visits=joined,
+        ends=Places.join(ends),
+    )
+
+
+def _after_last_moves(goal: Goal, places: Places, columns: Integers) -> Places:
+    """Return where these moves end their paths. One that is no jump leaves the state as it is."""
+    x = places.x.copy()
+    has_jumped = columns < len(goal.changes)
+    x[has_jumped] += goal.changes[columns[has_jumped]]
+    return Places(x, places.periods)

@@ -34,7 +34,7 @@ _EVEN_MOVES_PER_PATH = 0.1
 # Where a formula is too low, roulette would end the very paths that could show it. So it waits
 # until they are this many times the usual length.
 _PATIENCE = 4
-_LEAST_LIKELIHOOD = 1e-4  # A move that no function foresees leaves the posteriors as they are.
+_MIN_LIKELIHOOD = 1e-4  # A move that no function foresees leaves the posteriors as they are.
 # Weights may be all but equal, and differ only after a rare defensive move. So the relative error
 # is at least this over the number of paths: so many such moves might by chance have been missed.
 _MIN_ERROR_PATHS = 2.0
@@ -88,7 +88,8 @@ class Ends(NamedTuple):
     def of(paths: _Paths, moves: int, log_payoffs: Floats) -> "Ends":
         """Return those of the paths whose payoffs are positive."""
         rows = np.flatnonzero(log_payoffs > -np.inf)
-        some, counts = paths.take(rows), np.full(len(rows), moves)
+        some = paths.take(rows)
+        counts = np.full(len(rows), moves)
         return Ends(some.roots, some.x, some.t, counts, some.log_weights + log_payoffs[rows])
 
     @staticmethod
@@ -135,8 +136,9 @@ def sample(
 def error_bar(values: Values, weights: WeightSummary, is_probability: bool) -> BarAndWarnings:
     """Return the mean of the totals of paths under these values, and any warning."""
     bar, warnings = weights.error_bar(is_probability, _MIN_ERROR_PATHS / weights.moments.count)
-    has_hits = Caution.NO_HITS not in warnings
-    return bar, (*warnings, Caution.MISSED_REGION) if values.misses_a_way and has_hits else warnings
+    if values.misses_a_way and Caution.NO_HITS not in warnings:
+        return bar, (*warnings, Caution.MISSED_REGION)
+    return bar, warnings
 
 
 @np.errstate(all="ignore")  # Rates and values may be 0.
@@ -146,9 +148,11 @@ def _sample_together(
     """Do the work of `sample`, for as many paths as can move at once."""
     log_size = math.log(len(paths.x))
     log_payoffs = goal.first_log_payoffs(paths.x)
-    earners, log_earned = [], -math.inf
+    earners = []
+    log_earned = -math.inf
     for count in range(max_moves + 1):
-        if not count or not np.isnan(log_payoffs).all():
+        have_any_ended = not np.isnan(log_payoffs).all()
+        if have_any_ended or count == 0:  # The first time, so that there is something to join
             earners.append(Ends.of(paths, count, log_payoffs))
             log_earned = np.logaddexp(log_earned, log_sum(earners[-1].log_weights))
             paths = paths.take(np.flatnonzero(np.isnan(log_payoffs)))
@@ -158,7 +162,7 @@ def _sample_together(
         moves = Moves.of(goal, paths.x, paths.periods, jump_rates)
         shares, log_values = values.shares(goal, moves, paths.posteriors.T)
 
-        # In a state with no way out and no horizon, a path ends with nothing.
+        # Apply the weight window. In a state with no way out and no horizon, a path earns nothing.
         log_expected = np.where(moves.totals > 0, paths.log_weights + log_values, -np.inf)
         log_mean = np.logaddexp(log_earned, log_sum(log_expected)) - log_size
         may_split = np.full(len(paths.x), log_mean > -math.inf and count > 0)
@@ -170,17 +174,19 @@ def _sample_together(
         if not len(rows):
             break
 
+        # Move each copy at the changed rates of its original.
         even_share = _EVEN_MOVES_PER_PATH / (values.mean_moves + count)
         changed = _changed_rates(moves, shares.sum(axis=0), even_share)
         paths, columns, log_payoffs = _move(goal, paths, moves.rates[rows], changed[rows], rng)
         if values.formulas:
-            paths = paths._replace(posteriors=_update(paths.posteriors, shares[:, rows, columns].T))
+            joint = shares[:, rows, columns].T
+            paths = paths._replace(posteriors=_update_posteriors(paths.posteriors, joint))
     return Sample(Ends.join(earners), Ends.of(paths, max_moves, np.zeros(len(paths.x))))
 
 
-def _update(posteriors: Floats, joint: Floats) -> Floats:
+def _update_posteriors(posteriors: Floats, joint: Floats) -> Floats:
     """Return the posteriors after a move, given its joint probability with each function."""
-    joint = joint + _LEAST_LIKELIHOOD * posteriors
+    joint = joint + _MIN_LIKELIHOOD * posteriors
     return joint / joint.sum(axis=1, keepdims=True)
 
 
@@ -215,7 +221,8 @@ def _move(
     has_jumped = has_moved & (columns < len(goal.changes))
     x = paths.x.copy()
     x[has_jumped] += goal.changes[columns[has_jumped]]
-    periods = paths.periods + ~has_moved
+    periods = np.where(has_moved, paths.periods, paths.periods + 1)
+    # A move that is no jump earns the reward. The event counts after jumps and at the horizon.
     log_payoffs = np.where(has_moved & ~has_jumped, 0.0, np.nan)
     if len(seen := np.flatnonzero(has_jumped | (periods == goal.n_periods))):
         log_payoffs[seen] = goal.log_payoffs(x[seen], t[seen], strict=True)

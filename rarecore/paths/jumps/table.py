@@ -27,7 +27,7 @@ _MAX_FACTORISATION_WORK = 2e10
 _MAX_TERMS = 1e9
 _TOLERANCE = 1e-4
 _N_PROBED_TIMES = 12  # At which a model is compared with itself, to see if it changes with time
-_N_PROBED_STATES = 200
+_N_PROBED_STATES = 200  # In which it is compared
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,8 @@ def solve(
     if goal.event.horizon is not None:
         columns[:, 0] = np.exp(goal.log_payoffs(x, np.full(len(x), goal.event.horizon)))
     log_values = np.empty((goal.n_periods, len(x)), np.float32)
-    transitions, inverse, is_solved = None, None, True
+    transitions = inverse = None
+    is_solved = True
     for period in reversed(range(goal.n_periods)):
         period_rate = goal.period_rates[period]
         if transitions is None or varies:
@@ -150,6 +151,7 @@ def solve(
                 transitions = replace(transitions, leaving=np.zeros(len(x)))
         if inverse is None or varies or not math.isclose(period_rate, inverse.period_rate):
             inverse = _Inverse(transitions, period_rate, _MAX_TERMS / goal.n_periods)
+        # The values and the probabilities of leaving come first, as the moves need the values.
         sources = period_rate * columns
         sources[:, :2] += np.column_stack([transitions.earning, transitions.leaving])
         columns[:, :2] = inverse(sources[:, :2])

@@ -1,6 +1,6 @@
 """The learned values, by which the sampler changes the rates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -71,10 +71,6 @@ class Values:
         formulas, log_masses = (*self.formulas, formula), (*self.log_masses, log_mass)
         return Values(self.table, formulas, log_masses, max(self.mean_moves, mean_moves))
 
-    def missing_a_way(self) -> "Values":
-        """Return the same values, marked as incomplete."""
-        return replace(self, misses_a_way=True)
-
     def shares(self, goal: Goal, moves: Moves, posteriors: Floats) -> tuple[Floats, Floats]:
         """Return the joint probability of each function and move, and each state's log value.
 
@@ -83,13 +79,15 @@ class Values:
             moves: Those of n paths.
             posteriors: The probability of each function, in shape (functions, n).
         """
-        log_rates, found = np.log(moves.rates), []
+        log_rates = np.log(moves.rates)
+        found = []
         for function in self.functions:
             listed = function.log_values(goal, moves.states, moves.periods)
             if self.formulas and function is self.table:
                 listed = _fill_unlisted(moves, listed)
             found.append(normalise(log_rates + moves.log_values(listed)))
         shares, log_sums = (np.stack(each) for each in zip(*found, strict=True))
+        # A function that gives a state the value 0 has no moves to offer there.
         posteriors = normalise(np.where(log_sums > -np.inf, np.log(posteriors), -np.inf).T)[0].T
         # This is the log of the sum of the values, if the posteriors are in proportion to them.
         terms = np.where(posteriors > 0, posteriors * (log_sums - np.log(posteriors)), 0.0)

@@ -26,7 +26,7 @@ _MAX_SUMMED_Z = 4.5
 # Above this mean the search is faster than the sum, whose first term would at last underflow.
 _MAX_SUMMED_MEAN = 100.0
 _MAX_TERMS = 1000  # A law with a long tail is left to the search after this many.
-_MIN_LOG_TERM = -600.0  # So is one whose first term is nearer than this to underflow.
+_MIN_LOG_TERM = -600.0  # A sum from a smaller first term might underflow.
 
 
 def count_quantile(law: int, z: Any, n: Any, p: Any) -> Any:

@@ -102,19 +102,17 @@ class LatentModel:
         self.plain: set[str] = set()
 
     @np.errstate(all="ignore")
-    def start(self, z: Floats, rng: np.random.Generator) -> Floats:
+    def start(self, z: Floats, rng: np.random.Generator, strict: bool = False) -> Floats:
         """Return the first states, for `z` of shape (n, start_slots)."""
         process = self._event_spec.process
         _check_latent(z, len(z), self._layout.start_slots)
         if not callable(process.start):
             return process.draw_starts(len(z), rng)
-        call = functools.partial(process.draw_starts, len(z))
-        states, source = NumpyDraws(self._layout.start_sites)(call, z, rng)
-        self.plain |= source.plain
-        if source.refused:
-            _, message = source.refused[0]
-            raise RefusedDrawError(message)
-        return states
+
+        def start(rows: Rows) -> tuple[Floats]:
+            return (self._start(z[rows], rng, strict),)
+
+        return _for_valid_rows(start, z, [(len(z), self._ndim)], strict)[0]
 
     @np.errstate(all="ignore")
     def step(
@@ -172,6 +170,24 @@ class LatentModel:
             return (event_spec.sign * calls.numbers("score", x[rows], steps[rows] * event_spec.dt),)
 
         return _for_valid_rows(find, x, [(len(x),)], strict)[0]
+
+    @functools.cached_property
+    def _ndim(self) -> int:
+        """The number of coordinates of a state."""
+        rng = np.random.default_rng(0)
+        return self._event_spec.process.draw_starts(trials.MAX_TRIAL_ROWS, rng).shape[1]
+
+    def _start(self, z: Floats, rng: np.random.Generator, strict: bool) -> Floats:
+        """Return the random first states of a batch that is not empty."""
+        call = functools.partial(self._event_spec.process.draw_starts, len(z), allow_nan=not strict)
+        states, source = NumpyDraws(self._layout.start_sites)(call, z, rng)
+        self.plain |= source.plain
+        for rows, message in source.refused:
+            if strict:
+                raise RefusedDrawError(message)
+            states[rows] = np.nan
+        states[np.isnan(states).any(axis=1)] = np.nan
+        return states
 
     def _step(
         self, x: Floats, steps: Integers, z: Floats, rng: np.random.Generator, strict: bool

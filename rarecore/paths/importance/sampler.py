@@ -32,7 +32,7 @@ _STRAGGLER_SURVIVAL = 0.125  # Under 1/2, so that the expected cost is finite
 # A path on which the model gives NaN is an error if plain sampling might meet it, or if it had this
 # much of the mean expected contribution. Otherwise it is dropped: a draw from far in a tail takes
 # many a sound model out of its domain.
-_MAX_UNDEFINED_WEIGHT = 1e-4
+MAX_UNDEFINED_WEIGHT = 1e-4
 _MAX_UNDEFINED_SHARE = 1e-3
 
 
@@ -269,7 +269,7 @@ class _Batch:
         undefined = self.paths[rows]
         log_weights = self._log_weights(undefined)
         self._log_undefined = np.logaddexp(self._log_undefined, log_sum(log_weights))
-        is_common = log_weights > math.log(_MAX_UNDEFINED_WEIGHT)
+        is_common = log_weights > math.log(MAX_UNDEFINED_WEIGHT)
         was_promising = undefined.log_expected > self._log_mean + math.log(_MAX_UNDEFINED_SHARE)
         at_fault = rows[is_common | (was_promising & ~undefined.is_defensive)]
         if len(at_fault):

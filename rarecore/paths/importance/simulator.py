@@ -8,6 +8,7 @@ from rarecore.paths.draws.model import DrawLayout, LatentModel
 from rarecore.paths.events import PathEvent
 from rarecore.paths.importance.proposal import Proposal
 from rarecore.util.arrays import Floats, Integers
+from rarecore.util.errors import ModelError
 
 START = -1  # The step count of a path whose first state is still to be drawn
 
@@ -76,11 +77,16 @@ class Simulator:
         """Repeat a move that gave NaN, so that the model's usual error names the function."""
         steps = np.full(len(z), step)
         if step == START:
-            moved = self.model.start(z, self.rng)
+            moved = self.model.start(z, self.rng, strict=True)
         else:
             moved = self.model.step(x, steps, z, self.rng, strict=True)
         self.model.evaluate(moved, steps + 1, step == START, strict=True)
         # A plain draw may have caused the NaN, and need not cause it again.
+        if step == START:
+            raise ModelError(
+                "start(n, rng) gave a state at which the model is undefined. Return a valid state "
+                "in every row."
+            )
         raise self.event.event_spec("model").nan_error("step", x[0], step * self.event.time_step)
 
 

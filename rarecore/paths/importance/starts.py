@@ -8,6 +8,7 @@ import numpy as np
 
 from rarecore.paths.draws.model import DrawLayout, find_layout
 from rarecore.paths.events import PathEvent, TerminalEvent
+from rarecore.paths.importance.sampler import MAX_UNDEFINED_WEIGHT
 from rarecore.paths.importance.simulator import START, Simulator
 from rarecore.paths.importance.tails import Tails
 from rarecore.paths.jumps.goals import Goal
@@ -38,14 +39,26 @@ class StartLaw:
         return StartLaw(layout, Tails.even(Simulator(stand_in, layout, rng)).for_paths_of(0))
 
     def draw(self, event: PathEvent, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Return some starts, and their log weights."""
+        """Return some starts, and their log weights.
+
+        A draw from far in a tail may take the start out of its domain. That row gets an ordinary
+        start and the weight 0, unless plain sampling might meet such a draw, which is an error.
+        """
         simulator = Simulator(_start_alone(event), self.layout, rng)
         z = simulator.normals(size, START)
         log_weights = np.zeros(size)
         if z.shape[1]:
             self.tails.redraw(START, z, np.ones(size, np.bool_), rng)
             log_weights -= self.tails.log_ratios(START, z)[0]
-        return simulator.model.start(z, rng), log_weights
+        x = simulator.model.start(z, rng)
+        is_undefined = np.isnan(x).any(axis=1)
+        if is_undefined.any():
+            at_fault = is_undefined & (log_weights > math.log(MAX_UNDEFINED_WEIGHT))
+            if at_fault.any():
+                simulator.raise_model_error(x[at_fault], START, z[at_fault])
+            x[is_undefined] = event.process.draw_starts(size, rng)[is_undefined]
+            log_weights[is_undefined] = -np.inf
+        return x, log_weights
 
 
 @np.errstate(all="ignore")  # A value may be 0.

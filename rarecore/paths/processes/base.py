@@ -55,7 +55,9 @@ class Process(validate.Checked, abc.ABC):
     def checked_horizon(self, horizon: object) -> float:
         """Return an event's horizon in the type of this process's times, or raise `InputError`."""
 
-    def draw_starts(self, size: int, rng: np.random.Generator) -> Floats:
+    def draw_starts(
+        self, size: int, rng: np.random.Generator, *, allow_nan: bool = False
+    ) -> Floats:
         """Return the first states of `size` paths, one in each row."""
         if not callable(self.start):
             return np.tile(self.start, (size, 1))
@@ -64,7 +66,7 @@ class Process(validate.Checked, abc.ABC):
             states = states.reshape(size, 1)
         if states.ndim != 2 or len(states) != size or states.size == 0:
             raise ModelError(f"start({size}, rng) returned shape {states.shape}, not ({size}, d).")
-        if np.isnan(states).any():
+        if not allow_nan and np.isnan(states).any():
             raise ModelError(f"start({size}, rng) returned NaN. Return a valid state in every row.")
         self._check_dimension(states.shape[1])
         return states

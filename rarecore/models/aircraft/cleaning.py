@@ -40,7 +40,7 @@ def drop_repeats(reports: Reports, aircraft: Aircraft, surveillance: bool) -> Ai
     conflicts: dict[int, int] = {}
     for row, slot in zip(rows[~is_first], slots[~is_first], strict=True):
         first = kept[slot]
-        points[first] = np.where(np.isnan(points[first]), points[row], points[first])
+        reports.complete(first, row)
         if not (np.abs(points[first] - points[row]) > 0).any():
             reports.note("Dropped repeated rows", [row], aircraft.name)
             continue

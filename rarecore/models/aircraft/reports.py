@@ -68,6 +68,14 @@ class Reports:
         """Return those of the rows that have a value on each of the axes."""
         return rows[~np.isnan(self.points[rows, axes]).any(axis=1)]
 
+    def complete(self, row: int, source: int) -> None:
+        """Give a row the values that it lacks, from another row of the same aircraft and time."""
+        is_missing = np.isnan(self.points[row])
+        self.points[row, is_missing] = self.points[source, is_missing]
+        # `centre_map` projects the row again, from its latitude and longitude.
+        if self._degrees is not None and is_missing[HORIZONTAL].any():
+            self._degrees[row] = self._degrees[source]
+
     def note(self, what: str, rows: Iterable[int], name: str = "") -> None:
         """Record what was done to, or is doubtful in, these rows of the named aircraft."""
         for row in rows:

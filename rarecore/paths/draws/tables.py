@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from rarecore.paths.draws.special import add_compiled_forms
 from rarecore.util.arrays import Floats
@@ -55,6 +54,8 @@ def _make_table(
     The column is NaN where the function must be called, as in the first and last, which stand for
     all z beyond the table.
     """
+    from scipy.interpolate import make_interp_spline  # Slow to load.
+
     n_cells = 2 * _REACH * _CELLS_PER_UNIT
     table = np.full((_DEGREE + 1, n_cells + 2), np.nan)
     exact = forward(function(np.linspace(-_REACH, _REACH, 2 * n_cells + 1), *parameters))

@@ -1,7 +1,6 @@
 """Where to call the model: at first, and then to learn the boundary."""
 
 import numpy as np
-from scipy.spatial import distance
 
 from rarecore.inputs.elliptical import unit_rows
 from rarecore.stats.resampling import select_representatives
@@ -68,6 +67,8 @@ def learning_points(
 
 def most_distant(candidates: Floats, known: Floats, count: int) -> Floats:
     """Return up to `count` candidates, each the furthest from the known and the earlier ones."""
+    from scipy.spatial import distance  # Slow to load.
+
     gaps = distance.cdist(candidates, known).min(axis=1)
     chosen: list[int] = []
     while len(chosen) < count and gaps.any():

@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from rarecore.util.arrays import Floats
 from rarecore.vectors.surrogates.kernels import (
@@ -72,6 +72,8 @@ def fit_hyperparameters(
     points: Points, margins: Floats, previous: Hyperparameters | None, restarts: bool
 ) -> Hyperparameters:
     """Search for the posterior mode from the previous fit, and with `restarts` afresh too."""
+    from scipy import optimize  # Slow to load.
+
     dimension = points.latent.shape[1]
     n_vectors = min(
         len(margins) // (_CALLS_PER_FITTED_ENTRY * dimension), dimension - 1, _MAX_VECTORS

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.spatial import distance
 
 from rarecore.inputs.elliptical import unit_rows
 from rarecore.stats.resampling import select_representatives
@@ -112,6 +111,8 @@ def _far_probes(surrogate: Surrogate, radius: float, count: int, stream: Stream)
 
     Half are ends of the axes, as far as those are untried at this radius. No coordinate exceeds it.
     """
+    from scipy.spatial import distance  # Slow to load.
+
     known = surrogate.calls.latent
     dimension = known.shape[1]
     axes = radius * np.r_[np.eye(dimension), -np.eye(dimension)]

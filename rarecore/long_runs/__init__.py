@@ -3,11 +3,12 @@
 A long run is cut into *cycles* at its visits to *home*, a set of ordinary states. The part of a
 cycle until it is at home again, or in the event, is an *excursion*. Read in this order:
 
-- `problems.py`: the two questions. `ageing.py` finds whether a model changes with time.
+- `problems.py`: the two questions. `user_home.py` calls a user's `home`, and `ageing.py` finds
+  whether a model changes with time.
 - `walker.py`, `plain.py`: plain steps of any process, and what is counted along them.
-- `settling.py`: the pilot that finds the burn-in, and `home.py`.
+- `settling.py`: the pilot that finds the burn-in, and fits the home of `home.py`.
 - `slow_parts.py`, `other_wells.py`, `absorbing.py`: the searches for states in which the pilot's
-  paths would stay.
+  paths would stay. `wide_draws.py` makes the rare steps that lead there.
 - `direct_time.py`, `direct_share.py`: plain Monte Carlo.
 - `cycles.py`: the method for a rare event, whose batches are in `replicas.py`.
 - `excursions.py`: what that asks of a sampler. `steered.py` has the one for chains and diffusions.

@@ -26,8 +26,8 @@ _STAGE_SIZE = 8 * BATCH_SIZE  # A run can be saved after this many excursions.
 _PILOT_SIZE = 1000  # The excursions of each trial of a proposal
 _MIN_PILOT_SIZE = 50
 _BUDGET_PER_PILOT_PATH = 2000  # A smaller budget gets smaller trials.
-# Learning takes about this share of the budget at most, and `_LEARNING_BURN_INS` burn-ins of each
-# pilot path if that is less. Excursions that get stuck would otherwise take minutes.
+# Learning takes about this fraction of the budget at most, and `_LEARNING_BURN_INS` burn-ins of
+# each pilot path if that is less. Excursions that get stuck would otherwise take minutes.
 _LEARNING_FRACTION = 0.25
 _LEARNING_BURN_INS = 40
 # An excursion is given up after this many burn-ins, or `_MIN_MAX_STEPS` steps if that is more.
@@ -73,7 +73,7 @@ class _State:
 class Cycles(Method[LongRun, _State]):
     """Kac's formula, with importance sampling of the excursions from home that reach the event.
 
-    Each visit to home begins a cycle. With the state X of a visit drawn from the stationary law,
+    Each visit to home begins a cycle. With the state X of a visit in its stationary distribution,
 
         rate  = visits in a unit of time * E[P(the event before the next visit | X)]
         share = visits in a unit of time * E[time in the event before the next visit | X]
@@ -122,7 +122,8 @@ class Cycles(Method[LongRun, _State]):
             cost += state.tuning_cost
             return replace(state, design=design, tuning_cost=cost, totals=stuck, done=bool(stuck))
         rows = range(state.n_sampled, self.samples)[:_STAGE_SIZE]
-        stream, path_budget = run.stream.child("samples", rows.start), remaining / len(rows)
+        stream = run.stream.child("samples", rows.start)
+        path_budget = remaining / len(rows)
         parts = run.map_batches(run_replicas, rows, stream, state.design, self.samples, path_budget)
         earlier = [state.totals] if state.totals else []
         totals = functools.reduce(lambda a, b: a.join(b, self.samples), earlier + parts)
@@ -159,14 +160,15 @@ def _sampler_for(problem: LongRun) -> type[Excursions]:
 def _learn(
     problem: LongRun, batch: Batch, settling: Settling, budget: float
 ) -> tuple[Design, int, Totals | None]:
-    """Learn the excursions' law, and try it on a few replicas.
+    """Learn how to steer the excursions, and try that on a few replicas.
 
     Returns:
         The design and the steps taken. If the trial's excursions got stuck, a larger run would be
         wasted, so its totals follow, and their steps are left out.
     """
     assert settling.home is not None
-    burn_in, budget = settling.burn_in, _LEARNING_FRACTION * budget
+    burn_in = settling.burn_in
+    budget *= _LEARNING_FRACTION
     size = int(min(max(budget / _BUDGET_PER_PILOT_PATH, _MIN_PILOT_SIZE), _PILOT_SIZE))
     max_steps = max(_MAX_BURN_INS * burn_in, _MIN_MAX_STEPS)
     limits = Limits(max_steps, min(budget, _LEARNING_BURN_INS * size * max(burn_in, size)))
@@ -174,6 +176,7 @@ def _learn(
     rng = batch.stream.child("learn").generator()
     excursions, cost = _sampler_for(problem).learn(problem, pilot, rng)
 
+    # Each replica starts enough paths for about one to outlast the burn-in.
     tries = round(math.exp(min(-settling.log_survival, math.log(_MAX_TRIES))))
     design = Design(settling.home, excursions, burn_in, tries, max_steps)
     trial = Batch(range(size // 2), batch.stream.child("trial"))

@@ -41,6 +41,9 @@ class _ShareState:
 class DirectShare(Method[LongRunShare, _ShareState]):
     """The share of time in the event on independent paths, each after a burn-in and for as long.
 
+    The estimate is the paths' total time in the event over their total time, and the delta method
+    across the paths gives its error. Its bias is what the burn-in leaves of the start's effect.
+
     Attributes:
         samples: How many paths to run.
         budget: Sets how long the pilot may take.
@@ -67,8 +70,8 @@ class DirectShare(Method[LongRunShare, _ShareState]):
         """Run the pilot or, after it, one stage of the paths."""
         if state.settling is None:
             settling = run_pilot(run, self.budget)
-            cost, has_failed = settling.evaluations, not settling.has_settled
-            return _ShareState(settling, cost, evaluations=cost, done=has_failed)
+            cost = settling.evaluations
+            return _ShareState(settling, cost, evaluations=cost, done=not settling.has_settled)
         earlier = [state.moments] if state.moments else []
         rows = range(state.moments.count if state.moments else 0, self.samples)[:_STAGE_SIZE]
         parts = run.map_batches(_time_averages, rows, run.stream.child(rows.start), state.settling)
@@ -96,7 +99,8 @@ class DirectShare(Method[LongRunShare, _ShareState]):
 
 def _time_averages(problem: LongRun, batch: Batch, settling: Settling) -> tuple[JointMoments, int]:
     """Return the moments of one batch of paths, and the steps that they took."""
-    rng, home, steps = batch.stream.generator(), settling.home, settling.burn_in
+    rng = batch.stream.generator()
+    home, steps = settling.home, settling.burn_in
     started = plain.burn_in(problem, batch.size, steps, rng)
     # This shows which paths have been at home since their last entry.
     before = plain.observe(problem, home, started.x, steps // 4, rng)

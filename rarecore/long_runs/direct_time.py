@@ -23,7 +23,8 @@ _FIRST_STAGE_SIZE = 128
 # event, they get up to `_MAX_EXTENSION` times as many. A compiled model gets that much more again.
 _PATIENCE = 2**17
 _MAX_EXTENSION = 16
-_CHECK_STEPS = 256  # The limits are checked at least this often.
+# The limits are checked after this many steps, or a sixteenth of those so far if that is more.
+_CHECK_STEPS = 256
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,8 @@ class DirectTime(Method[MeanHittingTime, _TimeState]):
         elif not times.evaluations:  # Every path starts in the event.
             # Among random starts, a rare one may lie outside it, and take any time.
             is_random = callable(run.problem.process.start)
-            bar, warnings = UNKNOWN if is_random else Signed(0.0, 0.0), ()
+            bar = UNKNOWN if is_random else Signed(0.0, 0.0)
+            warnings = ()
         else:
             bar, warnings = moments.error_bar(is_probability=False)
         length = bar.log_estimate, bar.relative_error
@@ -126,18 +128,23 @@ class DirectTime(Method[MeanHittingTime, _TimeState]):
 
 def _hitting_times(problem: MeanHittingTime, batch: Batch, path_budget: float) -> _Times:
     """Run one batch of paths until they have hit the event, or have to be given up."""
-    event, rng = problem.event, batch.stream.generator()
+    event = problem.event
+    rng = batch.stream.generator()
     particles = event.launch(batch.size, rng)
     is_compiled = event.event_spec("score").is_fully_compiled
     limit = patience = _PATIENCE * (_MAX_EXTENSION if is_compiled else 1)
-    n_alive, step, evaluations, is_absorbed = batch.size, 0, 0, False
+    n_alive = batch.size
+    step = evaluations = 0
+    is_absorbed = False
     while n_alive and step < limit and not is_absorbed:
         affordable = (path_budget * batch.size - evaluations) / n_alive
-        steps = int(min(max(step // 16, _CHECK_STEPS), max(affordable, 0 if step else 1)))
+        min_steps = 0 if step else 1  # Every path takes a first step, whatever the budget.
+        steps = int(min(max(step // 16, _CHECK_STEPS), max(affordable, min_steps)))
         if not steps:
             break
         moved = event.propagate(particles, StageSpec(math.inf, "score", steps), rng)
-        particles, step = moved.particles, step + steps
+        particles = moved.particles
+        step += steps
         evaluations += moved.evaluations
         if particles.alive.sum() < n_alive:
             n_alive = int(particles.alive.sum())

@@ -19,8 +19,8 @@ from rarecore.paths.jumps.table import Transitions, find_transitions
 from rarecore.util.arrays import Flags, Floats
 
 _MAX_STATES = 3000  # The matrix is dense, and the time grows up to the cube of its size.
-# A process with more states is cut off there, if the last of them have this share of the answer.
-_NEGLIGIBLE_SHARE = 1e-12
+# A process with more states is cut off there, if the last of them have this part of the answer.
+_NEGLIGIBLE_FRACTION = 1e-12
 
 
 @dataclass(frozen=True)
@@ -46,22 +46,42 @@ def solve_exactly(problem: LongRun, starts: Floats) -> tuple[Solved | None, int]
     goal = CycleGoal(problem.event, lambda x: np.zeros(len(x), np.bool_), earning)
     found = Enumeration(goal, starts)
     found.extend(_MAX_STATES)
-    x, states = found.states, found.as_list()
+    x = found.states
+    states = found.as_list()
     transitions = find_transitions(goal, x, states)
-    rows, leaving = states.find(starts)[0], transitions.leaving
-    if is_share:  # A jump that leaves the list is not made, and the time spent before one counts.
-        rewards = [goal.is_inside(x, np.zeros(len(x))), transitions.earning, leaving > 0]
-        answers, rates, at_edge = _long_run_means(transitions.within, np.column_stack(rewards)).T
-        left_out = (at_edge[rows] / answers[rows]).max()
+    rates = None
+    if is_share:
+        is_inside = goal.is_inside(x, np.zeros(len(x)))
+        answers, rates, left_out = _solve_shares(transitions, is_inside)
     elif is_trapped(transitions).any():
         return Solved(states, np.full(len(x), np.inf)), goal.evaluations
-    else:  # Such a jump ends a path, and its probability counts.
-        sources = np.column_stack([np.ones(len(x)), leaving])
-        exits = transitions.ending + leaving
-        answers, escapes = _eliminate(transitions.within.toarray(), exits, sources).T
-        rates, left_out = None, escapes[rows].max()
-    is_exact = np.isfinite(answers).all() and (not leaving.any() or left_out < _NEGLIGIBLE_SHARE)
-    return Solved(states, answers, rates) if is_exact else None, goal.evaluations
+    else:
+        answers, left_out = _solve_mean_times(transitions)
+    is_whole = not transitions.leaving.any()
+    is_cut_safely = left_out[states.find(starts)[0]].max() < _NEGLIGIBLE_FRACTION
+    if np.isfinite(answers).all() and (is_whole or is_cut_safely):
+        return Solved(states, answers, rates), goal.evaluations
+    return None, goal.evaluations
+
+
+def _solve_shares(transitions: Transitions, is_inside: Flags) -> tuple[Floats, Floats, Floats]:
+    """Return, from each state, the share, the rate of entries, and a measure of what is cut off.
+
+    A jump that would leave the list is not made. The measure is the time in states that have such a
+    jump, over the time in the event.
+    """
+    rewards = np.column_stack([is_inside, transitions.earning, transitions.leaving > 0])
+    shares, rates, at_edge = _long_run_means(transitions.within, rewards).T
+    return shares, rates, at_edge / shares
+
+
+def _solve_mean_times(transitions: Transitions) -> tuple[Floats, Floats]:
+    """Return, from each state, the mean time to a hit or off the list, and P(off the list)."""
+    leaving = transitions.leaving
+    sources = np.column_stack([np.ones(len(leaving)), leaving])
+    exits = transitions.ending + leaving
+    times, escapes = _eliminate(transitions.within.toarray(), exits, sources).T
+    return times, escapes
 
 
 def is_trapped(transitions: Transitions) -> Flags:
@@ -78,7 +98,8 @@ def _long_run_means(rates: sparse.csr_array, rewards: Floats) -> Floats:
     classes = csgraph.connected_components(rates, connection="strong")[1]
     origins, destinations = (classes[each] for each in rates.nonzero())
     is_transient = np.isin(classes, origins[origins != destinations])
-    dense, means = rates.toarray(), np.zeros(rewards.shape)
+    dense = rates.toarray()
+    means = np.zeros(rewards.shape)
     for label in np.unique(classes[~is_transient]):
         # In a closed class, it is what a cycle from the first state earns, over the cycle's length.
         members = np.flatnonzero(classes == label)

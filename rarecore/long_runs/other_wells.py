@@ -10,7 +10,7 @@ import numpy as np
 from rarecore.long_runs.problems import LongRun, MeanHittingTime
 from rarecore.long_runs.walker import Walker
 from rarecore.paths.processes.markov import Diffusion
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Flags, Floats
 
 # The constants are tuned, and tests/rarecore/long_runs/test_faults.py checks them both ways.
 # The greatest noise of each group, as a multiple of the model's. Too little leaves no well, and too
@@ -21,6 +21,8 @@ _GROUP_SIZE = 64
 _MIN_FRACTION = 0.12
 # Paths get this many burn-ins to come back. With fewer, a weak drift would pass for another well.
 _PATIENCE = 16
+# The search is skipped if it could take this many times its budget. It mostly ends far sooner.
+_MAX_BUDGETS = 4
 
 
 def find_other_well(
@@ -28,7 +30,8 @@ def find_other_well(
 ) -> tuple[bool, int]:
     """Return whether annealed paths stay away from these ordinary states, and the steps taken."""
     peaks = np.repeat(_PEAKS, _GROUP_SIZE)
-    if not isinstance(problem.process, Diffusion) or len(peaks) * burn_in * _PATIENCE > 4 * budget:
+    max_cost = len(peaks) * burn_in * _PATIENCE
+    if not isinstance(problem.process, Diffusion) or max_cost > _MAX_BUDGETS * budget:
         return False, 0
     probe = _Probe(problem, states, rng)
     x = states[rng.integers(len(states), size=len(peaks))]
@@ -63,7 +66,7 @@ class _Probe:
         self.evaluations = 0
 
     @np.errstate(all="ignore")
-    def step(self, x: Floats, factors: Floats, may_return: bool) -> tuple[Floats, np.ndarray]:
+    def step(self, x: Floats, factors: Floats, may_return: bool) -> tuple[Floats, Flags]:
         """Return the next states, and which paths have not failed, hit the event or come back."""
         walker = self._walker
 

@@ -40,11 +40,13 @@ def burn_in(problem: LongRun, size: int, steps: int, rng: np.random.Generator) -
 
     With the same number for all, a periodic chain would be at one phase of its period.
     """
-    walker, ends_at_hit = problem.walker, isinstance(problem, MeanHittingTime)
+    walker = problem.walker
+    ends_at_hit = isinstance(problem, MeanHittingTime)
     states, _ = walker.start(size, rng)
     lengths = rng.integers(steps, steps + steps // 2 + 1, size)
     has_hit = walker.is_in_event(states, at_start=True) & ends_at_hit
-    times, rows = np.zeros(size), np.flatnonzero(~has_hit)
+    times = np.zeros(size)
+    rows = np.flatnonzero(~has_hit)
     x = states[rows]
     step = evaluations = 0
     while len(rows):
@@ -101,11 +103,16 @@ def observe(
     spacing: int = 0,
     has_been_home: Flags | None = None,
 ) -> Counts:
-    """Run paths from these states for `steps` steps, and keep those at home at every `spacing`."""
-    walker, ends_at_hit = problem.walker, isinstance(problem, MeanHittingTime)
+    """Run paths from these states for `steps` steps, and count what they do.
+
+    With a `spacing`, the states that are at home are kept at every such number of steps.
+    `has_been_home` is that of the `Counts` from which these paths go on, if they do.
+    """
+    walker = problem.walker
+    ends_at_hit = isinstance(problem, MeanHittingTime)
     counts_every_entry = home is None or not isinstance(problem.process, Diffusion)
     times, visits, event_times, entries, time_away = np.zeros((5, len(x)))
-    is_fresh = np.ones(len(x), np.bool_) if has_been_home is None else has_been_home.copy()
+    has_been_home = np.ones(len(x), np.bool_) if has_been_home is None else has_been_home.copy()
     rows = np.arange(len(x))
     kept, kept_rows = [x[:0]], [rows[:0]]
     in_event = walker.is_in_event(x) if len(x) else np.zeros(0, np.bool_)
@@ -129,15 +136,15 @@ def observe(
                 x, rows, in_event = x[~in_event], rows[~in_event], in_event[~in_event]
         else:
             event_times += durations * was_in_event
-            is_fresh |= at_home | counts_every_entry
-            entries += in_event & ~was_in_event & is_fresh
-            is_fresh &= ~in_event
+            has_been_home |= at_home | counts_every_entry
+            entries += in_event & ~was_in_event & has_been_home
+            has_been_home &= ~in_event
     return Counts(
         np.maximum(times, 0.0),
         visits,
         event_times,
         entries,
-        is_fresh,
+        has_been_home,
         x,
         np.concatenate(kept),
         np.concatenate(kept_rows),
@@ -166,9 +173,11 @@ def return_home(
     problem: LongRun, home: Home, x: Floats, limits: Limits, rng: np.random.Generator
 ) -> Returns:
     """Run paths that have just entered the event until each is at home."""
-    walker, size = problem.walker, len(x)
+    walker = problem.walker
+    size = len(x)
     found = Returns(np.zeros(size), np.ones(size), np.zeros(size, np.int64), np.zeros(size, bool))
-    rows, in_event = np.arange(size), np.ones(size, np.bool_)
+    rows = np.arange(size)
+    in_event = np.ones(size, np.bool_)
     evaluations = 0
     for _ in range(limits.steps):
         if not len(rows) or evaluations > limits.evaluations:

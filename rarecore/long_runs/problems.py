@@ -2,23 +2,21 @@
 
 import functools
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from rarecore.core.independence import check
-from rarecore.core.independence.subject import Subject
 from rarecore.core.problem import Problem
 from rarecore.core.run import Map
 from rarecore.core.targets import Target
-from rarecore.core.user_functions import check_function, describe_function, format_point, real_array
-from rarecore.jit.compiling import compiled, is_compiled
+from rarecore.core.user_functions import check_function
 from rarecore.long_runs.ageing import role_that_uses_time
+from rarecore.long_runs.user_home import UserHome
 from rarecore.long_runs.walker import Walker
 from rarecore.paths.events import Function, HittingEvent
 from rarecore.paths.processes.base import Process
-from rarecore.paths.simulation.batch_calls import BatchFunctions
 from rarecore.paths.simulation.particles import NO_STEP_LIMIT
 from rarecore.stats.cautions import Caution
 from rarecore.util import clock, validate
@@ -72,7 +70,7 @@ class LongRun(Problem):
 
     @property
     def is_probability(self) -> bool:
-        """False, since neither answer is the chance of an event in one trial."""
+        """False, since neither answer is the probability of an event in one trial."""
         return False
 
     @property
@@ -91,6 +89,12 @@ class LongRun(Problem):
         return Walker(self.event)
 
     @functools.cached_property
+    def user_home(self) -> UserHome:
+        """The function `home`, which must be given, as methods call it."""
+        assert self.home is not None
+        return UserHome(self.home, self.event)
+
+    @functools.cached_property
     def role_that_uses_time(self) -> str | None:
         """The name of a function that is seen to change with t, or None if none is."""
         with clock.uncharged():
@@ -106,16 +110,7 @@ class LongRun(Problem):
 
     def home_flags(self, x: Floats) -> Flags:
         """Return for each row of `x` whether the user's `home` holds there."""
-        values = self._home_values(x)
-        if values.dtype == np.bool_:
-            return values
-        if np.isnan(values).any():
-            raise ModelError(
-                f"{describe_function('home', self.home)} returned NaN at "
-                f"x={format_point(x[np.isnan(values).argmax()])}. It must return a number or a "
-                "boolean for every state that a path can reach."
-            )
-        return values >= 0
+        return self.user_home.flags(x)
 
     def smoke_test(self) -> int:
         """Take a few steps of a few paths, so that a model's faults show. Return the cost."""
@@ -141,29 +136,6 @@ class LongRun(Problem):
             t = t + durations
         return np.concatenate(visited)
 
-    def _home_values(self, x: Floats) -> Any:
-        """Return the number or the boolean that `home` gives for each row."""
-        assert self.home is not None
-        if not len(x):
-            return np.zeros(0, np.bool_)
-        if is_compiled(self.home):
-            values = self._compiled_home.raw("stop", x, np.zeros(len(x)))
-        else:
-            values = real_array(self.home(x.copy()), "home", self.home)
-        if values.shape not in ((len(x),), (len(x), 1)):
-            raise ModelError(
-                f"{describe_function('home', self.home)} returned shape {values.shape} for x of "
-                f"shape {x.shape}, but must return ({len(x)},)."
-            )
-        return values.reshape(len(x))
-
-    @functools.cached_property
-    def _compiled_home(self) -> BatchFunctions:
-        """A `@compiled` home as a function of batches, in the role of a `stop`."""
-        home: Any = self.home
-        stop = compiled(lambda x, t, params: home(x, params))
-        return BatchFunctions(replace(self.event.event_spec("score"), stop=stop))
-
     def _check_functions(self, map: Map, uses_importance: bool) -> set[Caution]:
         """Check the process, the event's functions and `home`, as one batch."""
         return map(_check_batch, [uses_importance])[0]
@@ -174,18 +146,11 @@ class LongRun(Problem):
         found = event.function_warnings(lambda call, work: [call(event, *work)], uses_importance)
         if self.home is None:
             return found
-        found = found | check.check_code(self.home)
-        rows = self._trial_states(check.N_ROWS)[-check.N_ROWS :]
-        if not is_compiled(self.home) and len(rows) == check.N_ROWS:
-            name = describe_function("home", self.home)
-            with check.unobtrusively():
-                subject = Subject(name, lambda x: self._home_values(x).astype(np.float64))
-                found |= check.check_batches(subject, rows)[0]
-        return found
+        return found | self.user_home.warnings(self._trial_states(check.N_ROWS))
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the fields to pickle, without what is built from them."""
-        built = ("event", "walker", "_compiled_home")
+        built = ("event", "walker", "user_home")
         return {name: value for name, value in vars(self).items() if name not in built}
 
 
@@ -298,7 +263,7 @@ class LongRunShare(LongRun):
         return found
 
     def _refuse_ageing(self) -> None:
-        """Raise `ModelError` if the law of the process, or the event, changes with time."""
+        """Raise `ModelError` if the process or the event changes with time."""
         if role := self.role_that_uses_time:
             raise ModelError(
                 f"{self.event.event_spec('score').describe(role)} changes with t, but a "

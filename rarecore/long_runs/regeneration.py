@@ -21,8 +21,9 @@ from rarecore.stats.intervals import ErrorBar, LogStudent
 from rarecore.stats.weight_summary import WeightSummary
 
 _STAGE_SIZE = 8 * BATCH_SIZE  # A run can be saved after this many paths of each part.
-# A part's warnings count if it makes this share of the answer. The way from the start seldom does.
-_MIN_WEIGHT_TO_WARN = 1e-3
+# A part's warnings count if it makes this fraction of the answer, which the way from the start
+# seldom does.
+_MIN_FRACTION_TO_WARN = 1e-3
 # The relative error of an exact solution. It is the least that `auto` can be asked for, and far
 # more than rounding and the states that are left out can cause.
 _NUMERICAL_ERROR = 1e-6
@@ -125,12 +126,9 @@ class Regeneration(Method[LongRun, _State]):
         if plan.outcome is Outcome.NEVER_HITS:
             return results.never_hits(state.evaluations)
         if totals is None:
-            nothing = -math.inf if isinstance(problem, LongRunShare) else math.inf
             warning = Caution.NO_HITS if plan.outcome is Outcome.UNFIT else Caution.UNSETTLED
             tables = {"cycles": results.cycles_table()}
-            return Result(
-                results.unbounded(problem, nothing), state.evaluations, (warning,), tables
-            )
+            return Result(_nothing_known(problem), state.evaluations, (warning,), tables)
         if plan.solved:
             result = _solved_result(problem, totals.parts)
         else:
@@ -150,11 +148,14 @@ def _plan(problem: LongRun, batch: Batch, budget: float) -> tuple[Plan, int]:
 
 def _sample(problem: LongRun, batch: Batch, plan: Plan, total: int) -> _Totals:
     """Return what is kept of one batch of a run's `total` paths for each part."""
-    rng, size = batch.stream.generator(), batch.size
+    rng = batch.stream.generator()
+    size = batch.size
     if plan.solved:
         return _look_up(problem, plan.solved, plan.start_law, size, total, rng)
     assert plan.home is not None
-    summaries, is_complete, evaluations = [], True, 0
+    summaries = []
+    is_complete = True
+    evaluations = 0
     for part in plan.parts:
         goal = goal_of(problem, plan.home, part.earning)
         starts, log_weights = np.tile(plan.home, (size, 1)), np.zeros(size)
@@ -193,16 +194,21 @@ def _look_up(
 
 def _solved_result(problem: LongRun, parts: tuple[WeightSummary, ...]) -> Result:
     """Return the mean of the exact answers. Only a random start gives it a sampling error."""
-    (bar, warnings), *others = (part.error_bar(is_probability=False) for part in parts)
-    rate = others[0][0] if others else bar
-    errors = bar.relative_error, rate.relative_error if rate.estimate else 0.0
+    bar, warnings = parts[0].error_bar(is_probability=False)
+    error = bar.relative_error
+    if isinstance(problem, LongRunShare):
+        rate, _ = parts[1].error_bar(is_probability=False)
+        log_rate = rate.log_estimate
+    else:
+        rate = bar
+        log_rate = -bar.log_estimate
+    rate_error = rate.relative_error if rate.estimate else 0.0
     if not callable(problem.process.start):
-        errors = _NUMERICAL_ERROR, _NUMERICAL_ERROR
-    table = results.cycles_table((rate.log_estimate if others else -bar.log_estimate, errors[1]))
+        error = rate_error = _NUMERICAL_ERROR
     if bar.estimate:
         ceiling = problem.ceiling(None)
-        bar = LogStudent(min(bar.log_estimate, math.log(ceiling)), errors[0], ceiling=ceiling)
-    return Result(bar, 0, warnings, {"cycles": table})
+        bar = LogStudent(min(bar.log_estimate, math.log(ceiling)), error, ceiling=ceiling)
+    return Result(bar, 0, warnings, {"cycles": results.cycles_table((log_rate, rate_error))})
 
 
 def _steered_result(problem: LongRun, plan: Plan, totals: tuple[WeightSummary, ...]) -> Result:
@@ -211,31 +217,50 @@ def _steered_result(problem: LongRun, plan: Plan, totals: tuple[WeightSummary, .
         sampler.error_bar(part.values, each, is_probability=False)
         for part, each in zip(plan.parts, totals, strict=True)
     ]
-    rare, length, *others = (bar for bar, _ in found)
-    cycle = length.log_estimate, length.relative_error
-    if isinstance(problem, LongRunShare):
-        tables = {"cycles": results.cycles_table(_ratio(others[0], length), cycle)}
-        log_answer = min(rare.log_estimate - length.log_estimate, 0.0)
-        weights = [1.0, 1.0, 0.0]
-    else:
-        tables = {"cycles": results.cycles_table(_ratio(rare, length), cycle)}
-        log_answer, weights = length.log_estimate - rare.log_estimate, [1.0, 1.0]
-        if others and math.isfinite(log_answer):
-            log_late = others[0].log_estimate + log_answer
-            log_answer = float(np.logaddexp(others[1].log_estimate, log_late))
-            late = math.exp(log_late - log_answer)
-            weights = [late, late, late, 1 - late]
+    means = [bar for bar, _ in found]
+    is_share = isinstance(problem, LongRunShare)
+    log_answer, slopes = _log_share(*means[:2]) if is_share else _log_mean_time(*means)
+    length = means[1]
+    rate = _ratio(means[2] if is_share else means[0], length)
+    tables = {"cycles": results.cycles_table(rate, (length.log_estimate, length.relative_error))}
     if not math.isfinite(log_answer):
-        log_answer = -math.inf if isinstance(problem, LongRunShare) else math.inf
-        return Result(results.unbounded(problem, log_answer), 0, (Caution.NO_HITS,), tables)
-    counted = [(weight, *each) for weight, each in zip(weights, found, strict=True) if weight]
-    error = math.hypot(*(weight * bar.relative_error for weight, bar, _ in counted))
-    warnings = {
-        each for weight, _, some in counted for each in some if weight > _MIN_WEIGHT_TO_WARN
-    }
+        return Result(_nothing_known(problem), 0, (Caution.NO_HITS,), tables)
+
+    errors = []
+    warnings: set[Caution] = set()
+    # A share's third mean, the entries, has no slope: it gives only the rate.
+    for slope, (mean, own_warnings) in zip(slopes, found, strict=False):
+        if slope:
+            errors.append(slope * mean.relative_error)
+        if slope > _MIN_FRACTION_TO_WARN:
+            warnings.update(own_warnings)
     dof = max(totals[0].moments.ess - 1, 1.0)
-    bar = LogStudent(log_answer, error, dof, problem.ceiling(None))
+    bar = LogStudent(log_answer, math.hypot(*errors), dof, problem.ceiling(None))
     return Result(bar, 0, tuple(each for each in Caution if each in warnings), tables)
+
+
+def _log_share(event_time: ErrorBar, length: ErrorBar) -> tuple[float, list[float]]:
+    """Return the log of the share, and the size of its slope in the log of each of these means."""
+    return min(event_time.log_estimate - length.log_estimate, 0.0), [1.0, 1.0]
+
+
+def _log_mean_time(
+    hit: ErrorBar, length: ErrorBar, *from_start: ErrorBar
+) -> tuple[float, list[float]]:
+    """Return the log of the mean time, and the size of its slope in the log of each mean."""
+    log_from_home = length.log_estimate - hit.log_estimate
+    if not from_start or not math.isfinite(log_from_home):
+        return log_from_home, [1.0, 1.0]
+    comes_home, early_time = from_start
+    log_late = comes_home.log_estimate + log_from_home
+    log_mean = float(np.logaddexp(early_time.log_estimate, log_late))
+    late = math.exp(log_late - log_mean)
+    return log_mean, [late, late, late, 1 - late]
+
+
+def _nothing_known(problem: LongRun) -> ErrorBar:
+    """Return the estimate of a run that has not seen the event, with an unbounded interval."""
+    return results.unbounded(problem, -math.inf if isinstance(problem, LongRunShare) else math.inf)
 
 
 def _ratio(top: ErrorBar, bottom: ErrorBar) -> results.LogEstimate:

@@ -3,10 +3,11 @@
 import enum
 import functools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from rarecore.core.user_functions import describe_function, format_point
+from rarecore.core.user_functions import format_point
 from rarecore.long_runs.elimination import Solved, is_trapped, solve_exactly
 from rarecore.long_runs.jump_goals import CycleGoal, Earning
 from rarecore.long_runs.problems import LongRun, LongRunShare
@@ -17,7 +18,6 @@ from rarecore.paths.jumps.moves import choose
 from rarecore.paths.jumps.table import find_transitions
 from rarecore.paths.jumps.values import Values
 from rarecore.util.arrays import Flags, Floats
-from rarecore.util.errors import InputError
 
 # The constants are tuned, and benchmarks/drawn.py and jump_references.py check them.
 _N_STARTS = 512  # If they are random. With fewer, a table would often lack a fresh one.
@@ -25,15 +25,17 @@ _N_STATES_FROM_STARTS = 1000  # For a share, these are searched for a trap.
 _N_WALKS = 64
 _WALK_STEPS = (256, 4096)  # The second is for a process whose commonest state is not yet clear.
 _CLEAR_FREQUENCY = 0.02
-# Without a table that suffices, home must be this share of all visits. A formula cannot steer
+# Without a table that suffices, home must be this fraction of all visits. A formula cannot steer
 # paths to a rarer state, and cycles between the visits to a set of states are then cheaper.
 _MIN_FREQUENCY = 0.002
 _LONG_MEAN_MOVES = 1000  # With longer paths an exact solution is the quicker, if there is one.
 _MAX_MEAN_MOVES = 10_000  # Longer paths take minutes.
 _PATHS_IN_BUDGET = 4000  # The budget must hold this many paths of the longest part.
 _LEARNING_FRACTION = 0.1  # Of the budget, for each part
-_RETURN_STEPS = 20_000  # Within which plain paths from the furthest listed states must end,
-_INNER_FRACTION = 0.8  # or get back to this part of the list, which is quicker in heavy traffic.
+# Plain paths from the furthest listed states must end within this many jumps. It is enough if they
+# get back to the first `_INNER_FRACTION` of the list, which is quicker in heavy traffic.
+_RETURN_STEPS = 20_000
+_INNER_FRACTION = 0.8
 
 
 class Outcome(enum.Enum):
@@ -66,7 +68,7 @@ class Plan:
     """How to answer.
 
     Attributes:
-        outcome: Which of the others is set, if any.
+        outcome: What the pilot has found. STEERED has `home` and `parts`, and SOLVED `solved`.
         home: The state at which cycles begin.
         parts: For a share: the time in the event, a cycle's length, and the entries. For a mean
             time: the probability of a hit and a cycle's length, and then, unless the start is
@@ -102,11 +104,22 @@ def make_plan(problem: LongRun, budget: float, rng: np.random.Generator) -> tupl
         return replace(planner.plan(), start_law=planner.start_law), planner.evaluations
 
 
+class _Draft(NamedTuple):
+    """A part whose states are tabulated, and whose steering is not yet complete."""
+
+    goal: CycleGoal
+    starts: Floats
+    tabulated: Tabulated
+    is_from_home: bool
+
+
 class _Planner:
     """The pilot, with its count of evaluations."""
 
     def __init__(self, problem: LongRun, budget: float, rng: np.random.Generator) -> None:
         self._problem, self._budget, self._rng = problem, budget, rng
+        self._learning_budget = _LEARNING_FRACTION * budget
+        self._drafts: list[_Draft] = []
         self._is_share = isinstance(problem, LongRunShare)
         self._goals: list[CycleGoal] = []
         self._other_evaluations = 0
@@ -116,9 +129,8 @@ class _Planner:
             self.start_law = StartLaw.of(problem.event, rng)
             starts = self.start_law.draw(problem.event, _N_STARTS, rng)[0]
         self._starts = starts[self._goes_on(starts)]
-        self._usual_starts = (
-            usual[self._goes_on(usual)] if self._goes_on(usual).any() else self._starts
-        )
+        usual = usual[self._goes_on(usual)]
+        self._usual_starts = usual if len(usual) else self._starts
 
     @property
     def evaluations(self) -> int:
@@ -132,26 +144,48 @@ class _Planner:
         home, frequency = self._commonest_state()
         if self._is_share and self._may_miss_home(home):
             return self._solve(Outcome.UNSETTLED)
-        earnings = [Earning.HIT, Earning.TIME_BEFORE_EVENT]
-        if self._is_share:
-            earnings = [Earning.TIME_IN_EVENT, Earning.TIME, Earning.ENTRIES]
-        searches = [(earnings, home[np.newaxis])]
-        if not self._is_share and (self.start_law or (self._starts != home).any()):
-            searches.append(([Earning.RETURN, Earning.TIME_BEFORE_EVENT], self._starts))
-
-        tables: list[tuple[CycleGoal, Floats, Tabulated]] = []
-        for wanted, starts in searches:
-            found = search_from(self._goal(home, wanted[0]), starts)
-            for goal in (self._goal(home, earning) for earning in wanted):
-                tabulated = tabulate(goal, starts, found, _LEARNING_FRACTION * self._budget)
-                tables.append((goal, starts, tabulated))
-                if tabulated.varies or (not tabulated.suffices and frequency < _MIN_FREQUENCY):
-                    return Plan(Outcome.UNFIT) if tabulated.varies else self._solve(Outcome.UNFIT)
-            suffice = all(each.suffices for _, _, each in tables[-len(wanted) :])
-            if other := self._examine(tables[-len(wanted)][0], found, suffice):
+        for earnings, is_from_home in self._needed_means(home):
+            if other := self._tabulate(home, frequency, earnings, is_from_home):
                 return other
+        if other := self._avoid_long_paths(frequency):
+            return other
+        parts = []
+        for goal, starts, tabulated, is_from_home in self._drafts:
+            values = complete(goal, starts, tabulated, self._learning_budget, self._rng)
+            parts.append(Part(goal.earning, is_from_home, values))
+        return Plan(Outcome.STEERED, home, tuple(parts))
 
-        longest = max(tabulated.values.mean_moves for _, _, tabulated in tables)
+    def _needed_means(self, home: Floats) -> list[tuple[list[Earning], bool]]:
+        """Return the earnings of `Plan.parts`, grouped by whether their paths start at home."""
+        if self._is_share:
+            return [([Earning.TIME_IN_EVENT, Earning.TIME, Earning.ENTRIES], True)]
+        groups = [([Earning.HIT, Earning.TIME_BEFORE_EVENT], True)]
+        if self.start_law or (self._starts != home).any():
+            groups.append(([Earning.RETURN, Earning.TIME_BEFORE_EVENT], False))
+        return groups
+
+    def _tabulate(
+        self, home: Floats, frequency: float, earnings: list[Earning], is_from_home: bool
+    ) -> Plan | None:
+        """Add a draft for each earning. Return another plan if their paths cannot be steered."""
+        starts = home[np.newaxis] if is_from_home else self._starts
+        found = search_from(self._goal(home, earnings[0]), starts)
+        drafts = []
+        for earning in earnings:
+            goal = self._goal(home, earning)
+            tabulated = tabulate(goal, starts, found, self._learning_budget)
+            if tabulated.varies:
+                return Plan(Outcome.UNFIT)
+            if not tabulated.suffices and frequency < _MIN_FREQUENCY:
+                return self._solve(Outcome.UNFIT)
+            drafts.append(_Draft(goal, starts, tabulated, is_from_home))
+        self._drafts += drafts
+        suffice = all(draft.tabulated.suffices for draft in drafts)
+        return self._examine(drafts[0].goal, found, suffice)
+
+    def _avoid_long_paths(self, frequency: float) -> Plan | None:
+        """Return the exact solution if paths would be slow, or a failure if they are too slow."""
+        longest = max(draft.tabulated.values.mean_moves for draft in self._drafts)
         affordable = min(_MAX_MEAN_MOVES, self._budget / _PATHS_IN_BUDGET)
         if longest > min(_LONG_MEAN_MOVES, affordable):
             # Where most cycles are short and a few very long, no plain run would see the latter.
@@ -159,11 +193,7 @@ class _Planner:
             other = self._solve(Outcome.UNSETTLED if is_hidden else Outcome.UNFIT)
             if other.solved or longest > affordable:
                 return other
-        parts = []
-        for index, (goal, starts, tabulated) in enumerate(tables):
-            values = complete(goal, starts, tabulated, _LEARNING_FRACTION * self._budget, self._rng)
-            parts.append(Part(goal.earning, index < len(earnings), values))
-        return Plan(Outcome.STEERED, home, tuple(parts))
+        return None
 
     def _goal(self, home: Floats, earning: Earning) -> CycleGoal:
         """Return a goal whose evaluations are counted."""
@@ -181,7 +211,7 @@ class _Planner:
         key_of = StateKeys.for_changes(self._problem.event.event_spec("score").changes)
         visits = [np.resize(self._usual_starts, (_N_WALKS, self._starts.shape[1]))]
         for most in _WALK_STEPS:
-            steps = min(most, int(_LEARNING_FRACTION * self._budget / _N_WALKS))
+            steps = min(most, int(self._learning_budget / _N_WALKS))
             while len(visits) < steps and len(visits[-1]) > _N_WALKS / 2:
                 self._other_evaluations += len(visits[-1])
                 x = self._problem.walker.step(visits[-1], None, self._rng)[0]
@@ -224,17 +254,15 @@ class _Planner:
         rows, jumps = np.nonzero(goal.rates(x, np.zeros(len(x))) > 0)
         after = x[rows] + goal.changes[jumps]
         if not problem.home_flags(after[self._goes_on(after)]).any():
-            raise InputError(
-                f"{describe_function('home', problem.home)} is never reached again: it holds in "
-                f"none of the likeliest states that follow x={format_point(x[0])}, where the "
-                "process goes. Make it true, or at least 0, in ordinary states outside the event, "
-                "or leave it out."
+            raise problem.user_home.never_reached_error(
+                f"the likeliest states that follow x={format_point(x[0])}, where the process goes"
             )
 
     def _all_return(self, goal: CycleGoal, x: Floats, sufficient: Enumeration | None) -> bool:
-        """Return whether plain paths from all these states end, or get well within a sound table.
+        """Return whether plain paths from all these states end, or get well within `sufficient`.
 
-        A path that meets an invalid rate so far out is passed over.
+        That is the list of states, if their table suffices. A path that meets an invalid rate so
+        far out is passed over.
         """
         states = sufficient.as_list() if sufficient else None
         for _ in range(_RETURN_STEPS):

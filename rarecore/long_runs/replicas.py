@@ -13,15 +13,15 @@ from rarecore.long_runs.problems import LongRun, LongRunShare
 from rarecore.stats.moments import Moments
 from rarecore.stats.ratios import JointMoments
 from rarecore.stats.weight_tail import keep_largest
-from rarecore.util.arrays import Floats, Integers, log_group_sums, log_sum
+from rarecore.util.arrays import Flags, Floats, Integers, log_group_sums, log_sum
 
 # The constants are tuned, and benchmarks/long_run_coverage.py checks them.
 # With more excursions for each replica, a trial has too few replicas for an error bar. With fewer,
 # the burn-ins take most of the work.
 EXCURSIONS_PER_REPLICA = 12
 _SNAPSHOTS = 64  # The steps of a replica that may start excursions. More would only take memory.
-# This share of the starts ignores the learned committor, which knows nothing of rare leaps.
-_DEFENSIVE_SHARE = 0.25
+# This fraction of the starts ignores the learned committor, which knows nothing of rare leaps.
+_DEFENSIVE_FRACTION = 0.25
 _MAX_PATHS_AT_ONCE = 2**18  # Bounds the memory of the burn-in.
 
 
@@ -90,7 +90,8 @@ def run_replicas(
     problem: LongRun, batch: Batch, design: Design, samples: int, path_budget: float
 ) -> Totals:
     """Run the replicas that have `batch.size` excursions in all, of the run's `samples`."""
-    rng, size = batch.stream.generator(), max(batch.size // EXCURSIONS_PER_REPLICA, 2)
+    rng = batch.stream.generator()
+    size = max(batch.size // EXCURSIONS_PER_REPLICA, 2)
     started, survival = _burn_in(problem, size, design, rng)
     spacing = max(design.burn_in // _SNAPSHOTS, 1)
     steps = design.burn_in // spacing * spacing
@@ -128,7 +129,7 @@ def run_replicas(
 def _burn_in(
     problem: LongRun, size: int, design: Design, rng: np.random.Generator
 ) -> tuple[plain.BurnedIn, Floats]:
-    """Return each replica's mean time and one of its survivors, and their fraction."""
+    """Return each replica's mean time and one surviving path, and the fraction that survive."""
     tries = design.tries
     at_once = max(_MAX_PATHS_AT_ONCE // tries, 1)
     states, rows, times, survival = [], [], [], []
@@ -162,7 +163,7 @@ def _choose_starts(
     if np.isfinite(log_values).any():
         values = np.exp(log_values - np.nanmax(log_values))
         ratios = np.nan_to_num(values / np.nanmean(values), nan=1.0)
-    ratios = _DEFENSIVE_SHARE + (1 - _DEFENSIVE_SHARE) * ratios
+    ratios = _DEFENSIVE_FRACTION + (1 - _DEFENSIVE_FRACTION) * ratios
     copies = (ratios * size / len(states) + rng.random(len(states))).astype(np.int64)
     rows = np.repeat(np.arange(len(states)), copies)
     return rows, -np.log(ratios[rows])
@@ -177,7 +178,7 @@ class _Followed:
     event_times: Floats
     entries: Floats
     steps: Integers
-    is_unfinished: np.ndarray
+    is_unfinished: Flags
     log_unfinished: float
     evaluations: int
 

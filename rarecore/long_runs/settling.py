@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from rarecore.core.run import Batch, Run
-from rarecore.core.user_functions import describe_function, format_point
+from rarecore.core.user_functions import format_point
 from rarecore.long_runs.absorbing import find_absorbing_state
 from rarecore.long_runs.home import Home
 from rarecore.long_runs.other_wells import find_other_well
@@ -26,8 +26,7 @@ from rarecore.long_runs.problems import LongRun, MeanHittingTime
 from rarecore.long_runs.slow_parts import burn_in_for_slow_parts
 from rarecore.paths.processes.markov import MarkovChain
 from rarecore.stats.rank_tests import paired_rank_statistic, rank_correlation_statistic, ranks_of
-from rarecore.util.arrays import Floats
-from rarecore.util.errors import InputError
+from rarecore.util.arrays import Flags, Floats
 
 DEFAULT_BUDGET = 1e10  # For a method that has none. It is that of `auto` on paths.
 
@@ -113,48 +112,63 @@ def _settle(problem: LongRun, batch: Batch, budget: float) -> Settling:
     limit = max(min(budget / _BUDGET_PARTS, _USUAL_LIMIT), budget / _LARGE_BUDGET_PARTS)
     size = int(min(max(budget / _BUDGET_PER_PATH, _MIN_PATHS), _PATHS))
     paths = _Paths(problem, size, rng)
+    found = _run_until_verdict(problem, paths, limit)
+    if found.verdict in (Verdict.SETTLED, Verdict.UNSETTLED) and not paths.has_been_home:
+        raise problem.user_home.never_reached_error(
+            f"the last {found.steps:,} steps of a plain run, which ended at states such as "
+            f"x={format_point(paths.x[0])}"
+        )
+    if found.verdict is not Verdict.SETTLED:
+        return found
+    states = np.concatenate([paths.earlier, paths.later])
+    found = _search_unseen_states(problem, found, states, limit, rng)
+    home, pool = _find_home(problem, states)
+    return replace(found, home=home, pool=pool)
+
+
+def _run_until_verdict(problem: LongRun, paths: "_Paths", limit: float) -> Settling:
+    """Double the paths' steps until they have settled, cannot go on, or would pass the limit."""
     mixing_steps = 0
-    while True:
-        earlier, log_survival = paths.sampled, paths.log_survival
+    verdict = None
+    while not verdict:
+        log_survival = paths.log_survival
         verdict = paths.double()
-        if not verdict and paths.step > _FIRST_STEPS:
-            # Copies have taken their ancestors' samples, so the rows still belong together.
-            has_passed = _have_forgotten(problem, earlier, paths.sampled)
-            mixing_steps = (mixing_steps or paths.step) if has_passed else 0
-        is_last = 2 * paths.step * size > limit
-        dies_fast = paths.log_survival < min(_MIN_LOG_SURVIVAL, log_survival - math.log(2))
-        if not verdict and dies_fast and paths.step >= _MIN_STEPS:
-            verdict = Verdict.ENDED
-        if not verdict and mixing_steps and (is_last or paths.step >= _MIN_STEPS):
-            verdict = Verdict.SETTLED
-        if verdict or is_last:
+        if verdict:
             break
-    found = replace(
+        if paths.step > _FIRST_STEPS:
+            has_passed = _have_forgotten(problem, paths.earlier, paths.later)
+            mixing_steps = (mixing_steps or paths.step) if has_passed else 0
+        is_last = 2 * paths.step * len(paths.x) > limit
+        dies_fast = paths.log_survival < min(_MIN_LOG_SURVIVAL, log_survival - math.log(2))
+        if dies_fast and paths.step >= _MIN_STEPS:
+            verdict = Verdict.ENDED
+        elif mixing_steps and (is_last or paths.step >= _MIN_STEPS):
+            verdict = Verdict.SETTLED
+        elif is_last:
+            verdict = Verdict.UNSETTLED
+    return replace(
         paths.counts,
-        verdict=verdict or Verdict.UNSETTLED,
+        verdict=verdict,
         mixing_steps=mixing_steps,
         burn_in=max(2 * mixing_steps, paths.step),
         log_survival=paths.log_survival,
     )
-    if found.verdict in (Verdict.SETTLED, Verdict.UNSETTLED) and not paths.has_been_home:
-        _refuse_home(problem, found, paths.x[0])
-    if found.verdict is not Verdict.SETTLED:
-        return found
-    states = np.concatenate([earlier, paths.sampled])
+
+
+def _search_unseen_states(
+    problem: LongRun, found: Settling, states: Floats, limit: float, rng: np.random.Generator
+) -> Settling:
+    """Return the findings, corrected for any rare states in which the paths would stay long."""
     if isinstance(problem.process, MarkovChain):
         has_other_well, cost = find_absorbing_state(problem, states, limit, rng)
     else:
         has_other_well, cost = find_other_well(problem, states, found.burn_in, limit, rng)
-    needed, more_cost = burn_in_for_slow_parts(problem, states, limit, rng)
-    home, pool = _find_home(problem, states)
-    return replace(
-        found,
-        verdict=Verdict.OTHER_WELL if has_other_well or needed == math.inf else Verdict.SETTLED,
-        evaluations=found.evaluations + cost + more_cost,
-        burn_in=found.burn_in if needed == math.inf else max(found.burn_in, int(needed)),
-        home=home,
-        pool=pool,
-    )
+    slow_burn_in, slow_cost = burn_in_for_slow_parts(problem, states, limit, rng)
+    found = replace(found, evaluations=found.evaluations + cost + slow_cost)
+    if slow_burn_in == math.inf:
+        return replace(found, verdict=Verdict.OTHER_WELL)
+    found = replace(found, burn_in=max(found.burn_in, int(slow_burn_in)))
+    return replace(found, verdict=Verdict.OTHER_WELL) if has_other_well else found
 
 
 class _Paths:
@@ -163,7 +177,8 @@ class _Paths:
     Attributes:
         x: Their states.
         step: The steps that each has taken.
-        sampled: For each, its state at a random step of the last quarter.
+        later: For each, its state at a random step of the last quarter.
+        earlier: The same before the last doubling. A copy takes over that of its original.
         log_survival: The log of the estimated probability of no hit so far.
         counts: The cost so far, and the counts of the last half.
         has_been_home: Whether any was in the user's home in that half, if there is one.
@@ -174,20 +189,17 @@ class _Paths:
         self._ends_at_hit = isinstance(problem, MeanHittingTime)
         self.x, _ = problem.walker.start(size, rng)
         self.step = 0
-        self.sampled = self.x.copy()
+        self.earlier = self.later = self.x.copy()
         self.log_survival = 0.0
         self.counts = Settling(Verdict.UNSETTLED)
         self.has_been_home = False
 
     def double(self) -> Verdict | None:
-        """Run on to twice the steps so far. Return a verdict if the paths cannot go on.
-
-        The array that was `sampled` before is changed in place, to follow any copying.
-        """
-        walker, rng, earlier = self._problem.walker, self._rng, self.sampled
+        """Run on to twice the steps so far. Return a verdict if the paths cannot go on."""
+        walker = self._problem.walker
         end = max(2 * self.step, _FIRST_STEPS)
-        sample_steps = rng.integers(3 * end // 4, end, self._size) + 1
-        self.sampled = earlier.copy()
+        sample_steps = self._rng.integers(3 * end // 4, end, self._size) + 1
+        self.earlier, self.later = self.later, self.later.copy()
         self.has_been_home = self._problem.home is None
         in_event = walker.is_in_event(self.x, at_start=not self.step)
         hits = steps = 0
@@ -198,11 +210,11 @@ class _Paths:
                 if in_event.all():
                     verdict = Verdict.ENDED
                     break
-                self._replace(in_event, (self.x, self.sampled, earlier, sample_steps))
+                self._replace(in_event, (self.x, self.later, self.earlier, sample_steps))
                 in_event[:] = False
             if not self.has_been_home:
                 self.has_been_home = bool(self._problem.home_flags(self.x[~in_event]).any())
-            self.x, durations = walker.step(self.x, None, rng)
+            self.x, durations = walker.step(self.x, None, self._rng)
             self.step += 1
             steps += self._size
             time += float(durations.sum())
@@ -211,14 +223,14 @@ class _Paths:
             hits += int((in_event & ~was_in_event).sum())
             if self.step > 3 * end // 4:
                 is_due = sample_steps == self.step
-                self.sampled[is_due] = self.x[is_due]
+                self.later[is_due] = self.x[is_due]
             if has_blown_up(self.x[~in_event] if self._ends_at_hit else self.x).any():
                 verdict = Verdict.BLOWN_UP
         if self._ends_at_hit and not verdict:
             if in_event.all():
                 verdict = Verdict.ENDED
             else:
-                self._replace(in_event, (self.x, self.sampled, earlier))
+                self._replace(in_event, (self.x, self.later, self.earlier))
                 verdict = Verdict.ABSORBED if walker.is_absorbed(self.x).any() else None
         evaluations = self.counts.evaluations + steps
         self.counts = Settling(
@@ -226,7 +238,7 @@ class _Paths:
         )
         return verdict
 
-    def _replace(self, has_hit: np.ndarray, columns: tuple[np.ndarray, ...]) -> None:
+    def _replace(self, has_hit: Flags, columns: tuple[np.ndarray, ...]) -> None:
         """Make each path that has hit a copy of another, in each of these arrays."""
         donors = self._rng.choice(np.flatnonzero(~has_hit), has_hit.sum())
         for column in columns:
@@ -258,13 +270,3 @@ def _find_home(problem: LongRun, states: Floats) -> tuple[Home | None, Floats]:
     is_given = problem.home is not None and problem.home_flags(outside).sum() >= 2 * _MIN_POOL
     home = Home.fit(problem, outside, bool(is_given))
     return home, outside[home.contains(problem, outside)]
-
-
-def _refuse_home(problem: LongRun, found: Settling, state: Floats) -> None:
-    """Raise the error for a user's home to which no path has come back."""
-    raise InputError(
-        f"{describe_function('home', problem.home)} is never reached again: it held in none of the "
-        f"last {found.steps:,} steps of a plain run, which ended at states such as "
-        f"x={format_point(state)}. Make it true, or at least 0, in ordinary states outside the "
-        "event, or leave it out. If the process drifts away for ever, it has no home."
-    )

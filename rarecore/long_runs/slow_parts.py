@@ -11,16 +11,15 @@ import numpy as np
 
 from rarecore.long_runs.problems import LongRun, MeanHittingTime
 from rarecore.long_runs.walker import Walker
-from rarecore.paths.draws.model import LatentModel, find_layout
+from rarecore.long_runs.wide_draws import WideDraws
 from rarecore.paths.importance.starts import StartLaw
 from rarecore.paths.jumps.moves import choose
 from rarecore.util.arrays import Floats
 from rarecore.util.errors import ModelError
 
 # The constants are tuned, and tests/rarecore/long_runs/test_faults.py checks them both ways.
-_STEADY_SHARE = 0.98  # A coordinate counts as constant if so many states have one value of it.
+_STEADY_FRACTION = 0.98  # A coordinate counts as constant if so many states have one value of it.
 _MOVES = 512
-_MAX_WIDTH = 8.0  # Of a chain's latent normals. With less, a draw of 1e-15 is seldom made.
 # Each coordinate is judged on the mildest moves that change it. A wild draw may well take for ever.
 _PATHS_PER_COORDINATE = 12
 _RETURNED_FRACTION = 0.01  # Of its first change, since a continuous one may only come near.
@@ -34,13 +33,15 @@ def burn_in_for_slow_parts(
 ) -> tuple[float, int]:
     """Return the burn-in that such parts need, which may be inf, and the steps taken to find it."""
     usual = np.quantile(states, 0.5, axis=0, method="lower")
-    is_steady = (states == usual).mean(axis=0) >= _STEADY_SHARE
+    is_steady = (states == usual).mean(axis=0) >= _STEADY_FRACTION
     if not is_steady.any():
         return 0, 0
     x, evaluations = _after_rare_moves(problem, states, rng)
     has_changed = (x != usual) & is_steady & np.isfinite(x).all(axis=1, keepdims=True)
     rows, columns = np.nonzero(has_changed & (has_changed.cumsum(axis=0) <= _PATHS_PER_COORDINATE))
-    x, tolerances = x[rows], _RETURNED_FRACTION * abs(x - usual)[rows, columns]
+    tolerances = _RETURNED_FRACTION * abs(x - usual)[rows, columns]
+    x = x[rows]
+    # Each path watches one coordinate, which is back once half of its paths are.
     halves = np.bincount(columns, minlength=len(usual)) / 2
     walker = Walker(problem.event, lenient=True)
     for step in range(_MAX_STEPS):
@@ -65,17 +66,16 @@ def _after_rare_moves(
 ) -> tuple[Floats, int]:
     """Return states one move from these, the mildest moves first, and any rare starts too."""
     event, walker = problem.event, problem.walker
-    x, cost = states[rng.integers(len(states), size=_MOVES)], _MOVES
+    x = states[rng.integers(len(states), size=_MOVES)]
+    cost = _MOVES
     if walker.has_jumps:
         is_possible = np.sign(walker.calls.rates(x, walker.times(x)))
         can_leave = is_possible.any(axis=1, keepdims=True)
         x = x + walker.event_spec.changes[choose(is_possible, rng)] * can_leave
     else:
-        layout, layout_cost = find_layout(walker.event_spec, rng)
-        widths = np.geomspace(1, _MAX_WIDTH, _MOVES)[:, np.newaxis]
-        z = widths * rng.standard_normal((_MOVES, layout.step_slots))
-        x = LatentModel(walker.event_spec, layout).step(x, np.zeros(_MOVES, np.int64), z, rng)
-        cost += layout_cost
+        draws = WideDraws(walker.event_spec, rng)
+        x = draws.graded_step(x, rng)
+        cost += draws.layout_cost
     if callable(event.process.start):
         starts, log_weights = StartLaw.of(event, rng).draw(event, _MOVES, rng)
         x = np.concatenate([starts[np.argsort(-log_weights, kind="stable")], x])

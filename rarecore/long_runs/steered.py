@@ -22,7 +22,7 @@ from rarecore.paths.importance.receding import Receding
 from rarecore.paths.importance.sampler import Measure, sample
 from rarecore.paths.importance.simulator import Simulator
 from rarecore.paths.processes.base import Times
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Flags, Floats
 from rarecore.util.errors import ModelError
 
 # A linear model is fitted for twice the mixing steps, within these limits. Fewer would leave
@@ -39,7 +39,7 @@ class SteeredExcursions:
 
     Attributes:
         layout: The model's draws.
-        measure: The law to give them.
+        measure: The distribution to give them.
     """
 
     layout: DrawLayout
@@ -108,7 +108,7 @@ def _excursion_event(problem: LongRun, home: Home, pool: Floats) -> HittingEvent
     def score(x: Floats, t: Times) -> Floats:
         return walker.scores(x)
 
-    def stop(x: Floats, t: Times) -> np.ndarray:
+    def stop(x: Floats, t: Times) -> Flags:
         return (t > 0) & home.contains(problem, x)
 
     return replace(

@@ -48,11 +48,13 @@ class Walker:
 
         A state of a jump process that has no way out is held for one unit of time, again and again.
         """
-        process, dt, t = self.event_spec.process, self.event_spec.dt, self.times(x, t)
+        process, dt = self.event_spec.process, self.event_spec.dt
+        t = self.times(x, t)
         if isinstance(process, SteppedProcess):
             return process.batch_step(self.calls, x, t, dt, rng), np.full(len(x), dt)
         rates = self.calls.rates(x, t)
-        totals, chosen = rates.sum(axis=1), choose(rates, rng)
+        totals = rates.sum(axis=1)
+        chosen = choose(rates, rng)
         can_leave = totals > 0
         moved = np.where(can_leave[:, np.newaxis], x + self.event_spec.changes[chosen], x)
         return moved, np.where(can_leave, 1 / totals, 1.0)
@@ -67,7 +69,8 @@ class Walker:
     @np.errstate(all="ignore")
     def scores(self, x: Floats, t: Times | None = None, *, at_start: bool = False) -> Floats:
         """Return the signed scores, with any correction for crossings since the last step."""
-        event_spec, t = self.event_spec, self.times(x, t)
+        event_spec = self.event_spec
+        t = self.times(x, t)
         if at_start or not event_spec.continuous:
             return event_spec.sign * self.calls.numbers("score", x, t)
         steps = np.rint(t / event_spec.dt).astype(np.int64)

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import integrate
 
 from rarecore.core.problem import Problem
 from rarecore.jit.compiling import compiled
@@ -60,6 +59,8 @@ def _mean_time(noise: float, threshold: float) -> float | None:
 
         2 / noise^2 * int_{-1}^{threshold} exp(U(y)) int_{-inf}^{y} exp(-U(z)) dz dy
     """
+    from scipy import integrate  # Slow to load.
+
     far_left = -math.sqrt(1 + noise * math.sqrt(2 * _NEGLIGIBLE_EXPONENT))
     left = np.linspace(far_left, -1, _QUADRATURE_POINTS)
     right = np.linspace(-1, threshold, _QUADRATURE_POINTS)

@@ -6,7 +6,7 @@ from rarecore.paths.events import Function, HittingEvent
 from rarecore.paths.processes.base import Process
 from rarecore.util import validate
 
-QUESTIONS = ("mean_time", "share", "probability")
+_QUESTIONS = ("mean_time", "share", "probability")
 
 
 def ask(
@@ -20,7 +20,7 @@ def ask(
     reference: float | None = None,
 ) -> Problem:
     """Return the mean time to the event, its long-run share, or its probability by the horizon."""
-    validate.choice("question", question, QUESTIONS)
+    validate.choice("question", question, _QUESTIONS)
     if question == "probability":
         return HittingEvent(process, score, threshold, horizon, below=below, reference=reference)
     kind = MeanHittingTime if question == "mean_time" else LongRunShare

@@ -5,12 +5,12 @@ refused, with its line. `test_plan_cleaning.py` checks the constants.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rarecore.models.aircraft import kinematics
-from rarecore.models.aircraft.kinematics import ALTITUDE, KNOT, POSITION, Limits, lengths
+from rarecore.models.aircraft.geometry import lengths
+from rarecore.models.aircraft.kinematics import ALTITUDE, KNOT, POSITION, Limits
 from rarecore.models.aircraft.reports import HORIZONTAL, VERTICAL, Aircraft, Reports
-from rarecore.util.arrays import Floats, Integers
+from rarecore.util.arrays import Flags, Floats, Integers
 
 # A repeated position is stale if the next leg is this many times faster than usual. One stale row
 # gives 2, and the jitter of sound ADS-B reports gives up to 1.75.
@@ -36,7 +36,8 @@ def drop_repeats(reports: Reports, aircraft: Aircraft, surveillance: bool) -> Ai
     """Return the aircraft with one row for each time. Values that conflict become unknown."""
     rows, points = aircraft.rows, reports.points
     is_first = np.diff(reports.times[rows], prepend=-np.inf) > 0
-    kept, slots = rows[is_first], np.cumsum(is_first) - 1
+    kept = rows[is_first]
+    slots = np.cumsum(is_first) - 1  # For each row, the index of its time in `kept`
     conflicts: dict[int, int] = {}
     for row, slot in zip(rows[~is_first], slots[~is_first], strict=True):
         first = kept[slot]
@@ -147,14 +148,14 @@ class _Legs:
         moves = self._points[last] - self._points[first]
         return moves, self._times[last] - self._times[first], (first + last) // 2
 
-    def is_jump(self, one: Integers, other: Integers) -> NDArray[np.bool_]:
+    def is_jump(self, one: Integers, other: Integers) -> Flags:
         """Tell whether each leg ends too far from where the usual velocity leads."""
         moves, minutes, middle = self._measure(one, other)
         errors = kinematics.deviations(moves, minutes, self._usual[middle])
         tolerance = np.maximum(self._limits.tolerance(minutes) + self._turning[middle], self._noise)
         return (errors > tolerance) | self._limits.is_impossible(moves, minutes)
 
-    def is_too_fast(self, one: Integers, other: Integers) -> NDArray[np.bool_]:
+    def is_too_fast(self, one: Integers, other: Integers) -> Flags:
         """Tell whether each leg is much faster than those around it."""
         moves, minutes, middle = self._measure(one, other)
         is_fast = lengths(moves) > _TOO_FAST * self._usual_speeds[middle] * minutes
@@ -172,7 +173,9 @@ class _Legs:
 
 def check_flyable(reports: Reports, aircraft: Aircraft) -> None:
     """Refuse a leg that is too fast, or too steep, for any aircraft, and an altitude too high."""
-    for row in aircraft.rows[np.abs(reports.points[aircraft.rows, 2]) > CEILING][:1]:
+    too_high = aircraft.rows[np.abs(reports.points[aircraft.rows, 2]) > CEILING]
+    if len(too_high):
+        row = too_high[0]
         raise reports.file.error(
             row,
             f"{aircraft.name} is at {reports.points[row, 2]:,.0f} ft, where no aircraft flies. "
@@ -182,7 +185,9 @@ def check_flyable(reports: Reports, aircraft: Aircraft) -> None:
         rows = reports.known(aircraft.rows, limits.axes)
         moves = np.diff(reports.points[rows, limits.axes], axis=0)
         minutes = np.diff(reports.times[rows])
-        for leg in np.flatnonzero(limits.is_impossible(moves, minutes))[:1]:
+        is_impossible = limits.is_impossible(moves, minutes)
+        if is_impossible.any():
+            leg = is_impossible.argmax()
             length = lengths(moves[leg])
             speed = length / minutes[leg]
             rate = f"{speed / KNOT:,.0f} kt" if limits is POSITION else f"{speed:,.0f} ft a minute"

@@ -11,10 +11,9 @@ from scipy import special
 from rarecore.core.result import Result
 from rarecore.models.aircraft.navigation import KINDS, NavigationErrors
 from rarecore.models.aircraft.pairs import Pairs, overlapping, periods
-from rarecore.models.aircraft.plan import Flight
+from rarecore.models.aircraft.plan import Flight, open_plan, warn_of_notes
 from rarecore.models.aircraft.stretches import Stretches, find_stretches
 from rarecore.models.aircraft.swept_volumes import Volumes, find_volumes, prune_pairs
-from rarecore.models.aircraft.traffic import open_plan, warn_of_notes
 from rarecore.stats.cautions import Caution
 from rarecore.util import validate
 from rarecore.util.arrays import Floats, Integers, Table
@@ -33,7 +32,7 @@ _AXES = ("along", "across", "altitude")
 class Collision(SampledUnion):
     """The union, over the pairs of a plan, of their collisions.
 
-    It is sampled as ALOE samples half-spaces (Owen, Maximov and Chertkov). A draw picks one of the
+    It is sampled as ALOE samples half-spaces (Owen and others, 2019). A draw picks one of the
     volumes of `swept_volumes.py` by its approximate risk, and takes that pair's errors from within
     it, and all other aircraft's plainly. With N the number of stretches that have a collision,
 
@@ -44,7 +43,7 @@ class Collision(SampledUnion):
 
     Attributes:
         pairs: The events of the union.
-        errors: The law of each aircraft's errors.
+        errors: The distribution of each aircraft's errors.
         size: The diameter and the height within which two aircraft collide.
         stretches: Those that are not pruned.
         pair_of: The index of each one's pair.
@@ -80,10 +79,8 @@ class Collision(SampledUnion):
         stretches = find_stretches(flights, pairs.aircraft[is_kept])
         volumes, log_volumes_bound = find_volumes(stretches, errors, diameter, height)
         kept, places = np.unique(volumes.stretch, return_inverse=True)
-        volumes, pair_of = (
-            replace(volumes, stretch=places),
-            pairs.index_of(stretches.aircraft[kept]),
-        )
+        volumes = replace(volumes, stretch=places)
+        pair_of = pairs.index_of(stretches.aircraft[kept])
         choices = _choice_probabilities(volumes, pair_of)
         cumulative = np.cumsum(choices)
         self._set(
@@ -128,6 +125,7 @@ class Collision(SampledUnion):
         samples, stretches = self.stretches.collisions(errors, *self.size)
         rows = np.unique(samples)
         if conditional:
+            # A draw counts only if the stretch of its own volume has a collision.
             rows = np.sort(samples[stretches == volumes.stretch[samples]])
             rows = rows[log_weights[rows] > -np.inf]
             log_weights[rows] -= np.log(self.choices[chosen[rows]] * np.bincount(samples)[rows])

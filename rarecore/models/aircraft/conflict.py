@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rarecore.jit.compiling import compiled, inlined
-from rarecore.models.aircraft import motion, zones
+from rarecore.models.aircraft import importance, motion, zones
 from rarecore.models.aircraft import tables as columns
 from rarecore.models.aircraft.encounters import find_encounters
 from rarecore.models.aircraft.motion import Covariance
@@ -24,7 +24,6 @@ from rarecore.util.arrays import Floats
 # The levels at which `find_encounters` keeps the tail right: from zone 5 to one of 1,000 nmi.
 _NESTED_ZONES = np.concatenate([np.linspace(TOP, 1, 33), 1 - np.geomspace(0.05, 50, 24)])
 # Sub-steps are sized for a circle whose radius is the pair's distance, in nautical miles.
-_MIN_RADIUS = 1e-3  # Without it, a pair at a distance of 0 would be subdivided for ever.
 _MAX_RADIUS = 4.5  # A distant pair can be in a zone that looks ahead, and none of those is smaller.
 
 
@@ -51,7 +50,7 @@ def _highest_level(x: Floats, row: int, rng: np.random.Generator, tables: Tables
     highest = zones.conflict_level((here[0], here[1], last_gap - rise), velocity)
     remaining = 1.0 if watch[row, columns.LENGTH] > 0 else 0.0
     while remaining > 0:
-        scale = min(max(motion.norm(here), _MIN_RADIUS), _MAX_RADIUS)
+        scale = min(max(motion.norm(here), motion.MIN_RADIUS), _MAX_RADIUS)
         fraction, there = motion.draw_sub_step(here, end, remaining, step_covariance, scale, rng)
         start = (here[0], here[1], last_gap - rise * remaining)
         stop = (there[0], there[1], last_gap - rise * (remaining - fraction))
@@ -157,7 +156,7 @@ def _event(traffic: Traffic, level: float) -> HittingEvent:
         score=first_coordinate,
         threshold=level,
         horizon=len(display.times) - 1,
-        importance=motion.look_ahead,
+        importance=importance.look_ahead,
     )
     return event.with_notes(traffic.notes).with_hooks(
         for_threshold=functools.partial(_event, traffic), view=display

@@ -9,40 +9,26 @@ leaves room for one that matters. So that bound drops nothing that the finer one
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-from rarecore.models.aircraft.traffic import Track, Traffic, snap
-from rarecore.util.arrays import Floats
+from rarecore.models.aircraft.geometry import nearest_points, quadratic_form
+from rarecore.models.aircraft.relative_track import RelativeTrack
+from rarecore.models.aircraft.traffic import Traffic, snap
+from rarecore.models.aircraft.zones import Zone
+from rarecore.util.arrays import Flags, Floats
 
 # All the dropped intervals together are less likely than this fraction of the event.
 _NEGLIGIBLE = 1e-6
-# Without this allowance, rounding could leave out a pair that flies exactly at the zone's height.
-_FEET_OF_ROUNDING = 1e-6
 # An upper bound with a lower logarithm counts as 0. Otherwise, where no error leaves a lower bound,
 # every pair would be simulated.
-_LEAST_LOG_BOUND = -1e6
+_MIN_LOG_BOUND = -1e6
 # Tuned: the pairs whose boxes are judged at once. More would be judged by older, lower bounds, and
 # fewer take longer. benchmarks/sector_scaling.py times it.
 _PAIRS_IN_A_BLOCK = 100
-
-
-class Zone(NamedTuple):
-    """A pair is in the zone if it will be within both limits at once, within the look-ahead.
-
-    Attributes:
-        distance: Horizontal, in nautical miles.
-        height: Vertical, in feet.
-        look_ahead: In minutes, along the planned velocities.
-    """
-
-    distance: float
-    height: float
-    look_ahead: float
 
 
 @dataclass(frozen=True)
@@ -58,95 +44,81 @@ class Encounter:
     pair: tuple[int, int]
     starts: Floats
     ends: Floats
-    central: NDArray[np.bool_]
+    central: Flags
 
 
-class RelativeTrack:
-    """The first aircraft of a pair as seen from the second."""
+class _Floors:
+    """For each zone, the log of the upper bound that an interval must exceed to matter.
 
-    def __init__(self, first: Track, second: Track) -> None:
-        self.tracks = first, second
+    They rise as more pairs are seen.
 
-    @staticmethod
-    def of(traffic: Traffic, pair: tuple[int, int]) -> "RelativeTrack":
-        """Return that of two of the traffic's aircraft."""
-        return RelativeTrack(traffic.tracks[pair[0]], traffic.tracks[pair[1]])
+    Attributes:
+        zones: A row for each nested zone that is still needed, and then one for the event's own.
+        values: The floor of each.
+    """
 
-    def position(self, times: Floats) -> Floats:
-        """Return the planned relative x, y and altitude at each time."""
-        return self.tracks[0].position(times) - self.tracks[1].position(times)
+    def __init__(self, traffic: Traffic, zones: list[Zone]) -> None:
+        self.zones = np.array(zones)
+        self.values = np.full(len(zones), -np.inf)
+        # A pair's time is cut at each step and each row of its two tracks, and twice more in each
+        # leg, where it enters and leaves the height.
+        max_rows = max(len(track.times) for track in traffic.tracks)
+        max_intervals = traffic.n_watched * (len(traffic.grid) + 6 * max_rows)
+        self._log_negligible = math.log(_NEGLIGIBLE / max_intervals)
 
-    def velocity(self, times: Floats) -> Floats:
-        """Return the planned relative velocity at each time."""
-        return self.tracks[0].velocity(times) - self.tracks[1].velocity(times)
+    def are_exceeded(self, upper_bounds: Floats) -> Flags:
+        """Compare bounds, by zone and interval. They may have rows for zones that have gone."""
+        return upper_bounds[np.r_[: len(self.zones) - 1, -1]] > self.values[:, np.newaxis]
 
-    def covariance(self, times: Floats) -> Floats:
-        """Return the relative error's covariance. The two errors are independent."""
-        return self.tracks[0].covariance(times) + self.tracks[1].covariance(times)
-
-    def window(self, starts: Floats, ends: Floats, height: Floats | float) -> tuple[Floats, Floats]:
-        """Return when each interval's line enters and leaves the height, counted from its start."""
-        gap = self.position(starts)[:, 2]
-        climb = self.velocity((starts + ends) / 2)[:, 2]
-        height = height + _FEET_OF_ROUNDING
-        level = np.abs(climb) < 1e-9
-        climb = np.where(level, 1.0, climb)
-        one, other = (-height - gap) / climb, (height - gap) / climb
-        always = np.where(np.abs(gap) <= height, np.inf, -np.inf)
-        return (
-            np.where(level, -always, np.minimum(one, other)),
-            np.where(level, always, np.maximum(one, other)),
-        )
+    def update(self, lower_bounds: Floats, entered: Flags) -> None:
+        """Raise the floors by a pair's lower bounds, given the zones that its plan enters."""
+        self.values = np.maximum(self.values, lower_bounds.max(axis=1) + self._log_negligible)
+        if entered[:-1].any():  # Zones wider than one that the plan enters need no bounds.
+            needed = np.r_[: entered.argmax() + 1, -1]
+            self.zones, self.values = self.zones[needed], self.values[needed]
 
 
 def find_encounters(traffic: Traffic, zone: Zone, nested_zones: list[Zone]) -> list[Encounter]:
     """Return the encounters that matter to `zone` or to `nested_zones`, whose first is smallest."""
-    zones = np.array([*nested_zones, zone])
-    rows = max(len(track.times) for track in traffic.tracks)
-    log_negligible = math.log(_NEGLIGIBLE / (traffic.n_watched * (len(traffic.grid) + 6 * rows)))
-    # For each zone, the log of the upper bound that an interval must exceed to matter
-    floors = np.full(len(zones), -np.inf)
-
-    distances, heights = traffic.pairs.box_gaps(zones[:, 2].max())
-    # The trace of an error's last covariance exceeds its variance in any direction, at any time.
-    traces = [track.covariance(track.times[-1:])[0, ::2].sum() for track in traffic.tracks]
-    deviations = np.sqrt(np.take(traces, traffic.pairs.aircraft).sum(axis=1) + 1e-30)
-    # The nearest pairs come first, as they raise the floors the most.
-    order = np.flatnonzero(heights <= zones[:, 1].max())
-    order = order[np.argsort(distances[order], kind="stable")]
-
+    floors = _Floors(traffic, [*nested_zones, zone])
     found = {}
-    for start in range(0, len(order), _PAIRS_IN_A_BLOCK):
-        block = order[start : start + _PAIRS_IN_A_BLOCK]
-        # This inverts the bound of `_log_upper_bounds`.
-        reach = -special.ndtri_exp(np.maximum(floors, _LEAST_LOG_BOUND) - math.log(2))
-        may_matter = distances[block] - zones[:, :1] <= np.outer(reach, deviations[block])
-        may_matter &= heights[block] <= zones[:, 1:2]
-        for first, second in traffic.pairs.aircraft[block[may_matter.any(axis=0)]].tolist():
-            relative = RelativeTrack.of(traffic, (first, second))
-            starts, ends = _intervals(traffic, relative, zone, widest=nested_zones[-1])
-            if not len(starts):
-                continue
-            upper_bounds, entered = _log_upper_bounds(relative, starts, ends, zones)
-            keep = (upper_bounds > floors[:, np.newaxis]).any(axis=0)
-            if not keep.any():
-                continue
+    for pair in _screen_pairs(traffic, floors):
+        relative = RelativeTrack.of(traffic, pair)
+        starts, ends = _intervals(traffic, relative, zone, widest=nested_zones[-1])
+        if not len(starts):
+            continue
+        upper_bounds, entered = _log_upper_bounds(relative, starts, ends, floors.zones)
+        keep = floors.are_exceeded(upper_bounds).any(axis=0)
+        if keep.any():
             starts, ends = starts[keep], ends[keep]
-            found[first, second] = starts, ends, upper_bounds[:, keep]
-            lower_bounds = _log_lower_bounds(relative, starts, ends, zones).max(axis=1)
-            floors = np.maximum(floors, lower_bounds + log_negligible)
-            if entered[:-1].any():  # Zones wider than one that the plan enters need no bounds.
-                needed = np.r_[: entered.argmax() + 1, -1]
-                zones, floors = zones[needed], floors[needed]
+            found[pair] = starts, ends, upper_bounds[:, keep]
+            floors.update(_log_lower_bounds(relative, starts, ends, floors.zones), entered)
 
     encounters = []
     for pair, (starts, ends, upper_bounds) in sorted(found.items()):
-        # Later pairs have raised the floors.
-        relevant = upper_bounds[np.r_[: len(zones) - 1, -1]] > floors[:, np.newaxis]
+        relevant = floors.are_exceeded(upper_bounds)  # Later pairs have raised the floors.
         keep = relevant.any(axis=0)
         if keep.any():
             encounters.append(Encounter(pair, starts[keep], ends[keep], relevant[-1, keep]))
     return encounters
+
+
+def _screen_pairs(traffic: Traffic, floors: _Floors) -> Iterator[tuple[int, int]]:
+    """Yield the pairs whose boxes are near enough to pass the floors, which rise meanwhile."""
+    distances, heights = traffic.pairs.box_gaps(floors.zones[:, 2].max())
+    # The trace of an error's last covariance exceeds its variance in any direction, at any time.
+    traces = [track.covariance(track.times[-1:])[0, ::2].sum() for track in traffic.tracks]
+    deviations = np.sqrt(np.take(traces, traffic.pairs.aircraft).sum(axis=1) + 1e-30)
+    # The nearest pairs come first, as they raise the floors the most.
+    order = np.flatnonzero(heights <= floors.zones[:, 1].max())
+    order = order[np.argsort(distances[order], kind="stable")]
+    for start in range(0, len(order), _PAIRS_IN_A_BLOCK):
+        block = order[start : start + _PAIRS_IN_A_BLOCK]
+        # This inverts the bound of `_log_upper_bounds`.
+        reach = -special.ndtri_exp(np.maximum(floors.values, _MIN_LOG_BOUND) - math.log(2))
+        may_matter = distances[block] - floors.zones[:, :1] <= np.outer(reach, deviations[block])
+        may_matter &= heights[block] <= floors.zones[:, 1:2]
+        yield from map(tuple, traffic.pairs.aircraft[block[may_matter.any(axis=0)]].tolist())
 
 
 def _intervals(
@@ -178,56 +150,22 @@ def _clip(
     return snap(starts[some] + early[some]), snap(starts[some] + late[some])
 
 
-def predicted_segments(
-    relative: RelativeTrack, starts: Floats, ends: Floats, zones: Floats, at_end: bool
-) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-    """Return the planned positions that each zone (axis 0) predicts from each interval (axis 1).
-
-    They form a segment, given as its first point, the vector to its last, and whether it exists.
-    With `at_end`, they are those predicted from the interval's last instant alone.
-    """
-    length = ends - starts
-    slack = 2e-7  # `snap` has rounded the times by up to this much.
-    opens, closes = relative.window(starts, ends, zones[:, 1:2])
-    early = np.maximum(opens, length if at_end else 0.0)
-    late = np.minimum(closes, length + zones[:, 2:3])
-    exists = early <= late + slack
-    span = np.where(exists, np.maximum(late - early, 0), 0.0)
-    early = np.where(exists, early, 0.0)
-    velocity = relative.velocity((starts + ends) / 2)[:, :2]
-    first = relative.position(starts)[:, :2] + early[..., np.newaxis] * velocity
-    return first, span[..., np.newaxis] * velocity, exists
-
-
-def nearest_points(first: Floats, span: Floats) -> tuple[Floats, Floats]:
-    """Return the distance from the origin to each segment, and the unit vector toward it."""
-    fraction = -(first * span).sum(axis=-1) / np.maximum((span * span).sum(axis=-1), 1e-300)
-    point = first + np.clip(fraction, 0, 1)[..., np.newaxis] * span
-    distance = np.hypot(point[..., 0], point[..., 1])
-    return distance, point / np.maximum(distance, 1e-300)[..., np.newaxis]
-
-
-def quadratic_form(covariance: Floats, x: Floats, y: Floats) -> Floats:
-    """Return the quadratic form of each covariance at (x, y)."""
-    return covariance[:, 0] * x * x + 2 * covariance[:, 1] * x * y + covariance[:, 2] * y * y
-
-
 def _log_upper_bounds(
     relative: RelativeTrack, starts: Floats, ends: Floats, zones: Floats
-) -> tuple[Floats, NDArray[np.bool_]]:
+) -> tuple[Floats, Flags]:
     """Bound the log probability of entering each zone in each interval from above.
 
     To enter the zone, the error must at some time cover the gap in the direction of the nearest
     planned point. By the reflection principle, that has a probability of at most
     2 Phi(-gap / deviation). It also returns, for each zone, whether the plan itself enters it.
     """
-    first, span, exists = predicted_segments(relative, starts, ends, zones, at_end=False)
+    first, span, exists = relative.predicted_segments(starts, ends, zones, at_end=False)
     distance, toward = nearest_points(first, span)
     gap = np.maximum(distance - zones[:, 0:1], 0.0)
     variance = quadratic_form(relative.covariance(ends), toward[..., 0], toward[..., 1])
     bounds = math.log(2) + special.log_ndtr(-gap / np.sqrt(np.maximum(variance, 1e-30)))
     entered = (exists & (gap == 0)).any(axis=1)
-    return np.where(exists & (bounds > _LEAST_LOG_BOUND), bounds, -np.inf), entered
+    return np.where(exists & (bounds > _MIN_LOG_BOUND), bounds, -np.inf), entered
 
 
 def _log_lower_bounds(
@@ -237,7 +175,7 @@ def _log_lower_bounds(
 
     The bound is the area of a small disc inside the zone, times the least density on that disc.
     """
-    first, span, exists = predicted_segments(relative, starts, ends, zones, at_end=True)
+    first, span, exists = relative.predicted_segments(starts, ends, zones, at_end=True)
     distance, toward = nearest_points(first, span)
     covariance = relative.covariance(ends)
     xx, xy, yy = covariance.T
@@ -245,6 +183,7 @@ def _log_lower_bounds(
     regular = determinant > 1e-12 * (xx + yy) ** 2
     determinant = np.where(regular, determinant, 1.0)
     least = np.sqrt(determinant / np.where(regular, xx + yy, 1.0))  # At most the smaller deviation
+    # The Mahalanobis length of a mile toward the planned point
     per_mile = np.sqrt(
         np.abs(quadratic_form(covariance, -toward[..., 1], toward[..., 0])) / determinant
     )

@@ -6,8 +6,8 @@ import numpy as np
 
 from rarecore.models.aircraft import tables as columns
 from rarecore.models.aircraft.encounters import Encounter
+from rarecore.models.aircraft.geometry import least_lengths
 from rarecore.models.aircraft.pairs import Pairs
-from rarecore.models.aircraft.stretches import least_lengths
 from rarecore.models.aircraft.tables import Tables
 from rarecore.models.aircraft.traffic import Traffic
 from rarecore.util.arrays import Floats, Integers, Table
@@ -46,11 +46,12 @@ class FirstPair:
         mistaken for each other, if both are at the minimum in the same few seconds.
         """
         found = np.full(len(states), -1)
-        earlier = 2 * self.tables.factors.shape[1]
+        earlier = 2 * self.tables.factors.shape[1]  # From an error to the same a step earlier
         for step in np.unique(steps[steps > 0]):
             rows = np.flatnonzero(steps == step)
             watched = slice(*self.tables.watch_starts[step - 1 : step + 1])
-            watches, x = self.tables.watches[watched], states[rows]
+            watches = self.tables.watches[watched]
+            x = states[rows]
             if not len(watches):
                 continue
             first, second = (
@@ -61,7 +62,7 @@ class FirstPair:
             before = watches[:, columns.BEFORE : columns.BEFORE + 2]
             before = before + x[:, first + earlier] - x[:, second + earlier]
             back = np.where(watches[:, [columns.LENGTH]] > 0, before - after, 0.0)
-            distances = least_lengths(after.reshape(-1, 2), back.reshape(-1, 2), 0.0, 1.0)
+            distances = least_lengths(after.reshape(-1, 2), back.reshape(-1, 2))
             found[rows] = self.pair_of[watched][distances.reshape(len(rows), -1).argmin(axis=1)]
         return found
 

@@ -6,14 +6,15 @@
 import numpy as np
 
 from rarecore.models.aircraft import kinematics
-from rarecore.models.aircraft.kinematics import KNOT, lengths
+from rarecore.models.aircraft.geometry import lengths
+from rarecore.models.aircraft.kinematics import KNOT
 from rarecore.models.aircraft.reports import HORIZONTAL, Aircraft, Reports
 from rarecore.util.arrays import Floats
 
 # In minutes. A shorter silence in surveillance data is a hole in the coverage.
 _MIN_PAUSE = 10.0
 _MIN_WAYPOINT_PAUSE = 30.0  # Between waypoints, a shorter wait may stand for a holding pattern.
-_SLOW = 0.6  # A gap that is crossed at under this share of the speeds around it is not flown.
+_SLOW = 0.6  # A gap that is crossed at under this fraction of the speeds around it is not flown.
 _REVERSAL = -0.5  # Nor is one whose direction has this cosine with the tracks on both sides.
 # An aircraft that cruises this fast is no helicopter, and cannot fly under the next speed.
 _MIN_AEROPLANE_CRUISE = 200 * KNOT

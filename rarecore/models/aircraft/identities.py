@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from rarecore.models.aircraft import kinematics
+from rarecore.models.aircraft.geometry import lengths
 from rarecore.models.aircraft.kinematics import ALTITUDE, POSITION
 from rarecore.models.aircraft.reports import HORIZONTAL, Aircraft, Reports
 from rarecore.util.arrays import Integers
@@ -80,7 +81,7 @@ def join_renamed(reports: Reports, fleet: list[Aircraft]) -> list[Aircraft]:
         start = reports.times[first[0]]
         recent = rows[slice(*np.searchsorted(times, [start - _MAX_HANDOVER, start + 1e-9]))]
         moves = reports.points[recent, np.newaxis, HORIZONTAL] - reports.points[first, HORIZONTAL]
-        near = recent[kinematics.lengths(moves).min(axis=1) < _SEARCH_RADIUS]
+        near = recent[lengths(moves).min(axis=1) < _SEARCH_RADIUS]
         for other in sorted(set(owner[near].tolist()) - {index}):
             earlier = remaining[other]
             both_addressed = addresses[earlier.rows[0]] and addresses[aircraft.rows[0]]
@@ -112,7 +113,7 @@ def _continues(reports: Reports, earlier: Integers, later: Integers) -> bool:
         return False
     for row in shorter[intervals == 0]:
         moves = points[longer[times[longer] == times[row]]] - points[row]
-        if kinematics.lengths(moves[:, HORIZONTAL]).min() > _SAME_PLACE:
+        if lengths(moves[:, HORIZONTAL]).min() > _SAME_PLACE:
             return False
     start = times[later[0]]
     ends = earlier[times[earlier] <= start][-_HANDOVER_ROWS:]

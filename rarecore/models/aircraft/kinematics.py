@@ -7,10 +7,10 @@ reports. `test_plan_cleaning.py` checks them on clean and on dirty tracks.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rarecore.models.aircraft.geometry import lengths
 from rarecore.models.aircraft.reports import HORIZONTAL, VERTICAL
-from rarecore.util.arrays import Floats
+from rarecore.util.arrays import Flags, Floats
 
 KNOT = 1 / 60  # In nautical miles a minute
 MAX_SUBSONIC_KNOTS = 750  # Over the ground, with the strongest jet stream
@@ -52,7 +52,7 @@ class Limits:
         """Return how far legs of these durations may end from where the usual velocity leads."""
         return self.noise + self.speed_change * minutes + self.acceleration * minutes**2
 
-    def is_impossible(self, moves: Floats, minutes: Floats) -> NDArray[np.bool_]:
+    def is_impossible(self, moves: Floats, minutes: Floats) -> Flags:
         """Tell, for each leg, whether it is too long for any aircraft."""
         return lengths(moves) > self.max_offset + self.max_speed * minutes
 
@@ -77,11 +77,6 @@ ALTITUDE = Limits(
     max_speed=20_000.0,
     max_offset=4000.0,  # A plan may give a change of level as a step.
 )
-
-
-def lengths(vectors: Floats) -> Floats:
-    """Return the length of each row."""
-    return np.sqrt((vectors * vectors).sum(axis=-1))
 
 
 def median(values: Floats) -> float:

@@ -1,25 +1,26 @@
-"""What the aircraft models do for one particle: its step, and its importance.
+"""The step of one particle, which the models of separation and of conflict share.
 
 A step adds exact Gaussian increments to the position errors. Between its ends, a pair's relative
 position is a Brownian bridge, which is divided into sub-steps to draw its least distance.
-`tables.py` describes the state, and defines a watch, a prospect and an outlook.
+`tables.py` describes the state, and defines a watch.
 """
 
 import math
 
 import numpy as np
 
-from rarecore.jit import lanes
-from rarecore.jit.compiling import compiled, inlined
+from rarecore.jit.compiling import inlined
 from rarecore.jit.intrinsics import rarely
-from rarecore.jit.lanes import Lanes
 from rarecore.models.aircraft import tables as columns
 from rarecore.models.aircraft.tables import Tables
 from rarecore.util.arrays import Floats
 
 Point = tuple[float, float]
 Covariance = tuple[float, float, float]
-_index = np.uint64  # For an unsigned index, numba leaves out its handling of negative ones.
+unsigned = np.uint64  # For an unsigned index, numba leaves out its handling of negative ones.
+# Sub-steps are sized for a circle of at least this radius, in nautical miles. Without it, a pair at
+# a distance of 0 would be subdivided for ever.
+MIN_RADIUS = 1e-3
 
 
 def start_state(tables: Tables, score: float) -> Floats:
@@ -30,12 +31,13 @@ def start_state(tables: Tables, score: float) -> Floats:
 @inlined
 def advance_errors(x: Floats, step: int, rng: np.random.Generator, tables: Tables) -> None:
     """Add a step's exact Gaussian increment to each error."""
-    factors, at = tables.factors, _index(step)
+    factors = tables.factors
+    at = unsigned(step)
     earlier = 2 * factors.shape[1]
     for slot in range(factors.shape[1]):
         place = 1 + 2 * slot
-        east, north = _error_at(x, place)
-        x[_index(place + earlier)], x[_index(place + earlier + 1)] = east, north
+        east, north = error_at(x, place)
+        x[unsigned(place + earlier)], x[unsigned(place + earlier + 1)] = east, north
         first, mixed, second = factors[at, slot, 0], factors[at, slot, 1], factors[at, slot, 2]
         if first > 0 or second > 0:
             one, two = rng.standard_normal(), rng.standard_normal()
@@ -44,22 +46,23 @@ def advance_errors(x: Floats, step: int, rng: np.random.Generator, tables: Table
 
 
 @inlined
-def _error_at(x: Floats, place: int) -> Point:
+def error_at(x: Floats, place: int) -> Point:
     """Return the position error that begins at this place in the state."""
-    return x[_index(place)], x[_index(place + 1)]
+    return x[unsigned(place)], x[unsigned(place + 1)]
 
 
 @inlined
 def _relative(planned: Point, x: Floats, a: int, b: int) -> Point:
     """Return a planned relative position, with the errors at places `a` and `b` of the state."""
-    one, other = _error_at(x, a), _error_at(x, b)
+    one, other = error_at(x, a), error_at(x, b)
     return planned[0] + one[0] - other[0], planned[1] + one[1] - other[1]
 
 
 @inlined
 def relative_motion(x: Floats, row: int, tables: Tables) -> tuple[Point, Point, Covariance]:
     """Return a pair's relative position before and after a step, and its increment's covariance."""
-    watch, at = tables.watches, _index(row)
+    watch = tables.watches
+    at = unsigned(row)
     earlier = 2 * tables.factors.shape[1]
     a, b = int(watch[at, columns.FIRST]), int(watch[at, columns.SECOND])
     after = _relative((watch[at, columns.AFTER], watch[at, columns.AFTER + 1]), x, a, b)
@@ -194,7 +197,8 @@ def draw_step_minimum(
     if not rarely(not _is_short(here, dx * dx + dy * dy, 1.0, gain, area)):
         # The loop below would do the same, but more slowly.
         return draw_least_distance(here, end, gain, 1.0, rng.standard_exponential())[0]
-    least, remaining = math.inf, 1.0
+    least = math.inf
+    remaining = 1.0
     while remaining > 0:
         scale = max(norm(here), min_radius)
         fraction, there = draw_sub_step(here, end, remaining, gain, scale, rng)
@@ -203,57 +207,3 @@ def draw_step_minimum(
         here = there
         remaining -= fraction
     return least
-
-
-@compiled
-def look_ahead(x: Floats, t: int, tables: Tables) -> float:
-    """Return the importance: minus the standard deviations that separate the pairs from the zone.
-
-    For each prospect, it divides the distance to the zone by the standard deviation of the error
-    that is still to come in that direction. The least of these counts.
-    """
-    return -_fewest_deviations(x, t, tables)
-
-
-@inlined
-def _fewest_deviations(x: Floats, step: int, tables: Tables) -> float:
-    """Return the least number of standard deviations from the zone, over a step's prospects."""
-    outlooks, starts = tables.outlooks, tables.outlook_starts
-    nearness = lanes.filled(-np.inf)  # Squared, with its sign: one root is enough.
-    row, end_row = starts[_index(step)], starts[_index(step + 1)]
-    while row < end_row:
-        one = _error_at(x, outlooks[_index(row), columns.FIRST])
-        other = _error_at(x, outlooks[_index(row), columns.SECOND])
-        error = lanes.filled(one[0] - other[0]), lanes.filled(one[1] - other[1])
-        swept = outlooks[_index(row), columns.SWEPT] > 0
-        at, end = outlooks[_index(row), columns.BEGIN], outlooks[_index(row), columns.END]
-        while at < end:
-            nearness = lanes.maximum(nearness, _nearness(error, at, swept, tables))
-            at += lanes.WIDTH
-        row += 1
-    nearest = np.float64(lanes.greatest(nearness))
-    return -math.copysign(math.sqrt(abs(nearest)), nearest)
-
-
-@inlined
-def _nearness(error: tuple[Lanes, Lanes], at: int, swept: bool, tables: Tables) -> Lanes:
-    """Return the squared standard deviations from the zone, negative outside it.
-
-    Each lane holds those of one prospect, from the column `at` on.
-    """
-    values = tables.prospects
-    px = lanes.load(values, columns.POINT, at) + error[0]
-    py = lanes.load(values, columns.POINT + 1, at) + error[1]
-    if swept:
-        zero = lanes.filled(0.0)
-        sx, sy = lanes.load(values, columns.SPAN, at), lanes.load(values, columns.SPAN + 1, at)
-        along = (zero - (px * sx + py * sy)) * lanes.load(values, columns.INVERSE, at)
-        along = lanes.minimum(lanes.maximum(along, zero), lanes.filled(1.0))
-        px, py = px + along * sx, py + along * sy
-    square = px * px + py * py
-    xx = lanes.load(values, columns.TO_COME, at)
-    xy = lanes.load(values, columns.TO_COME + 1, at)
-    yy = lanes.load(values, columns.TO_COME + 2, at)
-    variance = lanes.maximum(xx * px * px + (xy + xy) * px * py + yy * py * py, lanes.filled(1e-30))
-    depth = lanes.filled(tables.radius) - lanes.sqrt(square)
-    return depth * lanes.absolute(depth) * square / variance

@@ -1,4 +1,4 @@
-"""The constant position errors of the collision model, and the exponential tilts of their laws.
+"""The constant position errors of the collision model, and their exponential tilts.
 
 Each random term of the model is a scale times a *standard* variable: a Laplace one of scale 1, a
 standard normal, or one that is uniform from -1 to 1. An array of `kinds` says which. Tilting such
@@ -21,12 +21,12 @@ KINDS = {"laplace": LAPLACE, "gaussian": NORMAL}
 _CONTAINMENT = {LAPLACE: math.log(20), NORMAL: float(special.ndtri(0.975))}
 # Derived: below this tilt the uniform variable's formulas cancel, and their series take over.
 _SMALL_TILT = 1e-3
-_LEAST_TILT = 1e-12  # Stands in for a tilt of 0, by which a formula would divide.
+_MIN_TILT = 1e-12  # Stands in for a tilt of 0, by which a formula would divide.
 
 
 @dataclass(frozen=True)
 class NavigationErrors:
-    """The law of one aircraft's errors: along its track, across it, and in altitude.
+    """The distribution of one aircraft's errors: along its track, across it, and in altitude.
 
     Attributes:
         kind: `LAPLACE` or `NORMAL`.
@@ -45,7 +45,7 @@ class NavigationErrors:
     def containing(
         tails: str, horizontal: float, vertical: float, gross_share: float, gross: float
     ) -> "NavigationErrors":
-        """Return the law whose ordinary errors lie within the given sizes 95% of the time."""
+        """Return errors whose ordinary ones lie within the given sizes 95% of the time."""
         kind = KINDS[tails]
         limit = _CONTAINMENT[kind]
         return NavigationErrors(kind, horizontal / limit, vertical / limit, gross_share, gross)
@@ -64,7 +64,7 @@ class NavigationErrors:
 
         The horizontal gap lies in one direction. An aircraft's error in any direction has a moment
         generating function of at most that of its error along one axis, so Chernoff's bound for the
-        sum of two such errors holds. With a gross error, a Laplace law of the greater scale stands
+        sum of two such errors holds. With a gross error, a Laplace one of the greater scale stands
         for all: a normal of deviation sigma is below a Laplace variable of scale sigma / sqrt(2).
         """
         horizontal = _log_chernoff_bound(self.kind, distances / self.horizontal)
@@ -86,7 +86,7 @@ def _log_chernoff_bound(kind: int, gaps: Floats) -> Floats:
 
 def cumulants(kinds: Integers, tilts: Floats) -> Floats:
     """Return K at each tilt. It is infinite for a Laplace variable whose tilt is 1 or more."""
-    size = np.maximum(np.abs(tilts), _LEAST_TILT)
+    size = np.maximum(np.abs(tilts), _MIN_TILT)
     with np.errstate(divide="ignore"):
         laplace = -np.log1p(-(np.minimum(size, 1.0) ** 2))
     uniform = size + np.log(-np.expm1(-2 * size) / (2 * size))
@@ -111,7 +111,7 @@ def draw_tilted(kinds: Integers, tilts: Floats, rng: np.random.Generator) -> Flo
     rates = np.where(kinds == LAPLACE, tilts, 0.0)
     signs = np.where(uniforms < (1 + rates) / 2, 1.0, -1.0)
     laplace = signs * rng.standard_exponential(tilts.shape) / (1 - signs * rates)
-    size = np.maximum(np.abs(tilts), _LEAST_TILT)
+    size = np.maximum(np.abs(tilts), _MIN_TILT)
     uniform = (1 + np.log1p(uniforms * np.expm1(-2 * size)) / size) * np.where(tilts < 0, -1, 1)
     return _by_kind(kinds, laplace, tilts + rng.standard_normal(tilts.shape), uniform)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rarecore.models.aircraft.geometry import lengths, nearest_fractions
 from rarecore.models.aircraft.plan import Flight
 from rarecore.util.arrays import Floats, Integers, Table
 
@@ -119,14 +120,10 @@ def _meeting_place(first: Flight, second: Flight) -> Floats:
     begin, end = max(first.times[0], second.times[0]), min(first.times[-1], second.times[-1])
     times = np.unique(np.clip(np.concatenate([first.times, second.times]), begin, end))
     times = np.append(times, times[-1])  # A pair may share a single instant.
-    one, other = (
-        np.column_stack([np.interp(times, flight.times, axis) for axis in flight.points.T])
-        for flight in (first, second)
-    )
+    one, other = first.position(times), second.position(times)
     gaps = (one - other) * [1, 1, 20 / 1000]
     starts, moves = gaps[:-1], np.diff(gaps, axis=0)
-    squares = np.maximum((moves**2).sum(axis=1), np.finfo(float).eps)
-    fractions = np.clip(-(starts * moves).sum(axis=1) / squares, 0, 1)
-    leg = np.linalg.norm(starts + fractions[:, np.newaxis] * moves, axis=1).argmin()
+    fractions = nearest_fractions(starts, moves)
+    leg = lengths(starts + fractions[:, np.newaxis] * moves).argmin()
     middles = (one + other)[:, :2] / 2
     return middles[leg] + fractions[leg] * (middles[leg + 1] - middles[leg])

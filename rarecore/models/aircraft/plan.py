@@ -1,6 +1,8 @@
 """Read a flight plan: from a CSV file to flights that aircraft could fly, with notes on them."""
 
 import functools
+import os
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rarecore.models.aircraft import cleaning, gaps, identities, kinematics, units
+from rarecore.models.aircraft.geometry import lengths
 from rarecore.models.aircraft.plan_file import PlanFile
 from rarecore.models.aircraft.reports import HORIZONTAL, VERTICAL, Aircraft, Reports
 from rarecore.util.arrays import Floats, Integers
@@ -42,6 +45,22 @@ class Flight:
             return np.zeros((1, 3))
         return kinematics.velocities(self.times, self.points)
 
+    @property
+    def headings(self) -> Floats:
+        """The horizontal unit vector of each leg. At rest, it is the last or the next one flown."""
+        velocities = self.velocities[:, :2]
+        speeds = np.hypot(*velocities.T)
+        moving = np.flatnonzero(speeds > 0)
+        if not len(moving):
+            return np.tile([1.0, 0.0], (len(velocities), 1))
+        latest = np.searchsorted(moving, np.arange(len(speeds)), "right") - 1
+        legs = moving[np.maximum(latest, 0)]
+        return velocities[legs] / speeds[legs, np.newaxis]
+
+    def position(self, times: Floats) -> Floats:
+        """Return the planned x, y and altitude at each time."""
+        return np.column_stack([np.interp(times, self.times, axis) for axis in self.points.T])
+
 
 @dataclass(frozen=True)
 class FlightPlan:
@@ -58,7 +77,21 @@ class FlightPlan:
     notes: list[str]
 
 
-def crossing() -> FlightPlan:
+def open_plan(plan: Path | None) -> FlightPlan:
+    """Return the flights that a model's argument `plan` names."""
+    if plan is not None and not isinstance(plan, str | os.PathLike):
+        raise InputError(f"plan must be the path of a CSV file, not {plan!r}.")
+    return _crossing() if plan is None else load_plan(Path(plan))
+
+
+def warn_of_notes(plan: FlightPlan, stacklevel: int) -> None:
+    """Give the plan's notes as one warning, if it has any. The level counts from the caller."""
+    if plan.notes:
+        lines = ["rarecore has notes on this flight plan:", *plan.notes]
+        warnings.warn("\n  ".join(lines), PlanWarning, stacklevel=stacklevel + 1)
+
+
+def _crossing() -> FlightPlan:
     """Return two aircraft at 480 knots, on tracks at right angles, that pass 19.8 nmi apart."""
     times, level = np.array([0.0, 20.0]), 35_000.0
     flights = [
@@ -203,8 +236,7 @@ def _describe(flights: list[Flight], start: str = "") -> str:
     duration = max(flight.times[-1] for flight in flights)
     altitudes = np.concatenate([flight.points[:, 2] for flight in flights])
     speeds = [
-        kinematics.lengths(np.diff(flight.points[:, HORIZONTAL], axis=0)).sum()
-        / np.ptp(flight.times)
+        lengths(np.diff(flight.points[:, HORIZONTAL], axis=0)).sum() / np.ptp(flight.times)
         for flight in flights
         if len(flight.times) > 1
     ]

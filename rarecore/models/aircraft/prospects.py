@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rarecore.jit import lanes
-from rarecore.models.aircraft.encounters import (
-    Encounter,
-    RelativeTrack,
-    Zone,
-    predicted_segments,
-)
+from rarecore.models.aircraft.encounters import Encounter
 from rarecore.models.aircraft.pairs import expand
+from rarecore.models.aircraft.relative_track import RelativeTrack
+from rarecore.models.aircraft.zones import Zone
 from rarecore.util.arrays import Flags, Floats, Integers
+
+# A prospect is taken each time the log of the deviation has grown by this, which is 30%. It affects
+# only the variance and the cost of the importance function.
+_LOG_GROWTH = 0.26
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,8 @@ def find_prospects(
     They are sparser, the further ahead.
     """
     starts, ends = encounter.starts[encounter.central], encounter.ends[encounter.central]
-    first, span, exists = (
-        part[0] for part in predicted_segments(relative, starts, ends, np.array([zone]), True)
-    )
+    segments = relative.predicted_segments(starts, ends, np.array([zone]), at_end=True)
+    first, span, exists = (part[0] for part in segments)
     ends, first, span = ends[exists], first[exists], span[exists]
     if not len(ends) or times[0] >= ends[-1]:
         return None
@@ -57,25 +57,38 @@ def find_prospects(
     covariance += (last_gain[:, [0]] + last_gain[:, [2]] + 1e-12) / 8 * np.array([1.0, 0.0, 1.0])
     past = relative.covariance(times)
 
-    # These arrays have a row for each time, and a column for each interval.
-    is_later = ends > times[:, np.newaxis]
-    variances = (covariance[:, 0] - past[:, [0]]) + (covariance[:, 2] - past[:, [2]])
-    spread = np.sqrt(np.where(is_later, variances / 2, 1.0))
-    next_spread = np.take_along_axis(spread, is_later.argmax(axis=1, keepdims=True), axis=1)
-    # Take a prospect each time the plan has moved by a deviation, or that has grown by 30%.
-    marks = np.cumsum(is_later * moves / spread, axis=1) + np.log(spread / next_spread) / 0.26
-    marks = np.where(is_later, np.floor(marks), -1)
-    is_taken = is_later & ((np.diff(marks, prepend=-1) > 0) | final)
-
+    is_taken = _choose_intervals(ends > times[:, np.newaxis], covariance, past, moves, final)
     taken, counts = _padded_columns(is_taken)
     to_come = covariance[taken] - np.repeat(past, counts, axis=0)
     values = np.vstack([first.T[:, taken], span.T[:, taken], inverse[taken], to_come.T])
-    return Prospects(values.astype(np.float32), counts, is_taken[:, inverse > 0].any(axis=1))
+    swept = np.logical_or.reduce(is_taken[:, inverse > 0], axis=1)
+    return Prospects(values.astype(np.float32), counts, swept)
+
+
+def _choose_intervals(
+    is_later: Flags, covariance: Floats, past: Floats, moves: Floats, final: Flags
+) -> Flags:
+    """Flag, in a row for each time and a column for each interval, those that are prospects.
+
+    Args:
+        is_later: Whether the interval ends after the time.
+        covariance, past: The relative error's covariance at each interval's end, and at each time.
+        moves: How far the predicted segment has moved since the interval before.
+        final: The intervals that are always taken.
+    """
+    variances = (covariance[:, 0] - past[:, [0]]) + (covariance[:, 2] - past[:, [2]])
+    spread = np.sqrt(np.where(is_later, variances / 2, 1.0))
+    next_spread = np.take_along_axis(spread, is_later.argmax(axis=1, keepdims=True), axis=1)
+    # Take a prospect each time the plan has moved by a deviation, or the deviation has grown.
+    growth = np.log(spread / next_spread) / _LOG_GROWTH
+    marks = np.cumsum(is_later * moves / spread, axis=1) + growth
+    marks = np.where(is_later, np.floor(marks), -1)
+    return is_later & ((np.diff(marks, prepend=-1) > 0) | final)
 
 
 def _padded_columns(flags: Flags) -> tuple[Integers, Integers]:
     """Return each row's true columns, repeated up to a multiple of the lanes, and their number."""
     counts = flags.sum(axis=1)
-    padded = -(-counts // lanes.WIDTH) * lanes.WIDTH  # `motion.py` reads that many at once.
+    padded = -(-counts // lanes.WIDTH) * lanes.WIDTH  # `importance.py` reads that many at once.
     rows, within = expand(np.zeros_like(padded), padded)
     return np.nonzero(flags)[1][(np.cumsum(counts) - counts)[rows] + within % counts[rows]], padded

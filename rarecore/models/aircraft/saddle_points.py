@@ -20,7 +20,7 @@ _MAX_STEPS = 100
 _MAX_HALVINGS = 60
 # Tuned: it stops when the tilted mean is within the root of this many deviations from zero.
 _TOLERANCE = 1e-3
-# The share of the predicted decrease that a step must achieve (Armijo's rule). With a much smaller
+# The part of the predicted decrease that a step must achieve (Armijo's rule). With a much smaller
 # one, steps end close to the edge of a Laplace variable's domain, and the next ones are short.
 _SUFFICIENT_DECREASE = 0.25
 
@@ -33,7 +33,7 @@ def find_tilts(
     Args:
         centres: Of shape (rows, 3).
         columns: Of shape (rows, variables, 3). Each row's must span the three dimensions.
-        kinds: Each variable's law.
+        kinds: Each variable's kind of distribution.
         floors: A row whose `log_bounds` falls below its floor is left unfinished.
     """
     tilts, values = np.zeros(kinds.shape), np.zeros(len(kinds))
@@ -120,7 +120,7 @@ def draw_at_zero(
 ) -> tuple[Floats, Floats]:
     """Return variables that make each sum zero, and log weights whose mean is its density there.
 
-    Three variables are solved for, and the others drawn from their tilted laws. The weight is the
+    Three variables are solved for, and the others drawn with their tilts. The weight is the
     density of the three, over their Jacobian, times the likelihood ratio of the others.
     """
     values = np.where(is_solved, 0.0, navigation.draw_tilted(kinds, tilts, rng))

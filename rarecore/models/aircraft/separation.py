@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from rarecore.jit.compiling import compiled, inlined
-from rarecore.models.aircraft import motion
-from rarecore.models.aircraft.encounters import Zone, find_encounters
+from rarecore.models.aircraft import importance, motion
+from rarecore.models.aircraft.encounters import find_encounters
 from rarecore.models.aircraft.first_pair import FirstPair
 from rarecore.models.aircraft.slots import hand_over
 from rarecore.models.aircraft.tables import Tables, lay_out
 from rarecore.models.aircraft.traffic import Traffic
+from rarecore.models.aircraft.zones import Zone
 from rarecore.models.paths.linear_importance import first_coordinate
 from rarecore.paths.events import HittingEvent
 from rarecore.paths.processes.markov import MarkovChain
@@ -37,7 +38,7 @@ def _step(x: Floats, t: int, rng: np.random.Generator, tables: Tables) -> Floats
 def _least_distance(x: Floats, step: int, rng: np.random.Generator, tables: Tables) -> float:
     """Draw the least horizontal distance during a step, over the pairs that are watched in it."""
     least = _FAR
-    min_radius = min(tables.radius / 2, 1e-3)  # Or a distance of 0 would be subdivided for ever
+    min_radius = min(tables.radius / 2, motion.MIN_RADIUS)
     for row in range(tables.watch_starts[step], tables.watch_starts[step + 1]):
         here, end, step_covariance = motion.relative_motion(x, row, tables)
         least = min(least, motion.draw_step_minimum(here, end, step_covariance, min_radius, rng))
@@ -77,9 +78,8 @@ def aircraft_separation(
 
 def _event_for_threshold(traffic: Traffic, vertical: float, separation: float) -> HittingEvent:
     """Return the event for another separation, as the search for a quantile asks."""
-    return _event(
-        traffic, vertical, float(np.clip(separation, _NESTED_DISTANCES[0], _NESTED_DISTANCES[-1]))
-    )
+    separation = float(np.clip(separation, _NESTED_DISTANCES[0], _NESTED_DISTANCES[-1]))
+    return _event(traffic, vertical, separation)
 
 
 def _event(traffic: Traffic, vertical: float, separation: float) -> HittingEvent:
@@ -94,7 +94,7 @@ def _event(traffic: Traffic, vertical: float, separation: float) -> HittingEvent
         threshold=separation,
         below=True,
         horizon=len(display.times) - 1,
-        importance=motion.look_ahead,
+        importance=importance.look_ahead,
     )
     # The process has its own copy of the tables, which are too large to be held twice.
     event.with_parts(FirstPair.of(traffic, encounters, event.process.params))

@@ -7,14 +7,15 @@ position relative to the second's then moves on a straight line, which the error
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from rarecore.models.aircraft.geometry import least_lengths, to_the_left
 from rarecore.models.aircraft.navigation import UP
 from rarecore.models.aircraft.pairs import expand
 from rarecore.models.aircraft.plan import Flight
-from rarecore.models.aircraft.traffic import headings
 from rarecore.util.arrays import Flags, Floats, Integers
 
 
@@ -64,8 +65,8 @@ class Stretches:
     def least_gaps(self) -> tuple[Floats, Floats]:
         """Return the least planned distance and the least planned height, each at its own time."""
         start, travel = self.start, self.travel
-        distances = least_lengths(start[:, :2], travel[:, :2], 0.0, 1.0)
-        return distances, least_lengths(start[:, 2:], travel[:, 2:], 0.0, 1.0)
+        distances = least_lengths(start[:, :2], travel[:, :2])
+        return distances, least_lengths(start[:, 2:], travel[:, 2:])
 
     def collisions(
         self, errors: Floats, diameter: float, height: float
@@ -99,60 +100,88 @@ class Stretches:
         return matrix, (self.start[:, :2] * normals).sum(axis=1)
 
 
+class _Legs(NamedTuple):
+    """Straight legs of flights.
+
+    Attributes:
+        begins, ends: Each one's two times.
+        is_last: Whether it is its flight's last.
+        owners: The index of its flight.
+        points: Where it begins.
+        velocities, headings: As `Flight` has them.
+    """
+
+    begins: Floats
+    ends: Floats
+    is_last: Flags
+    owners: Integers
+    points: Floats
+    velocities: Floats
+    headings: Floats
+
+
 def find_stretches(flights: Sequence[Flight], aircraft: Integers) -> Stretches:
     """Return every stretch of these pairs, if only of an instant, in the order of their legs."""
-    legs = [_legs(index, flight) for index, flight in enumerate(flights)]
-    columns = [np.concatenate(column) for column in zip(*legs, strict=True)]
-    order = np.argsort(columns[0], kind="stable")
-    begins, ends, is_last, owners, points, velocities, directions = (c[order] for c in columns)
-
-    # A stretch begins with a leg of either aircraft, and meets the other's latest leg before that.
-    by_owner = np.argsort(owners, kind="stable")
-    starts = np.searchsorted(owners[by_owner], np.arange(len(flights) + 1))
-    own, others = aircraft.ravel(), aircraft[:, ::-1].ravel()
-    sides, places = expand(starts[own], starts[own + 1])
-    later, others = by_owner[places], others[sides]
-    keys = owners[by_owner] * len(owners) + by_owner
-    latest = np.searchsorted(keys, others * len(owners) + later) - 1
-    earlier = by_owner[latest]
-    # Only a last leg includes its end.
-    meets = (begins[later] < ends[earlier]) | (is_last[earlier] & (begins[later] == ends[earlier]))
-    meets &= latest >= starts[others]
-    earlier, later = np.divmod(np.sort((earlier * len(owners) + later)[meets]), len(owners))
+    legs = _list_legs(flights)
+    earlier, later = _find_meetings(legs, aircraft, len(flights))
     pairs = np.column_stack([earlier, later])
-    pairs = np.where((owners[earlier] < owners[later])[:, np.newaxis], pairs, pairs[:, ::-1])
+    is_rising = legs.owners[earlier] < legs.owners[later]
+    pairs = np.where(is_rising[:, np.newaxis], pairs, pairs[:, ::-1])
+    begins = legs.begins[later]
 
     def position(leg: Integers) -> Floats:
         """Return where each leg's aircraft is planned to be as its stretch begins."""
-        return points[leg] + velocities[leg] * (begins[later] - begins[leg])[:, np.newaxis]
+        return legs.points[leg] + legs.velocities[leg] * (begins - legs.begins[leg])[:, np.newaxis]
 
     first, second = pairs.T
-    durations = np.minimum(ends[first], ends[second]) - begins[later]
-    travel = (velocities[first] - velocities[second]) * durations[:, np.newaxis]
-    return Stretches(owners[pairs], position(first) - position(second), travel, directions[pairs])
+    start = position(first) - position(second)
+    durations = np.minimum(legs.ends[first], legs.ends[second]) - begins
+    travel = (legs.velocities[first] - legs.velocities[second]) * durations[:, np.newaxis]
+    return Stretches(legs.owners[pairs], start, travel, legs.headings[pairs])
 
 
-def _legs(index: int, flight: Flight) -> tuple[np.ndarray, ...]:
-    """Return the legs' two times, whether each is the last, their owner, start, velocity, heading.
+def _list_legs(flights: Sequence[Flight]) -> _Legs:
+    """Return all legs in the order of their beginnings. A flight of one row has one, of no time."""
+    parts = []
+    for index, flight in enumerate(flights):
+        velocities = flight.velocities
+        count = len(velocities)
+        parts.append(
+            _Legs(
+                begins=flight.times[:count],
+                ends=flight.times[-count:],
+                is_last=np.arange(count) == count - 1,
+                owners=np.full(count, index),
+                points=flight.points[:count],
+                velocities=velocities,
+                headings=flight.headings,
+            )
+        )
+    legs = _Legs(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    order = np.argsort(legs.begins, kind="stable")
+    return _Legs._make(column[order] for column in legs)
 
-    A flight of one row has one leg, of no duration.
+
+def _find_meetings(legs: _Legs, aircraft: Integers, n_flights: int) -> tuple[Integers, Integers]:
+    """Return the earlier and the later leg of each of these pairs' stretches, sorted by both.
+
+    A stretch begins with a leg of either aircraft, and meets the other's latest leg before that.
     """
-    velocities = flight.velocities
-    count = len(velocities)
-    return (
-        flight.times[:count],
-        flight.times[-count:],
-        np.arange(count) == count - 1,
-        np.full(count, index),
-        flight.points[:count],
-        velocities,
-        headings(velocities[:, :2]),
-    )
-
-
-def to_the_left(vectors: Floats) -> Floats:
-    """Return the horizontal vectors, turned left by a right angle."""
-    return np.stack([-vectors[..., 1], vectors[..., 0]], axis=-1)
+    n_legs = len(legs.owners)
+    by_owner = np.argsort(legs.owners, kind="stable")
+    starts = np.searchsorted(legs.owners[by_owner], np.arange(n_flights + 1))
+    own, others = aircraft.ravel(), aircraft[:, ::-1].ravel()
+    sides, places = expand(starts[own], starts[own + 1])
+    later = by_owner[places]
+    others = others[sides]
+    keys = legs.owners[by_owner] * n_legs + by_owner
+    latest = np.searchsorted(keys, others * n_legs + later) - 1
+    earlier = by_owner[latest]
+    begins, ends = legs.begins[later], legs.ends[earlier]
+    # Only a last leg includes its end.
+    meets = (begins < ends) | (legs.is_last[earlier] & (begins == ends))
+    meets &= latest >= starts[others]
+    return np.divmod(np.sort((earlier * n_legs + later)[meets]), n_legs)
 
 
 def _vertical_window(start: Floats, travel: Floats, height: float) -> tuple[Floats, Floats]:
@@ -164,13 +193,3 @@ def _vertical_window(start: Floats, travel: Floats, height: float) -> tuple[Floa
     crossings = (np.array([[-height], [height]]) - start) / np.where(is_level, 1.0, travel)
     opens = np.where(is_level, np.where(np.abs(start) <= height, 0.0, 2.0), crossings.min(axis=0))
     return np.maximum(opens, 0.0), np.where(is_level, 1.0, np.minimum(crossings.max(axis=0), 1.0))
-
-
-def least_lengths(
-    start: Floats, travel: Floats, first: Floats | float, last: Floats | float
-) -> Floats:
-    """Return the least length of start + fraction * travel, for fractions from first to last."""
-    squares = (travel * travel).sum(axis=1)
-    nearest = -(start * travel).sum(axis=1) / np.where(squares > 0, squares, 1.0)
-    fractions = np.clip(nearest, first, last)
-    return np.linalg.norm(start + fractions[:, np.newaxis] * travel, axis=1)

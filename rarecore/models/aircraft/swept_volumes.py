@@ -20,9 +20,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from rarecore.models.aircraft import saddle_points
+from rarecore.models.aircraft.geometry import to_the_left
 from rarecore.models.aircraft.navigation import ACROSS, LAPLACE, UNIFORM, UP, NavigationErrors
 from rarecore.models.aircraft.pairs import Pairs
-from rarecore.models.aircraft.stretches import Stretches, find_stretches, to_the_left
+from rarecore.models.aircraft.stretches import Stretches, find_stretches
 from rarecore.util.arrays import Flags, Floats, Integers
 
 # Each of three rounds of pruning may drop this fraction of the approximate risk, by its bounds.
@@ -101,7 +102,7 @@ def prune_pairs(
     log_risk = _leading_volumes(stretches, errors, diameter, height)[0].log_risks.max()
     n_rows = np.array([len(flight.times) for flight in pairs.flights])
     log_bounds += np.log(n_rows[pairs.aircraft].sum(axis=1))
-    is_kept = is_leading | _needed(log_bounds, math.log(_NEGLIGIBLE_PAIRS) + log_risk)
+    is_kept = is_leading | _flag_needed(log_bounds, math.log(_NEGLIGIBLE_PAIRS) + log_risk)
     return is_kept, float(np.logaddexp.reduce(log_bounds[~is_kept]))
 
 
@@ -112,7 +113,7 @@ def find_volumes(
     first_volumes, log_bounds = _leading_volumes(stretches, errors, diameter, height)
     # Many stretches may stand for one collision, so the greatest risk is taken and not their sum.
     log_allowance = math.log(_NEGLIGIBLE) + first_volumes.log_risks.max()
-    is_kept = _needed(log_bounds, log_allowance)
+    is_kept = _flag_needed(log_bounds, log_allowance)
     is_kept[first_volumes.stretch[first_volumes.log_risks.argmax()]] = True
 
     rows = np.flatnonzero(is_kept)
@@ -124,7 +125,7 @@ def find_volumes(
         parts.append(part[~is_small])
         dropped.append(part.log_bounds[is_small])
     volumes = Volumes.join(parts)
-    matters = _needed(volumes.log_bounds, log_allowance)
+    matters = _flag_needed(volumes.log_bounds, log_allowance)
     dropped.append(volumes.log_bounds[~matters])
     return volumes[matters], float(np.logaddexp.reduce(np.concatenate(dropped)))
 
@@ -148,7 +149,7 @@ def _leading_volumes(
     return _tilt_volumes(stretches, leading, errors, diameter, height, -math.inf), log_bounds
 
 
-def _needed(log_bounds: Floats, log_allowance: float) -> Flags:
+def _flag_needed(log_bounds: Floats, log_allowance: float) -> Flags:
     """Flag all but the least bounds, as many of them as sum to less than the allowance."""
     order = np.argsort(log_bounds, kind="stable")
     is_needed = np.empty(len(order), np.bool_)
@@ -167,19 +168,20 @@ def _tilt_volumes(
     """Return the volumes of some stretches. Those bounded below the floor are left unfinished."""
     chosen = stretches[rows]
     centres, edges = _parallelepipeds(chosen, diameter, height)
-    log_sizes = math.log(8) + np.linalg.slogdet(edges)[1]
-    scales, kinds, log_shares = _gross_choices(errors)
+    log_sizes = math.log(8) + np.linalg.slogdet(edges)[1]  # They are three half-edges.
+    scales, kinds, log_probabilities = _gross_choices(errors)
     # A face that does not move sweeps no volume.
     is_swept = np.broadcast_to(np.isfinite(log_sizes), (len(scales), *log_sizes.shape))
     choice, face, row = np.nonzero(is_swept)
 
-    centres, kinds, log_shares = centres[face, row], kinds[choice], log_shares[choice]
+    centres = centres[face, row]
+    kinds, log_probabilities = kinds[choice], log_probabilities[choice]
     shifts = chosen.shifts[row] * scales[choice, :, np.newaxis]
     columns = np.concatenate([shifts, edges[face, row]], axis=1)
-    tilts, values = saddle_points.find_tilts(centres, columns, kinds, log_floor - log_shares)
+    tilts, values = saddle_points.find_tilts(centres, columns, kinds, log_floor - log_probabilities)
     log_densities, is_solved = saddle_points.describe_spread(columns, kinds, tilts)
-    log_bounds = log_shares + saddle_points.log_bounds(kinds, tilts, values)
-    log_factors = log_shares + log_sizes[face, row]
+    log_bounds = log_probabilities + saddle_points.log_bounds(kinds, tilts, values)
+    log_factors = log_probabilities + log_sizes[face, row]
     return Volumes(
         stretch=rows[row],
         is_initial=face == 0,
@@ -212,14 +214,14 @@ def _parallelepipeds(stretches: Stretches, diameter: float, height: float) -> tu
 
 def _gross_choices(errors: NavigationErrors) -> tuple[Floats, Integers, Floats]:
     """Return, for each choice of gross errors, the six scales, nine kinds and log probability."""
-    scales, kinds, log_shares = [], [], []
+    scales, kinds, log_probabilities = [], [], []
     for is_gross in itertools.product((False, True), repeat=2):
-        shares = np.where(is_gross, errors.gross_share, 1 - errors.gross_share)
-        if shares.all():
+        probabilities = np.where(is_gross, errors.gross_share, 1 - errors.gross_share)
+        if probabilities.all():
             gross = 3 * np.flatnonzero(is_gross) + ACROSS
             scales.append(np.tile([errors.horizontal, errors.horizontal, errors.vertical], 2))
             scales[-1][gross] = errors.gross
             kinds.append(np.array([errors.kind] * _N_ERRORS + [UNIFORM] * 3))
             kinds[-1][gross] = LAPLACE
-            log_shares.append(np.log(shares).sum())
-    return np.array(scales), np.array(kinds), np.array(log_shares)
+            log_probabilities.append(np.log(probabilities).sum())
+    return np.array(scales), np.array(kinds), np.array(log_probabilities)

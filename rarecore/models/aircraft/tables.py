@@ -18,17 +18,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rarecore.models.aircraft.encounters import (
-    Encounter,
-    RelativeTrack,
-    Zone,
-    nearest_points,
-    quadratic_form,
-)
+from rarecore.models.aircraft.encounters import Encounter
+from rarecore.models.aircraft.geometry import nearest_points, quadratic_form
 from rarecore.models.aircraft.pairs import expand
 from rarecore.models.aircraft.prospects import Prospects, find_prospects
+from rarecore.models.aircraft.relative_track import RelativeTrack
 from rarecore.models.aircraft.slots import Slots
 from rarecore.models.aircraft.traffic import Track, Traffic
+from rarecore.models.aircraft.zones import Zone
 from rarecore.util.arrays import Floats, Integers
 
 # Watches and outlooks begin with the step that reads them, and the places of two errors in a state.
@@ -229,14 +226,23 @@ def _look_ahead(
         outlooks.append(rows[flying])
         values.append(found.values)
         stored = ends[-1]
+    return outlooks + _waiting_outlooks(waiting), np.concatenate(values, axis=1)
 
+
+def _waiting_outlooks(waiting: list[tuple[float, int, Integers]]) -> list[Integers]:
+    """Return for each step the outlook of the most important pair that has not yet departed.
+
+    Args:
+        waiting: Each pair's importance, its steps before the departure, and its outlook in those.
+    """
+    outlooks = []
     covered = 0
     for _, n_before, row in sorted(waiting, key=lambda item: -item[0]):
         if n_before > covered:
             outlooks.append(np.tile(row, (n_before - covered, 1)))
             outlooks[-1][:, STEP] = np.arange(covered, n_before)
             covered = n_before
-    return outlooks, np.concatenate(values, axis=1)
+    return outlooks
 
 
 def _first_importance(prospects: Prospects, radius: float) -> float:

@@ -1,17 +1,15 @@
 """The flights of a plan, the distribution of their position errors, and the pairs to watch."""
 
 import math
-import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from rarecore.models.aircraft.pairs import Pairs, overlapping, periods
-from rarecore.models.aircraft.plan import Flight, FlightPlan, PlanWarning, crossing, load_plan
+from rarecore.models.aircraft.plan import Flight, open_plan, warn_of_notes
 from rarecore.util import validate
-from rarecore.util.arrays import Flags, Floats
+from rarecore.util.arrays import Flags, Floats, Integers
 from rarecore.util.errors import InputError
 
 _MAX_STEPS = 1_000_000  # A plan with times in the wrong unit could otherwise fill the memory.
@@ -25,10 +23,11 @@ class Track:
     """
 
     def __init__(self, flight: Flight, along: float, cross: float) -> None:
-        self.times, self._points = flight.times, flight.points
+        self.times = flight.times
+        self._flight = flight
         self.first, self.last = float(flight.times[0]), float(flight.times[-1])
         self._velocities = flight.velocities
-        east, north = headings(self._velocities[:, :2]).T
+        east, north = flight.headings.T
         self._rates = np.column_stack(
             [
                 (along * east) ** 2 + (cross * north) ** 2,
@@ -41,7 +40,7 @@ class Track:
 
     def position(self, times: Floats) -> Floats:
         """Return the planned x, y and altitude at each time."""
-        return np.column_stack([np.interp(times, self.times, axis) for axis in self._points.T])
+        return self._flight.position(times)
 
     def velocity(self, times: Floats) -> Floats:
         """Return the planned velocity at each time."""
@@ -53,7 +52,7 @@ class Track:
         gain = self._ages(times) ** 2 - self._ages(self.times[leg]) ** 2
         return self._at_rows[leg] + self._rates[leg] * gain
 
-    def _leg(self, times: Floats) -> np.ndarray:
+    def _leg(self, times: Floats) -> Integers:
         """Return the index of the leg, between two waypoints, that is flown at each time."""
         legs = np.searchsorted(self.times, times, side="right") - 1
         return np.clip(legs, 0, len(self._velocities) - 1)
@@ -61,16 +60,6 @@ class Track:
     def _ages(self, times: Floats) -> Floats:
         """Return the minutes in flight at each time, as a column."""
         return (np.clip(times, self.first, self.last) - self.first)[:, np.newaxis]
-
-
-def headings(velocities: Floats) -> Floats:
-    """Return unit vectors. An aircraft at rest keeps the heading that it had, or will have."""
-    speeds = np.hypot(*velocities.T)
-    moving = np.flatnonzero(speeds > 0)
-    if not len(moving):
-        return np.tile([1.0, 0.0], (len(velocities), 1))
-    latest = moving[np.maximum(np.searchsorted(moving, np.arange(len(speeds)), "right") - 1, 0)]
-    return velocities[latest] / speeds[latest, np.newaxis]
 
 
 class Traffic:
@@ -111,24 +100,11 @@ class Traffic:
         warn_of_notes(loaded, stacklevel=3)  # That is the caller of the model.
 
 
-def open_plan(plan: Path | None) -> FlightPlan:
-    """Return the flights that a model's argument `plan` names."""
-    if plan is not None and not isinstance(plan, str | os.PathLike):
-        raise InputError(f"plan must be the path of a CSV file, not {plan!r}.")
-    return crossing() if plan is None else load_plan(Path(plan))
-
-
-def warn_of_notes(plan: FlightPlan, stacklevel: int) -> None:
-    """Give the plan's notes as one warning, if it has any. The level counts from the caller."""
-    if plan.notes:
-        lines = ["rarecore has notes on this flight plan:", *plan.notes]
-        warnings.warn("\n  ".join(lines), PlanWarning, stacklevel=stacklevel + 1)
-
-
 def _select_pairs(flights: list[Flight], aircraft: str | Sequence[str] | None) -> tuple[Pairs, int]:
     """Return the selected pairs that fly at the same time, and the number of all selected ones."""
     ones, others = _select_sides(flights, aircraft)
     n_both = int((ones & others).sum())
+    # Without the flights that would be paired with themselves, and the pairs counted twice
     count = int(ones.sum() * others.sum()) - math.comb(n_both + 1, 2)
     if not count:
         assert aircraft is not None

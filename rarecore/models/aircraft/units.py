@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarecore.models.aircraft import kinematics
+from rarecore.models.aircraft.geometry import lengths
 from rarecore.models.aircraft.plan_file import METRES_PER_FOOT
 from rarecore.models.aircraft.reports import HORIZONTAL, VERTICAL, Aircraft, Reports
 from rarecore.util.arrays import Floats
@@ -17,14 +18,15 @@ from rarecore.util.arrays import Floats
 _MAX_FLIGHT_LEVEL = 660  # The top of controlled airspace
 _MIN_FLIGHT_LEVEL = 5  # Aircraft below this show that heights are counted from their own level.
 _MAX_SPEED_NEAR_GROUND = 200  # Helicopters and aeroplanes on approach are slower.
-_MAX_METRES = 16_000  # The highest cruise in metres. In feet, airliners are slower there than:
-_MAX_LOW_SPEED = 390
+_MAX_METRES = 16_000  # The highest cruise, in metres
+_MAX_LOW_SPEED = 390  # Below that many feet, airliners are slower than this.
 _MIN_CRUISE_METRES = 3000  # Jets that are lower than this are no likelier in metres.
 _LEVEL_SPACING = 500  # Aircraft cruise at multiples of this.
 _LEVEL_ROUNDING = 2  # An altitude in whole metres is this near to its level.
+_REPORT_STEP = 25  # Transponders report multiples of this, so such an altitude is in feet.
 _MIN_CRUISE_SPEED = 25  # With seconds for minutes, even a supersonic aircraft is slower.
-_MAX_HOVER_HEIGHT = 10_000  # Drones and helicopters may be that slow, but lower,
-_MAX_HOVER_MINUTES = 300  # and not for so long.
+_MAX_HOVER_HEIGHT = 10_000  # Drones and helicopters may be that slow, but they stay lower.
+_MAX_HOVER_MINUTES = 300  # Nor do they fly for so long.
 _MIN_SECONDS = 60  # A shorter plan is no likelier in seconds.
 _MAX_KILOMETRES_AN_HOUR = 1100  # An airliner's speed, if kilometres are read as nautical miles
 _MAX_CRUISE_HEIGHT = 70_000  # If all are higher, feet were read as metres or as flight levels.
@@ -78,7 +80,7 @@ def _measure(reports: Reports, aircraft: Aircraft) -> _Cruise | None:
         return None
     moved = rows[np.diff(reports.points[rows, HORIZONTAL], axis=0, prepend=np.inf).any(axis=1)]
     velocities = kinematics.velocities(reports.times[moved], reports.points[moved, HORIZONTAL])
-    speed = kinematics.median(kinematics.lengths(velocities)) / kinematics.KNOT
+    speed = kinematics.median(lengths(velocities)) / kinematics.KNOT
     altitudes = np.sort(reports.points[rows, 2])
     top = altitudes[len(rows) * 9 // 10]
     return _Cruise(aircraft.name, rows[0], speed, kinematics.median(altitudes), top)
@@ -146,7 +148,7 @@ def _check_metres(reports: Reports, cruises: list[_Cruise]) -> None:
     metric = [
         cruise
         for cruise in cruises
-        if _is_level(cruise.altitude / METRES_PER_FOOT) and cruise.altitude % 25 != 0
+        if _is_level(cruise.altitude / METRES_PER_FOOT) and cruise.altitude % _REPORT_STEP != 0
     ]
     too_fast = [
         cruise
@@ -160,15 +162,17 @@ def _check_metres(reports: Reports, cruises: list[_Cruise]) -> None:
     if all_low and len(too_fast) >= len(cruises) / 4:
         at_levels = sum(_is_level(cruise.altitude) for cruise in too_fast)
         suspects = too_fast if at_levels < len(too_fast) / 2 else suspects
-    for suspect in (suspects or too_fast)[:1]:
-        message = (
-            f"{suspect}, so its altitude may be in metres. Call the column altitude_m if all are, "
-            "or else give feet and call it altitude_ft"
-        )
-        if suspects:
-            raise reports.file.error(suspect.row, message)
-        if all_low or not _is_level(suspect.altitude):
-            reports.note(message, [suspect.row])
+    if not suspects and not too_fast:
+        return
+    suspect = (suspects or too_fast)[0]
+    message = (
+        f"{suspect}, so its altitude may be in metres. Call the column altitude_m if all are, "
+        "or else give feet and call it altitude_ft"
+    )
+    if suspects:
+        raise reports.file.error(suspect.row, message)
+    if all_low or not _is_level(suspect.altitude):
+        reports.note(message, [suspect.row])
 
 
 def _is_level(feet: float) -> bool:

@@ -1,10 +1,9 @@
-"""The conflict zones of Jacquemart (2014), section 8.4, and the level that runs between them."""
+"""Zones about an aircraft: those of Jacquemart (2014), section 8.4, and a level between them."""
 
 import math
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from rarecore.jit.compiling import inlined
-from rarecore.models.aircraft.encounters import Zone
 from rarecore.util import validate
 
 Vector = tuple[float, float, float]
@@ -18,6 +17,20 @@ TOP = 5.0
 NOWHERE = -1e9
 # Times are rounded, so a pair that is at a zone's height can be this far outside it.
 _FEET_OF_ROUNDING = 0.01
+
+
+class Zone(NamedTuple):
+    """A pair is in the zone if it will be within both limits at once, within the look-ahead.
+
+    Attributes:
+        distance: Horizontal, in nautical miles.
+        height: Vertical, in feet.
+        look_ahead: In minutes, along the planned velocities.
+    """
+
+    distance: float
+    height: float
+    look_ahead: float
 
 
 def zone_size(level: float) -> Zone:

@@ -12,10 +12,11 @@ import rarecore as rc
 from rarecore.core import file_reads
 from rarecore.models import aircraft_collision, aircraft_separation
 from rarecore.models.aircraft import encounters, swept_volumes, tables
-from rarecore.models.aircraft.encounters import Zone, find_encounters
+from rarecore.models.aircraft.encounters import find_encounters
 from rarecore.models.aircraft.pairs import Pairs, overlapping
 from rarecore.models.aircraft.plan import load_plan
 from rarecore.models.aircraft.traffic import Traffic
+from rarecore.models.aircraft.zones import Zone
 from rarecore.util.streams import Stream
 
 HEADER = "aircraft,time,x,y,altitude\n"

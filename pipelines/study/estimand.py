@@ -10,9 +10,10 @@ from rarecore.vectors.problems.half_spaces import HalfSpaceUnion
 from rarecore.vectors.problems.sampled_union import SampledUnion
 from rarecore.vectors.problems.system_event import SystemEvent
 
-# The scores of these built-in models would mean nothing to a reader.
-_MODEL_EVENTS = {
+# The scores of these built-in models would mean nothing to a reader, nor a horizon in steps.
+_AIRCRAFT_EVENTS = {
     "aircraft_separation": "some two aircraft lose separation",
+    "aircraft_conflict": "some two aircraft come into conflict",
     "aircraft_collision": "some two aircraft collide",
 }
 
@@ -63,13 +64,13 @@ def _describe(problem: Problem, target: Target | None, model: str, *, has_number
         return "the expectation of the integrand"
 
     side = "at most" if getattr(problem, "below", False) is True else "at least"
-    event = f"the score is {side} {level}"
+    event = "the system is down" if model == "repairable_system" else f"the score is {side} {level}"
     if isinstance(problem, MeanHittingTime):
         return f"the mean time until {event}"
     if isinstance(problem, LongRun):
         return f"the long-run share of time in which {event}"
-    if model in _MODEL_EVENTS:
-        event = _MODEL_EVENTS[model]
+    if model in _AIRCRAFT_EVENTS:
+        event = _AIRCRAFT_EVENTS[model]
     elif isinstance(problem, SystemEvent):
         event = "the system fails"
     elif isinstance(problem, HalfSpaceUnion):

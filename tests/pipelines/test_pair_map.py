@@ -50,3 +50,18 @@ def test_the_riskiest_pair_is_named_and_marked_where_it_meets(tmp_path):
     assert 'id="flight-hours"' in page
     assert html.escape(ODD) in page
     assert ODD not in page
+
+
+def test_the_map_of_critical_paths_names_its_aircraft(tmp_path):
+    study = """
+        seed = 1
+        [model]
+        use = "aircraft_separation"
+        separation = 12
+        [methods.adaptive_splitting]
+        particles = 100
+        event_samples = 5
+    """
+    store = run_study(write(tmp_path / "study.toml", study), tmp_path / "out", workers=0).store
+    legend = plot(store, "map").axes[0].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["A", "B"]

@@ -143,6 +143,7 @@ def test_unlike_quantities_are_each_quoted_and_get_no_units(tmp_path):
     [share] = run(tmp_path, study + '["share"]').rows
     result = run(tmp_path, 'units = "hours"\n' + study + '["mean_time"]')
     text = opening(result.store)
+    assert "the mean time until the system is down" in text
     assert f"The long-run share is {share['mean']:.3e} (95% interval" in text
     assert f"The mean time is {result.rows[0]['mean']:.3e} (95% interval" in text
 

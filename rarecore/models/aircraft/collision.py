@@ -71,6 +71,7 @@ class Collision(SampledUnion):
         self._set(pairs=pairs, errors=errors, size=(diameter, height))
         self.with_labels(
             event=pairs.names,
+            flight=[flight.name for flight in flights],
             coordinate=[f"{flight.name} {axis}" for flight in flights for axis in _AXES],
         )
         if self.is_impossible:

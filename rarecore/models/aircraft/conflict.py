@@ -158,6 +158,7 @@ def _event(traffic: Traffic, level: float) -> HittingEvent:
         horizon=len(display.times) - 1,
         importance=importance.look_ahead,
     )
+    event.with_labels(flight=[flight.name for flight in traffic.pairs.flights])
     return event.with_notes(traffic.notes).with_hooks(
         for_threshold=functools.partial(_event, traffic), view=display
     )

@@ -98,6 +98,7 @@ def _event(traffic: Traffic, vertical: float, separation: float) -> HittingEvent
     )
     # The process has its own copy of the tables, which are too large to be held twice.
     event.with_parts(FirstPair.of(traffic, encounters, event.process.params))
+    event.with_labels(flight=[flight.name for flight in traffic.pairs.flights])
     return event.with_notes(traffic.notes).with_hooks(
         for_threshold=functools.partial(_event_for_threshold, traffic, vertical), view=display
     )

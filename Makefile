@@ -10,11 +10,12 @@ PACKAGES := --constraint constraints.txt --editable '.[dev,grid,jobqueue,s3]'
 demo: $(READY)
 	$(BIN)/rarecore run examples/crossing.toml --out results/crossing.zarr
 
-# The tests start hundreds of processes, which bytecode spares compiling, and often wait for them.
+# The tests start hundreds of processes, which bytecode spares compiling. They often wait for them,
+# so it takes three workers to keep two cores busy.
 quick: TESTS := --ignore tests/system -m 'not slow'
 quick test: $(READY)
 	$(BIN)/python -m compileall -q flows pipelines rarecore storage
-	$(BIN)/pytest $(TESTS) --numprocesses 2 --dist loadgroup --no-loadscope-reorder
+	$(BIN)/pytest $(TESTS) --numprocesses 3 --dist loadgroup --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .

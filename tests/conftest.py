@@ -11,16 +11,15 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)  # Before xdist reads the groups
 def pytest_collection_modifyitems(items):
-    """One worker takes all of `system`, which often waits, while the other computes.
+    """Each file stays on one worker, with its fixtures and kernels.
 
-    Any other file stays on one worker, with its fixtures and kernels. The mathematics' short files
-    come last, where they fill the workers evenly.
+    The long files of `system` come first. The mathematics' short files come last, where they fill
+    the workers evenly.
     """
     ranks = {"system": 0, "rarecore": 2}
     items.sort(key=lambda item: ranks.get(_folder(item), 1))
     for item in items:
-        group = "system" if _folder(item) == "system" else item.path.stem
-        item.add_marker(pytest.mark.xdist_group(group))
+        item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 def _folder(item):
@@ -33,6 +32,21 @@ def _own_prefect_home(tmp_path_factory):
     for name in [name for name in os.environ if name.startswith("PREFECT_")]:
         del os.environ[name]
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _less_overhead():
+    """Spare work that no test can observe.
+
+    This process keeps its BLAS threads, so a run that failed to limit them would still differ from
+    a worker's. The commands that the tests start still force their files to the disk.
+    """
+    import scipy.linalg  # noqa: F401 (each BLAS reads the variable as it is loaded)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")  # A new process's idle threads spin at first.
+        patch.setattr(os, "fsync", lambda _: None)  # The smallest study makes 200 such calls.
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""Tabulated committors on a long horizon, with a stop and a boundary that moves."""
+"""Tabulated committors with a stop and a boundary that moves, and for a far threshold."""
 
 import math
 
@@ -29,3 +29,9 @@ def test_a_stop_and_a_boundary_that_moves(importance):
         stop=lambda x, t: t - x[:, 0],
     )
     assert_agrees(split(event, importance), math.expm1(1) / math.expm1(12), cap=0.12)
+
+
+@both
+def test_a_far_threshold_of_a_bridge(importance):
+    result = split(rc.models.brownian_bridge(4, dt=0.01), importance, particles=15_000)
+    assert_agrees(result, 2.06971e-14, cap=0.12)

@@ -25,3 +25,9 @@ def coverage(name, method):
 )
 def test_the_intervals_cover(name, method):
     assert (found := coverage(name, method)).is_calibrated, str(found)
+
+
+def test_a_run_that_is_set_to_fail_covers_or_warns():
+    found = coverage("four_branch margin=2", rc.SubsetSimulation(particles=50))
+    assert found.is_honest
+    assert not found.is_calibrated

@@ -50,3 +50,7 @@ def test_a_densitys_bounds_and_their_variance(dimension, threshold):
         high, table["upper_bound"][-1] + 1.959964 * table["upper_bound_error"], rel_tol=1e-6
     )
     assert low < table["lower_bound"][-1]
+
+
+def test_a_density_too_narrow_for_the_longest_chains_warns():
+    assert rc.Caution.UNMIXED in bounds(bell(2, 3000, 1), 200, samples=1000).warnings

@@ -16,3 +16,9 @@ KINDS = [rc.AdaptiveSplitting, rc.WeightedSplitting, rc.WeightedRedistribution]
 )
 def test_tuning_adds_no_bias(event, truth, kind):
     assert_agrees(replicates(event, kind(particles=200), 400), truth, cap=0.1)
+
+
+def test_the_walks_density():
+    density = rc.TailDensity(width=0.2)
+    results = replicates(gaussian_walk(20), rc.WeightedRedistribution(), 80, target=density)
+    assert_agrees(results, 1.46376e-7, cap=0.05)

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 from harness import ROOT
-from studies import WALK_MODEL, WALK_STUDY, command, snapshot, walk_study, write
+from studies import WALK_MODEL, WALK_STUDY, snapshot, walk_study, write
 
 from flows import cli, launch
 from flows.listing import options
@@ -129,8 +129,8 @@ def test_the_examples_own_models_pass_a_trial(rarecore, study):
     assert rarecore("check", study)[0] == 0
 
 
-def test_list_describes_every_option():
-    text = command("list").stdout
+def test_list_describes_every_option(rarecore):
+    text = rarecore("list")[1]
     for name, owner in {
         **METHODS,
         **{name: getattr(models, name) for name in models.__all__},

@@ -1,7 +1,6 @@
 """Any name that a sweep axis could take at the release works, whatever the store has gained."""
 
 import json
-import math
 import shutil
 
 import pytest
@@ -20,13 +19,26 @@ from storage.location import Location
 from storage.names import RESERVED_NAMES, same_but_for_case, stored_name
 from storage.schema import GROUPS
 
-NAMES = {name for group, table in GROUPS.items() for name in (group, *table)} - {""}
-NAMES |= {dim for table in GROUPS.values() for column in table.values() for dim in column.dims}
-LATER = sorted(NAMES - RESERVED_NAMES)
+# Table by table, so that a run of these names concerns few tables
+NAMES = dict.fromkeys(
+    each
+    for group, table in GROUPS.items()
+    for name, column in table.items()
+    for each in (group, name, *column.dims)
+)
+LATER = [name for name in NAMES if name and name not in RESERVED_NAMES]
 LATER_VARIABLES = [name for name in LATER if name not in GROUPS]
-N_PARTS = math.ceil(len(LATER_VARIABLES) / 27)  # NumPy broadcasts at most 32 dimensions.
+# Axes that are named as groups, and then as their variables, so that each meets the other
+# unchanged. NumPy broadcasts at most 32 dimensions.
+AXES = {
+    "groups": [name for name in LATER if name in GROUPS],
+    **{
+        f"variables from {i}": LATER_VARIABLES[i : i + 24]
+        for i in range(0, len(LATER_VARIABLES), 24)
+    },
+}
 
-# Its method fills every column that has such a name, or whose table has one, with 7.
+# Its method fills the COLUMNS that a test adds with 7.
 CODE = """
     from dataclasses import dataclass
     import numpy as np
@@ -57,15 +69,21 @@ CODE = """
             }
             return rc.Result(LogStudent(3.0, 0.1, ceiling=np.inf), 1, tables=tables)
 """
-COLUMNS = {
-    group: {
-        name: (len(column.dims), "7" if column.dtype == "str" else 7)
-        for name, column in table.items()
-        if {group, name, *column.dims} & set(LATER)
+
+
+def columns_named_like(axes):
+    """The later columns of each table in which something has an axis's name."""
+    names = {*axes, "cycles", "suggested_dt"}  # The summary's rows read these.
+    return {
+        group: {
+            name: (len(column.dims), "7" if column.dtype == "str" else 7)
+            for name, column in table.items()
+            if {group, name, *column.dims} & set(LATER)
+        }
+        for group, table in GROUPS.items()
+        if group not in ("", "summary", "pilots")
+        and any({group, name, *column.dims} & names for name, column in table.items())
     }
-    for group, table in GROUPS.items()
-    if group not in ("", "summary", "pilots")
-}
 
 
 def test_no_name_is_reserved_that_the_release_did_not_use(tmp_path):
@@ -78,14 +96,10 @@ def test_no_name_is_reserved_that_the_release_did_not_use(tmp_path):
     assert used >= RESERVED_NAMES
 
 
-# Axes that are named as groups, and then as their variables, so that each meets the other unchanged
-@pytest.mark.parametrize(
-    "axes",
-    [[n for n in LATER if n in GROUPS], *(LATER_VARIABLES[i::N_PARTS] for i in range(N_PARTS))],
-    ids=["groups", *(f"variables{i}" for i in range(N_PARTS))],
-)
+@pytest.mark.parametrize("axes", AXES.values(), ids=AXES)
 def test_axes_may_have_the_names_of_later_results(tmp_path, axes):
-    write(tmp_path / "mine.py", f"{CODE}\n    COLUMNS = {COLUMNS}")
+    filled = columns_named_like(axes)
+    write(tmp_path / "mine.py", f"{CODE}\n    COLUMNS = {filled}")
     text = (
         "seed = 1\n[model]\nuse = 'mine.py:build'\n[methods.m]\nuse = 'mine.py:Sevens'\n[sweep]\n"
     )
@@ -99,7 +113,7 @@ def test_axes_may_have_the_names_of_later_results(tmp_path, axes):
 
     tree = open_store(store)
     assert all(tree[name].values.tolist() == [0.5] for name in axes)
-    for group, columns in COLUMNS.items():
+    for group, columns in filled.items():
         for name, (_, seven) in columns.items():
             assert (tree[stored(group)][stored(name)].values == seven).all()
     [row] = json.loads(rarecore("show", store, "--json")[1])
@@ -111,6 +125,8 @@ def test_axes_may_have_the_names_of_later_results(tmp_path, axes):
         == "7"
     )
 
+    if not {"cycles", "rate"} & set(axes):  # The damage below is to the table of these names.
+        return
     copy = shutil.copytree(store, tmp_path / "copy")
     delete(
         next(p for p in (copy / stored("cycles") / stored("rate") / "c").rglob("*") if p.is_file())

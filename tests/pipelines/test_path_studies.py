@@ -21,6 +21,7 @@ EVERYTHING = """
     [model]
     use = "drifted_brownian"
     dt = 0.05
+    horizon = 2
     [methods.pde]
     use = "adaptive_splitting"
     importance = "pde"
@@ -29,7 +30,7 @@ EVERYTHING = """
     [methods.grid]
     use = "weighted_redistribution"
     importance = "grid"
-    every = 20
+    every = 10
     particles = 500
     [methods.weighted_splitting]
     importance = "score"

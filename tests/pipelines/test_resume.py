@@ -1,5 +1,7 @@
 """What a store accepts from a changed study, and what it refuses."""
 
+import shutil
+
 import pytest
 import xarray as xr
 import zarr
@@ -25,9 +27,20 @@ def run(folder, text=WALK_STUDY, model=WALK_MODEL, out="out", **keywords):
     return result, seen[-1] - seen[0]
 
 
+@pytest.fixture(scope="module")
+def walk_store(tmp_path_factory):
+    return run(tmp_path_factory.mktemp("walk"))[0].store
+
+
+@pytest.fixture
+def first_run(walk_store, tmp_path):
+    """Leaves the store that `run(tmp_path)` would."""
+    shutil.copytree(walk_store, tmp_path / "out")
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("first_run")
 def test_more_replicates_values_and_methods_extend_a_store(tmp_path):
-    run(tmp_path)
     reader = xr.open_zarr(tmp_path / "out")
     before = reader["estimate"].values
     longer = WALK_STUDY.replace("[6, 9]", "[9.0, 7, 6]").replace(
@@ -47,8 +60,8 @@ def test_more_replicates_values_and_methods_extend_a_store(tmp_path):
     assert run(tmp_path, longer)[1] == 0
 
 
+@pytest.mark.usefixtures("first_run")
 def test_a_shorter_study_loses_nothing(tmp_path):
-    run(tmp_path)
     before = xr.open_zarr(tmp_path / "out")["estimate"].load()
     result, count = run(tmp_path, WALK_STUDY.replace("[6, 9]", "[7, 9]"), replicates=2)
     assert count == 2
@@ -100,16 +113,16 @@ def test_a_swept_data_file_may_be_added_but_not_changed(tmp_path):
         ("particles = 300", "use = 'monte_carlo'", "use was 'adaptive_splitting'"),
     ],
 )
+@pytest.mark.usefixtures("first_run")
 def test_another_study_is_never_mixed_in(tmp_path, old, new, message):
-    run(tmp_path)
     before = snapshot(tmp_path / "out")
     with pytest.raises(InputError, match=message):
         run(tmp_path, WALK_STUDY.replace(old, new), WALK_MODEL.replace(old, new))
     assert snapshot(tmp_path / "out") == before
 
 
+@pytest.mark.usefixtures("first_run")
 def test_a_store_from_before_an_option_was_added_continues(tmp_path):
-    run(tmp_path)
     root = zarr.open_group(tmp_path / "out")
     attributes = root.attrs.asdict()
     del attributes["study"]["methods"]["adaptive_splitting"]["path_points"]

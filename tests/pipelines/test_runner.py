@@ -36,10 +36,11 @@ def test_the_same_bits_on_any_workers_with_either_fan_out(tmp_path, scheduler, u
     study = walk_study(tmp_path, LARGE.format(use=use, axis=axis))
     assert not run_study(study, tmp_path / "here", workers=0).failures
     ways = {
-        "one": {"workers": 1},
         "replicates": {"scheduler": scheduler, "fan_out": "replicates"},
         "batches": {"scheduler": scheduler, "fan_out": "batches"},
     }
+    if use == "walk.py:build":  # A cluster of its own takes seconds to start.
+        ways["one"] = {"workers": 1}
     for name, way in ways.items():
         run_study(study, tmp_path / name, **way)
         assert_same_bits(tmp_path / "here", tmp_path / name)

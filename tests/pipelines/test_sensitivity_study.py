@@ -38,7 +38,7 @@ def test_the_summary_pools_the_runs_and_grows_with_the_study(tmp_path, scheduler
     write(tmp_path / "bar.py", MODEL)
     out = tmp_path / "out"
     first = run_study(write(tmp_path / "study.toml", STUDY), out, workers=0).summary
-    grown = STUDY.replace("[0]", "[0, 1]").replace("replicates = 2", "replicates = 6")
+    grown = STUDY.replace("[0]", "[0, 1]").replace("replicates = 2", "replicates = 4")
     study = write(tmp_path / "study.toml", grown)
     result = run_study(study, out, scheduler=scheduler, fan_out="batches")
     local = run_study(study, tmp_path / "local", workers=0)

@@ -7,9 +7,10 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
+from damage import rarecore
 from harness import ROOT
 from scipy import stats
-from studies import assert_same_bits, command, run_everywhere, write
+from studies import assert_same_bits, run_everywhere, write
 
 import rarecore as rc
 from pipelines import run_study
@@ -113,8 +114,8 @@ def test_replicates_do_not_narrow_bounds(tmp_path):
 
 
 def test_check_makes_one_call(tmp_path):
-    done = command("check", study(tmp_path, "[methods.subset_simulation]"))
-    assert "One call of the simulator took" in done.stdout
+    _, out, _ = rarecore("check", study(tmp_path, "[methods.subset_simulation]"))
+    assert "One call of the simulator took" in out
     assert sum(calls(tmp_path).values()) == 1
 
 

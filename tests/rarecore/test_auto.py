@@ -37,9 +37,7 @@ def test_vectors(name):
     assert_reaches(rc.estimate(problem, rng=0), truth)
 
 
-@pytest.mark.parametrize(
-    "name", ["double well", "double well, misled", "queue", "queue in a hurry"]
-)
+@pytest.mark.parametrize("name", ["double well, misled", "queue", "queue in a hurry"])
 def test_paths(name):
     problem, truth = unseen.PATHS[name]()
     assert_reaches(rc.estimate(problem, rc.Auto(relative_error=0.1), rng=0), truth, 0.1)

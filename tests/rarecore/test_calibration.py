@@ -1,8 +1,7 @@
-"""Estimators that must fail the check of the calibration benchmark."""
+"""An estimator that must fail the check of the calibration benchmark."""
 
 from dataclasses import dataclass, replace
 
-import pytest
 from _coverage import Coverage
 from _references import NAMED
 from harness import replicates
@@ -24,13 +23,6 @@ class Biased(rc.MonteCarlo):
 def coverage(name, method):
     reference = NAMED[name]
     return Coverage.of(replicates(reference.problem, method, 200), reference.truth, reference.error)
-
-
-@pytest.mark.slow
-def test_a_run_that_is_set_to_fail_covers_or_warns():
-    found = coverage("four_branch margin=2", rc.SubsetSimulation(particles=50))
-    assert found.is_honest
-    assert not found.is_calibrated
 
 
 def test_a_biased_estimator_fails():

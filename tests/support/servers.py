@@ -144,7 +144,7 @@ class Cluster(contextlib.ExitStack):
         self.address = f"{protocol}://127.0.0.1:{self.port}"
 
     def __enter__(self):
-        hosts = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0")
+        hosts = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
         listening = ("--port", self.port, "--protocol", self._protocol)
         self.scheduler = self.enter_context(
             Process("dask", "scheduler", *hosts, *listening, **self._place)

@@ -1,16 +1,19 @@
 """Small studies, and ways to run and compare them."""
 
+import json
 import os
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
 
+import fsspec
 import xarray as xr
 
 from pipelines import run_study
 
 SECRET = "made-up-secret-of-the-local-s3-server"
+TIMINGS = ["cpu_seconds", "work_variance", "work_variance_low", "work_variance_high"]
 
 WALK_MODEL = """
     import rarecore as rc
@@ -46,11 +49,22 @@ def walk_study(folder, text=WALK_STUDY, model=WALK_MODEL):
 def numbers(store):
     """Every group of a store, without its timings."""
     tree = xr.open_datatree(store, engine="zarr")
-    timings = ["cpu_seconds", "work_variance", "work_variance_low", "work_variance_high"]
-    return {n.path: n.to_dataset().drop_vars(timings, errors="ignore").load() for n in tree.subtree}
+    return {n.path: n.to_dataset().drop_vars(TIMINGS, errors="ignore").load() for n in tree.subtree}
+
+
+def _arrays_as_stored(store):
+    """The metadata that readers go by and the chunks' bytes, without the timings."""
+    files, root = fsspec.url_to_fs(store, use_listings_cache=False)
+    nodes = json.loads(files.cat_file(f"{root}/zarr.json"))["consolidated_metadata"]["metadata"]
+    paths = [path for path in files.find(root) if "/c/" in path.removeprefix(root)]
+    kept = [path for path in paths if not any(f"/{name}/c/" in path for name in TIMINGS)]
+    assert kept
+    return nodes, {path.removeprefix(root): data for path, data in files.cat(kept).items()}
 
 
 def assert_same_bits(one, other):
+    if _arrays_as_stored(one) == _arrays_as_stored(other):
+        return  # Decoding takes far longer. It is needed only if they are laid out differently.
     one, other = numbers(one), numbers(other)
     assert one.keys() == other.keys()
     for group in one:

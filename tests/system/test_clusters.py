@@ -9,13 +9,12 @@ import xarray as xr
 from distributed import Client, Security
 from harness import ROOT
 from servers import Cluster, until
-from studies import WALK_MODEL, WALK_STUDY, assert_same_bits, walk_study, write
+from studies import WALK_MODEL, WALK_STUDY, assert_same_bits, run_everywhere, walk_study, write
 
 from pipelines import StoppedError, run_study
 from pipelines.runner import prepare, run_plan
 from pipelines.study.settings import Observer, Settings
 from rarecore import InputError
-from storage import open_store
 from storage.location import Location
 
 
@@ -235,8 +234,7 @@ def test_a_bad_cluster_writes_nothing(tmp_path, table, message):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("fan_out", ["replicates", "batches"])
-def test_steered_draws_give_the_same_store_on_workers(tmp_path, cluster, fan_out):
+def test_steered_draws_give_the_same_store_on_workers(tmp_path, cluster):
     model = """
         import rarecore as rc
 
@@ -259,9 +257,5 @@ def test_steered_draws_give_the_same_store_on_workers(tmp_path, cluster, fan_out
         samples = 20000
         pilot = 200
     """
-    study = walk_study(tmp_path, text, model)
-    run_study(study, tmp_path / "here", workers=0)
-    run = run_study(study, tmp_path / "there", scheduler=cluster.address, fan_out=fan_out)
-    assert not run.failures
-    assert_same_bits(tmp_path / "there", tmp_path / "here")
-    assert (open_store(tmp_path / "there")["draws/learned_from"] == "grid").all()
+    tree = run_everywhere(walk_study(tmp_path, text, model), cluster.address)
+    assert (tree["draws/learned_from"] == "grid").all()

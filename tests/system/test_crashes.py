@@ -124,7 +124,7 @@ def cluster(tmp_path_factory):
 
 
 def test_the_driver_is_killed_again_and_again(tmp_path, cluster):
-    sweep, rng, stored = Sweep(tmp_path, replicates=60), random.Random(1), set()
+    sweep, rng, stored = Sweep(tmp_path, pause=0.012), random.Random(1), set()
     # First while it makes the store, then while it fills it
     for is_under_way in (lambda: (sweep.out / "zarr.json").exists(), *[None] * 2):
         before = sweep.done().sum()
@@ -160,7 +160,7 @@ def test_a_killed_worker_costs_only_its_task(tmp_path, cluster, fan_out):
 
 
 def test_the_scheduler_is_killed(tmp_path):
-    sweep = Sweep(tmp_path, replicates=40)
+    sweep = Sweep(tmp_path, pause=0.008)
     with Cluster(tmp_path / "cluster") as cluster:
         cluster.add_worker()
         with sweep.driver("--scheduler", cluster.address) as driver:
@@ -176,7 +176,7 @@ def test_the_scheduler_is_killed(tmp_path):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM], ids=lambda stop: stop.name)
 def test_ctrl_c_stops_the_clusters_work(tmp_path, cluster, stop):
-    sweep = Sweep(tmp_path, replicates=100)
+    sweep = Sweep(tmp_path, pause=0.02)
     with sweep.driver("--scheduler", cluster.address) as driver:
         driver.until(sweep.count_done)
         driver.send_signal(stop)
@@ -310,7 +310,7 @@ def test_a_disk_that_fills_at_any_write(tmp_path, monkeypatch):
 
 
 def test_a_second_writer_is_refused_and_harms_nothing(tmp_path):
-    sweep = Sweep(tmp_path, replicates=100)
+    sweep = Sweep(tmp_path, pause=0.02)
     with sweep.driver("--workers", 0) as driver:
         driver.until(sweep.count_done)
         with pytest.raises(InputError, match=f"Another process is writing.*process {driver.pid}"):

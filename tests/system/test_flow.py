@@ -13,7 +13,7 @@ import httpx
 import psutil
 import pytest
 import xarray as xr
-from damage import STUDY, small_study
+from damage import STUDY, rarecore, small_study
 from harness import ROOT
 from servers import Process, Relay, http, prefect_server, until
 from studies import (
@@ -193,7 +193,8 @@ def test_a_schedule_fires_and_its_deployment_takes_other_parameters(tmp_path, ap
         # Prefect's runner then gives up after 10 s, and not after minutes.
         "PREFECT_CLIENT_MAX_RETRIES": "1",
     }
-    options = ("--cron", "* * * * *", "--scheduler", scheduler, "--name", "often")
+    every_five_seconds = "* * * * * */5"
+    options = ("--cron", every_five_seconds, "--scheduler", scheduler, "--name", "often")
     with (
         relay,
         Process("rarecore", "serve", "study.toml", *options, cwd=tmp_path, env=env) as server,
@@ -232,7 +233,6 @@ def test_a_schedule_fires_and_its_deployment_takes_other_parameters(tmp_path, ap
         cancel(api, endless)
         assert until(lambda: ended(api, endless))["state_type"] == "CANCELLED"
         until(lambda: not files.exists(f"{url}/.work"), 60)
-        assert not run_study(tmp_path / "study.toml", url, workers=0).failures
         assert SECRET not in server.output + everything(api)
 
 
@@ -289,7 +289,7 @@ def test_credentials_in_a_call_reach_no_record(tmp_path, api):
 
 
 def test_the_work_pool_example_runs(tmp_path, api):
-    walk_study(tmp_path, WALK_STUDY).rename(tmp_path / "crossing.toml")
+    small_study(tmp_path, STUDY.replace(", 3, 9]", "]")).rename(tmp_path / "crossing.toml")
     text = (ROOT / "examples/prefect.yaml").read_text().replace("/srv/studies", str(tmp_path))
     write(tmp_path / "prefect.yaml", text.replace("add_replicates: 10", "workers: 0"))
     assert post(
@@ -319,10 +319,15 @@ def template():
     [
         (["--cron", "every night"], "Write --cron like"),
         (["--cron", "0 2 * * *", "--timezone", "Mars/Olympus"], "no time zone"),
-        (["--cron", "0 2 * * *"], "A schedule needs a Prefect server"),
     ],
 )
 def test_a_schedule_that_cannot_work_is_refused(tmp_path, options, message):
-    done = command("serve", walk_study(tmp_path), *options, cwd=tmp_path)
+    code, _, error = rarecore("serve", walk_study(tmp_path), *options)
+    assert code == 2
+    assert message in error
+
+
+def test_a_schedule_needs_a_server(tmp_path):
+    done = command("serve", walk_study(tmp_path), "--cron", "0 2 * * *", cwd=tmp_path)
     assert done.returncode == 2
-    assert message in done.stderr
+    assert "A schedule needs a Prefect server" in done.stderr

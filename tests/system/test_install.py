@@ -8,8 +8,9 @@ import venv
 from pathlib import Path
 
 import xarray as xr
+from damage import STUDY, small_study
 from harness import ROOT
-from studies import command, walk_study, write
+from studies import command, write
 
 PACKAGES = ["flows", "pipelines", "rarecore", "storage"]
 
@@ -84,6 +85,7 @@ def test_a_wheel_runs_and_reports_the_example(tmp_path):
 
 def test_an_install_from_git_runs_a_users_model(tmp_path):
     rarecore, folder = installed(tmp_path, git_url)
-    said = rarecore("run", walk_study(folder), "--out", "out.zarr", "--workers", 1, "--no-prefect")
+    study = small_study(folder, STUDY.replace(", 9]", "]"))
+    said = rarecore("run", study, "--out", "out.zarr", "--workers", 1, "--no-prefect")
     assert "temporary server" not in said
     assert (xr.open_zarr(folder / "out.zarr")["status"] == 1).all()

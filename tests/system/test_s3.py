@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import s3fs
 import xarray as xr
+from damage import rarecore
 from servers import Process
 from simulator_study import CHECK, Study
-from studies import SECRET, WALK_MODEL, WALK_STUDY, assert_same_bits, command, walk_study, write
+from studies import SECRET, WALK_MODEL, WALK_STUDY, assert_same_bits, walk_study, write
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
@@ -31,12 +32,12 @@ def test_a_killed_study_on_s3_resumes_and_extends(tmp_path, s3):
     with Process("rarecore", "run", study, *options, "--replicates", 3) as driver:
         driver.until(lambda: files.exists(f"{path}/estimate/c/0/0/0"))
         driver.kill()
-    assert any(name.endswith(".lock") for name in stored_bytes(url))
+    assert any(name.endswith(".lock") for name in files.find(path))
     assert run_study(study, url, workers=0, replicates=4).store == url
     run_study(study, tmp_path / "here", workers=0, replicates=4)
     assert_same_bits(url, tmp_path / "here")
-    assert not any(".work" in name for name in stored_bytes(url))
-    assert command("show", url).stdout == command("show", tmp_path / "here").stdout != ""
+    assert not any(".work" in name for name in files.find(path))
+    assert rarecore("show", url)[1] == rarecore("show", tmp_path / "here")[1] != ""
 
 
 @pytest.mark.parametrize("cache", ["filecache", "simplecache"])

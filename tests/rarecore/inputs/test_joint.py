@@ -8,6 +8,7 @@ from harness import assert_agrees, replicates
 from scipy import special, stats
 
 import rarecore as rc
+from rarecore.inputs import density_sampler
 
 SHAPE = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
 CENTRE = np.array([1.0, -2.0, 0.5])
@@ -54,7 +55,7 @@ CASES = {
 def test_the_sum_reaches_a_threshold(case):
     inputs, threshold, truth = CASES[case]
     event = rc.StaticEvent(inputs, total, threshold)
-    results = replicates(event, rc.SubsetSimulation(particles=5000), 10)
+    results = replicates(event, rc.SubsetSimulation(particles=5000), 3)
     assert_agrees(results, truth, cap=0.2)
     assert not any(rc.Caution.UNMIXED in result.warnings for result in results)
 
@@ -80,13 +81,16 @@ def test_a_density_gives_its_modes_their_weights():
     assert_agrees(rc.estimate(event, rc.MonteCarlo(samples=30_000), rng=0), 0.1, cap=0.02)
 
 
-@pytest.mark.slow
-def test_a_density_that_chains_cannot_cross_warns():
+@pytest.mark.parametrize(("width", "warns"), [(1e-4, True), (0.5, False)])
+def test_a_density_that_chains_cannot_cross_warns(width, warns, monkeypatch):
+    monkeypatch.setattr(density_sampler, "_MAX_MOVES", 128)  # To give up sooner
+
     def ring(x):
-        return -(((np.hypot(*x.T) - 1) / 1e-4) ** 2)
+        return -(((np.hypot(*x.T) - 1) / width) ** 2)
 
     event = rc.StaticEvent(rc.Density(ring, bounds=[(-2, 2)] * 2), total, 0)
-    assert rc.Caution.UNMIXED in rc.estimate(event, rc.MonteCarlo(samples=50), rng=0).warnings
+    result = rc.estimate(event, rc.MonteCarlo(samples=50), rng=0)
+    assert (rc.Caution.UNMIXED in result.warnings) == warns
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy import stats
 
 import rarecore as rc
 from rarecore.driver import precompute
-from rarecore.models import brownian_bridge, drifted_brownian, gaussian_walk, tandem_queue
+from rarecore.models import drifted_brownian, gaussian_walk, tandem_queue
 from rarecore.paths.simulation.importance_table import log_committor
 from rarecore.util.streams import Stream
 
@@ -42,15 +42,18 @@ def test_the_table_follows_the_closed_form_and_is_nowhere_flat_at_zero(importanc
 
 
 @both
-@pytest.mark.parametrize(
-    ("event", "truth"),
-    [(drifted_brownian(12), 4.77700e-14), (brownian_bridge(4, dt=0.01), 2.06971e-14)],
-)
-def test_true_values(importance, event, truth):
-    result = split(event, importance, particles=15_000)
-    assert_agrees(result, truth, cap=0.12)
+def test_true_values(importance):
+    result = split(drifted_brownian(12), importance, particles=15_000)
+    assert_agrees(result, 4.77700e-14, cap=0.12)
     cost = result.tables["preparation"]["evaluations"]
     assert 0 < cost == result.evaluations - result.tables["stages"]["evaluations"].sum()
+
+
+@both
+def test_a_drift_that_depends_on_the_time(importance):
+    bridge = rc.Diffusion(0.0, lambda x, t: -x / (1 - t[:, np.newaxis]), 1.0, 0.01)
+    event = rc.HittingEvent(bridge, first, 2, horizon=1)
+    assert_agrees(split(event, importance, particles=3000), 3.80512e-4, cap=0.12)
 
 
 @both
@@ -83,8 +86,8 @@ def test_pde_in_two_dimensions_with_correlated_noise_guides_redistribution():
 
 
 def test_grid_takes_a_chain():
-    walk = gaussian_walk().process
-    event = rc.HittingEvent(walk, gaussian_walk().score, 18, horizon=15)
+    walk = rc.MarkovChain(0.0, lambda x, t, rng: x + rng.standard_normal(x.shape))
+    event = rc.HittingEvent(walk, first, 18, horizon=15)
     assert_same_mean(split(event, "grid", 20_000), split(event, "score", 100_000), cap=0.1)
 
 

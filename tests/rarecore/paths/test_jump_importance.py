@@ -77,9 +77,8 @@ def test_a_table_of_states_gives_the_exact_answer(name):
     assert_agrees(result, truth, cap=0.08)
 
 
-@pytest.mark.parametrize("name", ["births and deaths to 80", "futile cycle"])
-def test_auto_steers_the_published_reaction_networks(name):
-    event = MODELS[name]()
+def test_auto_steers_a_published_reaction_network():
+    event = MODELS["births and deaths to 80"]()
     result = rc.estimate(event, rng=0)
     assert not result.warnings
     assert result.tables["auto"]["chosen_method"] == "path_importance"

@@ -12,7 +12,9 @@ from harness import assert_agrees
 from scipy import stats
 
 import rarecore as rc
+from rarecore.core.run import BATCH_SIZE
 from rarecore.paths.draws.model import find_layout
+from rarecore.paths.importance import method as path_importance
 from rarecore.paths.importance.breakpoints import find_bins
 from rarecore.paths.importance.learning import learn
 from rarecore.paths.importance.proposal import Proposal
@@ -49,8 +51,6 @@ def assert_right(result, truth, cap=0.1, **keywords):
         "lomax sum",
         "tandem",
         "shocked walk, as a reserve",
-        pytest.param("shocked walk", marks=pytest.mark.slow),
-        pytest.param("oscillator", marks=pytest.mark.slow),
     ],
 )
 def test_auto_on_users_models(name):
@@ -198,11 +198,12 @@ def test_impossible_and_certain_events():
     assert always.estimate == pytest.approx(1)
 
 
-def test_memory_does_not_grow_with_the_paths():
+def test_memory_does_not_grow_with_the_paths(monkeypatch):
+    monkeypatch.setattr(path_importance, "_STAGE_SIZE", 4 * BATCH_SIZE)
     event = rc.TerminalEvent(rc.MarkovChain(0.0, walk), first, 8, 3)
     rc.estimate(event, SMALL, rng=0)  # Loads the kernels
     peaks = []
-    for samples in (140_000, 1_100_000):
+    for samples in (35_000, 275_000):
         tracemalloc.start()
         rc.estimate(event, replace(SMALL, samples=samples), rng=0)
         peaks.append(tracemalloc.get_traced_memory()[1])

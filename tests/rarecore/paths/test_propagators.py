@@ -67,9 +67,9 @@ def test_continuous_time_with_noise_that_depends_on_the_state(compiled):
 @pytest.mark.slow
 def test_a_stop_boundary_is_corrected_too(compiled):
     stop = pick(compiled, lambda x, t: -x[:, 0], lambda x, t, p: -x[0])
-    event = rc.HittingEvent(rc.Diffusion(0.3, -1, 1, 0.01), position(compiled), 4, stop=stop)
-    result = rc.estimate(event, rc.AdaptiveSplitting(particles=20_000), rng=0)
-    assert_agrees(result, math.expm1(0.6) / math.expm1(8), cap=0.035)
+    event = rc.HittingEvent(rc.Diffusion(0.3, -1, 1, 0.01), position(compiled), 2, stop=stop)
+    result = rc.estimate(event, rc.AdaptiveSplitting(particles=10_000), rng=0)
+    assert_agrees(result, math.expm1(0.6) / math.expm1(4), cap=0.035)
     assert not result.warnings
 
 

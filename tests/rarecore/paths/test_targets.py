@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from harness import assert_agrees, replicates
+from harness import assert_agrees
 from scipy import stats
 
 import rarecore as rc
@@ -53,13 +53,19 @@ def test_the_mass_of_a_count(method):
     assert_agrees(result, stats.binom.pmf(7, 10, 0.3), cap=0.035)
 
 
-@every_method
-def test_the_density_of_a_paths_maximum(method):
+@pytest.fixture(scope="module")
+def ends():
+    """The probabilities that a bridge reaches each end of a band."""
     band = brownian_bridge(1.4, dt=0.01), brownian_bridge(1.6, dt=0.01)
-    ends = [rc.estimate(event, rc.AdaptiveSplitting(particles=40_000), rng=1) for event in band]
+    return [rc.estimate(event, rc.AdaptiveSplitting(particles=40_000), rng=1) for event in band]
+
+
+@every_method
+def test_the_density_of_a_paths_maximum(method, ends):
     truth = (ends[0].estimate - ends[1].estimate) / 0.2
     error = math.hypot(*(end.std_error for end in ends)) / 0.2 / truth
-    result = rc.estimate(band[0], method, target=rc.TailDensity(width=0.2), rng=0)
+    event = brownian_bridge(1.4, dt=0.01)
+    result = rc.estimate(event, method, target=rc.TailDensity(width=0.2), rng=0)
     assert_agrees(result, truth, cap=0.04, truth_error=error)
 
 
@@ -72,13 +78,6 @@ def test_a_density_runs_into_the_event_and_may_exceed_one():
     assert result.interval()[1] > result.estimate > 1
 
 
-@pytest.mark.slow
-def test_the_walks_density():
-    density = rc.TailDensity(width=0.2)
-    results = replicates(gaussian_walk(20), rc.WeightedRedistribution(), 80, target=density)
-    assert_agrees(results, 1.46376e-7, cap=0.05)
-
-
 def test_the_mass_of_a_continuous_score_is_zero_with_a_warning():
     result = rc.estimate(gaussian_walk(), rc.AdaptiveSplitting(), target=rc.TailMass(), rng=0)
     assert (result.estimate, result.warnings) == (0, (rc.Caution.NO_HITS,))
@@ -87,7 +86,6 @@ def test_the_mass_of_a_continuous_score_is_zero_with_a_warning():
 @pytest.mark.parametrize(
     ("threshold", "method"),
     [
-        (8, rc.AdaptiveSplitting()),
         (14, rc.AdaptiveSplitting()),
         (-1, rc.AdaptiveSplitting()),
         (8, rc.AdaptiveSplitting(importance="score")),

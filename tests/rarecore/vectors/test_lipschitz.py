@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import rarecore as rc
 from rarecore import models
+from rarecore.vectors.lipschitz import metropolis
 
 
 def total(x):
@@ -166,9 +167,11 @@ def test_a_larger_budget_reuses_the_calls(round_size):
         rc.estimate(event, rc.MonteCarlo(), reuse=first)
 
 
-@pytest.mark.slow
-def test_a_density_too_narrow_for_its_box_warns():
-    assert rc.Caution.UNMIXED in bounds(bell(2, 3000, 1), 200, samples=1000).warnings
+@pytest.mark.parametrize(("reach", "warns"), [(3000, True), (4, False)])
+def test_a_density_too_narrow_for_its_box_warns(reach, warns, monkeypatch):
+    monkeypatch.setattr(metropolis, "_MAX_MOVES", 500)  # To give up sooner
+    result = bounds(bell(2, reach, 1), 200, samples=1000)
+    assert (rc.Caution.UNMIXED in result.warnings) == warns
 
 
 def test_a_contradicted_constant_names_both_calls():

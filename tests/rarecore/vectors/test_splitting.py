@@ -25,19 +25,17 @@ def first(x):
     return x[:, 0]
 
 
-@splitting
 @pytest.mark.parametrize(
-    ("problem", "truth"),
+    ("method", "problem", "truth"),
     [
-        (models.linear(threshold=5), 2.866516e-7),
-        (models.linear(5, 9), 1.128588e-19),
-        (models.four_branch(), 2.222795e-3),
-        (models.four_branch(2), 3.629936e-7),
-        (models.polygon(6), 5.917190e-9),
-        (models.parabolas(offset=5), 1.345611e-6),
+        (rc.SubsetSimulation(), models.linear(threshold=5), 2.866516e-7),
+        (rc.SubsetSimulation(), models.linear(5, 9), 1.128588e-19),
+        (rc.SubsetSimulation(), models.parabolas(offset=5), 1.345611e-6),
+        *((method, models.four_branch(), 2.222795e-3) for method in SPLITTING),
+        *((method, models.four_branch(2), 3.629936e-7) for method in SPLITTING),
+        *((method, models.polygon(6), 5.917190e-9) for method in SPLITTING),
     ],
 )
-@pytest.mark.slow
 def test_models_give_their_true_values(method, problem, truth):
     assert_agrees(replicates(problem, method, 3), truth, cap=0.15)
     assert problem.reference is None or math.isclose(problem.reference, truth, rel_tol=1e-6)

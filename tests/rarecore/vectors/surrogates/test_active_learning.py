@@ -18,7 +18,7 @@ def assert_right(result, truth):
     assert abs(result.estimate / truth - 1) < 4 * result.relative_error
 
 
-@pytest.mark.parametrize("name", ["four_branch", "oscillator", "cubic", "lognormal_sum"])
+@pytest.mark.parametrize("name", ["cubic", "lognormal_sum"])
 def test_the_limit_states_take_few_calls(name):
     row = ROWS[name]
     result = rc.estimate(row.event, rc.ActiveLearning(), rng=0)

@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.errors import NumbaError
+from numba.core.registry import CPUDispatcher
 from numba.extending import is_jitted
 
 from rarecore.util import clock
@@ -26,9 +27,30 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _SOURCE_DIGEST = source_digest("rarecore")
 
 
+class _Helper(CPUDispatcher):
+    """A function that numba compiles without the wrappers through which Python and C call it.
+
+    They would take a third of a kernel's time to compile. A call from Python goes to a second copy.
+    """
+
+    @functools.cached_property
+    def _for_python(self) -> Any:
+        return numba.njit(self.py_func, error_model="numpy")
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self._for_python(*args, **keywords)
+
+
 def inlined(function: Function) -> Function:
     """Compile a helper into its callers. Division by zero gives inf or NaN, as in NumPy."""
-    return numba.njit(function, error_model="numpy", forceinline=True)
+    options = {
+        "nopython": True,
+        "error_model": "numpy",
+        "forceinline": True,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+    }
+    return cast(Function, _Helper(function, targetoptions=options))
 
 
 def compiled(function: Function) -> Function:
@@ -122,7 +144,7 @@ def kernel(function: Function, cache_key: str | None) -> Function:
         cache_key: Names everything that is inlined into it. With a key, the machine code is kept on
             disk until the key or rarecore's source changes. With None, each process compiles it.
     """
-    options = {"error_model": "numpy", "nogil": True}
+    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     if cache_key is not None:
         digest = hashlib.sha256((_SOURCE_DIGEST + cache_key).encode()).hexdigest()
         # numba saves a function whose module is not in `sys.modules` as a member of this one, and

@@ -129,7 +129,8 @@ def _sum_lineages(present: _Paths, ended: _Paths, most: int) -> Floats:
         if scales[k + 1] > -np.inf:
             factors[k] = math.exp(scales[k + 1] - scales[k])
     sums = np.zeros((most + 1, 3))
-    sums[:, 0] = scales[:-1]
+    for k in range(most + 1):  # Assigning a slice would take numba seconds to compile.
+        sums[k, 0] = scales[k]
     of_lineage = np.zeros(most + 1)  # The weight of its paths that reach exactly k levels
     row = ended_row = 0
     while row < len(present[0]) or ended_row < len(ended[0]):

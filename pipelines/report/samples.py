@@ -114,7 +114,7 @@ def _draw_map(canvas: PanelFigure, panel: Axes, table: Columns, flights: Sequenc
         panel.plot(*ends[:, i, :2].T, color=color, linestyle="none", zorder=3, **_ENTRANCE)
         start = paths[0, np.isfinite(paths[0, :, i, 0]), i, :2][:1]
         starts += panel.plot(*start.T, "s", color=color, markersize=5)
-    names = [canvas.name(flights[i]) if flights else f"aircraft {i + 1}" for i in named]
+    names = [canvas.name(flights[i]) if flights else f"aircraft {i + 1}" for i in named.tolist()]
     panel.legend(starts, names, fontsize=8, loc="best")
     canvas.key("start", marker="s")
     canvas.key("where each aircraft is as the event begins", **_ENTRANCE)

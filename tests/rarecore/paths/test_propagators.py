@@ -9,7 +9,7 @@ from harness import assert_agrees
 from scipy import stats
 
 import rarecore as rc
-from rarecore.paths.simulation.numba_propagator import NumbaPropagator, _compile_loop
+from rarecore.paths.simulation.numba_propagator import NumbaPropagator, _make_loop
 from rarecore.util.streams import Stream
 
 # Each compiled model takes seconds to compile.
@@ -103,9 +103,9 @@ def test_compiled_and_numpy_functions_mix():
 
 def test_a_sweep_compiles_once():
     rc.estimate(rc.models.drifted_brownian(1), FEW)
-    compiled = _compile_loop.cache_info().misses
+    compiled = _make_loop.cache_info().misses
     rc.estimate(rc.models.drifted_brownian(2, speed=0.5, horizon=1, dt=0.1), FEW)
-    assert _compile_loop.cache_info().misses == compiled
+    assert _make_loop.cache_info().misses == compiled
 
 
 def test_a_problem_that_has_run_can_be_pickled():

@@ -28,6 +28,7 @@ class _Curve:
         against: The column along the horizontal axis. By default, the row's number.
         is_log: Whether the vertical axis is logarithmic.
         is_joined: Whether a line joins the points.
+        first_row: The number of the first row. Events and inputs count from 0, as in the tables.
     """
 
     group: str
@@ -37,6 +38,7 @@ class _Curve:
     against: str | None = None
     is_log: bool = False
     is_joined: bool = True
+    first_row: int = 1
 
 
 _LEVELS = _Curve("stages", ("level",), "level", "stage")
@@ -44,9 +46,11 @@ _DIAGNOSTICS = (
     _Curve("stages", ("success_rate",), "success rate", "stage"),
     _Curve("stages", ("ancestors",), "ancestors left", "stage", is_log=True),
     _Curve("stages", ("move_acceptance",), "moves accepted", "stage"),
-    _Curve("union", ("risk_share",), "share of the risk", "event", is_joined=False),
+    _Curve("union", ("risk_share",), "share of the risk", "event", is_joined=False, first_row=0),
     _Curve("proposal", ("eigenvalue",), "eigenvalue", "rank", is_log=True, is_joined=False),
-    _Curve("proposal", ("proposal_mean",), "proposal's mean", "input", is_joined=False),
+    _Curve(
+        "proposal", ("proposal_mean",), "proposal's mean", "input", is_joined=False, first_row=0
+    ),
     _Curve("bounds", ("upper_bound", "lower_bound"), "bounds", "call", is_log=True),
     _Curve("tuning", ("share_in_event",), "share in event", "alpha", "tried_alpha", False, False),
     _Curve("auto", ("region_share",), "share of the answer", "region", is_joined=False),
@@ -86,7 +90,7 @@ def _draw(panel: Axes, results: Results, curve: _Curve, case: Cell, runs: list[i
     table = results.read(curve.group, (*case, runs), *curve.columns, curve.against or "")
     for column in curve.columns:
         values = table[column].T
-        rows = np.arange(1, len(values) + 1)
+        rows = curve.first_row + np.arange(len(values))
         if curve.is_log and (values > 0).any():
             panel.set_yscale("log", nonpositive="mask")
         is_sparse = np.isfinite(values).sum(axis=0).max() <= _MAX_MARKS

@@ -19,7 +19,7 @@ from rarecore.util.blas import one_blas_thread
 from rarecore.util.errors import InputError
 from rarecore.util.progress import progress_line
 from rarecore.util.streams import Seed, Stream
-from rarecore.vectors.diagnostics.sensitivity.table import asking_for_sensitivity
+from rarecore.vectors.diagnostics.sensitivity.table import asking_for_sensitivity, describe_missing
 from rarecore.vectors.problems.base import VectorProblem
 
 
@@ -64,7 +64,7 @@ def estimate(
 
     Warns:
         UserWarning: Once, with all of the result's `warnings`, and also if the event is nearly
-            certain. Its text begins with "rarecore".
+            certain, or an input lacks its sensitivity. Its text begins with "rarecore".
     """
     method = Auto() if method is None else method
     if validate.flag("sensitivity", sensitivity) and isinstance(problem, Problem):
@@ -96,6 +96,8 @@ def estimate(
         )
     assert isinstance(result, Result)
     _warn_of_doubts(problem, target, result)
+    if sensitivity and (notice := describe_missing(problem, result)):
+        warnings.warn(f"rarecore: {notice}", stacklevel=2)
     return charge_precomputation(result, precomputed)
 
 

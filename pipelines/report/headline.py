@@ -2,13 +2,14 @@
 
 import collections
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pipelines.defaults import MEAN_TIME
+from pipelines.defaults import MEAN_TIME, PROBABILITY, SHARE
 from pipelines.report.data import Cell, Results
 from pipelines.results import limit
 from pipelines.results.provenance import CONTINUED, CREATED, ESTIMAND
@@ -16,6 +17,14 @@ from pipelines.results.text import label, limit_counts, number, plural, span, te
 from rarecore.stats.cautions import Caution
 
 _MAX_NAMED_POINTS = 5  # On each side of the limit. The table of estimates has the others.
+# For any other quantity, such as a quantile, either side of a limit may be the unsafe one.
+_UNSAFE_SIDES = {PROBABILITY: (limit.OVER,), SHARE: (limit.OVER,), MEAN_TIME: (limit.UNDER,)}
+# These take the place of words about a score, if the study has described its event.
+_OF_THE_EVENT = {
+    PROBABILITY: "the probability of the event",
+    SHARE: "the long-run share of time in the event",
+    MEAN_TIME: "the mean time until the event",
+}
 
 
 @dataclass(frozen=True)
@@ -50,8 +59,7 @@ def headline(results: Results, n_notices: int) -> Headline:
 
 def _finding(results: Results) -> str:
     """Return the sentences on the one point's value, or on the least and greatest of a sweep."""
-    # A store of an earlier release does not say in words what it estimates.
-    estimand = results.tree.attrs.get(ESTIMAND) or f"the {results.quantity(results.cases)}"
+    estimand = _estimand(results)
     cases = _best_cases(results)
     if not cases:
         return f"The study is to estimate {estimand}, but no run has finished."
@@ -71,6 +79,16 @@ def _finding(results: Results) -> str:
     if len(cases) < n_points:
         extent = f"the {len(cases):,} of its {n_points:,} points that have a result"
     return f"Over {extent}, {estimand} is {_extremes(results, cases)}."
+
+
+def _estimand(results: Results) -> str:
+    """Return the words for what is estimated."""
+    quantity = results.quantity(results.cases)
+    # A store of an earlier release does not say so in words.
+    estimand = results.tree.attrs.get(ESTIMAND) or f"the {quantity}"
+    if "description" in results.study and "the score" in estimand:
+        return _OF_THE_EVENT.get(quantity, estimand)
+    return estimand
 
 
 def _extremes(results: Results, cases: list[Cell]) -> str:
@@ -150,17 +168,19 @@ def _verdict(results: Results) -> str:
         if count := pairs[limit.UNDECIDED, side]:
             sentence += f" At {plural(count, 'undecided point')} the interval is {side} it, but"
             sentence += " runs are missing or have warned."
+    quantity = results.quantity(results.cases)
+    if quantity == MEAN_TIME:
+        sentence += " Under means that the event comes sooner."
     if len(sides) > 1:
-        sentence += _points_not_under(results, sides)
-    if MEAN_TIME in results.quantities(results.cases):
-        sentence += " Over means a longer time until the event."
+        unsafe = _UNSAFE_SIDES.get(quantity, (limit.OVER, limit.UNDER))
+        sentence += _name_points(results, sides, (*unsafe, limit.UNDECIDED))
     return sentence
 
 
-def _points_not_under(results: Results, sides: list[str]) -> str:
-    """Return the sentences that name the points over the limit, and the undecided ones."""
+def _name_points(results: Results, sides: list[str], named_sides: Sequence[str]) -> str:
+    """Return the sentences that name the points on some sides of the limit."""
     text = ""
-    for side in (limit.OVER, limit.UNDECIDED):
+    for side in named_sides:
         points = [point for point, own in zip(results.points, sides, strict=True) if own == side]
         titles = [results.point_title(point) for point in points[:_MAX_NAMED_POINTS]]
         if others := len(points) - len(titles):

@@ -19,6 +19,7 @@ from pipelines.report.headline import headline
 from pipelines.report.notices import notices
 from pipelines.report.plots import draw
 from pipelines.report.samples import is_of_aircraft
+from pipelines.results.provenance import ESTIMAND
 from pipelines.results.rankings import SENSITIVITIES, SHARES
 from pipelines.results.text import plural, shorten
 from rarecore.util.errors import InputError
@@ -124,6 +125,8 @@ def _page(results: Results) -> str:
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     return environment.from_string(template).render(
         study=results.study,
+        estimand=results.tree.attrs.get(ESTIMAND),
+        units=results.units,
         extent=", ".join(plural(count, noun) for noun, count in counts.items()),
         model_notes=results.tree.attrs.get("model_notes", ()),
         notices=all_notices,

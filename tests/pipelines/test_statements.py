@@ -60,11 +60,13 @@ def test_one_point_is_stated_with_its_event_units_date_and_trust(tmp_path):
     assert before <= created <= datetime.now(UTC)
     assert (root["estimate"].attrs["units"], root["cpu_seconds"].attrs["units"]) == ("a year", "s")
     assert opening(result.store) == (
-        "The <dyke> overtops in a year. The probability that the score is at least 2 is "
+        "The <dyke> overtops in a year. The probability of the event is "
         f"{row['mean']:.4g} a year (95% interval {row['ci_low']:.4g} to {row['ci_high']:.4g}). "
         f"That is under the limit of 0.1 a year. The study was run on {created:%Y-%m-%d at %H:%M} "
         "UTC. No run warned or failed. A narrow way to the event can still have been missed."
     )
+    page = result.store.with_name("page.html").read_text()
+    assert "the study estimates the probability that the score is at least 2." in page
 
 
 def test_only_a_trusted_interval_on_one_side_decides(tmp_path):
@@ -73,7 +75,7 @@ def test_only_a_trusted_interval_on_one_side_decides(tmp_path):
     # The second fails, the third's true value is the limit, and the last has no hit.
     assert sides == ["over", "undecided", "undecided", "under", "undecided"]
     text = opening(result.store)
-    assert "the score is at least its threshold is greatest at threshold = 1, where it is" in text
+    assert "the probability of the event is greatest at threshold = 1, where it is" in text
     assert "It is least at threshold = 6, where it is 0 a year" in text
     assert "1 point under, 1 over, 3 undecided." in text
     assert "At 1 undecided point the interval is under it" in text
@@ -136,6 +138,15 @@ def test_one_limit_is_refused_for_unlike_quantities(tmp_path):
     study = 'limit = 1\n[model]\nuse = "repairable_system"\n[sweep]\n'
     with pytest.raises(rc.InputError, match="both a long-run share and a mean time"):
         run(tmp_path, study + 'question = ["mean_time", "share"]')
+
+
+def test_the_points_that_are_named_for_a_mean_time_are_those_that_fail_sooner(tmp_path):
+    study = 'limit = 1e8\n[model]\nuse = "repairable_system"\n[sweep]\nspares = [1, 3]'
+    text = opening(run(tmp_path, study).store)
+    assert (
+        "1 over, 0 undecided. Under means that the event comes sooner. Under: spares = 1." in text
+    )
+    assert "Over:" not in text
 
 
 def test_unlike_quantities_are_each_quoted_and_get_no_units(tmp_path):

@@ -275,6 +275,14 @@ def test_the_further_calls_keep_to_the_budget():
     assert np.isfinite(result.tables["sensitivity"]["shift"]).all()
 
 
+def test_an_input_that_the_budget_leaves_out_is_named():
+    inputs = {"strength": stats.norm(8), "area": 1.0, "load": stats.uniform(0, 5)}
+    event = rc.StaticEvent(inputs, lambda x: x[:, 2] - x[:, 0] * x[:, 1], 0.0)
+    method = rc.Auto(costly=True, max_evaluations=200)
+    with pytest.warns(UserWarning, match="NaN for 'load', which .* raise max_evaluations"):
+        rc.estimate(event, method, rng=0, sensitivity=True)
+
+
 def test_checkpoints_change_no_bit():
     event = asking_for_sensitivity(problems.weibull_and_normal().event)
     arguments = (event, rc.Auto(), Stream.from_seed(1))

@@ -88,6 +88,22 @@ def add_sensitivity(run: Run[VectorEvent], result: Result, budget: int | None) -
     return replace(result, evaluations=result.evaluations + model.evaluations, tables=tables)
 
 
+def describe_missing(problem: Problem, result: Result) -> str:
+    """Return the sentences on the random inputs that have no derivatives, or "" if all have."""
+    assert isinstance(problem, VectorEvent)
+    shifts = result.tables["sensitivity"]["shift"]
+    missing = [column for column in problem.distribution.random_columns if np.isnan(shifts[column])]
+    if not missing:
+        return ""
+    names = problem.labels.get("coordinate")
+    listed = ", ".join(repr(names[column]) if names else f"x[{column}]" for column in missing)
+    return (
+        f"shift and stretch are NaN for {listed}, which may matter most. A bounded input needs 300 "
+        "calls of its own, so raise max_evaluations if it is set. A discrete input has neither "
+        "figure, and the manual's page on sensitivities lists the other causes."
+    )
+
+
 @dataclass
 class _Model:
     """Calls the model wherever the run's batches go, and counts the calls."""

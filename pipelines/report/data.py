@@ -12,9 +12,10 @@ import xarray
 from numpy.typing import NDArray
 
 from pipelines.defaults import LONG_RUNS, PROBABILITY
+from pipelines.results.limit import has_unlike_quantities
 from pipelines.results.provenance import ESTIMAND
 from pipelines.results.rankings import default_name
-from pipelines.results.rows import summary_columns, summary_of
+from pipelines.results.rows import Columns, summary_columns, summary_of
 from pipelines.results.text import QUANTITY, label, shorten
 from rarecore.util import validate
 from rarecore.util.errors import InputError
@@ -26,7 +27,6 @@ from storage.schema import FINISHED, TABLES, Status
 
 # Positions in the store. A case has one for the method and each axis, and a point lacks the first.
 Cell = tuple[int, ...]
-Columns = dict[str, NDArray[Any]]
 Item = TypeVar("Item")
 
 _MAX_NAME_LENGTH = 60
@@ -111,9 +111,7 @@ class Results:
     @functools.cached_property
     def units(self) -> str:
         """The study's units, or "" if earlier studies left other kinds of answer in the store."""
-        named = self.summary.get(QUANTITY)
-        is_mixed = named is not None and len(set(named.flat) - {""}) > 1
-        return "" if is_mixed else self.study.get("units", "")
+        return "" if has_unlike_quantities(self.tree) else self.study.get("units", "")
 
     @functools.cached_property
     def has_only_long_runs(self) -> bool:

@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from pipelines.report.data import Cell, Columns, Results
+from pipelines.report.data import Cell, Results
 from pipelines.report.figure import GREY, PanelFigure, colour
 from pipelines.results.rankings import SHARES, Ranking, rankings
+from pipelines.results.rows import Columns
 from pipelines.results.text import percent
 from storage.names import stored_name
 

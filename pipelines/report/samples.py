@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pipelines.report.data import Cell, Columns, Results
+from pipelines.report.data import Cell, Results
 from pipelines.report.figure import GREY, MAX_COLOURS, PanelFigure, colour
+from pipelines.results.rows import Columns
 from rarecore.util.arrays import Floats
 
 _GROUP = "event_samples"

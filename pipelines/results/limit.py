@@ -18,6 +18,12 @@ def stated_limit(tree: xarray.DataTree) -> float | None:
     return tree.attrs["study"].get("limit")
 
 
+def has_unlike_quantities(tree: xarray.DataTree) -> bool:
+    """Return whether a store holds several kinds of answer, which share no limit and no units."""
+    quantities = find_variable(tree, "summary", "quantity")
+    return quantities is not None and len(set(quantities.values.flat) - {""}) > 1
+
+
 def flight_hour_factors(tree: xarray.DataTree) -> xarray.DataArray | None:
     """Return what turns each case's probability into accidents for a flight hour.
 
@@ -63,8 +69,7 @@ def interval_sides(tree: xarray.DataTree) -> xarray.DataArray:
     summary = tree["summary"].dataset
     factor = 1 if factors is None else factors.values
     low, high = (summary[end].values * factor for end in ("ci_low", "ci_high"))
-    quantities = find_variable(tree, "summary", "quantity")
-    if quantities is not None and len(set(quantities.values.flat) - {""}) > 1:
-        limit = np.nan  # Earlier studies have left other kinds of answer in the store.
+    if has_unlike_quantities(tree):
+        limit = np.nan
     sides = np.select([high < limit, low > limit], [UNDER, OVER], UNDECIDED)
     return xarray.DataArray(sides, dims=summary["mean"].dims)

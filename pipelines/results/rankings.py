@@ -113,16 +113,24 @@ def rankings(tree: xarray.DataTree, variable: Ranked) -> dict[Cell, Ranking]:
     names = names_along(tree, variable.dim) if pooled else None
     found = {}
     for case, (values, errors) in pooled.items():
-        given = [] if names is None else [name for name in names.values[case] if name]
-        # The cases are padded to one length. Only names show where a case's own inputs end.
-        own = given or [default_name(variable.dim, row) for row in range(len(values))]
+        given = dict(enumerate([] if names is None else names.values[case]))
         rows = np.flatnonzero(~np.isnan(values)).tolist()
-        missing = [name for name, value in zip(own, values, strict=False) if math.isnan(value)]
+        shown = [given.get(row) or default_name(variable.dim, row) for row in rows]
         if rows:
-            shown = [own[row] for row in rows]
-            lacking = tuple(missing) if variable in SENSITIVITIES else ()
-            found[case] = Ranking(variable, shown, values[rows], errors[rows], lacking)
+            missing = _missing_inputs(values, given) if variable in SENSITIVITIES else ()
+            found[case] = Ranking(variable, shown, values[rows], errors[rows], missing)
     return found
+
+
+def _missing_inputs(values: Floats, names: dict[int, str]) -> tuple[str, ...]:
+    """Return the names of a case's inputs whose value is NaN.
+
+    The cases are padded to one length, and only names show where a case's own inputs end.
+    """
+    rows = np.flatnonzero(np.isnan(values)).tolist()
+    if any(names.values()):
+        return tuple(names[row] for row in rows if names.get(row))
+    return tuple(default_name("coordinate", row) for row in rows)
 
 
 def _values_and_errors(tree: xarray.DataTree, group: str, column: str) -> Floats | None:
